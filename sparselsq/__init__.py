@@ -1,0 +1,1 @@
+"""Large sparse least squares with constraints and extreme weights, to full precision."""

@@ -1,0 +1,68 @@
+"""The errors and warnings of sparselsq. Each carries the guilty indices as data."""
+
+from collections.abc import Iterable
+
+_LISTED = 8  # indices spelled out in a message; the attribute holds them all
+
+
+def listing(indices: Iterable[int]) -> str:
+    """Spell the first few indices for a message."""
+    items = list(indices)
+    text = ", ".join(str(index) for index in items[:_LISTED])
+    return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED:,} more"
+
+
+class SparseLsqError(Exception):
+    """Base of every error that sparselsq raises."""
+
+
+class InputError(SparseLsqError, ValueError):
+    """An argument is not valid. `argument` is its name, and `index` the place in it, if there is one."""
+
+    def __init__(self, message: str, argument: str = "", index: int | tuple[int, ...] | None = None) -> None:
+        super().__init__(message)
+        self.argument = argument
+        self.index = index
+
+
+class FileFormatError(SparseLsqError, ValueError):
+    """A file cannot be read. `line` counts from 1, and is None where no single line is at fault."""
+
+    def __init__(self, message: str, path: str = "", line: int | None = None) -> None:
+        super().__init__(message)
+        self.path = path
+        self.line = line
+
+
+class MemoryLimitError(SparseLsqError, MemoryError):
+    """The work would not fit in memory. `needed` and `available` are in bytes."""
+
+    def __init__(self, message: str, needed: int = 0, available: int = 0) -> None:
+        super().__init__(message)
+        self.needed = needed
+        self.available = available
+
+
+class MethodError(SparseLsqError):
+    """The chosen method or backend cannot solve this problem. The message says which can."""
+
+
+class ConflictError(SparseLsqError):
+    """Exact rows contradict each other: `rows` of B, together with `exact_rows` of A (those with sigma = 0)."""
+
+    def __init__(self, message: str, rows: Iterable[int] = (), exact_rows: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.rows = [int(row) for row in rows]
+        self.exact_rows = [int(row) for row in exact_rows]
+
+
+class AccuracyWarning(UserWarning):
+    """Fewer than 8 digits of the result can be trusted."""
+
+
+class RankWarning(UserWarning):
+    """The data do not determine the unknowns in `columns`."""
+
+    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.columns = [int(column) for column in columns]
