@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public test data."""
+    folder = os.environ.get("SPARSELSQ_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SPARSELSQ_TEST_DATA does not name the folder of public test data")
+    return Path(folder)
