@@ -1,0 +1,69 @@
+"""From a matrix to a triangular factor. Only this package imports sparseqr and sksparse."""
+
+import logging
+import threading
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import MethodError
+
+_log = logging.getLogger("sparselsq")
+_lock = threading.Lock()
+_faults: dict[str, str | None] = {}
+
+
+class Triangular(Protocol):
+    """An upper triangular R with R'R = M'M, for the columns of M in the order in which they were given."""
+
+    backend: str
+
+    def forward(self, g: np.ndarray) -> np.ndarray:
+        """The solution of R' z = g."""
+
+    def backward(self, z: np.ndarray) -> np.ndarray:
+        """The solution of R x = z."""
+
+    def diagonal(self) -> np.ndarray: ...
+
+    def matrix(self) -> sparse.csr_array: ...
+
+
+def uses(binding: str, backend: str) -> bool:
+    """Whether `binding`, "sparseqr" or "sksparse", serves under the caller's choice of backend."""
+    if backend == "builtin":
+        return False
+    fault = _fault(binding)
+    if fault is not None and backend == "suitesparse":
+        raise MethodError(
+            f"backend='suitesparse' needs {binding}, which {fault}. Install the extra 'suitesparse', "
+            "or use backend='builtin'"
+        )
+    return fault is None
+
+
+def _fault(binding: str) -> str | None:
+    """Why a binding cannot be used, or None if it imports and factors a small matrix correctly. Logged once."""
+    with _lock:
+        if binding not in _faults:
+            try:
+                _self_test(binding)()
+                _faults[binding] = None
+            except Exception as error:  # whatever is wrong with it, the built-in backend can serve
+                absent = isinstance(error, ModuleNotFoundError) and error.name == binding
+                _faults[binding] = "is not installed" if absent else f"does not work ({error})"
+                level = logging.INFO if absent else logging.WARNING
+                _log.log(level, "%s %s; the built-in backend takes its place", binding, _faults[binding])
+        return _faults[binding]
+
+
+def _self_test(binding: str) -> Callable[[], None]:
+    if binding == "sparseqr":
+        from . import spqr
+
+        return spqr.self_test
+    from . import cholmod
+
+    return cholmod.self_test

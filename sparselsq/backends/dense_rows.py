@@ -1,0 +1,58 @@
+"""Dense rows, kept out of the sparse factor and brought back as a low-rank correction (Golub and Saunders, §8).
+
+Let R'R = S'S + P'P, where S holds the sparse rows and P any unit rows that had to prop them up. With the dense rows D,
+
+    S'S + D'D = R' (I + U U' - V V') R,    U = inverse(R') D',    V = inverse(R') P'.
+
+The middle factor differs from I only on the span of U and V. There it is kept as a small triangular root, so that
+heavy rows are never squared, and a singular S does no harm.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .. import memory
+from ..precise import EPS
+from .root import Root
+
+_LONG = 100  # entries; a shorter row is never worth keeping out
+_TIMES_ROOT = 4  # a row with this many times sqrt(n) entries outweighs the largest front of a plane mesh
+_SHARE = 8  # with more than n / 8 dense rows, the correction costs as much as a dense factor
+
+
+def detect(pattern: sparse.csr_array) -> np.ndarray:
+    """Which rows to keep out."""
+    n = pattern.shape[1]
+    dense = np.diff(pattern.indptr) > max(_LONG, _TIMES_ROOT * np.sqrt(n))
+    return dense if _SHARE * dense.sum() <= n else np.zeros_like(dense)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The middle factor, as Q L'L Q' on the span of the orthonormal Q."""
+
+    Q: np.ndarray
+    L: np.ndarray
+
+    @classmethod
+    def of(cls, root: Root, D: sparse.csr_array, props: np.ndarray) -> "Correction":
+        k, n = D.shape
+        memory.require(24.0 * n * (k + len(props)), f"The correction for {k:,} dense rows", "Use fewer of them.")
+        columns = np.zeros((n, k + len(props)), order="F")
+        columns[:, :k] = D.T.toarray()
+        columns[props, k + np.arange(len(props))] = 1
+        for column in columns.T:
+            column[:] = root.forward(column)
+        Q, T = linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)
+        values, vectors = linalg.eigh(np.eye(len(T)) - T[:, k:] @ T[:, k:].T)
+        rows = np.vstack([T[:, :k].T, np.sqrt(np.maximum(values, EPS))[:, None] * vectors.T])
+        L, order = linalg.qr(rows[np.argsort(-abs(rows).max(axis=1))], mode="r", pivoting=True, check_finite=False)
+        return cls(Q[:, order], L[: len(T)])
+
+    def solve(self, z: np.ndarray) -> np.ndarray:
+        inside = z @ self.Q
+        outside = z - self.Q @ inside
+        # Heavy rows make z nearly all inside, and one projection would leave rounding errors of that size there.
+        return outside + self.Q @ (linalg.cho_solve((self.L, False), inside, check_finite=False) - outside @ self.Q)

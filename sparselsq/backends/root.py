@@ -1,0 +1,80 @@
+"""The triangular root of M'M, by QR or Cholesky, from whichever backend serves."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsyrk
+
+from .. import memory
+from ..precise import compact
+from ..threads import restrained
+from . import Triangular, builtin, uses
+from .analysis import Analysis
+
+Kind = Literal["qr", "cholesky"]
+
+QR_EFFORT = 4.0  # flops of a multifrontal QR over those of a Cholesky factorization, for typical sparse problems
+_DENSE_GAIN = 30  # BLAS multiplies about this many times faster than a sparse product
+# Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
+_BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
+_REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's factor at a time."
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """R with R'R = M'M + shift I, for the columns of M in `order`."""
+
+    triangle: Triangular
+    order: np.ndarray
+    shift: float
+
+    def forward(self, g: np.ndarray) -> np.ndarray:
+        return self.triangle.forward(g[self.order])
+
+    def backward(self, z: np.ndarray) -> np.ndarray:
+        x = np.empty(len(z))
+        x[self.order] = self.triangle.backward(z)
+        return x
+
+
+def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> Root | None:
+    """The root, or None if the factorization breaks down."""
+    suitesparse = uses("sparseqr" if kind == "qr" else "sksparse", backend)
+    size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
+    memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
+    M = analysis.permuted(M)
+    with restrained(analysis.flops * (QR_EFFORT if kind == "qr" else 1)):
+        triangle = (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
+    return None if triangle is None else Root(triangle, analysis.order, shift)
+
+
+def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
+    """M'M, with sorted indices."""
+    m, n = M.shape
+    if _DENSE_GAIN * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0:
+        upper = dsyrk(1.0, M.toarray().T)
+        return compact(upper + np.triu(upper, 1).T)
+    return compact((compact(M.T) @ M).T)  # the product is symmetric, and transposing sorts it
+
+
+def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
+    if shift:
+        M = compact(sparse.vstack([M, np.sqrt(shift) * sparse.eye_array(M.shape[1], format="csr")], format="csr"))
+    if M.shape[0] < M.shape[1]:
+        return None
+    if not suitesparse:
+        return builtin.qr(M, analysis.fronts)
+    from . import spqr
+
+    return spqr.qr(M, analysis.parent)
+
+
+def _cholesky(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
+    N = normal_matrix(M)
+    if not suitesparse:
+        return builtin.cholesky(N, shift, analysis.fronts)
+    from . import cholmod
+
+    return cholmod.cholesky(N, shift, analysis.entries)

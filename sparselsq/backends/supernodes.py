@@ -1,0 +1,52 @@
+"""The dense fronts into which the columns of a triangular factor group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels import fronts, symbolic
+from ..precise import compact
+
+
+@dataclass(frozen=True, eq=False)
+class Fronts:
+    """The supernodes of a factor, laid out as `kernels.fronts` describes. `above` is each front's parent, or -1."""
+
+    first: np.ndarray
+    offsets: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    above: np.ndarray
+
+    @classmethod
+    def of(cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array) -> "Fronts":
+        first = fronts.supernodes(parent, counts)
+        pivots, last = np.diff(first), first[1:] - 1
+        widths = pivots + counts[last] - 1
+        owner = np.repeat(np.arange(len(pivots)), pivots)
+        above = np.where(parent[last] < 0, -1, owner[parent[last]])
+        offsets, starts = (np.concatenate([[0], np.cumsum(sizes)]) for sizes in (widths, pivots * widths))
+        by_column = compact(pattern.T)
+        groups, rows = symbolic.group_by_leftmost(pattern.indptr, pattern.indices, len(owner))
+        leftmost = np.zeros(pattern.shape[0], np.int64)
+        leftmost[rows[: groups[-1]]] = np.repeat(np.arange(len(owner)), np.diff(groups))
+        columns = fronts.list_columns(first, above, offsets, owner, by_column.indptr, by_column.indices, leftmost)
+        return cls(first, offsets, columns, starts, above)
+
+    @property
+    def layout(self) -> tuple[np.ndarray, ...]:
+        return self.first, self.offsets, self.columns, self.starts
+
+    @property
+    def pivots(self) -> np.ndarray:
+        return np.diff(self.first)
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def diagonal_places(self) -> np.ndarray:
+        """Where the diagonal of R lies among the panels' values."""
+        owner = np.repeat(np.arange(len(self.above)), self.pivots)
+        return self.starts[owner] + (np.arange(len(owner)) - self.first[owner]) * (self.widths[owner] + 1)

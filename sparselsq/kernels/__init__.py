@@ -1,0 +1,24 @@
+"""numba functions on plain arrays. They are cached on disk and release the GIL."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile with strict IEEE arithmetic, on which error-free transformations depend."""
+    return _compile(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """Compile with leave to reorder sums, so that dot products vectorise. Never for double-double code."""
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder: compile in every process instead
+        return numba.njit(**options)(function)

@@ -1,0 +1,96 @@
+"""Supernodes: runs of columns that are eliminated together in one dense front.
+
+Front s eliminates columns first[s] to first[s + 1] - 1. Its columns, these pivots first, are
+columns[offsets[s]:offsets[s + 1]]. Its rows of R form a dense panel, row after row, from values[starts[s]].
+"""
+
+import numpy as np
+
+from . import kernel, summing_kernel
+
+
+@kernel
+def supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The first column of each front, and n at the end. A front takes in its last child if few zeros come with it."""
+    n = len(parent)
+    first, entries = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
+    count, j = 0, 0
+    while j < n:
+        start, filled = j, counts[j]
+        while parent[j] == j + 1 and counts[j] == counts[j + 1] + 1:
+            j += 1
+            filled += counts[j]
+        while count and start <= parent[start - 1] <= j:
+            k = j + 1 - first[count - 1]
+            stored = k * (k + 1) // 2 + k * (counts[j] - 1)
+            zeros = 1.0 - (filled + entries[count - 1]) / stored
+            if zeros > (0.8 if k <= 4 else 0.4 if k <= 16 else 0.1 if k <= 48 else 0.04):
+                break
+            count -= 1
+            start, filled = first[count], filled + entries[count]
+        first[count], entries[count] = start, filled
+        count += 1
+        j += 1
+    first[count] = n
+    return first[: count + 1]
+
+
+@kernel
+def list_columns(
+    first: np.ndarray, above: np.ndarray, offsets: np.ndarray, owner: np.ndarray, colptr: np.ndarray,
+    rows: np.ndarray, leftmost: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The columns of every front, ascending: each column joins the fronts on the paths from its rows up to itself."""
+    columns = np.empty(offsets[-1], np.int64)
+    free = offsets[:-1].copy()
+    for j in range(len(owner)):
+        columns[free[owner[j]]] = j
+        free[owner[j]] += 1
+        for row in rows[colptr[j] : colptr[j + 1]]:
+            s = owner[leftmost[row]]
+            while columns[free[s] - 1] != j:
+                columns[free[s]] = j
+                free[s] += 1
+                s = above[s]
+    return columns
+
+
+@summing_kernel
+def forward(
+    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, values: np.ndarray, x: np.ndarray
+) -> None:
+    """Substitution with R', in place."""
+    local = np.empty(len(x))
+    for s in range(len(first) - 1):
+        where = columns[offsets[s] : offsets[s + 1]]
+        width = len(where)
+        for t in range(width):
+            local[t] = x[np.uint64(where[t])]
+        for i in range(first[s + 1] - first[s]):
+            diagonal = starts[s] + i * width + i
+            local[i] = known = local[i] / values[diagonal]
+            row, rest = values[diagonal + 1 : diagonal + width - i], local[i + 1 : width]
+            for t in range(len(row)):
+                rest[t] -= row[t] * known
+        for t in range(width):
+            x[np.uint64(where[t])] = local[t]
+
+
+@summing_kernel
+def backward(
+    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, values: np.ndarray, x: np.ndarray
+) -> None:
+    """Substitution with R, in place."""
+    local = np.empty(len(x))
+    for s in range(len(first) - 2, -1, -1):
+        where = columns[offsets[s] : offsets[s + 1]]
+        width = len(where)
+        for t in range(width):
+            local[t] = x[np.uint64(where[t])]
+        for i in range(first[s + 1] - first[s] - 1, -1, -1):
+            diagonal = starts[s] + i * width + i
+            row, rest = values[diagonal + 1 : diagonal + width - i], local[i + 1 : width]
+            total = 0.0
+            for t in range(len(row)):
+                total += row[t] * rest[t]
+            x[first[s] + i] = local[i] = (local[i] - total) / values[diagonal]

@@ -1,0 +1,93 @@
+"""SciPy's BLAS and LAPACK, callable from cached kernels.
+
+A function pointer would keep numba from caching its caller, so each routine is linked by a symbol name instead.
+Fortran takes every argument by address: `at(array, offset)` gives the address of an element.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.extending import get_cython_function_address
+
+from . import kernel
+
+LEFT, RIGHT, UPPER, LOWER, PLAIN, TRANSPOSED, FORWARD, COLUMNWISE = range(8)
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    symbol = f"sparselsq_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(symbol, types.void(*[types.intp] * arguments))
+
+
+_dsyrk = _routine("blas", "dsyrk", 10)
+_dtrsm = _routine("blas", "dtrsm", 11)
+_dpotrf = _routine("lapack", "dpotrf", 5)
+_dgeqrt = _routine("lapack", "dgeqrt", 9)
+_dlarfb = _routine("lapack", "dlarfb", 15)
+
+_LETTERS = tuple(b"LRULNTFC")
+
+
+@kernel
+def workspace() -> np.ndarray:
+    """Room for the scalar arguments of a call: 8 letters, then integers, then two doubles. Each takes 8 bytes."""
+    scalars = np.zeros(32, np.int32)
+    letters = scalars.view(np.uint8)
+    for slot in range(8):
+        letters[8 * slot] = _LETTERS[slot]
+    return scalars
+
+
+@kernel
+def at(array: np.ndarray, offset: int) -> int:
+    return np.intp(array.ctypes.data) + 8 * offset  # type: ignore[return-value]
+
+
+@kernel
+def _store(scalars: np.ndarray, a: int, b: int, c: int, d: int, e: int, f: int, alpha: float, beta: float) -> int:
+    """Put the integers in slots 8 to 13 and the doubles in 14 and 15, and return the address of slot 0."""
+    scalars[16], scalars[18], scalars[20], scalars[22], scalars[24], scalars[26] = a, b, c, d, e, f
+    doubles = scalars.view(np.float64)
+    doubles[14], doubles[15] = alpha, beta
+    return at(scalars, 0)
+
+
+@kernel
+def cholesky(scalars: np.ndarray, n: int, A: int, lda: int) -> bool:
+    """A = L L' in the lower triangle; False if A is not positive definite."""
+    s = _store(scalars, n, lda, 0, 0, 0, 0, 0.0, 0.0)
+    _dpotrf(s + 8 * LOWER, s + 64, A, s + 72, s + 80)
+    return scalars[20] == 0
+
+
+@kernel
+def divide(scalars: np.ndarray, side: int, form: int, m: int, n: int, L: int, ldl: int, B: int, ldb: int) -> None:
+    """Multiply the m x n matrix B, on the given side, by the inverse of the lower triangular L or of L'."""
+    s = _store(scalars, m, n, ldl, ldb, 0, 0, 1.0, 0.0)
+    _dtrsm(s + 8 * side, s + 8 * LOWER, s + 8 * form, s + 8 * PLAIN, s + 64, s + 72, s + 112, L, s + 80, B, s + 88)
+
+
+@kernel
+def rank_update(scalars: np.ndarray, n: int, k: int, alpha: float, A: int, lda: int, C: int, ldc: int) -> None:
+    """The lower triangle of C += alpha A A', for an n x k matrix A."""
+    s = _store(scalars, n, k, lda, ldc, 0, 0, alpha, 1.0)
+    _dsyrk(s + 8 * LOWER, s + 8 * PLAIN, s + 64, s + 72, s + 112, A, s + 80, s + 120, C, s + 88)
+
+
+@kernel
+def reflect_panel(scalars: np.ndarray, m: int, k: int, n: int, A: int, lda: int, work: int) -> None:
+    """Householder QR of the first k columns of the m x (k + n) matrix A, applied to the other n as well.
+
+    `work` holds k * (2 k + n) doubles.
+    """
+    s = _store(scalars, m, k, n, lda, 0, 0, 0.0, 0.0)
+    spare = work + 8 * k * k
+    _dgeqrt(s + 64, s + 72, s + 72, A, s + 88, work, s + 72, spare, s + 96)
+    if n:
+        _dlarfb(
+            s + 8 * LEFT, s + 8 * TRANSPOSED, s + 8 * FORWARD, s + 8 * COLUMNWISE, s + 64, s + 80, s + 72,
+            A, s + 88, work, s + 72, A + 8 * k * lda, s + 88, spare, s + 80,
+        )  # fmt: skip

@@ -1,0 +1,85 @@
+"""Use of the cores: our own two-way split, and restraint of the libraries' thread pools while we work."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_SPLIT_WORK = 400_000  # matrix entries; below this a second thread costs more to start than it saves
+_POOLED_FLOPS = 1e11  # from here on, fronts are large enough for a threaded BLAS to pay
+_BLAS_USERS = ("scipy.linalg", "sksparse.cholmod", "sparseqr")
+
+
+def both(first: Callable[[], T], second: Callable[[], T], work: float) -> tuple[T, T]:
+    """The results of two independent jobs, run side by side if they touch enough entries."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if work < _SPLIT_WORK or cores < 2:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:  # not a lasting pool, which would not survive a fork
+        pending = pool.submit(second)
+        return first(), pending.result()
+
+
+@cache
+def _pools(loaded: tuple[bool, ...]) -> list[Any]:
+    """The thread pools of the process. Finding them takes milliseconds, so only a new import repeats it."""
+    return ThreadpoolController().lib_controllers
+
+
+class _SerialBlas:
+    """BLAS thread counts are process-wide: the first caller to enter lowers them, the last to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._saved: dict[str, tuple[Any, int]] = {}
+
+    def enter(self, pools: list[Any]) -> None:
+        with self._lock:
+            self._users += 1
+            for pool in pools:
+                if pool.filepath not in self._saved:
+                    self._saved[pool.filepath] = pool, pool.num_threads
+                    pool.set_num_threads(1)
+
+    def leave(self) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._saved and not self._users:
+                pool, count = self._saved.popitem()[1]
+                pool.set_num_threads(count)
+
+
+_serial_blas = _SerialBlas()
+
+
+@contextmanager
+def restrained(flops: float = 0.0) -> Iterator[None]:
+    """Keep library threads from fighting over the cores during a job of so many flops.
+
+    CHOLMOD asks OpenMP for four threads whatever the machine has, so its parallel regions are switched off.
+    A BLAS built on OpenMP must then run on one thread too.
+    """
+    pools = _pools(tuple(name in sys.modules for name in _BLAS_USERS))
+    blas = [pool for pool in pools if pool.user_api == "blas"]
+    if flops >= _POOLED_FLOPS:
+        blas = [pool for pool in blas if getattr(pool, "threading_layer", "") != "pthreads"]
+    openmp = [pool.dynlib for pool in pools if hasattr(pool.dynlib, "omp_set_max_active_levels")]
+    levels = [library.omp_get_max_active_levels() for library in openmp]
+    _serial_blas.enter(blas)
+    for library in openmp:
+        library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        for library, level in zip(openmp, levels, strict=True):
+            library.omp_set_max_active_levels(level)
+        _serial_blas.leave()
