@@ -1,5 +1,7 @@
 """The errors and warnings of sparselsq. Each carries the guilty indices as data."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 
 _LISTED = 8  # indices spelled out in a message; the attribute holds them all
@@ -10,6 +12,14 @@ def listing(indices: Iterable[int]) -> str:
     items = list(indices)
     text = ", ".join(str(index) for index in items[:_LISTED])
     return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED:,} more"
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning at the caller's line, however deep in the package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
 
 
 class SparseLsqError(Exception):

@@ -1,0 +1,118 @@
+"""The two main front doors: `solve` and `factorize`."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .errors import InputError
+from .factor import Factor, right_hand_sides
+from .options import Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
+from .problem import validated
+from .solution import Solution
+from .validation import Matrix
+
+
+def solve(
+    A: Matrix,
+    b: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    cov: Matrix | None = None,
+    equality: tuple[Matrix, ArrayLike] | None = None,
+    damp: float = 0.0,
+    method: Method = "auto",
+    backend: Backend = "auto",
+    ordering: Ordering | ArrayLike = "auto",
+    row_order: RowOrder = "auto",
+    on_conflict: OnConflict = "raise",
+    minimum_norm: bool = True,
+    rank_tol: float | None = None,
+    dependence_tol: float | None = None,
+    mu: float | None = None,
+    refine: bool = True,
+    max_iterations: int = 40,
+    progress: Progress | None = None,
+) -> Solution:
+    """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d.
+
+    Args:
+        A: An m x n matrix: any scipy.sparse format or array-like, real or complex. No argument is modified.
+        b: Shape (m,), or (m, k) for k right-hand sides.
+        sigma: Standard deviations of b. 0 makes a row exact, and infinity ignores it.
+        weights: 1 / sigma**2.
+        cov: The covariance matrix of b. Give at most one of sigma, weights and cov.
+        equality: (B, d). Redundant rows are welcome so long as they agree.
+        damp: Tikhonov regularisation, as in scipy's lsqr.
+        method: "auto" takes the cheapest method whose result it can vouch for.
+        backend: "suitesparse", or "builtin", which needs no compiled library. "auto" prefers the first.
+        ordering: The fill-reducing order of the columns, by name or as a permutation.
+        row_order: The order in which a QR factorization is given the rows.
+        on_conflict: With "lstsq", conflicting constraints are first met as closely as they can be.
+        minimum_norm: If False, a rank-deficient problem gets a basic solution, with n - rank zeros.
+        rank_tol: Singular values of the equilibrated, unweighted rows below this share of the largest count as zero.
+        dependence_tol: For "cod" and "layered": a row of which only this share remains depends on heavier rows.
+        mu: The weight of the rows of B as they are given, for the methods that weight them.
+        refine: If False, the result is that of the weighted problem, x(mu), without correction.
+        max_iterations: The cap on the steps of refinement.
+        progress: Called with the name of each stage as it starts.
+
+    Raises:
+        InputError: An argument is not valid.
+        ConflictError: Exact rows contradict each other.
+        MemoryLimitError: The factorization would not fit.
+        MethodError: The chosen method or backend cannot solve this problem.
+
+    Warns:
+        AccuracyWarning: Fewer than 8 digits can be trusted.
+        RankWarning: The data do not determine all unknowns.
+    """
+    options = Options(
+        method, backend, ordering, row_order, on_conflict, mu, refine, max_iterations, rank_tol, dependence_tol,
+        minimum_norm, progress,
+    )  # fmt: skip
+    B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
+    problem = validated(A, B, sigma, weights, cov, damp)
+    sides = right_hand_sides(problem, b, d)
+    return Factor(problem, options)._solve(*sides)
+
+
+def factorize(
+    A: Matrix,
+    *,
+    sigma: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    cov: Matrix | None = None,
+    equality: Matrix | None = None,
+    damp: float = 0.0,
+    method: Method = "auto",
+    backend: Backend = "auto",
+    ordering: Ordering | ArrayLike = "auto",
+    row_order: RowOrder = "auto",
+    on_conflict: OnConflict = "raise",
+    minimum_norm: bool = True,
+    rank_tol: float | None = None,
+    dependence_tol: float | None = None,
+    mu: float | None = None,
+    refine: bool = True,
+    max_iterations: int = 40,
+    progress: Progress | None = None,
+) -> Factor:
+    """Factor a problem once, for many right-hand sides, statistics and updates.
+
+    The arguments are those of `solve`, except that `equality` is the matrix B alone.
+    """
+    options = Options(
+        method, backend, ordering, row_order, on_conflict, mu, refine, max_iterations, rank_tol, dependence_tol,
+        minimum_norm, progress,
+    )  # fmt: skip
+    if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
+        raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
+    return Factor(validated(A, equality, sigma, weights, cov, damp), options)
+
+
+def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
+    if sparse.issparse(value) or not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"{name} must be a pair {form}", name)
+    return value[0], value[1]

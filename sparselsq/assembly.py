@@ -1,0 +1,95 @@
+"""From the caller's problem to a System, and from its answers back. All scaling is by powers of two, and so exact."""
+
+import numpy as np
+from scipy import sparse
+
+from . import equilibration
+from .correlation import Correlation
+from .errors import InputError
+from .kernels.doubledouble import root_weights, times, widen
+from .precise import compact
+from .problem import Problem
+from .system import System
+
+_WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
+
+
+class Assembly:
+    """The System of a real problem. Its rows are: soft rows of A, damping rows, rows of A with sigma = 0, rows of B."""
+
+    def __init__(self, problem: Problem, rows_per_observation: int = 1) -> None:
+        A, B = problem.A, problem.B
+        m, n = A.shape
+        deviations = problem.deviations()
+        counts = (np.diff(A.indptr) > 0) | (problem.cov is not None)  # an empty row matters only if correlated
+        self.soft_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & counts)
+        self.exact_rows = np.flatnonzero(deviations == 0)
+        self._damped = n if problem.damp else 0
+        parts = [A if len(self.soft_rows) == m else A[self.soft_rows]]
+        parts += [sparse.eye_array(n, format="csr") * problem.damp] if problem.damp else []
+        parts += [A[self.exact_rows]] if len(self.exact_rows) else []
+        parts += [B] if B.shape[0] else []
+        F = compact(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
+        self.row_exponents, self.column_exponents = equilibration.balance(F)
+
+        mantissas, exponents, correlation = _weighting(problem, self.soft_rows, rows_per_observation)
+        soft = len(self.soft_rows) + self._damped
+        mantissas = np.hstack([mantissas, widen(np.ones(self._damped))])
+        exponents = np.concatenate([exponents, np.zeros(self._damped, np.int32)]) + self.row_exponents[:soft]
+        low, high = (int(exponents.min()), int(exponents.max())) if soft else (0, 0)
+        if high - low > _WIDEST_SPREAD:
+            raise InputError(
+                "the weighted rows differ in size by more than 1e540; use sigma=0 and sigma=inf for the extremes",
+                "sigma",
+            )
+        self.weight_exponent = (low + high) // 2
+        self.system = System(
+            equilibration.scaled(F, self.row_exponents, self.column_exponents),
+            np.ldexp(mantissas, exponents - self.weight_exponent),
+            np.ldexp(1.0, (self.column_exponents.min() if n else 0) - self.column_exponents),
+            correlation,
+            np.ldexp(1.0, np.clip(self.row_exponents[soft:] - self.weight_exponent, -1000, 1000)),
+            np.concatenate([self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(B.shape[0], m + 1)]),
+        )
+
+    def right_hand_side(self, b: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, int]:
+        """The System's g in double-double, with entries of at most 1, and the exponent that was taken out of it."""
+        g = np.concatenate([b[self.soft_rows], np.zeros(self._damped), b[self.exact_rows], d])
+        sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]
+        exponent = int(sizes.max()) if len(sizes) else 0
+        return widen(np.ldexp(g, -self.row_exponents - exponent)), exponent
+
+    def unknowns(self, x: np.ndarray, exponent: int) -> np.ndarray:
+        return np.ldexp(x, exponent - self.column_exponents)
+
+    def unknowns_scaled(self, x: np.ndarray, exponent: int) -> np.ndarray:
+        """The inverse of `unknowns`."""
+        return np.ldexp(x, self.column_exponents - exponent)
+
+    def multipliers(self, y: np.ndarray, exponent: int) -> np.ndarray:
+        """The multipliers of the rows of B, from those of all exact rows."""
+        scaled = np.ldexp(y, exponent + 2 * self.weight_exponent - self.row_exponents[self.system.soft :])
+        return scaled[len(self.exact_rows) :]
+
+
+def _weighting(
+    problem: Problem, rows: np.ndarray, rows_per_observation: int
+) -> tuple[np.ndarray, np.ndarray, Correlation | None]:
+    """The root weights of `rows`, as double-double mantissas and binary exponents, and their correlation."""
+    ones = widen(np.ones(len(rows)))
+    if problem.cov is not None and problem.cov.nnz > len(rows):
+        exponents = np.frexp(problem.deviations())[1]
+        K = equilibration.scaled(problem.cov, exponents, exponents)
+        return ones, -exponents, Correlation.of(K, rows_per_observation)
+    if problem.sigma is not None:
+        mantissas, exponents = np.frexp(problem.sigma[rows])
+        return root_weights(mantissas, True), -exponents, None
+    squares = problem.weights if problem.cov is None else problem.cov.diagonal()
+    if squares is None:
+        return ones, np.zeros(len(rows), np.int32), None
+    exponents = np.frexp(squares[rows])[1] // 2
+    mantissas = np.ldexp(squares[rows], -2 * exponents)
+    roots = root_weights(mantissas, False)
+    if problem.cov is None:
+        return roots, exponents, None
+    return times(roots, root_weights(mantissas, True)), -exponents, None  # sqrt(v) / v

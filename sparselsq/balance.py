@@ -1,0 +1,47 @@
+"""Multipliers from the balance of forces, for the methods that do not compute them.
+
+At the solution the forces y = W r of the soft rows and the multipliers of the exact rows satisfy F'y = 0. A heavy row's
+force is a huge weight times a tiny residual, and is lost if that residual is below the error of x. Such forces are
+found from the balance too.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .deflation import Deflated
+from .kernels.doubledouble import widen
+from .options import Options
+from .plan import Plan
+from .precise import EPS, cancelling_product, compact, residual
+from .system import Answer, System
+
+_HARMLESS = 1e-14  # error of a force, against the lightest weight times x
+
+
+def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options) -> np.ndarray:
+    if not system.exact or not np.isfinite(answer.error):
+        return np.zeros(system.exact)
+    r = residual(system.F, answer.x, g)
+    noise, size = min(answer.error, 1.0) + 100 * EPS**2, abs(answer.x[0]).max(initial=0.0)
+    w, gaps = system.root_weights[0], abs(r[0, : system.soft])
+    heavy = w * np.sqrt(noise / _HARMLESS) > w.min(initial=np.inf)
+    r[:, : system.soft][:, heavy & (gaps <= 10 * noise * size)] = 0
+    unknown = np.flatnonzero(np.append(heavy & (gaps <= np.sqrt(noise) * size), np.ones(system.exact, bool)))
+    rows = system.F[unknown]
+    if len(unknown) > system.exact:  # only those that reach an exact row matter
+        labels = connected_components(sparse.block_array([[None, rows], [rows.T, None]]), directed=False)[1]
+        unknown = unknown[np.isin(labels[: len(unknown)], labels[len(unknown) - system.exact : len(unknown)])]
+        rows = system.F[unknown]
+    columns = np.unique(rows.indices)
+    with np.errstate(over="ignore", invalid="ignore"):
+        y = np.hstack([system.forces(r), np.zeros((2, system.exact))])
+        force = -cancelling_product(system.transposed[columns], y)
+    if not np.isfinite(force).all():
+        return np.full(system.exact, np.nan)
+    # Where the split is open, stiffer rows take more. A ratio beyond 1e8 in root weights no longer changes it.
+    heaviest = w[unknown[: -system.exact]].max(initial=w.min(initial=1.0))
+    units = np.append(np.minimum(heaviest / w[unknown[: -system.exact]], 1e4), np.full(system.exact, 1e-8))
+    dual = Deflated(Plan.of(System.plain(compact(rows.T)[columns], units=units), options.auxiliary()))
+    scale = abs(force).max(initial=0.0) or 1.0
+    return scale * dual.solve(widen(force / scale)).x[0, -system.exact :]

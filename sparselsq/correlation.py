@@ -1,0 +1,82 @@
+"""Correlated observations: a sparse whitening matrix for the factorization, and precise solves for the residuals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
+
+from . import memory
+from .errors import InputError, listing
+from .kernels.doubledouble import accumulate, widen
+from .precise import EPS, compact, norm, residual
+
+_SOLVE_STEPS = 30  # each gains the digits that the condition of K leaves, so a few are usual
+_SINGULAR = 64 * EPS  # a pivot of the correlation matrix this small is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """A covariance matrix K, scaled by powers of two so that its diagonal is near 1."""
+
+    K: sparse.csr_array
+    factor: SuperLU
+
+    @classmethod
+    def of(cls, K: sparse.csr_array, rows_per_observation: int = 1) -> "Correlation":
+        """Factor K, or name the rows at which it fails to be positive definite."""
+        # The shift keeps an exactly singular K from stopping the elimination before it shows where.
+        shifted = sparse.csc_array(K + sparse.diags_array(2 * EPS * K.diagonal()))
+        factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        bad = (factor.U.diagonal()[factor.perm_c] <= _SINGULAR) | (factor.perm_r != factor.perm_c)
+        if bad.any():
+            labels = connected_components(K, directed=False)[1]
+            rows = np.unique(np.flatnonzero(labels == labels[bad.argmax()]) // rows_per_observation)
+            raise InputError(
+                f"cov is not positive definite in the block of rows {listing(rows)}; check these covariances",
+                "cov",
+                int(rows[0]),
+            )
+        return cls(compact(K), factor)
+
+    @cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """The groups of correlated rows: for each group size, an array with a group in each row."""
+        labels = connected_components(self.K, directed=False)[1]
+        sizes = np.bincount(labels)[labels]
+        order = np.lexsort((labels, sizes))
+        return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
+
+    @property
+    def largest_block(self) -> int:
+        return self.blocks[-1].shape[1]
+
+    def whitener(self, weights: np.ndarray) -> sparse.csr_array:
+        """S with S'S = inverse of K. Each of its rows mixes in only rows of no greater weight."""
+        entries = sum(groups.size * groups.shape[1] for groups in self.blocks)
+        memory.require(60 * entries, "Decorrelating the blocks of cov", "Use method='augmented'.")
+        parts = []
+        for groups in self.blocks:
+            groups = np.take_along_axis(groups, np.argsort(weights[groups], axis=1, kind="stable"), axis=1)
+            size = groups.shape[1]
+            rows, columns = np.repeat(groups, size, axis=1).ravel(), np.tile(groups, size).ravel()
+            dense = self.K[rows, columns].reshape(-1, size, size)
+            parts.append((np.tril(np.linalg.inv(np.linalg.cholesky(dense))).ravel(), rows, columns))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        kept = values != 0
+        return compact(sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=self.K.shape))
+
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """The solution of K y = r, both in double-double."""
+        y = widen(self.factor.solve(r[0]))
+        previous = np.inf
+        for _ in range(_SOLVE_STEPS):
+            step = self.factor.solve(residual(self.K, y, r)[0])
+            accumulate(y, step)
+            size = norm(step)
+            if size <= EPS**2 * norm(y[0]) or size > previous / 2:
+                break
+            previous = size
+        return y

@@ -1,0 +1,106 @@
+"""A system of any rank, whose exact rows are independent: find its pins, solve with them held, then shorten x."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .backends.root import Kind
+from .backends.seminormal import Seminormal
+from .methods import cholesky, weighting
+from .nullspace import NullSpace
+from .plan import Plan
+from .precise import norm, ratio
+from .rank import Rank, RankTest, looks_singular
+from .routes import Cascade, opening
+from .system import Answer
+
+_MILD = 12  # binary orders of magnitude of the weights up to which the weighted factor is good for finding the rank
+_UNCLEAR = (
+    "The singular values show no gap at the rank tolerance, so the rank is a matter of choice. "
+    "Set rank_tol to the accuracy of the data, or regularise with damp."
+)
+
+
+class Deflated:
+    """Building it decides the rank. Any further factorization waits for the first use."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._test = RankTest(plan.system.F, plan.options.rank_tol)
+        self._pins = self._test.empty
+        self._first = opening(plan.reduced(self._pins))
+        self.rank = self._decide()
+        if not np.array_equal(self._pins, self.rank.pins):
+            self._first = None
+
+    @property
+    def proves_independence(self) -> bool:
+        """Whether a factorization at hand shows that the exact rows are independent."""
+        return self._first is not None and self._first.trusted
+
+    @cached_property
+    def basic(self) -> Cascade:
+        first, self._first = self._first, None
+        return Cascade(self.plan.reduced(self.rank.pins) if first is None else first.plan, first)
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        return NullSpace(self.plan, self.rank, self.basic)
+
+    def solve(self, g: np.ndarray, minimum_norm: bool = True) -> Answer:
+        system, pins = self.plan.system, self.rank.pins
+        if not len(pins):
+            return self.basic.solve(g)
+        null_space = self.null_space
+        answer = self.basic.solve(null_space.padded(g), null_space.tolerance)
+        x, error = answer.x, answer.error
+        x[:, pins] = 0
+        if minimum_norm:
+            x, added = null_space.remove(x)
+            error = (error + added) * max(1.0, ratio(norm(system.units * answer.x[0]), norm(system.units * x[0])))
+        error += null_space.blur
+        rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(pins))]
+        answer = replace(answer, x=x, error=error, dependent=rows - len(pins) * (rows >= system.soft))
+        if not self.rank.clear and self.plan.options.rank_tol is None and null_space.blur > 1e-20:
+            return replace(answer, error=max(error, 1.0), doubt=_UNCLEAR)
+        return answer
+
+    def _decide(self) -> Rank:
+        test, plan, empty = self._test, self.plan, self._test.empty
+        if plan.options.rank_tol is None:
+            if self._shows_full_rank():
+                return Rank(empty)
+            plan.options.report("finding the rank")
+            if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MILD:
+                rank = test.search(lambda pins: self._unweighted(pins, "cholesky"), final=False)
+            elif looks_singular(self._first.inverse):
+                rank = test.search(self._weighted, final=False)
+            else:
+                rank = None
+                if plan.options.method == "auto":
+                    reduced, self._first = self._first.plan, None
+                    self._first = weighting.first(reduced)
+                    rank = Rank(empty) if self._shows_full_rank() else None
+            if rank is not None:
+                return rank
+        rank = test.search(lambda pins: self._unweighted(pins, "qr"), final=True)
+        assert rank is not None
+        return rank
+
+    def _shows_full_rank(self) -> bool:
+        return self._first is not None and self._test.passes(self._first.inverse, self._pins)
+
+    def _weighted(self, pins: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
+        """The method's own factor, so that the one which proves the rank also serves the solves."""
+        if self._first is None or not np.array_equal(pins, self._pins):
+            self._first = None
+            self._pins, self._first = pins, cholesky.factor(self.plan.reduced(pins))
+        return self._first.inverse, self.plan.system.weighted(self._first.weights)
+
+    def _unweighted(self, pins: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
+        plan = self.plan.unweighted().reduced(pins)
+        # A trace of damping keeps noise in one null direction from swamping the others.
+        shift = (self._test.tolerance / 16) ** 2 if kind == "qr" else 0.0
+        return plan.factor(plan.system.F, kind, shift), self.plan.system.F

@@ -1,0 +1,56 @@
+"""Row and column scales, as powers of two, that make the entries of a matrix as even as they can be.
+
+Many scalings give every row and column a largest entry near 1, and they are not equally good: scaling columns first
+lets one heavy row push its neighbours' entries towards zero, and scaling rows first does the same for a large column.
+So candidates are compared by the geometric mean of the scaled entries.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from .kernels import scaling
+
+_EVEN = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
+_MARGIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred
+_FIT_ITERATIONS = 300
+
+
+def balance(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Exponents r and c such that A[i, j] / 2**(r[i] + c[j]) is at most 1, and near 1 in each row and column."""
+    exponents = np.frexp(A.data)[1]
+    best = scaling.balance(A.indptr, A.indices, exponents, np.zeros(A.shape[1], np.int32))
+    for start in (_column_maxima, _logarithmic_fit):
+        if best[2] >= _EVEN:
+            break
+        candidate = scaling.balance(A.indptr, A.indices, exponents, start(A, exponents).astype(np.int32))
+        if candidate[2] > best[2] + _MARGIN:
+            best = candidate
+    return best[0], best[1]
+
+
+def scaled(A: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """A[i, j] / 2**(rows[i] + columns[j]), which involves no rounding."""
+    data = np.ldexp(A.data, -(np.repeat(rows, np.diff(A.indptr)) + columns[A.indices]))
+    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+def _column_maxima(A: sparse.csr_array, exponents: np.ndarray) -> np.ndarray:
+    largest = np.full(A.shape[1], exponents.min())
+    np.maximum.at(largest, A.indices, exponents)
+    return largest
+
+
+def _logarithmic_fit(A: sparse.csr_array, exponents: np.ndarray) -> np.ndarray:
+    """The c of the least-squares fit exponents[i, j] = r[i] + c[j] (Curtis and Reid, 1972), by conjugate gradients."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    n = A.shape[1]
+    pattern = sparse.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
+    logs = sparse.csr_array((exponents.astype(float), A.indices, A.indptr), shape=A.shape)
+    in_row, in_column = np.maximum(np.diff(A.indptr), 1), np.maximum(np.bincount(A.indices, minlength=n), 1)
+    # With r eliminated the system is singular, as r + t and c - t fit alike; a trace of damping settles t.
+    diagonal = in_column * (1 + 1e-9)
+    reduced = LinearOperator((n, n), lambda c: diagonal * c - pattern.T @ (pattern @ c / in_row), dtype=float)
+    target = logs.sum(axis=0) - pattern.T @ (logs.sum(axis=1) / in_row)
+    jacobi = sparse.diags_array(1 / diagonal)
+    return np.rint(cg(reduced, target, rtol=1e-5, atol=0.1, maxiter=_FIT_ITERATIONS, M=jacobi)[0])

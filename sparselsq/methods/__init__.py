@@ -1,0 +1,21 @@
+"""One algorithm a file. Each factors a System of full rank whose exact rows are independent."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..system import Answer
+
+
+class Route(Protocol):
+    """A method's factorization."""
+
+    method: str
+    backend: str
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the factorization is expected to give a full answer."""
+
+    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+        """The answer for a double-double right-hand side, refined to `tolerance` where the method refines."""

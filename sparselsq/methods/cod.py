@@ -1,0 +1,163 @@
+"""The complete orthogonal decomposition of Hough and Vavasis, SIAM J. Matrix Anal. Appl. 18 (1997). It is dense.
+
+With the rows of A weighted:
+
+1. A' = Q R P by QR with column pivoting. What remains of a row is set to zero once it falls to a tolerance times its
+   original size: the row depends on heavier ones, and its rounding errors must not outweigh the lighter rows.
+2. R' = Z U by QR without pivoting.
+3. U y = Z' P b.
+4. x = Q y.
+
+Exact rows are the first pivots, and fix the first entries of y. Under mild weights the result is refined. Under stiff
+ones residuals cannot show its error, which is then taken from a second run with other roundings.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .. import memory
+from ..errors import MethodError
+from ..kernels.doubledouble import widen
+from ..options import DEPENDENCE_TOL
+from ..plan import Plan
+from ..precise import EPS
+from ..system import Answer
+from .corrections import Corrections
+from .deferred import in_range
+from .stiff import Rows
+
+_STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
+_MILD = 40  # binary orders of magnitude of the weights up to which refinement may converge
+_COPIES = 7  # of the dense matrix, at the peak
+_CHANCE = 5  # the two runs' errors may happen to be alike
+
+
+class Cod:
+    method, backend, trusted = "cod", "lapack", True
+
+    def __init__(self, plan: Plan) -> None:
+        self._system = system = plan.system
+        m, n = system.F.shape
+        memory.require(8.0 * _COPIES * m * n, f"method='cod' is dense, and a {m:,} x {n:,} matrix", "Use 'layered'.")
+        if not in_range(system):
+            raise MethodError("the weights span too wide a range for method='cod'; use method='layered'")
+        plan.options.report("factoring by complete orthogonal decomposition")
+        tolerance = DEPENDENCE_TOL if plan.options.dependence_tol is None else plan.options.dependence_tol
+        F = Rows.of(system, np.zeros((2, m))).dense()[:, :n]
+        w = system.root_weights[0]
+        self._pivots = _choose_pivots(F, w, tolerance)
+        self._first = _Decomposition.of(F, w, self._pivots, tolerance)
+        self._refinement = Corrections(system, plan.options, self._first.correct)
+        self._second = None
+        if system.spread > _MILD or not self._refinement.converges:
+            noise = 1 + EPS * np.random.default_rng(6).integers(-1, 2, F.shape)
+            self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance)
+
+    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+        system = self._system
+        b = Rows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
+        x = self._first.solve(b)
+        if self._second is None:
+            answer = self._refinement.solve(g, tolerance, (x, np.zeros(system.exact)), "")
+        elif np.isfinite(x).all():
+            error = _CHANCE * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
+            answer = Answer(widen(x), None, error if error < 0.5 else np.inf, doubt="Try method='layered'.")
+        else:
+            answer = Answer(np.zeros((2, system.n)), None, np.inf, doubt="Try a smaller dependence_tol.")
+        return replace(answer, dependent=np.setdiff1d(np.arange(len(b)), self._pivots))
+
+
+def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.ndarray:
+    """The pivot rows of step 1, in order: each time the row of which most remains, by weight."""
+    m, n = F.shape
+    soft = len(weights)
+    weights = np.append(weights, np.ones(m - soft))
+    squares = np.einsum("ij,ij->i", F, F)  # of what remains of each row
+    floors, measured = tolerance**2 * squares, squares.copy()
+    basis, pivots, open_rows = np.zeros((n, n)), np.empty(n, int), squares > 0
+    candidates, block = np.arange(m), F
+    for k in range(n):
+        Q = basis[:k]
+        while True:
+            stale = open_rows & (squares < _STALE * measured)
+            scores = np.where(open_rows, weights * np.sqrt(np.maximum(squares, _STALE * measured)), -1.0)
+            best = soft + int(scores[soft:].argmax()) if k < m - soft else int(scores.argmax())
+            if not stale[best]:
+                break
+            rest = _remainder(F[stale], Q)
+            squares[stale] = measured[stale] = np.einsum("ij,ij->i", rest, rest)
+            open_rows[stale] = squares[stale] > floors[stale]
+        if not open_rows[best]:
+            raise MethodError("method='cod' finds too few independent rows; lower dependence_tol, or raise rank_tol")
+        q = _remainder(F[best], Q)
+        basis[k], pivots[k], open_rows[best] = q / np.linalg.norm(q), best, False
+        if 4 * open_rows.sum() < 3 * len(candidates):
+            candidates = np.flatnonzero(open_rows)
+            block = F[candidates]
+        squares[candidates] -= (block @ basis[k]) ** 2
+    return pivots
+
+
+def _remainder(rows: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        rows = rows - (rows @ Q.T) @ Q
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Decomposition:
+    """In the coordinates y = Q'x, the exact rows are [E, 0], and the weighted soft rows are [C, Z U]."""
+
+    Q: np.ndarray
+    exact: np.ndarray
+    soft: np.ndarray
+    weights: np.ndarray
+    E: np.ndarray
+    C: np.ndarray
+    reflectors: tuple[np.ndarray, np.ndarray]
+    U: np.ndarray
+
+    @classmethod
+    def of(cls, F: np.ndarray, weights: np.ndarray, pivots: np.ndarray, tolerance: float) -> "_Decomposition":
+        p = len(F) - len(weights)
+        Q, R = linalg.qr(F[pivots].T, check_finite=False)
+        others = np.setdiff1d(np.arange(len(F)), pivots)
+        others = others[np.argsort(-weights[others], kind="stable")]
+        L = F[others] @ Q
+        tails = np.cumsum(L[:, ::-1] ** 2, axis=1)[:, ::-1]
+        L[tails <= tolerance**2 * tails[:, :1]] = 0  # as if each row had been tested after every pivot
+        soft = np.concatenate([pivots[p:], others])
+        L = weights[soft, None] * np.vstack([R.T[p:], L])
+        reflectors, U = linalg.qr(L[:, p:], mode="raw", check_finite=False)
+        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        fixed = _divide(self.E, b[self.exact], lower=True)
+        if not len(self.U):
+            return self.Q @ fixed
+        rest = (self.weights * b[self.soft] - self.C @ fixed)[:, None]
+        rest = linalg.lapack.dormqr("L", "T", *self.reflectors, rest, 64)[0][: len(self.U), 0]
+        return self.Q @ np.concatenate([fixed, _divide(self.U, rest, lower=False)])
+
+    def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """See `corrections`."""
+        p, rows = len(self.exact), self.exact - len(self.soft)
+        h, fixed = gradient @ self.Q, _divide(self.E, gap[rows], lower=True)
+        moved, free = self.C @ fixed, np.empty(0)
+        if len(self.U):
+            rotated = linalg.lapack.dormqr("L", "T", *self.reflectors, moved[:, None], 64)[0]
+            fit = _divide(self.U.T, h[p:], lower=True)
+            free = _divide(self.U, fit - rotated[: len(fit), 0], lower=False)
+            rotated[: len(fit), 0] = fit
+            moved = linalg.lapack.dormqr("L", "N", *self.reflectors, rotated, 64)[0][:, 0]
+        dy = np.empty(p)
+        dy[rows] = _divide(self.E.T, moved @ self.C - h[:p], lower=False)
+        return self.Q @ np.concatenate([fixed, free]), dy
+
+
+def _divide(T: np.ndarray, b: np.ndarray, lower: bool) -> np.ndarray:
+    if not T.diagonal().all():
+        return np.full(len(b), np.inf)
+    return linalg.solve_triangular(T, b, lower=lower, check_finite=False)

@@ -1,0 +1,189 @@
+"""Deferred correction on one factorization of the weighted stack (Van Loan, SIAM J. Numer. Anal. 22 (1985), §4-5).
+
+The exact rows B x = d get the weight mu, and M = [A; mu B] is factored. A step is
+
+    x += inverse(M'M) (A'W (b - A x) + B' (y + mu^2 (d - B x))),    y += mu^2 (d - B x),
+
+for the multipliers y. With exact solves this is the paper's Algorithm 4.2. Taking the whole residual each time also
+repairs the solves' own errors. A step leaves mu_p^2 / (mu_p^2 + mu^2) of the error, plus the factor's `rate`.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..backends.root import Kind
+from ..backends.seminormal import TRUSTED
+from ..errors import MethodError
+from ..kernels.doubledouble import accumulate, plus
+from ..kernels.scaling import row_maxima
+from ..plan import Plan
+from ..precise import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
+from ..refinement import refine
+from ..system import Answer, System
+
+USABLE = 0.3  # the factor's rate up to which a method that was asked for by name still proves its answer
+_WIDEST_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range
+_PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
+_PROBE_STEPS = 6
+_CG_TOLERANCE = 1e-10
+_CG_STEPS = 400
+
+
+def exact_weights(system: System, mu: float) -> np.ndarray:
+    """Powers of two that make each exact row about mu times as large as the columns of the soft rows that it meets."""
+    if not system.exact:
+        return np.empty(0)
+    B = system.exact_rows
+    norms = column_norms(scale_rows(system.F, np.concatenate([system.root_weights[0], np.zeros(system.exact)])))
+    typical = np.median(norms[norms > 0]) if norms.any() else 1.0
+    lengths = np.sqrt(B.power(2).sum(axis=1))
+    weights = mu * np.maximum(row_maxima(B.indptr, B.indices, norms), typical) / np.maximum(lengths, 0.5)
+    return np.ldexp(1.0, np.frexp(weights)[1])
+
+
+def in_range(system: System) -> bool:
+    return system.spread <= _WIDEST_SPREAD
+
+
+class Deferred:
+    """The factored stack. `mu` is relative to the soft rows, unless the options fix it in the caller's scaling."""
+
+    def __init__(self, plan: Plan, kind: Kind, mu: float) -> None:
+        self.plan, self.method = plan, "weighting" if kind == "qr" else "cholesky"
+        system, given = plan.system, plan.options.mu
+        if not in_range(system):
+            raise MethodError(f"the weights span too wide a range for method={self.method!r}; use method='layered'")
+        self.mu = mu if given is None else given
+        self.weights = exact_weights(system, mu) if given is None else np.clip(given * system.exact_scales, 1e-150, 1e150)
+        self.inverse = plan.factor(system.weighted(self.weights), kind)
+        self.backend = self.inverse.backend
+
+    @property
+    def trusted(self) -> bool:
+        return self.inverse.rate <= TRUSTED and self.tight
+
+    @cached_property
+    def tight(self) -> bool:
+        """Whether plain steps converge quickly for every combination of the exact rows, which proves them independent.
+
+        A slack combination moves so slowly that small steps would pass for convergence. A random probe finds it.
+        """
+        v = self._probe()
+        for _ in range(_PROBE_STEPS):
+            before = norm(v)
+            if not before > _PROBE_GONE:
+                break
+            v = v - self._schur(v)
+            if not norm(v) <= before / 2:
+                return False
+        return norm(v) <= _PROBE_GONE
+
+    @cached_property
+    def slowest(self) -> float:
+        """A lower estimate of the share of the error that a plain step removes; 0 if even that cannot be found."""
+        if self.tight:
+            return 1.0
+        v = self._probe()
+        solution = self.solve_schur(v)
+        return ratio(0.01, norm(solution)) if norm(v - self._schur(solution)) <= _PROBE_GONE else 0.0
+
+    def solve_schur(self, r: np.ndarray) -> np.ndarray:
+        """The change of the multipliers, over mu, that removes the weighted residual r of the exact rows."""
+        size = norm(r) or 1.0
+        operator = LinearOperator((len(r), len(r)), self._schur, dtype=float)
+        return size * cg(operator, r / size, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
+
+    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+        system, options = self.plan.system, self.plan.options
+        if self.inverse.rate <= USABLE and not self.tight:
+            tolerance = max(tolerance * self.slowest, EPS**2)
+        answer = refine(system, g, _Iteration(self, g), options.max_iterations, tolerance)
+        if self.inverse.rate > USABLE:
+            stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
+            doubt = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
+            answer = replace(answer, doubt=doubt)
+        if options.refine:
+            return answer
+        held = _Iteration(self, g, hold_multipliers=True)
+        plain = refine(system, g, held, options.max_iterations, tolerance)
+        error = system.relative(plain.x[0] - answer.x[0], answer.x[0]) + answer.error
+        pull = self.weights**2 * held.gap()[0]
+        return Answer(plain.x, pull, error, plain.history[:1], doubt="Refinement is turned off.")
+
+    def _probe(self) -> np.ndarray:
+        return np.random.default_rng(2).standard_normal(self.plan.system.exact)
+
+    def _schur(self, v: np.ndarray) -> np.ndarray:
+        B = self.plan.system.exact_rows
+        return self.weights * (B @ self.inverse.solve((self.weights * v) @ B))
+
+
+class _Iteration:
+    def __init__(self, factored: Deferred, g: np.ndarray, hold_multipliers: bool = False) -> None:
+        self._factored, self._system, self._g, self._hold = factored, factored.plan.system, g, hold_multipliers
+        self._squares = factored.weights**2
+        self._y = np.zeros((2, self._system.exact))
+        self._last = np.inf
+        self.x = np.zeros((2, self._system.n))
+        self.mu = factored.mu if self._system.exact and not hold_multipliers else None
+        self.accelerated = False
+
+    def step(self) -> np.ndarray:
+        dx = self._minimise()
+        # Björck's correction: solve again for what the semi-normal equations have left.
+        if self._factored.method == "weighting" and norm(dx) > EPS * norm(self.x[0]):
+            dx += self._minimise()
+        if self.mu is not None:
+            weights, gap = self._factored.weights, self.gap()
+            if self.accelerated:
+                accumulate(self._y, weights * self._factored.solve_schur(weights * gap[0]))
+                dx += self._minimise() + self._minimise()
+                gap = self.gap()
+            self._y = plus(self._y, self._squares * gap)
+        self._last = self._system.relative(dx, self.x[0])
+        return dx
+
+    def accelerate(self) -> bool:
+        """Conjugate gradients on the multipliers cure a weight that is too small."""
+        factored = self._factored
+        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE or factored.tight:
+            return False
+        self.accelerated = True
+        return True
+
+    def multipliers(self) -> np.ndarray:
+        return self._y[0]
+
+    def unseen_error(self) -> float:
+        factored = self._factored
+        if factored.inverse.rate > USABLE:
+            return np.inf
+        hidden = 0.0 if self._hold or factored.tight else ratio(self._last + EPS**2, factored.slowest)
+        return hidden + self._residual_noise()
+
+    def gap(self) -> np.ndarray:
+        return residual(self._system.exact_rows, self.x, self._g[:, self._system.soft :])
+
+    def _minimise(self) -> np.ndarray:
+        """A step towards the x that belongs to the present multipliers."""
+        system = self._system
+        r = residual(system.F, self.x, self._g) if self.x[0].any() else self._g
+        y = system.forces(r)
+        if system.exact:
+            y = np.hstack([y, plus(self._y, self._squares * r[:, system.soft :])])
+        dx = self._factored.inverse.solve(cancelling_product(system.transposed, y))
+        accumulate(self.x, dx)
+        return dx
+
+    def _residual_noise(self) -> float:
+        """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
+        system, inverse, x = self._system, self._factored.inverse, self.x[0]
+        bound = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (system.units * inverse.scales).max()
+        if bound <= 0.01 * EPS * norm(system.units * x):
+            return 0.0
+        noise = EPS**2 * (abs(system.F) @ abs(x)) * np.random.default_rng(3).standard_normal(system.F.shape[0])
+        y = noise * np.concatenate([system.root_weights[0] ** 2, self._squares])
+        return system.relative(inverse.solve(system.transposed @ y), x)

@@ -1,0 +1,145 @@
+"""Sparse QR whose error does not depend on the weights: the counterpart of Hough and Vavasis's decomposition.
+
+Rows of similar weight form a layer, and exact rows the heaviest. Each layer in turn, heaviest first, passes through the
+fronts of the elimination tree and is reflected into R. A row of which only noise remains depends on the rows before
+it and is dropped, so that its residual, however heavily weighted, cannot leak into the lighter layers.
+
+The arithmetic is double-double, and Q is not kept: each right-hand side takes a factorization. Residuals cannot show
+the error under such weights, so two runs with other roundings, layer bounds and tolerances are compared instead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .. import memory
+from ..backends.analysis import analyse
+from ..backends.root import QR_EFFORT
+from ..kernels import layered, multifrontal, symbolic
+from ..kernels.doubledouble import plus, times, widen
+from ..options import DEPENDENCE_TOL
+from ..plan import Plan
+from ..precise import EPS, compact
+from ..system import Answer
+from ..threads import both
+from .stiff import Rows
+
+_LAYER_WIDTHS = (14.0, 17.0)  # binary orders of magnitude in a layer, for the two runs
+_STRICT_TOL = 1e-22  # the second run takes only the noise of its own arithmetic for dependence
+_MIDDLE_TOL = EPS / 100  # below any rounding of the data
+_AGREED = 1e-8
+_LINK = 24  # entries of a dense row that go into one link of its chain
+_DOUBT = (
+    "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
+)
+
+
+class Layered:
+    method, backend, trusted = "layered", "builtin", True
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._analysis = plan, plan.analysis
+        if plan.dense.any() or not plan.whitened:
+            rows = self._rows(np.zeros((2, plan.system.F.shape[0])), False)
+            self._analysis = analyse(compact(rows.pattern[:, :-1]), "auto", plan.options.backend, QR_EFFORT)
+        entries = self._analysis.entries
+        memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
+
+    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+        system, options = self._plan.system, self._plan.options
+        options.report("factoring layer by layer")
+        given = options.dependence_tol
+        tolerances = (DEPENDENCE_TOL, _STRICT_TOL) if given is None else (given, given)
+        work = self._analysis.fronts.starts[-1] * 10
+        lenient, strict = both(lambda: self._run(g, 0, tolerances[0]), lambda: self._run(g, 1, tolerances[1]), work)
+
+        def distance(one: Answer, other: Answer) -> float:
+            error = system.relative(plus(one.x, -other.x)[0], one.x[0]) + one.error + other.error
+            return 4 * error if error < 0.1 else np.inf
+
+        error = distance(strict, lenient)
+        if error <= EPS or given is not None:
+            return replace(strict, error=error)
+        middle = self._run(g, 0, _MIDDLE_TOL)
+        if error <= _AGREED:  # the lenient run has dropped small entries that were real
+            return replace(strict, error=min(error, distance(strict, middle)))
+        # Either the strict run has taken its own noise for data, or the answer hangs on the last bits of the data.
+        return replace(lenient, error=min(error, distance(lenient, middle)), doubt=_DOUBT)
+
+    def _run(self, g: np.ndarray, variant: int, tolerance: float) -> Answer:
+        system, analysis, fronts = self._plan.system, self._analysis, self._analysis.fronts
+        rows, n = self._rows(g, bool(variant)), len(analysis.order)
+        m, soft = rows.pattern.shape[0], rows.root_weights.shape[1]
+        place = np.empty(n + 1, np.int32)
+        place[np.append(analysis.order, n)] = np.arange(n + 1)
+        indptr, indices = rows.pattern.indptr, place[rows.pattern.indices]
+        groups, ordered = symbolic.group_by_leftmost(indptr, indices, n)
+        leftmost, ordered = np.repeat(np.arange(n), np.diff(groups)), ordered[: groups[-1]]
+
+        scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
+        factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
+        entries = rows.scaled(times(factors, widen(np.full(m, 0.7))) if variant else factors)
+        R, x = np.zeros((2, fronts.starts[-1])), np.zeros((2, n))
+        scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
+        front, stack, tallest = self._workspace(groups)
+        for scale in np.unique(scale_of)[::-1]:
+            inside = scale_of[ordered] == scale
+            offsets = np.concatenate([[0], np.cumsum(np.bincount(leftmost[inside], minlength=n))])
+            layered.absorb(
+                *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale, tolerance,
+                R, x, scales, noises, sources, front, stack, tallest,
+            )  # fmt: skip
+        layered.back_substitute(*fronts.layout, R, x)
+        x = np.ascontiguousarray(x[:, place[: system.n]])
+        if not np.isfinite(x).all():  # a column without a pivot
+            return Answer(np.zeros_like(x), None, np.inf)
+        dependent = np.ones(m, bool)
+        dependent[sources] = False
+        return Answer(x, None, 0.0, dependent=np.flatnonzero(dependent[: system.F.shape[0]]))
+
+    def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
+        fronts = self._analysis.fronts
+        rest = fronts.widths - fronts.pivots
+        heights = np.diff(groups[fronts.first]) + np.bincount(fronts.above + 1, rest, len(rest) + 1)[1:].astype(int)
+        stack = multifrontal.stack_size(fronts.above, rest * (rest + 7) // 2)
+        return np.empty((2, (heights * (fronts.widths + 1)).max())), np.empty((2, stack)), int(heights.max())
+
+    def _rows(self, g: np.ndarray, jitter: bool) -> Rows:
+        rows = Rows.of(self._plan.system, g, jitter)
+        dense = self._plan.dense
+        return _chained(rows, dense, self._plan.analysis.order) if dense.any() else rows
+
+
+def _layers(weights: np.ndarray, width: float) -> np.ndarray:
+    """For each weight, a power of two just above the heaviest in its layer."""
+    exponents = np.frexp(weights)[1]
+    tops: list[int] = []
+    for exponent in np.unique(exponents)[::-1]:
+        if not tops or exponent <= tops[-1] - width:
+            tops.append(exponent)
+    ascending = np.array(tops[::-1], int)
+    return np.ldexp(1.0, ascending[np.searchsorted(ascending, exponents)])
+
+
+def _chained(rows: Rows, dense: np.ndarray, order: np.ndarray) -> Rows:
+    """Each dense row as a chain of short exact rows, whose new unknowns are its partial sums in the given order."""
+    entries, (m, n) = rows.pattern.tocoo(), (rows.pattern.shape[0], len(order))
+    place = np.append(np.argsort(order), n)
+    moved = np.flatnonzero(dense[entries.row] & (entries.col < n))
+    moved = moved[np.lexsort((place[entries.col[moved]], entries.row[moved]))]
+    owner = entries.row[moved]
+    opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK == 0
+    owners, count = owner[opens], int(opens.sum())
+    links = np.arange(count)
+    # Link i says: its entries + the sum before it = sum i. The last sum stands in the row itself.
+    takers = np.where(np.append(owners[1:] == owners[:-1], False)[:count], m + links + 1, owners)
+    row, column = entries.row.astype(int), np.where(entries.col == n, n + count, entries.col)
+    row[moved] = m + np.cumsum(opens) - 1
+    row, column = np.concatenate([row, m + links, takers]), np.concatenate([column, n + links, n + links])
+    high = np.concatenate([entries.data, -np.ones(count), np.ones(count)])
+    by_row = np.argsort(row, kind="stable")
+    indptr = np.searchsorted(row[by_row], np.arange(m + count + 1))
+    pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count + 1))
+    return Rows(compact(pattern), np.append(rows.low, np.zeros(2 * count))[by_row], rows.root_weights)

@@ -1,0 +1,113 @@
+"""A Problem, factored: the translation between the caller's arrays and the Solver's System."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import embedding, validation
+from .assembly import Assembly
+from .errors import ConflictError, MethodError, listing
+from .kernels.doubledouble import widen
+from .options import Options
+from .plan import Plan
+from .precise import EPS, residual
+from .problem import Problem
+from .redundancy import Conflict
+from .solution import Solution
+from .solver import Solver
+from .system import Answer
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The result for one real right-hand side."""
+
+    x: np.ndarray
+    residual: np.ndarray
+    multipliers: np.ndarray
+    gap: np.ndarray
+    answer: Answer
+
+
+class Model:
+    """`width` is 2 for a complex problem, whose numbers are pairs in `real`, and 1 otherwise."""
+
+    def __init__(self, problem: Problem, options: Options, plan: Plan | None = None) -> None:
+        self.problem, self.options = problem, options
+        self.width = 2 if problem.is_complex else 1
+        self.real = embedding.real_problem(problem) if problem.is_complex else problem
+        if not isinstance(options.ordering, str):
+            order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
+            options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
+        self.assembly = Assembly(self.real, self.width)
+        self.solver = Solver(self.assembly.system, options, plan)
+        self.rank = (self.assembly.system.n - len(self.solver.deflated.rank.pins)) // self.width
+        if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
+            raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
+
+    def undetermined(self) -> np.ndarray:
+        return np.unique(self.solver.deflated.null_space.undetermined // self.width)
+
+    def solve(self, b: np.ndarray, d: np.ndarray) -> tuple[Solution, str]:
+        """The solution for the columns of b and d, and what to say if it is inaccurate."""
+        split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
+        if split:  # real matrices act on the two parts separately
+            b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
+        real: Any = embedding.pairs if self.width == 2 else np.ascontiguousarray
+        columns = [self._solve_column(real(b[:, k]), real(d[:, k])) for k in range(b.shape[1])]
+
+        def gathered(name: str) -> np.ndarray:
+            values = np.stack([getattr(column, name) for column in columns], axis=1)
+            return embedding.unpaired(values.T).T if split else embedding.unpaired(values) if self.width == 2 else values
+
+        worst = max((column.answer for column in columns), key=lambda answer: answer.error)
+        solution = Solution(
+            x=gathered("x"),
+            residual=gathered("residual"),
+            multipliers=gathered("multipliers"),
+            error_estimate=float(worst.error + EPS / 2),  # x itself is rounded to doubles
+            constraint_violation=float(abs(gathered("gap")).max(initial=0.0)),
+            rank=self.rank,
+            dependent_rows=self._rows_of_A(worst.dependent),
+            method=worst.method,
+            backend=worst.backend,
+            history=worst.history,
+        )
+        return solution, worst.doubt
+
+    def _solve_column(self, b: np.ndarray, d: np.ndarray) -> _Column:
+        assembly = self.assembly
+        g, exponent = assembly.right_hand_side(b, d)
+        try:
+            answer = self.solver.solve(g)
+        except Conflict as conflict:
+            raise self._conflict_error(conflict.rows) from None
+        assert answer.multipliers is not None
+        with np.errstate(over="ignore", under="ignore"):
+            precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
+            multipliers = assembly.multipliers(answer.multipliers, exponent)
+            x = precise[0].copy()
+            lost = assembly.system.relative(assembly.unknowns_scaled(x, exponent) - answer.x[0], answer.x[0])
+        if not lost == 0:
+            answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
+            precise[1] = 0
+        gap = residual(self.real.B, widen(x), widen(d))[0]
+        return _Column(x, residual(self.real.A, precise, widen(b))[0], multipliers, gap, answer)
+
+    def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
+        return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)
+
+    def _conflict_error(self, rows: np.ndarray) -> ConflictError:
+        held = self.assembly.exact_rows
+        of_A = np.unique(held[rows[rows < len(held)]] // self.width)
+        of_B = np.unique((rows[rows >= len(held)] - len(held)) // self.width)
+        names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
+        names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
+        fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
+        return ConflictError(
+            f"the constraints conflict: {' and '.join(names)} {fault}. Correct or remove one, "
+            "or pass on_conflict='lstsq' to meet them as closely as possible",
+            of_B,
+            of_A,
+        )

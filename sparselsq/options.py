@@ -1,0 +1,87 @@
+"""The choices that steer a solve, checked once."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InputError
+
+Method = Literal["auto", "weighting", "cholesky", "layered", "cod", "augmented"]
+Backend = Literal["auto", "suitesparse", "builtin"]
+Ordering = Literal["auto", "colamd", "amd", "metis", "natural"]
+RowOrder = Literal["auto", "constraints_first", "constraints_last", "weight", "leftmost", "given"]
+OnConflict = Literal["raise", "lstsq"]
+Progress = Callable[[str], object]
+
+METHODS: tuple[str, ...] = get_args(Method)
+BACKENDS: tuple[str, ...] = get_args(Backend)
+ORDERINGS: tuple[str, ...] = get_args(Ordering)
+ROW_ORDERS: tuple[str, ...] = get_args(RowOrder)
+
+# What remains of a row after elimination, relative to its size, for it to count as dependent. Rounding in the data and
+# in the elimination leaves a few epsilon times the condition of the heavier rows; this allows a condition of 1e3.
+DEPENDENCE_TOL = 4096 * float(np.finfo(float).eps)
+
+_log = logging.getLogger("sparselsq")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `sparselsq.solve` for the meaning of each field."""
+
+    method: str = "auto"
+    backend: str = "auto"
+    ordering: str | ArrayLike = "auto"
+    row_order: str = "auto"
+    on_conflict: str = "raise"
+    mu: float | None = None
+    refine: bool = True
+    max_iterations: int = 40
+    rank_tol: float | None = None
+    dependence_tol: float | None = None
+    minimum_norm: bool = True
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("backend", self.backend, BACKENDS)
+        check_choice("row_order", self.row_order, ROW_ORDERS)
+        check_choice("on_conflict", self.on_conflict, get_args(OnConflict))
+        if isinstance(self.ordering, str):
+            check_choice("ordering", self.ordering, ORDERINGS)
+        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
+            raise InputError(f"max_iterations must be 1 or more, not {self.max_iterations!r}", "max_iterations")
+        if self.mu is not None and not (isinstance(self.mu, Real) and 0 < self.mu < np.inf):
+            raise InputError(f"mu must be a positive finite number, not {self.mu!r}", "mu")
+        for name in ("rank_tol", "dependence_tol"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < 1):
+                raise InputError(f"{name} must be a number from 0 to below 1, not {value!r}", name)
+        if self.progress is not None and not callable(self.progress):
+            raise InputError("progress must be a function that takes one string", "progress")
+        self._check_owner("mu", self.mu is not None, ("auto", "weighting", "cholesky", "augmented"))
+        self._check_owner("dependence_tol", self.dependence_tol is not None, ("auto", "layered", "cod"))
+
+    def report(self, stage: str) -> None:
+        """Tell the log and the caller which stage starts now."""
+        _log.debug("%s", stage)
+        if self.progress is not None:
+            self.progress(stage)
+
+    def auxiliary(self) -> "Options":
+        """The options for a problem that the solver poses to itself."""
+        return Options(backend=self.backend, dependence_tol=DEPENDENCE_TOL)
+
+    def _check_owner(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
+        if given and self.method not in methods:
+            raise InputError(f"method={self.method!r} does not use {name}; {', '.join(methods[1:])} do", name)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}", name)

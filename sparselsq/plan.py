@@ -1,0 +1,82 @@
+"""A System together with what all its factorizations share: the options, the dense rows and the symbolic analysis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .backends import dense_rows
+from .backends.analysis import Analysis, analyse
+from .backends.root import QR_EFFORT, Kind
+from .backends.seminormal import Seminormal
+from .options import Options
+from .system import System
+
+_WHITENED_ENTRIES = (1e6, 100)  # of the blocks of cov: so many in all, or so many a row, are cheap to decorrelate
+_EFFORTS = {"weighting": QR_EFFORT, "layered": 10 * QR_EFFORT}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`analysis` covers the rows that are not marked `dense`, after whitening if `whitened`."""
+
+    system: System
+    options: Options
+    dense: np.ndarray
+    analysis: Analysis
+    whitened: bool
+
+    @classmethod
+    def of(cls, system: System, options: Options, split: bool = True) -> "Plan":
+        """Analyse the system. With `split`, dense rows are kept out of the factor."""
+        whitened = _whitens(system, options.method)
+        pattern = system.whitened_pattern if whitened else system.F
+        dense = dense_rows.detect(pattern) if split else np.zeros(pattern.shape[0], bool)
+        options.report("ordering the unknowns")
+        ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
+        effort = _EFFORTS.get(options.method, 1.0)
+        analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
+        return cls(system, options, dense, analysis, whitened)
+
+    def reduced(self, pins: np.ndarray, kept_exact: np.ndarray | None = None) -> "Plan":
+        """The plan of `System.reduced`."""
+        kept = np.arange(self.system.exact) if kept_exact is None else kept_exact
+        dense = self.system.spliced(self.dense, len(pins), kept)
+        return replace(self, system=self.system.reduced(pins, kept), dense=dense)
+
+    def unweighted(self) -> "Plan":
+        """The plan of the same rows, all soft and of equal weight."""
+        return replace(self, system=System.plain(self.system.F), whitened=True)
+
+    def factor(self, M: sparse.csr_array, kind: Kind, shift: float = 0.0) -> Seminormal:
+        """Factor M, which holds the system's rows in their places."""
+        dense = self.dense
+        if kind == "qr" and (rows := self._row_order(M)) is not None:
+            M, dense = M[rows], dense[rows]
+        self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
+        return Seminormal.of(M, dense, self.analysis, kind, self.options.backend, shift)
+
+    def _row_order(self, M: sparse.csr_array) -> np.ndarray | None:
+        """The rows in the chosen order, or None if they stand in it."""
+        system, choice = self.system, self.options.row_order
+        if choice == "auto":
+            choice = "weight" if system.spread > 10 else "constraints_first" if system.exact else "constraints_last"
+        if choice == "constraints_last" or (choice == "given" and system.given_order is None):
+            return None
+        if choice == "constraints_first":
+            return np.roll(np.arange(M.shape[0]), system.exact)
+        if choice == "given":
+            keys = system.given_order
+        elif choice == "weight":
+            keys = -abs(M).max(axis=1).toarray()
+        else:
+            P = self.analysis.permuted(M)
+            keys = np.minimum.reduceat(np.append(P.indices, system.n), P.indptr[:-1])
+        return np.argsort(np.asarray(keys), kind="stable")
+
+
+def _whitens(system: System, method: str) -> bool:
+    if system.correlation is None or method not in ("auto", "augmented"):
+        return True
+    entries = sum(groups.size * groups.shape[1] for groups in system.correlation.blocks)
+    return method == "auto" and entries <= max(_WHITENED_ENTRIES[0], _WHITENED_ENTRIES[1] * system.soft)

@@ -1,0 +1,77 @@
+"""The caller's problem, validated: the matrices and the weighting, without right-hand sides."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import validation
+from .errors import InputError
+
+_ASYMMETRY = 1e4 * np.finfo(float).eps  # of a correlation: what forming J C J' in floating point can leave
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise |A x - b|^2 in the given weighting, plus damp^2 |x|^2, subject to B x = d."""
+
+    A: sparse.csr_array
+    B: sparse.csr_array
+    sigma: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    cov: sparse.csr_array | None = None
+    damp: float = 0.0
+
+    @property
+    def is_complex(self) -> bool:
+        return any(part is not None and part.dtype.kind == "c" for part in (self.A, self.B, self.cov))
+
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of each row of A, rounded: 0 for an exact row, infinity for an ignored one."""
+        if self.cov is not None:
+            return np.sqrt(self.cov.diagonal().real)
+        if self.weights is not None:
+            with np.errstate(divide="ignore"):
+                return 1 / np.sqrt(self.weights)
+        return np.ones(self.A.shape[0]) if self.sigma is None else self.sigma
+
+
+def validated(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, damp: Any) -> Problem:
+    A = validation.matrix(A, "A")
+    m, n = A.shape
+    B = sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n)
+    given = [name for name, value in (("sigma", sigma), ("weights", weights), ("cov", cov)) if value is not None]
+    if len(given) > 1:
+        raise InputError(f"give only one of sigma, weights and cov, not {' and '.join(given)}", given[1])
+    if sigma is not None:
+        sigma = validation.per_row(sigma, "sigma", m)
+        validation.refuse_where(sigma < 0, sigma, "sigma", "a standard deviation cannot be negative")
+    if weights is not None:
+        weights = validation.per_row(weights, "weights", m)
+        validation.refuse_where(weights < 0, weights, "weights", "a weight cannot be negative")
+        validation.refuse_where(np.isinf(weights), weights, "weights", "to make a row exact, use sigma=0 or equality")
+    if not (isinstance(damp, Real) and 0 <= float(damp) < np.inf):
+        raise InputError(f"damp must be a finite number, 0 or more, not {damp!r}", "damp")
+    return Problem(A, B, sigma, weights, None if cov is None else _covariance(cov, m), float(damp))
+
+
+def _covariance(value: Any, m: int) -> sparse.csr_array:
+    cov = validation.matrix(value, "cov")
+    if cov.shape != (m, m):
+        raise InputError(f"cov has shape {cov.shape}, but A has {m} rows: give shape ({m}, {m})", "cov")
+    variances = cov.diagonal().real
+    if (variances <= 0).any():
+        i = int(np.argmax(variances <= 0))
+        raise InputError(
+            f"cov[{i}, {i}] is {variances[i]}; a variance must be positive. Pass exact rows in equality", "cov", (i, i)
+        )
+    skew = (cov - cov.conj().T).tocoo()
+    if not skew.nnz:
+        return cov
+    excess = abs(skew.data) / np.sqrt(variances[skew.row]) / np.sqrt(variances[skew.col])
+    if excess.max() > _ASYMMETRY:
+        i, j = int(skew.row[excess.argmax()]), int(skew.col[excess.argmax()])
+        raise InputError(f"cov[{i}, {j}] does not mirror cov[{j}, {i}]; give the full symmetric matrix", "cov", (i, j))
+    return sparse.csr_array(cov / 2 + cov.conj().T / 2)

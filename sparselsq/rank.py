@@ -1,0 +1,167 @@
+"""Numerical rank, as a set of pins: unknowns that can be held at zero without changing what the rows can reach.
+
+Pivots only suggest pins. A set is accepted on two proofs: with it held, no singular value is under the tolerance; and
+each pin, once freed, leads to a null vector. Until then, weak directions add pins and wrong pins are released.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .backends.seminormal import TRUSTED, Seminormal, leading_rows, orthonormal, ritz
+from .precise import EPS, column_norms, norm, ratio, with_data
+
+_GROWTH = 300.0  # largest entry of a null vector over its largest at the pins, from which other pins are better
+_FIRST_SKETCH = 2
+_ROUNDS = 40
+_REPAIRS = 6
+_SETTLING_STEPS = 10
+_GAP = 1e3  # times the tolerance: the smallest singular value that is kept must reach this for the rank to be clear
+
+
+@dataclass(frozen=True)
+class Rank:
+    """`weakest` estimates the smallest singular value with the pins held, and `tolerance` is on the same scale."""
+
+    pins: np.ndarray
+    weakest: float = 1.0
+    tolerance: float = 0.0
+
+    @property
+    def clear(self) -> bool:
+        return self.weakest >= _GAP * self.tolerance
+
+
+class RankTest:
+    """The rows on which rank is decided: unweighted, and with columns of norm near 1."""
+
+    def __init__(self, F: sparse.csr_array, rank_tol: float | None) -> None:
+        self.scales = np.ldexp(1.0, -np.frexp(column_norms(F))[1])
+        self.F = with_data(F, F.data * self.scales[F.indices])
+        self.empty = np.flatnonzero(np.bincount(F.indices, minlength=F.shape[1]) == 0)
+        # Rounding errors add up like a random walk over the rows and columns. The factor 10 is a margin.
+        self._relative = 10 * EPS * np.sqrt(sum(F.shape)) if rank_tol is None else max(rank_tol, EPS)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """The singular value at and below which a direction is null."""
+        v, size = np.random.default_rng(7).uniform(0, 1, self.F.shape[1]), 1.0
+        for _ in range(2):
+            v = (self.F @ v) @ self.F
+            size = norm(v)
+            v /= size or 1.0
+        return self._relative * max(float(np.sqrt(norm((self.F @ v) @ self.F))), 0.5)
+
+    def passes(self, inverse: Seminormal, pins: np.ndarray) -> bool:
+        """Whether a factor of the rows, weighted or not, shows that the columns without pins are independent."""
+        return inverse.rate <= TRUSTED and self.strength(inverse, pins) > self.tolerance
+
+    def strength(self, inverse: Seminormal, pins: np.ndarray) -> float:
+        """What the unweighted rows make of the direction that the factor finds weakest."""
+        v = inverse.weakest.vector * inverse.scales / self.scales
+        moved = v.copy()
+        moved[pins] = 0
+        return ratio(np.hypot(norm(self.F @ moved), norm(v[pins])), norm(v))
+
+    def search(self, factor: Callable[[np.ndarray], tuple[Seminormal, sparse.csr_array]], final: bool) -> Rank | None:
+        """The pins. `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
+
+        Unless `final`, the factor is a quick one, and the result is None where it cannot resolve the rank.
+        """
+        pins, spare, size = self.empty, 3, _FIRST_SKETCH
+        released, repairs, strikes, outcome = False, 0, 0, None
+        for _ in range(_ROUNDS):
+            inverse, M = factor(pins)
+            strength = min(self.strength(inverse, pins), inverse.weakest.believed) if final else 0.0
+            if not (strength > self.tolerance if final else self.passes(inverse, pins)):
+                strikes += released
+                if strikes > 2 * final or not (final or looks_singular(inverse)):
+                    break
+                limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED)
+                weak = np.setdiff1d(inverse.weak_columns(limit, spare), pins)
+                pins, released, spare = np.union1d(pins, weak), False, max(spare, 2 * len(weak) if len(weak) < 256 else 0)
+                continue
+            outcome = Rank(pins, self.strength(inverse, pins), self.tolerance)
+            freed = _FreedPins(self, inverse, M, pins)
+            if len(wrong := freed.wrong(size)):
+                pins, released, size = np.setdiff1d(pins, wrong), True, max(size, 4 * len(wrong))
+            elif repairs < _REPAIRS and len(better := freed.better(size)):
+                pins, released, size, repairs = np.union1d(pins, better), False, 2 * len(better) + 2, repairs + 1
+            else:
+                return outcome
+        # No set of pins passes both proofs: a singular value lies at the tolerance.
+        return Rank(pins if outcome is None else outcome.pins, 0.0, self.tolerance) if final else None
+
+
+def looks_singular(inverse: Seminormal) -> bool:
+    """Whether the weakest direction is far weaker than the factor can resolve, and not just on its limit."""
+    return inverse.weakest.actual <= 0.03 * inverse.resolution
+
+
+class _FreedPins:
+    """Random samples of the vectors that come closest to null for given values at the pins, in the test's scaling."""
+
+    def __init__(self, test: RankTest, inverse: Seminormal, M: sparse.csr_array, pins: np.ndarray) -> None:
+        self._test, self._inverse, self._held = test, inverse, pins
+        self._M = with_data(M, M.data * test.scales[M.indices])
+        self._pins = np.setdiff1d(pins, test.empty)
+        self._samples = np.empty((M.shape[1], 0))
+
+    def wrong(self, size: int) -> np.ndarray:
+        """Pins whose columns do not depend on the others, up to `size` of them."""
+        if not len(self._pins):
+            return self._pins
+        test, Z = self._test, self._sample(size)
+        if size < len(self._pins):  # a step of power iteration brings out the columns that fit worst
+            Z = self._extended(orthonormal((self._M.T @ (self._M @ Z))[self._pins]))
+        values, directions = ritz(test.F, self._settled(orthonormal(Z)))
+        alive = directions[:, values > test.tolerance]
+        if not alive.size:
+            return self._pins[:0]
+        return self._pins[leading_rows((self._M.T @ orthonormal(self._M @ alive))[self._pins])]
+
+    def better(self, size: int) -> np.ndarray:
+        """Unknowns that would make better pins, because the null vectors are far larger there."""
+        if not len(self._pins):
+            return self._pins
+        Z = self._sample(size)
+        while (large := self._large(Z)).shape[1] == Z.shape[1] < min(len(self._pins), 512):
+            Z = self._sample(4 * Z.shape[1])
+        return np.setdiff1d(leading_rows(large), self._held) if large.size else self._pins[:0]
+
+    def _large(self, Z: np.ndarray) -> np.ndarray:
+        if abs(Z).max() <= _GROWTH * abs(Z[self._pins]).max():
+            return Z[:, :0]
+        Z = Z @ np.linalg.svd(np.linalg.qr(Z, mode="r"))[2].T
+        return Z[:, abs(Z).max(axis=0) > _GROWTH * abs(Z[self._pins]).max(axis=0)]
+
+    def _sample(self, size: int) -> np.ndarray:
+        size = min(size, len(self._pins))
+        if self._samples.shape[1] != size:
+            self._samples = self._extended(orthonormal(np.random.default_rng(8).standard_normal((len(self._pins), size))))
+        return self._samples
+
+    def _extended(self, values: np.ndarray) -> np.ndarray:
+        Z = np.zeros((self._M.shape[1], values.shape[1]))
+        Z[self._pins] = values
+        return self._settled(Z)
+
+    def _settled(self, Z: np.ndarray) -> np.ndarray:
+        """Z with its free entries corrected until M Z is as small as they can make it."""
+        scales = (self._inverse.scales / self._test.scales)[:, None]
+        previous = np.inf
+        for _ in range(_SETTLING_STEPS):
+            lengths = np.linalg.norm(Z, axis=0)
+            if (np.linalg.norm(self._test.F @ Z, axis=0) <= 0.1 * self._test.tolerance * lengths).all():
+                break
+            gradient = self._M.T @ (self._M @ Z)
+            gradient[self._held] = 0
+            step = scales * self._inverse.solve_scaled(scales * gradient)
+            Z = Z - step
+            if (size := norm(step.ravel())) > previous / 2:
+                break
+            previous = size
+        return Z

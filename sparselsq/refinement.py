@@ -1,0 +1,118 @@
+"""The one refinement loop: convergence, stalls and the error estimate.
+
+A method supplies an Iteration, which corrects its x from residuals of the original data in double-double. Each
+correction measures the error that was there before it, so long as the iteration contracts. The loop therefore stops
+on a correction below the working precision only when it has seen the corrections shrink.
+"""
+
+import logging
+from typing import Protocol
+
+import numpy as np
+
+from .precise import EPS, norm, ratio, residual
+from .solution import Step
+from .system import Answer, System
+
+_SLOW = 0.25  # a ratio of successive corrections above this counts towards a stall
+_PATIENCE = 3  # slow steps in a row that make a stall; one or two are usual at the start
+_NEGLIGIBLE = EPS / 1024  # a correction this small is noise of the residuals, and need not shrink further
+_ZERO = 1e4 * EPS**2  # against a right-hand side of size 1, double-double cannot tell a smaller x from zero
+
+_log = logging.getLogger("sparselsq")
+
+
+class Iteration(Protocol):
+    """The state of a method's iteration for one right-hand side."""
+
+    x: np.ndarray  # double-double
+    mu: float | None
+    accelerated: bool
+
+    def step(self) -> np.ndarray:
+        """Correct x and the multipliers, and return the correction of x."""
+
+    def accelerate(self) -> bool:
+        """Switch to stronger steps, if there are any."""
+
+    def multipliers(self) -> np.ndarray: ...
+
+    def unseen_error(self) -> float:
+        """Relative error of x that the corrections cannot reveal; infinite if they prove nothing."""
+
+
+def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tolerance: float = EPS) -> Answer:
+    """Step until the corrections fall below `tolerance` and Van Loan's test holds, or they stall, or `limit`."""
+    stopping_quantity = _VanLoanTest(system, g)
+    history: list[Step] = []
+    lengths: list[float] = []
+    slow_steps, previous, converged = 0, np.inf, False
+    while len(history) < limit and not converged:
+        dx = iteration.step()
+        x = iteration.x[0]
+        correction = system.relative(dx, x)
+        size = max(correction, ratio(norm(dx), norm(x)))  # unknowns that are small to the caller get their digits too
+        lengths.append(norm(system.units * dx))
+        violation = stopping_quantity(iteration.x)
+        history.append(Step(correction, violation, iteration.mu, _mu_p(iteration, lengths), iteration.accelerated))
+        if not np.isfinite(dx).all():
+            return Answer(np.zeros_like(iteration.x), np.zeros(system.exact), np.inf, tuple(history))
+        shrinking = norm(dx) <= _SLOW * previous
+        settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance / EPS)
+        converged = settled and len(history) > 1 and violation <= EPS
+        slow_steps, previous = 0 if shrinking else slow_steps + 1, norm(dx)
+        if slow_steps >= _PATIENCE and not converged:
+            if size <= EPS or not iteration.accelerate():
+                break
+            _log.info("refinement stalled at a correction of %.1e; accelerating", size)
+            slow_steps, previous = 0, np.inf
+
+    x, unseen = iteration.x, iteration.unseen_error()
+    if not converged and max(norm(x[0]), previous) <= _ZERO * norm(g[0]) and np.isfinite(unseen):
+        return Answer(np.zeros_like(x), iteration.multipliers(), 0.0, tuple(history))
+    error = history[-1].correction if converged else _remaining_error(history, lengths)
+    return Answer(x, iteration.multipliers(), _against_truth(error + unseen), tuple(history))
+
+
+def _remaining_error(history: list[Step], lengths: list[float]) -> float:
+    """The error of an iteration that was cut short or stalled: the tail of a geometric series, if there is one."""
+    recent = max(step.correction for step in history[-_PATIENCE:])
+    if recent <= EPS:
+        return recent
+    if len(history) < _PATIENCE:
+        return max(recent, 1.0)
+    rate = max(ratio(lengths[-1], lengths[-2]), ratio(lengths[-2], lengths[-3]))
+    if rate < 1:
+        return 2 * history[-1].correction / (1 - rate)
+    return 10 * recent
+
+
+def _against_truth(error: float) -> float:
+    """An error relative to the computed x, restated relative to the true one, which may be far smaller."""
+    return error / (1 - error) if error < 0.5 else np.inf
+
+
+def _mu_p(iteration: Iteration, lengths: list[float]) -> float | None:
+    """Van Loan §5: successive corrections shrink by mu_p^2 / (mu_p^2 + mu^2)."""
+    if iteration.mu is None or iteration.accelerated or len(lengths) < 3:
+        return None
+    rate = ratio(lengths[-1], lengths[-2])
+    return iteration.mu * float(np.sqrt(rate / (1 - rate))) if rate < 1 else None
+
+
+class _VanLoanTest:
+    """|d - B x| / (|B|_inf |x|) in the caller's scaling: Van Loan's (5.1)."""
+
+    def __init__(self, system: System, g: np.ndarray) -> None:
+        self._system, self._d = system, g[:, system.soft :]
+        if system.exact:
+            self._scales = system.exact_scales / system.exact_scales.max()
+            inverse_units = 1 / np.maximum(system.units, 1e-300)
+            self._B_norm = float((self._scales * (abs(system.exact_rows) @ inverse_units)).max())
+
+    def __call__(self, x: np.ndarray) -> float:
+        system = self._system
+        if not system.exact:
+            return 0.0
+        gap = self._scales * residual(system.exact_rows, x, self._d)[0]
+        return ratio(norm(gap), self._B_norm * norm(system.units * x[0]))

@@ -1,0 +1,105 @@
+"""The choice of a method: the cheapest whose result can be vouched for, and a stronger one when that fails."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .errors import MemoryLimitError
+from .methods import Route, cholesky, weighting
+from .methods.augmented import Augmented
+from .methods.cod import Cod
+from .methods.deferred import Deferred, in_range
+from .methods.layered import Layered
+from .plan import Plan
+from .precise import EPS
+from .system import Answer
+
+_DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
+_GOOD = 8 * EPS  # an error estimate above this sends `auto` on to the next method
+_HEAVY = 2.0**30  # rows that tie unknowns together with this weight over the typical one leave the normal equations void
+_QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
+
+_log = logging.getLogger("sparselsq")
+
+
+def opening(plan: Plan) -> Deferred | None:
+    """The first factorization, if the method starts with one that can also show that the rank is full."""
+    system, options = plan.system, plan.options
+    if options.method not in ("auto", "weighting", "cholesky") or not plan.whitened:
+        return None
+    if options.method == "weighting" or (options.method == "auto" and _asks_for_weighting(plan)):
+        return weighting.first(plan)
+    if options.method == "auto" and system.spread > np.log2(_HEAVY):
+        w = system.root_weights[0]
+        ties = w[np.diff(system.F.indptr[: system.soft + 1]) > 1]
+        if not in_range(system) or (len(ties) and ties.max() > _HEAVY * np.median(w)):
+            return None
+    return cholesky.factor(plan)
+
+
+class Cascade:
+    """Solves a system of full rank whose exact rows are independent. `first` is its factorization, if there is one."""
+
+    def __init__(self, plan: Plan, first: Deferred | None = None) -> None:
+        self.plan = plan
+        self._routes = _routes(plan, first)
+        self._lock = threading.Lock()
+        self.route = next(self._routes)
+
+    def solve(self, g: np.ndarray, tolerance: float = EPS) -> Answer:
+        best = None
+        while True:
+            route = self.route
+            self.plan.options.report("refining" if route.method != "layered" else "solving")
+            answer = replace(route.solve(g, tolerance), method=route.method, backend=route.backend)
+            best = answer if best is None or answer.error < best.error else best
+            if best.error <= _GOOD or not self._advance(route):
+                return best
+
+    def _advance(self, failed: Route) -> bool:
+        with self._lock:
+            if self.route is failed:
+                try:
+                    self.route = next(self._routes, failed)
+                except MemoryLimitError as error:
+                    _log.warning("no stronger method could be tried: %s", error)
+            return self.route is not failed
+
+
+def _routes(plan: Plan, first: Deferred | None) -> Iterator[Route]:
+    method = plan.options.method
+    if method in _DIRECT:
+        yield _DIRECT[method](plan)
+        return
+    if not plan.whitened:
+        if (augmented := Augmented(plan)).trusted:
+            yield augmented
+        yield Layered(plan)
+        return
+    first = first or opening(plan)
+    if method != "auto" or _asks_for_weighting(plan):
+        assert first is not None
+        yield weighting.tuned(first) if first.method == "weighting" else first
+        return
+    if first is not None and first.method == "cholesky":
+        if first.trusted:
+            yield first
+        _log.info("the Cholesky factor cannot vouch for the result")
+        hopeless = plan.system.spread > _QR_SPREAD and first.inverse.rate > 0.3
+        first = None
+        first = None if hopeless else weighting.first(plan)
+    elif first is None and plan.system.spread <= _QR_SPREAD:
+        first = weighting.first(plan)
+    if first is not None:
+        first = weighting.tuned(first)
+        if first.inverse.rate <= 0.3 and first.slowest > 0:
+            yield first
+    first = None
+    yield Layered(plan)
+
+
+def _asks_for_weighting(plan: Plan) -> bool:
+    return plan.options.mu is not None or not plan.options.refine

@@ -1,0 +1,81 @@
+"""A System of any kind: redundant exact rows are set aside, and the rest is solved at whatever rank it has."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from . import balance
+from .deflation import Deflated
+from .options import Options
+from .plan import Plan
+from .precise import norm, ratio
+from .redundancy import Conflict, Redundancy
+from .system import Answer, System
+from .threads import restrained
+
+_LARGE = 200_000  # entries from which a wasted factorization costs more than checking a few exact rows in advance
+_FEW = 20  # the exact rows are few if they hold under this share, inverted, of the entries
+_UNCLEAR = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
+
+
+class Solver:
+    """`plan` may bring the analysis of an earlier system with the same pattern."""
+
+    def __init__(self, system: System, options: Options, plan: Plan | None = None) -> None:
+        self.system, self.options = system, options
+        self.redundancy: Redundancy | None = None
+        with restrained():
+            self.plan = Plan.of(system, options) if plan is None else replace(plan, system=system, options=options)
+            self.deflated = self._deflate()
+            self.route = self.deflated.basic.route
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The exact rows that are independent."""
+        return np.arange(self.system.exact) if self.redundancy is None else self.redundancy.kept
+
+    def solve(self, g: np.ndarray) -> Answer:
+        """The answer with its multipliers. Raises Conflict."""
+        with restrained():
+            if self.redundancy is None:
+                return self._independent(g)
+            try:
+                return self._redundant(g, self.redundancy)
+            except Conflict:
+                if self.options.on_conflict == "raise":
+                    raise
+            soft = self.system.soft
+            return self._redundant(np.hstack([g[:, :soft], self.redundancy.nearest_consistent(g[:, soft:])]), None)
+
+    def _deflate(self) -> Deflated:
+        system, deflated = self.system, None
+        entries = system.F.nnz
+        if not system.exact or entries < _LARGE or _FEW * system.exact_rows.nnz > entries:
+            deflated = Deflated(self.plan)
+            if not system.exact or (deflated.proves_independence and self.options.rank_tol is None):
+                return deflated
+        redundancy = Redundancy(system, self.options)
+        if not len(redundancy.dropped):
+            return deflated or Deflated(self.plan)
+        self.redundancy, deflated = redundancy, None
+        return Deflated(self.plan.reduced(np.empty(0, int), redundancy.kept))
+
+    def _independent(self, g: np.ndarray) -> Answer:
+        answer = self.deflated.solve(g, self.options.minimum_norm)
+        if answer.multipliers is not None:
+            return answer
+        return replace(answer, multipliers=balance.multipliers(self.deflated.plan.system, g, answer, self.options))
+
+    def _redundant(self, g: np.ndarray, check: Redundancy | None) -> Answer:
+        system, redundancy = self.system, self.redundancy
+        assert redundancy is not None
+        answer = self._independent(system.spliced(g, 0, redundancy.kept))
+        assert answer.multipliers is not None
+        answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
+        if not redundancy.clear and self.options.rank_tol is None:
+            answer = replace(answer, error=max(answer.error, 1.0), doubt=_UNCLEAR)
+        if check is None:
+            return answer
+        # An inexact x, as without refinement, misses the dropped rows as it misses the others.
+        x = answer.x if answer.error <= 1e-14 else redundancy.satisfying(g[:, system.soft :])
+        return replace(answer, error=answer.error + ratio(check.misfit(x, g[:, system.soft :]), norm(x[0])))

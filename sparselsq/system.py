@@ -1,0 +1,148 @@
+"""The form in which the methods see a problem: one real, equilibrated matrix with soft rows above exact rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .correlation import Correlation
+from .kernels.doubledouble import times, widen
+from .precise import compact, norm, ratio, scale_rows, unit_rows, with_data
+from .solution import Step
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Minimise r' w inverse(K) w r over the soft rows of r = g - F x, with r = 0 in the exact rows.
+
+    Attributes:
+        F: The rows, unweighted, with entries of at most 1.
+        root_weights: The diagonal w, in double-double, one entry for each soft row.
+        units: The size of each unknown in the caller's variables, relative to the largest.
+        correlation: K, or None for the identity. It covers the first soft rows.
+        exact_scales: For each exact row, the weight that a `mu` of 1 in the caller's scaling gives it.
+        given_order: Sort keys that put the rows as the caller gave them.
+    """
+
+    F: sparse.csr_array
+    root_weights: np.ndarray
+    units: np.ndarray
+    correlation: Correlation | None = None
+    exact_scales: np.ndarray = field(default_factory=lambda: np.empty(0))
+    given_order: np.ndarray | None = None
+
+    @classmethod
+    def plain(cls, F: sparse.csr_array, weights: np.ndarray | None = None, units: np.ndarray | None = None) -> "System":
+        """Least squares on F with uncorrelated soft rows alone. Only the ratios of the weights and units matter."""
+        m, n = F.shape
+        weights = np.ones(m) if weights is None or not m else weights / np.sqrt(weights.max()) / np.sqrt(weights.min())
+        return cls(compact(F), widen(weights), np.ones(n) if units is None or not n else units / units.max())
+
+    @property
+    def n(self) -> int:
+        return self.F.shape[1]
+
+    @property
+    def soft(self) -> int:
+        return self.root_weights.shape[1]
+
+    @property
+    def exact(self) -> int:
+        return self.F.shape[0] - self.soft
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return compact(self.F.T)
+
+    @cached_property
+    def exact_rows(self) -> sparse.csr_array:
+        return self.F[self.soft :]
+
+    @cached_property
+    def spread(self) -> float:
+        """The binary logarithm of the ratio of the largest root weight to the smallest."""
+        w = self.root_weights[0]
+        return float(np.log2(w.max()) - np.log2(w.min())) if self.soft else 0.0
+
+    @cached_property
+    def whitener(self) -> sparse.csr_array | None:
+        """A matrix S over all rows that removes the correlations from the weighted rows."""
+        if self.correlation is None:
+            return None
+        S = self.correlation.whitener(self.root_weights[0])
+        return compact(sparse.block_diag([S, sparse.eye_array(self.F.shape[0] - S.shape[0])], format="csr"))
+
+    @cached_property
+    def whitened_pattern(self) -> sparse.csr_array:
+        """A matrix with the pattern of the whitened rows."""
+        if self.whitener is None:
+            return self.F
+        ones = [with_data(part, np.ones(part.nnz)) for part in (self.whitener, self.F)]
+        return compact(ones[0] @ ones[1])
+
+    def weighted(self, exact_weights: np.ndarray) -> sparse.csr_array:
+        """The weighted and whitened rows, rounded: the matrix to factor."""
+        M = scale_rows(self.F, np.concatenate([self.root_weights[0], exact_weights]))
+        return M if self.whitener is None else compact(self.whitener @ M)
+
+    def forces(self, r: np.ndarray) -> np.ndarray:
+        """The weight matrix times the soft part of a residual, in double-double."""
+        y = times(self.root_weights, np.ascontiguousarray(r[:, : self.soft]))
+        if self.correlation is not None:
+            size = self.correlation.K.shape[0]
+            y[:, :size] = self.correlation.solve(y[:, :size])
+        return times(self.root_weights, y)
+
+    def relative(self, change: np.ndarray, x: np.ndarray) -> float:
+        """|change| / |x| in the caller's variables."""
+        return ratio(norm(self.units * change), norm(self.units * x))
+
+    def reduced(self, pins: np.ndarray, kept_exact: np.ndarray) -> "System":
+        """The system with the unknowns `pins` held at zero, and only the exact rows `kept_exact`.
+
+        A pinned column is emptied and gets a soft row of its own, so that the unknowns keep their numbers.
+        """
+        if not len(pins) and len(kept_exact) == self.exact:
+            return self
+        free = np.ones(self.n, bool)
+        free[pins] = False
+        F = with_data(self.F, self.F.data * free[self.F.indices]).copy()
+        F.eliminate_zeros()
+        holds = unit_rows(pins, self.n)
+        typical = np.median(self.root_weights[0]) if self.soft else 1.0
+        return replace(
+            self,
+            F=compact(sparse.vstack([F[: self.soft], holds, F[self.soft + kept_exact]], format="csr")),
+            root_weights=np.hstack([self.root_weights, widen(np.full(len(pins), typical))]),
+            exact_scales=self.exact_scales[kept_exact],
+            given_order=None if self.given_order is None else self.spliced(self.given_order, len(pins), kept_exact),
+        )
+
+    def spliced(self, values: np.ndarray, pins: int, kept_exact: np.ndarray) -> np.ndarray:
+        """Values of the rows, along the last axis, laid out for the `reduced` system with zeros for its pins."""
+        zeros = np.zeros((*values.shape[:-1], pins), values.dtype)
+        parts = values[..., : self.soft], zeros, values[..., self.soft + kept_exact]
+        return np.ascontiguousarray(np.concatenate(parts, axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A method's solution of a System for one right-hand side.
+
+    Attributes:
+        x: The unknowns, in double-double.
+        multipliers: Those of the exact rows, or None if the method leaves them to be found from the balance of forces.
+        error: Estimated relative error of x in the caller's variables, before it is rounded to doubles.
+        dependent: Rows found to depend on rows at least as heavy.
+        doubt: What the caller should be told if the error is large.
+    """
+
+    x: np.ndarray
+    multipliers: np.ndarray | None
+    error: float
+    history: tuple[Step, ...] = ()
+    dependent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    doubt: str = ""
+    method: str = ""
+    backend: str = ""

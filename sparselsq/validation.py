@@ -1,0 +1,106 @@
+"""From whatever the caller passed to clean arrays of our own, or to an error that names the argument and place."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .errors import InputError
+
+Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
+
+
+def matrix(value: Any, name: str, columns: int | None = None) -> sparse.csr_array:
+    """A finite CSR copy in doubles, real or complex, with sorted indices and no duplicates or stored zeros."""
+    if not sparse.issparse(value):
+        value = numbers(value, name)
+    if value.ndim != 2:
+        raise InputError(f"{name} must have 2 dimensions, not {value.ndim}; a single row is written [[1, 2]]", name)
+    if columns is not None and value.shape[1] != columns:
+        raise InputError(f"{name} has {value.shape[1]} columns, but there are {columns} unknowns", name)
+    dtype = _double(value.dtype, name)
+    try:
+        if not sparse.issparse(value):
+            out = sparse.csr_array(value)
+        elif value.format == "coo":  # convert the values first: duplicates must be summed in doubles
+            out = sparse.csr_array((value.data.astype(dtype), (value.row, value.col)), shape=value.shape)
+        else:
+            value = value.copy()
+            if hasattr(value, "check_format"):
+                value.check_format(full_check=True)
+            out = value.tocsr()
+            out = sparse.csr_array((out.data.astype(dtype, copy=False), out.indices, out.indptr), shape=out.shape)
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix ({error}); rebuild it", name) from error
+    out.sum_duplicates()
+    out.eliminate_zeros()
+    if not np.isfinite(out.data).all():
+        at = int(np.argmin(np.isfinite(out.data)))
+        index = int(np.searchsorted(out.indptr, at, side="right")) - 1, int(out.indices[at])
+        raise _bad_entry(name, index, out.data[at], "every entry must be finite")
+    return out
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """A dense copy in doubles, real or complex."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them, and give such rows sigma=inf", name)
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if array.dtype == object and value is not None:
+            array = array.astype(complex)
+            array = array if array.imag.any() else array.real
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers ({error})", name) from error
+    return np.array(array, dtype=_double(array.dtype, name), order="C")
+
+
+def right_hand_side(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
+    """A finite array of shape (rows,) or (rows, k)."""
+    array = np.atleast_1d(numbers(value, name))
+    if array.ndim > 2 or len(array) != rows:
+        raise InputError(
+            f"{name} has shape {array.shape}, but {owner} has {rows} rows: give shape ({rows},) or ({rows}, k)", name
+        )
+    refuse_where(~np.isfinite(array), array, name, "every entry must be finite")
+    return array
+
+
+def per_row(value: Any, name: str, rows: int) -> np.ndarray:
+    """One real number for each row, from as many numbers or from a single one. Infinity passes, NaN does not."""
+    array = numbers(value, name)
+    if np.iscomplexobj(array):
+        raise InputError(f"{name} must be real", name)
+    if array.ndim and array.shape not in ((rows,), (rows, 1)):
+        raise InputError(f"{name} has shape {array.shape}; give one number, or one for each of {rows} rows", name)
+    array = np.array(np.broadcast_to(array.ravel(), rows))
+    refuse_where(np.isnan(array), array, name, "every entry must be a number")
+    return array
+
+
+def permutation(value: Any, name: str, n: int) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iu" or array.shape != (n,):
+        raise InputError(f"{name} must be a name, or a permutation of the integers 0 to {n - 1}", name)
+    if len(missing := np.setdiff1d(np.arange(n), array)):
+        raise InputError(f"{name} is not a permutation of 0 to {n - 1}: {missing[0]} is missing", name)
+    return array.astype(np.int64)
+
+
+def refuse_where(bad: np.ndarray, array: np.ndarray, name: str, rule: str) -> None:
+    """Raise for the first entry of `array` that is marked `bad`."""
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        raise _bad_entry(name, index, array[index], rule)
+
+
+def _bad_entry(name: str, index: tuple[int, ...], value: Any, rule: str) -> InputError:
+    place = ", ".join(map(str, index))
+    return InputError(f"{name}[{place}] is {value}; {rule}", name, index[0] if len(index) == 1 else index)
+
+
+def _double(dtype: np.dtype, name: str) -> type:
+    if dtype.kind not in "biufc":
+        raise InputError(f"{name} must be an array or sparse matrix of numbers, not of {dtype}", name)
+    return np.complex128 if dtype.kind == "c" else np.float64
