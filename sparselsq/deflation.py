@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .backends.root import Kind
-from .backends.seminormal import Seminormal
+from .backends.seminormal import TRUSTED, Seminormal
 from .methods import cholesky, weighting
 from .nullspace import NullSpace
 from .plan import Plan
@@ -29,7 +29,7 @@ class Deflated:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._test = RankTest(plan.system.F, plan.options.rank_tol)
-        self._pins = self._test.empty
+        self._pins = np.union1d(self._test.empty, plan.anchor())
         self._first = opening(plan.reduced(self._pins))
         self.rank = self._decide()
         if not np.array_equal(self._pins, self.rank.pins):
@@ -68,15 +68,15 @@ class Deflated:
         return answer
 
     def _decide(self) -> Rank:
-        test, plan, empty = self._test, self.plan, self._test.empty
+        test, plan, empty, guess = self._test, self.plan, self._test.empty, self._pins
         if plan.options.rank_tol is None:
             if self._shows_full_rank():
                 return Rank(empty)
             plan.options.report("finding the rank")
             if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MILD:
-                rank = test.search(lambda pins: self._unweighted(pins, "cholesky"), final=False)
-            elif looks_singular(self._first.inverse):
-                rank = test.search(self._weighted, final=False)
+                rank = test.search(lambda pins: self._unweighted(pins, "cholesky"), guess, final=False)
+            elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED:
+                rank = test.search(self._weighted, guess, final=False)
             else:
                 rank = None
                 if plan.options.method == "auto":
@@ -85,12 +85,13 @@ class Deflated:
                     rank = Rank(empty) if self._shows_full_rank() else None
             if rank is not None:
                 return rank
-        rank = test.search(lambda pins: self._unweighted(pins, "qr"), final=True)
+        rank = test.search(lambda pins: self._unweighted(pins, "qr"), guess, final=True)
         assert rank is not None
         return rank
 
     def _shows_full_rank(self) -> bool:
-        return self._first is not None and self._test.passes(self._first.inverse, self._pins)
+        unpinned = len(self._pins) == len(self._test.empty)
+        return unpinned and self._first is not None and self._test.passes(self._first.inverse, self._pins)
 
     def _weighted(self, pins: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
         """The method's own factor, so that the one which proves the rank also serves the solves."""

@@ -2,16 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 
 _LISTED = 8  # indices spelled out in a message; the attribute holds them all
 
 
-def listing(indices: Iterable[int]) -> str:
+def listing(indices: Collection[object]) -> str:
     """Spell the first few indices for a message."""
-    items = list(indices)
-    text = ", ".join(str(index) for index in items[:_LISTED])
-    return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED:,} more"
+    text = ", ".join(str(index) for index in islice(indices, _LISTED))
+    return text if len(indices) <= _LISTED else f"{text} and {len(indices) - _LISTED:,} more"
 
 
 def warn(warning: Warning) -> None:
@@ -75,4 +75,4 @@ class RankWarning(UserWarning):
 
     def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
         super().__init__(message)
-        self.columns = [int(column) for column in columns]
+        self.columns = list(map(int, columns))

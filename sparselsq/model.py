@@ -47,7 +47,8 @@ class Model:
             raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
 
     def undetermined(self) -> np.ndarray:
-        return np.unique(self.solver.deflated.null_space.undetermined // self.width)
+        columns = self.solver.deflated.null_space.undetermined
+        return columns if self.width == 1 else np.unique(columns // self.width)
 
     def solve(self, b: np.ndarray, d: np.ndarray) -> tuple[Solution, str]:
         """The solution for the columns of b and d, and what to say if it is inaccurate."""

@@ -65,7 +65,8 @@ class NullSpace:
         if not len(self._pins):
             return self._empty
         z = abs(self._sample[0][0])
-        return np.union1d(self._rank.pins, np.flatnonzero(z > max(_PRESENT, 10 * self.blur) * z.max()))
+        z[self._rank.pins] = z.max()
+        return np.flatnonzero(z > min(max(_PRESENT, 10 * self.blur), 0.1) * z.max())
 
     @cached_property
     def blur(self) -> float:

@@ -34,7 +34,7 @@ class Plan:
         dense = dense_rows.detect(pattern) if split else np.zeros(pattern.shape[0], bool)
         options.report("ordering the unknowns")
         ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
-        effort = _EFFORTS.get(options.method, 1.0)
+        effort = _EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
         analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
         return cls(system, options, dense, analysis, whitened)
 
@@ -54,7 +54,15 @@ class Plan:
         if kind == "qr" and (rows := self._row_order(M)) is not None:
             M, dense = M[rows], dense[rows]
         self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
-        return Seminormal.of(M, dense, self.analysis, kind, self.options.backend, shift)
+        props = self.anchor(~self.dense) if dense.any() else np.empty(0, int)
+        return Seminormal.of(M, dense, props, self.analysis, kind, self.options.backend, shift)
+
+    def anchor(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """An unknown to hold, if the rows measure only differences. Seeing that early saves a factorization."""
+        F, constant = self.system.F, 1 / np.maximum(self.system.units, 1e-300)
+        if not F.nnz or (F @ constant)[rows].any():
+            return np.empty(0, int)
+        return F.indices[[F.nnz // 2]].astype(int)
 
     def _row_order(self, M: sparse.csr_array) -> np.ndarray | None:
         """The rows in the chosen order, or None if they stand in it."""

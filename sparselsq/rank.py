@@ -21,6 +21,8 @@ _REPAIRS = 6
 _SETTLING_STEPS = 10
 _GAP = 1e3  # times the tolerance: the smallest singular value that is kept must reach this for the rank to be clear
 
+Factoring = Callable[[np.ndarray], tuple[Seminormal, sparse.csr_array]]
+
 
 @dataclass(frozen=True)
 class Rank:
@@ -66,12 +68,12 @@ class RankTest:
         moved[pins] = 0
         return ratio(np.hypot(norm(self.F @ moved), norm(v[pins])), norm(v))
 
-    def search(self, factor: Callable[[np.ndarray], tuple[Seminormal, sparse.csr_array]], final: bool) -> Rank | None:
-        """The pins. `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
+    def search(self, factor: Factoring, pins: np.ndarray, final: bool) -> Rank | None:
+        """The pins, from a guess. `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
 
         Unless `final`, the factor is a quick one, and the result is None where it cannot resolve the rank.
         """
-        pins, spare, size = self.empty, 3, _FIRST_SKETCH
+        spare, size = 3, _FIRST_SKETCH
         released, repairs, strikes, outcome = False, 0, 0, None
         for _ in range(_ROUNDS):
             inverse, M = factor(pins)

@@ -19,7 +19,6 @@ from .system import Answer
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _GOOD = 8 * EPS  # an error estimate above this sends `auto` on to the next method
-_HEAVY = 2.0**30  # rows that tie unknowns together with this weight over the typical one leave the normal equations void
 _QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
 
 _log = logging.getLogger("sparselsq")
@@ -32,11 +31,8 @@ def opening(plan: Plan) -> Deferred | None:
         return None
     if options.method == "weighting" or (options.method == "auto" and _asks_for_weighting(plan)):
         return weighting.first(plan)
-    if options.method == "auto" and system.spread > np.log2(_HEAVY):
-        w = system.root_weights[0]
-        ties = w[np.diff(system.F.indptr[: system.soft + 1]) > 1]
-        if not in_range(system) or (len(ties) and ties.max() > _HEAVY * np.median(w)):
-            return None
+    if options.method == "auto" and (system.stiff or not in_range(system)):
+        return None
     return cholesky.factor(plan)
 
 

@@ -11,6 +11,8 @@ from .kernels.doubledouble import times, widen
 from .precise import compact, norm, ratio, scale_rows, unit_rows, with_data
 from .solution import Step
 
+_STIFF = 30  # binary orders of magnitude in root weights; the normal equations square them
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -64,6 +66,15 @@ class System:
         """The binary logarithm of the ratio of the largest root weight to the smallest."""
         w = self.root_weights[0]
         return float(np.log2(w.max()) - np.log2(w.min())) if self.soft else 0.0
+
+    @cached_property
+    def stiff(self) -> bool:
+        """Whether some rows tie unknowns together so tightly that the normal equations lose the typical row."""
+        w = self.root_weights[0]
+        if self.spread <= _STIFF:
+            return False
+        ties = w[np.diff(self.F.indptr[: self.soft + 1]) > 1]
+        return bool(len(ties) and np.log2(ties.max()) - np.log2(np.median(w)) > _STIFF)
 
     @cached_property
     def whitener(self) -> sparse.csr_array | None:

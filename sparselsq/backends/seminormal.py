@@ -48,9 +48,10 @@ class Seminormal:
 
     @classmethod
     def of(
-        cls, M: sparse.csr_array, dense: np.ndarray, analysis: Analysis, kind: Kind, backend: str, shift: float = 0.0
-    ) -> "Seminormal":
-        """Factor the rows of M, those marked `dense` by a low-rank correction."""
+        cls, M: sparse.csr_array, dense: np.ndarray, props: np.ndarray, analysis: Analysis, kind: Kind, backend: str,
+        shift: float,
+    ) -> "Seminormal":  # fmt: skip
+        """Factor the rows of M, those marked `dense` by a low-rank correction. `props` is a first guess of its P."""
         norms = column_norms(M[~dense] if dense.any() else M)
         if dense.any():
             norms = np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
@@ -68,7 +69,7 @@ class Seminormal:
         if not dense.any():
             return factored(M)
         S, n = M[~dense], M.shape[1]
-        props = np.flatnonzero(np.bincount(S.indices, minlength=n) == 0)
+        props = np.union1d(props, np.flatnonzero(np.bincount(S.indices, minlength=n) == 0))
         for attempt in range(_PROP_ROUNDS):
             part = factored(compact(sparse.vstack([S, unit_rows(props, n)], format="csr")))
             # Whatever the kind, the correction squares the condition of the sparse part.

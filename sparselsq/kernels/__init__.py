@@ -11,6 +11,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _compile(function)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so need not count references to its arrays: for hot inner calls."""
+    return _compile(function, _nrt=False)
+
+
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """Compile with leave to reorder sums, so that dot products vectorise. Never for double-double code."""
     return _compile(function, fastmath={"reassoc", "contract"})

@@ -11,7 +11,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from . import kernel
+from . import bare_kernel, kernel
 
 LEFT, RIGHT, UPPER, LOWER, PLAIN, TRANSPOSED, FORWARD, COLUMNWISE = range(8)
 
@@ -41,7 +41,7 @@ def workspace() -> np.ndarray:
     return scalars
 
 
-@kernel
+@bare_kernel
 def at(array: np.ndarray, offset: int) -> int:
     return np.intp(array.ctypes.data) + 8 * offset  # type: ignore[return-value]
 

@@ -3,14 +3,21 @@
 R is kept unweighted: row j is to be multiplied by `scales[j]`, the weight of the layer that first reached column j,
 or 0 while none has. Its right-hand side is `sides[:, j]`. Every row carries the variance of its rounding noise, in
 units in which a fresh row has its own squared size.
+
+A row of a front is its high parts, then its low parts, each `stride` long: the entries, the right-hand side, zeros.
+The first two rows of the workspace are the pivot row and a sum.
 """
 
 import numpy as np
 
-from . import kernel
-from .doubledouble import add, fma, multiply, reciprocal, square_root, two_product, two_sum
+from . import bare_kernel, kernel, lanes
+from .doubledouble import add, multiply, reciprocal, square_root, two_sum
+from .lanes import LANES
+from .lapack import at
 
-_ROUNDING = 1e-29  # of a row's size: what double-double elimination can leave where the exact result is zero
+_ROUNDING = 1e-30  # of a row's size: below what double-double elimination leaves where the exact result is zero
+_FAINT = 1e-18  # rows of less relative weight change a pivot row by so little that doubles will do for the change
+SPARE_ROWS = 2
 
 
 @kernel
@@ -22,30 +29,29 @@ def absorb(
 ) -> None:  # fmt: skip
     """Reflect the rows of one layer, grouped by leftmost column, into R.
 
-    A row becomes a new row of R, and is noted in `sources`, where it has more than noise in a column without a pivot.
-    What is left of the rows in a front is triangularised among itself, and passed up the tree.
+    A row becomes a new row of R, and is noted in `sources`, where there is more than noise in a column without a
+    pivot. What is left of the rows in a front is triangularised among itself, and passed up the tree.
     """
     n = first[-1]
     place, slots = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
     leads, names, noise = np.empty(tallest, np.int64), np.empty(tallest, np.int64), np.empty(tallest)
     live, active = np.empty(tallest, np.int64), np.empty(tallest, np.int64)
-    pivot, work = np.empty((2, n + 1)), np.empty((2, n + 1))
     waiting, counts, depth, top = np.empty(len(above), np.int64), np.empty(len(above), np.int64), 0, 0
     for s in range(len(above)):
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-        own = rows[row_offsets[first[s]] : row_offsets[first[s + 1]]]
-        if len(own) == 0 and not (depth and above[waiting[depth - 1]] == s):
+        if row_offsets[first[s]] == row_offsets[first[s + 1]] and not (depth and above[waiting[depth - 1]] == s):
             continue
-        stride, height = width + 1, 0
+        stride, height = (width // LANES + 1) * LANES, SPARE_ROWS
         for t in range(width):
             place[columns[offsets[s] + t]] = t
         place[n] = width
-        for row in own:
-            front[:, height * stride : (height + 1) * stride] = 0.0
+        for own in range(row_offsets[first[s]], row_offsets[first[s + 1]]):
+            row, base = rows[own], 2 * stride * height
+            _clear(front, base, 2 * stride)
             leads[height], names[height], noise[height] = width, row, 0.0
             for entry in range(indptr[row], indptr[row + 1]):
                 t = place[indices[entry]]
-                front[0, height * stride + t], front[1, height * stride + t] = entries[0, entry], entries[1, entry]
+                front[base + t], front[base + stride + t] = entries[0, entry], entries[1, entry]
                 if t < width:
                     leads[height] = min(leads[height], t)
                     noise[height] += entries[0, entry] ** 2
@@ -53,155 +59,168 @@ def absorb(
         while depth and above[waiting[depth - 1]] == s:
             depth -= 1
             child = waiting[depth]
-            given = columns[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-            for t in range(len(given)):
-                slots[t] = place[given[t]]
-            slots[len(given)] = width
-            for _ in range(counts[child]):  # a stacked row ends with its noise and name, then its length
-                length = int(stack[0, top - 1])
-                top -= length + 2
-                front[:, height * stride : (height + 1) * stride] = 0.0
-                where = slots[len(given) + 1 - length : len(given) + 1]
-                for t in range(length):
-                    front[0, height * stride + where[t]] = stack[0, top + t]
-                    front[1, height * stride + where[t]] = stack[1, top + t]
-                leads[height], noise[height] = where[0], stack[0, top + length]
-                names[height] = int(stack[1, top + length])
+            given = offsets[child] + first[child + 1] - first[child]
+            size = offsets[child + 1] - given
+            for t in range(size):
+                slots[t] = place[columns[given + t]]
+            slots[size] = width
+            for _ in range(counts[child]):  # a stacked row ends with its noise, name and length
+                length, base = int(stack[top - 1]), 2 * stride * height
+                leads[height], noise[height], names[height] = slots[size + 1 - length], stack[top - 3], int(stack[top - 2])
+                top -= 2 * length + 3
+                _clear(front, base, 2 * stride)
+                _spread(stack, top, length, slots, size + 1 - length, front, base, stride)
                 height += 1
 
-        for i in range(height):
-            live[i] = i
+        alive = height - SPARE_ROWS
+        for i in range(alive):
+            live[i] = i + SPARE_ROWS
         counts[s] = 0
         for t in range(width):
             j = first[s] + t
             held = t < k and scales[j] > 0
-            limit = (tolerance if t < k and not held else min(tolerance, _ROUNDING)) ** 2
-            count, largest, best = 0, 0.0, 0
-            for at in range(height):
-                i = live[at]
-                size = abs(front[0, i * stride + t]) if leads[i] <= t else 0.0
-                if size * size > limit * noise[i]:
-                    if size > largest:
-                        largest, best = size, at
-                    active[count] = i
-                    count += 1
+            count, best = _select(front, stride, t, live, alive, leads, noise, 0.0 if held or t >= k else tolerance, active)
             if count == 0:
                 continue
-            length, home = stride - t, starts[s] + t * width + t
+            length, home, pivot = width - t, starts[s] + t * width + t, 0
             if held:
-                _move(R, home, pivot, 0, length - 1)
-                _move(sides, j, pivot, length - 1, 1)
-                noises[j] = _reflect(pivot, noises[j], (scale / scales[j]) ** 2, front, stride, t, active[:count], noise, work)
+                _clear(front, 0, 2 * stride)
+                _move(R, home, len(R) // 2, front, t, stride, length)
+                front[width], front[stride + width] = sides[0, j], sides[1, j]
+                noise[0] = noises[j]
+                _reflect(front, stride, t, 0, (scale / scales[j]) ** 2, active, count, noise)
             else:
-                chosen = live[best]
-                height -= 1
-                live[best] = live[height]
-                for at in range(count):
-                    if active[at] == chosen:
-                        active[at] = active[count - 1]
-                _move(front, chosen * stride + t, pivot, 0, length)
+                pivot, alive = live[best], alive - 1
+                live[best] = live[alive]
+                for i in range(count):
+                    if active[i] == pivot:
+                        active[i] = active[count - 1]
                 if count > 1:
-                    noise[chosen] = _reflect(pivot, noise[chosen], 1.0, front, stride, t, active[: count - 1], noise, work)
-                if t < k:
-                    scales[j], noises[j], sources[j] = scale, noise[chosen], names[chosen]
-                else:
-                    _move(pivot, 0, stack, top, length)
-                    top += length + 2
-                    stack[0, top - 2], stack[1, top - 2], stack[0, top - 1] = noise[chosen], names[chosen], length
-                    counts[s] += 1
+                    _reflect(front, stride, t, pivot, 1.0, active, count - 1, noise)
+            base = 2 * stride * pivot
             if t < k:
-                _move(pivot, 0, R, home, length - 1)
-                _move(pivot, length - 1, sides, j, 1)
+                _move(front, base + t, stride, R, home, len(R) // 2, length)
+                sides[0, j], sides[1, j], noises[j] = front[base + width], front[base + stride + width], noise[pivot]
+                if not held:
+                    scales[j], sources[j] = scale, names[pivot]
+            else:
+                _move(front, base + t, stride, stack, top, length + 1, length + 1)
+                top += 2 * length + 5
+                stack[top - 3], stack[top - 2], stack[top - 1] = noise[pivot], names[pivot], length + 1
+                counts[s] += 1
         if counts[s]:
             waiting[depth] = s
             depth += 1
 
 
-@kernel
-def _reflect(
-    p: np.ndarray, p_noise: float, weight: float, front: np.ndarray, stride: int, t: int, active: np.ndarray,
-    noise: np.ndarray, work: np.ndarray,
-) -> float:  # fmt: skip
-    """Eliminate column t of the active rows a with the pivot row p, and return the new noise of p.
+@bare_kernel
+def _select(
+    front: np.ndarray, stride: int, t: int, live: np.ndarray, alive: int, leads: np.ndarray, noise: np.ndarray,
+    tolerance: float, active: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """List the rows with an entry in column t. Returns their number, and the place of the largest in `live`.
 
-    The rows' squared weight is `weight` times that of p. With their column v, alpha = p[0] and beta = +-norm of both,
+    The column is dropped whole if no entry passes the tolerance. Dropping single small entries would add to the noise.
+    """
+    count, largest, best, independent = 0, 0.0, 0, False
+    for position in range(alive):
+        i = live[position]
+        if leads[i] <= t:
+            square = front[2 * stride * i + t] ** 2
+            if square > _ROUNDING**2 * noise[i]:
+                independent |= square > tolerance**2 * noise[i]
+                if square > largest:
+                    largest, best = square, position
+                active[count] = i
+                count += 1
+    return count if independent else 0, best
+
+
+@bare_kernel
+def _reflect(
+    front: np.ndarray, stride: int, t: int, pivot: int, weight: float, active: np.ndarray, count: int, noise: np.ndarray
+) -> None:
+    """Eliminate column t of the active rows a with the pivot row p.
+
+    The rows' squared weight is `weight` times that of p. With their column v, alpha = p[t] and beta = +-norm of both,
 
         p' = (alpha p + weight v'a) / beta,    a' = a - v (p + p') / (alpha + beta).
 
     Each row's error is then small against that row, as with Givens rotations. A weight of 0 is Gaussian elimination.
     """
-    length = stride - t
-    sh, sl = work[0, 1:length], work[1, 1:length]
-    sh[:] = 0.0
-    sl[:] = 0.0
+    begin = (t + 1) // LANES * LANES
+    groups, low, origin = (stride - begin) // LANES, 8 * stride, at(front, begin)
+    p, total = 2 * stride * pivot, origin + 2 * low
+    ah, al = front[p + t], front[p + stride + t]
+    _clear(front, 2 * stride + begin, stride - begin)
+    _clear(front, 3 * stride + begin, stride - begin)
     qh, ql, mixed = 0.0, 0.0, 0.0
-    if weight > 0:
-        for i in active:
-            at = i * stride + t
-            vh, vl = front[0, at], front[1, at]
-            high, low = multiply(vh, vl, vh, vl)
-            qh, ql = add(qh, ql, high, low)
-            mixed += vh * vh * noise[i]
-            _gather(vh, vl, front[0, at + 1 : at + length], front[1, at + 1 : at + length], sh, sl)
-    ah, al = p[0, 0], p[1, 0]
+    for position in range(count):
+        i = active[position]
+        vh, vl = front[2 * stride * i + t], front[2 * stride * i + stride + t]
+        high, rest = multiply(vh, vl, vh, vl)
+        qh, carry = two_sum(qh, high)
+        ql += carry + rest
+        mixed += high * noise[i]
+    faint = weight * max(qh, ah * ah) < _FAINT * ah * ah
+    for position in range(count if weight > 0 else 0):
+        i = active[position]
+        vh, vl, row = front[2 * stride * i + t], front[2 * stride * i + stride + t], origin + 2 * low * i
+        if faint:
+            lanes.gather_roughly((vh,), (total, row), groups)
+        else:
+            lanes.gather((vh, vl), (total, total + low, row, row + low), groups)
     qh, ql = multiply(qh, ql, weight, 0.0)
-    high, low = multiply(ah, al, ah, al)
-    high, low = add(high, low, qh, ql)
-    bh, bl = square_root(high, low)
+    high, rest = multiply(ah, al, ah, al)
+    high, rest = add(high, rest, qh, ql)
+    bh, bl = square_root(high, rest)
     if ah < 0:
         bh, bl = -bh, -bl
     ih, il = reciprocal(bh, bl)
-    high, low = add(ah, al, bh, bl)
-    jh, jl = reciprocal(high, low)
+    high, rest = add(ah, al, bh, bl)
+    jh, jl = reciprocal(high, rest)
     ch, cl = multiply(ah, al, ih, il)
     wh, wl = multiply(ih, il, weight, 0.0)
-    ph, pl = p[0, 1:length], p[1, 1:length]
-    for c in range(length - 1):
-        xh, xl = multiply(ch, cl, ph[c], pl[c])
-        yh, yl = multiply(wh, wl, sh[c], sl[c])
-        xh, xl = add(xh, xl, yh, yl)
-        yh, yl = add(xh, xl, ph[c], pl[c])
-        sh[c], sl[c] = multiply(yh, yl, jh, jl)
-        ph[c], pl[c] = xh, xl
-    p[0, 0], p[1, 0] = bh, bl
+    row = origin + 2 * low * pivot
+    lanes.mirror((ch, cl, wh, wl, jh, jl), (row, row + low, total, total + low), groups)
+    front[p + t], front[p + stride + t] = bh, bl
+    for c in range(begin, t + 1):  # these lanes hold columns that are done with
+        front[2 * stride + c] = front[3 * stride + c] = 0.0
 
     # The variances follow from the reflector I - tau u u', with u = (alpha + beta, sqrt(weight) v).
     tau = ih * jh
-    shared = p_noise * ih * ih + (weight * tau) ** 2 * mixed
-    for i in active:
-        at = i * stride + t
-        vh, vl = front[0, at], front[1, at]
+    shared = noise[pivot] * ih * ih + (weight * tau) ** 2 * mixed
+    noise[pivot] = noise[pivot] * ch * ch + wh * wh * mixed
+    for position in range(count - 1, -1, -1):  # the last rows are still in the cache
+        i = active[position]
+        vh, vl, row = front[2 * stride * i + t], front[2 * stride * i + stride + t], origin + 2 * low * i
         noise[i] = max(noise[i] * (1 - 2 * tau * weight * vh * vh) + vh * vh * shared, 0.01 * noise[i])
-        _scatter(-vh, -vl, sh, sl, front[0, at + 1 : at + length], front[1, at + 1 : at + length])
-    return p_noise * ch * ch + wh * wh * mixed
+        lanes.update((-vh, -vl), (row, row + low, total, total + low), groups)
 
 
-@kernel
-def _gather(vh: float, vl: float, ah: np.ndarray, al: np.ndarray, sh: np.ndarray, sl: np.ndarray) -> None:
-    """s += v a, leaving s unnormalised."""
-    for c in range(len(ah)):
-        product, error = two_product(vh, ah[c])
-        sh[c], carry = two_sum(sh[c], product)
-        sl[c] += carry + fma(vh, al[c], fma(vl, ah[c], error))
+@bare_kernel
+def _clear(array: np.ndarray, start: int, count: int) -> None:
+    for c in range(count):
+        array[np.uint64(start + c)] = 0.0
 
 
-@kernel
-def _scatter(vh: float, vl: float, sh: np.ndarray, sl: np.ndarray, ah: np.ndarray, al: np.ndarray) -> None:
-    """a += v s."""
-    for c in range(len(ah)):
-        product, error = two_product(vh, sh[c])
-        high, carry = two_sum(ah[c], product)
-        low = carry + fma(vh, sl[c], fma(vl, sh[c], error + al[c]))
-        ah[c] = total = high + low
-        al[c] = low - (total - high)
+@bare_kernel
+def _move(source: np.ndarray, start: int, gap: int, target: np.ndarray, place: int, new_gap: int, count: int) -> None:
+    """Copy double-double numbers whose low parts lie a gap behind their high parts."""
+    for c in range(count):
+        target[np.uint64(place + c)] = source[np.uint64(start + c)]
+    for c in range(count):
+        target[np.uint64(place + new_gap + c)] = source[np.uint64(start + gap + c)]
 
 
-@kernel
-def _move(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:
-    for part in range(2):
-        given, taken = source[part, start : start + count], target[part, place : place + count]
-        for c in range(count):
-            taken[c] = given[c]
+@bare_kernel
+def _spread(
+    stack: np.ndarray, top: int, length: int, slots: np.ndarray, skipped: int, front: np.ndarray, base: int, stride: int
+) -> None:
+    for t in range(length):
+        where = base + slots[np.uint64(skipped + t)]
+        front[np.uint64(where)] = stack[np.uint64(top + t)]
+        front[np.uint64(where + stride)] = stack[np.uint64(top + length + t)]
 
 
 @kernel
@@ -209,15 +228,16 @@ def back_substitute(
     first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, R: np.ndarray, x: np.ndarray
 ) -> None:
     """Turn the right-hand sides x into the solution."""
+    gap = len(R) // 2
     for s in range(len(first) - 2, -1, -1):
         where = columns[offsets[s] : offsets[s + 1]]
         for i in range(first[s + 1] - first[s] - 1, -1, -1):
             row, j = starts[s] + i * len(where), first[s] + i
             high, low = x[0, j], x[1, j]
             for t in range(i + 1, len(where)):
-                product, error = multiply(R[0, row + t], R[1, row + t], x[0, where[t]], x[1, where[t]])
+                product, error = multiply(R[row + t], R[gap + row + t], x[0, where[t]], x[1, where[t]])
                 high, carry = two_sum(high, -product)
                 low += carry - error
             high, low = two_sum(high, low)
-            ih, il = reciprocal(R[0, row + i], R[1, row + i])
+            ih, il = reciprocal(R[row + i], R[gap + row + i])
             x[0, j], x[1, j] = multiply(high, low, ih, il)

@@ -18,6 +18,7 @@ from ..backends.analysis import analyse
 from ..backends.root import QR_EFFORT
 from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
+from ..kernels.lanes import LANES
 from ..options import DEPENDENCE_TOL
 from ..plan import Plan
 from ..precise import EPS, compact
@@ -25,7 +26,7 @@ from ..system import Answer
 from ..threads import both
 from .stiff import Rows
 
-_LAYER_WIDTHS = (14.0, 17.0)  # binary orders of magnitude in a layer, for the two runs
+_LAYER_WIDTHS = (12, 10)  # binary orders of magnitude in a layer, for the two runs; errors grow like its width squared
 _STRICT_TOL = 1e-22  # the second run takes only the noise of its own arithmetic for dependence
 _MIDDLE_TOL = EPS / 100  # below any rounding of the data
 _AGREED = 1e-8
@@ -80,7 +81,7 @@ class Layered:
         scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
         entries = rows.scaled(times(factors, widen(np.full(m, 0.7))) if variant else factors)
-        R, x = np.zeros((2, fronts.starts[-1])), np.zeros((2, n))
+        R, x = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
         front, stack, tallest = self._workspace(groups)
         for scale in np.unique(scale_of)[::-1]:
@@ -103,8 +104,10 @@ class Layered:
         fronts = self._analysis.fronts
         rest = fronts.widths - fronts.pivots
         heights = np.diff(groups[fronts.first]) + np.bincount(fronts.above + 1, rest, len(rest) + 1)[1:].astype(int)
-        stack = multifrontal.stack_size(fronts.above, rest * (rest + 7) // 2)
-        return np.empty((2, (heights * (fronts.widths + 1)).max())), np.empty((2, stack)), int(heights.max())
+        heights += layered.SPARE_ROWS
+        front = np.empty((2 * heights * (fronts.widths + LANES)).max() + LANES)
+        front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
+        return front, np.empty(multifrontal.stack_size(fronts.above, rest * (rest + 6))), int(heights.max())
 
     def _rows(self, g: np.ndarray, jitter: bool) -> Rows:
         rows = Rows.of(self._plan.system, g, jitter)
