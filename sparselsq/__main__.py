@@ -1,0 +1,8 @@
+"""The command line, as `python -m sparselsq`."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

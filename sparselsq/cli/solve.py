@@ -1,0 +1,139 @@
+"""Minimise |Ax - b|, subject to Bx = d if that is given.
+
+Matrices are MatrixMarket, Harwell-Boeing, Rutherford-Boeing, .mat, .npz or .npy files. Vectors may also be plain
+text or CSV. Any of them may be compressed.
+"""
+
+import argparse
+import dataclasses
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from .. import solve
+from ..errors import InputError
+from ..io import read_matrix, read_problem, read_vector, write_matrix
+from ..options import BACKENDS, METHODS, ORDERINGS
+from ..solution import Solution
+from .outputs import STANDARD_OUTPUT, check_outputs, print_table, residual_norm, summary, write_json
+from .reporter import Reporter
+
+SUMMARY = "solve a least-squares problem from files"
+
+_SHOWN = 6  # entries of x that are printed when it is not saved
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("A", help="the matrix")
+    parser.add_argument("b", nargs="?", help="the right-hand sides (default: those in the file of A)")
+    parser.add_argument("--equality", nargs=2, metavar=("B", "d"), help="constraints Bx = d")
+    parser.add_argument("--sigma", metavar="FILE", help="standard deviations of b; 0 holds a row, inf ignores it")
+    parser.add_argument("--method", choices=METHODS, default="auto", help="algorithm (default: auto)")
+    parser.add_argument("--backend", choices=BACKENDS, default="auto", help="factorization code (default: auto)")
+    parser.add_argument("--ordering", choices=ORDERINGS, default="auto", help="order of the columns (default: auto)")
+    parser.add_argument(
+        "--on-conflict",
+        choices=("raise", "lstsq"),
+        default="raise",
+        help="if the constraints contradict each other, fail (the default), or first minimise |Bx - d|",
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="write x as MatrixMarket, compressed if FILE ends in .gz"
+    )
+    parser.add_argument("--json", metavar="FILE", help="write x and the report as JSON; - is standard output")
+
+
+def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
+    files = {"A": arguments.A, "b": arguments.A if arguments.b is None else arguments.b, "sigma": arguments.sigma}
+    files |= dict(zip("Bd", arguments.equality or (), strict=False))
+    if arguments.output == STANDARD_OUTPUT:
+        raise InputError("-o needs the name of a file. For x on standard output, use --json -.", "output")
+    check_outputs([arguments.output, arguments.json], files.values())
+    A, b, equality, sigma = _read(arguments, reporter)
+    with reporter.computing():
+        start = time.perf_counter()
+        try:
+            solution = solve(
+                A,
+                b,
+                sigma=sigma,
+                equality=equality,
+                method=arguments.method,
+                backend=arguments.backend,
+                ordering=arguments.ordering,
+                on_conflict=arguments.on_conflict,
+                progress=reporter.stage,
+            )
+        except InputError as error:
+            if path := files.get(error.argument):
+                counting = "" if error.index is None else " (indices count from 0)"
+                raise InputError(f"{path}: {error}{counting}", error.argument, error.index) from error
+            raise
+        seconds = time.perf_counter() - start
+    constraints = equality[0].shape[0] if equality else 0
+    table = summary(A, constraints, solution, seconds, reporter.compiled)
+    if arguments.output is not None:
+        reporter.stage(f"writing {arguments.output}")
+        write_matrix(arguments.output, solution.x)
+    reporter.finish()
+    if arguments.json is not None:
+        write_json(arguments.json, _report(A, constraints, solution, seconds, reporter.warnings))
+    elif arguments.output is None:
+        table["x"] = _preview(solution.x)
+    print_table(table, sys.stderr if arguments.json == STANDARD_OUTPUT else None)
+
+
+def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.ndarray, Any, np.ndarray | None]:
+    def announced(path: str) -> str:
+        reporter.stage(f"reading {path}")
+        return path
+
+    def sides(path: str, matrix: Any, owner: str) -> np.ndarray:
+        values, rows = read_vector(announced(path)), matrix.shape[0]
+        if rows == 1 and values.ndim == 1 and len(values) > 1:  # one row of several right-hand sides
+            return values.reshape(1, -1)
+        if len(values) != rows:
+            raise InputError(f"{path} has {len(values):,} rows, but {owner} has {rows:,}. They must have as many.")
+        return values
+
+    if arguments.b is None:
+        A, b = read_problem(announced(arguments.A))
+        if b is None:
+            raise InputError(f"{arguments.A} holds no right-hand side. Name a file with b after it.", "b")
+    else:
+        A = read_matrix(announced(arguments.A))
+        b = sides(arguments.b, A, arguments.A)
+    equality = None
+    if arguments.equality:
+        B = read_matrix(announced(arguments.equality[0]))
+        equality = B, sides(arguments.equality[1], B, arguments.equality[0])
+    return A, b, equality, None if arguments.sigma is None else sides(arguments.sigma, A, arguments.A)
+
+
+def _report(A: Any, constraints: int, solution: Solution, seconds: float, warnings: list[str]) -> dict[str, Any]:
+    report = {
+        "rows": A.shape[0],
+        "unknowns": A.shape[1],
+        "constraints": constraints,
+        "method": solution.method,
+        "backend": solution.backend,
+        "seconds": seconds,
+        "rank": solution.rank,
+        "residual_norm": residual_norm(solution),
+        "constraint_violation": solution.constraint_violation,
+        "error_estimate": solution.error_estimate,
+        "warnings": warnings,
+        "history": [dataclasses.asdict(step) for step in solution.history],
+    }
+    for name, values in (("x", solution.x), ("multipliers", solution.multipliers)):
+        report[name] = values.real
+        if np.iscomplexobj(values):
+            report[f"{name}_imag"] = values.imag
+    return report
+
+
+def _preview(x: np.ndarray) -> str:
+    text = " ".join(map(str, x.ravel(order="F")[:_SHOWN].tolist()))
+    return text if x.size <= _SHOWN else f"{text} ... (save all with -o FILE)"
