@@ -11,7 +11,6 @@ from .backends.seminormal import TRUSTED, Seminormal
 from .methods import cholesky, weighting
 from .nullspace import NullSpace
 from .plan import Plan
-from .precise import norm, ratio
 from .rank import Rank, RankTest, looks_singular
 from .routes import Cascade, opening
 from .system import Answer
@@ -55,16 +54,12 @@ class Deflated:
             return self.basic.solve(g)
         null_space = self.null_space
         answer = self.basic.solve(null_space.padded(g), null_space.tolerance)
-        x, error = answer.x, answer.error
-        x[:, pins] = 0
-        if minimum_norm:
-            x, added = null_space.remove(x)
-            error = (error + added) * max(1.0, ratio(norm(system.units * answer.x[0]), norm(system.units * x[0])))
-        error += null_space.blur
+        answer.x[:, pins] = 0
+        x, error = null_space.minimum_norm(g, answer) if minimum_norm else (answer.x, answer.error)
         rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(pins))]
         answer = replace(answer, x=x, error=error, dependent=rows - len(pins) * (rows >= system.soft))
         if not self.rank.clear and self.plan.options.rank_tol is None and null_space.blur > 1e-20:
-            return replace(answer, error=max(error, 1.0), doubt=_UNCLEAR)
+            return replace(answer, error=np.inf, doubt=_UNCLEAR)
         return answer
 
     def _decide(self) -> Rank:
@@ -78,16 +73,15 @@ class Deflated:
             elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED:
                 rank = test.search(self._weighted, guess, final=False)
             else:
-                rank = None
+                rank = Rank(guess, 0.0)
                 if plan.options.method == "auto":
                     reduced, self._first = self._first.plan, None
                     self._first = weighting.first(reduced)
-                    rank = Rank(empty) if self._shows_full_rank() else None
-            if rank is not None:
+                    rank = Rank(empty) if self._shows_full_rank() else rank
+            if rank.weakest:
                 return rank
-        rank = test.search(lambda pins: self._unweighted(pins, "qr"), guess, final=True)
-        assert rank is not None
-        return rank
+            guess = rank.pins
+        return test.search(lambda pins: self._unweighted(pins, "qr"), guess, final=True)
 
     def _shows_full_rank(self) -> bool:
         unpinned = len(self._pins) == len(self._test.empty)

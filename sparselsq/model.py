@@ -1,6 +1,7 @@
 """A Problem, factored: the translation between the caller's arrays and the Solver's System."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .redundancy import Conflict
 from .solution import Solution
 from .solver import Solver
 from .system import Answer
+from .wide import Wide
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,18 @@ class Model:
             order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
-        self.solver = Solver(self.assembly.system, options, plan)
-        self.rank = (self.assembly.system.n - len(self.solver.deflated.rank.pins)) // self.width
+        self._solver_options, self._plan = options, plan
+        self._direct: Solver | Wide = Wide.of(self.assembly.system, options) or self.solver
+        self.rank = self._direct.rank // self.width
         if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
             raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
 
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(self.assembly.system, self._solver_options, self._plan)
+
     def undetermined(self) -> np.ndarray:
-        columns = self.solver.deflated.null_space.undetermined
+        columns = self._direct.undetermined
         return columns if self.width == 1 else np.unique(columns // self.width)
 
     def solve(self, b: np.ndarray, d: np.ndarray) -> tuple[Solution, str]:
@@ -81,7 +88,7 @@ class Model:
         assembly = self.assembly
         g, exponent = assembly.right_hand_side(b, d)
         try:
-            answer = self.solver.solve(g)
+            answer = self._direct.solve(g)
         except Conflict as conflict:
             raise self._conflict_error(conflict.rows) from None
         assert answer.multipliers is not None

@@ -4,24 +4,23 @@ That step removes the solution's component in the null space, orthogonal in the 
 Saunders, §10). A small null space gets a dense basis. For a large one, a strongly damped problem acts as a filter.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from . import memory
+from .filter import Filter
 from .kernels.doubledouble import plus, widen
 from .kernels.residuals import subtract_combination
 from .plan import Plan
-from .precise import EPS, column_norms, compact, norm, ratio, residual, unit_rows
+from .precise import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
 from .rank import Rank
 from .routes import Cascade
-from .system import System
+from .system import Answer
 
 _SMALL = 12  # null vectors; a filter costs about as many solves
-_DAMPING = 1e-4  # of the weakest singular value that is kept: each pass of the filter then gains 8 digits
-_PASSES = 8
+_BLURRED = 1e-14  # a blur from which a basic solution's residual is worth correcting
 _PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
 
 
@@ -46,11 +45,30 @@ class NullSpace:
         if not len(self._pins):
             return x, 0.0
         if len(self._pins) > _SMALL and self._filter is not None:
-            return self._filtered(x, self._filter)
+            return self._filter.remove(x, self.tolerance)
         Z, error = self._basis
         for _ in range(2):
             x = subtract_combination(x, Z, (self._system.units**2 * x[0]) @ Z[0])
         return x, error
+
+    def minimum_norm(self, g: np.ndarray, basic: Answer) -> tuple[np.ndarray, float]:
+        """The solution of minimum norm and its error, from a basic one."""
+        system = self._system
+        x, added = self.remove(basic.x)
+        error = (basic.error + added) * max(1.0, system.relative(basic.x[0], x[0]))
+        if self.blur <= _BLURRED or basic.multipliers is None or self._smallest_unit < EPS:
+            return x, error + self.blur
+        # The columns without pins span a range that is off by the blur, which leaves a gradient at the pins.
+        y = np.hstack([system.forces(residual(system.F, basic.x, g)), widen(basic.multipliers)])
+        squares = np.maximum(system.units, 1e-100) ** 2
+        pull = squares * self.remove(widen(cancelling_product(system.transposed, y) / squares))[0]
+        pull[:, self._rank.pins] = 0
+        step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, pull)
+        if not step.error < 0.1:
+            return x, error + self.blur
+        # What the projection takes from the step is the part of the blur that is due to the choice of pins.
+        kept = self.remove(step.x)[0]
+        return plus(x, kept), error + self.blur * min(1.0, 3 * system.relative(kept[0], step.x[0]))
 
     def basis(self) -> np.ndarray:
         """A dense basis, orthonormal in the caller's variables."""
@@ -71,20 +89,24 @@ class NullSpace:
     @cached_property
     def blur(self) -> float:
         """How far rounding errors in the data, which keep the null vectors from being exact, can have turned them."""
-        return ratio(self._sample[2], self._rank.weakest) if len(self._pins) else 0.0
+        if not len(self._pins):
+            return 0.0
+        z, _, misfit = self._sample
+        return ratio(norm(misfit), norm(column_norms(self._system.F) * z[0]) * self._rank.weakest)
 
     @cached_property
-    def _sample(self) -> tuple[np.ndarray, float, float]:
-        return self._vector(np.random.default_rng(9).uniform(1, 2, len(self._pins)))
+    def _sample(self) -> tuple[np.ndarray, float, np.ndarray]:
+        rng, count = np.random.default_rng(9), len(self._pins)
+        return self._vector(rng.uniform(1, 2, count) * rng.choice([-1, 1], count))
 
-    def _vector(self, values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    def _vector(self, values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """The null vector with the given values at the pins, its error, and what the rows leave of it."""
         F = self._system.F
         z, zeros = np.zeros((2, self._system.n)), np.zeros((2, F.shape[0]))
         z[0, self._pins] = values
         answer = self._basic.solve(self.padded(residual(F, z, zeros)), self.tolerance)
         z = plus(z, answer.x)
-        return z, answer.error, ratio(norm(residual(F, z, zeros)[0]), norm(column_norms(F) * z[0]))
+        return z, answer.error, residual(F, z, zeros)[0]
 
     @cached_property
     def _basis(self) -> tuple[np.ndarray, float]:
@@ -106,29 +128,9 @@ class NullSpace:
         return Z, error
 
     @cached_property
-    def _filter(self) -> Cascade | None:
-        """Minimises |F z|^2 + delta^2 |z - x|^2, or None if no delta parts the null space from the rest."""
-        system = self._system
-        used = np.ones(system.n, bool)
+    def _filter(self) -> Filter | None:
+        used = np.ones(self._system.n, bool)
         used[self._empty] = False
-        delta = _DAMPING * self._rank.weakest * np.where(used, system.units / system.units[used].max(), 1.0)
-        if self._sample[2] > 1e-5 * delta.min() or delta.min() < 1e-250:
-            return None
-        F = compact(sparse.vstack([system.F, unit_rows(np.arange(system.n), system.n)], format="csr"))
-        damped = System.plain(F, np.concatenate([np.ones(system.F.shape[0]), delta]), system.units)
-        dense = np.concatenate([self._plan.dense, np.zeros(system.n, bool)])
-        options = self._plan.options.auxiliary()
-        return Cascade(replace(self._plan, system=damped, dense=dense, options=options, whitened=True))
-
-    def _filtered(self, x: np.ndarray, damped: Cascade) -> tuple[np.ndarray, float]:
-        system = self._system
-        z, error, change = x, 0.0, np.inf
-        for _ in range(_PASSES):
-            # Solving for the part to take away, and not for what is left, keeps each pass's error small against it.
-            g = np.hstack([-residual(system.F, z, np.zeros((2, system.F.shape[0]))), widen(np.zeros(system.n))])
-            answer = damped.solve(g, 1e-10)
-            z, previous, change = plus(z, -answer.x), change, system.relative(answer.x[0], x[0])
-            error = change * (min(1.0, ratio(change, previous) + answer.error) if previous < np.inf else 1.0)
-            if error <= self.tolerance or change > previous / 2 or not np.isfinite(answer.error):
-                break
-        return plus(x, -z), error if np.isfinite(answer.error) else np.inf
+        units = self._system.units[self._pins]
+        misfit = self._sample[2] if units.min() == units.max() else self._vector(self._sample[0][0, self._pins] * (units.min() / units))[2]
+        return Filter.of(self._plan, used, misfit / units.min(), self._rank.weakest)

@@ -26,6 +26,7 @@ ROW_ORDERS: tuple[str, ...] = get_args(RowOrder)
 # What remains of a row after elimination, relative to its size, for it to count as dependent. Rounding in the data and
 # in the elimination leaves a few epsilon times the condition of the heavier rows; this allows a condition of 1e3.
 DEPENDENCE_TOL = 4096 * float(np.finfo(float).eps)
+STRICT_TOL = 1e-22  # takes only the noise of double-double arithmetic for dependence
 
 _log = logging.getLogger("sparselsq")
 
@@ -75,7 +76,7 @@ class Options:
 
     def auxiliary(self) -> "Options":
         """The options for a problem that the solver poses to itself."""
-        return Options(backend=self.backend, dependence_tol=DEPENDENCE_TOL)
+        return Options(backend=self.backend, dependence_tol=STRICT_TOL)
 
     def _check_owner(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
         if given and self.method not in methods:

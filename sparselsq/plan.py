@@ -13,6 +13,7 @@ from .options import Options
 from .system import System
 
 _WHITENED_ENTRIES = (1e6, 100)  # of the blocks of cov: so many in all, or so many a row, are cheap to decorrelate
+_FULL = 8  # a factor with over n^2 / 8 entries has little sparsity left for dense rows to spoil
 _EFFORTS = {"weighting": QR_EFFORT, "layered": 10 * QR_EFFORT}
 
 
@@ -36,6 +37,8 @@ class Plan:
         ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
         effort = _EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
         analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
+        if dense.any() and _FULL * analysis.entries > float(system.n) ** 2:
+            return cls.of(system, options, split=False)
         return cls(system, options, dense, analysis, whitened)
 
     def reduced(self, pins: np.ndarray, kept_exact: np.ndarray | None = None) -> "Plan":

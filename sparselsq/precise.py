@@ -31,11 +31,11 @@ def residual(A: sparse.csr_array, x: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-def cancelling_product(A: sparse.csr_array, y: np.ndarray) -> np.ndarray:
-    """A y for a double-double y, correct to working precision however much the terms cancel."""
-    out = np.empty(A.shape[0])
+def cancelling_product(A: sparse.csr_array, y: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
+    """A y + c for double-double y and c, correct to working precision however much the terms cancel."""
+    out = np.zeros((2, A.shape[0])) if c is None else np.array(c, order="C")
     _by_halves(residuals.cancelling_product, A, y, out)
-    return out
+    return out[0]
 
 
 def scale_rows(A: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:

@@ -4,6 +4,7 @@ Pivots only suggest pins. A set is accepted on two proofs: with it held, no sing
 each pin, once freed, leads to a null vector. Until then, weak directions add pins and wrong pins are released.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,12 +22,17 @@ _REPAIRS = 6
 _SETTLING_STEPS = 10
 _GAP = 1e3  # times the tolerance: the smallest singular value that is kept must reach this for the rank to be clear
 
+_log = logging.getLogger("sparselsq")
+
 Factoring = Callable[[np.ndarray], tuple[Seminormal, sparse.csr_array]]
 
 
 @dataclass(frozen=True)
 class Rank:
-    """`weakest` estimates the smallest singular value with the pins held, and `tolerance` is on the same scale."""
+    """`weakest` estimates the smallest singular value with the pins held, and `tolerance` is on the same scale.
+
+    It is 0 if no set of pins passed both proofs, as when a singular value lies at the tolerance.
+    """
 
     pins: np.ndarray
     weakest: float = 1.0
@@ -68,15 +74,16 @@ class RankTest:
         moved[pins] = 0
         return ratio(np.hypot(norm(self.F @ moved), norm(v[pins])), norm(v))
 
-    def search(self, factor: Factoring, pins: np.ndarray, final: bool) -> Rank | None:
+    def search(self, factor: Factoring, pins: np.ndarray, final: bool) -> Rank:
         """The pins, from a guess. `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
 
-        Unless `final`, the factor is a quick one, and the result is None where it cannot resolve the rank.
+        Unless `final`, the factor is a quick one, and the search gives up where that cannot resolve the rank.
         """
         spare, size = 3, _FIRST_SKETCH
         released, repairs, strikes, outcome = False, 0, 0, None
         for _ in range(_ROUNDS):
             inverse, M = factor(pins)
+            _log.debug("with %d pins, the smallest singular value is about %.1e", len(pins), inverse.weakest.actual)
             strength = min(self.strength(inverse, pins), inverse.weakest.believed) if final else 0.0
             if not (strength > self.tolerance if final else self.passes(inverse, pins)):
                 strikes += released
@@ -94,8 +101,7 @@ class RankTest:
                 pins, released, size, repairs = np.union1d(pins, better), False, 2 * len(better) + 2, repairs + 1
             else:
                 return outcome
-        # No set of pins passes both proofs: a singular value lies at the tolerance.
-        return Rank(pins if outcome is None else outcome.pins, 0.0, self.tolerance) if final else None
+        return Rank(pins if outcome is None else outcome.pins, 0.0, self.tolerance)
 
 
 def looks_singular(inverse: Seminormal) -> bool:

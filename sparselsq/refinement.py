@@ -46,7 +46,7 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
     stopping_quantity = _VanLoanTest(system, g)
     history: list[Step] = []
     lengths: list[float] = []
-    slow_steps, previous, converged = 0, np.inf, False
+    slow_steps, previous, converged, first = 0, np.inf, False, 0.0
     while len(history) < limit and not converged:
         dx = iteration.step()
         x = iteration.x[0]
@@ -57,6 +57,7 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
         history.append(Step(correction, violation, iteration.mu, _mu_p(iteration, lengths), iteration.accelerated))
         if not np.isfinite(dx).all():
             return Answer(np.zeros_like(iteration.x), np.zeros(system.exact), np.inf, tuple(history))
+        first = first or norm(dx)
         shrinking = norm(dx) <= _SLOW * previous
         settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance / EPS)
         converged = settled and len(history) > 1 and violation <= EPS
@@ -68,7 +69,7 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
             slow_steps, previous = 0, np.inf
 
     x, unseen = iteration.x, iteration.unseen_error()
-    if not converged and max(norm(x[0]), previous) <= _ZERO * norm(g[0]) and np.isfinite(unseen):
+    if not converged and max(norm(x[0]), previous) <= _ZERO * max(norm(g[0]), first) and np.isfinite(unseen):
         return Answer(np.zeros_like(x), iteration.multipliers(), 0.0, tuple(history))
     error = history[-1].correction if converged else _remaining_error(history, lengths)
     return Answer(x, iteration.multipliers(), _against_truth(error + unseen), tuple(history))

@@ -11,7 +11,7 @@ from .errors import MemoryLimitError
 from .methods import Route, cholesky, weighting
 from .methods.augmented import Augmented
 from .methods.cod import Cod
-from .methods.deferred import Deferred, in_range
+from .methods.deferred import USABLE, Deferred, in_range
 from .methods.layered import Layered
 from .plan import Plan
 from .precise import EPS
@@ -20,6 +20,7 @@ from .system import Answer
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _GOOD = 8 * EPS  # an error estimate above this sends `auto` on to the next method
 _QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
+_DENSE_LIMIT = 3000  # unknowns up to which a dense factor is a cheap cure when the correction for dense rows fails
 
 _log = logging.getLogger("sparselsq")
 
@@ -45,14 +46,14 @@ class Cascade:
         self._lock = threading.Lock()
         self.route = next(self._routes)
 
-    def solve(self, g: np.ndarray, tolerance: float = EPS) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float = EPS, pull: np.ndarray | None = None) -> Answer:
         best = None
         while True:
             route = self.route
             self.plan.options.report("refining" if route.method != "layered" else "solving")
-            answer = replace(route.solve(g, tolerance), method=route.method, backend=route.backend)
+            answer = replace(route.solve(g, tolerance, pull), method=route.method, backend=route.backend)
             best = answer if best is None or answer.error < best.error else best
-            if best.error <= _GOOD or not self._advance(route):
+            if best.error <= max(_GOOD, tolerance) or not self._advance(route):
                 return best
 
     def _advance(self, failed: Route) -> bool:
@@ -84,14 +85,16 @@ def _routes(plan: Plan, first: Deferred | None) -> Iterator[Route]:
         if first.trusted:
             yield first
         _log.info("the Cholesky factor cannot vouch for the result")
-        hopeless = plan.system.spread > _QR_SPREAD and first.inverse.rate > 0.3
+        hopeless = plan.system.spread > _QR_SPREAD and first.inverse.rate > USABLE
         first = None
         first = None if hopeless else weighting.first(plan)
     elif first is None and plan.system.spread <= _QR_SPREAD:
         first = weighting.first(plan)
     if first is not None:
         first = weighting.tuned(first)
-        if first.inverse.rate <= 0.3 and first.slowest > 0:
+        if first.inverse.rate > USABLE and plan.dense.any() and plan.system.n <= _DENSE_LIMIT:
+            first = weighting.tuned(weighting.first(Plan.of(plan.system, plan.options, split=False)))
+        if first.inverse.rate <= USABLE and first.slowest > 0:
             yield first
     first = None
     yield Layered(plan)

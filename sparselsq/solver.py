@@ -30,6 +30,14 @@ class Solver:
             self.route = self.deflated.basic.route
 
     @property
+    def rank(self) -> int:
+        return self.system.n - len(self.deflated.rank.pins)
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        return self.deflated.null_space.undetermined
+
+    @property
     def kept(self) -> np.ndarray:
         """The exact rows that are independent."""
         return np.arange(self.system.exact) if self.redundancy is None else self.redundancy.kept
@@ -73,7 +81,7 @@ class Solver:
         assert answer.multipliers is not None
         answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
         if not redundancy.clear and self.options.rank_tol is None:
-            answer = replace(answer, error=max(answer.error, 1.0), doubt=_UNCLEAR)
+            answer = replace(answer, error=np.inf, doubt=_UNCLEAR)
         if check is None:
             return answer
         # An inexact x, as without refinement, misses the dropped rows as it misses the others.

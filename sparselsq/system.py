@@ -38,8 +38,8 @@ class System:
     def plain(cls, F: sparse.csr_array, weights: np.ndarray | None = None, units: np.ndarray | None = None) -> "System":
         """Least squares on F with uncorrelated soft rows alone. Only the ratios of the weights and units matter."""
         m, n = F.shape
-        weights = np.ones(m) if weights is None or not m else weights / np.sqrt(weights.max()) / np.sqrt(weights.min())
-        return cls(compact(F), widen(weights), np.ones(n) if units is None or not n else units / units.max())
+        weights = np.ones(m) if weights is None or not m else _centred(weights)
+        return cls(compact(F), widen(weights), np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1))
 
     @property
     def n(self) -> int:
@@ -135,6 +135,11 @@ class System:
         zeros = np.zeros((*values.shape[:-1], pins), values.dtype)
         parts = values[..., : self.soft], zeros, values[..., self.soft + kept_exact]
         return np.ascontiguousarray(np.concatenate(parts, axis=-1))
+
+
+def _centred(weights: np.ndarray) -> np.ndarray:
+    exponents = np.frexp(weights)[1]
+    return np.ldexp(weights, -((exponents.min() + exponents.max()) // 2))
 
 
 @dataclass(frozen=True, eq=False)

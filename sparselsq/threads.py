@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -66,7 +67,8 @@ def restrained(flops: float = 0.0) -> Iterator[None]:
     """Keep library threads from fighting over the cores during a job of so many flops.
 
     CHOLMOD asks OpenMP for four threads whatever the machine has, so its parallel regions are switched off.
-    A BLAS built on OpenMP must then run on one thread too.
+    A BLAS built on OpenMP must then run on one thread too. NumPy's floating-point warnings are silenced as well:
+    a factor that has broken down is caught by the checks that follow it.
     """
     pools = _pools(tuple(name in sys.modules for name in _BLAS_USERS))
     blas = [pool for pool in pools if pool.user_api == "blas"]
@@ -78,7 +80,8 @@ def restrained(flops: float = 0.0) -> Iterator[None]:
     for library in openmp:
         library.omp_set_max_active_levels(0)
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     finally:
         for library, level in zip(openmp, levels, strict=True):
             library.omp_set_max_active_levels(level)

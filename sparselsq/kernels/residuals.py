@@ -25,13 +25,13 @@ def subtract_product(
 def cancelling_product(
     start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, y: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = A y, summed in three doubles and rounded once.
+    """out[0] = out + A y, for double-double y and out, summed in three doubles and rounded once.
 
     This is for the gradient, whose terms cancel at the solution. Its error is magnified by the square of the
     condition number, so two doubles would lose digits from a condition number of 1e8 on.
     """
     for i in range(start, stop):
-        high = middle = low = 0.0
+        high, middle, low = out[0, i], out[1, i], 0.0
         for at in range(indptr[i], indptr[i + 1]):
             a, j = data[at], indices[at]
             first, first_error = two_product(a, y[0, j])
@@ -41,7 +41,7 @@ def cancelling_product(
             second, lost_2 = two_sum(second, carry)
             middle, lost_3 = two_sum(middle, second)
             low += (second_error + lost_1) + (lost_2 + lost_3)
-        out[i] = (high + middle) + low
+        out[0, i] = (high + middle) + low
 
 
 @kernel

@@ -56,8 +56,8 @@ class Augmented:
     def trusted(self) -> bool:
         return self._refinement.converges
 
-    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
-        return self._refinement.solve(g, tolerance, self._solve(g[0], np.zeros(len(self._scales))), _DOUBT)
+    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+        return self._refinement.solve(g, tolerance, pull, self._solve(g[0], np.zeros(len(self._scales))), _DOUBT)
 
     def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._solve(np.concatenate([np.zeros(self._soft), gap]), gradient)

@@ -52,16 +52,18 @@ class Cod:
         self._refinement = Corrections(system, plan.options, self._first.correct)
         self._second = None
         if system.spread > _MILD or not self._refinement.converges:
-            noise = 1 + EPS * np.random.default_rng(6).integers(-1, 2, F.shape)
-            self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance)
+            # Each row is disturbed by as much as was dropped from it, and then loses the same entries.
+            sizes = np.maximum(self._first.dropped, EPS)[:, None]
+            noise = 1 + sizes * np.random.default_rng(6).integers(-1, 2, F.shape)
+            self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance, self._first.lengths)
 
-    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
         system = self._system
         b = Rows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
         x = self._first.solve(b)
         if self._second is None:
-            answer = self._refinement.solve(g, tolerance, (x, np.zeros(system.exact)), "")
-        elif np.isfinite(x).all():
+            answer = self._refinement.solve(g, tolerance, pull, (x, np.zeros(system.exact)))
+        elif np.isfinite(x).all() and pull is None:
             error = _CHANCE * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
             answer = Answer(widen(x), None, error if error < 0.5 else np.inf, doubt="Try method='layered'.")
         else:
@@ -118,20 +120,28 @@ class _Decomposition:
     C: np.ndarray
     reflectors: tuple[np.ndarray, np.ndarray]
     U: np.ndarray
+    lengths: np.ndarray  # of the rows that are not pivots, once their noise is dropped
+    dropped: np.ndarray  # for each row, the size of that noise against the row
 
     @classmethod
-    def of(cls, F: np.ndarray, weights: np.ndarray, pivots: np.ndarray, tolerance: float) -> "_Decomposition":
+    def of(
+        cls, F: np.ndarray, weights: np.ndarray, pivots: np.ndarray, tolerance: float, lengths: np.ndarray | None = None
+    ) -> "_Decomposition":
         p = len(F) - len(weights)
         Q, R = linalg.qr(F[pivots].T, check_finite=False)
         others = np.setdiff1d(np.arange(len(F)), pivots)
         others = others[np.argsort(-weights[others], kind="stable")]
         L = F[others] @ Q
         tails = np.cumsum(L[:, ::-1] ** 2, axis=1)[:, ::-1]
-        L[tails <= tolerance**2 * tails[:, :1]] = 0  # as if each row had been tested after every pivot
+        if lengths is None:  # as if each row had been tested after every pivot
+            lengths = (tails > tolerance**2 * tails[:, :1]).sum(axis=1)
+        L[np.arange(len(Q)) >= lengths[:, None]] = 0
+        dropped, cut = np.zeros(len(F)), np.flatnonzero((lengths > 0) & (lengths < len(Q)))
+        dropped[others[cut]] = np.sqrt(tails[cut, lengths[cut]] / tails[cut, 0])
         soft = np.concatenate([pivots[p:], others])
         L = weights[soft, None] * np.vstack([R.T[p:], L])
         reflectors, U = linalg.qr(L[:, p:], mode="raw", check_finite=False)
-        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U)
+        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         fixed = _divide(self.E, b[self.exact], lower=True)

@@ -17,7 +17,8 @@ from ..precise import cancelling_product, norm, residual
 from ..refinement import refine
 from ..system import Answer, System
 
-Correct = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Pair = tuple[np.ndarray, np.ndarray]
+Correct = Callable[[np.ndarray, np.ndarray], Pair]
 
 _PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
 _PROBE_STEPS = 10
@@ -33,7 +34,7 @@ class Corrections:
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
         system = self._system
-        probe = _Iteration(system, np.zeros((2, system.F.shape[0])), self._correct, None)
+        probe = _Iteration(system, np.zeros((2, system.F.shape[0])), None, self._correct, None)
         probe.x = widen(np.random.default_rng(4).standard_normal(system.n))
         for _ in range(_PROBE_STEPS):
             probe.step()
@@ -41,12 +42,15 @@ class Corrections:
                 break
         return norm(probe.x[0]) <= _PROBE_GONE
 
-    def solve(self, g: np.ndarray, tolerance: float, start: tuple[np.ndarray, np.ndarray], doubt: str) -> Answer:
-        """Refine the method's direct solution `start`, a pair of x and y."""
+    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None, start: Pair, doubt: str = "") -> Answer:
+        """Refine the method's direct solution `start`, a pair of x and y that ignores the pull."""
         system, options = self._system, self._options
+        if pull is not None:
+            dx, dy = self._correct(pull[0], np.zeros(system.exact))
+            start = start[0] + dx, start[1] + dy
         if not self.converges:
             return Answer(widen(start[0]), start[1], np.inf, doubt=doubt)
-        iteration = _Iteration(system, g, self._correct, start)
+        iteration = _Iteration(system, g, pull, self._correct, start)
         answer = refine(system, g, iteration, options.max_iterations, tolerance)
         if options.refine:
             return replace(answer, doubt=doubt)
@@ -59,9 +63,9 @@ class _Iteration:
     accelerated = False
 
     def __init__(
-        self, system: System, g: np.ndarray, correct: Correct, start: tuple[np.ndarray, np.ndarray] | None
+        self, system: System, g: np.ndarray, pull: np.ndarray | None, correct: Correct, start: Pair | None
     ) -> None:
-        self._system, self._g, self._correct, self._start = system, g, correct, start
+        self._system, self._g, self._pull, self._correct, self._start = system, g, pull, correct, start
         self.x, self._y = np.zeros((2, system.n)), np.zeros((2, system.exact))
 
     def step(self) -> np.ndarray:
@@ -70,7 +74,7 @@ class _Iteration:
             (dx, dy), self._start = self._start, None
         else:
             r = residual(system.F, self.x, self._g)
-            gradient = cancelling_product(system.transposed, np.hstack([system.forces(r), self._y]))
+            gradient = cancelling_product(system.transposed, np.hstack([system.forces(r), self._y]), self._pull)
             dx, dy = self._correct(gradient, r[0, system.soft :])
         accumulate(self.x, np.ascontiguousarray(dx))
         accumulate(self._y, np.ascontiguousarray(dy))

@@ -96,22 +96,21 @@ class Deferred:
         operator = LinearOperator((len(r), len(r)), self._schur, dtype=float)
         return size * cg(operator, r / size, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
 
-    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
         system, options = self.plan.system, self.plan.options
         if self.inverse.rate <= USABLE and not self.tight:
             tolerance = max(tolerance * self.slowest, EPS**2)
-        answer = refine(system, g, _Iteration(self, g), options.max_iterations, tolerance)
+        answer = refine(system, g, _Iteration(self, g, pull), options.max_iterations, tolerance)
         if self.inverse.rate > USABLE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
             doubt = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
             answer = replace(answer, doubt=doubt)
         if options.refine:
             return answer
-        held = _Iteration(self, g, hold_multipliers=True)
+        held = _Iteration(self, g, pull, hold_multipliers=True)
         plain = refine(system, g, held, options.max_iterations, tolerance)
         error = system.relative(plain.x[0] - answer.x[0], answer.x[0]) + answer.error
-        pull = self.weights**2 * held.gap()[0]
-        return Answer(plain.x, pull, error, plain.history[:1], doubt="Refinement is turned off.")
+        return Answer(plain.x, self.weights**2 * held.gap()[0], error, plain.history[:1], doubt="Refinement is turned off.")
 
     def _probe(self) -> np.ndarray:
         return np.random.default_rng(2).standard_normal(self.plan.system.exact)
@@ -122,8 +121,9 @@ class Deferred:
 
 
 class _Iteration:
-    def __init__(self, factored: Deferred, g: np.ndarray, hold_multipliers: bool = False) -> None:
-        self._factored, self._system, self._g, self._hold = factored, factored.plan.system, g, hold_multipliers
+    def __init__(self, factored: Deferred, g: np.ndarray, pull: np.ndarray | None, hold_multipliers: bool = False) -> None:
+        self._factored, self._system, self._hold = factored, factored.plan.system, hold_multipliers
+        self._g, self._pull = g, pull
         self._squares = factored.weights**2
         self._y = np.zeros((2, self._system.exact))
         self._last = np.inf
@@ -174,7 +174,7 @@ class _Iteration:
         y = system.forces(r)
         if system.exact:
             y = np.hstack([y, plus(self._y, self._squares * r[:, system.soft :])])
-        dx = self._factored.inverse.solve(cancelling_product(system.transposed, y))
+        dx = self._factored.inverse.solve(cancelling_product(system.transposed, y, self._pull))
         accumulate(self.x, dx)
         return dx
 

@@ -19,15 +19,15 @@ from ..backends.root import QR_EFFORT
 from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
-from ..options import DEPENDENCE_TOL
+from ..options import DEPENDENCE_TOL, STRICT_TOL
 from ..plan import Plan
-from ..precise import EPS, compact
+from ..precise import EPS, compact, norm, ratio
 from ..system import Answer
 from ..threads import both
 from .stiff import Rows
 
-_LAYER_WIDTHS = (12, 10)  # binary orders of magnitude in a layer, for the two runs; errors grow like its width squared
-_STRICT_TOL = 1e-22  # the second run takes only the noise of its own arithmetic for dependence
+_LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
+_FACTORS = (1.0, 0.7, 0.9)  # on all rows, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # below any rounding of the data
 _AGREED = 1e-8
 _LINK = 24  # entries of a dense row that go into one link of its chain
@@ -47,26 +47,30 @@ class Layered:
         entries = self._analysis.entries
         memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
 
-    def solve(self, g: np.ndarray, tolerance: float) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
         system, options = self._plan.system, self._plan.options
+        if pull is not None:
+            return Answer(np.zeros((2, system.n)), None, np.inf)
         options.report("factoring layer by layer")
         given = options.dependence_tol
-        tolerances = (DEPENDENCE_TOL, _STRICT_TOL) if given is None else (given, given)
+        tolerances = (DEPENDENCE_TOL, STRICT_TOL) if given is None else (given, given)
         work = self._analysis.fronts.starts[-1] * 10
         lenient, strict = both(lambda: self._run(g, 0, tolerances[0]), lambda: self._run(g, 1, tolerances[1]), work)
 
         def distance(one: Answer, other: Answer) -> float:
             error = system.relative(plus(one.x, -other.x)[0], one.x[0]) + one.error + other.error
+            error += ratio(EPS**2 * abs(one.x[0]).max(), norm(system.units * one.x[0]))  # both may have lost this
             return 4 * error if error < 0.1 else np.inf
 
         error = distance(strict, lenient)
         if error <= EPS or given is not None:
             return replace(strict, error=error)
-        middle = self._run(g, 0, _MIDDLE_TOL)
+        middle = self._run(g, 2, _MIDDLE_TOL)
         if error <= _AGREED:  # the lenient run has dropped small entries that were real
             return replace(strict, error=min(error, distance(strict, middle)))
         # Either the strict run has taken its own noise for data, or the answer hangs on the last bits of the data.
-        return replace(lenient, error=min(error, distance(lenient, middle)), doubt=_DOUBT)
+        doubt = _DOUBT if distance(strict, middle) <= _AGREED else ""
+        return replace(lenient, error=min(error, distance(lenient, middle)), doubt=doubt)
 
     def _run(self, g: np.ndarray, variant: int, tolerance: float) -> Answer:
         system, analysis, fronts = self._plan.system, self._analysis, self._analysis.fronts
@@ -80,7 +84,7 @@ class Layered:
 
         scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
-        entries = rows.scaled(times(factors, widen(np.full(m, 0.7))) if variant else factors)
+        entries = rows.scaled(times(factors, widen(np.full(m, _FACTORS[variant]))))
         R, x = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
         front, stack, tallest = self._workspace(groups)

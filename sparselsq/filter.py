@@ -1,0 +1,87 @@
+"""Projection off a null space of any dimension, without a basis.
+
+The problem damped by delta maps a direction with singular value s to delta^2 / (delta^2 + s^2) times itself. For a
+delta between the null singular values and the others, that is nearly 1 or nearly 0, and repetition sharpens both.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .kernels.doubledouble import plus, widen
+from .plan import Plan
+from .precise import EPS, compact, norm, ratio, residual, unit_rows
+from .routes import Cascade
+from .system import System
+
+_DAMPING = 1e-3  # of the weakest singular value that is kept, so that each pass gains 6 digits
+_RESOLVED = 1e-5  # damping that a Cholesky factor resolves well; less would call for QR
+_NARROWEST_GAP = 1e-3  # null singular values over the others: beyond this, too many passes would be needed
+_MILD = 12  # binary orders of magnitude of the weights up to which the filter keeps them
+_PASSES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """`damped` solves `system` with damping rows. A pass takes at most the share `leak` from a null vector."""
+
+    system: System
+    damped: Cascade
+    leak: float
+
+    @classmethod
+    def of(cls, plan: Plan, used: np.ndarray, misfit: np.ndarray, weakest: float) -> "Filter | None":
+        """The filter, or None if no delta parts the null singular values from the others, which start at `weakest`.
+
+        `misfit` is F z, for a random null vector z whose entries at the pins are about 1 in the caller's variables.
+        """
+        largest = plan.system.units[used].max()
+        units = np.where(used, plan.system.units / largest, 1.0)
+        # The weights matter where the null vectors are inexact: they decide which vectors come closest.
+        mild = plan.system.spread <= _MILD and plan.whitened and not plan.system.exact
+        for base in [plan, plan.unweighted()] if mild else [plan.unweighted()]:
+            system, w, n = replace(base.system, units=plan.system.units), base.system.root_weights[0], plan.system.n
+            below, above = largest * norm(w * misfit), weakest * w.min()
+            if not below <= _NARROWEST_GAP * above or units.min() < 1e-250:
+                continue
+            delta = max(min(_RESOLVED * w.max(), _DAMPING * above), np.sqrt(below * above))
+            damped = replace(
+                system,
+                F=compact(sparse.vstack([system.F, unit_rows(np.arange(n), n)], format="csr")),
+                root_weights=np.hstack([system.root_weights, widen(np.ldexp(units, np.frexp(delta)[1]))]),
+                given_order=None,
+            )
+            dense = np.append(base.dense, np.zeros(n, bool))
+            cascade = Cascade(replace(base, system=damped, dense=dense, options=plan.options.auxiliary()))
+            return cls(system, cascade, (3 * below / delta) ** 2)
+        return None
+
+    def remove(self, x: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+        """x less its component in the null space, and the error of that, relative to x as it was given."""
+        size, error, left = x[0], 0.0, 1.0
+        for _ in range(_PASSES):
+            z, added = self._null_part(x, size, tolerance)
+            x, error, left = plus(x, -z), error + added, _PASSES * self.leak * self.system.relative(z[0], size)
+            if left <= max(tolerance, error):
+                break
+        return x, error + left
+
+    def _null_part(self, z: np.ndarray, size: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+        system = self.system
+        zeros, rest, change, lost = np.zeros((2, system.F.shape[0])), np.inf, np.inf, 0.0
+        expected = system.relative(z[0], size) or 1.0
+        for _ in range(_PASSES):
+            # A solve's error lies partly in the null space, where no later pass would remove it.
+            g = np.hstack([residual(system.F, z, zeros), np.zeros((2, system.n))])
+            answer = self.damped.solve(g, min(1e-6, tolerance / expected))
+            if not np.isfinite(answer.error):
+                return z, np.inf
+            z, previous, change = plus(z, answer.x), change, system.relative(answer.x[0], size)
+            rest = change * min(1.0, 2 * ratio(change, previous)) if previous < np.inf else change
+            lost, expected = lost + change * answer.error, max(change * _DAMPING, EPS**2)
+            if rest <= tolerance:
+                break
+            if change > previous / 2:  # what still changes is the leak, which the caller's next round makes good
+                return z, lost + (0.0 if change <= self.leak * system.relative(z[0], size) else change)
+        return z, rest + lost

@@ -1,0 +1,77 @@
+"""Wide problems, solved through the transpose, whose factor is far smaller than that of the rows themselves.
+
+The minimum-norm solution is x = D F'y with F x = g, for D the inverse squares of the units. That is a least-squares
+problem in y, on the rows of F', whose forces are x. If rows of F depend on each other, g is first brought into range.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .deflation import Deflated
+from .kernels.doubledouble import times, widen
+from .methods.deferred import Deferred
+from .options import Options
+from .plan import Plan
+from .precise import EPS, norm, ratio, residual
+from .system import Answer, System
+from .threads import restrained
+
+_WORTHWHILE = 300  # unknowns; a smaller problem is quick either way
+_MILD = 20  # binary orders of magnitude of the weights and units that this route takes
+_SHARP = 1e-13  # the blur of a dependence among the rows up to which it can be taken as exact
+_PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
+
+
+class Wide:
+    def __init__(self, system: System, dual: Deflated) -> None:
+        self._system, self._dual = system, dual
+        self.rank = system.F.shape[0] - len(dual.rank.pins)
+
+    @classmethod
+    def of(cls, system: System, options: Options) -> "Wide | None":
+        """The route, or None where the general one must serve."""
+        defaults = options.minimum_norm and options.refine and options.mu is None and isinstance(options.ordering, str)
+        if not (defaults and options.method in ("auto", "cholesky", "weighting")):
+            return None
+        if not (0 < system.F.shape[0] < system.n >= _WORTHWHILE and system.units.min() > 2.0**-_MILD):
+            return None
+        soft_only = not system.exact and system.correlation is None and system.spread <= _MILD
+        units = 1 / system.root_weights[0] if soft_only else None
+        with restrained():
+            dual = Deflated(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
+            if len(dual.rank.pins) and not (soft_only and dual.null_space.blur <= _SHARP):
+                return None
+            route = dual.basic.route
+        return cls(system, dual) if isinstance(route, Deferred) and route.trusted else None
+
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        system = self._system
+        v = widen(np.random.default_rng(11).uniform(1, 2, system.n))
+        z = abs(v[0] + self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x[0])
+        return np.flatnonzero(z > _PRESENT * z.max())
+
+    def solve(self, g: np.ndarray) -> Answer:
+        system, dual, pins = self._system, self._dual, self._dual.rank.pins
+        rows, error = dual.plan.system, 0.0
+        with restrained():
+            if len(pins):
+                # W r lies in the null space of F', and is the part of W g there.
+                w = widen(1 / rows.units)
+                inside, error = dual.null_space.remove(times(w, times(w, g)))
+                g = times(widen(rows.units), times(widen(rows.units), inside))
+                error = (error + dual.null_space.blur + self._weight_rounding) / dual.rank.weakest
+            pull = -g
+            pull[:, pins] = 0
+            answer = dual.basic.solve(np.zeros((2, system.n + len(pins))), EPS**1.5, pull)
+        x = rows.forces(residual(rows.F, answer.x, np.zeros((2, system.n))))
+        terms = rows.root_weights[0] ** 2 * (abs(rows.F) @ abs(answer.x[0]))
+        error += (answer.error + EPS**2) * ratio(norm(system.units * terms), norm(system.units * x[0]))
+        return replace(answer, x=x, multipliers=np.zeros(system.exact), error=error)
+
+    @cached_property
+    def _weight_rounding(self) -> float:
+        """The dual's units are the weights' inverses, which are exact only for powers of two."""
+        return 0.0 if (np.frexp(self._system.root_weights[0])[0] == 0.5).all() else EPS
