@@ -11,6 +11,7 @@ from .backends.seminormal import TRUSTED, Seminormal
 from .methods import cholesky, weighting
 from .nullspace import NullSpace
 from .plan import Plan
+from .precise import EPS
 from .rank import Rank, RankTest, looks_singular
 from .routes import Cascade, opening
 from .system import Answer
@@ -61,6 +62,14 @@ class Deflated:
         if not self.rank.clear and self.plan.options.rank_tol is None and null_space.blur > 1e-20:
             return replace(answer, error=np.inf, doubt=_UNCLEAR)
         return answer
+
+    def response(self, pull: np.ndarray, tolerance: float = EPS) -> Answer:
+        """The cofactor matrix of the minimum-norm solution times a double-double vector."""
+        null_space, rows = self.null_space, self.plan.system.F.shape[0] + len(self.rank.pins)
+        answer = self.basic.solve(np.zeros((2, rows)), tolerance, null_space.balanced(pull))
+        x, added = null_space.remove(answer.x)
+        growth = max(1.0, self.plan.system.relative(answer.x[0], x[0]))
+        return replace(answer, x=x, error=(answer.error + added) * growth + null_space.blur)
 
     def _decide(self) -> Rank:
         test, plan, empty, guess = self._test, self.plan, self._test.empty, self._pins

@@ -51,6 +51,13 @@ class NullSpace:
             x = subtract_combination(x, Z, (self._system.units**2 * x[0]) @ Z[0])
         return x, error
 
+    def balanced(self, pull: np.ndarray) -> np.ndarray:
+        """The part of a pull that does no work on the null vectors, as the system with the pins held takes it."""
+        squares = np.maximum(self._system.units, 1e-100) ** 2
+        pull = squares * self.remove(pull / squares)[0]
+        pull[:, self._rank.pins] = 0
+        return pull
+
     def minimum_norm(self, g: np.ndarray, basic: Answer) -> tuple[np.ndarray, float]:
         """The solution of minimum norm and its error, from a basic one."""
         system = self._system
@@ -60,9 +67,7 @@ class NullSpace:
             return x, error + self.blur
         # The columns without pins span a range that is off by the blur, which leaves a gradient at the pins.
         y = np.hstack([system.forces(residual(system.F, basic.x, g)), widen(basic.multipliers)])
-        squares = np.maximum(system.units, 1e-100) ** 2
-        pull = squares * self.remove(widen(cancelling_product(system.transposed, y) / squares))[0]
-        pull[:, self._rank.pins] = 0
+        pull = self.balanced(widen(cancelling_product(system.transposed, y)))
         step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, pull)
         if not step.error < 0.1:
             return x, error + self.blur

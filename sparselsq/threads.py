@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,7 +26,7 @@ def both(first: Callable[[], T], second: Callable[[], T], work: float) -> tuple[
     if work < _SPLIT_WORK or cores < 2:
         return first(), second()
     with ThreadPoolExecutor(1) as pool:  # not a lasting pool, which would not survive a fork
-        pending = pool.submit(second)
+        pending = pool.submit(copy_context().run, second)  # the context holds NumPy's error state
         return first(), pending.result()
 
 

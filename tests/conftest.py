@@ -1,8 +1,11 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("oracle")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -17,3 +20,10 @@ def shared_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SPARSELSQ_TEST_DATA does not name the folder of public test data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", params=["suitesparse", "builtin"])
+def backend(request):
+    if request.param == "suitesparse" and not (find_spec("sparseqr") and find_spec("sksparse")):
+        pytest.skip("the extra 'suitesparse' is not installed")
+    return request.param

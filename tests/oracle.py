@@ -5,6 +5,7 @@ from fractions import Fraction
 import flint
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 flint.ctx.prec = 1200
 
@@ -14,6 +15,7 @@ def dense(M):
 
 
 def relative_error(x, exact):
+    exact = np.asarray(exact)
     scale = abs(exact).max() or 1.0
     return np.linalg.norm((x - exact) / scale) / (np.linalg.norm(exact / scale) or 1.0)
 
@@ -96,3 +98,37 @@ def minimum_norm(A, b, B=None, d=None, *, sigma=None):
     x = inverse * d
     x += _pseudoinverse(A * (identity - inverse * B)) * (b - A * x)
     return np.array([float(Fraction(int(value.p), int(value.q))) for value in x.entries()]), rank
+
+
+def refined(K, side):
+    """The solution of a large sparse system: SuperLU, corrected from 1200-bit residuals until 25 digits stand."""
+    K = sparse.coo_array(K)
+    lu = splu(K.tocsc())
+    entries = list(zip(K.row.tolist(), K.col.tolist(), map(flint.arb, K.data.tolist()), strict=True))
+    x, r = [flint.arb(0)] * len(side), [flint.arb(value) for value in side.tolist()]
+    first = None
+    for _ in range(30):
+        step = lu.solve(np.array([float(value) for value in r]))
+        first = first or abs(step).max()
+        if abs(step).max() <= 1e-25 * first:
+            return np.array([float(value) for value in x])
+        step = [flint.arb(value) for value in step.tolist()]
+        x = [old + change for old, change in zip(x, step, strict=True)]
+        for i, j, value in entries:
+            r[i] -= value * step[j]
+    raise AssertionError("the oracle did not converge")
+
+
+def solve_sparse(A, b, B=None, d=None):
+    """Like `solve`, for large unweighted problems, through the augmented system."""
+    m, n = A.shape
+    B, d = (sparse.csr_array((0, n)), np.empty(0)) if B is None else (B, d)
+    K = sparse.block_array([[None, A.T, B.T], [A, sparse.eye_array(m), None], [B, None, None]])
+    return refined(K, np.concatenate([np.zeros(n), b, d]))[:n]
+
+
+def check(solution, exact, tolerance=1e-14):
+    """The solution is accurate, and its estimate is honest."""
+    error = relative_error(solution.x, exact)
+    assert error <= tolerance
+    assert error <= 10 * max(solution.error_estimate, 1e-16)

@@ -241,3 +241,20 @@ def back_substitute(
             high, low = two_sum(high, low)
             ih, il = reciprocal(R[row + i], R[gap + row + i])
             x[0, j], x[1, j] = multiply(high, low, ih, il)
+
+
+@kernel
+def forward_substitute(
+    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, R: np.ndarray, x: np.ndarray
+) -> None:
+    """Substitution with the unweighted R', in place."""
+    gap = len(R) // 2
+    for s in range(len(first) - 1):
+        where = columns[offsets[s] : offsets[s + 1]]
+        for i in range(first[s + 1] - first[s]):
+            row, j = starts[s] + i * len(where), first[s] + i
+            ih, il = reciprocal(R[row + i], R[gap + row + i])
+            x[0, j], x[1, j] = high, low = multiply(x[0, j], x[1, j], ih, il)
+            for t in range(i + 1, len(where) if high else 0):
+                product, error = multiply(R[row + t], R[gap + row + t], high, low)
+                x[0, where[t]], x[1, where[t]] = add(x[0, where[t]], x[1, where[t]], -product, -error)

@@ -8,7 +8,8 @@ The arithmetic is double-double, and Q is not kept: each right-hand side takes a
 the error under such weights, so two runs with other roundings, layer bounds and tolerances are compared instead.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from scipy import sparse
 from .. import memory
 from ..backends.analysis import analyse
 from ..backends.root import QR_EFFORT
+from ..backends.supernodes import Fronts
 from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
@@ -36,6 +38,31 @@ _DOUBT = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Triangle:
+    """R as `kernels.layered` keeps it. The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R').
+
+    `place` gives the column of each unknown, and `sources` the row from which each row of R started.
+    """
+
+    fronts: Fronts
+    R: np.ndarray
+    inverse_scales: np.ndarray
+    sides: np.ndarray
+    place: np.ndarray
+    sources: np.ndarray
+
+    def solve(self, pull: np.ndarray | None) -> np.ndarray:
+        x = self.sides.copy()
+        if pull is not None:
+            z = np.zeros_like(x)
+            z[:, self.place] = pull
+            layered.forward_substitute(*self.fronts.layout, self.R, z)
+            x = plus(x, times(self.inverse_scales, times(self.inverse_scales, z)))
+        layered.back_substitute(*self.fronts.layout, self.R, x)
+        return np.ascontiguousarray(x[:, self.place])
+
+
 class Layered:
     method, backend, trusted = "layered", "builtin", True
 
@@ -49,13 +76,12 @@ class Layered:
 
     def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
         system, options = self._plan.system, self._plan.options
-        if pull is not None:
-            return Answer(np.zeros((2, system.n)), None, np.inf)
         options.report("factoring layer by layer")
         given = options.dependence_tol
         tolerances = (DEPENDENCE_TOL, STRICT_TOL) if given is None else (given, given)
         work = self._analysis.fronts.starts[-1] * 10
-        lenient, strict = both(lambda: self._run(g, 0, tolerances[0]), lambda: self._run(g, 1, tolerances[1]), work)
+        run = partial(self._run, g, pull)
+        lenient, strict = both(lambda: run(0, tolerances[0]), lambda: run(1, tolerances[1]), work)
 
         def distance(one: Answer, other: Answer) -> float:
             error = system.relative(plus(one.x, -other.x)[0], one.x[0]) + one.error + other.error
@@ -65,15 +91,16 @@ class Layered:
         error = distance(strict, lenient)
         if error <= EPS or given is not None:
             return replace(strict, error=error)
-        middle = self._run(g, 2, _MIDDLE_TOL)
+        middle = run(2, _MIDDLE_TOL)
         if error <= _AGREED:  # the lenient run has dropped small entries that were real
             return replace(strict, error=min(error, distance(strict, middle)))
         # Either the strict run has taken its own noise for data, or the answer hangs on the last bits of the data.
         doubt = _DOUBT if distance(strict, middle) <= _AGREED else ""
         return replace(lenient, error=min(error, distance(lenient, middle)), doubt=doubt)
 
-    def _run(self, g: np.ndarray, variant: int, tolerance: float) -> Answer:
-        system, analysis, fronts = self._plan.system, self._analysis, self._analysis.fronts
+    def triangle(self, g: np.ndarray, variant: int, tolerance: float) -> "Triangle":
+        """One of the three variants of the factorization, with the right-hand side g carried along."""
+        analysis, fronts = self._analysis, self._analysis.fronts
         rows, n = self._rows(g, bool(variant)), len(analysis.order)
         m, soft = rows.pattern.shape[0], rows.root_weights.shape[1]
         place = np.empty(n + 1, np.int32)
@@ -85,7 +112,7 @@ class Layered:
         scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
         entries = rows.scaled(times(factors, widen(np.full(m, _FACTORS[variant]))))
-        R, x = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
+        R, sides = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
         front, stack, tallest = self._workspace(groups)
         for scale in np.unique(scale_of)[::-1]:
@@ -93,15 +120,17 @@ class Layered:
             offsets = np.concatenate([[0], np.cumsum(np.bincount(leftmost[inside], minlength=n))])
             layered.absorb(
                 *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale, tolerance,
-                R, x, scales, noises, sources, front, stack, tallest,
+                R, sides, scales, noises, sources, front, stack, tallest,
             )  # fmt: skip
-        layered.back_substitute(*fronts.layout, R, x)
-        x = np.ascontiguousarray(x[:, place[: system.n]])
+        inverse_scales = times(widen(1 / scales), widen(np.full(n, _FACTORS[variant])))
+        return Triangle(fronts, R, inverse_scales, sides, place[: self._plan.system.n], sources)
+
+    def _run(self, g: np.ndarray, pull: np.ndarray | None, variant: int, tolerance: float) -> Answer:
+        triangle = self.triangle(g, variant, tolerance)
+        x = triangle.solve(pull)
         if not np.isfinite(x).all():  # a column without a pivot
             return Answer(np.zeros_like(x), None, np.inf)
-        dependent = np.ones(m, bool)
-        dependent[sources] = False
-        return Answer(x, None, 0.0, dependent=np.flatnonzero(dependent[: system.F.shape[0]]))
+        return Answer(x, None, 0.0, dependent=np.setdiff1d(np.arange(g.shape[1]), triangle.sources))
 
     def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
