@@ -73,6 +73,8 @@ class Deflated:
 
     def _decide(self) -> Rank:
         test, plan, empty, guess = self._test, self.plan, self._test.empty, self._pins
+        if not plan.system.n:
+            return Rank(empty)
         if plan.options.rank_tol is None:
             if self._shows_full_rank():
                 return Rank(empty)

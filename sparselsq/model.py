@@ -67,7 +67,9 @@ class Model:
 
         def gathered(name: str) -> np.ndarray:
             values = np.stack([getattr(column, name) for column in columns], axis=1)
-            return embedding.unpaired(values.T).T if split else embedding.unpaired(values) if self.width == 2 else values
+            return (
+                embedding.unpaired(values.T).T if split else embedding.unpaired(values) if self.width == 2 else values
+            )
 
         worst = max((column.answer for column in columns), key=lambda answer: answer.error)
         solution = Solution(
@@ -97,7 +99,7 @@ class Model:
             multipliers = assembly.multipliers(answer.multipliers, exponent)
             x = precise[0].copy()
             lost = assembly.system.relative(assembly.unknowns_scaled(x, exponent) - answer.x[0], answer.x[0])
-        if not lost == 0:
+        if lost:
             answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
             precise[1] = 0
         gap = residual(self.real.B, widen(x), widen(d))[0]

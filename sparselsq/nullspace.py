@@ -123,7 +123,7 @@ class NullSpace:
         for _ in range(3):
             scaled = self._system.units[:, None] * Z[0]
             lengths = np.array([norm(column) for column in scaled.T])
-            R = np.linalg.qr(scaled / lengths, mode="r")
+            R = np.asarray(np.linalg.qr(scaled / lengths, mode="r"))
             if abs(abs(R) - np.eye(p)).max() <= 100 * EPS and abs(lengths - 1).max() <= 100 * EPS:
                 break
             R[np.diag_indices(p)] = np.where(abs(R.diagonal()) < EPS, EPS, R.diagonal())
@@ -137,5 +137,9 @@ class NullSpace:
         used = np.ones(self._system.n, bool)
         used[self._empty] = False
         units = self._system.units[self._pins]
-        misfit = self._sample[2] if units.min() == units.max() else self._vector(self._sample[0][0, self._pins] * (units.min() / units))[2]
+        misfit = (
+            self._sample[2]
+            if units.min() == units.max()
+            else self._vector(self._sample[0][0, self._pins] * (units.min() / units))[2]
+        )
         return Filter.of(self._plan, used, misfit / units.min(), self._rank.weakest)

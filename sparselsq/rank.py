@@ -75,8 +75,9 @@ class RankTest:
         return ratio(np.hypot(norm(self.F @ moved), norm(v[pins])), norm(v))
 
     def search(self, factor: Factoring, pins: np.ndarray, final: bool) -> Rank:
-        """The pins, from a guess. `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
+        """The pins, from a guess.
 
+        `factor` takes pins, and gives the factor with them held, and the weighted rows with none held.
         Unless `final`, the factor is a quick one, and the search gives up where that cannot resolve the rank.
         """
         spare, size = 3, _FIRST_SKETCH
@@ -91,7 +92,11 @@ class RankTest:
                     break
                 limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED)
                 weak = np.setdiff1d(inverse.weak_columns(limit, spare), pins)
-                pins, released, spare = np.union1d(pins, weak), False, max(spare, 2 * len(weak) if len(weak) < 256 else 0)
+                pins, released, spare = (
+                    np.union1d(pins, weak),
+                    False,
+                    max(spare, 2 * len(weak) if len(weak) < 256 else 0),
+                )
                 continue
             outcome = Rank(pins, self.strength(inverse, pins), self.tolerance)
             freed = _FreedPins(self, inverse, M, pins)
@@ -149,7 +154,9 @@ class _FreedPins:
     def _sample(self, size: int) -> np.ndarray:
         size = min(size, len(self._pins))
         if self._samples.shape[1] != size:
-            self._samples = self._extended(orthonormal(np.random.default_rng(8).standard_normal((len(self._pins), size))))
+            self._samples = self._extended(
+                orthonormal(np.random.default_rng(8).standard_normal((len(self._pins), size)))
+            )
         return self._samples
 
     def _extended(self, values: np.ndarray) -> np.ndarray:

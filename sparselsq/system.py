@@ -39,7 +39,11 @@ class System:
         """Least squares on F with uncorrelated soft rows alone. Only the ratios of the weights and units matter."""
         m, n = F.shape
         weights = np.ones(m) if weights is None or not m else _centred(weights)
-        return cls(compact(F), widen(weights), np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1))
+        return cls(
+            compact(F),
+            widen(weights),
+            np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1),
+        )
 
     @property
     def n(self) -> int:

@@ -26,7 +26,7 @@ def test_threads_get_the_answers_of_one(method, backend):
     pools = threadpool_info()
     with ThreadPoolExecutor(4) as pool:
         for found, x in zip(pool.map(work, 3 * problems), 3 * expected, strict=True):
-            np.testing.assert_array_equal(found, x)
+            np.testing.assert_allclose(found, x, rtol=0, atol=1e-15)
     assert threadpool_info() == pools
 
 

@@ -14,7 +14,9 @@ import sparselsq as sq
 A = np.array([[1, 2, 0], [0, 3, 1], [0, 0, 0], [4, 0, 1], [1, 1, 1]])
 b, B, d = np.array([1, 2, 3, 4, 5]), np.array([[1, -1, 2]]), np.array([3])
 EXACT = oracle.solve(A, b, B, d)
-FORMATS = [f"{name}_{kind}" for name in ("csr", "csc", "coo", "lil", "dok", "bsr", "dia") for kind in ("array", "matrix")]
+FORMATS = [
+    f"{name}_{kind}" for name in ("csr", "csc", "coo", "lil", "dok", "bsr", "dia") for kind in ("array", "matrix")
+]
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.int64, np.float32, np.float64])

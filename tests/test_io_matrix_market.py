@@ -89,7 +89,7 @@ def test_spellings_give_the_same_matrix(tmp_path, name):
         (BANNER.replace("general", "skew-symmetric") + "2 2 1\n1 1 3\n", 3, "diagonal"),
         (CLEAN.removeprefix(BANNER), 1, "MatrixMarket"),
         ("", None, "empty"),
-        (gzip.compress(CLEAN.encode())[:-5], None, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-5], None, "cut short"),
         (CLEAN.encode("utf-16")[:-1], None, "cut short"),
         (bytes(range(256)), None, "neither text"),
     ],

@@ -55,8 +55,10 @@ def test_published_ranks(shared_data, name, rank, backend):
     assert np.linalg.norm(A.T @ solution.residual) <= 1e-10 * np.linalg.norm(A.T @ b)
     if name.startswith("lsq"):
         U, s, Vt = linalg.svd(A.toarray(), full_matrices=False)
-        # The SVD has an error of its own, of about the condition number times epsilon.
-        assert oracle.relative_error(solution.x, (b @ U[:, :rank] / s[:rank]) @ Vt[:rank]) <= 1e-9
+        # The SVD's own error grows with the residual times the squared condition, so it gets one correction.
+        x, wide = (b @ U[:, :rank] / s[:rank]) @ Vt[:rank], A.toarray().astype(np.longdouble)
+        x += (Vt[:rank] @ (wide.T @ (b - wide @ x)).astype(float) / s[:rank] ** 2) @ Vt[:rank]
+        assert oracle.relative_error(solution.x, x) <= 1e-9
 
 
 def test_the_warning_names_the_undetermined_columns(backend):
@@ -115,7 +117,9 @@ def test_condition(case, backend):
     A, _, B, _ = random_sparse(50, 20, 5 * (case == "constrained"), seed=2)
     A = A.toarray() * np.geomspace(1, 1e3, 20)
     A[:, -1] = A[:, 0] if case == "deficient" else A[:, -1]
-    sigma = {"weighted": np.geomspace(1, 100, 50), "stiff": np.where(np.arange(50) < 9, 1e-11, 1)}.get(case, np.ones(50))
+    sigma = {"weighted": np.geomspace(1, 100, 50), "stiff": np.where(np.arange(50) < 9, 1e-11, 1)}.get(
+        case, np.ones(50)
+    )
     M = A / sigma[:, None]
     smallest = linalg.svdvals(M @ linalg.null_space(B.toarray()) if B.nnz else M)[-1 - (case == "deficient")]
     condition = sq.factorize(A, sigma=sigma, equality=B, backend=backend).condition()

@@ -18,7 +18,8 @@ _faults: dict[str, str | None] = {}
 class Triangular(Protocol):
     """An upper triangular R with R'R = M'M, for the columns of M in the order in which they were given."""
 
-    backend: str
+    @property
+    def backend(self) -> str: ...
 
     def forward(self, g: np.ndarray) -> np.ndarray:
         """The solution of R' z = g."""

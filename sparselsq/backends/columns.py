@@ -63,7 +63,7 @@ def _split(colptr: np.ndarray, rows: np.ndarray, parent: np.ndarray) -> list[np.
             if rows[colptr[first[root] : root + 1]].min() < first[root]:
                 continue  # rounding in a front that merged siblings has left entries outside the subtree
             lighter = int(loads[1] < loads[0])
-            shares[lighter].append((first[root], root + 1))
+            shares[lighter].append((int(first[root]), int(root) + 1))
             loads[lighter] += work[root]
     edges = [0, *(edge for span in sorted(shares[0] + shares[1]) for edge in span), n]
     return [np.array(spans, np.int64).reshape(-1, 2) for spans in (*shares, edges)]

@@ -133,7 +133,7 @@ class Seminormal:
             return tiny
         # Pivots show which columns happened to come last. The vectors show which ones hold the solution best.
         n = self.M.shape[1]
-        V = np.random.default_rng(1).standard_normal((n, min(n, len(tiny) + spare)))
+        V = np.random.default_rng(1).standard_normal((n, min(n, max(1, len(tiny) + spare))))
         V[:, 0] = self.weakest.vector
         for _ in range(2):
             V = orthonormal(self.solve_scaled(V))

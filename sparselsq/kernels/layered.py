@@ -66,7 +66,11 @@ def absorb(
             slots[size] = width
             for _ in range(counts[child]):  # a stacked row ends with its noise, name and length
                 length, base = int(stack[top - 1]), 2 * stride * height
-                leads[height], noise[height], names[height] = slots[size + 1 - length], stack[top - 3], int(stack[top - 2])
+                leads[height], noise[height], names[height] = (
+                    slots[size + 1 - length],
+                    stack[top - 3],
+                    int(stack[top - 2]),
+                )
                 top -= 2 * length + 3
                 _clear(front, base, 2 * stride)
                 _spread(stack, top, length, slots, size + 1 - length, front, base, stride)
@@ -79,7 +83,9 @@ def absorb(
         for t in range(width):
             j = first[s] + t
             held = t < k and scales[j] > 0
-            count, best = _select(front, stride, t, live, alive, leads, noise, 0.0 if held or t >= k else tolerance, active)
+            count, best = _select(
+                front, stride, t, live, alive, leads, noise, 0.0 if held or t >= k else tolerance, active
+            )
             if count == 0:
                 continue
             length, home, pivot = width - t, starts[s] + t * width + t, 0

@@ -31,6 +31,7 @@ from .stiff import Rows
 _STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
 _MILD = 40  # binary orders of magnitude of the weights up to which refinement may converge
 _COPIES = 7  # of the dense matrix, at the peak
+_GAP = 1e3  # between what is dropped of a row and what remains of the weakest pivot row, for dropping to be safe
 _CHANCE = 5  # the two runs' errors may happen to be alike
 
 
@@ -63,7 +64,7 @@ class Cod:
         x = self._first.solve(b)
         if self._second is None:
             answer = self._refinement.solve(g, tolerance, pull, (x, np.zeros(system.exact)))
-        elif np.isfinite(x).all() and pull is None:
+        elif np.isfinite(x).all() and pull is None and self._first.clear:
             error = _CHANCE * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
             answer = Answer(widen(x), None, error if error < 0.5 else np.inf, doubt="Try method='layered'.")
         else:
@@ -122,6 +123,7 @@ class _Decomposition:
     U: np.ndarray
     lengths: np.ndarray  # of the rows that are not pivots, once their noise is dropped
     dropped: np.ndarray  # for each row, the size of that noise against the row
+    clear: bool  # whether it is far smaller than anything that was kept
 
     @classmethod
     def of(
@@ -141,7 +143,8 @@ class _Decomposition:
         soft = np.concatenate([pivots[p:], others])
         L = weights[soft, None] * np.vstack([R.T[p:], L])
         reflectors, U = linalg.qr(L[:, p:], mode="raw", check_finite=False)
-        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped)
+        clear = _GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
+        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped, clear)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         fixed = _divide(self.E, b[self.exact], lower=True)

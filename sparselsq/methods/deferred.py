@@ -57,7 +57,9 @@ class Deferred:
         if not in_range(system):
             raise MethodError(f"the weights span too wide a range for method={self.method!r}; use method='layered'")
         self.mu = mu if given is None else given
-        self.weights = exact_weights(system, mu) if given is None else np.clip(given * system.exact_scales, 1e-150, 1e150)
+        self.weights = (
+            exact_weights(system, mu) if given is None else np.clip(given * system.exact_scales, 1e-150, 1e150)
+        )
         self.inverse = plan.factor(system.weighted(self.weights), kind)
         self.backend = self.inverse.backend
 
@@ -110,7 +112,9 @@ class Deferred:
         held = _Iteration(self, g, pull, hold_multipliers=True)
         plain = refine(system, g, held, options.max_iterations, tolerance)
         error = system.relative(plain.x[0] - answer.x[0], answer.x[0]) + answer.error
-        return Answer(plain.x, self.weights**2 * held.gap()[0], error, plain.history[:1], doubt="Refinement is turned off.")
+        return Answer(
+            plain.x, self.weights**2 * held.gap()[0], error, plain.history[:1], doubt="Refinement is turned off."
+        )
 
     def _probe(self) -> np.ndarray:
         return np.random.default_rng(2).standard_normal(self.plan.system.exact)
@@ -121,7 +125,9 @@ class Deferred:
 
 
 class _Iteration:
-    def __init__(self, factored: Deferred, g: np.ndarray, pull: np.ndarray | None, hold_multipliers: bool = False) -> None:
+    def __init__(
+        self, factored: Deferred, g: np.ndarray, pull: np.ndarray | None, hold_multipliers: bool = False
+    ) -> None:
         self._factored, self._system, self._hold = factored, factored.plan.system, hold_multipliers
         self._g, self._pull = g, pull
         self._squares = factored.weights**2
@@ -181,7 +187,9 @@ class _Iteration:
     def _residual_noise(self) -> float:
         """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
         system, inverse, x = self._system, self._factored.inverse, self.x[0]
-        bound = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (system.units * inverse.scales).max()
+        bound = (
+            ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (system.units * inverse.scales).max()
+        )
         if bound <= 0.01 * EPS * norm(system.units * x):
             return 0.0
         noise = EPS**2 * (abs(system.F) @ abs(x)) * np.random.default_rng(3).standard_normal(system.F.shape[0])

@@ -69,7 +69,7 @@ class Layered:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._analysis = plan, plan.analysis
         if plan.dense.any() or not plan.whitened:
-            rows = self._rows(np.zeros((2, plan.system.F.shape[0])), False)
+            rows = self._rows(np.zeros((2, plan.system.F.shape[0])), 0)
             self._analysis = analyse(compact(rows.pattern[:, :-1]), "auto", plan.options.backend, QR_EFFORT)
         entries = self._analysis.entries
         memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
@@ -91,17 +91,18 @@ class Layered:
         error = distance(strict, lenient)
         if error <= EPS or given is not None:
             return replace(strict, error=error)
-        middle = run(2, _MIDDLE_TOL)
+        repeated = distance(strict, run(2, STRICT_TOL))
         if error <= _AGREED:  # the lenient run has dropped small entries that were real
-            return replace(strict, error=min(error, distance(strict, middle)))
-        # Either the strict run has taken its own noise for data, or the answer hangs on the last bits of the data.
-        doubt = _DOUBT if distance(strict, middle) <= _AGREED else ""
-        return replace(lenient, error=min(error, distance(lenient, middle)), doubt=doubt)
+            return replace(strict, error=min(error, repeated))
+        if repeated <= _AGREED:  # the answer hangs on the last bits of the data
+            return replace(lenient, error=error, doubt=_DOUBT)
+        # The strict run has taken its own noise for data.
+        return replace(lenient, error=min(error, distance(lenient, run(2, _MIDDLE_TOL))))
 
     def triangle(self, g: np.ndarray, variant: int, tolerance: float) -> "Triangle":
         """One of the three variants of the factorization, with the right-hand side g carried along."""
         analysis, fronts = self._analysis, self._analysis.fronts
-        rows, n = self._rows(g, bool(variant)), len(analysis.order)
+        rows, n = self._rows(g, variant), len(analysis.order)
         m, soft = rows.pattern.shape[0], rows.root_weights.shape[1]
         place = np.empty(n + 1, np.int32)
         place[np.append(analysis.order, n)] = np.arange(n + 1)
@@ -142,7 +143,7 @@ class Layered:
         front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
         return front, np.empty(multifrontal.stack_size(fronts.above, rest * (rest + 6))), int(heights.max())
 
-    def _rows(self, g: np.ndarray, jitter: bool) -> Rows:
+    def _rows(self, g: np.ndarray, jitter: int) -> Rows:
         rows = Rows.of(self._plan.system, g, jitter)
         dense = self._plan.dense
         return _chained(rows, dense, self._plan.analysis.order) if dense.any() else rows

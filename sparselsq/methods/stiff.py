@@ -22,8 +22,8 @@ class Rows:
     root_weights: np.ndarray
 
     @classmethod
-    def of(cls, system: System, g: np.ndarray, jitter: bool = False) -> "Rows":
-        """`jitter` changes the last bit of the whitening, so that a second run shows the effect of its rounding."""
+    def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "Rows":
+        """A seed in `jitter` changes the last bit of the whitening, so that another run shows the effect of its rounding."""
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
         indptr = F.indptr + np.arange(m + 1, dtype=F.indptr.dtype)
@@ -36,7 +36,7 @@ class Rows:
         S = system.whitener
         factors = S.data * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))
         if jitter:
-            factors *= 1 + EPS * np.random.default_rng(5).integers(-2, 3, len(factors))
+            factors *= 1 + EPS * np.random.default_rng(jitter).integers(-2, 3, len(factors))
         return cls(*_precise_product(with_data(S, factors), both, low), system.root_weights)
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
