@@ -10,6 +10,7 @@ from .factor import Factor, right_hand_sides
 from .options import Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from .problem import validated
 from .solution import Solution
+from .state import State
 from .validation import Matrix
 
 
@@ -75,7 +76,7 @@ def solve(
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, cov, damp)
     sides = right_hand_sides(problem, b, d)
-    return Factor(problem, options)._solve(*sides)
+    return Factor(State(problem, options))._solve(*sides)
 
 
 def factorize(
@@ -109,7 +110,7 @@ def factorize(
     )  # fmt: skip
     if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
-    return Factor(validated(A, equality, sigma, weights, cov, damp), options)
+    return Factor(State(validated(A, equality, sigma, weights, cov, damp), options))
 
 
 def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:

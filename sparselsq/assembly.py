@@ -24,7 +24,9 @@ class Assembly:
         counts = (np.diff(A.indptr) > 0) | (problem.cov is not None)  # an empty row matters only if correlated
         self.soft_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & counts)
         self.exact_rows = np.flatnonzero(deviations == 0)
-        self._damped = n if problem.damp else 0
+        self._empty_rows = np.flatnonzero((deviations > 0) & ~counts)
+        self._empty_deviations = deviations[self._empty_rows]
+        self._damp, self._damped = problem.damp, n if problem.damp else 0
         parts = [A if len(self.soft_rows) == m else A[self.soft_rows]]
         parts += [sparse.eye_array(n, format="csr") * problem.damp] if problem.damp else []
         parts += [A[self.exact_rows]] if len(self.exact_rows) else []
@@ -66,6 +68,15 @@ class Assembly:
         """The inverse of `unknowns`."""
         return np.ldexp(x, self.column_exponents - exponent)
 
+    def sum_of_squares(self, r: np.ndarray, x: np.ndarray) -> float:
+        """r' W r + damp^2 x'x, for the residual r of all rows of A."""
+        system = self.system
+        r = np.concatenate([r[self.soft_rows], self._damp * x[: self._damped], r[self._empty_rows]])
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            empty = r[system.soft :] / self._empty_deviations
+            r = np.ldexp(r[: system.soft], self.weight_exponent - self.row_exponents[: system.soft])
+            return float(system.squares(r) + empty @ empty)
+
     def multipliers(self, y: np.ndarray, exponent: int) -> np.ndarray:
         """The multipliers of the rows of B, from those of all exact rows."""
         scaled = np.ldexp(y, exponent + 2 * self.weight_exponent - self.row_exponents[self.system.soft :])
@@ -77,7 +88,7 @@ def _weighting(
 ) -> tuple[np.ndarray, np.ndarray, Correlation | None]:
     """The root weights of `rows`, as double-double mantissas and binary exponents, and their correlation."""
     ones = widen(np.ones(len(rows)))
-    if problem.cov is not None and problem.cov.nnz > len(rows):
+    if problem.cov is not None and problem.is_correlated:
         exponents = np.frexp(problem.deviations())[1]
         K = equilibration.scaled(problem.cov, exponents, exponents)
         return ones, -exponents, Correlation.of(K, rows_per_observation)

@@ -14,9 +14,12 @@ from .kernels.doubledouble import widen
 from .options import Options
 from .plan import Plan
 from .precise import EPS, cancelling_product, compact, residual
+from .routes import Cascade
 from .system import Answer, System
 
 _HARMLESS = 1e-14  # error of a force, against the lightest weight times x
+_SOFTEST = 1e-4  # root weight against the heaviest; a smaller one would no longer change how rows share a load
+_SPRING = 1e-9  # far below that, and yet within reach of a QR factorization
 
 
 def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options) -> np.ndarray:
@@ -39,9 +42,30 @@ def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options)
         force = -cancelling_product(system.transposed[columns], y)
     if not np.isfinite(force).all():
         return np.full(system.exact, np.nan)
-    # Where the split is open, stiffer rows take more. A ratio beyond 1e8 in root weights no longer changes it.
-    heaviest = w[unknown[: -system.exact]].max(initial=w.min(initial=1.0))
-    units = np.append(np.minimum(heaviest / w[unknown[: -system.exact]], 1e4), np.full(system.exact, 1e-8))
-    dual = Deflated(Plan.of(System.plain(compact(rows.T)[columns], units=units), options.auxiliary()))
     scale = abs(force).max(initial=0.0) or 1.0
-    return scale * dual.solve(widen(force / scale)).x[0, -system.exact :]
+    carriers = compact(rows[:, columns])
+    if len(unknown) == system.exact:
+        dual = Deflated(Plan.of(System.plain(compact(carriers.T)), options.auxiliary()))
+        return scale * dual.solve(widen(force / scale)).x[0]
+    return scale * _reactions(carriers, w[unknown[: -system.exact]], -force / scale, options)
+
+
+def _reactions(rows: sparse.csr_array, weights: np.ndarray, load: np.ndarray, options: Options) -> np.ndarray:
+    """The forces of the exact rows, which stand last, when they and the heavy rows alone carry a load.
+
+    These rows leave many unknowns free. Faint springs hold them, and what the springs take is put on again.
+    """
+    n, soft = rows.shape[1], len(weights)
+    weights = np.append(np.maximum(weights / weights.max(), _SOFTEST), np.full(n, _SPRING))
+    F = compact(sparse.vstack([rows[:soft], sparse.eye_array(n), rows[soft:]], format="csr"))
+    system = System(F, widen(weights), np.ones(n), exact_scales=np.ones(rows.shape[0] - soft))
+    cascade = Cascade(Plan.of(system, Options(method="weighting", backend=options.backend)))
+    reactions = np.zeros(system.exact)
+    for _ in range(2):
+        answer = cascade.solve(np.zeros((2, F.shape[0])), _HARMLESS, widen(load))
+        assert answer.multipliers is not None
+        reactions += answer.multipliers
+        load = _SPRING**2 * answer.x[0]
+        if abs(load).max() <= _HARMLESS:
+            break
+    return reactions

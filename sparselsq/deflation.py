@@ -1,6 +1,6 @@
 """A system of any rank, whose exact rows are independent: find its pins, solve with them held, then shorten x."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from .backends.root import Kind
 from .backends.seminormal import TRUSTED, Seminormal
 from .methods import cholesky, weighting
+from .methods.deferred import Deferred
 from .nullspace import NullSpace
 from .plan import Plan
 from .precise import EPS
@@ -23,14 +24,25 @@ _UNCLEAR = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What an earlier problem leaves to this one: a plan, and perhaps a factorization with `pins` held."""
+
+    plan: Plan
+    pins: np.ndarray | None = None
+    first: Deferred | None = None
+
+
 class Deflated:
     """Building it decides the rank. Any further factorization waits for the first use."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, pins: np.ndarray | None = None, first: Deferred | None = None) -> None:
         self.plan = plan
         self._test = RankTest(plan.system.F, plan.options.rank_tol)
-        self._pins = np.union1d(self._test.empty, plan.anchor())
-        self._first = opening(plan.reduced(self._pins))
+        if pins is None or not np.isin(self._test.empty, pins).all():
+            pins = np.union1d(self._test.empty, plan.anchor())
+            first = opening(plan.reduced(pins))
+        self._pins, self._first = pins, first
         self.rank = self._decide()
         if not np.array_equal(self._pins, self.rank.pins):
             self._first = None

@@ -16,11 +16,11 @@ def real_problem(problem: Problem) -> Problem:
 
     return replace(
         problem,
-        A=_real_matrix(problem.A),
-        B=_real_matrix(problem.B),
+        A=real_matrix(problem.A),
+        B=real_matrix(problem.B),
         sigma=doubled(problem.sigma),
         weights=doubled(problem.weights),
-        cov=None if problem.cov is None else _real_matrix(problem.cov),
+        cov=None if problem.cov is None else real_matrix(problem.cov),
     )
 
 
@@ -33,7 +33,7 @@ def unpaired(x: np.ndarray) -> np.ndarray:
     return x[0::2] + 1j * x[1::2]
 
 
-def _real_matrix(Z: sparse.csr_array) -> sparse.csr_array:
+def real_matrix(Z: sparse.csr_array) -> sparse.csr_array:
     out = sparse.csr_array(sparse.kron(Z.real, sparse.eye_array(2), "csr") + sparse.kron(Z.imag, _TIMES_I, "csr"))
     out.eliminate_zeros()
     out.sort_indices()

@@ -1,48 +1,59 @@
 """A factored problem, as the caller holds it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from . import condition, embedding, validation
-from .errors import AccuracyWarning, InputError, RankWarning, listing, warn
-from .model import Model
-from .options import Options
-from .problem import Problem
+from .errors import AccuracyWarning, InputError, warn
+from .ledger import Ledger
+from .living import unordered
+from .problem import Problem, validated
 from .solution import Solution, first_column
+from .state import State
 from .threads import restrained
+from .validation import Matrix
 
 TRUSTED_ERROR = 1e-8  # a larger error estimate comes with AccuracyWarning
+_RTOL = 1e-10
 
 
 class Factor:
-    """A factorization that solves for any number of right-hand sides. `factorize` builds it."""
+    """A factorization that solves for any right-hand sides, gives statistics, and follows updates.
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self._model = Model(problem, options)
-        self._warn_of_rank()
+    `factorize` builds it. The statistics are those of the cofactor matrix C, the covariance matrix of x if the given
+    sigma, weights or cov are right. Multiply by a solution's `variance_factor` to estimate it from the residuals.
+    They come with AccuracyWarning if they miss `rtol`; a looser `rtol` is faster on ill-conditioned problems.
+
+    An update that fails leaves the factor as it was. Threads may share a factor, except while one of them updates it.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self._model.problem.A.shape
+        return self._state.ledger.shape
 
     @property
     def rank(self) -> int:
         """The numerical rank of A and B stacked."""
-        return self._model.rank
+        return self._state.model.rank
 
     def __repr__(self) -> str:
-        return f"<Factor of {self.shape[0]} x {self.shape[1]}, rank {self.rank}>"
+        return f"<Factor of {self.shape[0]} x {self.shape[1]}>"
 
     def solve(self, b: ArrayLike, d: ArrayLike | None = None) -> Solution:
         """Solve for b of shape (m,) or (m, k). d is needed if there are constraints; one column serves for all."""
-        return self._solve(*right_hand_sides(self._model.problem, b, d))
+        return self._solve(*right_hand_sides(self._state.model.problem, b, d))
 
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
-        model = self._model
+        model = self._state.model
         with restrained():
             Z = model.solver.deflated.null_space.basis()
         if model.width == 1:
@@ -55,24 +66,121 @@ class Factor:
         It is the largest singular value over the smallest that counts towards the rank, in the caller's variables.
         """
         with restrained():
-            return condition.estimate(self._model.solver)
+            return condition.estimate(self._state.model.solver)
+
+    def variances(self, functions: Matrix | None = None, *, rtol: float = _RTOL) -> np.ndarray:
+        """The diagonal of C. For a matrix G of `functions`, the variances of G x: the diagonal of G C G'."""
+        G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
+        if G is not None and G.dtype.kind == "c" and self._state.model.width == 1:
+            return self.variances(G.real, rtol=rtol) + self.variances(G.imag, rtol=rtol)
+        with self._state.lock, restrained():
+            return self._state.statistics.variances(G, _tolerance(rtol))
+
+    def covariance(self, columns: ArrayLike | None = None, *, rtol: float = _RTOL) -> np.ndarray:
+        """The dense part of C that belongs to the given unknowns, or all of it."""
+        n = self.shape[1]
+        chosen = np.arange(n) if columns is None else validation.indices(columns, "columns", n)
+        return self.covariance_blocks(chosen[None], rtol=rtol)[0]
+
+    def covariance_blocks(self, groups: ArrayLike, *, rtol: float = _RTOL) -> np.ndarray:
+        """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
+        chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
+        with self._state.lock, restrained():
+            return self._state.statistics.blocks(chosen, _tolerance(rtol))
+
+    def leverages(self, *, rtol: float = _RTOL) -> np.ndarray:
+        """The diagonal of A C A' W, which is 1 less the redundancy numbers. It is 1 for exact rows, 0 for ignored."""
+        with self._state.lock, restrained():
+            return self._state.statistics.leverages(_tolerance(rtol))
+
+    def logdet(self, *, rtol: float = _RTOL) -> float:
+        """log det(A'W A + damp^2 I), on the directions that the constraints leave free and the data determine.
+
+        It is minus the sum of the logarithms of the eigenvalues of C that are not zero.
+        """
+        with self._state.lock, restrained():
+            return self._state.statistics.logdet(_tolerance(rtol))
+
+    def add_rows(
+        self,
+        rows: Matrix,
+        *,
+        sigma: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        cov: Matrix | None = None,
+    ) -> None:
+        """Append rows to A, with weight 1 unless told otherwise. A vector is one row."""
+        new = validated(_as_matrix(rows, "rows", (1, -1)), None, sigma, weights, cov, 0.0, "rows", self.shape[1])
+        plain = not (new.is_complex or new.is_correlated)
+        self._state.update(self._state.ledger.plus(new), (lambda living: living.add_rows(new)) if plain else None)
+
+    def remove_rows(self, indices: ArrayLike) -> None:
+        """Remove rows of A, counted as they stand now. Later rows move up, and b must follow."""
+        ledger = self._state.ledger
+        if len(chosen := np.unique(validation.indices(indices, "indices", self.shape[0]))):
+            old = ledger.part(chosen)
+            self._state.update(ledger.minus(chosen), None if old is None else lambda living: living.remove_rows(old))
+
+    def add_columns(self, columns: Matrix, *, equality: Matrix | None = None) -> None:
+        """Append unknowns. `columns` are their columns of A, and `equality` those of B, zero by default."""
+        problem = self._state.ledger.problem
+        A = validation.matrix(_as_matrix(columns, "columns", (-1, 1)), "columns")
+        B = sparse.csr_array((problem.B.shape[0], A.shape[1]))
+        if equality is not None:
+            B = validation.matrix(_as_matrix(equality, "equality", (-1, 1)), "equality", A.shape[1])
+        for name, new, old in (("columns", A, problem.A), ("equality", B, problem.B)):
+            if new.shape[0] != old.shape[0]:
+                raise InputError(f"{name} has {new.shape[0]} rows, but the problem has {old.shape[0]}", name)
+        A, B = sparse.hstack([problem.A, A], format="csr"), sparse.hstack([problem.B, B], format="csr")
+        wider = replace(problem, A=A, B=B)
+        change = None if wider.is_complex or wider.is_correlated else lambda living: living.add_columns(wider)
+        self._state.update(Ledger(wider), change, unordered(self._state.options))
+
+    def remove_columns(self, indices: ArrayLike) -> None:
+        """Remove unknowns from A and B, as if they were held at zero. Later columns move up."""
+        problem, gone = self._state.ledger.problem, np.zeros(self.shape[1], bool)
+        gone[validation.indices(indices, "indices", len(gone))] = True
+        narrower = replace(problem, A=problem.A[:, ~gone], B=problem.B[:, ~gone])
+        change = None if problem.is_correlated else lambda living: living.remove_columns(problem, gone)
+        self._state.update(Ledger(narrower), change, unordered(self._state.options))
+
+    def refactor(
+        self,
+        A: Matrix | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        cov: Matrix | None = None,
+        equality: Matrix | None = None,
+    ) -> None:
+        """Factor new values on the same pattern, with the ordering at hand. Whatever is not given stays as it is."""
+        old = self._state.ledger.problem
+        A = old.A if A is None else validation.matrix(A, "A")
+        if A.shape != old.A.shape:
+            raise InputError(f"A has shape {A.shape}, not {old.A.shape}; for another shape, call factorize", "A")
+        if sigma is None and weights is None and cov is None:
+            sigma, weights, cov = old.sigma, old.weights, old.cov
+        self._state.refactor(validated(A, old.B if equality is None else equality, sigma, weights, cov, old.damp))
+
+    def with_equality(self, B: Matrix | None) -> "Factor":
+        """A new factor of the same A, with the constraints B in place of the present ones. A is reduced only once."""
+        n = self.shape[1]
+        return Factor(
+            self._state.with_equality(sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n))
+        )
 
     def _solve(self, b: np.ndarray, d: np.ndarray, single: bool) -> Solution:
-        solution, doubt = self._model.solve(b, d)
+        solution, doubt = self._state.model.solve(b, d)
         return checked(first_column(solution) if single else solution, doubt)
 
-    def _warn_of_rank(self) -> None:
-        n = self.shape[1]
-        if self.rank == n:
-            return
-        with restrained():
-            columns = self._model.undetermined()
-        which = "minimum-norm" if self._model.options.minimum_norm else "basic"
-        message = (
-            f"the rank is {self.rank:,} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
-            f"The solution is the {which} one; add observations or constraints to make it unique"
-        )
-        warn(RankWarning(message, columns))
+
+def _tolerance(rtol: float) -> float:
+    return validation.number(rtol, "rtol", 1e-14, 1.0)
+
+
+def _as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+    value = value if sparse.issparse(value) else validation.numbers(value, name)
+    return value.reshape(shape) if value.ndim == 1 else value
 
 
 def checked(solution: Solution, doubt: str) -> Solution:

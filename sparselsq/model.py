@@ -1,5 +1,6 @@
 """A Problem, factored: the translation between the caller's arrays and the Solver's System."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,16 +9,17 @@ import numpy as np
 
 from . import embedding, validation
 from .assembly import Assembly
+from .deflation import Start
 from .errors import ConflictError, MethodError, listing
 from .kernels.doubledouble import widen
 from .options import Options
-from .plan import Plan
 from .precise import EPS, residual
 from .problem import Problem
 from .redundancy import Conflict
 from .solution import Solution
 from .solver import Solver
 from .system import Answer
+from .threads import restrained
 from .wide import Wide
 
 
@@ -29,13 +31,17 @@ class _Column:
     residual: np.ndarray
     multipliers: np.ndarray
     gap: np.ndarray
+    squares: float
     answer: Answer
 
 
 class Model:
     """`width` is 2 for a complex problem, whose numbers are pairs in `real`, and 1 otherwise."""
 
-    def __init__(self, problem: Problem, options: Options, plan: Plan | None = None) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, start: Callable[[Assembly], Start | None] | None = None
+    ) -> None:
+        """`start` may offer the work that was done for an earlier problem."""
         self.problem, self.options = problem, options
         self.width = 2 if problem.is_complex else 1
         self.real = embedding.real_problem(problem) if problem.is_complex else problem
@@ -43,15 +49,27 @@ class Model:
             order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
-        self._solver_options, self._plan = options, plan
-        self._direct: Solver | Wide = Wide.of(self.assembly.system, options) or self.solver
+        with restrained():
+            self._solver_options, self._start = options, None if start is None else start(self.assembly)
+        wide = None if self._start else Wide.of(self.assembly.system, options)
+        self._direct: Solver | Wide = wide or self.solver
+        self.is_wide = wide is not None
         self.rank = self._direct.rank // self.width
         if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
             raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.assembly.system, self._solver_options, self._plan)
+        start, self._start = self._start, None
+        return Solver(self.assembly.system, self._solver_options, start)
+
+    @cached_property
+    def dof(self) -> int:
+        """Observations, damping terms and independent constraints, less the rank."""
+        deviations, system = self.problem.deviations(), self.assembly.system
+        observations = int(((deviations > 0) & np.isfinite(deviations)).sum())
+        exact = (system.exact if self.is_wide else len(self.solver.kept)) // self.width
+        return observations + exact + (self.problem.A.shape[1] if self.problem.damp else 0) - self.rank
 
     def undetermined(self) -> np.ndarray:
         columns = self._direct.undetermined
@@ -72,6 +90,7 @@ class Model:
             )
 
         worst = max((column.answer for column in columns), key=lambda answer: answer.error)
+        squares = np.array([column.squares for column in columns]).reshape(-1, 1 + split).sum(axis=1)
         solution = Solution(
             x=gathered("x"),
             residual=gathered("residual"),
@@ -79,6 +98,8 @@ class Model:
             error_estimate=float(worst.error + EPS / 2),  # x itself is rounded to doubles
             constraint_violation=float(abs(gathered("gap")).max(initial=0.0)),
             rank=self.rank,
+            dof=self.dof,
+            sum_of_squares=squares,
             dependent_rows=self._rows_of_A(worst.dependent),
             method=worst.method,
             backend=worst.backend,
@@ -103,7 +124,8 @@ class Model:
             answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
             precise[1] = 0
         gap = residual(self.real.B, widen(x), widen(d))[0]
-        return _Column(x, residual(self.real.A, precise, widen(b))[0], multipliers, gap, answer)
+        r = residual(self.real.A, precise, widen(b))[0]
+        return _Column(x, r, multipliers, gap, assembly.sum_of_squares(r, x), answer)
 
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)

@@ -14,6 +14,7 @@ from .system import System
 
 _WHITENED_ENTRIES = (1e6, 100)  # of the blocks of cov: so many in all, or so many a row, are cheap to decorrelate
 _FULL = 8  # a factor with over n^2 / 8 entries has little sparsity left for dense rows to spoil
+_STILL_GOOD = 1.3  # growth of the factor that costs about as much as a new ordering
 _EFFORTS = {"weighting": QR_EFFORT, "layered": 10 * QR_EFFORT}
 
 
@@ -40,6 +41,18 @@ class Plan:
         if dense.any() and _FULL * analysis.entries > float(system.n) ** 2:
             return cls.of(system, options, split=False)
         return cls(system, options, dense, analysis, whitened)
+
+    def renewed(self, system: System) -> "Plan":
+        """The plan of a system with new values. If its pattern differs, the order serves so long as it stays good."""
+        whitened = _whitens(system, self.options.method)
+        old = self.system.whitened_pattern if self.whitened else self.system.F
+        new = system.whitened_pattern if whitened else system.F
+        if whitened == self.whitened and all(map(np.array_equal, (old.indptr, old.indices), (new.indptr, new.indices))):
+            return replace(self, system=system)
+        plan = Plan.of(system, replace(self.options, ordering=self.analysis.order))
+        if plan.analysis.entries <= _STILL_GOOD * self.analysis.entries:
+            return replace(plan, options=self.options)
+        return Plan.of(system, self.options)
 
     def reduced(self, pins: np.ndarray, kept_exact: np.ndarray | None = None) -> "Plan":
         """The plan of `System.reduced`."""

@@ -28,6 +28,10 @@ class Problem:
     def is_complex(self) -> bool:
         return any(part is not None and part.dtype.kind == "c" for part in (self.A, self.B, self.cov))
 
+    @property
+    def is_correlated(self) -> bool:
+        return self.cov is not None and self.cov.nnz > self.A.shape[0]
+
     def deviations(self) -> np.ndarray:
         """The standard deviation of each row of A, rounded: 0 for an exact row, infinity for an ignored one."""
         if self.cov is not None:
@@ -38,8 +42,10 @@ class Problem:
         return np.ones(self.A.shape[0]) if self.sigma is None else self.sigma
 
 
-def validated(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, damp: Any) -> Problem:
-    A = validation.matrix(A, "A")
+def validated(
+    A: Any, B: Any, sigma: Any, weights: Any, cov: Any, damp: Any, name: str = "A", columns: int | None = None
+) -> Problem:
+    A = validation.matrix(A, name, columns)
     m, n = A.shape
     B = sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n)
     given = [name for name, value in (("sigma", sigma), ("weights", weights), ("cov", cov)) if value is not None]

@@ -47,6 +47,8 @@ class Cascade:
         self.route = next(self._routes)
 
     def solve(self, g: np.ndarray, tolerance: float = EPS, pull: np.ndarray | None = None) -> Answer:
+        if not self.plan.system.n:
+            return Answer(np.zeros((2, 0)), np.zeros(0), 0.0, method=self.route.method, backend=self.route.backend)
         best = None
         while True:
             route = self.route

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,9 @@ class Solution:
         error_estimate: Estimated relative 2-norm error of x; the largest over the right-hand sides.
         constraint_violation: The largest entry of |B x - d|.
         rank: Numerical rank of A and B stacked.
+        dof: Degrees of freedom: the observations and independent constraints, less the rank. `damp` counts as one
+            observation of each unknown.
+        sum_of_squares: The minimum: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
         dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
         method: The method that produced x.
         backend: The backend that factored the matrix.
@@ -48,12 +52,20 @@ class Solution:
     error_estimate: float
     constraint_violation: float
     rank: int
+    dof: int
+    sum_of_squares: Any
     dependent_rows: np.ndarray = field(repr=False)
     method: str
     backend: str
     history: tuple[Step, ...] = field(repr=False)
 
+    @property
+    def variance_factor(self) -> Any:
+        """sum_of_squares / dof, which turns cofactors into estimated variances. NaN if no observation is spare."""
+        return self.sum_of_squares / (self.dof or np.nan)
+
 
 def first_column(solution: Solution) -> Solution:
     """The solution for a right-hand side that was given as a vector."""
-    return replace(solution, **{name: getattr(solution, name)[:, 0] for name in ("x", "residual", "multipliers")})
+    columns = {name: getattr(solution, name)[:, 0] for name in ("x", "residual", "multipliers")}
+    return replace(solution, sum_of_squares=float(solution.sum_of_squares[0]), **columns)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import balance
-from .deflation import Deflated
+from .deflation import Deflated, Start
 from .options import Options
 from .plan import Plan
 from .precise import norm, ratio
@@ -19,15 +19,14 @@ _UNCLEAR = "Some constraints are nearly, but not exactly, combinations of others
 
 
 class Solver:
-    """`plan` may bring the analysis of an earlier system with the same pattern."""
-
-    def __init__(self, system: System, options: Options, plan: Plan | None = None) -> None:
+    def __init__(self, system: System, options: Options, start: Start | None = None) -> None:
         self.system, self.options = system, options
         self.redundancy: Redundancy | None = None
         with restrained():
-            self.plan = Plan.of(system, options) if plan is None else replace(plan, system=system, options=options)
-            self.deflated = self._deflate()
-            self.route = self.deflated.basic.route
+            start = start or Start(Plan.of(system, options))
+            self.plan = start.plan
+            self.deflated = self._deflate(start)
+            self.deflated.basic  # noqa: B018 - factor now
 
     @property
     def rank(self) -> int:
@@ -55,11 +54,11 @@ class Solver:
             soft = self.system.soft
             return self._redundant(np.hstack([g[:, :soft], self.redundancy.nearest_consistent(g[:, soft:])]), None)
 
-    def _deflate(self) -> Deflated:
+    def _deflate(self, start: Start) -> Deflated:
         system, deflated = self.system, None
         entries = system.F.nnz
-        if not system.exact or entries < _LARGE or _FEW * system.exact_rows.nnz > entries:
-            deflated = Deflated(self.plan)
+        if start.first or not system.exact or entries < _LARGE or _FEW * system.exact_rows.nnz > entries:
+            deflated = Deflated(self.plan, start.pins, start.first)
             if not system.exact or (deflated.proves_independence and self.options.rank_tol is None):
                 return deflated
         redundancy = Redundancy(system, self.options)

@@ -25,6 +25,7 @@ class System:
         correlation: K, or None for the identity. It covers the first soft rows.
         exact_scales: For each exact row, the weight that a `mu` of 1 in the caller's scaling gives it.
         given_order: Sort keys that put the rows as the caller gave them.
+        signs: For an indefinite problem, the sign of each soft row's term.
     """
 
     F: sparse.csr_array
@@ -33,6 +34,7 @@ class System:
     correlation: Correlation | None = None
     exact_scales: np.ndarray = field(default_factory=lambda: np.empty(0))
     given_order: np.ndarray | None = None
+    signs: np.ndarray | None = None
 
     @classmethod
     def plain(cls, F: sparse.csr_array, weights: np.ndarray | None = None, units: np.ndarray | None = None) -> "System":
@@ -107,7 +109,15 @@ class System:
         if self.correlation is not None:
             size = self.correlation.K.shape[0]
             y[:, :size] = self.correlation.solve(y[:, :size])
-        return times(self.root_weights, y)
+        return times(self.root_weights, y if self.signs is None else self.signs * y)
+
+    def squares(self, r: np.ndarray) -> float:
+        """The weighted sum of squares of a residual of the soft rows."""
+        r = self.root_weights[0] * r
+        if self.correlation is None:
+            return float(r @ (r if self.signs is None else self.signs * r))
+        head, tail = np.split(r, [self.correlation.K.shape[0]])
+        return float(head @ self.correlation.solve(widen(head))[0] + tail @ tail)
 
     def relative(self, change: np.ndarray, x: np.ndarray) -> float:
         """|change| / |x| in the caller's variables."""

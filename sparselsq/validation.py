@@ -1,5 +1,6 @@
 """From whatever the caller passed to clean arrays of our own, or to an error that names the argument and place."""
 
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -86,6 +87,30 @@ def permutation(value: Any, name: str, n: int) -> np.ndarray:
     if len(missing := np.setdiff1d(np.arange(n), array)):
         raise InputError(f"{name} is not a permutation of 0 to {n - 1}: {missing[0]} is missing", name)
     return array.astype(np.int64)
+
+
+def indices(value: Any, name: str, count: int, ndim: int = 1) -> np.ndarray:
+    """Positions among `count` things, from integers, which may count from the end, or from a mask."""
+    try:
+        array = np.atleast_1d(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array of integers", name) from error
+    if array.dtype == bool and array.shape == (count,) and ndim == 1:
+        return np.flatnonzero(array)
+    if array.ndim != ndim or (array.size and array.dtype.kind not in "iu"):
+        form = f"a list of integers, or a mask of length {count}" if ndim == 1 else "integers of shape (blocks, size)"
+        raise InputError(f"{name} must be {form}", name)
+    array = array.astype(np.int64)
+    refuse_where((array < -count) | (array >= count), array, name, f"the indices run from 0 to {count - 1}")
+    return np.where(array < 0, array + count, array)
+
+
+def number(value: Any, name: str, low: float, high: float = np.inf, strict: bool = False) -> float:
+    """A real number from `low`, or if `strict` above it, to below `high`."""
+    if not (isinstance(value, Real) and low <= float(value) < high) or (strict and value == low):
+        upper = "finite" if high == np.inf else f"below {high:g}"
+        raise InputError(f"{name} must be {'above' if strict else 'at least'} {low:g} and {upper}, not {value!r}", name)
+    return float(value)
 
 
 def refuse_where(bad: np.ndarray, array: np.ndarray, name: str, rule: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import symbolic
+from ..kernels.fronts import supernodes
 from ..precise import compact
 from . import ordering, uses
 from .supernodes import Fronts
@@ -43,6 +44,10 @@ class Analysis:
     @cached_property
     def fronts(self) -> Fronts:
         return Fronts.of(self.parent, self.counts, self.pattern)
+
+    @cached_property
+    def front_starts(self) -> np.ndarray:
+        return supernodes(self.parent, self.counts, np.zeros(len(self.parent) + 1, bool))
 
     def permuted(self, M: sparse.csr_array) -> sparse.csr_array:
         """M with its columns in the order of elimination. The indices within a row are not sorted."""

@@ -41,11 +41,16 @@ class PanelFactor:
 
 def cholesky(N: sparse.csr_array, shift: float, tree: Fronts) -> PanelFactor | None:
     """The factor of N + shift I, or None if that is not positive definite."""
+    values, failed = signed_cholesky((N.indptr, N.indices, N.data), shift, np.ones(len(tree.above)), tree)
+    return PanelFactor(tree, values) if failed < 0 else None
+
+
+def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, tree: Fronts) -> tuple[np.ndarray, int]:
+    """The panels of R for the CSR arrays N and a sign for each front; and -1, or the column that breaks it down."""
     rest = tree.widths - tree.pivots
     sizes = tree.starts[-1], multifrontal.stack_size(tree.above, rest * (rest + 1) // 2), rest.max() ** 2
     values, stack, block = _allocate(sizes)
-    done = multifrontal.cholesky(*tree.layout, tree.above, N.indptr, N.indices, N.data, shift, values, stack, block)
-    return PanelFactor(tree, values) if done else None
+    return values, multifrontal.cholesky(*tree.layout, tree.above, *N, shift, signs, values, stack, block)
 
 
 def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:

@@ -22,10 +22,15 @@ _TIMES_ROOT = 4  # a row with this many times sqrt(n) entries outweighs the larg
 _SHARE = 8  # with more than n / 8 dense rows, the correction costs as much as a dense factor
 
 
+def limit(n: int) -> float:
+    """The number of entries beyond which a row is dense."""
+    return max(_LONG, _TIMES_ROOT * float(np.sqrt(n)))
+
+
 def detect(pattern: sparse.csr_array) -> np.ndarray:
     """Which rows to keep out."""
     n = pattern.shape[1]
-    dense = np.diff(pattern.indptr) > max(_LONG, _TIMES_ROOT * np.sqrt(n))
+    dense = np.diff(pattern.indptr) > limit(n)
     return dense if _SHARE * dense.sum() <= n else np.zeros_like(dense)
 
 
@@ -37,12 +42,13 @@ class Correction:
     L: np.ndarray
 
     @classmethod
-    def of(cls, root: Root, D: sparse.csr_array, props: np.ndarray) -> "Correction":
+    def of(cls, root: Root, D: sparse.csr_array, props: np.ndarray, sizes: np.ndarray | float = 1.0) -> "Correction":
+        """P has the entries `sizes` in the columns `props`."""
         k, n = D.shape
         memory.require(24.0 * n * (k + len(props)), f"The correction for {k:,} dense rows", "Use fewer of them.")
         columns = np.zeros((n, k + len(props)), order="F")
         columns[:, :k] = D.T.toarray()
-        columns[props, k + np.arange(len(props))] = 1
+        columns[props, k + np.arange(len(props))] = sizes
         for column in columns.T:
             column[:] = root.forward(column)
         Q, T = linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)

@@ -45,6 +45,7 @@ class Seminormal:
     root: Root
     correction: Correction | None = None
     suspects: tuple[int, ...] = ()
+    props: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -79,7 +80,7 @@ class Seminormal:
             props = np.union1d(props, part.weak_columns(limit))
         if len(props) > 2 * dense.sum() + 4 * _FEW:
             return replace(part, M=M, suspects=tuple(props.tolist()))
-        return replace(part, M=M, correction=Correction.of(part.root, M[dense], props))
+        return replace(part, M=M, correction=Correction.of(part.root, M[dense], props), props=tuple(props))
 
     @property
     def backend(self) -> str:

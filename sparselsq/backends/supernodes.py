@@ -18,10 +18,14 @@ class Fronts:
     columns: np.ndarray
     starts: np.ndarray
     above: np.ndarray
+    owner: np.ndarray  # the front of each column
 
     @classmethod
-    def of(cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array) -> "Fronts":
-        first = fronts.supernodes(parent, counts)
+    def of(
+        cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array, cuts: np.ndarray | None = None
+    ) -> "Fronts":
+        """A new front starts at each of the `cuts`, too."""
+        first = fronts.supernodes(parent, counts, np.isin(np.arange(len(parent) + 1), [] if cuts is None else cuts))
         pivots, last = np.diff(first), first[1:] - 1
         widths = pivots + counts[last] - 1
         owner = np.repeat(np.arange(len(pivots)), pivots)
@@ -32,7 +36,7 @@ class Fronts:
         leftmost = np.zeros(pattern.shape[0], np.int64)
         leftmost[rows[: groups[-1]]] = np.repeat(np.arange(len(owner)), np.diff(groups))
         columns = fronts.list_columns(first, above, offsets, owner, by_column.indptr, by_column.indices, leftmost)
-        return cls(first, offsets, columns, starts, above)
+        return cls(first, offsets, columns, starts, above, owner)
 
     @property
     def layout(self) -> tuple[np.ndarray, ...]:
@@ -48,5 +52,5 @@ class Fronts:
 
     def diagonal_places(self) -> np.ndarray:
         """Where the diagonal of R lies among the panels' values."""
-        owner = np.repeat(np.arange(len(self.above)), self.pivots)
+        owner = self.owner
         return self.starts[owner] + (np.arange(len(owner)) - self.first[owner]) * (self.widths[owner] + 1)

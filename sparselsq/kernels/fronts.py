@@ -10,17 +10,20 @@ from . import kernel, summing_kernel
 
 
 @kernel
-def supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The first column of each front, and n at the end. A front takes in its last child if few zeros come with it."""
+def supernodes(parent: np.ndarray, counts: np.ndarray, cut: np.ndarray) -> np.ndarray:
+    """The first column of each front, and n at the end. A front takes in its last child if few zeros come with it.
+
+    A column marked in `cut` always starts a front.
+    """
     n = len(parent)
     first, entries = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
     count, j = 0, 0
     while j < n:
         start, filled = j, counts[j]
-        while parent[j] == j + 1 and counts[j] == counts[j + 1] + 1:
+        while parent[j] == j + 1 and counts[j] == counts[j + 1] + 1 and not cut[j + 1]:
             j += 1
             filled += counts[j]
-        while count and start <= parent[start - 1] <= j:
+        while count and start <= parent[start - 1] <= j and not cut[start]:
             k = j + 1 - first[count - 1]
             stored = k * (k + 1) // 2 + k * (counts[j] - 1)
             zeros = 1.0 - (filled + entries[count - 1]) / stored

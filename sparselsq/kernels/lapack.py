@@ -24,6 +24,9 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 
 _dsyrk = _routine("blas", "dsyrk", 10)
 _dtrsm = _routine("blas", "dtrsm", 11)
+_dsymm = _routine("blas", "dsymm", 12)
+_dgemm = _routine("blas", "dgemm", 13)
+_dpotri = _routine("lapack", "dpotri", 5)
 _dpotrf = _routine("lapack", "dpotrf", 5)
 _dgeqrt = _routine("lapack", "dgeqrt", 9)
 _dlarfb = _routine("lapack", "dlarfb", 15)
@@ -56,11 +59,32 @@ def _store(scalars: np.ndarray, a: int, b: int, c: int, d: int, e: int, f: int, 
 
 
 @kernel
-def cholesky(scalars: np.ndarray, n: int, A: int, lda: int) -> bool:
-    """A = L L' in the lower triangle; False if A is not positive definite."""
+def cholesky(scalars: np.ndarray, n: int, A: int, lda: int) -> int:
+    """A = L L' in the lower triangle. Returns -1, or the column whose pivot is not positive."""
     s = _store(scalars, n, lda, 0, 0, 0, 0, 0.0, 0.0)
     _dpotrf(s + 8 * LOWER, s + 64, A, s + 72, s + 80)
-    return scalars[20] == 0
+    return scalars[20] - 1
+
+
+@kernel
+def invert(scalars: np.ndarray, n: int, L: int, ldl: int) -> None:
+    """Replace the lower triangular L by the lower triangle of the inverse of L L'."""
+    s = _store(scalars, n, ldl, 0, 0, 0, 0, 0.0, 0.0)
+    _dpotri(s + 8 * LOWER, s + 64, L, s + 72, s + 80)
+
+
+@kernel
+def negated_product(scalars: np.ndarray, n: int, k: int, S: int, Y: int, C: int, ldc: int) -> None:
+    """C = -S Y, for the lower triangle of a symmetric S and an n x k matrix Y, both without gaps."""
+    s = _store(scalars, n, k, ldc, 0, 0, 0, -1.0, 0.0)
+    _dsymm(s + 8 * LEFT, s + 8 * LOWER, s + 64, s + 72, s + 112, S, s + 64, Y, s + 64, s + 120, C, s + 80)
+
+
+@kernel
+def subtract_inner(scalars: np.ndarray, k: int, n: int, Y: int, X: int, C: int, ld: int) -> None:
+    """C -= Y'X, for n x k matrices. Y has no gaps."""
+    s = _store(scalars, k, n, ld, 0, 0, 0, -1.0, 1.0)
+    _dgemm(s + 8 * TRANSPOSED, s + 8 * PLAIN, s + 64, s + 64, s + 72, s + 112, Y, s + 72, X, s + 80, s + 120, C, s + 80)
 
 
 @kernel

@@ -15,10 +15,13 @@ _SMALL_FRONT = 2000  # entries; below this, plain loops beat the calls into LAPA
 @kernel
 def cholesky(
     first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, above: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shift: float, values: np.ndarray, stack: np.ndarray,
-    block: np.ndarray,
-) -> bool:  # fmt: skip
-    """Fill the zeroed `values` with the factor of N + shift I; False if that is not positive definite."""
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shift: float, signs: np.ndarray, values: np.ndarray,
+    stack: np.ndarray, block: np.ndarray,
+) -> int:  # fmt: skip
+    """Fill the zeroed `values` with R, where R' S R = N + shift I and S holds the sign of each front.
+
+    Returns -1, or the column whose pivot has another sign.
+    """
     scalars = lapack.workspace()
     place, slots = np.empty(first[-1], np.int64), np.empty(first[-1], np.int64)
     waiting, depth, top = np.empty(len(above), np.int64), 0, 0
@@ -49,17 +52,20 @@ def cholesky(
                 for t in range(i, size):
                     target[np.uint64(base + slots[np.uint64(t)])] += stack[np.uint64(source + t - i)]
                 source += size - i
-        if not lapack.cholesky(scalars, k, at(panel, 0), width):
-            return False
+        for t in range(len(panel) if signs[s] < 0 else 0):
+            panel[t] = -panel[t]
+        failed = lapack.cholesky(scalars, k, at(panel, 0), width)
+        if failed >= 0:
+            return first[s] + failed
         if rest:
             lapack.divide(scalars, RIGHT, TRANSPOSED, rest, k, at(panel, 0), width, at(panel, k), width)
-            lapack.rank_update(scalars, rest, k, -1.0, at(panel, k), width, at(block, 0), rest)
+            lapack.rank_update(scalars, rest, k, -signs[s], at(panel, k), width, at(block, 0), rest)
             for i in range(rest):
                 _copy(block[i * rest + i : (i + 1) * rest], stack[top:])
                 top += rest - i
             waiting[depth] = s
             depth += 1
-    return scalars[0] != 0  # a last use, which keeps the workspace alive through the calls
+    return -1 if scalars[0] else 0  # a last use, which keeps the workspace alive through the calls
 
 
 @kernel

@@ -2,89 +2,117 @@
 
 For the residuals r = b - A x and d - B x and the multipliers y, a method supplies the solution of
 
-    A'W A dx - B' dy = A'W r + B' y,    B dx = d - B x.
+    (A'W A + P) dx - B' dy = A'W r - P x + B' y,    B dx = d - B x.
+
+P is the sum of the `curvature` terms, which least-squares problems do not have.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..kernels.doubledouble import accumulate, widen
 from ..options import Options
-from ..precise import cancelling_product, norm, residual
+from ..precise import EPS, cancelling_product, norm, ratio, residual
 from ..refinement import refine
 from ..system import Answer, System
 
 Pair = tuple[np.ndarray, np.ndarray]
-Correct = Callable[[np.ndarray, np.ndarray], Pair]
 
 _PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
 _PROBE_STEPS = 10
 
 
+@dataclass(frozen=True, eq=False)
 class Corrections:
     """`correct` maps the two right-hand sides above to dx and dy."""
 
-    def __init__(self, system: System, options: Options, correct: Correct) -> None:
-        self._system, self._options, self._correct = system, options, correct
+    system: System
+    options: Options
+    correct: Callable[[np.ndarray, np.ndarray], Pair]
+    curvature: Sequence[sparse.csr_array] = ()
 
-    @cached_property
+    @property
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
-        system = self._system
-        probe = _Iteration(system, np.zeros((2, system.F.shape[0])), None, self._correct, None)
-        probe.x = widen(np.random.default_rng(4).standard_normal(system.n))
+        return norm(self.leftover) <= _PROBE_GONE
+
+    @cached_property
+    def leftover(self) -> np.ndarray:
+        """What a few steps leave of a random error."""
+        probe = self._probe()
         for _ in range(_PROBE_STEPS):
             probe.step()
             if not norm(probe.x[0]) > _PROBE_GONE:
                 break
-        return norm(probe.x[0]) <= _PROBE_GONE
+        return probe.x[0]
+
+    @cached_property
+    def rate(self) -> float:
+        """The largest share of an error that a step leaves, by power iteration."""
+        probe, sizes = self._probe(), []
+        for _ in range(3):
+            probe.step()
+            sizes.append(norm(probe.x[0]))
+        return max(ratio(sizes[1], sizes[0]), ratio(sizes[2], sizes[1]))
 
     def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None, start: Pair, doubt: str = "") -> Answer:
         """Refine the method's direct solution `start`, a pair of x and y that ignores the pull."""
-        system, options = self._system, self._options
+        system, options = self.system, self.options
         if pull is not None:
-            dx, dy = self._correct(pull[0], np.zeros(system.exact))
+            dx, dy = self.correct(pull[0], np.zeros(system.exact))
             start = start[0] + dx, start[1] + dy
         if not self.converges:
             return Answer(widen(start[0]), start[1], np.inf, doubt=doubt)
-        iteration = _Iteration(system, g, pull, self._correct, start)
-        answer = refine(system, g, iteration, options.max_iterations, tolerance)
+        answer = refine(system, g, _Iteration(self, g, pull, start), options.max_iterations, tolerance)
         if options.refine:
             return replace(answer, doubt=doubt)
         error = system.relative(start[0] - answer.x[0], answer.x[0]) + answer.error
         return Answer(widen(start[0]), start[1], error, answer.history[:1], doubt="Refinement is turned off.")
+
+    def iterate(self, g: np.ndarray, pull: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
+        """Refine a guess. The answer's error means something only if the steps are known to converge."""
+        iteration = _Iteration(self, g, pull, None)
+        iteration.x, iteration.y = widen(guess[0]), widen(guess[1])
+        return refine(self.system, g, iteration, self.options.max_iterations, tolerance)
+
+    def _probe(self) -> "_Iteration":
+        """An iteration whose solution is zero, so that its random x is all error."""
+        probe = _Iteration(self, np.zeros((2, self.system.F.shape[0])), None, None)
+        probe.x = widen(np.random.default_rng(4).standard_normal(self.system.n))
+        return probe
 
 
 class _Iteration:
     mu: float | None = None
     accelerated = False
 
-    def __init__(
-        self, system: System, g: np.ndarray, pull: np.ndarray | None, correct: Correct, start: Pair | None
-    ) -> None:
-        self._system, self._g, self._pull, self._correct, self._start = system, g, pull, correct, start
-        self.x, self._y = np.zeros((2, system.n)), np.zeros((2, system.exact))
+    def __init__(self, method: Corrections, g: np.ndarray, pull: np.ndarray | None, start: Pair | None) -> None:
+        self._method, self._g, self._pull, self._start = method, g, pull, start
+        self.x, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
 
     def step(self) -> np.ndarray:
-        system = self._system
+        system, pull = self._method.system, self._pull
         if self._start is not None:
             (dx, dy), self._start = self._start, None
         else:
             r = residual(system.F, self.x, self._g)
-            gradient = cancelling_product(system.transposed, np.hstack([system.forces(r), self._y]), self._pull)
-            dx, dy = self._correct(gradient, r[0, system.soft :])
+            for P in self._method.curvature:
+                pull = residual(P, self.x, np.zeros_like(self.x) if pull is None else pull)
+            gradient = cancelling_product(system.transposed, np.hstack([system.forces(r), self.y]), pull)
+            dx, dy = self._method.correct(gradient, r[0, system.soft :])
         accumulate(self.x, np.ascontiguousarray(dx))
-        accumulate(self._y, np.ascontiguousarray(dy))
+        accumulate(self.y, np.ascontiguousarray(dy))
         return dx
 
     def accelerate(self) -> bool:
         return False
 
     def multipliers(self) -> np.ndarray:
-        return self._y[0]
+        return self.y[0]
 
     def unseen_error(self) -> float:
         return 0.0

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..backends.root import Kind
-from ..backends.seminormal import TRUSTED
+from ..backends.seminormal import TRUSTED, Seminormal
 from ..errors import MethodError
 from ..kernels.doubledouble import accumulate, plus
 from ..kernels.scaling import row_maxima
@@ -51,16 +51,21 @@ def in_range(system: System) -> bool:
 class Deferred:
     """The factored stack. `mu` is relative to the soft rows, unless the options fix it in the caller's scaling."""
 
-    def __init__(self, plan: Plan, kind: Kind, mu: float) -> None:
+    def __init__(
+        self, plan: Plan, kind: Kind, mu: float, factored: tuple[np.ndarray, Seminormal] | None = None
+    ) -> None:
+        """`factored` may bring the weights of the exact rows, and the factor that belongs to them."""
         self.plan, self.method = plan, "weighting" if kind == "qr" else "cholesky"
         system, given = plan.system, plan.options.mu
         if not in_range(system):
             raise MethodError(f"the weights span too wide a range for method={self.method!r}; use method='layered'")
         self.mu = mu if given is None else given
-        self.weights = (
-            exact_weights(system, mu) if given is None else np.clip(given * system.exact_scales, 1e-150, 1e150)
-        )
-        self.inverse = plan.factor(system.weighted(self.weights), kind)
+        if factored is None:
+            weights = (
+                exact_weights(system, mu) if given is None else np.clip(given * system.exact_scales, 1e-150, 1e150)
+            )
+            factored = weights, plan.factor(system.weighted(weights), kind)
+        self.weights, self.inverse = factored
         self.backend = self.inverse.backend
 
     @property

@@ -51,26 +51,40 @@ class Triangle:
     sides: np.ndarray
     place: np.ndarray
     sources: np.ndarray
+    factor: float  # on all rows
 
     def solve(self, pull: np.ndarray | None) -> np.ndarray:
         x = self.sides.copy()
         if pull is not None:
-            z = np.zeros_like(x)
-            z[:, self.place] = pull
-            layered.forward_substitute(*self.fronts.layout, self.R, z)
-            x = plus(x, times(self.inverse_scales, times(self.inverse_scales, z)))
+            x = plus(x, times(self.inverse_scales, self.whitened(pull)))
         layered.back_substitute(*self.fronts.layout, self.R, x)
         return np.ascontiguousarray(x[:, self.place])
+
+    def whitened(self, pull: np.ndarray) -> np.ndarray:
+        """The z with z'z = pull' C pull, for the cofactor matrix C."""
+        z = np.zeros_like(self.sides)
+        z[:, self.place] = pull
+        layered.forward_substitute(*self.fronts.layout, self.R, z)
+        return times(self.inverse_scales, z)
+
+    def logdet(self) -> float:
+        """The logarithm of the saddle-point matrix's determinant, without its sign."""
+        scales = np.where(self.inverse_scales[0] > 0, self.inverse_scales[0], self.factor)
+        return 2 * float((np.log(abs(self.R[self.fronts.diagonal_places()])) - np.log(scales)).sum())
 
 
 class Layered:
     method, backend, trusted = "layered", "builtin", True
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, extra: sparse.csr_array | None = None) -> None:
+        """The factor's pattern is made to cover the rows of `extra` as well."""
         self._plan, self._analysis = plan, plan.analysis
-        if plan.dense.any() or not plan.whitened:
-            rows = self._rows(np.zeros((2, plan.system.F.shape[0])), 0)
-            self._analysis = analyse(compact(rows.pattern[:, :-1]), "auto", plan.options.backend, QR_EFFORT)
+        if plan.dense.any() or not plan.whitened or (extra is not None and extra.nnz):
+            pattern = self._rows(np.zeros((2, plan.system.F.shape[0])), 0).pattern[:, :-1]
+            if extra is not None:
+                wider = sparse.csr_array((extra.data, extra.indices, extra.indptr), (extra.shape[0], pattern.shape[1]))
+                pattern = sparse.vstack([pattern, wider], format="csr")
+            self._analysis = analyse(compact(pattern), "auto", plan.options.backend, QR_EFFORT)
         entries = self._analysis.entries
         memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
 
@@ -124,7 +138,7 @@ class Layered:
                 R, sides, scales, noises, sources, front, stack, tallest,
             )  # fmt: skip
         inverse_scales = times(widen(1 / scales), widen(np.full(n, _FACTORS[variant])))
-        return Triangle(fronts, R, inverse_scales, sides, place[: self._plan.system.n], sources)
+        return Triangle(fronts, R, inverse_scales, sides, place[: self._plan.system.n], sources, _FACTORS[variant])
 
     def _run(self, g: np.ndarray, pull: np.ndarray | None, variant: int, tolerance: float) -> Answer:
         triangle = self.triangle(g, variant, tolerance)

@@ -1,0 +1,101 @@
+"""K = R' S R without pivoting, for a symmetric K in an order in which the sign of every pivot is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .. import memory
+from ..kernels import inverse, layered, signed
+from ..kernels.doubledouble import widen
+from ..precise import compact
+from ..threads import restrained
+from . import builtin
+from .analysis import analyse
+from .supernodes import Fronts
+
+
+class WrongSign(ArithmeticError):
+    """The pivot of `column` does not have the sign that it must have."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(f"the pivot of column {column} has the wrong sign")
+        self.column = column
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The structure of the factor. Row j of K's upper triangle, in `order`, is K.data[sources] along `pattern`."""
+
+    order: np.ndarray
+    signs: np.ndarray
+    fronts: Fronts
+    pattern: sparse.csr_array
+    sources: np.ndarray
+    flops: float
+
+    @classmethod
+    def of(cls, K: sparse.csr_array, signs: np.ndarray, order: np.ndarray) -> "Layout":
+        """K holds both triangles and the whole diagonal. Its entries may be stored twice, and then add up."""
+        place = np.empty(len(order), np.int32)
+        place[order] = np.arange(len(order))
+        later = place[K.indices] >= np.repeat(place, np.diff(K.indptr))
+        sources = np.flatnonzero(later)
+        indptr = np.append(0, np.cumsum(later))[K.indptr]
+        analysis = analyse(compact(sparse.csr_array((sources, K.indices[sources], indptr), K.shape)), order, "builtin")
+        order, upper = analysis.order, analysis.pattern[analysis.order]
+        fronts = Fronts.of(analysis.parent, analysis.counts, upper, np.flatnonzero(np.diff(signs[order])) + 1)
+        return cls(order, signs[order], fronts, upper, upper.data, analysis.flops)
+
+    def factor(self, entries: np.ndarray, precise: bool = False) -> "Signed":
+        """Factor the matrix with these entries, in the order of K.data. `precise` works in double-double."""
+        fronts, upper = self.fronts, self.pattern
+        signs, arrays = self.signs[fronts.first[:-1]], (upper.indptr, upper.indices, entries[self.sources])
+        if precise:
+            memory.require(16.0 * fronts.starts[-1], "The double-double factor", "The problem has too much fill.")
+            values = np.zeros(2 * fronts.starts[-1])
+            failed = signed.factor(*fronts.layout, fronts.owner, signs, *arrays, values)
+        else:
+            with restrained(self.flops):
+                values, failed = builtin.signed_cholesky(arrays, 0.0, signs, fronts)
+        if failed >= 0:
+            raise WrongSign(int(self.order[failed]))
+        return Signed(self, values, precise)
+
+
+@dataclass(frozen=True, eq=False)
+class Signed:
+    layout: Layout
+    values: np.ndarray
+    precise: bool
+
+    def solve(self, g: np.ndarray) -> np.ndarray:
+        """The solution of K x = g. A precise factor also takes a double-double g."""
+        order, signs, fronts = self.layout.order, self.layout.signs, self.layout.fronts
+        x = np.empty(len(order))
+        if self.precise:
+            z = widen(g[order]) if g.ndim == 1 else np.ascontiguousarray(g[:, order])
+            layered.forward_substitute(*fronts.layout, self.values, z)
+            z *= signs
+            layered.back_substitute(*fronts.layout, self.values, z)
+            x[order] = z[0]
+        else:
+            R = builtin.PanelFactor(fronts, self.values)
+            x[order] = R.backward(signs * R.forward(g[order]))
+        return x
+
+    def pivots(self) -> np.ndarray:
+        """The diagonal of R, in the order of K."""
+        pivots = np.empty(len(self.layout.order))
+        pivots[self.layout.order] = self.values[self.layout.fronts.diagonal_places()]
+        return pivots
+
+    def selected_inverse(self) -> np.ndarray:
+        fronts = self.layout.fronts
+        rest = fronts.widths - fronts.pivots
+        sizes = rest.max() ** 2, (rest * fronts.pivots).max()
+        memory.require(8.0 * (len(self.values) + sum(sizes)), "The selected inverse", "The problem has too much fill.")
+        Z, signs = self.values.copy(), self.layout.signs[fronts.first[:-1]]
+        with restrained(2 * self.layout.flops):
+            inverse.invert(*fronts.layout, fronts.owner, signs, Z, np.empty(sizes[0]), np.empty(sizes[1]))
+        return Z

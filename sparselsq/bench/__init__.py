@@ -1,0 +1,1 @@
+"""The machinery of `sparselsq bench`. It is private: the command and its report are the interface."""

@@ -1,0 +1,126 @@
+"""The cofactor matrix of a system of full rank, known on the pattern of a triangular factor.
+
+`Quick` inverts the normal equations in doubles, and measures its own error. `Careful` inverts two variants of the
+layered factor in double-double, whatever the weights and the condition, and compares them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from . import memory
+from .backends.root import normal_matrix
+from .backends.supernodes import Fronts
+from .kernels import inverse
+from .kernels.doubledouble import widen
+from .methods.layered import Layered, Triangle
+from .methods.saddle_point import SaddlePoint
+from .options import STRICT_TOL
+from .plan import Plan
+from .precise import EPS, compact, with_data
+from .threads import both
+
+_SCATTER = 2  # times epsilon and the sizes of a sum's terms: what the rounding of the inverse's entries leaves in it
+_CHANCE = 4  # two runs' errors may happen to be alike
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Values, estimates of their errors, and the sizes of the terms that were summed. NaN marks an unknown value."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    sizes: np.ndarray
+
+
+class Quick:
+    """`extra` has a row for each group of unknowns whose covariances are wanted. Raises WrongSign."""
+
+    def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
+        system, known = plan.system, None if extra.nnz else (plan.dense, plan.analysis)
+        self._point = point = SaddlePoint(
+            system, plan.options, [0 * normal_matrix(extra)] * bool(extra.nnz), known=known
+        )
+        self._saddle, self._scales, self._weights = point.saddle, point.scales, point.weights
+        self._place = np.argsort(self._saddle.factor.layout.order)[: system.n].astype(np.int32)
+        # The share of an error that a step of refinement leaves bounds the relative error of every variance.
+        self.error = point.refinement.rate
+
+    def logdet(self) -> tuple[float, float]:
+        """Of the saddle-point matrix, without its sign; and the error."""
+        logs = (np.log(part).sum() for part in (self._saddle.factor.pivots(), 1 / self._scales, 1 / self._weights))
+        return 2 * float(sum(logs)), self.error
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return self._point.correct(v, np.zeros(len(self._weights)))[0]
+
+    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Measured:
+        """u C v' for each pair of rows."""
+        U, V = (with_data(M, M.data * self._scales[M.indices]) for M in (U, V))
+        values, sizes = _forms(self._saddle.factor.layout.fronts, self._inverse, self._place, U, V)
+        return Measured(values, self.error * abs(values) + _SCATTER * EPS * sizes, sizes)
+
+    def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
+        """One form and its error, by substitution. It needs no pattern."""
+        image = self.times(v)
+        return float(u @ image), float(self.error * abs(u @ image) + _SCATTER * EPS * (abs(u) @ abs(image)))
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self._saddle.factor.selected_inverse()
+
+
+class Careful:
+    def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
+        route, given = Layered(plan, extra), plan.options.dependence_tol
+        zeros = np.zeros((2, plan.system.F.shape[0]))
+        run = partial(route.triangle, zeros, tolerance=STRICT_TOL if given is None else given)
+        self._work = 10.0 * plan.analysis.entries
+        self._runs = both(lambda: run(0), lambda: run(1), self._work)
+
+    def logdet(self) -> tuple[float, float]:
+        first, second = (run.logdet() for run in self._runs)
+        return first, _CHANCE * abs(first - second)
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return self._runs[0].solve(widen(v))[0]
+
+    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Measured:
+        pairs = zip(self._runs, self._inverses, strict=True)
+        (values, sizes), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
+        errors = _CHANCE * abs(values - others) + _SCATTER * EPS**2 * sizes
+        return Measured(values, np.where(np.isnan(errors), np.inf, errors), sizes)
+
+    def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
+        """Its terms are squares where u = v, so heavy rows lose nothing to cancellation."""
+        first, second = (float(run.whitened(widen(u))[0] @ run.whitened(widen(v))[0]) for run in self._runs)
+        return first, _CHANCE * abs(first - second)
+
+    @cached_property
+    def _inverses(self) -> tuple[np.ndarray, np.ndarray]:
+        first, second = self._runs
+        memory.require(16.0 * len(first.R), "The selected inverse in double-double", "Allow a larger rtol.")
+        return both(lambda: _precise_inverse(first), lambda: _precise_inverse(second), self._work)
+
+
+def whitened(plan: Plan) -> Plan:
+    """A plan whose analysis covers the whitened rows."""
+    return plan if plan.whitened else Plan.of(plan.system, replace(plan.options, method="cholesky", mu=None))
+
+
+def _precise_inverse(triangle: Triangle) -> np.ndarray:
+    fronts, Z = triangle.fronts, np.empty(len(triangle.R))
+    block = np.empty(2 * fronts.widths.max() ** 2)
+    inverse.invert_precisely(*fronts.layout, fronts.owner, triangle.inverse_scales, triangle.R, Z, block)
+    return Z
+
+
+def _forms(fronts: Fronts, Z: np.ndarray, place: np.ndarray, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
+    def part(rows: slice) -> np.ndarray:
+        arrays = [(M.indptr[rows], place[M.indices], M.data) for M in (compact(U), compact(V))]
+        return inverse.forms(*fronts.layout, fronts.owner, Z, *arrays)
+
+    half = U.shape[0] // 2
+    return np.hstack(both(lambda: part(slice(half + 1)), lambda: part(slice(half, None)), 10 * U.nnz))

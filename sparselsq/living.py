@@ -1,0 +1,203 @@
+"""A triangular factor that follows changes of the rows and columns, and lends itself to the changed problem.
+
+Every change is a replacement of weighted rows. A new column starts as a unit row, which is removed once the rows that
+use it are in. A column that goes gets a unit row, and stays in R with no ties to the others. The factor only ever
+preconditions refinement on the true data, so its wear can cost a new factorization, but never a digit.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .assembly import Assembly
+from .backends import dense_rows
+from .backends.analysis import analyse
+from .backends.dense_rows import Correction
+from .backends.pool import Pool, PoolFactor
+from .backends.root import Root
+from .backends.seminormal import Seminormal
+from .deflation import Start
+from .methods.deferred import Deferred
+from .model import Model
+from .options import Options
+from .plan import Plan
+from .precise import EPS, column_norms, compact, norm, scale_rows, unit_rows, with_data
+from .problem import Problem
+
+_LEAST_REDUNDANCY = 1e-6  # a downdate magnifies the factor's errors by the inverse of this
+_FILL = 2.0  # growth of the factor from which a new ordering pays
+_PROBE_ERROR = 0.05
+_MOST_PROPS = 64
+# The cost of a factorization, in entries that a rotation would pass in that time: per flop, per entry, and fixed.
+_FACTOR_COST = (0.03, 40.0, 3e6)
+_ROW_COST = 2e4
+
+
+class Living:
+    """R'R = T M'M T, for the caller's weighted rows M that are not dense, and T = 2^exponents.
+
+    The methods that change it return False where a new factorization is needed or is cheaper. It is then spoilt.
+    """
+
+    def __init__(self, model: Model, route: Deferred) -> None:
+        assembly, plan, inverse = model.assembly, model.solver.plan, route.inverse
+        self.route, self._kind, self._shift = route, inverse.kind, inverse.root.shift
+        self._mu, self._backend, self._least = route.mu, route.backend, max(_LEAST_REDUNDANCY, 10 * inverse.rate)
+        self._pool, self._place = Pool(inverse.root.triangle.matrix()), np.argsort(inverse.root.order)
+        self._exponents = np.frexp(inverse.scales)[1] - 1 - assembly.column_exponents - assembly.weight_exponent
+        self._squares = np.ones(len(self._place))  # of all that ever entered a column; rounding errors go with it
+        self._pinned, self._propped = np.zeros((2, len(self._place)), bool)
+        self._pinned[model.solver.deflated.rank.pins], self._propped[list(inverse.props)] = True, True
+        self._exact = np.ldexp(route.weights, assembly.weight_exponent - assembly.row_exponents[plan.system.soft :])
+        lengths = np.diff(plan.system.whitened_pattern.indptr)[~plan.dense]
+        self._longest = max(dense_rows.limit(plan.system.n), lengths.max(initial=0))
+        self._wear, self._entries = 0.0, int(self._pool.lengths.sum())
+        self._budget = float(np.dot(_FACTOR_COST, (plan.analysis.flops, self._entries, 1)))
+
+    @classmethod
+    def of(cls, model: Model) -> "Living | None":
+        """None unless the problem is real, has independent constraints, and was factored by Cholesky or QR."""
+        if model.width > 1 or model.is_wide or model.solver.redundancy is not None or not model.problem.A.shape[1]:
+            return None
+        route = model.solver.deflated.basic.route
+        return cls(model, route) if isinstance(route, Deferred) and route.trusted else None
+
+    def copy(self) -> "Living":
+        other = copy(self)
+        other._pool, other._squares = self._pool.copy(), self._squares.copy()
+        return other
+
+    def add_rows(self, rows: Problem) -> bool:
+        return rows.deviations().all() and self._replace(None, _weighted(rows))
+
+    def remove_rows(self, rows: Problem) -> bool:
+        return rows.deviations().all() and self._replace(_weighted(rows), None)
+
+    def add_columns(self, wider: Problem) -> bool:
+        n, total = len(self._place), wider.A.shape[1]
+        new = np.arange(total) >= n
+        rows = self._touching(wider, new)
+        if wider.damp:
+            rows = compact(sparse.vstack([rows, wider.damp * unit_rows(np.arange(n, total), total)], format="csr"))
+        sizes = abs(rows[:, n:]).max(axis=0).toarray() if rows.nnz else np.zeros(1)
+        if not sizes.all():
+            return False
+        self._place = np.append(self._place, [self._pool.append_unit() for _ in sizes])
+        self._exponents = np.append(self._exponents, -np.frexp(sizes)[1])
+        self._squares = np.append(self._squares, np.zeros(total - n))
+        self._pinned, self._propped = (np.pad(marks, (0, total - n)) for marks in (self._pinned, self._propped))
+        return self._replace(sparse.vstack([_without(rows, new), self._units(new)], format="csr"), rows)
+
+    def remove_columns(self, problem: Problem, gone: np.ndarray) -> bool:
+        """`gone` is a mask."""
+        rows = self._touching(problem, gone)
+        if not self._replace(rows, sparse.vstack([self._units(gone), _without(rows, gone)], format="csr")):
+            return False
+        for name in ("_place", "_exponents", "_squares", "_pinned", "_propped"):
+            setattr(self, name, getattr(self, name)[~gone])
+        return bool(len(self._place))
+
+    def constrain(self, problem: Problem, B: sparse.csr_array, mu: float | None) -> bool:
+        """Rotate in the weighted rows of B (Van Loan, §5). The problem has none so far, and its pins become props."""
+        pinned, self._pinned = self._pinned, np.zeros_like(self._pinned)
+        if pinned.sum() > _MOST_PROPS or (pinned.any() and problem.is_correlated):
+            return False
+        rows, diagonal = self._touching(problem, pinned), self._pool.values[self._pool.starts[self._place]]
+        self._pool.values[self._pool.starts[self._place[pinned]]] = np.sign(diagonal[pinned])
+        self._propped = self._propped | pinned
+        lengths = np.sqrt(self._scaled(B).power(2).sum(axis=1))
+        weights = np.full(len(lengths), mu) if mu else np.ldexp(self._mu, -np.frexp(lengths)[1])
+        self._exact = np.append(self._exact, weights)
+        short = rows[np.diff(rows.indptr) <= self._longest]
+        return self._replace(_without(short, pinned), sparse.vstack([short, scale_rows(B, weights)], format="csr"))
+
+    def start(self, assembly: Assembly, options: Options) -> Start | None:
+        """This factor as that of the changed problem, unless a probe finds it worn out."""
+        system, pins = assembly.system, np.flatnonzero(self._pinned)
+        pattern, order = system.whitened_pattern, np.argsort(self._place)
+        dense = np.diff(pattern.indptr) > self._longest
+        plan = Plan(system, options, dense, analyse(pattern[~dense], order, options.backend), True)
+        reduced = plan.reduced(pins)
+        weights = np.ldexp(self._exact, assembly.row_exponents[system.soft :] - assembly.weight_exponent)
+        M = reduced.system.weighted(weights)
+        factors = np.ldexp(1.0, -(np.frexp(self._squares)[1] // 2))
+        scales = np.ldexp(factors, self._exponents + assembly.column_exponents + assembly.weight_exponent)
+        scales[pins] = 1 / column_norms(M)[pins]
+        factors[pins] = 1 / self._pool.values[self._pool.starts[self._place[pins]]]
+        M = with_data(M, M.data * scales[M.indices])
+        noise = EPS * np.sqrt(self._wear) if self._kind == "cholesky" else EPS**2 * self._wear
+        root = Root(
+            PoolFactor(self._pool, self._place[order], factors[order], self._backend), order, self._shift + noise
+        )
+        props, correction = np.flatnonzero(self._propped), None
+        if not np.isfinite(M.data).all():
+            return None
+        if dense.any() or len(props):
+            correction = Correction.of(root, M[reduced.dense], props, factors[props])
+        inverse = Seminormal(M, scales, self._kind, root, correction, props=tuple(props))
+        self.route = Deferred(reduced, self._kind, self._mu, (weights, inverse))
+        v = np.random.default_rng(13).standard_normal(system.n)
+        squared = self._kind == "cholesky"  # for QR, M'M v would have larger rounding errors than the factor
+        misfit = inverse.solve_scaled((M @ v) @ M) - v
+        sound = norm(misfit) <= _PROBE_ERROR * norm(v) if squared else norm(M @ misfit) <= _PROBE_ERROR * norm(M @ v)
+        return Start(plan, pins, self.route) if sound and self.route.trusted else None
+
+    def _replace(self, old: sparse.csr_array | None, new: sparse.csr_array | None) -> bool:
+        changes = []
+        for rows, adding in ((new, True), (old, False)):
+            if rows is not None:
+                if rows.shape[0] * _ROW_COST > self._budget:
+                    return False
+                entries, places, kept = self._scaled(rows).data, self._place[rows.indices], ~self._pinned[rows.indices]
+                for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
+                    if stop - start <= self._longest and (used := start + np.flatnonzero(kept[start:stop])).size:
+                        changes.append((adding, rows.indices[used], places[used], entries[used]))
+        spent = 0.0
+        for done, (adding, columns, places, entries) in enumerate(changes):
+            if done > 3 and spent / done * (len(changes) - done) > self._budget:
+                return False
+            if not np.isfinite(entries**2).all():
+                return False
+            if adding:
+                self._pool.add(places, entries)
+                self._squares[columns] += entries**2
+                self._wear += 1
+            elif (redundancy := self._pool.remove(places, entries, self._least)) > self._least:
+                self._wear += 1 / redundancy
+            else:
+                return False
+            spent += _ROW_COST + self._pool.lengths[self._pool.path(places)].sum()
+        return self._pool.lengths.sum() <= _FILL * self._entries + _ROW_COST
+
+    def _scaled(self, rows: sparse.csr_array) -> sparse.csr_array:
+        return with_data(rows, np.ldexp(rows.data, self._exponents[rows.indices]))
+
+    def _units(self, marks: np.ndarray) -> sparse.csr_array:
+        """The rows that are unit rows in R's scaling."""
+        return scale_rows(unit_rows(np.flatnonzero(marks), len(marks)), np.ldexp(1.0, -self._exponents[marks]))
+
+    def _touching(self, problem: Problem, marks: np.ndarray) -> sparse.csr_array:
+        """The weighted rows, soft and exact, that use the marked columns."""
+        exact = sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr")
+        rows = sparse.vstack([_weighted(problem), scale_rows(exact, self._exact)], format="csr")
+        return compact(rows[abs(rows) @ marks.astype(float) > 0])
+
+
+def _weighted(problem: Problem) -> sparse.csr_array:
+    """The soft rows of an uncorrelated problem."""
+    deviations = problem.deviations()
+    soft = (deviations > 0) & np.isfinite(deviations)
+    return scale_rows(problem.A if soft.all() else problem.A[soft], 1 / deviations[soft])
+
+
+def _without(rows: sparse.csr_array, marks: np.ndarray) -> sparse.csr_array:
+    out = with_data(rows, rows.data * ~marks[rows.indices]).copy()
+    out.eliminate_zeros()
+    return out
+
+
+def unordered(options: Options) -> Options:
+    """The options for a problem with other columns, which a given permutation no longer fits."""
+    return options if isinstance(options.ordering, str) else replace(options, ordering="auto")

@@ -1,0 +1,99 @@
+"""The optimality conditions as one symmetric system, for objectives that need not be sums of squares.
+
+The Hessian is that of the System's soft rows, with their signs, plus any `curvature`. The factorization succeeds only
+if it is positive definite where the exact rows leave x free, so a saddle point is never taken for a minimum.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..backends import dense_rows
+from ..backends.analysis import Analysis, analyse
+from ..backends.root import normal_matrix
+from ..backends.saddle import Dense, Saddle, gram
+from ..kernels.doubledouble import times
+from ..options import Options
+from ..precise import column_norms, compact, scale_rows, with_data
+from ..system import System
+from .corrections import Corrections
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How to factor. The shifts are against a diagonal near 1, and refinement removes their bias.
+
+    Attributes:
+        precise: Whether to work in double-double.
+        mu: The length of the exact rows. An indefinite Hessian may need more than 1.
+        shift: Added to the Hessian's diagonal.
+        slack: Lets dependent exact rows through.
+        split: Whether dense rows are kept out of the sparse factor.
+    """
+
+    precise: bool = False
+    mu: float = 1.0
+    shift: float = 0.0
+    slack: float = 0.0
+    split: bool = True
+
+
+class SaddlePoint:
+    """`known` may bring the dense rows and the analysis of the others. Raises WrongSign."""
+
+    def __init__(
+        self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
+        setting: Setting = Setting(), known: tuple[np.ndarray, Analysis] | None = None,  # noqa: B008
+    ) -> None:  # fmt: skip
+        soft, n = system.soft, system.n
+        self.known = dense, analysis = known or _analysed(system, options, curvature, setting.split)
+        M, exact = system.weighted(np.ones(system.exact)), np.arange(len(dense)) >= soft
+        self.scales = _scales(M[~dense & ~exact] if dense.any() or system.exact else M, curvature)
+        M = with_data(M, M.data * self.scales[M.indices])
+        self.weights = np.ldexp(setting.mu, -np.frexp(column_norms(compact(M[soft:].T)))[1])
+        M = scale_rows(M, np.append(np.ones(soft), self.weights))
+        signs = np.append(np.ones(soft) if system.signs is None else system.signs, np.zeros(system.exact))
+        if setting.precise and soft:
+            F = with_data(system.F, system.F.data * self.scales[system.F.indices])[~dense & ~exact]
+            H = gram(F, (signs[:soft] * times(system.root_weights, system.root_weights))[:, ~dense[:soft]])
+        else:
+            H = [sign * normal_matrix(M[rows]) for sign in (1, -1) if (rows := ~dense & (signs == sign)).any()]
+        H += [
+            with_data(P, P.data * self.scales[P.indices] * np.repeat(self.scales, np.diff(P.indptr))) for P in curvature
+        ]
+        H += [setting.shift * sparse.eye_array(n, format="csr")] if setting.shift else []
+        self._nodes = np.argsort(dense[exact], kind="stable")
+        border = Dense(M[dense], signs[dense])
+        self.saddle = Saddle.of(H, M[~dense & exact], border, analysis, setting.precise, setting.slack)
+        self.refinement = Corrections(system, options, self.correct, curvature)
+
+    def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """See `corrections`."""
+        dx, by_node = self.saddle.solve(self.scales * gradient, (self.weights * gap)[self._nodes])
+        dy = np.empty(len(gap))
+        dy[self._nodes] = by_node
+        return self.scales * dx, self.weights * dy
+
+
+def _analysed(
+    system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool
+) -> tuple[np.ndarray, Analysis]:
+    rows = system.whitened_pattern
+    dense = dense_rows.detect(rows) & split
+    parts = [rows[~dense] if dense.any() else rows]
+    for P in curvature[:1]:  # further terms are low parts. Each entry above the diagonal acts as a row of two entries.
+        first = np.repeat(np.arange(system.n, dtype=P.indices.dtype), np.diff(P.indptr))
+        ends = np.column_stack([first, P.indices])[P.indices > first].ravel()
+        parts.append(
+            sparse.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)), (len(ends) // 2, system.n))
+        )
+    ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
+    return dense, analyse(compact(sparse.vstack(parts, format="csr")), ordering, options.backend)
+
+
+def _scales(M: sparse.csr_array, curvature: Sequence[sparse.csr_array]) -> np.ndarray:
+    sizes = np.hypot(column_norms(M), np.sqrt(abs(curvature[0].diagonal())) if curvature else 0.0)
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    return np.ldexp(1.0, -np.frexp(np.where(sizes > 0, sizes, typical))[1])

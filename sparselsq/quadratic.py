@@ -1,0 +1,105 @@
+"""Minimise a quadratic under exact rows that may be redundant, at the precision that its condition asks for."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .backends.signed import WrongSign
+from .methods.saddle_point import SaddlePoint, Setting
+from .options import Options
+from .precise import EPS, norm, ratio
+from .redundancy import Redundancy
+from .system import Answer, System
+from .threads import restrained
+
+_FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
+_CLEAR_PIVOT = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
+_HEAVY = (2.0**5, 2.0**11, 2.0**22)
+_SMALL = 3000  # unknowns up to which dense constraints may go into the factor
+_PRESENT = 1e-3  # share of an undetermined direction's largest entry from which an unknown counts as moved by it
+
+_log = logging.getLogger("sparselsq")
+
+
+class NotDefinite(Exception):
+    """The Hessian is not positive definite on the exact rows' null space. It is `singular` if it nearly is."""
+
+    def __init__(self, columns: np.ndarray, singular: bool) -> None:
+        super().__init__()
+        self.columns, self.singular = columns, singular
+
+
+class Quadratic:
+    """Eigenvalues under `noise`, against a diagonal near 1, count as zero. Raises NotDefinite.
+
+    Unless `semidefinite`, the Hessian may have negative directions that the exact rows forbid.
+    """
+
+    def __init__(
+        self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float, semidefinite: bool
+    ) -> None:
+        self.system, self._options, self._curvature = system, options, curvature
+        entries = system.F.nnz + sum(P.nnz for P in curvature)
+        self.kept = np.arange(system.exact)
+        with restrained():
+            point = None if _FEW * system.exact_rows.nnz < entries and system.exact else self._first()
+            if point is None:
+                self.kept = self._redundancy.kept if system.exact else self.kept
+            self.point = point or self._careful(noise, semidefinite)
+
+    def solve(self, g: np.ndarray, pull: np.ndarray | None = None) -> Answer:
+        """Raises Conflict."""
+        system, zeros = self.system, (np.zeros(self.system.n), np.zeros(len(self.kept)))
+        self._options.report("refining")
+        with restrained():
+            answer = self.point.refinement.iterate(system.spliced(g, 0, self.kept), pull, zeros)
+            answer = replace(answer, method="saddle", backend="builtin")
+            if len(self.kept) == system.exact:
+                return answer
+            assert answer.multipliers is not None
+            misfit = ratio(self._redundancy.misfit(answer.x, g[:, system.soft :]), norm(answer.x[0]))
+            error = answer.error + misfit if self._redundancy.clear else np.inf
+            return replace(answer, multipliers=self._redundancy.shared(answer.multipliers), error=error)
+
+    @cached_property
+    def _redundancy(self) -> Redundancy:
+        return Redundancy(self.system, self._options)
+
+    def _first(self) -> SaddlePoint | None:
+        """The factorization of all rows, if it works and shows them to be independent."""
+        self._options.report("factoring the optimality conditions")
+        try:
+            point = SaddlePoint(self.system, self._options, self._curvature)
+        except WrongSign:
+            return None
+        independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _CLEAR_PIVOT
+        return point if independent and point.refinement.converges else None
+
+    def _careful(self, noise: float, semidefinite: bool) -> SaddlePoint:
+        system, failure, known = self.system.reduced(np.empty(0, int), self.kept), None, None
+        for setting in self._settings(noise, semidefinite):
+            self._options.report(f"factoring the optimality conditions{' in double-double' * setting.precise}")
+            try:
+                point = SaddlePoint(system, self._options, self._curvature, setting, known if setting.split else None)
+            except WrongSign as wrong:
+                failure = NotDefinite(np.array([wrong.column] * (wrong.column < system.n), int), False)
+                continue
+            known = point.known
+            if point.refinement.converges:
+                return point
+            if setting.precise:
+                left = abs(point.refinement.leftover) / point.scales
+                raise NotDefinite(np.flatnonzero(left > _PRESENT * left.max()), True)
+        assert failure is not None
+        raise failure
+
+    def _settings(self, noise: float, semidefinite: bool) -> Iterator[Setting]:
+        heavier = () if semidefinite or not self.system.exact else _HEAVY
+        yield from (Setting(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
+        yield from (Setting(True, mu, noise + 64 * (EPS * mu) ** 2) for mu in (1.0, *heavier[1:]))
+        if heavier and self.system.n <= _SMALL:
+            yield Setting(True, heavier[-1], noise + 64 * (EPS * heavier[-1]) ** 2, split=False)

@@ -1,0 +1,212 @@
+"""Variances, covariances, leverages and the determinant of a Model, in the caller's variables.
+
+All but the last are forms u C v' of the cofactor matrix C. Under rank deficiency the basic solution's C is projected
+off the null space, which makes it the pseudoinverse.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from . import cofactors, embedding, equilibration, memory
+from .backends.signed import WrongSign
+from .cofactors import Careful, Measured, Quick
+from .errors import AccuracyWarning, listing, warn
+from .methods.deferred import in_range
+from .model import Model
+from .options import Options
+from .precise import EPS, compact, scale_rows, unit_rows, with_data
+from .problem import Problem
+
+_LONG = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
+_SOLVES = 2e9  # entries of the factor that may be read in all, to find single values by substitution
+_FEW = 8  # substitutions that always cost less than another factorization
+_ZERO = 1e-26  # of the largest variance: double-double cannot tell less from a variance that constraints make zero
+
+_log = logging.getLogger("sparselsq")
+
+Inverse = Quick | Careful
+
+
+class Statistics:
+    def __init__(self, model: Model) -> None:
+        self._model, self._assembly, self._deflated = model, model.assembly, model.solver.deflated
+        self._system, self._pins = model.assembly.system, self._deflated.rank.pins
+        self._plan = cofactors.whitened(self._deflated.basic.plan)
+        self._free = np.ones(self._system.n)
+        self._free[self._pins] = 0
+        self._extra = sparse.csr_array((0, self._system.n))
+        self._built: dict[type, Inverse | None] = {}
+        self._affordable = max(_FEW, int(_SOLVES / max(1, self._plan.analysis.entries)))
+
+    def variances(self, functions: sparse.csr_array | None, rtol: float) -> np.ndarray:
+        if functions is None:
+            U = unit_rows(np.arange(0, self._system.n, self._model.width), self._system.n)
+        else:
+            U = functions if self._model.width == 1 else embedding.real_matrix(functions)[::2]
+        U, exponents = self._scaled(U)
+        values = self._forms(U, U, rtol, "variances of columns" if functions is None else "variances of functions")
+        return np.ldexp(np.maximum(values, 0), 2 * exponents)
+
+    def blocks(self, groups: np.ndarray, rtol: float) -> np.ndarray:
+        """The covariance matrix of each row of `groups`."""
+        width, n = self._model.width, self._system.n
+        groups = (width * groups[:, :, None] + np.arange(width)).reshape(len(groups), width * groups.shape[1])
+        count, size = groups.shape
+        memory.require(100.0 * count * size**2, f"Covariance matrices of order {size // width:,}", "Ask for fewer.")
+        first, second = np.triu_indices(size)
+        U, V = unit_rows(groups[:, first].ravel(), n), unit_rows(groups[:, second].ravel(), n)
+        diagonal = np.flatnonzero(first == second) + len(first) * np.arange(count)[:, None]
+        peers = diagonal[:, first].ravel(), diagonal[:, second].ravel()
+        values = self._forms(U, V, rtol, "covariances of columns", peers, U.indices // width)
+        values[diagonal] = np.maximum(values[diagonal], 0)
+        exponents = -self._assembly.column_exponents - self._assembly.weight_exponent
+        out = np.empty((count, size, size))
+        values = np.ldexp(values, exponents[U.indices] + exponents[V.indices]).reshape(count, len(first))
+        out[:, first, second] = out[:, second, first] = values
+        return out if width == 1 else out[:, ::2, ::2] + 1j * out[:, 1::2, ::2]
+
+    def leverages(self, rtol: float) -> np.ndarray:
+        system, assembly, width = self._system, self._assembly, self._model.width
+        count = len(assembly.soft_rows)
+        w = system.root_weights[0, :count]
+        powers = np.ldexp(1.0, np.frexp(w)[1])  # these leave the rows unrounded, and so keep their cancellation exact
+        U = V = scale_rows(system.F[:count], powers)
+        factors = (w / powers) ** 2
+        if system.whitener is not None:
+            S = system.whitener[:count, :count]
+            U = scale_rows(U, w / powers)
+            V, factors = compact(S.T @ (S @ U)), np.ones(count)
+        out = np.zeros(self._model.real.A.shape[0])
+        names = assembly.soft_rows // width
+        out[assembly.soft_rows] = factors * self._forms(U, V, rtol, "leverages of rows", names=names, of_rows=True)
+        out[assembly.exact_rows] = 1
+        return (np.clip(out, 0, 1) if system.whitener is None else out)[::width]
+
+    def logdet(self, rtol: float) -> float:
+        """For the saddle-point matrix K with pins held and null vectors Z, det K / (det(Z[pins])^2 det(B B'))."""
+        assembly, system, pins, kept = self._assembly, self._system, self._pins, self._model.solver.kept
+        if len(pins) + len(kept) >= system.n:
+            return 0.0
+        for inverse in self._inverses(rtol):
+            value, error = inverse.logdet()
+            if error <= rtol * max(1.0, abs(value)):
+                break
+        else:
+            warn(AccuracyWarning(f"logdet may be wrong by {error:.0e}: the problem is too ill-conditioned"))
+        rows, shift = assembly.row_exponents[system.soft + kept], assembly.weight_exponent
+        exponent = self._free @ (assembly.column_exponents + shift) + (rows - shift).sum(dtype=float)
+        value += 2 * np.log(2) * exponent
+        if len(pins):
+            value -= 2 * np.log(self._plan.system.root_weights[0, -len(pins) :]).sum()
+            value -= 2 * np.linalg.slogdet(self._deflated.null_space.basis()[pins])[1]
+        if len(kept):
+            B = equilibration.scaled(system.exact_rows[kept], -rows, -assembly.column_exponents)
+            transposed = Problem(compact(B.T), sparse.csr_array((0, len(kept))))
+            value -= Statistics(Model(transposed, Options(backend=self._plan.options.backend))).logdet(rtol)
+        return float(value) / self._model.width
+
+    def _scaled(self, U: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+        """The caller's rows in the System's variables, and the exponents that give back their standard deviations."""
+        columns, filled = self._assembly.column_exponents, np.diff(U.indptr) > 0
+        rows = np.zeros(U.shape[0], np.int32)
+        rows[filled] = np.maximum.reduceat(np.frexp(U.data)[1] - columns[U.indices], U.indptr[:-1][filled])
+        return equilibration.scaled(U, rows, columns), rows - self._assembly.weight_exponent
+
+    def _inverses(self, rtol: float) -> Iterator[Inverse]:
+        """The quick inverse if it is good enough, and then the careful one."""
+        report = self._plan.options.report
+        if Quick not in self._built:
+            report("inverting the normal equations")
+            self._built[Quick] = None
+            with suppress(WrongSign):
+                self._built[Quick] = Quick(self._plan, self._extra) if in_range(self._system) else None
+        if isinstance(quick := self._built[Quick], Quick) and quick.error <= rtol / 2:
+            yield quick
+        if (careful := self._built.get(Careful)) is None:
+            _log.info("the statistics need double-double arithmetic")
+            report("inverting in double-double")
+            careful = self._built[Careful] = Careful(self._plan, self._extra)
+        yield careful
+
+    def _forms(
+        self, U: sparse.csr_array, V: sparse.csr_array, rtol: float, what: str,
+        peers: tuple[np.ndarray, np.ndarray] | None = None, names: np.ndarray | None = None, of_rows: bool = False,
+    ) -> np.ndarray:  # fmt: skip
+        """u C v' for each pair of rows, with a warning if some miss the tolerance.
+
+        That is relative to the value, or to the two variances at `peers`. It is absolute for forms `of_rows` of the
+        problem, which the null space does not touch.
+        """
+        if not U.shape[0] or not self._system.n:
+            return np.zeros(U.shape[0])
+        held = [with_data(M, M.data * self._free[M.indices]) for M in (U, V)]
+        for inverse in self._inverses(rtol):
+            inverse, basic = self._complete(inverse, *held)
+            values, errors = basic.values, basic.errors
+            change = np.zeros(len(values)) if of_rows else self._projection(inverse, U, V)
+            scale = abs(values + change)
+            if peers is not None:
+                scale = np.sqrt(scale[peers[0]]) * np.sqrt(scale[peers[1]])
+            limits = rtol * (np.maximum(scale, 1.0) if of_rows else scale)
+            if len(self._model.solver.kept) and isinstance(inverse, Careful) and not of_rows:
+                limits += _ZERO * np.nanmax(basic.sizes)
+            doubtful = np.flatnonzero(~(errors <= limits))
+            if isinstance(inverse, Careful) and len(doubtful) <= self._affordable:
+                values[doubtful], errors[doubtful] = _substituted(inverse, *held, doubtful)
+            if change.any():  # the inverse's own error is projected along with it; the rounding is not
+                errors = errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
+            if not len(doubtful := np.flatnonzero(~(errors <= limits))):
+                break
+        else:
+            named = listing(doubtful if names is None else np.unique(names[doubtful]))
+            warn(
+                AccuracyWarning(
+                    f"the {what} {named} may be inaccurate: the weights or scales are too extreme for them. "
+                    "Make the heaviest rows exact with sigma=0"
+                )
+            )
+        return values + change
+
+    def _complete(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Measured]:
+        """The basic solution's forms. Those outside the pattern come from substitution, or from a wider pattern."""
+        long = np.maximum(np.diff(U.indptr), np.diff(V.indptr)) > _LONG
+        short = [scale_rows(M, 1.0 * ~long).copy() for M in (U, V)]
+        for M in short:
+            M.eliminate_zeros()
+        measured = inverse.forms(*short)
+        missing = np.flatnonzero(np.isnan(measured.values))
+        if len(missing) > _FEW:
+            self._extra = compact(sparse.vstack([self._extra, abs(U[missing]) + abs(V[missing])], format="csr"))
+            self._extra.data[:] = 1
+            self._built = {Quick: None} if isinstance(inverse, Careful) else {}
+            inverse = self._built[type(inverse)] = type(inverse)(self._plan, self._extra)
+            measured, missing = inverse.forms(*short), missing[:0]
+        rows = np.append(missing, np.flatnonzero(long))
+        measured.values[rows], measured.errors[rows] = _substituted(inverse, U, V, rows)
+        return inverse, measured
+
+    def _projection(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
+        """What the forms gain when u and v lose their parts that do work on the null vectors."""
+        if not len(self._pins) or not self._model.options.minimum_norm:
+            return np.zeros(U.shape[0])
+        Z, pulls = self._null_vectors
+        memory.require(40.0 * U.shape[0] * Z.shape[1], "Projecting off the null space", "Pass minimum_norm=False.")
+        Y = self._free[:, None] * np.column_stack([inverse.times(self._free * pull) for pull in pulls.T])
+        Y -= Z @ (pulls.T @ Y) / 2
+        return -np.einsum("ij,ij->i", U @ Z, V @ Y) - np.einsum("ij,ij->i", U @ Y, V @ Z)
+
+    @cached_property
+    def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Z and its dual, with which the projection is x - Z dual' x."""
+        basis, units = self._deflated.null_space.basis(), np.maximum(self._system.units, 1e-150)[:, None]
+        return basis / units, basis * units
+
+
+def _substituted(inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+    results = [inverse.solved_form(U[[row]].toarray()[0], V[[row]].toarray()[0]) for row in rows]
+    return np.array(results).reshape(-1, 2).T

@@ -1,0 +1,163 @@
+"""Variances, covariances, leverages and determinants against high-precision inverses and certified values."""
+
+import warnings
+
+import numpy as np
+import oracle
+import pytest
+from problems import NIST, block_covariance, nist, random_sparse
+from scipy import linalg, sparse
+
+import sparselsq as sq
+from sparselsq import gallery
+
+quietly = pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
+
+
+def close(found, C, tolerance=1e-10):
+    scale = np.sqrt(abs(np.diag(C)) + 1e-5 * np.diag(C).real.max() * (np.diag(C).real < 1e-300))
+    assert (abs(found - C) <= tolerance * np.outer(scale, scale)).all()
+
+
+def check(factor, A, B=None, **options):
+    C, leverages, logdet = oracle.statistics(A, B, **options)
+    close(np.diag(factor.variances()), np.diag(np.diag(C)))
+    np.testing.assert_allclose(factor.leverages(), leverages, rtol=0, atol=1e-10)
+    groups = np.random.default_rng(0).integers(0, len(C), (40, 3))
+    for group, block in zip(groups, factor.covariance_blocks(groups), strict=True):
+        close(block, C[np.ix_(group, group)])
+    if B is not None and B.shape[0]:
+        logdet -= np.linalg.slogdet(oracle.dense(B) @ oracle.dense(B).T)[1]
+    assert factor.logdet() == pytest.approx(logdet, rel=1e-10, abs=1e-10)
+    return C
+
+
+@pytest.mark.parametrize("weighting", ["none", "sigma", "weights", "cov", "damp", "stiff"])
+@pytest.mark.parametrize("p", [0, 7])
+def test_every_statistic(p, weighting, backend):
+    A, b, B, d = random_sparse(90, 40, p, seed=1)
+    rng = np.random.default_rng(2)
+    scales, spread = sparse.diags_array(10 ** rng.uniform(-1, 1, 40)), 10 ** rng.uniform(-1, 1, 90)
+    A, B = A @ scales, B @ scales
+    options = {
+        "none": {},
+        "sigma": {"sigma": 1e-30 * spread},
+        "weights": {"weights": spread},
+        "cov": {"cov": block_covariance(90, 3)},
+        "damp": {"damp": 0.3},
+        "stiff": {"sigma": spread**8},
+    }[weighting]
+    factor = sq.factorize(A, equality=B, backend=backend, **options)
+    C = check(factor, A, B, **options)
+    close(factor.covariance(), C)
+    close(factor.covariance([5, -1]), C[np.ix_([5, -1], [5, -1])])
+    G = rng.standard_normal((20, 40)) * (rng.random((20, 40)) < 0.2)
+    np.testing.assert_allclose(factor.variances(G), np.diag(G @ C @ G.T), rtol=1e-10)
+    solution = factor.solve(b, d)
+    assert solution.dof == 90 + p - 40 + 40 * (weighting == "damp")
+    if weighting != "stiff":
+        W = np.diag(options.get("weights", options.get("sigma", np.ones(90)) ** -2))
+        W = np.linalg.inv(options["cov"].toarray()) if weighting == "cov" else W
+        squares = solution.residual @ W @ solution.residual + options.get("damp", 0) ** 2 * solution.x @ solution.x
+        assert solution.variance_factor == pytest.approx(squares / solution.dof, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["weighting", "cod", "layered", "augmented"])
+def test_no_trace_of_the_method(method):
+    p = gallery.distance_network(10)
+    check(sq.factorize(p.A, equality=p.B, method=method), p.A, p.B)
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e6, 1e10])
+def test_ill_conditioned(condition):
+    p = gallery.conditioned(50, 20, condition, 3)
+    check(sq.factorize(p.A, equality=p.B), p.A, p.B)
+
+
+@pytest.mark.parametrize("name", NIST)
+def test_certified_standard_deviations(shared_data, name):
+    A, b, _, certified = nist(shared_data, name)
+    factor = sq.factorize(A)
+    check(factor, A)
+    deviations = np.sqrt(factor.variances() * factor.solve(b).variance_factor)
+    np.testing.assert_allclose(deviations, certified, rtol=1e-6 if name == "Filip" else 1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("ratio", [1.0, 1e-20])
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_dense_row_that_sets_the_datum(exact, ratio, backend):
+    grid, total = gallery.levelling_network(12).A, sparse.csr_array(np.ones((1, 144)))
+    A, B = (grid, total) if exact else (sparse.vstack([grid, total]), None)
+    sigma = np.random.default_rng(1).choice([1, ratio], A.shape[0])
+    check(sq.factorize(A, sigma=sigma, equality=B, backend=backend), A, B, sigma=sigma)
+
+
+@quietly
+@pytest.mark.parametrize("p", [0, 2])
+def test_the_pseudoinverse(p, backend):
+    A = gallery.truss(5).A.toarray() * 2.0 ** np.random.default_rng(3).integers(-2, 3, 50)
+    A = np.insert(A, 7, 0, axis=1)
+    B, sigma = A[[0, 9, 0][: p + (p > 0)]], np.linspace(1, 2, len(A))
+    V = linalg.null_space(B) if p else np.eye(51)
+    _, s, Vt = linalg.svd(A / sigma[:, None] @ V, full_matrices=False)
+    root = V @ Vt[:-4].T / s[:-4]
+    factor = sq.factorize(A, sigma=sigma, equality=B, backend=backend)
+    np.testing.assert_allclose(factor.covariance(), root @ root.T, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(factor.variances(), (root**2).sum(axis=1), rtol=1e-11, atol=1e-20)
+    np.testing.assert_allclose(factor.leverages(), ((A @ root) ** 2).sum(axis=1) / sigma**2, atol=1e-12)
+    assert factor.logdet() == pytest.approx(2 * np.log(s[:-4]).sum(), rel=1e-12)
+    assert factor.solve(np.ones(len(A)), np.zeros(len(B))).dof == len(A) + p - 47
+
+
+def test_complex(backend):
+    rng = np.random.default_rng(4)
+    A, G = (rng.standard_normal((m, 6)) + 1j * rng.standard_normal((m, 6)) for m in (15, 3))
+    C, factor = np.linalg.inv(A.conj().T @ A), sq.factorize(A, backend=backend)
+    close(factor.covariance(), C)
+    np.testing.assert_allclose(factor.variances(G), np.diag(G @ C @ G.conj().T).real)
+    np.testing.assert_allclose(factor.leverages(), np.diag(A @ C @ A.conj().T).real)
+    assert factor.logdet() == pytest.approx(-np.linalg.slogdet(C)[1])
+
+
+def test_exact_ignored_and_empty_rows():
+    A, b = np.array([[1.0, 0], [1, 1], [0, 2], [5, 5], [0, 0]]), np.array([1.0, 3, 2, 0, 3])
+    factor = sq.factorize(A, sigma=[0, 1, 1, np.inf, 3])
+    np.testing.assert_allclose(factor.variances(), [0, 0.2], atol=1e-15)
+    np.testing.assert_allclose(factor.leverages(), [1, 0.2, 0.8, 0, 0])
+    assert factor.solve(b).dof == 2
+    assert factor.solve(b).sum_of_squares == pytest.approx(0.8 + 1)
+
+
+@pytest.mark.parametrize("decades", [6, 12, 20, 40])
+def test_right_or_a_warning_under_extreme_weights(decades):
+    p = gallery.truss(6)
+    sigma = 10 ** np.random.default_rng(1).uniform(-decades, decades, len(p.b))
+    C, leverages, _ = oracle.statistics(p.A, p.B, sigma=sigma)
+    factor = sq.factorize(p.A, sigma=sigma, equality=p.B)
+    np.testing.assert_allclose(factor.variances(), np.diag(C), rtol=1e-10, atol=1e-24 * C.max())
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        error = abs(factor.leverages() - leverages).max()
+    assert error <= 1e-10 or (decades > 12 and "leverages of rows" in str(caught[0].message))
+
+
+def test_doubles_serve_a_well_conditioned_problem():
+    p, stages = gallery.distance_network(20), []
+    sq.factorize(p.A, equality=p.B, progress=stages.append).variances()
+    assert stages[-1] == "inverting the normal equations"
+
+
+def test_a_large_network_against_solves(backend):
+    p = gallery.distance_network(60)
+    factor = sq.factorize(p.A, equality=p.B, backend=backend)
+    K = sparse.block_array([[None, p.A.T, p.B.T], [p.A, -sparse.eye_array(len(p.b)), None], [p.B, None, None]])
+    for j in (77, 7199):
+        assert factor.variances()[j] == pytest.approx(oracle.refined(K, np.eye(1, K.shape[0], j)[0])[j], rel=1e-10)
+    assert factor.leverages().sum() == pytest.approx(7200 - len(p.d), rel=1e-12)
+
+
+def test_bad_indices():
+    factor = sq.factorize(np.eye(3))
+    with pytest.raises(sq.InputError, match=r"columns\[1\] is 3"):
+        factor.covariance([0, 3])
+    with pytest.raises(sq.InputError, match="groups"):
+        factor.covariance_blocks([0.5])
