@@ -7,42 +7,68 @@ from typing import TYPE_CHECKING, Any
 from .errors import (
     AccuracyWarning,
     ConflictError,
+    ConvergenceError,
     FileFormatError,
+    InfeasibleError,
     InputError,
     MemoryLimitError,
     MethodError,
     RankWarning,
     SparseLsqError,
+    UnboundedError,
 )
 
 if TYPE_CHECKING:
-    from . import gallery, io
+    from . import fem, gallery, io
     from .api import factorize, solve
     from .factor import Factor
-    from .solution import Solution, Step
+    from .qp import solve_qp
+    from .selection import Selection, stepwise
+    from .solution import Optimality, QuadraticSolution, Solution, Step
+    from .sphere import solve_norm_constrained
+    from .streaming import solve_streamed
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
     "ConflictError",
+    "ConvergenceError",
     "Factor",
     "FileFormatError",
+    "InfeasibleError",
     "InputError",
     "MemoryLimitError",
     "MethodError",
+    "Optimality",
+    "QuadraticSolution",
     "RankWarning",
+    "Selection",
     "Solution",
     "SparseLsqError",
     "Step",
+    "UnboundedError",
     "factorize",
+    "fem",
     "gallery",
     "io",
     "solve",
+    "solve_norm_constrained",
+    "solve_qp",
+    "solve_streamed",
+    "stepwise",
 ]
 
-# Loaded on first use, so that importing the package does not wait for numba and SciPy.
-_HOMES = {"Factor": "factor", "Solution": "solution", "Step": "solution", "factorize": "api", "solve": "api"}
+# Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
+_HOMES = {
+    "api": ("factorize", "solve"),
+    "factor": ("Factor",),
+    "qp": ("solve_qp",),
+    "selection": ("Selection", "stepwise"),
+    "solution": ("Optimality", "QuadraticSolution", "Solution", "Step"),
+    "sphere": ("solve_norm_constrained",),
+    "streaming": ("solve_streamed",),
+}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -50,12 +76,9 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = (
-        getattr(import_module(f".{_HOMES[name]}", __name__), name)
-        if name in _HOMES
-        else import_module(f".{name}", __name__)
-    )
-    globals()[name] = value
+    home = next((module for module, names in _HOMES.items() if name in names), name)
+    module = import_module(f".{home}", __name__)
+    globals()[name] = value = module if home == name else getattr(module, name)
     return value
 
 

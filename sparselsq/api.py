@@ -1,16 +1,19 @@
 """The two main front doors: `solve` and `factorize`."""
 
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .errors import InputError
-from .factor import Factor, right_hand_sides
-from .options import Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
+from .errors import InputError, MethodError
+from .factor import Factor, checked, right_hand_sides
+from .limits import Limits
+from .options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from .problem import validated
-from .solution import Solution
+from .solution import Solution, side_by_side
 from .state import State
+from .threads import restrained
 from .validation import Matrix
 
 
@@ -22,6 +25,8 @@ def solve(
     weights: ArrayLike | None = None,
     cov: Matrix | None = None,
     equality: tuple[Matrix, ArrayLike] | None = None,
+    inequality: Any = None,
+    bounds: Any = None,
     damp: float = 0.0,
     method: Method = "auto",
     backend: Backend = "auto",
@@ -34,9 +39,10 @@ def solve(
     mu: float | None = None,
     refine: bool = True,
     max_iterations: int = 40,
+    warm_start: Solution | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d.
+    """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d, inequalities and bounds.
 
     Args:
         A: An m x n matrix: any scipy.sparse format or array-like, real or complex. No argument is modified.
@@ -45,6 +51,8 @@ def solve(
         weights: 1 / sigma**2.
         cov: The covariance matrix of b. Give at most one of sigma, weights and cov.
         equality: (B, d). Redundant rows are welcome so long as they agree.
+        inequality: (G, lower, upper) for lower <= G x <= upper, or a scipy.optimize.LinearConstraint.
+        bounds: (lower, upper) on x, or scipy.optimize.Bounds. A limit is an array, one number, or None.
         damp: Tikhonov regularisation, as in scipy's lsqr.
         method: "auto" takes the cheapest method whose result it can vouch for.
         backend: "suitesparse", or "builtin", which needs no compiled library. "auto" prefers the first.
@@ -57,11 +65,14 @@ def solve(
         mu: The weight of the rows of B as they are given, for the methods that weight them.
         refine: If False, the result is that of the weighted problem, x(mu), without correction.
         max_iterations: The cap on the steps of refinement.
+        warm_start: An earlier solution, whose active set is tried first. G may have gained rows since.
         progress: Called with the name of each stage as it starts.
 
     Raises:
         InputError: An argument is not valid.
         ConflictError: Exact rows contradict each other.
+        InfeasibleError: No x meets the inequalities.
+        ConvergenceError: The search for the active set reached its cap.
         MemoryLimitError: The factorization would not fit.
         MethodError: The chosen method or backend cannot solve this problem.
 
@@ -75,8 +86,18 @@ def solve(
     )  # fmt: skip
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, cov, damp)
-    sides = right_hand_sides(problem, b, d)
-    return Factor(State(problem, options))._solve(*sides)
+    b, d, single = right_hand_sides(problem, b, d)
+    if inequality is None and bounds is None:
+        options = replace(options, method="auto") if method in SEARCHES else options
+        return Factor(State(problem, options))._solve(b, d, single)
+
+    from . import bounded
+
+    limits = Limits.of(inequality, bounds, problem.A.shape[1])
+    with restrained():
+        results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
+    solutions, doubts = zip(*results, strict=True)
+    return checked(solutions[0] if single else side_by_side(list(solutions)), max(doubts))
 
 
 def factorize(
@@ -108,6 +129,8 @@ def factorize(
         method, backend, ordering, row_order, on_conflict, mu, refine, max_iterations, rank_tol, dependence_tol,
         minimum_norm, progress,
     )  # fmt: skip
+    if method in SEARCHES:
+        raise MethodError(f"method={method!r} is for inequalities, which only solve takes; use method='auto'")
     if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
     return Factor(State(validated(A, equality, sigma, weights, cov, damp), options))

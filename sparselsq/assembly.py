@@ -27,6 +27,7 @@ class Assembly:
         self._empty_rows = np.flatnonzero((deviations > 0) & ~counts)
         self._empty_deviations = deviations[self._empty_rows]
         self._damp, self._damped = problem.damp, n if problem.damp else 0
+        self.observations = int(((deviations > 0) & np.isfinite(deviations)).sum()) + self._damped
         parts = [A if len(self.soft_rows) == m else A[self.soft_rows]]
         parts += [sparse.eye_array(n, format="csr") * problem.damp] if problem.damp else []
         parts += [A[self.exact_rows]] if len(self.exact_rows) else []

@@ -66,6 +66,34 @@ class ConflictError(SparseLsqError):
         self.exact_rows = [int(row) for row in exact_rows]
 
 
+class InfeasibleError(ConflictError):
+    """No x meets the constraints. The conflict also involves `inequality_rows` of G, and the `bounds` of unknowns."""
+
+    def __init__(
+        self,
+        message: str,
+        rows: Iterable[int] = (),
+        exact_rows: Iterable[int] = (),
+        inequality_rows: Iterable[int] = (),
+        bounds: Iterable[int] = (),
+    ) -> None:
+        super().__init__(message, rows, exact_rows)
+        self.inequality_rows = list(map(int, inequality_rows))
+        self.bounds = list(map(int, bounds))
+
+
+class UnboundedError(SparseLsqError):
+    """The objective has no minimum, or no single one, along a direction that moves the unknowns in `columns`."""
+
+    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.columns = list(map(int, columns))
+
+
+class ConvergenceError(SparseLsqError):
+    """An iteration reached its cap, or stalled, without a solution."""
+
+
 class AccuracyWarning(UserWarning):
     """Fewer than 8 digits of the result can be trusted."""
 

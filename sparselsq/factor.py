@@ -1,7 +1,7 @@
 """A factored problem, as the caller holds it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,15 @@ from .errors import AccuracyWarning, InputError, warn
 from .ledger import Ledger
 from .living import unordered
 from .problem import Problem, validated
-from .solution import Solution, first_column
+from .solution import Minimum, Solution, first_column
 from .state import State
 from .threads import restrained
 from .validation import Matrix
 
 TRUSTED_ERROR = 1e-8  # a larger error estimate comes with AccuracyWarning
 _RTOL = 1e-10
+
+_Result = TypeVar("_Result", bound=Minimum)
 
 
 class Factor:
@@ -183,7 +185,7 @@ def _as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
     return value.reshape(shape) if value.ndim == 1 else value
 
 
-def checked(solution: Solution, doubt: str) -> Solution:
+def checked(solution: _Result, doubt: str) -> _Result:
     """The solution, after a warning if it is inaccurate."""
     if not solution.error_estimate <= TRUSTED_ERROR:
         digits = int(max(0.0, -np.log10(solution.error_estimate)))

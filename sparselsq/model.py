@@ -66,10 +66,8 @@ class Model:
     @cached_property
     def dof(self) -> int:
         """Observations, damping terms and independent constraints, less the rank."""
-        deviations, system = self.problem.deviations(), self.assembly.system
-        observations = int(((deviations > 0) & np.isfinite(deviations)).sum())
-        exact = (system.exact if self.is_wide else len(self.solver.kept)) // self.width
-        return observations + exact + (self.problem.A.shape[1] if self.problem.damp else 0) - self.rank
+        exact = self.assembly.system.exact if self.is_wide else len(self.solver.kept)
+        return (self.assembly.observations + exact) // self.width - self.rank
 
     def undetermined(self) -> np.ndarray:
         columns = self._direct.undetermined

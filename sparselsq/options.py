@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 
-Method = Literal["auto", "weighting", "cholesky", "layered", "cod", "augmented"]
+Method = Literal["auto", "weighting", "cholesky", "layered", "cod", "augmented", "lcp", "interior"]
 Backend = Literal["auto", "suitesparse", "builtin"]
 Ordering = Literal["auto", "colamd", "amd", "metis", "natural"]
 RowOrder = Literal["auto", "constraints_first", "constraints_last", "weight", "leftmost", "given"]
 OnConflict = Literal["raise", "lstsq"]
 Progress = Callable[[str], object]
 
-METHODS: tuple[str, ...] = get_args(Method)
+SEARCHES = ("lcp", "interior")  # these find the active set of inequalities
+METHODS: tuple[str, ...] = tuple(name for name in get_args(Method) if name not in SEARCHES)
 BACKENDS: tuple[str, ...] = get_args(Backend)
 ORDERINGS: tuple[str, ...] = get_args(Ordering)
 ROW_ORDERS: tuple[str, ...] = get_args(RowOrder)
@@ -49,7 +50,7 @@ class Options:
     progress: Progress | None = None
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, METHODS + SEARCHES)
         check_choice("backend", self.backend, BACKENDS)
         check_choice("row_order", self.row_order, ROW_ORDERS)
         check_choice("on_conflict", self.on_conflict, get_args(OnConflict))

@@ -10,8 +10,6 @@ from scipy import sparse
 from . import validation
 from .errors import InputError
 
-_ASYMMETRY = 1e4 * np.finfo(float).eps  # of a correlation: what forming J C J' in floating point can leave
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -73,11 +71,4 @@ def _covariance(value: Any, m: int) -> sparse.csr_array:
         raise InputError(
             f"cov[{i}, {i}] is {variances[i]}; a variance must be positive. Pass exact rows in equality", "cov", (i, i)
         )
-    skew = (cov - cov.conj().T).tocoo()
-    if not skew.nnz:
-        return cov
-    excess = abs(skew.data) / np.sqrt(variances[skew.row]) / np.sqrt(variances[skew.col])
-    if excess.max() > _ASYMMETRY:
-        i, j = int(skew.row[excess.argmax()]), int(skew.col[excess.argmax()])
-        raise InputError(f"cov[{i}, {j}] does not mirror cov[{j}, {i}]; give the full symmetric matrix", "cov", (i, j))
-    return sparse.csr_array(cov / 2 + cov.conj().T / 2)
+    return validation.symmetric(cov, "cov")

@@ -1,6 +1,5 @@
 """Minimise a quadratic under exact rows that may be redundant, at the precision that its condition asks for."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .backends import dense_rows
 from .backends.signed import WrongSign
-from .methods.saddle_point import SaddlePoint, Setting
+from .methods.saddle_point import Known, SaddlePoint, Setting
 from .options import Options
 from .precise import EPS, norm, ratio
 from .redundancy import Redundancy
@@ -19,10 +19,9 @@ from .threads import restrained
 _FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
 _CLEAR_PIVOT = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
 _HEAVY = (2.0**5, 2.0**11, 2.0**22)
+_CLEARLY = 1e-10  # a Hessian that this shift does not make definite needs no closer look
 _SMALL = 3000  # unknowns up to which dense constraints may go into the factor
 _PRESENT = 1e-3  # share of an undetermined direction's largest entry from which an unknown counts as moved by it
-
-_log = logging.getLogger("sparselsq")
 
 
 class NotDefinite(Exception):
@@ -40,16 +39,18 @@ class Quadratic:
     """
 
     def __init__(
-        self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float, semidefinite: bool
-    ) -> None:
+        self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float,
+        semidefinite: bool, known: Known | None = None,
+    ) -> None:  # fmt: skip
+        """`known` comes from the `point` of an earlier problem with the same pattern and no exact rows."""
         self.system, self._options, self._curvature = system, options, curvature
         entries = system.F.nnz + sum(P.nnz for P in curvature)
         self.kept = np.arange(system.exact)
         with restrained():
-            point = None if _FEW * system.exact_rows.nnz < entries and system.exact else self._first()
-            if point is None:
-                self.kept = self._redundancy.kept if system.exact else self.kept
-            self.point = point or self._careful(noise, semidefinite)
+            point = self._first() if _FEW * system.exact_rows.nnz > entries else None
+            if point is None and system.exact:
+                self.kept = self._redundancy.kept
+            self.point = point or self._careful(noise, semidefinite, known)
 
     def solve(self, g: np.ndarray, pull: np.ndarray | None = None) -> Answer:
         """Raises Conflict."""
@@ -79,14 +80,18 @@ class Quadratic:
         independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _CLEAR_PIVOT
         return point if independent and point.refinement.converges else None
 
-    def _careful(self, noise: float, semidefinite: bool) -> SaddlePoint:
-        system, failure, known = self.system.reduced(np.empty(0, int), self.kept), None, None
-        for setting in self._settings(noise, semidefinite):
+    def _careful(self, noise: float, semidefinite: bool, known: Known | None) -> SaddlePoint:
+        system, failure = self.system.reduced(np.empty(0, int), self.kept), None
+        heavier = () if semidefinite or not system.exact else _HEAVY
+        unsplit = not semidefinite and system.n <= _SMALL and dense_rows.detect(system.F).any()
+        for setting in _settings(noise, heavier, unsplit):
             self._options.report(f"factoring the optimality conditions{' in double-double' * setting.precise}")
             try:
                 point = SaddlePoint(system, self._options, self._curvature, setting, known if setting.split else None)
             except WrongSign as wrong:
                 failure = NotDefinite(np.array([wrong.column] * (wrong.column < system.n), int), False)
+                if setting.shift == _CLEARLY and not heavier and not unsplit and wrong.column < system.n:
+                    break
                 continue
             known = point.known
             if point.refinement.converges:
@@ -97,9 +102,12 @@ class Quadratic:
         assert failure is not None
         raise failure
 
-    def _settings(self, noise: float, semidefinite: bool) -> Iterator[Setting]:
-        heavier = () if semidefinite or not self.system.exact else _HEAVY
-        yield from (Setting(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
-        yield from (Setting(True, mu, noise + 64 * (EPS * mu) ** 2) for mu in (1.0, *heavier[1:]))
-        if heavier and self.system.n <= _SMALL:
-            yield Setting(True, heavier[-1], noise + 64 * (EPS * heavier[-1]) ** 2, split=False)
+
+def _settings(noise: float, heavier: tuple[float, ...], unsplit: bool) -> Iterator[Setting]:
+    yield from (Setting(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
+    if not heavier:
+        yield Setting(shift=_CLEARLY)
+    for mu in (1.0, *heavier[1:]):
+        yield Setting(True, mu, noise + 64 * (EPS * mu) ** 2)
+    if unsplit:
+        yield Setting(True, mu, noise + 64 * (EPS * mu) ** 2, split=False)

@@ -73,6 +73,10 @@ class Redundancy:
         y[self.kept] = multipliers
         return self._dual.null_space.remove(widen(y))[0][0]
 
+    def idle(self, multipliers: np.ndarray) -> np.ndarray:
+        """The part of the multipliers of all rows that exerts no force."""
+        return multipliers - self._dual.null_space.remove(widen(multipliers))[0][0] * (np.diff(self._B.indptr) > 0)
+
     @cached_property
     def _primal(self) -> Deflated:
         return Deflated(Plan.of(System.plain(self._B, self._system.exact_scales), self._options))

@@ -26,38 +26,81 @@ class Step:
     accelerated: bool = False
 
 
+@dataclass(frozen=True)
+class Optimality:
+    """The optimality conditions as measured on a result, after equilibration. Each is near 1e-16 at best.
+
+    Attributes:
+        stationarity: The largest imbalance of the gradient and the multipliers' forces, over the largest term in it.
+        feasibility: The largest violation of a constraint, over the size of x or of the row's terms.
+        complementarity: The largest product of a multiplier and its row's slack, on the same two scales.
+    """
+
+    stationarity: float
+    feasibility: float
+    complementarity: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
-    """The solution of a least-squares problem. With k right-hand sides, the arrays have k columns.
+class Minimum:
+    """What all solutions have. The objective's gradient is B' multipliers + G' inequality_multipliers + bound_multipliers.
 
     Attributes:
         x: The unknowns.
-        residual: b - A x, unweighted.
-        multipliers: One for each row of B, such that A' W (b - A x) + B' multipliers = damp**2 x.
+        multipliers: One for each row of B. Redundant rows share theirs.
         error_estimate: Estimated relative 2-norm error of x; the largest over the right-hand sides.
-        constraint_violation: The largest entry of |B x - d|.
-        rank: Numerical rank of A and B stacked.
-        dof: Degrees of freedom: the observations and independent constraints, less the rank. `damp` counts as one
-            observation of each unknown.
-        sum_of_squares: The minimum: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
-        dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
-        method: The method that produced x.
+        constraint_violation: The largest amount by which x misses a constraint.
+        method: The method that produced x, or that found its active set.
         backend: The backend that factored the matrix.
         history: The steps of refinement, for the right-hand side with the largest error estimate.
+        active_inequalities: For each row of G: -1 at its lower limit, 1 at its upper limit, and otherwise 0.
+        active_bounds: The same for each unknown. These arrays are empty for a problem without limits.
+        inequality_multipliers: One for each row of G: positive at a lower limit, negative at an upper one.
+        bound_multipliers: The same for each unknown.
+        optimality: The measured optimality conditions, for quadratic programs and problems with limits.
     """
 
     x: np.ndarray
-    residual: np.ndarray = field(repr=False)
     multipliers: np.ndarray = field(repr=False)
     error_estimate: float
     constraint_violation: float
+    method: str
+    backend: str
+    history: tuple[Step, ...] = field(repr=False)
+    active_inequalities: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8), repr=False)
+    active_bounds: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8), repr=False)
+    inequality_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    bound_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    optimality: Optimality | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuadraticSolution(Minimum):
+    """The solution of a quadratic program, whose `objective` is x'P x / 2 + q'x."""
+
+    objective: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Minimum):
+    """The solution of a least-squares problem. With k right-hand sides, the arrays have k columns.
+
+    The objective is half of `sum_of_squares`, so that A'W (b - A x) + B' multipliers = damp**2 x under equalities.
+
+    Attributes:
+        residual: b - A x, unweighted.
+        rank: Numerical rank of A and B stacked.
+        dof: Degrees of freedom: the observations and independent active constraints, less the rank. `damp` counts as
+            one observation of each unknown.
+        sum_of_squares: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
+        dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
+    """
+
+    residual: np.ndarray = field(repr=False)
     rank: int
     dof: int
     sum_of_squares: Any
     dependent_rows: np.ndarray = field(repr=False)
-    method: str
-    backend: str
-    history: tuple[Step, ...] = field(repr=False)
 
     @property
     def variance_factor(self) -> Any:
@@ -69,3 +112,12 @@ def first_column(solution: Solution) -> Solution:
     """The solution for a right-hand side that was given as a vector."""
     columns = {name: getattr(solution, name)[:, 0] for name in ("x", "residual", "multipliers")}
     return replace(solution, sum_of_squares=float(solution.sum_of_squares[0]), **columns)
+
+
+def side_by_side(solutions: list[Solution]) -> Solution:
+    """One solution from those of several right-hand sides under inequalities. The worst gives the single numbers."""
+    names: tuple[str, ...] = "x", "residual", "multipliers", "sum_of_squares", "active_inequalities", "active_bounds"
+    names += "inequality_multipliers", "bound_multipliers"
+    arrays: dict[str, Any] = {name: np.stack([getattr(one, name) for one in solutions], axis=-1) for name in names}
+    violation = max(one.constraint_violation for one in solutions)
+    return replace(max(solutions, key=lambda one: one.error_estimate), constraint_violation=violation, **arrays)

@@ -100,13 +100,18 @@ class State:
         """The warning comes first, since the caller may have made it an error."""
         n = model.problem.A.shape[1]
         if n - model.rank > self._nullity:
-            with restrained():
-                columns = model.undetermined()
-            which = "minimum-norm" if model.options.minimum_norm else "basic"
-            message = (
-                f"the rank is {model.rank:,} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
-                f"The solution is the {which} one; add observations or constraints to make it unique"
-            )
-            warn(RankWarning(message, columns))
+            warn_of_rank(model)
         self.ledger, self.options, self._nullity = Ledger(model.problem), model.options, n - model.rank
         self._model, self._living, self._statistics = model, living, None
+
+
+def warn_of_rank(model: Model) -> None:
+    n = model.problem.A.shape[1]
+    with restrained():
+        columns = model.undetermined()
+    which = "minimum-norm" if model.options.minimum_norm else "basic"
+    message = (
+        f"the rank is {model.rank:,} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
+        f"The solution is the {which} one; add observations or constraints to make it unique"
+    )
+    warn(RankWarning(message, columns))

@@ -11,6 +11,8 @@ from .errors import InputError
 
 Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 
+_ASYMMETRY = 1e4 * np.finfo(float).eps  # against the diagonal: what forming J C J' in floating point can leave
+
 
 def matrix(value: Any, name: str, columns: int | None = None) -> sparse.csr_array:
     """A finite CSR copy in doubles, real or complex, with sorted indices and no duplicates or stored zeros."""
@@ -66,6 +68,33 @@ def right_hand_side(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
         )
     refuse_where(~np.isfinite(array), array, name, "every entry must be finite")
     return array
+
+
+def vector(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
+    """A single right-hand side."""
+    array = right_hand_side(value, name, rows, owner)
+    if array.ndim == 2 and array.shape[1] != 1:
+        raise InputError(f"{name} has {array.shape[1]} columns; give one right-hand side at a time", name)
+    return array.ravel()
+
+
+def symmetric(M: sparse.csr_array, name: str) -> sparse.csr_array:
+    """M, rid of the asymmetry that rounding can leave. Its diagonal is not negative."""
+    skew, roots = (M - M.conj().T).tocoo(), np.sqrt(M.diagonal().real)
+    if not skew.nnz:
+        return M
+    excess = abs(skew.data) > _ASYMMETRY * roots[skew.row] * roots[skew.col]
+    if excess.any():
+        i, j = int(skew.row[excess.argmax()]), int(skew.col[excess.argmax()])
+        message = f"{name}[{i}, {j}] does not mirror {name}[{j}, {i}]; give the full symmetric matrix"
+        raise InputError(message, name, (i, j))
+    return sparse.csr_array(M / 2 + M.conj().T / 2)
+
+
+def refuse_complex(function: str, **arrays: Any) -> None:
+    for name, array in arrays.items():
+        if array.dtype.kind == "c":
+            raise InputError(f"{name} is complex, but {function} takes real data only", name)
 
 
 def per_row(value: Any, name: str, rows: int) -> np.ndarray:

@@ -5,11 +5,12 @@ Fronts are visited children first, so the blocks that a front's children leave b
 
 import numpy as np
 
-from . import kernel, lapack, summing_kernel
+from . import bare_kernel, kernel, lapack, summing_kernel
 from .lapack import RIGHT, TRANSPOSED, at
 
 _PANEL = 32  # columns reflected at once
 _SMALL_FRONT = 2000  # entries; below this, plain loops beat the calls into LAPACK
+_SMALL_WORK = 1500  # the same for a Cholesky front, in flops
 
 
 @kernel
@@ -54,18 +55,43 @@ def cholesky(
                 source += size - i
         for t in range(len(panel) if signs[s] < 0 else 0):
             panel[t] = -panel[t]
-        failed = lapack.cholesky(scalars, k, at(panel, 0), width)
+        if k * width * width <= _SMALL_WORK:
+            failed = _eliminate(panel, k, width, signs[s], block)
+        else:
+            failed = lapack.cholesky(scalars, k, at(panel, 0), width)
+            if rest and failed < 0:
+                lapack.divide(scalars, RIGHT, TRANSPOSED, rest, k, at(panel, 0), width, at(panel, k), width)
+                lapack.rank_update(scalars, rest, k, -signs[s], at(panel, k), width, at(block, 0), rest)
         if failed >= 0:
             return first[s] + failed
         if rest:
-            lapack.divide(scalars, RIGHT, TRANSPOSED, rest, k, at(panel, 0), width, at(panel, k), width)
-            lapack.rank_update(scalars, rest, k, -signs[s], at(panel, k), width, at(block, 0), rest)
             for i in range(rest):
                 _copy(block[i * rest + i : (i + 1) * rest], stack[top:])
                 top += rest - i
             waiting[depth] = s
             depth += 1
     return -1 if scalars[0] else 0  # a last use, which keeps the workspace alive through the calls
+
+
+@bare_kernel
+def _eliminate(panel: np.ndarray, k: int, width: int, sign: float, block: np.ndarray) -> int:
+    """The work of a small front in plain loops. Returns -1, or the pivot that is not positive."""
+    rest = width - k
+    for i in range(k):
+        row = i * width
+        if not panel[row + i] > 0:
+            return i
+        inverse = 1.0 / np.sqrt(panel[row + i])
+        for t in range(i, width):
+            panel[np.uint64(row + t)] *= inverse
+        for j in range(i + 1, k):
+            for t in range(j, width):
+                panel[np.uint64(j * width + t)] -= panel[np.uint64(row + j)] * panel[np.uint64(row + t)]
+        for j in range(rest):
+            factor = sign * panel[row + k + j]
+            for t in range(j, rest):
+                block[np.uint64(j * rest + t)] -= factor * panel[np.uint64(row + k + t)]
+    return -1
 
 
 @kernel

@@ -20,6 +20,8 @@ from ..precise import column_norms, compact, scale_rows, with_data
 from ..system import System
 from .corrections import Corrections
 
+Known = tuple[np.ndarray, Analysis]  # which rows are dense, and the analysis of the others
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -41,11 +43,11 @@ class Setting:
 
 
 class SaddlePoint:
-    """`known` may bring the dense rows and the analysis of the others. Raises WrongSign."""
+    """Raises WrongSign."""
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
-        setting: Setting = Setting(), known: tuple[np.ndarray, Analysis] | None = None,  # noqa: B008
+        setting: Setting = Setting(), known: Known | None = None,  # noqa: B008
     ) -> None:  # fmt: skip
         soft, n = system.soft, system.n
         self.known = dense, analysis = known or _analysed(system, options, curvature, setting.split)
@@ -77,9 +79,7 @@ class SaddlePoint:
         return self.scales * dx, self.weights * dy
 
 
-def _analysed(
-    system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool
-) -> tuple[np.ndarray, Analysis]:
+def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> Known:
     rows = system.whitened_pattern
     dense = dense_rows.detect(rows) & split
     parts = [rows[~dense] if dense.any() else rows]

@@ -1,0 +1,131 @@
+"""Least squares under inequalities and bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .assembly import Assembly
+from .backends import dense_rows
+from .backends.root import normal_matrix
+from .errors import MethodError, RankWarning, listing, warn
+from .inequalities.exact import MILD, ExactFaces
+from .inequalities.outcome import Rows
+from .inequalities.pivoting import finish
+from .inequalities.program import Point, Program
+from .inequalities.search import NoMinimum, give_up, search
+from .kernels.doubledouble import widen
+from .limits import Limits
+from .options import SEARCHES, Options
+from .precise import EPS, compact, residual, scale_rows
+from .problem import Problem
+from .redundancy import Redundancy
+from .solution import Solution
+from .system import System
+
+_PIVOTS = 500
+_GUESSES = 4  # block pivots that a rough guess gets on the original rows
+
+
+def solve(
+    problem: Problem, b: np.ndarray, d: np.ndarray, limits: Limits, options: Options, start: Solution | None
+) -> tuple[Solution, str]:
+    """The solution for one right-hand side, and what to say if it is inaccurate."""
+    if problem.is_complex or np.iscomplexobj(b) or np.iscomplexobj(d):
+        raise MethodError("inequalities and bounds need real data; write the real and imaginary parts as unknowns")
+    if not (options.refine and options.minimum_norm and options.mu is None and isinstance(options.ordering, str)):
+        raise MethodError("refine=False, minimum_norm=False, mu and a given ordering do not go with inequalities")
+    (p, n), warm = limits.G.shape, limits.warm(start, len(d))
+    assembly = Assembly(replace(problem, B=sparse.vstack([problem.B, limits.G], format="csr")))
+    system, held = assembly.system, len(assembly.exact_rows) + len(d)
+    g, exponent = assembly.right_hand_side(b, np.append(d, np.clip(0, limits.lower[:p], limits.upper[:p])))
+    sizes = np.append(assembly.row_exponents[system.soft + held :], -assembly.column_exponents) + exponent
+    targets = _targets(system, g, held, options)
+    lower, upper = (np.append(targets, np.ldexp(side, -sizes)) for side in (limits.lower, limits.upper))
+    program = _program(system, g, lower, upper)
+    rows = Rows(assembly.exact_rows, len(d), p, program.p)
+    # The exponents that take the program's multipliers to the caller's.
+    to_caller = np.zeros(len(program.lower), int) + program.z_exponents + exponent + 2 * assembly.weight_exponent
+    to_caller[: system.exact] -= assembly.row_exponents[system.soft :]
+    to_caller[program.p : program.p + n] += assembly.column_exponents
+    guess = None
+    if warm is not None:
+        x, z, side = np.zeros(len(program.c)), np.zeros(len(to_caller)), np.zeros(len(to_caller), np.int8)
+        given = np.append(np.arange(len(assembly.exact_rows), system.exact), program.p + np.arange(n))
+        x[:n] = np.ldexp(assembly.unknowns_scaled(warm[0], exponent), -program.x_exponents[:n])
+        z[given], side[given] = np.ldexp(warm[1], -to_caller[given]), warm[2]
+        guess = program.point(x, z, side)
+
+    inner = replace(options, method="auto" if options.method in SEARCHES else options.method, progress=None)
+    try:
+        point, method = _optimum(program, ExactFaces(system, g, program, inner), options, guess)
+    except NoMinimum as failure:
+        raise rows.error(failure, n) from None
+
+    answer, solver = point.result.answer, point.result.solver
+    precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
+    x, r = np.clip(precise[0], limits.lower[p:], limits.upper[p:]), residual(problem.A, precise, widen(b))[0]
+    if nullity := solver.system.n - solver.rank:
+        columns = point.result.columns[solver.undetermined]
+        warn(RankWarning(f"the solution is not unique: the data do not determine columns {listing(columns)}", columns))
+    point, values = program.inside(point), limits.G @ x
+    gaps = abs(residual(problem.B, widen(x), widen(d))[0]), limits.lower[:p] - values, values - limits.upper[:p]
+    solution = Solution(
+        x=x,
+        residual=r,
+        error_estimate=float(answer.error + EPS / 2),
+        constraint_violation=float(np.concatenate(gaps).max(initial=0.0)),
+        rank=n - nullity,
+        dof=assembly.observations + len(solver.kept) - solver.rank,
+        sum_of_squares=assembly.sum_of_squares(r, x),
+        dependent_rows=np.empty(0, int),
+        method=method,
+        backend=answer.backend,
+        history=answer.history,
+        optimality=program.optimality(point, system.exact),
+        **rows.fields(np.ldexp(point.z, to_caller), point.side, n),
+    )
+    return solution, answer.doubt
+
+
+def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
+    def confirmed(guess: Point, persist: bool) -> Point | None:
+        point, done = finish(program, exact, guess, _PIVOTS if persist else _GUESSES, persist)
+        if persist and not done:
+            give_up(program, point)
+        return point if done else None
+
+    found = search(program, options, warm, lambda guess: confirmed(guess, False))
+    if found.confirmed:
+        return found.point, found.method
+    point = confirmed(program.point(found.point.x, found.point.z, found.point.side), True)
+    assert point is not None
+    return point, found.method
+
+
+def _targets(system: System, g: np.ndarray, held: int, options: Options) -> np.ndarray:
+    """The right-hand sides of the equalities."""
+    targets = np.ascontiguousarray(g[:, system.soft : system.soft + held])
+    if options.on_conflict == "lstsq" and held:
+        targets = Redundancy(system.reduced(np.empty(0, int), np.arange(held)), options).nearest_consistent(targets)
+    return targets[0]
+
+
+def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Program:
+    """The normal equations, with stiff weights made milder. A dense row's residual becomes an unknown of its own."""
+    w, soft = system.root_weights[0], system.soft
+    if system.spread > MILD:
+        w = np.clip(w, np.median(w) / 2.0**MILD, np.median(w) * 2.0**MILD)
+    M, target = scale_rows(system.F[:soft], w), w * g[0, :soft]
+    if system.whitener is not None:
+        M, target = (system.whitener[:soft, :soft] @ part for part in (M, target))
+    dense, C = dense_rows.detect(M), system.exact_rows
+    H, c = normal_matrix(compact(M[~dense])), (target * ~dense) @ M
+    if k := int(dense.sum()):
+        H, c = sparse.block_diag([H, sparse.eye_array(k)], format="csr"), np.pad(c, (0, k))
+        C = sparse.block_array([[C, None], [M[dense], sparse.eye_array(k)]], format="csr")
+        lower, upper = (
+            np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
+            for side, free in ((lower, -np.inf), (upper, np.inf))
+        )
+    return Program.of(compact(H), c, C, lower, upper)

@@ -1,0 +1,84 @@
+"""The solution of K u = f under named constraints."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .. import InfeasibleError, InputError, solve_qp, validation
+from ..errors import listing
+from ..validation import Matrix
+from .constraints import Constraints, Group
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A solved model.
+
+    Attributes:
+        u: The degrees of freedom.
+        reactions: By name, the force that each row of a constraint exerts. Rows that repeat each other share it.
+        error_estimate: Estimated relative 2-norm error of u.
+    """
+
+    u: np.ndarray
+    reactions: dict[str, np.ndarray] = field(repr=False)
+    error_estimate: float
+    _groups: dict[str, Group] = field(repr=False)
+
+    def forces(self, name: str) -> np.ndarray:
+        """A constraint's reactions as a force on every degree of freedom. Over all names, they sum to K u - f."""
+        if name not in self._groups:
+            raise InputError(f"there is no constraint {name!r}, only {listing(list(map(repr, self._groups)))}", "name")
+        return self.reactions[name] @ self._groups[name].rows
+
+
+def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
+    """Minimise u'K u / 2 - f'u. K is symmetric, and may be singular so long as the constraints hold the body.
+
+    Raises:
+        InfeasibleError: Constraints contradict each other. The message names them.
+        UnboundedError: A part of the body is not held.
+    """
+    size, groups = constraints.size, dict(constraints._groups)
+    if np.shape(K) != (size, size):  # type: ignore[arg-type]
+        raise InputError(f"K must have shape ({size}, {size}), as the constraints are on {size} dofs", "K")
+    parts = [Group(sparse.csr_array((0, size)), np.empty(0), np.empty(0)), *groups.values()]
+    rows = sparse.vstack([part.rows for part in parts], format="csr")
+    lower, upper = np.concatenate([part.lower for part in parts]), np.concatenate([part.upper for part in parts])
+    ends, held = np.cumsum([len(part.lower) for part in parts]), lower == upper
+    # A limit on a single dof is a bound, which costs no row, unless the dof has another one.
+    dofs = np.append(rows.indices, 0)[rows.indptr[:-1]]
+    bound = ~held & (np.diff(rows.indptr) == 1) & (rows.sum(axis=1) == 1)
+    bound &= np.bincount(dofs[bound], minlength=size)[dofs] == 1
+    general, bounds = ~held & ~bound, np.full((2, size), [[-np.inf], [np.inf]])
+    bounds[:, dofs[bound]] = lower[bound], upper[bound]
+    try:
+        solution = solve_qp(
+            K,
+            -validation.vector(f, "f", size, "K"),
+            equality=(rows[held], lower[held]),
+            inequality=(rows[general], lower[general], upper[general]),
+            bounds=tuple(bounds),
+        )
+    except InfeasibleError as error:
+        guilty = bound & np.isin(dofs, error.bounds)
+        guilty[np.flatnonzero(held)[error.rows]] = guilty[np.flatnonzero(general)[error.inequality_rows]] = True
+        names = [
+            f"{name!r} (dofs {listing(np.unique(group.rows[marks].indices))})"
+            for (name, group), marks in zip(groups.items(), np.split(guilty, ends)[1:-1], strict=True)
+            if marks.any()
+        ]
+        message = f"these constraints cannot all hold: {', '.join(names)}. Correct the values of one, or remove it"
+        raise InfeasibleError(message, np.flatnonzero(guilty)) from None
+    except InputError as error:
+        if error.argument != "P":
+            raise
+        raise InputError(str(error).replace("P", "K"), "K", error.index) from None
+    z = np.empty(len(lower))
+    z[held], z[general] = solution.multipliers, solution.inequality_multipliers
+    z[bound] = solution.bound_multipliers[dofs[bound]]
+    return Equilibrium(
+        solution.x, dict(zip(groups, np.split(z, ends)[1:-1], strict=True)), solution.error_estimate, groups
+    )

@@ -1,0 +1,101 @@
+"""A face of a least-squares problem, solved on the original rows by the equality solver.
+
+The program's H is the normal matrix in doubles, which serves to find the face. These solves then give every digit,
+and the multipliers that confirm or correct the face.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels.doubledouble import plus, widen
+from ..options import Options
+from ..precise import EPS, cancelling_product, compact, residual, unit_rows
+from ..solver import Solver
+from ..system import Answer, System
+from .program import FREE, Point, Program
+
+MILD = 13  # binary orders of magnitude of the weights up to which forces can be read off the residuals
+
+_SLACK = 1e-24  # turns the gaps of conflicting rows into multipliers that outgrow all others
+_UNSURE = 1e-12  # of the largest force: under stiff weights, the sign of a smaller multiplier may be noise
+_RELEASES = 200
+_DOUBT = "The weights are too stiff to confirm which inequalities are active; make the heaviest rows exact."
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The answer has all unknowns, in the System's scaling. `columns` are those that the solver had."""
+
+    answer: Answer
+    solver: Solver
+    columns: np.ndarray
+
+
+class ExactFaces:
+    """The System's exact rows are the program's first rows, and its unknowns the program's first unknowns."""
+
+    def __init__(self, system: System, g: np.ndarray, program: Program, options: Options) -> None:
+        self._system, self._g, self._program = system, g, program
+        self._options = replace(options, on_conflict="lstsq")
+        self._rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
+
+    def strengthen(self) -> bool:
+        return False
+
+    def solve(self, guess: Point) -> Point:
+        point = self._solve(guess)
+        program = self._program
+        if self._system.spread <= MILD or program.pulling(point).any() or program.violated(point.x)[self._rows].any():
+            return point
+        # Heavy rows can drown a multiplier. Then the only test is to let its row go, and see where x moves.
+        sizes = np.ldexp(abs(point.z), program.z_exponents)
+        noise = _UNSURE * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[program.p :]).max())
+        unsure = np.flatnonzero(program.limited & (point.side != FREE) & (sizes <= noise))
+        if len(unsure) > _RELEASES:
+            answer = replace(point.result.answer, error=np.inf, doubt=_DOUBT)
+            return replace(point, result=replace(point.result, answer=answer))
+        for row in unsure:
+            freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(sizes)) != row)))
+            if not program.violated(freed.x)[row]:
+                return freed
+        return point
+
+    def _solve(self, guess: Point) -> Point:
+        system, program, soft = self._system, self._program, self._system.soft
+        n, exact, side = system.n, system.exact, guess.side[self._rows]
+        exponents, limits = program.x_exponents[:n], program.limits(guess.side)[self._rows]
+        limits = np.ldexp(limits, program.row_exponents[self._rows])
+        # A bound is met by leaving its unknown out, unless its multiplier must come from the solver.
+        fixed = (side[exact:] != FREE) & (system.spread <= MILD)
+        rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
+        C = sparse.vstack([system.exact_rows, unit_rows(np.arange(n), n)], format="csr")[rows]
+        whole = compact(sparse.vstack([system.F[:soft], C], format="csr"))
+        F = compact(whole[:, ~fixed]) if fixed.any() else whole
+        face = replace(system, F=F, units=system.units[~fixed], exact_scales=np.ones(len(rows)), given_order=None)
+        solver, g = Solver(face, self._options), np.hstack([self._g[:, :soft], widen(limits[rows])])
+
+        def solved_from(start: np.ndarray) -> tuple[Answer, np.ndarray]:
+            x = widen(np.where(fixed, limits[exact:], start))
+            answer = solver.solve(residual(whole, x, g))
+            x[:, ~fixed] = plus(np.ascontiguousarray(x[:, ~fixed]), answer.x)
+            return replace(answer, x=x), np.append(np.ldexp(x[0], -exponents), guess.x[n:])
+
+        answer, x = solved_from(np.zeros(n))
+        if solver.rank < face.n and program.violated(x)[self._rows].any():  # take the solution nearest to the guess
+            answer, x = solved_from(np.ldexp(guess.x[:n], exponents))
+        assert answer.multipliers is not None
+        y, r = answer.multipliers, residual(whole, answer.x, g)
+        if solver.redundancy is not None:
+            y = y + solver.redundancy.idle(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
+        conflicts = program.violated(x)[self._rows[rows]].any() and answer.error < np.sqrt(EPS)
+        y = y + conflicts * r[0, soft:] / _SLACK
+        forces, transposed = np.hstack([system.forces(r), widen(y)]), compact(whole.T)
+        gradient, z = cancelling_product(transposed, forces), np.zeros(len(guess.z))
+        z[self._rows[rows]], z[program.p : program.p + n][fixed] = y, -gradient[fixed]
+        scale = -program.z_exponents[program.p :]
+        terms = np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale)
+        imbalance = np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale)
+        solved = Solved(answer, solver, np.flatnonzero(~fixed))
+        return Point(x, np.ldexp(z, -program.z_exponents), guess.side, not conflicts, solved, terms, imbalance)

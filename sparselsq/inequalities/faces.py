@@ -1,0 +1,106 @@
+"""The equality problem of a face, solved by refinement from the last point on a slightly regularised factor.
+
+So a face need not be well posed. Where x or the multipliers are not unique, they stay near the last point's. Where
+the face's rows conflict, the multipliers run off along the dependence, and their signs show which row must go.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backends.signed import WrongSign
+from ..kernels.doubledouble import widen
+from ..methods.saddle_point import SaddlePoint, Setting
+from ..options import Options
+from ..precise import EPS, cancelling_product, compact, residual
+from ..quadratic import NotDefinite
+from ..system import Answer, System
+from .program import FREE, Point, Program
+
+NOISE = 16 * EPS  # of a Hessian with a diagonal near 1: smaller eigenvalues are rounding errors of its entries
+
+_SETTINGS = (Setting(shift=1e-13, slack=1e-12), Setting(True, shift=NOISE, slack=1e-24), Setting(True, 1, 1e-10, 1e-24))
+_CHEAP = 2e8  # flops up to which double-double takes no longer than setting a face up
+_SETTLED = 8 * EPS
+_STEPS = 12
+_LEVERED = 1e3  # multipliers so much larger than x betray ill-conditioned rows
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """The factor on the `free` unknowns and the active `rows` of C."""
+
+    factor: SaddlePoint
+    free: np.ndarray
+    rows: np.ndarray
+    answer: Answer
+
+    @property
+    def strictly_convex(self) -> bool:
+        """Whether Gershgorin's discs alone show that the solution is unique."""
+        H = self.factor.refinement.curvature[0]
+        return bool((abs(H).sum(axis=1) < (2 - np.sqrt(EPS)) * H.diagonal()).all())
+
+
+class Faces:
+    """Once a face has needed double-double, the later ones get it at once."""
+
+    def __init__(self, program: Program, options: Options) -> None:
+        self._program, self._options, self._level = program, replace(options, max_iterations=_STEPS), 0
+        self._first = True
+
+    def solve(self, guess: Point) -> Point:
+        """Raises NotDefinite."""
+        if self._first and abs(guess.z).max() > _LEVERED * abs(guess.x).max() and _is_narrow(self._program):
+            self._level = 1
+        self._first = False
+        while True:
+            try:
+                point = self._solve(guess, _SETTINGS[self._level])
+            except WrongSign as wrong:
+                if self._level == len(_SETTINGS) - 1:
+                    free = np.flatnonzero(guess.side[self._program.p :] == FREE)
+                    raise NotDefinite(free[wrong.column :][:1], False) from None
+                self._level += 1
+                continue
+            if point.settled or self._level or point.result.factor.known[1].flops > _CHEAP:
+                return point
+            self._level = 1
+
+    def strengthen(self) -> bool:
+        weak, self._level = not self._level, max(self._level, 1)
+        return weak
+
+    def _solve(self, guess: Point, setting: Setting) -> Point:
+        program, p = self._program, self._program.p
+        limits, rows, free = program.limits(guess.side), np.flatnonzero(guess.side[:p]), guess.side[p:] == FREE
+        x, z = widen(np.where(free, 0.0, limits[p:])), np.zeros(len(limits))
+        H, C = program.H, program.C[rows]
+        g, pull = widen(limits[rows]), widen(program.c)
+        if not free.all():
+            g, pull = residual(C, x, g), np.ascontiguousarray(residual(H, x, pull)[:, free])
+            H, C = compact(H[free][:, free]), compact(C[:, free])
+        if not free.any():  # one idle unknown spares every later step the empty case
+            H, C, pull = compact(np.ones((1, 1))), compact(np.zeros((len(rows), 1))), np.zeros((2, 1))
+        system = System(compact(C), np.empty((2, 0)), np.ones(H.shape[0]), exact_scales=np.ones(len(rows)))
+        factor = SaddlePoint(system, self._options, [H], setting)
+        answer = factor.refinement.iterate(g, pull, (guess.x[free] if free.any() else np.zeros(1), guess.z[rows]))
+        x[:, free], z[rows] = answer.x[:, : free.sum()], answer.multipliers
+        if not free.all():
+            fixed = np.flatnonzero(~free)
+            forces = residual(program.H[fixed], x, widen(program.c[fixed]))
+            z[p + fixed] = -cancelling_product(compact(program.C.T)[fixed], widen(z[:p]), forces)
+        settled = answer.error <= _SETTLED and not program.violated(x[0])[rows].any()
+        return Point(x[0], z, guess.side, settled, Face(factor, free, rows, answer))
+
+
+def _is_narrow(program: Program) -> bool:
+    """Whether the program is banded so narrowly that double-double is cheap."""
+    H, C = program.H, program.C
+    if not H.has_sorted_indices or not C.has_sorted_indices:
+        return False
+    spans = [
+        M.indices[M.indptr[1:][np.diff(M.indptr) > 0] - 1] - M.indices[M.indptr[:-1][np.diff(M.indptr) > 0]]
+        for M in (H, C)
+    ]
+    return float(np.concatenate(spans).max(initial=0)) ** 2 * sum(C.shape) <= _CHEAP

@@ -1,0 +1,53 @@
+"""From the end of a search to what the caller gets: the fields of a solution, or an error that names the rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceError, InfeasibleError, SparseLsqError, UnboundedError, listing
+from .search import NoMinimum
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A program's K holds the rows `exact` of A, then B, G, any rows of our own, and the identity from `bounds` on."""
+
+    exact: np.ndarray
+    equalities: int
+    inequalities: int
+    bounds: int
+
+    def fields(self, z: np.ndarray, side: np.ndarray, n: int) -> dict[str, Any]:
+        """From the caller's multipliers and the sides of all rows. An equality is active on the side that pushes."""
+        side = np.where(side * z > 0, -side, side).astype(np.int8)
+        first = len(self.exact) + self.equalities
+        G, bounds = slice(first, first + self.inequalities), slice(self.bounds, self.bounds + n)
+        return {
+            "multipliers": z[len(self.exact) : first],
+            "inequality_multipliers": z[G],
+            "bound_multipliers": z[bounds],
+            "active_inequalities": side[G],
+            "active_bounds": side[bounds],
+        }
+
+    def error(self, failure: NoMinimum, n: int) -> SparseLsqError:
+        if len(columns := failure.columns[failure.columns < n]):
+            message = f"the objective falls without limit as unknowns {listing(columns)} move. Bound them, or correct P"
+            return UnboundedError(message, columns)
+        if not len(rows := failure.rows):
+            return ConvergenceError(
+                "the search for the active set reached its cap without an optimum. The constraints may be barely "
+                "feasible; relax them, or scale the unknowns to similar sizes"
+            )
+        edges = np.cumsum([0, len(self.exact), self.equalities, self.inequalities])
+        of_A, of_B, of_G = (rows[(rows >= edges[k]) & (rows < edges[k + 1])] - edges[k] for k in range(3))
+        of_A, bounds = self.exact[of_A], rows[rows >= self.bounds] - self.bounds
+        forms = "rows {} of A (sigma = 0)", "rows {} of B", "rows {} of G", "the bounds of unknowns {}"
+        names = [
+            form.format(listing(part))
+            for form, part in zip(forms, (of_A, of_B, of_G, bounds), strict=True)
+            if len(part)
+        ]
+        message = f"no x meets all constraints: {' and '.join(names)} contradict each other. Relax or remove one"
+        return InfeasibleError(message, of_B, of_A, of_G, bounds)

@@ -1,0 +1,66 @@
+"""From a guess of the optimal face to the face itself, by principal pivoting on exact solves.
+
+Block pivots exchange all rows that are in the wrong at once, and go on while their number keeps falling (Júdice and
+Pires, 1994). Otherwise dual steps take over, which cannot cycle since each raises the dual objective: the multipliers
+move towards those of the face only until the first reaches zero, and rows come in only when none has to go.
+"""
+
+import logging
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from .program import FREE, Point, Program
+
+_PATIENCE = 3  # block pivots without a new best
+
+_log = logging.getLogger("sparselsq")
+
+
+class FaceSolver(Protocol):
+    def solve(self, guess: Point) -> Point: ...
+
+    def strengthen(self) -> bool:
+        """Solve more precisely from now on, if that is possible."""
+
+
+def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persist: bool = True) -> tuple[Point, bool]:
+    """The last point, and whether it is optimal. Unless it must `persist`, it gives up where block pivots do."""
+    fewest, patience, best = np.inf, 0, point
+    trial = point
+    for _ in range(limit):
+        trial = point if point.result is not None else faces.solve(point)
+        leaving, entering = program.pulling(trial), program.violated(trial.x) * (trial.side == FREE)
+        count = np.count_nonzero(leaving) + np.count_nonzero(entering)
+        _log.debug(
+            "%d rows active, %d to leave, %d to enter", abs(trial.side).sum(), leaving.sum(), abs(entering).sum()
+        )
+        if not count:
+            if trial.settled or not (persist and faces.strengthen()):
+                return trial, trial.settled
+            point = replace(point, result=None)
+            continue
+        patience -= 1
+        if count < fewest and trial.settled:
+            fewest, patience, best = count, _PATIENCE, trial
+        if patience > 0:
+            point = program.point(trial.x, trial.z, trial.side * ~leaving + entering)
+        elif not persist:
+            break
+        elif patience == 0:
+            point = program.point(best.x, best.z, best.side * ~program.pulling(best))
+        elif leaving.any():
+            point = _dual_step(program, point, trial, leaving)
+        else:
+            point = program.point(trial.x, trial.z, trial.side + entering)
+    return trial, False
+
+
+def _dual_step(program: Program, point: Point, trial: Point, leaving: np.ndarray) -> Point:
+    start = program.point(point.x, point.z, point.side).z
+    shares = np.full(len(start), np.inf)
+    shares[leaving] = start[leaving] / (start - trial.z)[leaving]
+    share = shares.min()
+    x = trial.x if trial.settled else point.x
+    return program.point(x, start + share * (trial.z - start), trial.side * (shares > share))

@@ -1,0 +1,150 @@
+"""A convex quadratic program, scaled by powers of two, and the optimality conditions at a point."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import equilibration
+from ..kernels.doubledouble import widen
+from ..kernels.scaling import row_maxima
+from ..precise import EPS, compact, residual, with_data
+from ..solution import Optimality
+
+LOWER, FREE, UPPER = -1, 0, 1
+
+_FEASIBLE = 16 * EPS  # of a row's terms: what rounding x and the limit can leave of a row that holds
+_DUST = EPS / 64  # of the largest unknown or force: the noise of a refined solve
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An x, and multipliers z with H x - c = K'z. `side` is the face: LOWER, FREE or UPPER for each row of K.
+
+    It is `settled` if it solves the face's equality problem. `result` is whatever the solver of the face adds.
+    One that knows better than H also gives the sizes of the `forces` on each unknown, and their `imbalance`.
+    """
+
+    x: np.ndarray
+    z: np.ndarray
+    side: np.ndarray
+    settled: bool = False
+    result: Any = None
+    forces: Any = None
+    imbalance: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise x'H x / 2 - c'x subject to lower <= K x <= upper, where K is the rows C followed by the identity.
+
+    The caller's x is 2^x_exponents times this one, and likewise for K x and z.
+    """
+
+    H: sparse.csr_array
+    c: np.ndarray
+    C: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+    x_exponents: np.ndarray
+    row_exponents: np.ndarray
+    z_exponents: np.ndarray
+
+    @classmethod
+    def of(
+        cls, H: sparse.csr_array, c: np.ndarray, C: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
+    ) -> "Program":
+        """Give H a diagonal near 1, the rows a largest entry near 1, and x a likely size near 1."""
+        diagonal = H.diagonal()
+        columns = np.frexp(diagonal)[1] // 2
+        columns[diagonal <= 0] = np.median(columns[diagonal > 0]) if (diagonal > 0).any() else 0
+        C = equilibration.scaled(compact(C), np.zeros(C.shape[0], np.int32), columns)
+        rows = np.frexp(row_maxima(C.indptr, np.arange(C.nnz, dtype=C.indices.dtype), abs(C.data)))[1]
+        both = np.concatenate([rows, -columns])
+        c, lower, upper = np.ldexp(c, -columns), np.ldexp(lower, -both), np.ldexp(upper, -both)
+        demands = abs(np.concatenate([c, np.clip(0, lower, upper)]))
+        unit = np.frexp(demands.max(initial=0.0))[1]
+        return cls(
+            compact(equilibration.scaled(H, columns, columns)),
+            np.ldexp(c, -unit),
+            equilibration.scaled(C, rows, np.zeros_like(columns)),
+            np.ldexp(lower, -unit),
+            np.ldexp(upper, -unit),
+            unit - columns,
+            unit + both,
+            unit - both,
+        )
+
+    @property
+    def p(self) -> int:
+        return self.C.shape[0]
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """The equalities, which belong to every face."""
+        return self.lower == self.upper
+
+    @cached_property
+    def limited(self) -> np.ndarray:
+        return ~self.held & (np.isfinite(self.lower) | np.isfinite(self.upper))
+
+    @cached_property
+    def _sizes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return with_data(self.H, abs(self.H.data)), with_data(self.C, abs(self.C.data))
+
+    def origin(self) -> Point:
+        return self.point(np.zeros(len(self.c)), np.zeros(len(self.lower)), np.zeros(len(self.lower), np.int8))
+
+    def point(self, x: np.ndarray, z: np.ndarray, side: np.ndarray) -> Point:
+        """A guess, made consistent: only finite limits are active, and only their multipliers of the right sign stay."""
+        side = np.where(self.held, LOWER, side * np.isfinite(self.limits(side))).astype(np.int8)
+        return Point(x, np.where(self.held | (side * z < 0), z, 0.0), side)
+
+    def limits(self, side: np.ndarray) -> np.ndarray:
+        return np.where(side == UPPER, self.upper, self.lower)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([-residual(self.C, widen(x), np.zeros((2, self.p)))[0], x])
+
+    def violated(self, x: np.ndarray) -> np.ndarray:
+        """The side at which each row is violated beyond rounding, or FREE."""
+        values, size = self.values(x), _FEASIBLE * abs(x) + _DUST * abs(x).max(initial=0.0)
+        slack = np.concatenate([self._sizes[1] @ size, size])
+        return (values > self.upper + slack).astype(np.int8) - (values < self.lower - slack)
+
+    def pulling(self, point: Point) -> np.ndarray:
+        """The active inequalities whose multipliers have the wrong sign: they hold x back from the inside."""
+        forces, C = self._forces(point), self.C
+        noise = _DUST * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
+        return self.limited & (point.side * point.z > noise)
+
+    def inside(self, point: Point) -> Point:
+        """The point with x within its bounds, and no multiplier of the wrong sign, where rounding has left it so."""
+        z = np.where(self.limited & (point.side * point.z > 0), 0.0, point.z)
+        return replace(point, x=np.clip(point.x, self.lower[self.p :], self.upper[self.p :]), z=z)
+
+    def optimality(self, point: Point, rows: int) -> Optimality:
+        """Of C, only the first `rows` count."""
+        x, z, gradient = point.x, point.z, point.imbalance
+        values, sizes = self.values(x), np.concatenate([self._sizes[1] @ abs(x), abs(x)])
+        if gradient is None:
+            gradient = residual(self.H, widen(x), widen(self.c + z[: self.p] @ self.C + z[self.p :]))[0]
+        size = sizes.max(initial=0.0) or 1.0
+        force = abs(np.concatenate([self._forces(point), self.c, x])).max(initial=0.0) or 1.0
+        excess = np.maximum(self.lower - values, values - self.upper).clip(0)
+        excess[rows : self.p] = 0
+        gaps = np.where(z == 0, 0.0, values - self.limits(-np.sign(z)))
+        return Optimality(
+            stationarity=float(abs(gradient).max(initial=0.0) / force),
+            feasibility=float((excess / np.maximum(sizes, abs(x).max(initial=0.0) or 1.0)).max(initial=0.0)),
+            complementarity=float(abs(gaps * z).max(initial=0.0) / force / size),
+        )
+
+    def _forces(self, point: Point) -> np.ndarray:
+        """The sizes of the terms in each unknown's balance."""
+        if point.forces is not None:
+            return point.forces
+        H, C = self._sizes
+        return H @ abs(point.x) + abs(self.c) + abs(point.z[: self.p]) @ C

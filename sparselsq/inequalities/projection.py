@@ -1,0 +1,22 @@
+"""A guess of the optimal face under bounds alone, by accelerated projected gradients with restarts.
+
+A step costs one product with H. On a well-conditioned problem a few dozen find the face, with no factorization.
+"""
+
+import numpy as np
+
+from ..kernels import projected
+from .program import Point, Program
+
+_SETTLED = 1e-7  # of the first step: the step at which the face is taken as found
+
+
+def guess(program: Program, steps: int) -> Point:
+    H, lower, upper = program.H, program.lower, program.upper
+    # With the absolute row sums as a metric, no step overshoots.
+    sums = abs(H).sum(axis=1)
+    lengths = 1 / np.where(sums > 0, sums, 1.0)
+    x = np.clip(0.0, lower, upper)
+    projected.descend(H.indptr, H.indices, H.data, program.c, lower, upper, lengths, x, steps, _SETTLED)
+    z = H @ x - program.c
+    return program.point(x, z, ((x == upper) & (z < 0)).astype(np.int8) - ((x == lower) & (z > 0)))

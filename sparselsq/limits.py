@@ -1,0 +1,74 @@
+"""The caller's inequalities and bounds, validated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import validation
+from .errors import InfeasibleError, InputError
+from .solution import Minimum
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """lower <= K x <= upper, where K is G followed by the identity."""
+
+    G: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, inequality: Any, bounds: Any, n: int) -> "Limits":
+        G, rows = sparse.csr_array((0, n)), (None, None)
+        if inequality is not None:
+            G, *rows = _parts(inequality, "inequality", "(G, lower, upper) or a LinearConstraint", ("A", "lb", "ub"))
+            G = validation.matrix(G, "G", n)
+            if G.dtype.kind == "c":
+                raise InputError("G must be real: complex numbers have no order", "inequality")
+        columns = (None, None) if bounds is None else _parts(bounds, "bounds", "(lower, upper) or Bounds", ("lb", "ub"))
+        sides = []
+        for k, (side, default) in enumerate((("lower", -np.inf), ("upper", np.inf))):
+            of_rows = _side(rows[k], default, f"inequality's {side}", G.shape[0])
+            sides.append(np.append(of_rows, _side(columns[k], default, f"bounds' {side}", n)))
+        lower, upper = sides
+        if len(crossed := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
+            p, i = G.shape[0], crossed[0]
+            place = f"row {i} of G" if i < p else f"unknown {i - p}"
+            message = f"{place} must lie from {lower[i]} to {upper[i]}, which no number does. Correct its limits"
+            raise InfeasibleError(message, inequality_rows=crossed[crossed < p], bounds=crossed[crossed >= p] - p)
+        return cls(G, lower, upper)
+
+    @property
+    def binding(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def warm(self, start: Any, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """An earlier solution's x, and its multipliers and active sides for B, G and the bounds."""
+        if start is None:
+            return None
+        p, n = self.G.shape
+        if not isinstance(start, Minimum) or (start.x.shape, start.multipliers.shape) != ((n,), (equalities,)):
+            raise InputError("warm_start must be a solution for the same unknowns and equalities", "warm_start")
+        if len(start.active_inequalities) > p:
+            raise InputError(f"warm_start has more rows of G than the {p} that are given", "warm_start")
+        multipliers = [start.inequality_multipliers, start.bound_multipliers]
+        sides = [start.active_inequalities, start.active_bounds]
+        z, side = (np.append(np.pad(G, (0, p - len(G))), np.pad(x, (0, n - len(x)))) for G, x in (multipliers, sides))
+        return start.x, np.append(start.multipliers, z), np.pad(side, (equalities, 0))
+
+
+def _parts(value: Any, name: str, form: str, attributes: tuple[str, ...]) -> Any:
+    if all(hasattr(value, attribute) for attribute in attributes):
+        return [getattr(value, attribute) for attribute in attributes]
+    if not isinstance(value, tuple | list) or len(value) != len(attributes):
+        raise InputError(f"{name} must be {form}", name)
+    return value
+
+
+def _side(value: Any, default: float, name: str, count: int) -> np.ndarray:
+    if isinstance(value, tuple | list):
+        value = [default if entry is None else entry for entry in value]
+    values = validation.numbers(default if value is None else value, name)
+    return validation.per_row(values.reshape(()) if values.size == 1 else values, name, count)

@@ -1,0 +1,168 @@
+"""The front door `solve_qp`."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import validation
+from .api import pair
+from .backends.signed import WrongSign
+from .errors import InputError, RankWarning, UnboundedError, listing, warn
+from .factor import checked
+from .inequalities import diagnosis
+from .inequalities.faces import NOISE
+from .inequalities.outcome import Rows
+from .inequalities.program import Point, Program
+from .inequalities.search import NoMinimum, search
+from .kernels.doubledouble import widen
+from .limits import Limits
+from .methods.saddle_point import SaddlePoint, Setting
+from .options import SEARCHES, Backend, Options, Progress, check_choice
+from .precise import EPS, cancelling_product, norm, residual
+from .quadratic import NotDefinite, Quadratic
+from .redundancy import Conflict
+from .solution import QuadraticSolution
+from .system import Answer, System
+from .threads import restrained
+from .validation import Matrix
+
+_CONVEX = 1e-11  # against a diagonal near 1: a smaller negative eigenvalue is taken for rounding in P
+_PRESENT = 1e-3
+
+
+def solve_qp(
+    P: Matrix,
+    q: ArrayLike,
+    *,
+    equality: tuple[Matrix, ArrayLike] | None = None,
+    inequality: Any = None,
+    bounds: Any = None,
+    method: Literal["auto", "lcp", "interior"] = "auto",
+    backend: Backend = "auto",
+    warm_start: QuadraticSolution | None = None,
+    progress: Progress | None = None,
+) -> QuadraticSolution:
+    """Minimise x'P x / 2 + q'x subject to B x = d, lower <= G x <= upper, and bounds on x.
+
+    P is the full symmetric matrix. It must be positive definite, or semidefinite and definite where the constraints
+    leave x free. The other arguments are those of `solve`.
+
+    Raises:
+        InputError: An argument is not valid, or P is not symmetric or not convex.
+        InfeasibleError: No x meets the constraints.
+        UnboundedError: The objective has no lower limit.
+        ConvergenceError: The search for the active set reached its cap.
+    """
+    check_choice("method", method, ("auto", *SEARCHES))
+    options = Options(method=method, backend=backend, progress=progress)
+    P, q, B, d = _validated(P, q, equality)
+    n, limits = len(q), Limits.of(inequality, bounds, len(q))
+    p, warm = limits.G.shape[0], limits.warm(warm_start, len(d))
+    rows = Rows(np.empty(0, int), len(d), p, len(d) + p)
+    with restrained():
+        C = sparse.vstack([B, limits.G], format="csr")
+        program = Program.of(P, -q, C, np.append(d, limits.lower), np.append(d, limits.upper))
+        guess = None
+        if warm is not None:
+            guess = program.point(
+                np.ldexp(warm[0], -program.x_exponents), np.ldexp(warm[1], -program.z_exponents), warm[2]
+            )
+        try:
+            point, answer = (
+                _limited(program, options, guess) if limits.binding else _unlimited(program, len(d), options)
+            )
+        except NoMinimum as failure:
+            raise rows.error(failure, n) from None
+        except NotDefinite as failure:
+            raise _not_convex(failure.columns) from None
+        point = program.inside(point)
+        x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
+        gaps = np.maximum(np.append(d, limits.lower) - values, values - np.append(d, limits.upper))
+        slope = -residual(P, widen(x / 2), widen(-q))
+        solution = QuadraticSolution(
+            x=x,
+            objective=float(cancelling_product(sparse.csr_array(x[None]), slope)[0]),
+            error_estimate=float(answer.error + EPS / 2),
+            constraint_violation=float(gaps.max(initial=0.0)),
+            method=answer.method,
+            backend="builtin",
+            history=answer.history,
+            optimality=program.optimality(point, program.p),
+            **rows.fields(np.ldexp(point.z, program.z_exponents), point.side, n),
+        )
+    return checked(solution, "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P.")
+
+
+def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+    P = validation.matrix(P, "P")
+    n = P.shape[1]
+    if P.shape[0] != n or not n:
+        raise InputError(f"P must be square and not empty, but has shape {P.shape}", "P")
+    B, d = (sparse.csr_array((0, n)), ()) if equality is None else pair(equality, "equality", "(B, d)")
+    B = validation.matrix(B, "B", n)
+    q, d = validation.vector(q, "q", n, "P"), validation.vector(d, "d", B.shape[0], "B")
+    validation.refuse_complex("solve_qp", P=P, q=q, B=B, d=d)
+    if (P.diagonal() < 0).any():
+        raise _not_convex(np.flatnonzero(P.diagonal() < 0))
+    return validation.symmetric(P, "P"), q, B, d
+
+
+def _unlimited(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
+    units, scales = (np.ldexp(1.0, e - e.max(initial=0)) for e in (program.x_exponents, program.row_exponents[:count]))
+    system = System(program.C[:count], np.empty((2, 0)), units / units.max(), exact_scales=scales)
+    try:
+        quadratic = Quadratic(system, options, [program.H], NOISE, semidefinite=True)
+        answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
+    except Conflict as conflict:
+        raise NoMinimum(conflict.rows, np.empty(0, int)) from None
+    except NotDefinite as failure:
+        if not (failure.singular or _is_convex(program, options)):
+            raise
+        if len(columns := diagnosis.escaping_columns(program)):
+            raise NoMinimum(np.empty(0, int), columns) from None
+        raise UnboundedError(
+            f"P is singular where the constraints leave x free: nothing holds unknowns {listing(failure.columns)}. "
+            "Add constraints that fix them",
+            failure.columns,
+        ) from None
+    assert answer.multipliers is not None
+    origin = program.origin()
+    return replace(origin, x=answer.x[0], z=np.pad(answer.multipliers, (0, len(origin.z) - count))), answer
+
+
+def _limited(program: Program, options: Options, guess: Point | None) -> tuple[Point, Answer]:
+    if not _is_convex(program, options):
+        raise NotDefinite(np.empty(0, int), False)
+    found = search(program, options, guess)
+    if not found.point.settled:
+        raise NoMinimum(np.empty(0, int), np.empty(0, int))
+    face = found.point.result
+    if not (face.strictly_convex or face.factor.refinement.converges):
+        left = abs(face.factor.refinement.leftover)
+        columns = np.flatnonzero(face.free)[left > _PRESENT * left.max()]
+        warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
+    # The estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
+    units = np.ldexp(1.0, program.x_exponents - program.x_exponents.max())
+    growth = min(norm(found.point.x) / (norm(units * found.point.x) or np.inf), 1 / EPS)
+    return found.point, replace(face.answer, method=found.method, error=face.answer.error * max(1.0, growth))
+
+
+def _is_convex(program: Program, options: Options) -> bool:
+    """By Gershgorin's discs if they tell, and otherwise by a Cholesky factorization."""
+    H = program.H
+    if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEX).all():
+        return True
+    try:
+        SaddlePoint(System.plain(program.C[:0]), options, [H], Setting(shift=_CONVEX))
+    except WrongSign:
+        return False
+    return True
+
+
+def _not_convex(columns: np.ndarray) -> InputError:
+    place = f", as unknown {columns[0]} shows" if len(columns) else ""
+    message = f"P is not positive semidefinite{place}, so the problem is not convex. Check the signs of P"
+    return InputError(message, "P", int(columns[0]) if len(columns) else None)

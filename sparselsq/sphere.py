@@ -1,0 +1,89 @@
+"""The front door `solve_norm_constrained`."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import embedding, validation
+from .factor import checked
+from .kernels.doubledouble import widen
+from .model import Model
+from .options import Backend, Options, Progress
+from .precise import EPS, norm, residual
+from .problem import validated
+from .secular import Secular
+from .solution import Solution, first_column
+from .state import warn_of_rank
+from .threads import restrained
+from .validation import Matrix
+
+
+def solve_norm_constrained(
+    A: Matrix,
+    b: ArrayLike,
+    radius: float,
+    exact: bool = False,
+    *,
+    sigma: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    backend: Backend = "auto",
+    progress: Progress | None = None,
+) -> Solution:
+    """Minimise |A x - b|, weighted, subject to |x| <= radius, or to |x| = radius if `exact`.
+
+    The solution's one multiplier is the t with A'W (b - A x) = t x. It is the square of the `damp` that gives the
+    same x, or negative if x had to be stretched. Where several x are equally good, the estimate refers to the nearest.
+    """
+    radius = validation.number(radius, "radius", 0.0, strict=True)
+    problem, options = validated(A, None, sigma, weights, None, 0.0), Options(backend=backend, progress=progress)
+    b = validation.vector(b, "b", problem.A.shape[0], "A")
+    validation.refuse_where(problem.deviations() == 0, problem.deviations(), "sigma", "no row can be exact here")
+    if np.iscomplexobj(b):
+        problem = replace(problem, A=problem.A.astype(complex))
+    model = Model(problem, options)
+    free, doubt = model.solve(b[:, None], np.empty((0, 1)))
+    free = replace(first_column(free), multipliers=np.zeros(1))
+    x = embedding.pairs(free.x) if problem.is_complex else free.x
+    length = norm(x)
+    if length <= radius and (not exact or length >= radius * (1 - EPS) or model.rank < len(free.x)):
+        if model.rank < len(free.x):
+            warn_of_rank(model)
+        if not exact or length >= radius * (1 - EPS):
+            return checked(free, doubt)
+        x = x + _null_vector(model) * np.sqrt(radius - length) * np.sqrt(radius + length)
+        return checked(replace(free, x=embedding.unpaired(x) if problem.is_complex else x), doubt)
+
+    assembly, b = model.assembly, embedding.pairs(b) if problem.is_complex else b
+    g, exponent = assembly.right_hand_side(b, np.empty(0))
+    shift = int(assembly.column_exponents.min())
+    if not g.any():
+        exponent = int(np.frexp(radius)[1]) + shift
+    with restrained():
+        secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
+        options.report("solving the secular equation")
+        answer, t = secular.solve(shrink=length > radius)
+    x = assembly.unknowns(answer.x[0], exponent)
+    r = residual(model.real.A, widen(x), widen(b))[0]
+    solution = replace(
+        free,
+        x=embedding.unpaired(x) if problem.is_complex else x,
+        residual=embedding.unpaired(r) if problem.is_complex else r,
+        multipliers=np.ldexp([t], 2 * (assembly.weight_exponent + shift)),
+        error_estimate=float(answer.error + EPS / 2),
+        constraint_violation=abs(norm(x) - radius),
+        sum_of_squares=assembly.sum_of_squares(r, x),
+        method="secular",
+        backend=answer.backend,
+        history=answer.history,
+    )
+    return checked(solution, "A is too ill-conditioned for this radius.")
+
+
+def _null_vector(model: Model) -> np.ndarray:
+    """Of unit length, in the caller's real variables."""
+    units, v = model.assembly.system.units, widen(np.random.default_rng(15).standard_normal(model.assembly.system.n))
+    with restrained():
+        kept = model.solver.deflated.null_space.remove(v)[0][0]
+    z = units * (v[0] - kept * (np.bincount(model.assembly.system.F.indices, minlength=len(units)) > 0))
+    return z / norm(z)

@@ -1,0 +1,155 @@
+"""Least squares on rows that arrive in blocks and are not kept (Golub and Saunders, §4).
+
+The normal equations of [A, b] are summed in double-double, which loses less than a QR factorization in doubles would:
+x is off by about 1e-32 times the squared condition number. The sum is as sparse as A'A, however many rows there are.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import equilibration, validation
+from .api import pair
+from .backends.saddle import gram
+from .errors import ConflictError, InputError, UnboundedError, listing
+from .factor import checked
+from .kernels.doubledouble import plus, root_weights, times, widen
+from .options import Backend, Options, Progress
+from .precise import EPS, cancelling_product, compact, norm, ratio, residual
+from .problem import validated
+from .quadratic import NotDefinite, Quadratic
+from .redundancy import Conflict
+from .solution import Solution
+from .system import System
+from .validation import Matrix
+
+_BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
+_RANGE = 1e130  # of weighted entries, within which double-double holds their squares
+_NOISE = 64 * EPS**2
+
+
+def solve_streamed(
+    blocks: Iterable[tuple[Any, ...]],
+    *,
+    equality: tuple[Matrix, ArrayLike] | None = None,
+    damp: float = 0.0,
+    backend: Backend = "auto",
+    progress: Progress | None = None,
+) -> Solution:
+    """Like `solve`, for blocks of rows (A, b) or (A, b, sigma) that are read once, in memory that does not grow.
+
+    The data must be real and of full rank. The solution has no `residual`, but it has the sum of squares.
+    """
+    options, damp = Options(backend=backend, progress=progress), validation.number(damp, "damp", 0.0)
+    total = _Sum()
+    for number, block in enumerate(blocks):
+        try:
+            total.add(block)
+        except InputError as error:
+            raise InputError(f"block {number}: {error}", error.argument, error.index) from None
+    if (n := total.n) is None:
+        raise InputError("blocks is empty; give at least one pair (A, b)", "blocks")
+    if damp:
+        total.add((damp * sparse.eye_array(n), np.zeros(n)))
+    B, d = (sparse.csr_array((0, n)), ()) if equality is None else pair(equality, "equality", "(B, d)")
+    B = validation.matrix(B, "B", n)
+    d = validation.vector(d, "d", B.shape[0], "B")
+    validation.refuse_complex("solve_streamed", B=B, d=d)
+    return _solve(total.terms(), total.rows, B, d, options)
+
+
+class _Sum:
+    def __init__(self) -> None:
+        self.n: int | None = None
+        self.rows = self._waiting = 0
+        self._batch: list[tuple[sparse.csr_array, np.ndarray]] = []
+        self._keys, self._values = np.empty(0, np.int64), np.empty((2, 0))
+
+    def add(self, block: Any) -> None:
+        if not isinstance(block, tuple | list) or len(block) not in (2, 3):
+            raise InputError("each block must be (A, b) or (A, b, sigma)", "blocks")
+        problem = validated(block[0], None, block[2] if len(block) == 3 else None, None, None, 0.0, "A", self.n)
+        m, self.n = problem.A.shape
+        b, sigma = validation.vector(block[1], "b", m, "A"), problem.deviations()
+        validation.refuse_complex("solve_streamed", A=problem.A, b=b)
+        validation.refuse_where(sigma == 0, sigma, "sigma", "pass exact rows in equality")
+        used = np.isfinite(sigma)
+        rows = sparse.hstack([problem.A, sparse.csr_array(b[:, None])], format="csr")[used]
+        mantissas, exponents = np.frexp(sigma[used])
+        rows = equilibration.scaled(rows, exponents, np.zeros(self.n + 1, np.int32))
+        if rows.nnz and not 1 / _RANGE < abs(rows.data).max() < _RANGE:
+            raise InputError(f"the weighted entries must lie from {1 / _RANGE:g} to {_RANGE:g}; rescale them", "A")
+        self._batch.append((rows, mantissas))
+        self.rows, self._waiting = self.rows + len(mantissas), self._waiting + rows.nnz + len(mantissas) + 100
+        if self._waiting > max(_BATCH, len(self._keys)):
+            self._absorb()
+
+    def terms(self) -> list[sparse.csr_array]:
+        """The high and low parts of the sum."""
+        self._absorb()
+        size = (self.n or 0) + 1
+        indptr = np.searchsorted(self._keys, size * np.arange(size + 1))
+        return [compact(sparse.csr_array((part, self._keys % size, indptr), (size, size))) for part in self._values]
+
+    def _absorb(self) -> None:
+        if not self._batch:
+            return
+        parts, mantissas = zip(*self._batch, strict=True)
+        roots = root_weights(np.concatenate(mantissas), True)
+        high, low = gram(sparse.vstack(parts, format="csr"), times(roots, roots))
+        new = np.repeat(np.arange(high.shape[0]) * high.shape[0], np.diff(high.indptr)) + high.indices
+        keys = np.sort(np.concatenate([self._keys, new]), kind="stable")
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+        values = np.zeros((2, 2, len(keys)))
+        values[0][:, np.searchsorted(keys, self._keys)] = self._values
+        values[1][:, np.searchsorted(keys, new)] = high.data, low.data
+        self._keys, self._values, self._batch, self._waiting = keys, plus(*values), [], 0
+
+
+def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.ndarray, options: Options) -> Solution:
+    n = B.shape[1]
+    columns = np.frexp(terms[0].diagonal()[:n])[1] // 2
+    H = [compact(equilibration.scaled(term[:n, :n], columns, columns)) for term in terms]
+    pull = np.ldexp(np.vstack([term[[n]].toarray()[:, :n] for term in terms]), -columns)
+    F = equilibration.scaled(B, np.zeros(len(d), np.int32), columns)
+    sizes = np.frexp(abs(F).max(axis=1).toarray())[1]
+    F, units = compact(equilibration.scaled(F, sizes, 0 * columns)), np.ldexp(1.0, columns.min() - columns)
+    system = System(F, np.empty((2, 0)), units, exact_scales=np.ldexp(1.0, sizes))
+    try:
+        quadratic = Quadratic(system, options, H, _NOISE, semidefinite=True)
+        answer = quadratic.solve(widen(np.ldexp(d, -sizes)), pull)
+    except Conflict as conflict:
+        raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
+    except NotDefinite as failure:
+        message = f"the rows do not determine columns {listing(failure.columns)}; add constraints or damp, or use solve"
+        raise UnboundedError(message, failure.columns) from None
+    noise = (
+        _NOISE
+        * (abs(H[0]) @ abs(answer.x[0]))
+        * np.random.default_rng(16).standard_normal(n)
+        * np.sqrt(1 + rows / n)
+        / 16
+    )
+    blur = quadratic.point.correct(noise, np.zeros(len(quadratic.kept)))[0]
+    whole = np.hstack([np.ldexp(answer.x, -columns), widen(-np.ones(1))])
+    image = residual(terms[1], whole, residual(terms[0], whole, np.zeros_like(whole)))
+    x = whole[0, :n]
+    assert answer.multipliers is not None
+    solution = Solution(
+        x=x,
+        residual=np.empty(0),
+        multipliers=np.ldexp(answer.multipliers, -sizes),
+        error_estimate=float(answer.error + ratio(norm(units * blur), norm(units * answer.x[0])) + EPS / 2),
+        constraint_violation=float(abs(residual(B, widen(x), widen(d))[0]).max(initial=0.0)),
+        rank=n,
+        dof=rows + len(quadratic.kept) - n,
+        sum_of_squares=max(0.0, -float(cancelling_product(compact(whole[:1]), image)[0])),
+        dependent_rows=np.empty(0, int),
+        method=answer.method,
+        backend=answer.backend,
+        history=answer.history,
+    )
+    return checked(solution, "The rows are too ill-conditioned to be summed; use solve.")
