@@ -19,14 +19,16 @@ from .errors import (
 )
 
 if TYPE_CHECKING:
-    from . import fem, gallery, io
-    from .api import factorize, solve
+    from . import dense, fem, gallery, geodesy, io
+    from .api import factorize, solve, solve_indefinite
+    from .blocked import solve_blocked
     from .factor import Factor
     from .qp import solve_qp
     from .selection import Selection, stepwise
     from .solution import Optimality, QuadraticSolution, Solution, Step
     from .sphere import solve_norm_constrained
     from .streaming import solve_streamed
+    from .total import solve_total
 
 __version__ = "0.1.0"
 
@@ -48,26 +50,33 @@ __all__ = [
     "SparseLsqError",
     "Step",
     "UnboundedError",
+    "dense",
     "factorize",
     "fem",
     "gallery",
+    "geodesy",
     "io",
     "solve",
+    "solve_blocked",
+    "solve_indefinite",
     "solve_norm_constrained",
     "solve_qp",
     "solve_streamed",
+    "solve_total",
     "stepwise",
 ]
 
 # Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
 _HOMES = {
-    "api": ("factorize", "solve"),
+    "api": ("factorize", "solve", "solve_indefinite"),
+    "blocked": ("solve_blocked",),
     "factor": ("Factor",),
     "qp": ("solve_qp",),
     "selection": ("Selection", "stepwise"),
     "solution": ("Optimality", "QuadraticSolution", "Solution", "Step"),
     "sphere": ("solve_norm_constrained",),
     "streaming": ("solve_streamed",),
+    "total": ("solve_total",),
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,17 +1,19 @@
-"""The two main front doors: `solve` and `factorize`."""
+"""The main front doors: `solve`, `factorize` and `solve_indefinite`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from . import validation
 from .errors import InputError, MethodError
 from .factor import Factor, checked, right_hand_sides
 from .limits import Limits
+from .model import Model
 from .options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from .problem import validated
-from .solution import Solution, side_by_side
+from .solution import Solution, first_column, side_by_side
 from .state import State
 from .threads import restrained
 from .validation import Matrix
@@ -36,6 +38,7 @@ def solve(
     minimum_norm: bool = True,
     rank_tol: float | None = None,
     dependence_tol: float | None = None,
+    noise: float | None = None,
     mu: float | None = None,
     refine: bool = True,
     max_iterations: int = 40,
@@ -62,6 +65,7 @@ def solve(
         minimum_norm: If False, a rank-deficient problem gets a basic solution, with n - rank zeros.
         rank_tol: Singular values of the equilibrated, unweighted rows below this share of the largest count as zero.
         dependence_tol: For "cod" and "layered": a row of which only this share remains depends on heavier rows.
+        noise: For "svd": the weighted A is known only to within this Frobenius norm, and gets the least such rank.
         mu: The weight of the rows of B as they are given, for the methods that weight them.
         refine: If False, the result is that of the weighted problem, x(mu), without correction.
         max_iterations: The cap on the steps of refinement.
@@ -87,6 +91,13 @@ def solve(
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, cov, damp)
     b, d, single = right_hand_sides(problem, b, d)
+    if noise is not None:
+        if method != "svd" or inequality is not None or bounds is not None:
+            raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
+        from . import truncation
+
+        solution, doubt = truncation.solve(problem, b, d, options, noise)
+        return checked(first_column(solution) if single else solution, doubt)
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
         return Factor(State(problem, options))._solve(b, d, single)
@@ -134,6 +145,39 @@ def factorize(
     if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
     return Factor(State(validated(A, equality, sigma, weights, cov, damp), options))
+
+
+def solve_indefinite(
+    A: Matrix,
+    b: ArrayLike,
+    signs: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    equality: tuple[Matrix, ArrayLike] | None = None,
+    method: Literal["auto", "antitriangular"] = "auto",
+    backend: Backend = "auto",
+    refine: bool = True,
+    progress: Progress | None = None,
+) -> Solution:
+    """Minimise the sum of signs * (b - A x)**2, weighted, subject to B x = d. Each sign is 1 or -1.
+
+    "antitriangular" is dense. "auto" takes it for dense matrices, and otherwise a sparse factorization of the
+    optimality conditions. Only the first can run with `refine=False`. The other arguments are those of `solve`.
+
+    Raises:
+        InputError: An argument is not valid, or B does not have full row rank.
+        UnboundedError: A' diag(signs) A is not positive definite on the null space of B, so there is no minimum.
+    """
+    options = Options(method, backend, refine=refine, progress=progress, methods=("auto", "antitriangular"))
+    B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
+    problem = validated(A, B, sigma, weights, None, 0.0)
+    signs = validation.per_row(signs, "signs", problem.A.shape[0])
+    validation.refuse_where(abs(signs) != 1, signs, "signs", "a sign is 1 or -1; put sizes in weights")
+    b, d, single = right_hand_sides(problem, b, d)
+    model = Model(replace(problem, signs=signs), options if refine else replace(options, method="antitriangular"))
+    solution, doubt = model.solve(b, d)
+    return checked(first_column(solution) if single else solution, doubt)
 
 
 def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:

@@ -26,6 +26,7 @@ class Assembly:
         self.exact_rows = np.flatnonzero(deviations == 0)
         self._empty_rows = np.flatnonzero((deviations > 0) & ~counts)
         self._empty_deviations = deviations[self._empty_rows]
+        self._empty_signs = 1.0 if problem.signs is None else problem.signs[self._empty_rows]
         self._damp, self._damped = problem.damp, n if problem.damp else 0
         self.observations = int(((deviations > 0) & np.isfinite(deviations)).sum()) + self._damped
         parts = [A if len(self.soft_rows) == m else A[self.soft_rows]]
@@ -53,6 +54,7 @@ class Assembly:
             correlation,
             np.ldexp(1.0, np.clip(self.row_exponents[soft:] - self.weight_exponent, -1000, 1000)),
             np.concatenate([self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(B.shape[0], m + 1)]),
+            None if problem.signs is None else problem.signs[self.soft_rows],
         )
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, int]:
@@ -76,7 +78,7 @@ class Assembly:
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             empty = r[system.soft :] / self._empty_deviations
             r = np.ldexp(r[: system.soft], self.weight_exponent - self.row_exponents[: system.soft])
-            return float(system.squares(r) + empty @ empty)
+            return float(system.squares(r) + empty @ (self._empty_signs * empty))
 
     def multipliers(self, y: np.ndarray, exponent: int) -> np.ndarray:
         """The multipliers of the rows of B, from those of all exact rows."""

@@ -20,6 +20,7 @@ def real_problem(problem: Problem) -> Problem:
         B=real_matrix(problem.B),
         sigma=doubled(problem.sigma),
         weights=doubled(problem.weights),
+        signs=doubled(problem.signs),
         cov=None if problem.cov is None else real_matrix(problem.cov),
     )
 

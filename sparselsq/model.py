@@ -16,6 +16,7 @@ from .options import Options
 from .precise import EPS, residual
 from .problem import Problem
 from .redundancy import Conflict
+from .signed import Signed
 from .solution import Solution
 from .solver import Solver
 from .system import Answer
@@ -51,8 +52,10 @@ class Model:
         self.assembly = Assembly(self.real, self.width)
         with restrained():
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
-        wide = None if self._start else Wide.of(self.assembly.system, options)
-        self._direct: Solver | Wide = wide or self.solver
+        system = self.assembly.system
+        signed = None if problem.signs is None else Signed(system, options, self._constraint_names, self.width)
+        wide = None if self._start or signed else Wide.of(system, options)
+        self._direct: Solver | Wide | Signed = signed or wide or self.solver
         self.is_wide = wide is not None
         self.rank = self._direct.rank // self.width
         if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
@@ -66,7 +69,7 @@ class Model:
     @cached_property
     def dof(self) -> int:
         """Observations, damping terms and independent constraints, less the rank."""
-        exact = self.assembly.system.exact if self.is_wide else len(self.solver.kept)
+        exact = len(self.solver.kept) if isinstance(self._direct, Solver) else self.assembly.system.exact
         return (self.assembly.observations + exact) // self.width - self.rank
 
     def undetermined(self) -> np.ndarray:
@@ -128,15 +131,23 @@ class Model:
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)
 
-    def _conflict_error(self, rows: np.ndarray) -> ConflictError:
+    def _constraint_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The System's exact rows as rows of A and of B."""
         held = self.assembly.exact_rows
-        of_A = np.unique(held[rows[rows < len(held)]] // self.width)
-        of_B = np.unique((rows[rows >= len(held)] - len(held)) // self.width)
+        of_A, of_B = held[rows[rows < len(held)]], rows[rows >= len(held)] - len(held)
+        return np.unique(of_A // self.width), np.unique(of_B // self.width)
+
+    def _constraint_names(self, rows: np.ndarray) -> str:
+        of_A, of_B = self._constraint_rows(rows)
         names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
         names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
+        return " and ".join(names)
+
+    def _conflict_error(self, rows: np.ndarray) -> ConflictError:
+        of_A, of_B = self._constraint_rows(rows)
         fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
         return ConflictError(
-            f"the constraints conflict: {' and '.join(names)} {fault}. Correct or remove one, "
+            f"the constraints conflict: {self._constraint_names(rows)} {fault}. Correct or remove one, "
             "or pass on_conflict='lstsq' to meet them as closely as possible",
             of_B,
             of_A,

@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 
-Method = Literal["auto", "weighting", "cholesky", "layered", "cod", "augmented", "lcp", "interior"]
+Method = Literal[
+    "auto", "weighting", "cholesky", "layered", "cod", "augmented", "nullspace", "lagrange", "mgs", "svd", "lcp",
+    "interior",
+]  # fmt: skip
 Backend = Literal["auto", "suitesparse", "builtin"]
 Ordering = Literal["auto", "colamd", "amd", "metis", "natural"]
 RowOrder = Literal["auto", "constraints_first", "constraints_last", "weight", "leftmost", "given"]
@@ -48,9 +51,10 @@ class Options:
     dependence_tol: float | None = None
     minimum_norm: bool = True
     progress: Progress | None = None
+    methods: tuple[str, ...] = METHODS + SEARCHES  # those that the front door offers
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS + SEARCHES)
+        check_choice("method", self.method, self.methods)
         check_choice("backend", self.backend, BACKENDS)
         check_choice("row_order", self.row_order, ROW_ORDERS)
         check_choice("on_conflict", self.on_conflict, get_args(OnConflict))

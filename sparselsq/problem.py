@@ -21,6 +21,7 @@ class Problem:
     weights: np.ndarray | None = None
     cov: sparse.csr_array | None = None
     damp: float = 0.0
+    signs: np.ndarray | None = None  # of the rows' terms, for an indefinite problem
 
     @property
     def is_complex(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .errors import MemoryLimitError
-from .methods import Route, cholesky, weighting
+from .methods import Route, cholesky, classical, weighting
 from .methods.augmented import Augmented
 from .methods.cod import Cod
 from .methods.deferred import USABLE, Deferred, in_range
@@ -18,6 +18,7 @@ from .precise import EPS
 from .system import Answer
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
+_DIRECT |= dict.fromkeys(classical.DECOMPOSITIONS, classical.factor)
 _GOOD = 8 * EPS  # an error estimate above this sends `auto` on to the next method
 _QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
 _DENSE_LIMIT = 3000  # unknowns up to which a dense factor is a cheap cure when the correction for dense rows fails

@@ -6,40 +6,25 @@ a lower bound (Moré and Sorensen, 1983). If b has no part along the least eigen
 radius all the way to the pole. That is the hard case, and the eigenvector makes up the rest.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from .errors import ConvergenceError
-from .kernels.doubledouble import widen
-from .methods.saddle_point import Known
+from .kernels.doubledouble import times, widen
 from .options import Options
-from .precise import EPS, cancelling_product, compact, norm, ratio, residual
-from .quadratic import NotDefinite, Quadratic
+from .precise import EPS, cancelling_product, norm, ratio, residual
+from .shifted import Shifted, Trial
 from .system import Answer, System
 
 _STEPS = 150
-_INVERSE_STEPS = 8
-_NEAR = 1e-4  # the least share of the bracket that a step towards the pole leaves
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """x(t) and inverse(A'W A + t I) x, both times the System's units, so that their norms are the caller's."""
-
-    t: float
-    x: np.ndarray
-    slope: np.ndarray
-    answer: Answer
-    quadratic: Quadratic
+_TRACE = 1e-20
 
 
 class Secular:
     def __init__(self, system: System, g: np.ndarray, radius: float, options: Options) -> None:
-        self._system, self._g, self._radius, self._options = system, g, radius, options
-        self._weakest = np.random.default_rng(14).standard_normal(system.n)
-        self._known: Known | None = None
+        self._system, self._g, self._radius = system, g, radius
+        self._shifted = Shifted(system, g, options)
 
     def solve(self, shrink: bool) -> tuple[Answer, float]:
         """The answer and t, which is positive if the solution without the constraint must `shrink`."""
@@ -48,7 +33,7 @@ class Secular:
         low, high = (0.0, pull / radius) if shrink else (-np.inf, 0.0)
         t, last = high / 1000, None
         for _ in range(_STEPS):
-            if (trial := self._trial(t)) is None:
+            if (trial := self._shifted.trial(t)) is None:
                 low, margin = t, 0.5
             else:
                 last, length = trial, norm(trial.x)
@@ -56,7 +41,7 @@ class Secular:
                 if abs(length - radius) <= 2 * EPS * radius or abs(step) <= EPS * abs(t):
                     break
                 high = t if length < radius else high
-                pole, margin = (-np.inf, 0.001) if shrink else self._pole(trial)
+                pole, margin = (-np.inf, 0.001) if shrink else self._shifted.pole(trial)
                 if t + step > max(low, pole):
                     low, margin = t + step, 0.0
                 low = max(low, pole)
@@ -79,50 +64,26 @@ class Secular:
         assert last is not None
         return self._onto_sphere(last, shrink), last.t
 
-    def _trial(self, t: float) -> _Trial | None:
-        system = self._system
-        curvature = compact(sparse.diags_array(t * system.units**2))
-        try:
-            quadratic = Quadratic(system, self._options, [curvature], 0.0, t >= 0, self._known)
-        except NotDefinite:
-            return None
-        answer, self._known = quadratic.solve(self._g), quadratic.point.known
-        x = system.units * answer.x[0]
-        return _Trial(t, x, self._inverse(quadratic, x), answer, quadratic)
-
-    def _inverse(self, quadratic: Quadratic, v: np.ndarray) -> np.ndarray:
-        units = self._system.units
-        return units * quadratic.solve(np.zeros_like(self._g), widen(units * v)).x[0]
-
-    def _pole(self, trial: _Trial) -> tuple[float, float]:
-        """A lower bound of the pole by inverse iteration, and its likely error as a share of its distance from t."""
-        v = self._weakest / norm(self._weakest)
-        for _ in range(_INVERSE_STEPS):
-            w = self._inverse(trial.quadratic, v)
-            distance, v, change = (v @ w) / (w @ w), w / norm(w), norm(w / norm(w) - v)
-            if change <= 100 * EPS:
-                break
-        self._weakest = v
-        return trial.t - distance, float(np.clip(change, _NEAR, 0.5))
-
-    def _onto_sphere(self, trial: _Trial, shrink: bool) -> Answer:
+    def _onto_sphere(self, trial: Trial, shrink: bool) -> Answer:
         """The last bit of the way: along the curve x(t), or in the hard case along the eigenvector."""
         system, x, radius = self._system, trial.x, self._radius
         gap = (radius - norm(x)) * (radius + norm(x))
         hard = not shrink and abs(gap) > 100 * EPS * abs(trial.t) * (x @ trial.slope) + 8 * EPS * radius**2
-        if hard:
-            self._pole(trial)
-        v = self._weakest if hard else trial.slope / norm(trial.slope)
+        if hard:  # among equally weak directions, the least trace of b decides
+            self._shifted.weakest = trial.slope / (norm(trial.slope) or 1.0) + _TRACE * self._shifted.weakest
+            self._shifted.pole(trial)
+        v = self._shifted.weakest if hard else trial.slope / norm(trial.slope)
         along = float(x @ v)
         x = x + v * gap / (along + np.copysign(np.sqrt(max(along**2 + gap, 0.0)), along))
         answer = replace(trial.answer, x=widen(x / system.units))
         # What the move leaves of the gradient, other than along x, must be mere rounding of x.
         r = residual(system.F, answer.x, self._g)
-        left = cancelling_product(system.transposed, system.forces(r)) / system.units - trial.t * x
+        pull = times(widen(-trial.t * system.units**2), answer.x)
+        left = cancelling_product(system.transposed, system.forces(r), pull) / system.units
         M = abs(system.weighted(np.empty(0)))
         if norm(left) > 1e3 * EPS * (norm((M @ abs(answer.x[0])) @ M / system.units) + abs(trial.t) * radius):
             return replace(answer, error=np.inf)
         if not hard:
             return replace(answer, error=answer.error + EPS * (1 + ratio(norm(x - trial.x), abs(along))))
-        rest = self._inverse(trial.quadratic, left - v * (v @ left))
+        rest = self._shifted.inverse(trial.quadratic, left - v * (v @ left))
         return replace(answer, error=answer.error + EPS + norm(rest - v * (v @ rest)) / radius)

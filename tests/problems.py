@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import scipy.io
+import scipy.linalg
 from scipy import sparse
 
 from sparselsq import gallery
@@ -85,3 +86,29 @@ def block_covariance(m, seed, size=3):
     rng = np.random.default_rng(seed)
     roots = [rng.standard_normal((k, k + 2)) for k in np.diff([*range(0, m, size), m])]
     return sparse.csr_array(sparse.block_diag([root @ root.T for root in roots]))
+
+
+def indefinite(kappa_A, kappa_B, c1=1.0, c2=1.0, n=50, s=20, p=60, q=40, seed=0):
+    """The test problem of Mastronardi and Van Dooren, §4: A, b, signs, B, d, and the x from which it was built."""
+    rng = np.random.default_rng(seed)
+
+    def orthogonal(size):
+        return np.linalg.qr(rng.standard_normal((size, size)))[0]
+
+    # A signs-orthogonal matrix of condition 10, from its hyperbolic CS decomposition (Higham, 2003).
+    pairs = np.arange(min(p, q))
+    angles, H = np.log(10) / 2 * rng.random(len(pairs)), np.eye(p + q)
+    H[pairs, pairs] = H[p + pairs, p + pairs] = np.cosh(angles)
+    H[pairs, p + pairs] = H[p + pairs, pairs] = -np.sinh(angles)
+    left, right = (scipy.linalg.block_diag(orthogonal(p), orthogonal(q)) for _ in range(2))
+    A = (left @ H @ right)[:, :n] * np.geomspace(1, 1 / kappa_A, n) @ orthogonal(n)
+    A /= np.linalg.norm(A, 2)
+    B = orthogonal(s) * np.geomspace(1, 1 / kappa_B, s) @ orthogonal(n)[:s]
+    signs, x = np.repeat([1.0, -1.0], [p, q]), c1 * rng.standard_normal(n)
+    unseen = np.linalg.qr(A @ np.linalg.qr(B.T, "complete")[0][:, s:], "complete")[0][:, n - s :]
+    return A, A @ x + signs * (c2 * unseen @ rng.standard_normal(unseen.shape[1])), signs, B, B @ x, x
+
+
+def augmented(A, signs, B):
+    s, (m, n) = len(B), A.shape
+    return np.block([[np.zeros((s, s + m)), B], [np.zeros((m, s)), np.diag(signs), A], [B.T, A.T, np.zeros((n, n))]])

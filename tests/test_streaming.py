@@ -20,9 +20,10 @@ def test_blocks_give_the_solution_of_the_whole(p, condition, tolerance):
         sq.solve_streamed(blocks, equality=(e.B, e.d)),
         sq.solve(e.A, e.b, sigma=sigma, equality=(e.B, e.d)),
     )
-    oracle.check(solution, oracle.solve(e.A, e.b, e.B, e.d, sigma=sigma), tolerance)
+    x, multipliers = oracle.solve(e.A, e.b, e.B, e.d, sigma=sigma, multipliers=True)
+    oracle.check(solution, x, tolerance)
     assert solution.variance_factor == pytest.approx(whole.variance_factor, rel=1e-9)
-    np.testing.assert_allclose(solution.multipliers, whole.multipliers, rtol=1e-7)
+    np.testing.assert_allclose(solution.multipliers, multipliers, rtol=1e-7)
 
 
 def test_memory_does_not_grow_with_the_rows():

@@ -26,6 +26,7 @@ from ..precise import EPS
 from ..system import Answer
 from .corrections import Corrections
 from .deferred import in_range
+from .dense import divide
 from .stiff import Rows
 
 _STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
@@ -147,30 +148,24 @@ class _Decomposition:
         return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped, clear)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        fixed = _divide(self.E, b[self.exact], lower=True)
+        fixed = divide(self.E, b[self.exact], lower=True)
         if not len(self.U):
             return self.Q @ fixed
         rest = (self.weights * b[self.soft] - self.C @ fixed)[:, None]
         rest = linalg.lapack.dormqr("L", "T", *self.reflectors, rest, 64)[0][: len(self.U), 0]
-        return self.Q @ np.concatenate([fixed, _divide(self.U, rest, lower=False)])
+        return self.Q @ np.concatenate([fixed, divide(self.U, rest, lower=False)])
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `corrections`."""
         p, rows = len(self.exact), self.exact - len(self.soft)
-        h, fixed = gradient @ self.Q, _divide(self.E, gap[rows], lower=True)
+        h, fixed = gradient @ self.Q, divide(self.E, gap[rows], lower=True)
         moved, free = self.C @ fixed, np.empty(0)
         if len(self.U):
             rotated = linalg.lapack.dormqr("L", "T", *self.reflectors, moved[:, None], 64)[0]
-            fit = _divide(self.U.T, h[p:], lower=True)
-            free = _divide(self.U, fit - rotated[: len(fit), 0], lower=False)
+            fit = divide(self.U.T, h[p:], lower=True)
+            free = divide(self.U, fit - rotated[: len(fit), 0], lower=False)
             rotated[: len(fit), 0] = fit
             moved = linalg.lapack.dormqr("L", "N", *self.reflectors, rotated, 64)[0][:, 0]
         dy = np.empty(p)
-        dy[rows] = _divide(self.E.T, moved @ self.C - h[:p], lower=False)
+        dy[rows] = divide(self.E.T, moved @ self.C - h[:p], lower=False)
         return self.Q @ np.concatenate([fixed, free]), dy
-
-
-def _divide(T: np.ndarray, b: np.ndarray, lower: bool) -> np.ndarray:
-    if not T.diagonal().all():
-        return np.full(len(b), np.inf)
-    return linalg.solve_triangular(T, b, lower=lower, check_finite=False)

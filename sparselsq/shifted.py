@@ -1,0 +1,63 @@
+"""The family x(t) with (A'W A + t I) x = A'W b, for t above the pole at minus the least eigenvalue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .kernels.doubledouble import widen
+from .methods.saddle_point import Known
+from .options import Options
+from .precise import EPS, compact, norm
+from .quadratic import NotDefinite, Quadratic
+from .system import Answer, System
+
+_INVERSE_STEPS = 8
+_NEAR = 1e-4  # the least share of the distance that a step towards the pole leaves
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """x(t) and inverse(A'W A + t I) x, both times the System's units, so that their norms are the caller's."""
+
+    t: float
+    x: np.ndarray
+    slope: np.ndarray
+    answer: Answer
+    quadratic: Quadratic
+
+
+class Shifted:
+    """`weakest` is the eigenvector at the pole, as far as the calls of `pole` have found it."""
+
+    def __init__(self, system: System, g: np.ndarray, options: Options) -> None:
+        self._system, self._g, self._options = system, g, options
+        self.weakest = np.random.default_rng(14).standard_normal(system.n)
+        self._known: Known | None = None
+
+    def trial(self, t: float) -> Trial | None:
+        """None if t is not above the pole."""
+        system = self._system
+        curvature = compact(sparse.diags_array(t * system.units**2))
+        try:
+            quadratic = Quadratic(system, self._options, [curvature], 0.0, t >= 0, self._known)
+        except NotDefinite:
+            return None
+        answer, self._known = quadratic.solve(self._g), quadratic.point.known
+        x = system.units * answer.x[0]
+        return Trial(t, x, self.inverse(quadratic, x), answer, quadratic)
+
+    def inverse(self, quadratic: Quadratic, v: np.ndarray) -> np.ndarray:
+        units = self._system.units
+        return units * quadratic.solve(np.zeros_like(self._g), widen(units * v)).x[0]
+
+    def pole(self, trial: Trial) -> tuple[float, float]:
+        """A lower bound of the pole by inverse iteration, and its likely error as a share of its distance from t."""
+        v = self.weakest / norm(self.weakest)
+        for _ in range(_INVERSE_STEPS):
+            w = self.inverse(trial.quadratic, v)
+            distance, v, change = (v @ w) / (w @ w), w / norm(w), norm(w / norm(w) - v)
+            if change <= 100 * EPS:
+                break
+        self.weakest = v
+        return trial.t - distance, float(np.clip(change, _NEAR, 0.5))

@@ -1,0 +1,140 @@
+"""The front door `solve_total`.
+
+The solution minimises the indefinite sum |b - A x|^2 - s |x|^2, where s is the square of the least singular value of
+[A, b]. That s is the root of f(s) = min (|b - A x|^2 - s (1 + |x|^2)), which is concave and has a pole at the square
+of the least singular value of A. There is a solution only if the root comes before the pole (Golub and Van Loan, 1980).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import validation
+from .assembly import Assembly
+from .errors import ConvergenceError, UnboundedError, listing
+from .factor import checked
+from .kernels.doubledouble import accumulate, times, widen
+from .options import Backend, Options, Progress
+from .precise import EPS, cancelling_product, norm, ratio, residual
+from .problem import validated
+from .shifted import Shifted, Trial
+from .solution import Solution
+from .system import Answer, System
+from .threads import restrained
+from .validation import Matrix
+
+_STEPS = 100
+_CLOSE = 1e-9  # a step of this share of the distance to the pole is taken along the tangent, and leaves its square
+_APART = 64 * EPS  # a root that is relatively nearer to the pole cannot be told from it
+_PRESENT = 1e-3
+
+
+def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress: Progress | None = None) -> Solution:
+    """Total least squares: the x with (A + E) x = b + f for the least |[E, f]| in the Frobenius norm.
+
+    Every entry of A and b is taken to be equally uncertain, zeros too, so scale the columns first. The solution's
+    `sum_of_squares` is |[E, f]|^2, and its `residual` is b - A x.
+
+    Raises:
+        UnboundedError: There is no solution, or no single one.
+    """
+    problem, options = validated(A, None, None, None, None, 0.0), Options(backend=backend)
+    (m, n), b = problem.A.shape, validation.vector(b, "b", problem.A.shape[0], "A")
+    validation.refuse_complex("solve_total", A=problem.A, b=b)
+    assembly = Assembly(problem)
+    g, exponent = assembly.right_hand_side(b, np.empty(0))
+    shift = int(assembly.column_exponents.min()) if n else 0
+    # In the System's scaling: the 1 of the denominator's square root, and the part of b in the empty rows of A.
+    one = float(np.ldexp(1.0, shift - exponent))
+    stray = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
+    with restrained():
+        Options(progress=progress).report("finding the least singular value")
+        answer = _Root(assembly.system, g, one, stray, options).solve()
+    x = assembly.unknowns(answer.x, exponent)
+    r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
+    solution = Solution(
+        x=x[0].copy(),
+        residual=r,
+        multipliers=np.empty(0),
+        error_estimate=float(answer.error + EPS / 2),
+        constraint_violation=0.0,
+        rank=n,
+        dof=m - n,
+        sum_of_squares=float(np.square(norm(r) / np.hypot(1, norm(x[0])))),
+        dependent_rows=np.empty(0, int),
+        method=answer.method,
+        backend=answer.backend,
+        history=answer.history,
+    )
+    return checked(solution, "The least singular values of A and of [A, b] are too close.")
+
+
+class _Root:
+    def __init__(self, system: System, g: np.ndarray, one: float, stray: np.ndarray, options: Options) -> None:
+        self._system, self._g, self._one, self._stray = system, g, one, stray
+        self._shifted = Shifted(system, g, options)
+
+    def solve(self) -> Answer:
+        last, s, pole = None, 0.0, np.inf
+        for _ in range(_STEPS):
+            trial = self._shifted.trial(-s)
+            if trial is None and last is None:
+                raise UnboundedError(
+                    "A does not have full column rank, so total least squares has no single solution. "
+                    "Remove the dependent columns; sparselsq.solve names them"
+                )
+            if trial is None:
+                assert last is not None
+                bound, margin = self._shifted.pole(last)
+                pole = min(s, -bound)
+                s = pole - (0.5 if pole == s else margin) * (pole + last.t)
+            else:
+                last, step = trial, self._step(trial)
+                if abs(step) * norm(trial.slope) <= _CLOSE * norm(trial.x) and abs(step) <= _CLOSE * (s or np.inf):
+                    if s or not step:
+                        return self._finished(trial, step)
+                if s + step == s:
+                    return self._finished(trial, step)
+                if s + step >= pole:
+                    bound, margin = self._shifted.pole(trial)
+                    pole = min(pole, -bound)
+                    step = (1 - margin) * (pole - s)
+                s = max(s + step, 0.0)
+            if np.isfinite(pole) and pole + last.t <= _APART * pole:
+                raise self._no_solution()
+        raise ConvergenceError("the least singular value of [A, b] was not found; A is too ill-conditioned")
+
+    def _step(self, trial: Trial) -> float:
+        """To the root of the model of f with one pole that matches two derivatives."""
+        system, x = self._system, trial.answer.x
+        r = times(system.root_weights, residual(system.F, x, self._g))
+        r, z = np.hstack([r, widen(self._stray)]), np.hstack([system.units * x, widen(np.array([self._one]))])
+        terms, factors = np.hstack([r, z]), np.hstack([r, times(widen(np.full(z.shape[1], trial.t)), z)])
+        f = cancelling_product(sparse.csr_array(terms.reshape(1, -1)), np.tile(factors, 2))[0]
+        squares, base = trial.x @ trial.x, self._one**2
+        bend = ratio(trial.x @ trial.slope, squares)  # the inverse of the distance to the model's pole
+        middle = base + squares + f * bend
+        root = np.sqrt(max(middle**2 - 4 * base * bend * f, 0.0))
+        return float(2 * f / (middle + root) if middle > 0 else (middle - root) / (2 * base * bend))
+
+    def _finished(self, trial: Trial, step: float) -> Answer:
+        x, change = trial.answer.x.copy(), step * trial.slope
+        if trial.t:
+            # The tangent leaves the change times this share. A root this near to the pole may lie beyond it.
+            distance = trial.t - self._shifted.pole(trial)[0]
+            if distance <= _APART * -trial.t:
+                raise self._no_solution()
+        accumulate(x, change / self._system.units)
+        share = abs(step) / distance if trial.t else 0.0
+        return replace(trial.answer, x=x, error=trial.answer.error + 4 * share * ratio(norm(change), norm(trial.x)))
+
+    def _no_solution(self) -> UnboundedError:
+        weakest = abs(self._shifted.weakest)
+        columns = np.flatnonzero(weakest > _PRESENT * weakest.max())
+        return UnboundedError(
+            "total least squares has no solution here, or no single one: the least singular value of A is no larger "
+            f"than that of [A, b], along columns {listing(columns)}. Remove one of them, or use sparselsq.solve",
+            columns,
+        )
