@@ -60,7 +60,7 @@ def program(folder, name, optimum):
 def programs(options):
     heading("Time, error of the optimum", "sparselsq", "PIQP", "Clarabel")
     lines = list(csv.reader((Path(options.data) / "qp" / "optima.csv").read_text().splitlines()))[1:]
-    ratios = [program(Path(options.data), line[0], float(line[-1])) for line in lines]
+    ratios = [program(Path(options.data), line[0], float(line[1])) for line in lines]
     means = np.exp(np.log([ratio for ratio in ratios if ratio is not None]).mean(axis=0))
     row("geometric mean against PIQP", *(f"{mean:.2f}" for mean in means))
 

@@ -3,7 +3,6 @@
 python benchmarks/spread_plot.py
 """
 
-import sys
 import warnings
 from pathlib import Path
 
@@ -19,7 +18,6 @@ DECADES = np.arange(0, 44, 4)
 
 
 def main():
-    sys.path.insert(0, str(ROOT / "tests"))
     import oracle
 
     warnings.simplefilter("ignore", sq.AccuracyWarning)

@@ -97,15 +97,15 @@ def refuse_complex(function: str, **arrays: Any) -> None:
             raise InputError(f"{name} is complex, but {function} takes real data only", name)
 
 
-def per_row(value: Any, name: str, rows: int) -> np.ndarray:
-    """One real number for each row, from as many numbers or from a single one. Infinity passes, NaN does not."""
+def per_row(value: Any, name: str, rows: int, nan: bool = False) -> np.ndarray:
+    """One real number for each row, from as many numbers or from a single one. Infinity passes, and NaN if allowed."""
     array = numbers(value, name)
     if np.iscomplexobj(array):
         raise InputError(f"{name} must be real", name)
     if array.ndim and array.shape not in ((rows,), (rows, 1)):
         raise InputError(f"{name} has shape {array.shape}; give one number, or one for each of {rows} rows", name)
     array = np.array(np.broadcast_to(array.ravel(), rows))
-    refuse_where(np.isnan(array), array, name, "every entry must be a number")
+    refuse_where(np.isnan(array) & (not nan), array, name, "every entry must be a number")
     return array
 
 

@@ -1,19 +1,16 @@
-"""Results: the checks on output files, JSON, and the printed summary."""
+"""Results: the checks on output files, and the printed summary."""
 
-import json
-import math
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, TextIO
 
 import numpy as np
 
 from ..errors import InputError
-from ..io.atomic import check_writable, replacing
+from ..io.atomic import check_writable
+from ..io.json_files import STANDARD_OUTPUT
 from ..solution import Solution
-
-STANDARD_OUTPUT = "-"
-FORMAT_VERSION = 1
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -30,16 +27,6 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.", "output") from error
         taken.append((path, "another output"))
-
-
-def write_json(path: str, fields: Mapping[str, Any]) -> None:
-    """Write strict JSON, in which a number that is not finite becomes null."""
-    text = json.dumps(_plain({"format_version": FORMAT_VERSION, **fields}), allow_nan=False)
-    if path == STANDARD_OUTPUT:
-        print(text)
-    else:
-        with replacing(path) as stream:
-            stream.write(f"{text}\n".encode())
 
 
 def summary(A: Any, constraints: int, solution: Solution, seconds: float, compiled: bool) -> dict[str, str]:
@@ -63,20 +50,17 @@ def residual_norm(solution: Solution) -> float:
 def print_table(rows: Mapping[str, str], file: TextIO | None = None) -> None:
     width = max(map(len, rows))
     for name, value in rows.items():
-        print(f"{name:<{width}}  {value}", file=file)
+        for k, line in enumerate(value.split("\n")):
+            print(f"{'' if k else name:<{width}}  {printable(line, file)}", file=file)
+
+
+def printable(text: str, file: TextIO | None) -> str:
+    """Names come from files: they must neither steer the terminal nor fail in its encoding."""
+    encoding = getattr(file or sys.stdout, "encoding", None) or "utf-8"
+    return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.isfile(first) and os.path.samefile(first, second)
     return os.path.realpath(first) == os.path.realpath(second)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

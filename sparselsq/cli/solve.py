@@ -14,14 +14,16 @@ import numpy as np
 
 from .. import solve
 from ..errors import InputError
-from ..io import read_matrix, read_problem, read_vector, write_matrix
+from ..io import json_files, read_matrix, read_problem, read_vector, write_matrix
+from ..io.json_files import STANDARD_OUTPUT
 from ..options import BACKENDS, METHODS, ORDERINGS
 from ..solution import Solution
-from .outputs import STANDARD_OUTPUT, check_outputs, print_table, residual_norm, summary, write_json
+from .outputs import check_outputs, print_table, residual_norm, summary
 from .reporter import Reporter
 
 SUMMARY = "solve a least-squares problem from files"
 
+FORMAT_VERSION = 1
 _SHOWN = 6  # entries of x that are printed when it is not saved
 
 
@@ -79,7 +81,8 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
         write_matrix(arguments.output, solution.x)
     reporter.finish()
     if arguments.json is not None:
-        write_json(arguments.json, _report(A, constraints, solution, seconds, reporter.warnings))
+        report = _report(A, constraints, solution, seconds, reporter.warnings)
+        json_files.write(arguments.json, FORMAT_VERSION, json_files.plain(report))
     elif arguments.output is None:
         table["x"] = _preview(solution.x)
     print_table(table, sys.stderr if arguments.json == STANDARD_OUTPUT else None)

@@ -50,7 +50,8 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
     ends, held = np.cumsum([len(part.lower) for part in parts]), lower == upper
     # A limit on a single dof is a bound, which costs no row, unless the dof has another one.
     dofs = np.append(rows.indices, 0)[rows.indptr[:-1]]
-    bound = ~held & (np.diff(rows.indptr) == 1) & (rows.sum(axis=1) == 1)
+    single = (np.diff(rows.indptr) == 1) & (rows.sum(axis=1) == 1)
+    bound = ~held & single
     bound &= np.bincount(dofs[bound], minlength=size)[dofs] == 1
     general, bounds = ~held & ~bound, np.full((2, size), [[-np.inf], [np.inf]])
     bounds[:, dofs[bound]] = lower[bound], upper[bound]
@@ -76,6 +77,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
         if error.argument != "P":
             raise
         raise InputError(str(error).replace("P", "K"), "K", error.index) from None
+    solution.x[dofs[held & single]] = lower[held & single]  # a prescribed 0 would otherwise come out as 1e-32
     z = np.empty(len(lower))
     z[held], z[general] = solution.multipliers, solution.inequality_multipliers
     z[bound] = solution.bound_multipliers[dofs[bound]]

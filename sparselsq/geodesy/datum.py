@@ -1,0 +1,130 @@
+"""The motions of a network that its observations cannot see, and the inner constraints that stop them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from . import records as r
+from .equations import Equations
+
+_UNSEEN = 1e-9  # metres by which a motion of a metre changes the observations, if only by rounding
+_HELD = 1e-6  # the least share of a motion that the datum points must show
+_LOOSE = "its part of the network is not connected to the datum, or can move against it"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A connected set of unknowns with a defect. `columns` ascend, so its coordinates precede its orientations."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    defect: int
+
+
+class Datum:
+    """`loose` lists the columns of the parts that have a defect and nothing to stop it."""
+
+    def __init__(self, equations: Equations, A: sparse.csr_array, levers: np.ndarray) -> None:
+        self._equations, survey, count = equations, equations.survey, len(equations.point)
+        vertical = np.append(equations.axis == 2, np.zeros(len(equations.oriented), bool))
+        self._chosen = np.zeros(equations.size, bool)
+        self._chosen[:count] = survey.roles[equations.point, vertical[:count].astype(int)] == r.DATUM
+        self.parts: list[Part] = []
+        self.loose, self.notes = np.zeros(equations.size, bool), list[str]()
+        anchored, floating = set(), []  # whether something holds positions (False) and heights (True)
+        for columns, rows in _components(equations, A):
+            single = len(set(equations.point[columns[columns < count][:4]])) < 2
+            part = Part(columns, rows, 0 if single else self._motions(columns, rows, A, levers).shape[1])
+            if part.defect and not self._chosen[columns].any():
+                floating.append(part)
+                continue
+            anchored |= set(np.unique(vertical[columns[columns < count]]))
+            self.parts += [part] if part.defect else []
+        for part in sorted(floating, key=lambda part: -len(part.columns)):
+            if (kinds := set(np.unique(vertical[part.columns]))) & anchored:
+                self.loose[part.columns] = True
+                continue
+            anchored |= kinds
+            self._chosen[part.columns[part.columns < count]] = True
+            self.parts.append(part)
+            what = " and ".join(f"{r.PARTS[int(kind)]}s" for kind in sorted(kinds))
+            self.notes.append(f"the {what} have a defect of {part.defect} and no datum points, so all points serve")
+        self.defect = sum(part.defect for part in self.parts)
+
+    def leave_out_loose(self) -> None:
+        leave_out(self._equations, np.flatnonzero(self.loose), _LOOSE)
+
+    def constraints(self, A: sparse.csr_array, levers: np.ndarray, near: int | None = None) -> sparse.csr_array:
+        """Rows to which the corrections must be orthogonal. With a seed in `near`, they hold a few close points."""
+        equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
+        for part in self.parts:
+            G = self._motions(part.columns, part.rows, A, levers, part.defect)
+            keep = self._chosen[part.columns] if near is None else self._pins(part, G, A, near)
+            values = linalg.svdvals(G[keep])
+            if near is None and (len(values) < part.defect or values[-1] < _HELD):
+                raise equations.survey.error(
+                    f"the datum points {{points}} cannot remove the defect of {part.defect}. Choose more, or fix some",
+                    np.unique(equations.point[part.columns[keep]]),
+                )
+            rows = linalg.qr(G[keep], mode="economic")[0].T
+            entries = rows.ravel(), np.tile(part.columns[keep], len(rows)), keep.sum() * np.arange(len(rows) + 1)
+            blocks.append(sparse.csr_array(entries, (len(rows), equations.size)))
+        return sparse.vstack(blocks, format="csr")
+
+    def _pins(self, part: Part, G: np.ndarray, A: sparse.csr_array, seed: int) -> np.ndarray:
+        """The best observed coordinates around a well observed one."""
+        pattern = (A != 0).astype(float)
+        degrees = pattern.sum(axis=0)[part.columns] * (part.columns < len(self._equations.point))
+        start = np.zeros(A.shape[1])
+        start[part.columns[(degrees * np.random.default_rng(seed).uniform(0.5, 1, len(degrees))).argmax()]] = 1
+        scores = degrees**2 * np.where(((pattern @ start) @ pattern)[part.columns] > 0, 1, _HELD)
+        return np.isin(np.arange(len(G)), linalg.qr(G.T * scores, mode="r", pivoting=True)[1][: part.defect])
+
+    def _motions(
+        self, columns: np.ndarray, rows: np.ndarray, A: sparse.csr_array, levers: np.ndarray, count: int | None = None
+    ) -> np.ndarray:
+        """The combinations of shifts, turns and stretches that change no observation, or the `count` nearest to it."""
+        equations = self._equations
+        own = columns[columns < len(equations.point)]
+        xyz = np.nan_to_num(equations.survey.xyz[equations.point[own]])
+        xyz -= xyz.mean(axis=0)
+        extent = abs(xyz).max() or 1.0
+        (x, y, z), (along_x, along_y, up) = xyz.T / extent, equations.axis[own] == np.arange(3)[:, None]
+        turns = along_y * x - along_x * y, up * y - along_y * z, along_x * z - up * x
+        fields = np.zeros((len(columns), 8))
+        fields[: len(own)] = np.column_stack([*turns, along_x, along_y, up, along_x * x + along_y * y, up * z])
+        fields[len(own) :, 0] = equations.survey.sense / extent
+        _, sizes, Vt = linalg.svd(fields[: len(own)], full_matrices=False)
+        distinct = sizes > _HELD * sizes[0]
+        fields = fields @ (Vt[distinct].T / sizes[distinct]) * np.sqrt(len(own))
+        block = A if (len(rows), len(columns)) == A.shape else A[rows]
+        local = sparse.csr_array(
+            (block.data, np.searchsorted(columns, block.indices), block.indptr), (len(rows), len(columns))
+        )
+        _, changes, Vt = linalg.svd(np.linalg.qr(levers[rows, None] * (local @ fields), mode="r"))
+        return fields @ Vt[(changes > _UNSEEN).sum() if count is None else len(Vt) - count :].T
+
+
+def leave_out(equations: Equations, columns: np.ndarray, reason: str) -> None:
+    columns = columns[columns < len(equations.point)]
+    for part in (r.PLANE, r.VERTICAL):
+        points = np.unique(equations.point[columns[(equations.axis[columns] == 2) == part]])
+        equations.survey.leave_out_points(points, part, reason)
+
+
+def _components(equations: Equations, A: sparse.csr_array) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The columns and rows of each connected part. The x and y of a point belong together."""
+    lengths, x = np.diff(A.indptr), np.flatnonzero(equations.axis == 0)
+    rows = np.flatnonzero(lengths)
+    first = A.indices[A.indptr[rows]]
+    ends = np.append(np.repeat(first, lengths[rows]), x), np.append(A.indices, x + 1)
+    count, labels = connected_components(
+        sparse.csr_array((np.ones(len(ends[0]), bool), ends), (A.shape[1],) * 2), False
+    )
+
+    def split(items: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
+        return np.split(items[np.argsort(keys, kind="stable")], np.cumsum(np.bincount(keys, minlength=count)))[:-1]
+
+    return list(zip(split(np.arange(A.shape[1]), labels), split(rows, labels[first]), strict=True))

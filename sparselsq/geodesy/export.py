@@ -1,0 +1,87 @@
+"""An adjustment as JSON and as CSV."""
+
+import csv
+import dataclasses
+import io
+import re
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..io import json_files
+from ..io.atomic import replacing
+from ..io.source import FilePath
+from .results import Adjustment
+
+FORMAT_VERSION = 1
+CSV_FILES = ("points.csv", "observations.csv", "left_out.csv")
+
+# What a spreadsheet leaves as it is: a short integer, or a word that is neither a truth value nor a date.
+_LITERAL = re.compile(
+    r"0|[1-9]\d{0,10}|(?!(?:true|false)$|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ .]?\d)[^\W\d].*|",
+    re.IGNORECASE | re.DOTALL,
+)
+_DECIMALS = {"redundancy": 6, "standardized": 4, "bearing": 4}
+_PLACES = 10  # of the other numbers: far below any precision, and short enough to write quickly
+
+
+def summary(result: Adjustment) -> dict[str, Any]:
+    """All but the two tables."""
+    fields = {
+        name: value for name, value in vars(result).items() if name not in ("points", "observations", "_relative")
+    }
+    fields["global_test"] = result.global_test and dataclasses.asdict(result.global_test)
+    fields["groups"] = {name: vars(group) for name, group in result.groups.items()}
+    return fields | {"left_out": [vars(item) for item in result.left_out]}
+
+
+def point_columns(result: Adjustment) -> dict[str, np.ndarray]:
+    points = result.points
+    columns = dict(zip(("x", "y", "z", "sx", "sy", "sz"), np.hstack([points.coordinates, points.sigma]).T, strict=True))
+    fixed = np.array(["", "xy", "z", "xyz"], object)[points.fixed[:, 0] + 2 * points.fixed[:, 2]]
+    return columns | vars(points.ellipses) | {"fixed": fixed}
+
+
+def write_json(result: Adjustment, path: FilePath) -> None:
+    columns = {name: column.tolist() for name, column in point_columns(result).items()}
+    points = {
+        name: {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
+        for name, row in zip(result.points.ids, zip(*columns.values(), strict=True), strict=True)
+    }
+    observations = {name: _cells(name, column) for name, column in vars(result.observations).items()}
+    fields = json_files.plain(summary(result)) | {"points": points, "observations": observations}
+    json_files.write(path, FORMAT_VERSION, fields)
+
+
+def write_csv(result: Adjustment, folder: FilePath) -> None:
+    """No file is replaced before all are written."""
+    left_out = {key: np.array([getattr(item, key) for item in result.left_out], object) for key in ("what", "reason")}
+    tables = {"id": np.array(result.points.ids, object)} | point_columns(result), vars(result.observations), left_out
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as files:
+        for name, table in zip(CSV_FILES, tables, strict=True):
+            text = io.TextIOWrapper(files.enter_context(replacing(Path(folder) / name)), "utf-8-sig", newline="")
+            columns = [
+                _as_text(column) if column.dtype == object else _cells(key, column) for key, column in table.items()
+            ]
+            writer = csv.writer(text)
+            writer.writerow(table)
+            writer.writerows(zip(*columns, strict=True))
+            text.detach()
+
+
+def _cells(name: str, column: np.ndarray) -> list:
+    if column.dtype != float:
+        return column.tolist()
+    cells = column.round(_DECIMALS.get(name, _PLACES)).astype(object)
+    cells[~np.isfinite(column)] = None
+    return cells.tolist()
+
+
+def _as_text(names: Iterable[str]) -> list[str]:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date."""
+    guarded = {name: name if _LITERAL.fullmatch(name) else f"'{name}" for name in set(names)}
+    return [guarded[name] for name in names]

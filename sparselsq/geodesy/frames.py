@@ -1,0 +1,178 @@
+"""Positions from horizontal observations, one point after another, the best connected first.
+
+Points are complex numbers whose argument is the bearing. A bundle is a fan of directions with one orientation: a set,
+an angle, or all azimuths together. Where the known points offer no start, a frame of its own grows from one line, and
+is fitted onto them once it reaches enough of them.
+"""
+
+import cmath
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator
+from statistics import median
+
+from . import loci
+
+NORTH = -1  # the bundle of the azimuths
+_TIES = 3  # known points at which a local frame stops growing
+
+Sight = tuple[int, int, complex]  # station, target, and the direction as a number of size 1
+
+
+class Sights:
+    def __init__(self) -> None:
+        self.bundles: dict[int, list[Sight]] = defaultdict(list)
+        self.at: dict[int, set[int]] = defaultdict(set)  # the bundles of a station
+        self.seeing: dict[int, set[int]] = defaultdict(set)  # the bundles that aim at a point
+        self.lengths: dict[int, dict[int, float]] = defaultdict(dict)
+        self.neighbours: dict[int, set[int]] = defaultdict(set)
+
+    def add_direction(self, bundle: int, station: int, target: int, direction: float) -> None:
+        self.bundles[bundle].append((station, target, cmath.rect(1, direction)))
+        if bundle != NORTH:
+            self.at[station].add(bundle)
+            self.seeing[target].add(bundle)
+        self._link(station, target)
+
+    def add_length(self, station: int, target: int, length: float) -> None:
+        self.lengths[station][target] = self.lengths[target][station] = length
+        self._link(station, target)
+
+    def _link(self, station: int, target: int) -> None:
+        self.neighbours[station].add(target)
+        self.neighbours[target].add(station)
+
+
+class Frame:
+    """Lengths count only in a `metric` frame, and azimuths only in a `northed` one."""
+
+    def __init__(self, sights: Sights, metric: bool, northed: bool) -> None:
+        self._sights, self.metric, self.northed = sights, metric, northed
+        self.known: dict[int, complex] = {}
+        self._headings: dict[int, dict[int, complex]] = defaultdict(dict)
+        self._oriented: set[int] = set()
+        self._links: dict[int, int] = defaultdict(int)
+        self._queue: list[tuple[int, int, int]] = []
+        if northed:
+            self._turn(NORTH, 1)
+
+    def place(self, points: dict[int, complex]) -> None:
+        sights = self._sights
+        self.known.update(points)
+        for point in points:
+            for neighbour in sights.neighbours[point]:
+                self._links[neighbour] += 1
+                self._offer(neighbour)
+            self._orient(point)
+            for bundle in sights.seeing[point] - self._oriented:
+                self._orient(sights.bundles[bundle][0][0])
+
+    def grow(self, goal: dict[int, complex] | None = None) -> None:
+        """As far as possible, or until enough points of `goal` are reached."""
+        reached = sum(point in goal for point in self.known) if goal else 0
+        while self._queue and reached < _TIES:
+            priority, _, point = heapq.heappop(self._queue)
+            if point not in self.known and -priority == self._links[point] and (z := self._locate(point)) is not None:
+                self.place({point: z})
+                reached += bool(goal and point in goal)
+
+    def _offer(self, point: int) -> None:
+        if point not in self.known and self._links[point]:
+            heapq.heappush(self._queue, (-self._links[point], len(self.known), point))
+
+    def _orient(self, station: int) -> None:
+        """Known headings are preferred to coordinates, whose errors would feed on each other."""
+        known, headings = self.known, self._headings[station]
+        while waiting := self._sights.at[station] - self._oriented:
+            for bundle in waiting:
+                rays = self._sights.bundles[bundle]
+                turns = [headings[target] / ray for _, target, ray in rays if target in headings]
+                if not turns and station in known:
+                    lines = [(known[target] - known[station]) / ray for _, target, ray in rays if target in known]
+                    longest = max(map(abs, lines), default=0.0)
+                    turns = [line / abs(line) for line in lines if abs(line) > longest / 4]
+                if turns:
+                    self._turn(bundle, turns[0] * cmath.rect(1, median(cmath.phase(t / turns[0]) for t in turns)))
+                    break
+            else:
+                return
+
+    def _turn(self, bundle: int, turn: complex) -> None:
+        self._oriented.add(bundle)
+        for station, target, ray in self._sights.bundles[bundle]:
+            self._headings[station][target] = turn * ray
+            self._headings[target].setdefault(station, -turn * ray)
+            self._offer(target)
+
+    def _locate(self, point: int) -> complex | None:
+        self._orient(point)
+        known, lengths = self.known, self._sights.lengths[point] if self.metric else {}
+        headings = {other: heading for other, heading in self._headings[point].items() if other in known}
+        if polar := [
+            known[other] - lengths[other] * heading for other, heading in headings.items() if other in lengths
+        ]:
+            return complex(median(z.real for z in polar), median(z.imag for z in polar))
+        curves: list[loci.Locus] = [loci.Ray(known[other], -heading) for other, heading in headings.items()]
+        for bundle in self._sights.at[point] - self._oriented:
+            rays = {target: ray for _, target, ray in self._sights.bundles[bundle] if target in known}
+            local = {target: lengths[target] * ray for target, ray in rays.items() if target in lengths}
+            if fit := _fit(local, known, True):  # a free station
+                return fit[1]
+            targets = list(rays)
+            curves += [
+                loci.Arc(known[a], known[b], cmath.phase(rays[b] / rays[a]))
+                for a, b in zip(targets, targets[1:], strict=False)
+                if known[a] != known[b]
+            ]
+        curves += [loci.Circle(known[other], length) for other, length in lengths.items() if other in known]
+        return loci.meeting(curves)
+
+
+def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int, complex]:
+    """All that can be found. If the network is `free` to turn, a frame that cannot be fitted is placed anyhow."""
+    main = Frame(sights, metric=True, northed=True)
+    main.place(given)
+    while True:
+        main.grow()
+        largest, covered = None, set(main.known)
+        for frame in _local_frames(sights, covered):
+            frame.grow(main.known)
+            covered |= frame.known.keys()
+            common = [point for point in frame.known if point in main.known]
+            fit = _fit(frame.known, main.known, frame.metric)
+            if fit is None and common and frame.metric and frame.northed:
+                fit = 1, main.known[common[0]] - frame.known[common[0]]
+            if fit is not None:
+                break
+            if free and (common or not main.known) and len(frame.known) > (len(largest[0].known) if largest else 1):
+                largest = frame, (1, main.known[common[0]] - frame.known[common[0]] if common else 0)
+        else:
+            if largest is None:
+                return main.known
+            (frame, fit), free = largest, False
+        assert fit is not None
+        main.place({point: fit[0] * z + fit[1] for point, z in frame.known.items() if point not in main.known})
+
+
+def _local_frames(sights: Sights, covered: set[int]) -> Iterator[Frame]:
+    """From lines with an end that is not yet `covered`. Those with a length come first, and among them azimuths."""
+    for metric in (True, False):
+        for bundle in sorted(sights.bundles):
+            for station, target, ray in sights.bundles[bundle]:
+                if not (station in covered and target in covered) and (target in sights.lengths[station]) == metric:
+                    frame = Frame(sights, metric, bundle == NORTH)
+                    frame.place({station: 0j, target: sights.lengths[station].get(target, 1e3) * ray})
+                    yield frame
+
+
+def _fit(local: dict[int, complex], known: dict[int, complex], rigid: bool) -> tuple[complex, complex] | None:
+    """The factor and the shift that take the local points onto the known ones."""
+    pairs = [(z, known[point]) for point, z in local.items() if point in known]
+    if len(pairs) < 2:
+        return None
+    source, target = (sum(side) / len(pairs) for side in zip(*pairs, strict=True))
+    product = sum((u - source).conjugate() * (z - target) for u, z in pairs)
+    if not product:
+        return None
+    factor = product / (abs(product) if rigid else sum(abs(u - source) ** 2 for u, _ in pairs))
+    return factor, target - factor * source

@@ -1,0 +1,62 @@
+"""The covariances and ellipses of the adjusted points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import Factor, InputError
+from . import records as r
+from .quality import RTOL
+from .results import Ellipses, Points
+from .survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """`columns` places each point's coordinates among the unknowns. `scale` turns cofactors into covariances."""
+
+    survey: Survey
+    factor: Factor
+    columns: np.ndarray
+    scale: float
+    radians: float
+
+    def points(self) -> Points:
+        roles = self.survey.roles[:, [0, 0, 1]]
+        listed = np.flatnonzero((roles >= r.FIXED).any(axis=1))
+        absent = (roles[listed] < r.FIXED) | np.isnan(self.survey.xyz[listed])
+        C = self._blocks(self.columns[listed])
+        C[absent[:, :, None] | absent[:, None]] = np.nan
+        coordinates, sigma = np.where(absent, np.nan, self.survey.xyz[listed]), np.sqrt(np.einsum("kii->ki", C))
+        return Points(
+            self.survey.ids[listed].tolist(), coordinates, sigma, C, roles[listed] == r.FIXED, self._ellipses(C)
+        )
+
+    def relative(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
+        placed = np.flatnonzero(self.survey.roles[:, r.PLANE] >= r.FIXED)
+        numbers = dict(zip(self.survey.ids[placed], placed, strict=True))
+        for k, pair in enumerate(pairs):
+            if isinstance(pair, str) or len(pair) != 2 or any(str(name) not in numbers for name in pair):
+                raise InputError(
+                    f"pairs[{k}] is {pair!r}; name two points with positions in the adjustment", "pairs", k
+                )
+        ends = np.array([[numbers[str(name)] for name in pair] for pair in pairs], int).reshape(-1, 2)
+        C = self._blocks(self.columns[ends, :2].reshape(-1, 4))
+        return self._ellipses(C[:, :2, :2] + C[:, 2:, 2:] - C[:, :2, 2:] - C[:, 2:, :2])
+
+    def _blocks(self, groups: np.ndarray) -> np.ndarray:
+        """A column of -1 has no variance."""
+        C, present = np.zeros((*groups.shape, groups.shape[1])), groups >= 0
+        codes = present @ (1 << np.arange(groups.shape[1]))
+        for code in np.unique(codes[codes > 0]):
+            rows = np.flatnonzero(codes == code)
+            places = np.flatnonzero(present[rows[0]])
+            C[np.ix_(rows, places, places)] = self.factor.covariance_blocks(groups[np.ix_(rows, places)], rtol=RTOL)
+        return self.scale * C
+
+    def _ellipses(self, C: np.ndarray) -> Ellipses:
+        mean, half, cross = (C[:, 0, 0] + C[:, 1, 1]) / 2, (C[:, 0, 0] - C[:, 1, 1]) / 2, C[:, 0, 1]
+        spread, bearing = np.hypot(half, cross), np.arctan2(self.survey.sense * cross, half) / 2 % np.pi
+        major, minor = (np.sqrt(np.maximum(mean + sign * spread, 0)) for sign in (1, -1))
+        return Ellipses(major, minor, bearing / self.radians)

@@ -1,0 +1,77 @@
+"""How points and observations are stored: in metres and radians, in the input's own axes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+KINDS = (
+    "direction", "angle", "azimuth", "zenith_angle", "distance", "slope_distance", "height_difference",
+    "dx", "dy", "dz", "x", "y", "z",
+)  # fmt: skip
+DIRECTION, ANGLE, AZIMUTH, ZENITH, DISTANCE, SLOPE, HEIGHT, DX, DY, DZ, X, Y, Z = range(len(KINDS))
+GROUPS = (*KINDS[:DX], *["vector"] * 3, *["coordinate"] * 3)  # the default group of each kind
+
+# A point has two parts, and each has a role. OPEN is adjusted if it is observed; ADJUSTED is expected to be.
+PLANE, VERTICAL = 0, 1
+PARTS = ("position", "height")
+AXES = (slice(0, 2), slice(2, 3))
+UNDECLARED, UNUSED, FIXED, OPEN, ADJUSTED, DATUM = range(6)
+NEEDS = np.array([(kind not in (HEIGHT, DZ, Z), kind in (ZENITH, SLOPE, HEIGHT, DZ, Z)) for kind in range(len(KINDS))])
+
+RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180, "rad": 1.0}
+CC, ARCSECOND, MM = 1e-4 * RADIANS["gon"], RADIANS["deg"] / 3600, 1e-3
+
+# `back` is an angle's backsight, and otherwise the target. `lift` is the target's height less the instrument's.
+OBSERVATION = np.dtype(
+    [(name, np.int32) for name in ("kind", "station", "target", "back", "set", "group", "line")]
+    + [(name, float) for name in ("value", "sigma", "lift")]
+)
+_BATCH = 100_000
+
+
+@dataclass
+class Records:
+    """Points and groups are numbered as they are first named. `correlations` holds rows, later rows and values."""
+
+    numbers: dict[str, int] = field(default_factory=dict)
+    coordinates: list[list[float]] = field(default_factory=list)
+    roles: list[list[int]] = field(default_factory=list)
+    groups: dict[str, int] = field(default_factory=dict)
+    correlations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    sets: int = 0
+    count: int = 0
+    _chunks: list[np.ndarray] = field(default_factory=list)
+    _pending: list[tuple] = field(default_factory=list)
+
+    def point(self, name: str) -> int:
+        number = self.numbers.get(name)
+        if number is None:
+            number = self.numbers[name] = len(self.numbers)
+            self.coordinates.append([np.nan] * 3)
+            self.roles.append([UNDECLARED] * 2)
+        return number
+
+    def group(self, name: str) -> int:
+        return self.groups.setdefault(name, len(self.groups))
+
+    def append(self, rows: list[tuple]) -> None:
+        """Observations as tuples of the fields of OBSERVATION."""
+        self._pending += rows
+        self.count += len(rows)
+        if len(self._pending) >= _BATCH:
+            self.extend(np.empty(0, OBSERVATION))
+
+    def extend(self, table: np.ndarray) -> None:
+        self._chunks += [np.array(self._pending, OBSERVATION), table]
+        self._pending = []
+        self.count += len(table)
+
+    def observations(self) -> np.ndarray:
+        """A copy of all."""
+        return np.concatenate([*self._chunks, np.array(self._pending, OBSERVATION)])
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    """Brought to between -pi and pi."""
+    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))

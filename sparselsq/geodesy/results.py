@@ -1,0 +1,135 @@
+"""The results of an adjustment. Lengths are in metres, and angles in `Adjustment.angle_unit`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..io.source import FilePath
+from .survey import LeftOut
+
+__all__ = ["Adjustment", "Ellipses", "GlobalTest", "Group", "LeftOut", "Observations", "Points"]
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipses:
+    """Standard ellipses: the semi-axes, and the bearing of the major one from the x axis, in the sense of the angles."""
+
+    major: np.ndarray
+    minor: np.ndarray
+    bearing: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The fixed and adjusted points. The arrays have columns for x, y and z, and NaN for what is not in use."""
+
+    ids: list[str]
+    coordinates: np.ndarray
+    sigma: np.ndarray
+    covariance: np.ndarray
+    fixed: np.ndarray
+    ellipses: Ellipses
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Every observation in the order of input, a vector as three. `pandas.DataFrame(vars(table))` takes it.
+
+    Attributes:
+        line: Its line in a file, or 0.
+        sigma: As given, or as scaled by variance components.
+        residual: Adjusted less observed. It is NaN, like all that follows, for an observation that was not used.
+        redundancy: The share of an error that shows in the residual.
+        standardized: Baarda's statistic, on the scale of `sigma`. NaN if no other observation checks this one.
+        detectable: The minimal detectable bias, at a significance of 0.1% and a power of 80%.
+        flagged: Whether `standardized` exceeds the critical value.
+    """
+
+    kind: np.ndarray
+    station: np.ndarray
+    target: np.ndarray
+    backsight: np.ndarray
+    group: np.ndarray
+    line: np.ndarray
+    used: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+    residual: np.ndarray
+    redundancy: np.ndarray
+    standardized: np.ndarray
+    detectable: np.ndarray
+    flagged: np.ndarray
+
+
+@dataclass(frozen=True)
+class Group:
+    """`variance_component` estimates the group's true variances over those that were given."""
+
+    count: int
+    redundancy: float
+    variance_component: float
+
+
+@dataclass(frozen=True)
+class GlobalTest:
+    """The interval in which the variance factor lies, at this confidence, if the sigmas and the model are right."""
+
+    confidence: float
+    lower: float
+    upper: float
+    passed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """An adjusted network.
+
+    Attributes:
+        defect: The number of motions that the observations and fixed points leave open, and inner constraints stop.
+        sum_of_squares: v' inverse(C) v.
+        variance_factor: sum_of_squares / dof. It is NaN, and `global_test` None, if there is no redundancy.
+        a_priori: Whether precisions keep the scale of the given sigmas. If not, the variance factor scales them.
+        critical_value: The standardized residual above which an observation is flagged.
+        notes: What was assumed.
+    """
+
+    dof: int
+    defect: int
+    sum_of_squares: float
+    variance_factor: float
+    global_test: GlobalTest | None
+    a_priori: bool
+    critical_value: float
+    iterations: int
+    angle_unit: str
+    axes: str
+    clockwise: bool
+    description: str = field(repr=False)
+    points: Points = field(repr=False)
+    observations: Observations = field(repr=False)
+    groups: dict[str, Group] = field(repr=False)
+    left_out: tuple[LeftOut, ...] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    _relative: Callable[[Sequence[Sequence[str]]], Ellipses] = field(repr=False)
+
+    def relative_ellipses(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
+        """The ellipses of the differences between the positions of pairs of points."""
+        return self._relative(pairs)
+
+    def write_json(self, path: FilePath) -> None:
+        from .export import write_json
+
+        write_json(self, path)
+
+    def write_csv(self, folder: FilePath) -> None:
+        """Write points.csv, observations.csv and left_out.csv."""
+        from .export import write_csv
+
+        write_csv(self, folder)
+
+    def write_html(self, path: FilePath) -> None:
+        """Write a report with a map, which needs no other file and no network."""
+        from .report import write_html
+
+        write_html(self, path)

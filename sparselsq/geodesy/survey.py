@@ -1,0 +1,116 @@
+"""The working copy of a network: its present coordinates, what is still in use, and why the rest is not."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import SparseLsqError, listing
+from . import records as r
+from .network import LEFT_HANDED, Network
+
+ENDS = ("station", "target", "back")
+
+
+class NetworkError(SparseLsqError):
+    """The network cannot be adjusted. `points` are names, and `observations` count from 0 in the order of input."""
+
+    def __init__(self, message: str, points: Iterable[str] = (), observations: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.points = list(points)
+        self.observations = list(map(int, observations))
+
+
+class NetworkWarning(UserWarning):
+    """Something was left out of an adjustment, or assumed for it."""
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """An observation, by its number in the order of input, or the position or height of a point."""
+
+    what: str
+    reason: str
+    observation: int | None = None
+    point: str | None = None
+
+
+class Survey:
+    """Bearings are atan2(sense * dy, dx), and `north` is that of north."""
+
+    def __init__(self, network: Network) -> None:
+        network.__post_init__()
+        records = network._records
+        self.ids, self.groups = np.array(list(records.numbers), object), list(records.groups)
+        self.xyz = np.array(records.coordinates, float).reshape(-1, 3)
+        self.roles = np.array(records.roles, int).reshape(-1, 2)
+        self.table, self.orientations = records.observations(), np.zeros(records.sets)
+        self.used = np.ones(len(self.table), bool)
+        self.reductions = np.zeros(len(self.table))  # added to the observed values
+        self.left_out: list[LeftOut] = []
+        self.notes = list(records.notes)
+        self.sense = 1 if (network.axes in LEFT_HANDED) == network.clockwise else -1
+        self.north = np.pi / 2 * "nwse".index(network.axes[0]) * (1 if network.clockwise else -1)
+        self.correlation = None
+        if any(len(part[0]) for part in records.correlations):
+            i, j, values = map(np.concatenate, zip(*records.correlations, strict=True))
+            upper = sparse.csr_array((values, (i, j)), (len(self.table),) * 2)
+            self.correlation = sparse.csr_array(upper + upper.T + sparse.eye_array(len(self.table)))
+
+    def describe(self, row: int) -> str:
+        item = self.table[row]
+        station, target, back = (self.ids[item[end]] for end in ENDS)
+        where = f"of {station}" if item["kind"] >= r.X else f"from {station} to {target}"
+        where = f"at {station} from {back} to {target}" if item["kind"] == r.ANGLE else where
+        line = f" (line {item['line']})" if item["line"] else ""
+        return f"{r.KINDS[item['kind']].replace('_', ' ')} {where}{line}"
+
+    def error(self, message: str, points: Iterable[int] = (), rows: Iterable[int] = ()) -> NetworkError:
+        """The message may ask for {points} and {rows}."""
+        names, rows = self.ids[list(points)].tolist(), list(rows)
+        return NetworkError(
+            message.format(points=listing(names), rows=listing([*map(self.describe, rows)])), names, rows
+        )
+
+    def leave_out(self, row: int, reason: str) -> None:
+        self.used[row] = False
+        self.left_out.append(LeftOut(self.describe(row), reason, observation=int(row)))
+
+    def leave_out_points(self, points: np.ndarray, part: int, reason: str) -> None:
+        self.roles[points, part] = r.UNUSED
+        self.xyz[points, r.AXES[part]] = np.nan
+        self.left_out += [LeftOut(f"{r.PARTS[part]} of {name}", reason, point=name) for name in self.ids[points]]
+
+    def observed(self) -> np.ndarray:
+        """For each point and part, the number of observations in use that depend on it."""
+        table, counts = self.table[self.used], np.zeros(self.roles.shape, int)
+        for part, needs in enumerate(r.NEEDS[table["kind"]].T):
+            for end in ENDS:
+                counted = needs & (table["kind"] == r.ANGLE) if end == "back" else needs
+                counts[:, part] += np.bincount(table[end][counted], minlength=len(counts))
+        return counts
+
+    def prune(self) -> None:
+        """Leave out the observations that need what is not in use, and the points that nothing observes."""
+        table, kind = self.table, self.table["kind"]
+        for end in ENDS:
+            for part in (r.PLANE, r.VERTICAL):
+                lacking = self.used & r.NEEDS[kind, part] & (self.roles[:, part] <= r.UNUSED)[table[end]]
+                if part == r.PLANE:  # for a trigonometric height, a mere value of x and y will do
+                    lacking &= (kind != r.ZENITH) | np.isnan(self.xyz[:, 0])[table[end]]
+                for row in np.flatnonzero(lacking):
+                    name, declared = self.ids[table[end][row]], self.roles[table[end][row], part] != r.UNDECLARED
+                    fault = f"the {r.PARTS[part]} of {name} is not in use" if declared else f"{name} is not declared"
+                    self.leave_out(row, fault)
+        rows = np.flatnonzero(self.used & (kind == r.DIRECTION))
+        sets, targets, some = table["set"][rows], table["target"][rows], np.zeros(len(self.orientations), int)
+        some[sets] = targets
+        for row in rows[np.bincount(sets, targets != some[sets], len(some))[sets] == 0]:
+            self.leave_out(row, "its set has only one target")
+        idle = self.observed() == 0
+        wholly = idle.all(axis=1) & (self.roles == r.OPEN).all(axis=1)
+        for part in (r.PLANE, r.VERTICAL):
+            expected = (self.roles[:, part] > r.OPEN) | (wholly & (part == r.PLANE))
+            self.leave_out_points(np.flatnonzero(idle[:, part] & expected), part, "no observation in use needs it")
+        self.roles[idle & (self.roles == r.OPEN)] = r.UNUSED

@@ -1,0 +1,71 @@
+"""The text of a survey file, and the numbers and angles in it."""
+
+import codecs
+import math
+import re
+
+from ..errors import InputError
+from ..io.source import CUT_SHORT, Source, as_text
+from . import records as r
+
+_DMS = re.compile(r"""([+-]?)(\d+)(?:-|\s*[°º]\s*|:| +)(\d+)(?:-|\s*['′’]\s*|:| +)(\d+(?:\.\d*)?)\s*(?:["″”]|'')?""")
+_WESTERN = "cp1252"
+
+
+class Fault(Exception):
+    """What is wrong with the present line."""
+
+
+def decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None = None) -> str:
+    """The caller's encoding goes first, then a byte-order mark, the file's own declaration, and UTF-8."""
+    data = as_text(source).data
+    if encoding is not None and not _known(encoding):
+        raise InputError(f"encoding is {encoding!r}; name one such as 'cp1250' or 'utf-8'", "encoding")
+    if source.data.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in source.data[:4]:
+        encoding = "utf-8"  # `as_text` has made it so
+    if encoding is None and declared and not declared.lower().startswith(("utf", "us-ascii", "ucs")):
+        if not _known(declared):
+            raise source.error(f"the encoding {declared!r} is not known. Save the file as UTF-8.", 1)
+        encoding = declared
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if encoding is not None:
+            raise source.error(f"the text is not valid {encoding}. {CUT_SHORT}", line) from None
+    notes.append(
+        f"{source.path} is not UTF-8 from line {line}, and was read as {_WESTERN}; if names look wrong, give its encoding"
+    )
+    return "".join(map(_western().__getitem__, data))
+
+
+def number(text: str, name: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if value - value != 0 or "_" in text:
+        raise Fault(f"{name} is {text[:40]!r}, not a number. Write it like 1234.5, with a point and no separators.")
+    return value
+
+
+def sexagesimal(text: str, name: str) -> float | None:
+    """The radians of an angle in degrees, minutes and seconds; None if it is not spelled so."""
+    if not (match := _DMS.fullmatch(text.strip())):
+        return None
+    degrees, minutes, seconds = map(float, match.groups()[1:])
+    if minutes >= 60 or seconds > 60:
+        raise Fault(f"{name} is {text!r}, but minutes and seconds end at 60. Correct it.")
+    return (-1 if match[1] == "-" else 1) * (3600 * degrees + 60 * minutes + seconds) * r.ARCSECOND
+
+
+def _known(encoding: str) -> bool:
+    try:
+        return b"<a".decode(encoding) == "<a" or encoding.lower().startswith("utf")
+    except (LookupError, ValueError):
+        return encoding.lower().replace("_", "-") in ("utf-16", "utf-32")
+
+
+def _western() -> list[str]:
+    """Five bytes have no character in this code page. They keep their numbers, so that distinct names stay distinct."""
+    return [bytes([byte]).decode(_WESTERN, "ignore") or chr(byte) for byte in range(256)]

@@ -1,0 +1,34 @@
+"""Versioned, strict JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .atomic import replacing
+from .source import FilePath
+
+STANDARD_OUTPUT = "-"
+
+
+def write(path: FilePath, version: int, fields: Mapping[str, Any]) -> None:
+    """The fields must be `plain`."""
+    text = json.dumps({"format_version": version, **fields}, allow_nan=False)
+    if path == STANDARD_OUTPUT:
+        print(text)
+    else:
+        with replacing(path) as stream:
+            stream.write(f"{text}\n".encode())
+
+
+def plain(value: Any) -> Any:
+    """With lists for arrays, and None for numbers that are not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
