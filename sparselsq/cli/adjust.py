@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,9 +36,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
-    from ..geodesy import adjust
+    from ..geodesy import NetworkWarning, adjust
     from ..geodesy.export import CSV_FILES
 
+    warnings.simplefilter("always", NetworkWarning)
     start, outputs = time.perf_counter(), [arguments.json, arguments.html]
     if arguments.csv is not None:  # a folder that is not there yet must be as writable as a file
         folder = Path(arguments.csv)

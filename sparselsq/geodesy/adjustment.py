@@ -80,7 +80,7 @@ def adjust(
         warn(NetworkWarning(note))
     if result.left_out:
         first, more = result.left_out[0], len(result.left_out) - 1
-        warn(NetworkWarning(f"left out: the {first.what}, as {first.reason}" + f"; and {more:,} more" * bool(more)))
+        warn(NetworkWarning(f"left out the {first.what}: {first.reason}" + f"; and {more:,} more" * bool(more)))
     return result
 
 

@@ -77,14 +77,14 @@ class Equations:
     def misfit(self) -> Misfit:
         return self._evaluate(None)
 
-    def linearised(self) -> tuple[sparse.csr_array, Misfit]:
+    def linearised(self, between_marks: bool = False) -> tuple[sparse.csr_array, Misfit]:
         slopes = np.zeros((len(self.rows), _SLOTS))
-        misfit = self._evaluate(slopes)
+        misfit = self._evaluate(slopes, between_marks)
         slopes[:, :3] = -slopes[:, 3:6]
         slopes[:, :2] -= slopes[:, 6:8]
         return sparse.csr_array((slopes[self._filled], *self._pattern), (len(slopes), self.size)), misfit
 
-    def _evaluate(self, slopes: np.ndarray | None) -> Misfit:
+    def _evaluate(self, slopes: np.ndarray | None, between_marks: bool = False) -> Misfit:
         survey, computed, levers = self.survey, np.empty(len(self.rows)), np.ones(len(self.rows))
         for kind, rows in enumerate(self._of):
             if not len(rows):
@@ -95,6 +95,8 @@ class Equations:
                 value, gradient = survey.xyz[self.ends[1][rows], axis] - start, np.eye(3)[axis, :, None]
             else:
                 value, gradient, levers[rows] = self._sight(kind, rows, 1)
+                if between_marks:
+                    gradient = self._sight(kind, rows, 1, lifted=False)[1]
             if kind == r.ANGLE:
                 back, back_gradient, _ = self._sight(kind, rows, 2)
                 value = value - back
@@ -110,16 +112,20 @@ class Equations:
         values = self._observed - computed
         return Misfit(np.where(self.kind <= r.ZENITH, r.wrapped(values), values), levers)
 
-    def _lines(self, rows: np.ndarray, end: int) -> np.ndarray:
+    def _lines(self, rows: np.ndarray, end: int, lifted: bool = True) -> np.ndarray:
         """dx, dy and dz from instrument to target. Horizontal observations have no dz."""
         xyz = self.survey.xyz
         lines = (xyz[self.ends[end][rows]] - xyz[self.ends[0][rows]]).T
-        lines[2] = np.where(r.NEEDS[self.kind[rows], r.VERTICAL], lines[2] + self._lift[rows], 0.0)
+        lines[2] = np.where(r.NEEDS[self.kind[rows], r.VERTICAL], lines[2] + lifted * self._lift[rows], 0.0)
         return lines
 
-    def _sight(self, kind: int, rows: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+    def _sight(
+        self, kind: int, rows: np.ndarray, end: int, lifted: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
         """The value, its gradient at the far end, and its lever."""
-        lines = self._lines(rows, end)
+        lines = self._lines(rows, end, lifted)
+        if not lifted:  # marks in one place, as under a vertical sight, leave only the line between the instruments
+            lines = np.where(np.linalg.norm(lines, axis=0) < _APART, self._lines(rows, end), lines)
         dx, dy, dz = lines
         level = np.hypot(dx, dy)
         length = np.hypot(level, dz)

@@ -64,7 +64,9 @@ def read_gama(path: FilePath, *, encoding: str | None = None) -> Network:
     source, network = load(path), Network(angle_unit="gon", max_misclosure=1.0)
     declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", source.data)
     text = decoded(source, encoding, network._records.notes, declared[1].decode() if declared else None)
-    _Reader(source, network).read(text)
+    reader = _Reader(source, network)
+    reader.read(text)
+    network._records.conventions = r.Conventions(between_marks=True, coarse=reader.reference * r.CC)
     return network
 
 
@@ -73,7 +75,7 @@ class _Reader:
         self._source, self._network, self._records = source, network, network._records
         self._parser = expat.ParserCreate()
         self._open, self._text, self._skipped = [""], list[str](), 0
-        self._reference, self._defaults = 10.0, dict[str, list[float]]()
+        self.reference, self._defaults = 10.0, dict[str, list[float]]()
         self._numbers: dict[str, int] = {}
         self._groups = [-1] * len(r.KINDS)
         self._cluster: dict[str, str] = {}
@@ -166,7 +168,7 @@ class _Reader:
                 if len(values) > (3 if key == "distance-stdev" else 1) or min(values) < 0:
                     raise Fault(f"{key} has too many numbers, or a negative one. Correct it.")
         elif name == "parameters":
-            self._reference = _positive(given, "sigma-apr", self._reference)
+            self.reference = _positive(given, "sigma-apr", self.reference)
             network.confidence = _positive(given, "conf-pr", network.confidence, 1.0)
             network.max_misclosure = r.MM * _positive(given, "tol-abs", (network.max_misclosure or 1) / r.MM)
             if "sigma-act" in given:
@@ -219,7 +221,7 @@ class _Reader:
         if stdev:
             sigma = number(stdev, "stdev")
         elif kind == r.HEIGHT:
-            sigma = self._reference * math.sqrt(max(number(given.get("dist") or "0", "dist"), 0.0))
+            sigma = self.reference * math.sqrt(max(number(given.get("dist") or "0", "dist"), 0.0))
         else:
             sigma, *growth = self._defaults.get(_DEFAULTS[kind], (math.nan,))
             if growth:

@@ -11,6 +11,7 @@ from scipy import sparse
 from .. import ConvergenceError, Factor, RankWarning, factorize
 from ..errors import listing
 from . import datum as datums
+from . import records as r
 from .datum import Datum
 from .equations import Equations, Misfit
 from .survey import NetworkError, Survey
@@ -60,7 +61,7 @@ class GaussNewton:
                 continue
 
     def _iterate(self, equations: Equations) -> Fit:
-        survey, factor, limit = self._survey, None, self._limit or np.inf
+        survey, factor = self._survey, None
         if not self.iterations:
             equations.orient()
         A, misfit = equations.linearised()
@@ -71,7 +72,9 @@ class GaussNewton:
             raise _Changed
         sigma = survey.table["sigma"][equations.rows]
         soft = sigma > 0
-        robust = bool((misfit.metres[soft] > limit).any())
+        leniency = np.where(equations.kind <= r.ZENITH, np.maximum(1, sigma / survey.conventions.coarse), 1)
+        limit = (self._limit or np.inf) * leniency
+        robust = bool((soft & (misfit.metres > limit)).any())
         for _ in range(self._cap):
             self.iterations += 1
             self._report(f"iteration {self.iterations}")
@@ -99,12 +102,16 @@ class GaussNewton:
             _advance(equations, solution.x, A, misfit, np.where(soft, scales, _EXACT / misfit.levers), settled)
             if settled and not robust:
                 _check_exact(equations, soft)
+                if survey.conventions.between_marks and survey.table["lift"].any():
+                    marks = equations.linearised(between_marks=True)[0]
+                    observed = marks[soft]
+                    factor.refactor(observed, equality=sparse.vstack([marks[~soft], inner], format="csr"), **weighting)
                 return Fit(equations, datum, factor, observed, soft, B.shape[0], solution.dof)
             A, misfit = equations.linearised()
-            if robust and abs(misfit.metres - before.metres).max() <= _ROUGHLY * limit:
+            if robust and (abs(misfit.metres - before.metres) <= _ROUGHLY * limit).all():
                 robust, gross = False, np.flatnonzero(soft & (misfit.metres > limit))
                 for row in gross:
-                    reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over the limit of {limit:g} m"
+                    reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over {limit[row]:.3g} m"
                     survey.leave_out(equations.rows[row], reason)
                 if len(gross):
                     raise _Changed

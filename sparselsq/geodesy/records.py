@@ -30,6 +30,19 @@ _BATCH = 100_000
 
 
 @dataclass
+class Conventions:
+    """Where a file's own program defines the model differently.
+
+    Attributes:
+        between_marks: The precisions take each sight between the ground marks, not between instrument and target.
+        coarse: An angle whose sigma is k times this may miss by k times the limit for gross errors.
+    """
+
+    between_marks: bool = False
+    coarse: float = np.inf
+
+
+@dataclass
 class Records:
     """Points and groups are numbered as they are first named. `correlations` holds rows, later rows and values."""
 
@@ -39,6 +52,7 @@ class Records:
     groups: dict[str, int] = field(default_factory=dict)
     correlations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    conventions: Conventions = field(default_factory=Conventions)
     sets: int = 0
     count: int = 0
     _chunks: list[np.ndarray] = field(default_factory=list)

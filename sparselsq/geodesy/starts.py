@@ -44,9 +44,9 @@ def reduce_to_centre(survey: Survey, radius: float) -> None:
     lean = np.nan_to_num(lean.conjugate() * np.exp(1j * np.angle(z[table["target"]] - z[table["station"]])))
     zenith, direction = table["kind"] == r.ZENITH, table["kind"] == r.DIRECTION
     angles = r.wrapped(table["value"][zenith])
-    survey.reductions[zenith] = np.sign(angles) * lean.real[zenith]
+    survey.reductions[zenith] = -np.sign(angles) * lean.real[zenith]
     lines = _on_lines(table[zenith], abs(angles), table[direction], np.nan)
-    survey.reductions[direction] = -lean.imag[direction] / np.tan(np.where(np.isnan(lines), np.pi / 2, lines))
+    survey.reductions[direction] = lean.imag[direction] / np.tan(np.where(np.isnan(lines), np.pi / 2, lines))
 
 
 def _on_lines(source: np.ndarray, values: np.ndarray, wanted: np.ndarray, back: float) -> np.ndarray:

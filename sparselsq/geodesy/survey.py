@@ -49,7 +49,7 @@ class Survey:
         self.used = np.ones(len(self.table), bool)
         self.reductions = np.zeros(len(self.table))  # added to the observed values
         self.left_out: list[LeftOut] = []
-        self.notes = list(records.notes)
+        self.notes, self.conventions = list(records.notes), records.conventions
         self.sense = 1 if (network.axes in LEFT_HANDED) == network.clockwise else -1
         self.north = np.pi / 2 * "nwse".index(network.axes[0]) * (1 if network.clockwise else -1)
         self.correlation = None

@@ -1,0 +1,47 @@
+"""Regenerate data/: a simulated survey with one blunder, and a small constrained problem."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from sparselsq import gallery, io
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def survey():
+    rng = np.random.default_rng(7)
+    along, across = np.divmod(np.arange(24), 3)
+    north = 5000 + 260 * across + 230 * np.sin(along / 1.4) + rng.uniform(-60, 60, 24)
+    points = north + 1j * (2000 + 310 * along + rng.uniform(-70, 70, 24))
+    names = ["Church", "Mill", "Tower", *map(str, range(101, 122))]
+    starts, neighbours = Delaunay(np.column_stack([points.real, points.imag])).vertex_neighbor_vertices
+    rows = [["Valley: a simulated survey. One distance has a blunder of 4 cm."], ["id", "x", "y", "fixed"]]
+    for k, (name, point) in enumerate(zip(names, points, strict=True)):
+        rows.append([name, f"{point.real:.4f}", f"{point.imag:.4f}", "xy"] if k < 3 else [name, "", "", ""])
+    rows += [[], ["kind", "station", "target", "value", "unit", "sigma", "ppm"]]
+    for k, name in enumerate(names):
+        seen = sorted(j for j in neighbours[starts[k] : starts[k + 1]] if abs(points[j] - points[k]) < 650)
+        zero = rng.uniform(0, 400)
+        for j in seen:
+            value = (np.angle(points[j] - points[k]) * 200 / np.pi - zero + 5e-4 * rng.normal()) % 400
+            rows.append(["direction", name, names[j], f"{value:.5f}", "gon", 5, ""])
+        for j in (j for j in seen if j > max(k, 2)):
+            length = abs(points[j] - points[k])
+            length += (0.002 + 2e-6 * length) * rng.normal() + 0.04 * ((k, j) == (10, 13))
+            rows.append(["distance", name, names[j], f"{length:.4f}", "m", 2, 2])
+    with open(DATA / "valley.csv", "w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+def matrices():
+    problem = gallery.distance_network(10)
+    for name, values in (("A", problem.A), ("b", problem.b), ("constraints", problem.B), ("d", problem.d)):
+        io.write_matrix(DATA / f"{name}.mtx", values)
+
+
+if __name__ == "__main__":
+    survey()
+    matrices()
