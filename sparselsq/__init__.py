@@ -21,11 +21,11 @@ from .errors import (
 if TYPE_CHECKING:
     from . import dense, fem, gallery, geodesy, io
     from .api import factorize, solve, solve_indefinite
-    from .blocked import solve_blocked
+    from .blocked import Block, solve_blocked
     from .factor import Factor
     from .qp import solve_qp
     from .selection import Selection, stepwise
-    from .solution import Optimality, QuadraticSolution, Solution, Step
+    from .solution import BlockedSolution, Optimality, QuadraticSolution, Solution, Step
     from .sphere import solve_norm_constrained
     from .streaming import solve_streamed
     from .total import solve_total
@@ -34,6 +34,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Block",
+    "BlockedSolution",
     "ConflictError",
     "ConvergenceError",
     "Factor",
@@ -69,11 +71,11 @@ __all__ = [
 # Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
 _HOMES = {
     "api": ("factorize", "solve", "solve_indefinite"),
-    "blocked": ("solve_blocked",),
+    "blocked": ("Block", "solve_blocked"),
     "factor": ("Factor",),
     "qp": ("solve_qp",),
     "selection": ("Selection", "stepwise"),
-    "solution": ("Optimality", "QuadraticSolution", "Solution", "Step"),
+    "solution": ("BlockedSolution", "Optimality", "QuadraticSolution", "Solution", "Step"),
     "sphere": ("solve_norm_constrained",),
     "streaming": ("solve_streamed",),
     "total": ("solve_total",),

@@ -1,5 +1,7 @@
 """From the caller's problem to a System, and from its answers back. All scaling is by powers of two, and so exact."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -9,7 +11,7 @@ from .errors import InputError
 from .kernels.doubledouble import root_weights, times, widen
 from .precise import compact
 from .problem import Problem
-from .system import System
+from .system import Answer, System
 
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 
@@ -17,7 +19,8 @@ _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can sp
 class Assembly:
     """The System of a real problem. Its rows are: soft rows of A, damping rows, rows of A with sigma = 0, rows of B."""
 
-    def __init__(self, problem: Problem, rows_per_observation: int = 1) -> None:
+    def __init__(self, problem: Problem, rows_per_observation: int = 1, columns: np.ndarray | None = None) -> None:
+        """Given the exponents of the `columns`, it takes them and leaves the weights' size, so that parts fit together."""
         A, B = problem.A, problem.B
         m, n = A.shape
         deviations = problem.deviations()
@@ -34,7 +37,7 @@ class Assembly:
         parts += [A[self.exact_rows]] if len(self.exact_rows) else []
         parts += [B] if B.shape[0] else []
         F = compact(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
-        self.row_exponents, self.column_exponents = equilibration.balance(F)
+        self.row_exponents, self.column_exponents = equilibration.balance(F, columns)
 
         mantissas, exponents, correlation = _weighting(problem, self.soft_rows, rows_per_observation)
         soft = len(self.soft_rows) + self._damped
@@ -46,7 +49,7 @@ class Assembly:
                 "the weighted rows differ in size by more than 1e540; use sigma=0 and sigma=inf for the extremes",
                 "sigma",
             )
-        self.weight_exponent = (low + high) // 2
+        self.weight_exponent = (low + high) // 2 if columns is None else 0
         self.system = System(
             equilibration.scaled(F, self.row_exponents, self.column_exponents),
             np.ldexp(mantissas, exponents - self.weight_exponent),
@@ -57,12 +60,25 @@ class Assembly:
             None if problem.signs is None else problem.signs[self.soft_rows],
         )
 
-    def right_hand_side(self, b: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, int]:
-        """The System's g in double-double, with entries of at most 1, and the exponent that was taken out of it."""
+    def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
+        """The System's g in double-double, and the exponent taken out of it: by default, what leaves entries up to 1."""
         g = np.concatenate([b[self.soft_rows], np.zeros(self._damped), b[self.exact_rows], d])
-        sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]
-        exponent = int(sizes.max()) if len(sizes) else 0
+        if exponent is None:
+            sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]
+            exponent = int(sizes.max()) if len(sizes) else 0
         return widen(np.ldexp(g, -self.row_exponents - exponent)), exponent
+
+    def restored(self, answer: Answer, exponent: int) -> tuple[np.ndarray, np.ndarray, Answer]:
+        """The caller's x in double-double and multipliers, and the answer with the error that this adds."""
+        assert answer.multipliers is not None
+        with np.errstate(over="ignore", under="ignore"):
+            x = np.ascontiguousarray(self.unknowns(answer.x, exponent))
+            multipliers = self.multipliers(answer.multipliers, exponent)
+            lost = self.system.relative(self.unknowns_scaled(x[0], exponent) - answer.x[0], answer.x[0])
+        if lost:
+            answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
+            x[1] = 0
+        return x, multipliers, answer
 
     def unknowns(self, x: np.ndarray, exponent: int) -> np.ndarray:
         return np.ldexp(x, exponent - self.column_exponents)

@@ -10,8 +10,9 @@ import numpy as np
 from . import embedding, validation
 from .assembly import Assembly
 from .deflation import Start
-from .errors import ConflictError, MethodError, listing
+from .errors import MethodError
 from .kernels.doubledouble import widen
+from .naming import ConstraintNames
 from .options import Options
 from .precise import EPS, residual
 from .problem import Problem
@@ -50,10 +51,11 @@ class Model:
             order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
+        self._names = ConstraintNames(self.assembly.exact_rows, self.width)
         with restrained():
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
         system = self.assembly.system
-        signed = None if problem.signs is None else Signed(system, options, self._constraint_names, self.width)
+        signed = None if problem.signs is None else Signed(system, options, self._names.spelled, self.width)
         wide = None if self._start or signed else Wide.of(system, options)
         self._direct: Solver | Wide | Signed = signed or wide or self.solver
         self.is_wide = wide is not None
@@ -114,41 +116,12 @@ class Model:
         try:
             answer = self._direct.solve(g)
         except Conflict as conflict:
-            raise self._conflict_error(conflict.rows) from None
-        assert answer.multipliers is not None
-        with np.errstate(over="ignore", under="ignore"):
-            precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
-            multipliers = assembly.multipliers(answer.multipliers, exponent)
-            x = precise[0].copy()
-            lost = assembly.system.relative(assembly.unknowns_scaled(x, exponent) - answer.x[0], answer.x[0])
-        if lost:
-            answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
-            precise[1] = 0
+            raise self._names.conflict(conflict.rows) from None
+        precise, multipliers, answer = assembly.restored(answer, exponent)
+        x = precise[0].copy()
         gap = residual(self.real.B, widen(x), widen(d))[0]
         r = residual(self.real.A, precise, widen(b))[0]
         return _Column(x, r, multipliers, gap, assembly.sum_of_squares(r, x), answer)
 
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)
-
-    def _constraint_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The System's exact rows as rows of A and of B."""
-        held = self.assembly.exact_rows
-        of_A, of_B = held[rows[rows < len(held)]], rows[rows >= len(held)] - len(held)
-        return np.unique(of_A // self.width), np.unique(of_B // self.width)
-
-    def _constraint_names(self, rows: np.ndarray) -> str:
-        of_A, of_B = self._constraint_rows(rows)
-        names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
-        names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
-        return " and ".join(names)
-
-    def _conflict_error(self, rows: np.ndarray) -> ConflictError:
-        of_A, of_B = self._constraint_rows(rows)
-        fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
-        return ConflictError(
-            f"the constraints conflict: {self._constraint_names(rows)} {fault}. Correct or remove one, "
-            "or pass on_conflict='lstsq' to meet them as closely as possible",
-            of_B,
-            of_A,
-        )

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -108,7 +108,17 @@ class Solution(Minimum):
         return self.sum_of_squares / (self.dof or np.nan)
 
 
-def first_column(solution: Solution) -> Solution:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BlockedSolution(Solution):
+    """The solution by blocks. `variances` is the diagonal of the cofactor matrix, if that was asked for."""
+
+    variances: np.ndarray | None = field(default=None, repr=False)
+
+
+_Kind = TypeVar("_Kind", bound=Solution)
+
+
+def first_column(solution: _Kind) -> _Kind:
     """The solution for a right-hand side that was given as a vector."""
     columns = {name: getattr(solution, name)[:, 0] for name in ("x", "residual", "multipliers")}
     return replace(solution, sum_of_squares=float(solution.sum_of_squares[0]), **columns)

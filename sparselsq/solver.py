@@ -1,5 +1,6 @@
 """A System of any kind: redundant exact rows are set aside, and the rest is solved at whatever rank it has."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -18,23 +19,12 @@ _FEW = 20  # the exact rows are few if they hold under this share, inverted, of 
 _UNCLEAR = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
 
 
-class Solver:
-    def __init__(self, system: System, options: Options, start: Start | None = None) -> None:
-        self.system, self.options = system, options
-        self.redundancy: Redundancy | None = None
-        with restrained():
-            start = start or Start(Plan.of(system, options))
-            self.plan = start.plan
-            self.deflated = self._deflate(start)
-            self.deflated.basic  # noqa: B018 - factor now
+class Sifting(ABC):
+    """The handling of redundant and conflicting exact rows."""
 
-    @property
-    def rank(self) -> int:
-        return self.system.n - len(self.deflated.rank.pins)
-
-    @property
-    def undetermined(self) -> np.ndarray:
-        return self.deflated.null_space.undetermined
+    system: System
+    options: Options
+    redundancy: Redundancy | None = None
 
     @property
     def kept(self) -> np.ndarray:
@@ -54,6 +44,42 @@ class Solver:
             soft = self.system.soft
             return self._redundant(np.hstack([g[:, :soft], self.redundancy.nearest_consistent(g[:, soft:])]), None)
 
+    @abstractmethod
+    def _independent(self, g: np.ndarray) -> Answer:
+        """The answer, with multipliers, of the system that has only the kept rows."""
+
+    def _redundant(self, g: np.ndarray, check: Redundancy | None) -> Answer:
+        system, redundancy = self.system, self.redundancy
+        assert redundancy is not None
+        answer = self._independent(system.spliced(g, 0, redundancy.kept))
+        assert answer.multipliers is not None
+        answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
+        if not redundancy.clear and self.options.rank_tol is None:
+            answer = replace(answer, error=np.inf, doubt=_UNCLEAR)
+        if check is None:
+            return answer
+        # An inexact x, as without refinement, misses the dropped rows as it misses the others.
+        x = answer.x if answer.error <= 1e-14 else redundancy.satisfying(g[:, system.soft :])
+        return replace(answer, error=answer.error + ratio(check.misfit(x, g[:, system.soft :]), norm(x[0])))
+
+
+class Solver(Sifting):
+    def __init__(self, system: System, options: Options, start: Start | None = None) -> None:
+        self.system, self.options = system, options
+        with restrained():
+            start = start or Start(Plan.of(system, options))
+            self.plan = start.plan
+            self.deflated = self._deflate(start)
+            self.deflated.basic  # noqa: B018 - factor now
+
+    @property
+    def rank(self) -> int:
+        return self.system.n - len(self.deflated.rank.pins)
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        return self.deflated.null_space.undetermined
+
     def _deflate(self, start: Start) -> Deflated:
         system, deflated = self.system, None
         entries = system.F.nnz
@@ -72,17 +98,3 @@ class Solver:
         if answer.multipliers is not None:
             return answer
         return replace(answer, multipliers=balance.multipliers(self.deflated.plan.system, g, answer, self.options))
-
-    def _redundant(self, g: np.ndarray, check: Redundancy | None) -> Answer:
-        system, redundancy = self.system, self.redundancy
-        assert redundancy is not None
-        answer = self._independent(system.spliced(g, 0, redundancy.kept))
-        assert answer.multipliers is not None
-        answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
-        if not redundancy.clear and self.options.rank_tol is None:
-            answer = replace(answer, error=np.inf, doubt=_UNCLEAR)
-        if check is None:
-            return answer
-        # An inexact x, as without refinement, misses the dropped rows as it misses the others.
-        x = answer.x if answer.error <= 1e-14 else redundancy.satisfying(g[:, system.soft :])
-        return replace(answer, error=answer.error + ratio(check.misfit(x, g[:, system.soft :]), norm(x[0])))

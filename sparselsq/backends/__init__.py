@@ -16,7 +16,7 @@ _faults: dict[str, str | None] = {}
 
 
 class Triangular(Protocol):
-    """An upper triangular R with R'R = M'M, for the columns of M in the order in which they were given."""
+    """A triangular R with R'R = M'M, for the columns of M in the order in which they were given."""
 
     @property
     def backend(self) -> str: ...

@@ -78,6 +78,16 @@ def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, e
     return min(first, ordered("metis"), key=lambda analysis: analysis.flops)
 
 
+def analyse_first(pattern: sparse.csr_array, count: int) -> Analysis:
+    """Order the first `count` columns. The others follow as they stand, and are taken to form a full triangle."""
+    n = pattern.shape[1]
+    order = analyse(compact(pattern[:, :count]), "metis", "builtin").order if count else np.empty(0, int)
+    clique = sparse.csr_array((np.ones(n - count), np.arange(count, n), [0, n - count]), (1, n))
+    return analyse(
+        compact(sparse.vstack([pattern, clique], format="csr")), np.append(order, np.arange(count, n)), "builtin"
+    )
+
+
 def _with_order(pattern: sparse.csr_array, transposed: sparse.csr_array, order: np.ndarray) -> Analysis:
     m, n = pattern.shape
     order, parent = symbolic.elimination_tree(transposed.indptr, transposed.indices, m, order.astype(np.int64))

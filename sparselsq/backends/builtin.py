@@ -55,6 +55,11 @@ def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, 
 
 def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:
     """R, or None if a diagonal entry is zero."""
+    factor = PanelFactor(tree, qr_panels(M, tree))
+    return factor if factor.diagonal().all() else None
+
+
+def qr_panels(M: sparse.csr_array, tree: Fronts) -> np.ndarray:
     groups = symbolic.group_by_leftmost(M.indptr, M.indices, M.shape[1])
     heights, passed = multifrontal.front_heights(tree.first, tree.offsets, tree.above, groups[0])
     blocks = passed * (tree.widths - tree.pivots) - passed * (passed - 1) // 2
@@ -64,8 +69,7 @@ def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:
     multifrontal.qr(
         *tree.layout, tree.above, M.indptr, M.indices, M.data, *groups, heights, passed, values, stack, front, slots
     )
-    factor = PanelFactor(tree, values)
-    return factor if factor.diagonal().all() else None
+    return values
 
 
 def _allocate(sizes: tuple[int, ...]) -> list[np.ndarray]:

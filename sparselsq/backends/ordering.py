@@ -1,6 +1,7 @@
 """Fill-reducing column orders. CHOLMOD computes them where it serves; otherwise METIS and SuperLU do."""
 
 import threading
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,16 +42,35 @@ def order(pattern: sparse.csr_array, graph: sparse.csr_array, name: str, backend
 def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
     import pymetis
 
+    if (adjacency := _adjacency(graph)) is None:
+        return np.arange(graph.shape[0])
+    with _metis_lock:
+        return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+
+def dissect(graph: sparse.csr_array, count: int) -> np.ndarray:
+    """For each vertex, one of `count` parts of about equal size, by recursive bisection."""
+    import pymetis
+
+    n = graph.shape[0]
+    if count >= n or (adjacency := _adjacency(graph)) is None:
+        return np.arange(n) * min(count, n) // n
+    with _metis_lock:
+        return np.asarray(pymetis.part_graph(count, adjacency, recursive=True)[1])
+
+
+def _adjacency(graph: sparse.csr_array) -> Any:
+    """The graph in the form that METIS takes, or None if it has no edges."""
+    import pymetis
+
     n = graph.shape[0]
     rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(graph.indptr))
     edges = rows != graph.indices
     if not edges.any():
-        return np.arange(n)
+        return None
     index = pymetis.zero_copy_dtype()
     offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[edges], minlength=n))])
-    adjacency = pymetis.CSRAdjacency(offsets.astype(index), graph.indices[edges].astype(index))
-    with _metis_lock:
-        return np.asarray(pymetis.nested_dissection(adjacency)[0])
+    return pymetis.CSRAdjacency(offsets.astype(index), graph.indices[edges].astype(index))
 
 
 def _superlu_order(graph: sparse.csr_array, name: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Solves with M'M through a triangular root, and the judgement of how far they can be trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,10 +54,7 @@ class Seminormal:
         shift: float,
     ) -> "Seminormal":  # fmt: skip
         """Factor the rows of M, those marked `dense` by a low-rank correction. `props` is a first guess of its P."""
-        norms = column_norms(M[~dense] if dense.any() else M)
-        if dense.any():
-            norms = np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
-        scales = np.ldexp(1.0, -np.frexp(norms)[1])
+        scales = unit_scales(column_norms(M[~dense] if dense.any() else M), dense.any())
         M = with_data(M, M.data * scales[M.indices])
 
         def factored(S: sparse.csr_array) -> Seminormal:
@@ -71,16 +69,24 @@ class Seminormal:
             return factored(M)
         S, n = M[~dense], M.shape[1]
         props = np.union1d(props, np.flatnonzero(np.bincount(S.indices, minlength=n) == 0))
+        part = cls.propped(lambda P: factored(compact(sparse.vstack([S, P], format="csr"))), M[dense], props)
+        return replace(part, M=M)
+
+    @staticmethod
+    def propped(
+        factored: Callable[[sparse.csr_array], "Seminormal"], D: sparse.csr_array, props: np.ndarray
+    ) -> "Seminormal":
+        """With the dense rows D brought in, though not into `M`. `factored` takes unit rows to add to the sparse ones."""
         for attempt in range(_PROP_ROUNDS):
-            part = factored(compact(sparse.vstack([S, unit_rows(props, n)], format="csr")))
+            part = factored(unit_rows(props, D.shape[1]))
             # Whatever the kind, the correction squares the condition of the sparse part.
             limit = np.sqrt(max(part.root.shift, 3 * _NOISE) / TRUSTED)
             if attempt == _PROP_ROUNDS - 1 or part.weakest.actual > limit:
                 break
             props = np.union1d(props, part.weak_columns(limit))
-        if len(props) > 2 * dense.sum() + 4 * _FEW:
-            return replace(part, M=M, suspects=tuple(props.tolist()))
-        return replace(part, M=M, correction=Correction.of(part.root, M[dense], props), props=tuple(props))
+        if len(props) > 2 * D.shape[0] + 4 * _FEW:
+            return replace(part, suspects=tuple(props.tolist()))
+        return replace(part, correction=Correction.of(part.root, D, props), props=tuple(props))
 
     @property
     def backend(self) -> str:
@@ -144,6 +150,13 @@ class Seminormal:
     def _share(self, singular_value: float) -> float:
         share = self.resolution / singular_value
         return share**2 if self.kind == "cholesky" else 2 * share
+
+
+def unit_scales(norms: np.ndarray, has_dense_rows: bool) -> np.ndarray:
+    """Powers of two that bring the norms of the sparse rows' columns near 1."""
+    if has_dense_rows:
+        norms = np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
+    return np.ldexp(1.0, -np.frexp(norms)[1])
 
 
 def orthonormal(V: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import AccuracyWarning, RankWarning
@@ -43,7 +43,7 @@ class Reporter:
         self._hooks.enter_context(warnings.catch_warnings())
         for category in (AccuracyWarning, RankWarning):
             warnings.simplefilter("always", category)
-        warnings.showwarning = self._warn
+        warnings.showwarning = self.warn
         if not (sys.stderr and sys.stderr.isatty() and self._start_spinner()):
             timer = threading.Timer(PATIENCE, self._lose_patience)
             timer.daemon = True
@@ -69,9 +69,9 @@ class Reporter:
         self._spinner = None
 
     @contextmanager
-    def computing(self) -> Iterator[None]:
-        """Surround a call of the solver: announce compilation, and let Ctrl-C act at once."""
-        with _on_compilation(self._announce_compilation), _immediate_interrupt():
+    def computing(self, immediate: bool = True) -> Iterator[None]:
+        """Surround a call of the solver: announce compilation, and let Ctrl-C act at once if no files must be removed."""
+        with _on_compilation(self._announce_compilation), _immediate_interrupt() if immediate else nullcontext():
             yield
 
     def _start_spinner(self) -> bool:
@@ -97,7 +97,7 @@ class Reporter:
     def _log_stage(self) -> None:
         tell(f"[{time.perf_counter() - self._start:.1f} s] {self._stage}")
 
-    def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+    def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self.warnings:
             self.warnings.append(str(message))
             tell(f"warning: {message}")

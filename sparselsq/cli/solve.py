@@ -8,11 +8,13 @@ import argparse
 import dataclasses
 import sys
 import time
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import solve
+from .. import solve, solve_blocked
 from ..errors import InputError
 from ..io import json_files, read_matrix, read_problem, read_vector, write_matrix
 from ..io.json_files import STANDARD_OUTPUT
@@ -24,6 +26,7 @@ from .reporter import Reporter
 SUMMARY = "solve a least-squares problem from files"
 
 FORMAT_VERSION = 1
+_CONNECTING = 10  # seconds
 _SHOWN = 6  # entries of x that are printed when it is not saved
 
 
@@ -41,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="if the constraints contradict each other, fail (the default), or first minimise |Bx - d|",
     )
+    parser.add_argument("--blocks", type=int, metavar="N", help="solve in N blocks, with their factors on disk")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on this Dask cluster instead")
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="write x as MatrixMarket, compressed if FILE ends in .gz"
     )
@@ -53,20 +58,20 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     if arguments.output == STANDARD_OUTPUT:
         raise InputError("-o needs the name of a file. For x on standard output, use --json -.", "output")
     check_outputs([arguments.output, arguments.json], files.values())
+    choices = {name: getattr(arguments, name) for name in ("method", "backend", "ordering")}
+    if arguments.blocks is None and arguments.scheduler is not None:
+        raise InputError("--scheduler needs --blocks N.", "blocks")
+    if arguments.blocks is not None and (arguments.blocks < 1 or set(choices.values()) != {"auto"}):
+        raise InputError("--blocks needs a number from 1 up, and takes no --method, --backend or --ordering.", "blocks")
     A, b, equality, sigma = _read(arguments, reporter)
-    with reporter.computing():
+    with _connected(arguments.scheduler, reporter) as client, reporter.computing(immediate=arguments.blocks is None):
+        door: Any = partial(solve, **choices)
+        if arguments.blocks is not None:
+            door = partial(solve_blocked, blocks=arguments.blocks, client=client)
         start = time.perf_counter()
         try:
-            solution = solve(
-                A,
-                b,
-                sigma=sigma,
-                equality=equality,
-                method=arguments.method,
-                backend=arguments.backend,
-                ordering=arguments.ordering,
-                on_conflict=arguments.on_conflict,
-                progress=reporter.stage,
+            solution = door(
+                A, b, sigma=sigma, equality=equality, on_conflict=arguments.on_conflict, progress=reporter.stage
             )
         except InputError as error:
             if path := files.get(error.argument):
@@ -86,6 +91,23 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     elif arguments.output is None:
         table["x"] = _preview(solution.x)
     print_table(table, sys.stderr if arguments.json == STANDARD_OUTPUT else None)
+
+
+def _connected(address: str | None, reporter: Reporter) -> AbstractContextManager:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra 'dask'.", "scheduler") from None
+    reporter.stage(f"connecting to {address}")
+    try:
+        client = Client(address, timeout=_CONNECTING, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address} ({error}). Start one there.", "scheduler") from None
+    if not client.nthreads():
+        reporter.warn(f"the cluster has no workers yet; start some with 'dask worker {address}'")
+    return client
 
 
 def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.ndarray, Any, np.ndarray | None]:

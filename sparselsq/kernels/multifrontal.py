@@ -130,7 +130,7 @@ def qr(
     """Fill the zeroed `values` with R. A front's rows are sorted by leftmost column, into a staircase."""
     scalars = lapack.workspace()
     n = first[-1]
-    place, stair, work = np.empty(n, np.int64), np.empty(n + 1, np.int64), np.empty(_PANEL * (2 * _PANEL + n))
+    place, stair, work = np.empty(n, np.int64), np.empty(n + 1, np.int64), reflector_space(n)
     waiting, depth, top = np.empty(len(above), np.int64), 0, 0
     for s in range(len(above)):
         k, width, height = first[s + 1] - first[s], offsets[s + 1] - offsets[s], heights[s]
@@ -168,7 +168,7 @@ def qr(
                 for i in range(length):
                     target[np.uint64(slots[i])] = source[i]
 
-        _triangularise(front, height, width, stair, scalars, work)
+        triangularise(front, height, width, stair, scalars, work)
         for t in range(width):
             for i in range(min(t + 1, k)):
                 values[np.uint64(starts[s] + i * width + t)] = front[np.uint64(t * height + i)]
@@ -181,8 +181,13 @@ def qr(
             depth += 1
 
 
+@kernel
+def reflector_space(width: int) -> np.ndarray:
+    return np.empty(_PANEL * (2 * _PANEL + width))
+
+
 @summing_kernel
-def _triangularise(
+def triangularise(
     front: np.ndarray, height: int, width: int, stair: np.ndarray, scalars: np.ndarray, work: np.ndarray
 ) -> None:
     """Householder QR of a column-major front whose column j is zero from row stair[j] down."""

@@ -35,7 +35,10 @@ def column_graph(
 
 @kernel
 def elimination_tree(colptr: np.ndarray, rows: np.ndarray, m: int, order: np.ndarray) -> tuple:
-    """The given column order rearranged so that every subtree is contiguous, and each column's parent in it, or -1."""
+    """The given column order rearranged so that every subtree is contiguous, and each column's parent in it, or -1.
+
+    Siblings keep their order, so a chain of columns at the end stays there.
+    """
     n = len(order)
     parent = np.empty(n, np.int64)
     shortcut = np.empty(n, np.int64)

@@ -32,12 +32,13 @@ _CG_TOLERANCE = 1e-10
 _CG_STEPS = 400
 
 
-def exact_weights(system: System, mu: float) -> np.ndarray:
+def exact_weights(system: System, mu: float, norms: np.ndarray | None = None) -> np.ndarray:
     """Powers of two that make each exact row about mu times as large as the columns of the soft rows that it meets."""
     if not system.exact:
         return np.empty(0)
     B = system.exact_rows
-    norms = column_norms(scale_rows(system.F, np.concatenate([system.root_weights[0], np.zeros(system.exact)])))
+    if norms is None:
+        norms = column_norms(scale_rows(system.F, np.concatenate([system.root_weights[0], np.zeros(system.exact)])))
     typical = np.median(norms[norms > 0]) if norms.any() else 1.0
     lengths = np.sqrt(B.power(2).sum(axis=1))
     weights = mu * np.maximum(row_maxima(B.indptr, B.indices, norms), typical) / np.maximum(lengths, 0.5)
@@ -56,6 +57,7 @@ class Deferred:
     ) -> None:
         """`factored` may bring the weights of the exact rows, and the factor that belongs to them."""
         self.plan, self.method = plan, "weighting" if kind == "qr" else "cholesky"
+        self.system, self.options = plan.system, plan.options
         system, given = plan.system, plan.options.mu
         if not in_range(system):
             raise MethodError(f"the weights span too wide a range for method={self.method!r}; use method='layered'")
@@ -104,7 +106,7 @@ class Deferred:
         return size * cg(operator, r / size, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
 
     def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
-        system, options = self.plan.system, self.plan.options
+        system, options = self.system, self.options
         if self.inverse.rate <= USABLE and not self.tight:
             tolerance = max(tolerance * self.slowest, EPS**2)
         answer = refine(system, g, _Iteration(self, g, pull), options.max_iterations, tolerance)
@@ -121,11 +123,33 @@ class Deferred:
             plain.x, self.weights**2 * held.gap()[0], error, plain.history[:1], doubt="Refinement is turned off."
         )
 
+    def reweighted(self, mu: float) -> "Deferred":
+        """The QR factorization for another weight."""
+        return Deferred(self.plan, "qr", mu)
+
+    def gradient(self, x: np.ndarray, forces: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
+        """What the forces of the system's rows leave unbalanced at x."""
+        return cancelling_product(self.system.transposed, forces, pull)
+
+    def residual_noise(self, x: np.ndarray) -> float:
+        """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
+        system = self.system
+        if self._noise_bound(x) <= 0.01 * EPS:
+            return 0.0
+        noise = EPS**2 * (abs(system.F) @ abs(x)) * np.random.default_rng(3).standard_normal(system.F.shape[0])
+        y = noise * np.concatenate([system.root_weights[0], self.weights]) ** 2
+        return system.relative(self.inverse.solve(system.transposed @ y), x)
+
+    def _noise_bound(self, x: np.ndarray) -> float:
+        units, inverse = self.system.units, self.inverse
+        size = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (units * inverse.scales).max()
+        return ratio(size, norm(units * x))
+
     def _probe(self) -> np.ndarray:
-        return np.random.default_rng(2).standard_normal(self.plan.system.exact)
+        return np.random.default_rng(2).standard_normal(self.system.exact)
 
     def _schur(self, v: np.ndarray) -> np.ndarray:
-        B = self.plan.system.exact_rows
+        B = self.system.exact_rows
         return self.weights * (B @ self.inverse.solve((self.weights * v) @ B))
 
 
@@ -133,7 +157,7 @@ class _Iteration:
     def __init__(
         self, factored: Deferred, g: np.ndarray, pull: np.ndarray | None, hold_multipliers: bool = False
     ) -> None:
-        self._factored, self._system, self._hold = factored, factored.plan.system, hold_multipliers
+        self._factored, self._system, self._hold = factored, factored.system, hold_multipliers
         self._g, self._pull = g, pull
         self._squares = factored.weights**2
         self._y = np.zeros((2, self._system.exact))
@@ -173,7 +197,7 @@ class _Iteration:
         if factored.inverse.rate > USABLE:
             return np.inf
         hidden = 0.0 if self._hold or factored.tight else ratio(self._last + EPS**2, factored.slowest)
-        return hidden + self._residual_noise()
+        return hidden + factored.residual_noise(self.x[0])
 
     def gap(self) -> np.ndarray:
         return residual(self._system.exact_rows, self.x, self._g[:, self._system.soft :])
@@ -185,18 +209,6 @@ class _Iteration:
         y = system.forces(r)
         if system.exact:
             y = np.hstack([y, plus(self._y, self._squares * r[:, system.soft :])])
-        dx = self._factored.inverse.solve(cancelling_product(system.transposed, y, self._pull))
+        dx = self._factored.inverse.solve(self._factored.gradient(self.x, y, self._pull))
         accumulate(self.x, dx)
         return dx
-
-    def _residual_noise(self) -> float:
-        """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
-        system, inverse, x = self._system, self._factored.inverse, self.x[0]
-        bound = (
-            ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (system.units * inverse.scales).max()
-        )
-        if bound <= 0.01 * EPS * norm(system.units * x):
-            return 0.0
-        noise = EPS**2 * (abs(system.F) @ abs(x)) * np.random.default_rng(3).standard_normal(system.F.shape[0])
-        y = noise * np.concatenate([system.root_weights[0] ** 2, self._squares])
-        return system.relative(inverse.solve(system.transposed @ y), x)

@@ -8,23 +8,22 @@ from ..backends.seminormal import TRUSTED
 from ..plan import Plan
 from .deferred import Deferred
 
-_FIRST = 2.0**20  # with mu_p near 1, a step gains 12 digits, and the factor loses 6
+FIRST = 2.0**20  # with mu_p near 1, a step gains 12 digits, and the factor loses 6
 _HEAVIER = (2.0**27, 2.0**33)
 _LIGHTER = (2.0**10, 2.0**4, 1.0)
 
 
 def first(plan: Plan) -> Deferred:
-    return Deferred(plan, "qr", _FIRST)
+    return Deferred(plan, "qr", FIRST)
 
 
 def tuned(factored: Deferred) -> Deferred:
     """The given factorization if it is trusted, or else the best that another weight gives."""
-    plan = factored.plan
-    if factored.trusted or not plan.system.exact or plan.options.mu is not None:
+    if factored.trusted or not factored.system.exact or factored.options.mu is not None:
         return factored
     if factored.inverse.rate <= TRUSTED:
         for mu in _HEAVIER:
-            heavier = Deferred(plan, "qr", mu)
+            heavier = factored.reweighted(mu)
             if heavier.inverse.rate > TRUSTED:
                 break
             factored = heavier
@@ -32,7 +31,7 @@ def tuned(factored: Deferred) -> Deferred:
                 break
         return factored
     for mu in _LIGHTER:
-        lighter = Deferred(plan, "qr", mu)
+        lighter = factored.reweighted(mu)
         if lighter.inverse.rate <= TRUSTED:
             return lighter
     return min(factored, lighter, key=lambda candidate: candidate.inverse.rate)

@@ -1,0 +1,127 @@
+"""The front door `solve_blocked`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..api import pair
+from ..errors import InputError
+from ..factor import checked
+from ..naming import ConstraintNames
+from ..options import OnConflict, Options, Progress
+from ..precise import EPS
+from ..redundancy import Conflict
+from ..solution import BlockedSolution, first_column
+from ..threads import restrained
+from ..validation import Matrix
+from . import partition, rows, workers
+from .rows import Block, Equations
+from .solver import BlockSolver
+from .spread import Spread
+
+
+def solve_blocked(
+    A: Matrix | None = None,
+    b: ArrayLike | None = None,
+    *,
+    sigma: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    equality: tuple[Matrix, ArrayLike] | None = None,
+    blocks: int | ArrayLike | Sequence[Block | Callable[[], Block]] = 8,
+    client: Any = None,
+    variances: bool = False,
+    on_conflict: OnConflict = "raise",
+    progress: Progress | None = None,
+) -> BlockedSolution:
+    """Minimise |A x - b|^2, weighted, subject to B x = d, by Helmert blocking. The data are real and of full rank.
+
+    Args:
+        blocks: Their number; or a block's number for each row of A; or, in place of A and b, a list of Blocks or of
+            functions that return one. A function runs on a worker, and again if that worker is lost. Residuals and
+            multipliers then run block after block, those of `equality` first.
+        client: A dask.distributed.Client. Without one, the blocks take turns here, and wait in a temporary folder.
+        variances: Whether to compute the diagonal of the cofactor matrix too.
+
+    The other arguments are those of `solve`.
+
+    Raises:
+        MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
+    """
+    options = Options(on_conflict=on_conflict, progress=progress)
+    with workers.opened(client) as pool, restrained():
+        order: np.ndarray | None = None
+        if A is None and b is None and sigma is None and weights is None:
+            if not isinstance(blocks, Sequence) or not len(blocks):
+                raise InputError("give A and b, or a list of Blocks or loaders in blocks", "blocks")
+            sources: Any = blocks
+        elif A is None or b is None:
+            raise InputError("give both A and b, or put the rows and their weights in Blocks", "A")
+        else:
+            options.report("partitioning")
+            order, sources = _split(Block(A, b, sigma=sigma, weights=weights, equality=equality), blocks)
+        options.report("loading the blocks")
+        spread = Spread(pool, sources, None if equality is None else _equations(equality))
+        solution, doubt = _solve(spread, options, order, variances)
+    return checked(first_column(solution) if spread.single and spread.count == 1 else solution, doubt)
+
+
+def _solve(spread: Spread, options: Options, order: np.ndarray | None, variances: bool) -> tuple[BlockedSolution, str]:
+    solver, assembly, results = BlockSolver(spread, options, variances), spread.assembly, []
+    for side in range(spread.count):
+        g, exponent = spread.select(side)
+        try:
+            x, multipliers, answer = assembly.restored(solver.solve(g), exponent)
+        except Conflict as conflict:
+            held = spread.apart[assembly.exact_rows]
+            raise ConstraintNames(held if order is None else order[held]).conflict(conflict.rows) from None
+        r, squares, violation = spread.residuals(x)
+        if order is not None:
+            r[order] = r.copy()
+        results.append((x[0], r, multipliers, squares, violation, answer))
+    xs, residuals, ys, sums, violations, answers = zip(*results, strict=True)
+    worst = max(answers, key=lambda answer: answer.error)
+    solution = BlockedSolution(
+        x=np.stack(xs, axis=1),
+        residual=np.stack(residuals, axis=1),
+        multipliers=np.stack(ys, axis=1),
+        error_estimate=float(worst.error + EPS / 2),
+        constraint_violation=max(violations),
+        rank=spread.n,
+        dof=spread.observations + len(solver.kept) - spread.n,
+        sum_of_squares=np.array(sums),
+        dependent_rows=np.empty(0, int),
+        method="weighting",
+        backend="builtin",
+        history=worst.history,
+        variances=solver.variances() if variances else None,
+    )
+    return solution, worst.doubt
+
+
+def _split(whole: Block, blocks: Any) -> tuple[np.ndarray, Iterator[Block]]:
+    """The rows in the order of their blocks, and the blocks, each cut out when it is needed."""
+    problem, b, _, single = rows.checked(whole)
+    m = len(b)
+    if isinstance(blocks, Integral) and not isinstance(blocks, bool) and int(blocks) >= 1:
+        labels = partition.dissected(problem.A, problem.B, int(blocks))
+    elif (labels := np.asarray(blocks, object)).shape != (m,) or not all(isinstance(k, Integral) for k in set(labels)):
+        raise InputError(f"with A and b, blocks must be 1 or more, or an integer for each of the {m} rows", "blocks")
+    order = np.argsort(labels := labels.astype(int), kind="stable")
+
+    def block(chosen: np.ndarray) -> Block:
+        sigma, weights = (None if given is None else given[chosen] for given in (problem.sigma, problem.weights))
+        return Block(problem.A[chosen], b[chosen, 0] if single else b[chosen], sigma=sigma, weights=weights)
+
+    return order, (block(chosen) for chosen in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1))
+
+
+def _equations(equality: Any) -> Equations:
+    B, d = pair(equality, "equality", "(B, d)")
+    B = validation.matrix(B, "B")
+    d = validation.right_hand_side(d, "d", B.shape[0], "B")
+    validation.refuse_complex("solve_blocked", B=B, d=d)
+    return Equations(B, d if d.ndim == 2 else d[:, None])

@@ -1,0 +1,90 @@
+"""The triangular factor as a tree of pieces that stay with the workers. Vectors pass through this process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from . import pieces
+from .partition import Node
+from .pieces import Piece
+from .workers import Handle, Workers
+
+
+@dataclass(frozen=True, eq=False)
+class TreeFactor:
+    """R, with each row numbered as its pivot's column."""
+
+    workers: Workers
+    nodes: list[Node]
+    parts: list[Handle]
+    backend: str = "builtin"
+
+    @classmethod
+    def of(
+        cls, workers: Workers, nodes: list[Node], start: Callable[[int], tuple[Handle, Handle]],
+        report: Callable[[str], None],
+    ) -> "TreeFactor":  # fmt: skip
+        """`start` starts the reduction of a block."""
+        parts, triangles, blocks = [], {}, sum(not node.children for node in nodes)
+        stages = [f"reducing block {k + 1} of {blocks}" for k in range(blocks)]
+        stages += [f"joining junction {k + 1} of {len(nodes) - blocks}" for k in range(len(nodes) - blocks)]
+        for k, node in enumerate(nodes):
+            if not workers.concurrent:
+                report(stages[k])
+            if node.children:
+                places = tuple(node.places(nodes[child].junction) for child in node.children)
+                given = (triangles.pop(child) for child in node.children)
+                part, triangles[k] = workers.keep(pieces.merge, *given, places, len(node.columns), node.count)
+            else:
+                part, triangles[k] = start(k)
+            parts.append(part)
+        for stage, part in zip(stages, parts, strict=True) if workers.concurrent else ():
+            report(stage)
+            workers.map(id, [(part,)])  # waits for it, and raises what it raised
+        return cls(workers, nodes, parts)
+
+    def forward(self, g: np.ndarray) -> np.ndarray:
+        z = np.array(g)
+        for level in self._levels():
+            results = self.workers.map(Piece.forward, ((part, z[node.interior]) for node, part in level))
+            for (node, _), result in zip(level, results, strict=True):
+                z[node.interior] = result[: node.count]
+                z[node.junction] += result[node.count :]
+        return z
+
+    def backward(self, z: np.ndarray) -> np.ndarray:
+        x = np.array(z)
+        for level in reversed(self._levels()):
+            results = self.workers.map(Piece.backward, ((part, x[node.columns]) for node, part in level))
+            for (node, _), result in zip(level, results, strict=True):
+                x[node.interior] = result
+        return x
+
+    def diagonal(self) -> np.ndarray:
+        return self._by_column(self.workers.map(Piece.diagonal, ((part,) for part in self.parts)))
+
+    def matrix(self) -> sparse.csr_array:
+        raise TypeError("a factor in blocks is never gathered")
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of inverse(R'R). Each node hands the cofactors of its columns down to its children."""
+        handed: dict[int, tuple[Handle, np.ndarray]] = {}
+        results = []
+        for k, node in reversed(list(enumerate(self.nodes))):
+            above = handed.pop(k, (None, node.junction))
+            result, whole = self.workers.keep(Piece.inverse, self.parts[k], *above, bool(node.children))
+            handed |= {child: (whole, node.places(self.nodes[child].junction)) for child in node.children}
+            results.append(result)
+        return self._by_column(self.workers.fetch(results[::-1]))
+
+    def _by_column(self, values: list[np.ndarray]) -> np.ndarray:
+        out = np.empty(sum(node.count for node in self.nodes))
+        for node, mine in zip(self.nodes, values, strict=True):
+            out[node.interior] = mine
+        return out
+
+    def _levels(self) -> list[list[tuple[Node, Handle]]]:
+        active = [(node, part) for node, part in zip(self.nodes, self.parts, strict=True) if node.count]
+        return [[pair for pair in active if pair[0].level == k] for k in sorted({node.level for node, _ in active})]

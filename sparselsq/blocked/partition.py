@@ -1,0 +1,91 @@
+"""Which rows form a block, and in what tree the blocks are joined."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..backends import dense_rows, ordering
+from ..precise import compact
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """It eliminates the first `count` of its `columns`. A block has no children, and level 0."""
+
+    columns: np.ndarray
+    count: int
+    children: tuple[int, ...]
+    level: int
+
+    @property
+    def interior(self) -> np.ndarray:
+        return self.columns[: self.count]
+
+    @property
+    def junction(self) -> np.ndarray:
+        return self.columns[self.count :]
+
+    def places(self, columns: np.ndarray) -> np.ndarray:
+        """Where some of its columns stand. The result means nothing for others."""
+        order = np.argsort(self.columns)
+        return order[np.minimum(np.searchsorted(self.columns[order], columns), len(order) - 1)].astype(np.int32)
+
+
+def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarray:
+    """A block for each row of A. A row across a cut joins the lower side, so one side's unknowns form the junction."""
+    (m, n), rows = A.shape, sparse.vstack([A, B], format="csr") if B.shape[0] else A
+    if count == 1 or not A.nnz:
+        return np.zeros(m, int)
+    if (dense := np.diff(rows.indptr) > dense_rows.limit(n)).any():
+        rows = rows[~dense]
+    # Unknowns with the same rows, such as the coordinates of a point, are one vertex.
+    marks = np.random.default_rng(13).uniform(1, 2, rows.shape[0])
+    sums = np.bincount(rows.indices, np.repeat(marks, np.diff(rows.indptr)), n)
+    _, chosen, vertex = np.unique(sums, return_index=True, return_inverse=True)
+    order = np.argsort(chosen)
+    rows = compact(rows[:, chosen[order]])
+    parts = ordering.dissect(ordering.column_graph(rows, compact(rows.T)), count)[np.argsort(order)[vertex]]
+    lowest = np.minimum.reduceat(np.append(parts.astype(np.int32)[A.indices], np.int32(count)), A.indptr[:-1])
+    return np.where(lowest < count, lowest, 0)
+
+
+def tree(blocks: list[np.ndarray], n: int) -> list[Node]:
+    """From the columns of each block: the blocks, and then the merges, each after its children.
+
+    All nodes list their columns in one order, that of elimination, so that a triangle stays one in its parent.
+    """
+    holders = np.bincount(np.concatenate(blocks), minlength=n)
+    junctions = [columns[holders[columns] > 1] for columns in blocks]
+    merges, owner = _merges(junctions, n), np.zeros(n, int)
+    columns = list(blocks)
+    for k, mine in enumerate(blocks):
+        owner[mine] = k
+    for k, (left, right) in enumerate(merges, len(blocks)):
+        merged, counts = np.unique(np.append(junctions[left], junctions[right]), return_counts=True)
+        holders[merged] -= counts - 1
+        owner[merged] = k
+        columns.append(merged)
+        junctions.append(merged[holders[merged] > 1])
+    nodes: list[Node] = []
+    for k, (mine, children) in enumerate(zip(columns, [()] * len(blocks) + merges, strict=True)):
+        level = 1 + max((nodes[child].level for child in children), default=-1)
+        nodes.append(Node(mine[np.argsort(owner[mine], kind="stable")], int((owner[mine] == k).sum()), children, level))
+    return nodes
+
+
+def _merges(junctions: list[np.ndarray], n: int) -> list[tuple[int, ...]]:
+    """The group with the fewest blocks joins the neighbour with which it shares most, for that neighbour's size."""
+    count, offsets = len(junctions), np.cumsum([0, *map(len, junctions)])
+    incidence = sparse.csr_array((np.ones(offsets[-1]), np.concatenate(junctions), offsets), (count, n))
+    shared = (incidence @ incidence.T).toarray()
+    np.fill_diagonal(shared, 0)
+    sizes, names, merges = np.ones(count), list(range(count)), list[tuple[int, ...]]()
+    while shared.any():
+        i = int(np.where(shared.any(axis=1), sizes, np.inf).argmin())
+        j = int((shared[i] / sizes**2).argmax())
+        merges.append((names[i], names[j]))
+        shared[i] = shared[:, i] = shared[i] + shared[j]
+        shared[j] = shared[:, j] = shared[i, i] = 0
+        sizes[i], names[i] = sizes[i] + sizes[j], count + len(merges) - 1
+    return merges

@@ -1,0 +1,127 @@
+"""The work at one node of the tree: a QR factorization that stops at the junction unknowns.
+
+A node's columns are those that it eliminates, followed by its junction. Triangles travel packed, row after row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .. import memory
+from ..backends import builtin
+from ..backends.analysis import analyse_first
+from ..backends.supernodes import Fronts
+from ..kernels import fronts, inverse, lapack, multifrontal
+from ..precise import EPS, compact
+from .rows import Rows
+from .workers import Weighty
+
+_NOTHING = EPS**2  # takes the place of a zero pivot, so that the solves show which unknown is free
+_REMEDY = "The blocks share too many unknowns. Use blocks with shorter borders, or solve."
+
+
+@dataclass(frozen=True, eq=False)
+class Piece(Weighty):
+    """The rows of R for the first `count` columns, which it has put in `order`. Its last front is the junction's."""
+
+    tree: Fronts
+    values: np.ndarray
+    order: np.ndarray
+    count: int
+
+    def forward(self, g: np.ndarray) -> np.ndarray:
+        """For g on the eliminated columns: z there, and then the change to g on the junction."""
+        x = np.append(g[self.order], np.zeros(self._junction))
+        fronts.forward(*self._layout, self.values, x)
+        return self._unsorted(x)
+
+    def backward(self, z: np.ndarray) -> np.ndarray:
+        """For z on the eliminated columns, and then x on the junction: x on the first."""
+        x = np.append(z[self.order], z[self.count :])
+        fronts.backward(*self._layout, self.values, x)
+        return self._unsorted(x)[: self.count]
+
+    def diagonal(self) -> np.ndarray:
+        return self._unsorted(self.values[self.tree.diagonal_places()[: self.count]])
+
+    def inverse(
+        self, above: np.ndarray | None, places: np.ndarray, merged: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The variances of the eliminated columns. A `merged` piece also gives the cofactors of all its columns.
+
+        `above` is the parent's cofactor matrix, and has this junction at `places`. Only upper triangles count.
+        """
+        tree, k = self.tree, self.count
+        junction = np.empty((0, 0)) if above is None else above[np.ix_(places, places)]
+        Z, rest = np.append(self.values, junction), tree.widths - tree.pivots
+        space = np.empty(rest.max() ** 2), np.empty((rest * tree.pivots).max())
+        inverse.invert(*self._layout, tree.owner, np.ones(len(rest)), Z, *space)
+        whole = None
+        if merged:
+            whole = np.zeros((k + len(junction),) * 2)
+            whole[:k], whole[k:, k:] = Z[: len(self.values)].reshape(k, len(whole)), junction
+        return self._unsorted(Z[tree.diagonal_places()[:k]]), whole
+
+    @property
+    def _junction(self) -> int:
+        return len(self.tree.owner) - self.count
+
+    @property
+    def _layout(self) -> tuple[np.ndarray, ...]:
+        first, *rest = self.tree.layout
+        return first[:-1] if self._junction else first, *rest
+
+    def _unsorted(self, x: np.ndarray) -> np.ndarray:
+        x[self.order] = x[: self.count].copy()
+        return x
+
+
+def reduce_block(
+    rows: Rows, scales: np.ndarray, places: np.ndarray, extra: sparse.csr_array, count: int
+) -> tuple[Piece, np.ndarray]:
+    """The block's columns are multiplied by `scales`, and go to `places`. `extra` holds its weighted constraints."""
+    M = rows.weighted()
+    M = sparse.csr_array((M.data * scales[M.indices], places[M.indices], M.indptr), (M.shape[0], extra.shape[1]))
+    M = compact(sparse.vstack([extra, M], format="csr"))
+    size = M.shape[1] - count
+    memory.require(40.0 * size**2, f"A block's junction of {size:,} unknowns", _REMEDY)
+    analysis = analyse_first(M, count)
+    tree = Fronts.of(analysis.parent, analysis.counts, analysis.pattern, np.array([count]))
+    values = builtin.qr_panels(analysis.permuted(M), tree)
+    end = len(values) - size * size
+    return _piece(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))
+
+
+def merge(
+    left: np.ndarray, right: np.ndarray, places: tuple[np.ndarray, np.ndarray], width: int, count: int
+) -> tuple[Piece, np.ndarray]:
+    """Reduce two triangles, whose columns go to ascending `places`."""
+    leftmost = np.concatenate(places)
+    height = len(leftmost)
+    memory.require(8.0 * (height + width) * width, f"A junction of {width:,} unknowns", _REMEDY)
+    front, slots = np.zeros((width, height)), np.argsort(np.argsort(leftmost, kind="stable"))
+    for triangle, columns, rows in zip((left, right), places, np.split(slots, [len(places[0])]), strict=True):
+        ends = np.cumsum(np.arange(len(columns), 0, -1))
+        for i, row in enumerate(rows):
+            front[columns[i:], row] = triangle[ends[i] - len(columns) + i : ends[i]]
+    stair = np.cumsum(np.bincount(leftmost, minlength=width))
+    space = lapack.workspace(), multifrontal.reflector_space(width)
+    multifrontal.triangularise(front.ravel(), height, width, stair, *space)
+    R = front.T[:width]
+    return _piece(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(R[count:, count:])
+
+
+def _piece(tree: Fronts, values: np.ndarray, order: np.ndarray) -> Piece:
+    pivots = tree.diagonal_places()[: len(order)]
+    values[pivots[abs(values[pivots]) < _NOTHING]] = _NOTHING
+    return Piece(tree, values, order, len(order))
+
+
+def _packed(R: np.ndarray) -> np.ndarray:
+    return R[~np.tri(len(R), k=-1, dtype=bool)]
+
+
+def _dense_fronts(count: int, width: int) -> Fronts:
+    parent = np.append(np.arange(1, width), -1)
+    return Fronts.of(parent, np.arange(width, 0, -1), compact(np.ones((1, width))), np.array([count]))

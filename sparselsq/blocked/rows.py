@@ -1,0 +1,156 @@
+"""A block's rows, on the worker that holds them."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .. import validation
+from ..api import pair
+from ..assembly import Assembly
+from ..backends import dense_rows
+from ..errors import InputError
+from ..factor import right_hand_sides
+from ..kernels.doubledouble import widen
+from ..precise import cancelling_product, column_norms, compact, residual, scale_rows
+from ..problem import Problem, validated
+from ..validation import Matrix
+from .workers import Weighty
+
+ABSENT = np.iinfo(np.int32).min  # the exponent of a column or right-hand side without entries
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of a problem, for `solve_blocked`. The matrices have a column for every unknown of the whole."""
+
+    A: Matrix
+    b: ArrayLike
+    _: KW_ONLY
+    sigma: ArrayLike | None = None
+    weights: ArrayLike | None = None
+    equality: tuple[Matrix, ArrayLike] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    rows: sparse.csr_array
+    sides: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the caller's process must know of a block.
+
+    Attributes:
+        columns: The unknowns of its soft rows, and `exponents` those of their largest weighted entries.
+        apart: Its rows of A with a sigma of 0 or infinity. `of_A` holds them, and `sigma` tells which.
+    """
+
+    shape: tuple[int, int]
+    columns: np.ndarray
+    exponents: np.ndarray
+    apart: np.ndarray
+    sigma: np.ndarray
+    of_A: Equations
+    of_B: Equations
+    single: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded(Weighty):
+    """A has only the block's own columns, and no entries in the rows set apart. `n` counts all unknowns."""
+
+    problem: Problem
+    b: np.ndarray
+    n: int
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """In the common scaling: the squared column norms of the sparse rows, the dense rows, and the exponents of b."""
+
+    squares: np.ndarray
+    support: np.ndarray  # whether the sparse rows meet each column
+    dense: sparse.csr_array
+    sides: np.ndarray
+    observations: int
+
+
+def checked(block: Block) -> tuple[Problem, np.ndarray, np.ndarray, bool]:
+    """The problem, b and d as columns, and whether both were vectors."""
+    B, d = (None, None) if block.equality is None else pair(block.equality, "equality", "(B, d)")
+    problem = validated(block.A, B, block.sigma, block.weights, None, 0.0)
+    b, d, single = right_hand_sides(problem, block.b, d)
+    validation.refuse_complex("solve_blocked", A=problem.A, B=problem.B, b=b, d=d)
+    return problem, b, d, single
+
+
+def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, Outline]:
+    block = source() if callable(source) else source
+    if not isinstance(block, Block):
+        raise InputError(f"blocks[{number}] must be a Block, or a function that returns one", "blocks", number)
+    try:
+        problem, b, d, single = checked(block)
+    except InputError as error:
+        raise InputError(f"in blocks[{number}], {error}", error.argument, error.index) from None
+    A, deviations = problem.A, problem.deviations()
+    counts = (deviations > 0) & np.isfinite(deviations)
+    soft, apart = scale_rows(A, counts).copy(), np.flatnonzero(~counts)
+    soft.eliminate_zeros()
+    columns, places = np.unique(soft.indices, return_inverse=True)
+    exponents = np.full(len(columns), ABSENT, np.int32)
+    np.maximum.at(exponents, places, np.frexp(soft.data)[1] - np.repeat(np.frexp(deviations)[1], np.diff(soft.indptr)))
+    local = replace(
+        problem,
+        A=compact(sparse.csr_array((soft.data, places, soft.indptr), (A.shape[0], len(columns)))),
+        B=sparse.csr_array((0, len(columns))),
+        sigma=None if problem.sigma is None else np.where(deviations == 0, np.inf, deviations),
+    )
+    parts = Equations(A[apart], b[apart]), Equations(problem.B, d)
+    return Loaded(local, b, A.shape[1]), Outline(A.shape, columns, exponents, apart, deviations[apart], *parts, single)
+
+
+class Rows(Weighty):
+    """The soft rows of a block in the common scaling. `shared` lists its columns that other rows meet too."""
+
+    def __init__(self, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> None:
+        self._A, self._b, self._shared = loaded.problem.A, loaded.b, shared
+        self._assembly = Assembly(loaded.problem, columns=exponents)
+        system = self._assembly.system
+        self._dense = np.diff(system.F.indptr) > dense_rows.limit(loaded.n)
+        self._at_shared = system.transposed[shared]
+
+    @classmethod
+    def of(cls, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> tuple["Rows", Sizes]:
+        rows = cls(loaded, exponents, shared)
+        assembly, none = rows._assembly, np.empty(0)
+        sides = [assembly.right_hand_side(b, none)[1] if b[assembly.soft_rows].any() else ABSENT for b in loaded.b.T]
+        M, dense = rows.weighted(), assembly.system.weighted(none)[rows._dense]
+        support = np.bincount(M.indices, minlength=M.shape[1]) > 0
+        return rows, Sizes(column_norms(M) ** 2, support, dense, np.array(sides), assembly.observations)
+
+    def weighted(self) -> sparse.csr_array:
+        """The sparse rows, to be factored."""
+        M = self._assembly.system.weighted(np.empty(0))
+        return M[~self._dense] if self._dense.any() else M
+
+    def image(self, V: np.ndarray) -> np.ndarray:
+        """A triangle with the inner products of the columns of `weighted() @ V`."""
+        return np.linalg.qr(self.weighted() @ V, mode="r")
+
+    def gradient(self, x: np.ndarray | None, side: int, exponent: int) -> tuple[np.ndarray, np.ndarray]:
+        """A'W (b - A x), rounded. The shared columns will cancel further, so two more doubles follow for them."""
+        system, g = self._assembly.system, self._assembly.right_hand_side(self._b[:, side], np.empty(0), exponent)[0]
+        forces = system.forces(g if x is None else residual(system.F, x, g))
+        first = cancelling_product(system.transposed, forces)
+        second = cancelling_product(self._at_shared, forces, -widen(first[self._shared]))
+        third = cancelling_product(self._at_shared, forces, -np.array([first[self._shared], second]))
+        return first, np.array([second, third])
+
+    def residual(self, x: np.ndarray, side: int) -> tuple[np.ndarray, float]:
+        """b - A x for the caller's x in double-double, and its weighted sum of squares."""
+        r = residual(self._A, x, widen(np.array(self._b[:, side])))[0]
+        return r, self._assembly.sum_of_squares(r, x[0])

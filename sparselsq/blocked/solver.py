@@ -1,0 +1,71 @@
+"""A problem in blocks, factored: its refusals, its answers and its variances."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import AccuracyWarning, MethodError, listing, warn
+from ..factor import TRUSTED_ERROR
+from ..methods import weighting
+from ..methods.deferred import USABLE
+from ..options import Options
+from ..precise import EPS
+from ..redundancy import Redundancy
+from ..solver import Sifting
+from ..system import Answer
+from .spread import Spread
+from .weighting import BlockDeferred
+
+# Variances are extrapolated from two weights, which must be light, since rounding errors grow with them.
+_LIGHT, _RATIO, _HEAVIEST = 2.0**14, 8.0, 2.0**26
+_RTOL = 1e-10
+
+
+class BlockSolver(Sifting):
+    def __init__(self, spread: Spread, options: Options, variances: bool) -> None:
+        self.system, self.options, self._exponents = spread.assembly.system, options, spread.assembly.column_exponents
+        if self.system.exact and len((redundancy := Redundancy(self.system, options)).dropped):
+            self.redundancy = redundancy
+        system = self.system.reduced(np.empty(0, int), self.kept)
+        met = np.concatenate([*spread.columns, system.F.indices])
+        if len(unmet := np.flatnonzero(np.bincount(met, minlength=system.n) == 0)):
+            raise _refusal(unmet)
+        route = weighting.tuned(BlockDeferred(spread, system, options, _LIGHT if variances else weighting.FIRST))
+        if route.inverse.rate > USABLE:
+            raise _refusal(route.inverse.weak_columns(route.inverse.resolution / USABLE))
+        assert isinstance(route, BlockDeferred)
+        self._route = route
+
+    def variances(self) -> np.ndarray:
+        self.options.report("computing the variances")
+        route = self._route
+        values, error = route.variances(), 0.0
+        if route.system.exact:
+            lighter = route.reweighted(route.mu / _RATIO).variances()
+            while True:
+                # The weight's trace is c / mu^2 to first order, and the next order is `slackness` times smaller.
+                trace = (lighter - values) / (_RATIO**2 - 1)
+                errors = abs(trace) * (_RATIO**2 * route.slackness() + route.inverse.rate)
+                held = abs(values - trace) <= np.minimum(10 * errors, 1e-3 * values)
+                error = float((errors / abs(values - trace))[~held].max(initial=0.0))
+                if error <= max(_RTOL, route.inverse.rate) or route.mu >= _HEAVIEST:
+                    break
+                route = route.reweighted(route.mu * _RATIO)
+                lighter, values = values, route.variances()
+            values = np.where(held, 0.0, values - trace)
+        if not (error := error + route.inverse.rate) <= TRUSTED_ERROR:
+            warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
+        with np.errstate(over="ignore", under="ignore"):
+            return np.ldexp(values, -2 * self._exponents)
+
+    def _independent(self, g: np.ndarray) -> Answer:
+        self.options.report("refining")
+        answer = self._route.solve(g, EPS)
+        return replace(answer, doubt="The problem is too ill-conditioned for blocks; use solve.")
+
+
+def _refusal(columns: np.ndarray) -> MethodError:
+    return MethodError(
+        f"the rows do not determine the unknowns {listing(np.sort(columns))}, or their weights differ too much for "
+        "solve_blocked. Add a datum as equality, give the heaviest rows sigma=0, or use solve"
+    )

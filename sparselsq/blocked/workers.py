@@ -1,0 +1,124 @@
+"""Where the blocks' tasks run and their results stay: on a Dask cluster, or here with a folder of files.
+
+Tasks have no side effects, so Dask can compute again whatever a lost worker held.
+"""
+
+import itertools
+import operator
+import pickle
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+from uuid import uuid4
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError
+from ..threads import restrained
+
+Handle = Any  # stands for a kept result among a task's arguments
+
+
+class Workers(Protocol):
+    concurrent: bool  # whether `keep` returns before its task is done
+
+    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
+        """Start a task, and keep its two results apart."""
+
+    def fetch(self, handles: list[Handle]) -> list[Any]: ...
+
+    def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
+        """The results of a task for each tuple of arguments."""
+
+
+class Weighty:
+    """Tells Dask the size of its arrays, so that tasks go to it, and it does not go to them."""
+
+    def __sizeof__(self) -> int:
+        return sum(map(_bytes, vars(self).values()))
+
+
+@contextmanager
+def opened(client: Any) -> Iterator[Workers]:
+    if client is None:
+        with tempfile.TemporaryDirectory(prefix="sparselsq-") as folder:
+            yield _Spilling(Path(folder))
+    elif not all(hasattr(client, name) for name in ("submit", "gather", "scheduler_info")) or client.asynchronous:
+        raise InputError("client must be a synchronous dask.distributed.Client, or None", "client")
+    else:
+        import dask
+
+        # Blocks travel inside their tasks, since Dask cannot recover data that were scattered.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            yield _Cluster(client)
+
+
+class _Cluster:
+    concurrent = True
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
+        pair = self._submit(task, arguments)
+        return self._client.submit(operator.getitem, pair, 0), self._client.submit(operator.getitem, pair, 1)
+
+    def fetch(self, handles: list[Handle]) -> list[Any]:
+        return self._client.gather(handles)
+
+    def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
+        return self.fetch([self._submit(task, arguments) for arguments in jobs])
+
+    def _submit(self, task: Callable[..., Any], arguments: tuple) -> Handle:
+        return self._client.submit(_run, task, *arguments, key=f"{task.__name__}-{uuid4().hex}")
+
+
+class _File:
+    """A result on disk, for as long as this handle lives."""
+
+    def __init__(self, path: Path, value: Any) -> None:
+        self._path = path
+        weakref.finalize(self, path.unlink, missing_ok=True)
+        try:
+            with path.open("wb") as file:
+                pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+        except OSError as error:
+            raise OSError(error.errno, f"{error.strerror}; set TMPDIR to a folder with room", str(path)) from error
+
+    def read(self) -> Any:
+        with self._path.open("rb") as file:
+            return pickle.load(file)
+
+
+class _Spilling:
+    concurrent = False
+
+    def __init__(self, folder: Path) -> None:
+        self._paths = (folder / str(number) for number in itertools.count())
+
+    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
+        first, second = _run(task, *self.fetch(list(arguments)))
+        return _File(next(self._paths), first), _File(next(self._paths), second)
+
+    def fetch(self, handles: list[Handle]) -> list[Any]:
+        return [item.read() if isinstance(item, _File) else item for item in handles]
+
+    def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
+        return [_run(task, *self.fetch(list(arguments))) for arguments in jobs]
+
+
+def _run(task: Callable[..., Any], *arguments: Any) -> Any:
+    with restrained():
+        return task(*arguments)
+
+
+def _bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if sparse.issparse(value):
+        return 12 * value.nnz
+    return sum(map(_bytes, getattr(value, "__dict__", {}).values()))

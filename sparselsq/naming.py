@@ -1,0 +1,36 @@
+"""The exact rows of a System, named as the caller knows them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import ConflictError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintNames:
+    """The rows `held` of A come first, and then those of B. `width` is 2 for a complex problem."""
+
+    held: np.ndarray
+    width: int = 1
+
+    def spelled(self, rows: np.ndarray) -> str:
+        of_A, of_B = self._split(rows)
+        names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
+        names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
+        return " and ".join(names)
+
+    def conflict(self, rows: np.ndarray) -> ConflictError:
+        of_A, of_B = self._split(rows)
+        fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
+        return ConflictError(
+            f"the constraints conflict: {self.spelled(rows)} {fault}. Correct or remove one, "
+            "or pass on_conflict='lstsq' to meet them as closely as possible",
+            of_B,
+            of_A,
+        )
+
+    def _split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.held)
+        of_A, of_B = self.held[rows[rows < count]], rows[rows >= count] - count
+        return np.unique(of_A // self.width), np.unique(of_B // self.width)
