@@ -19,7 +19,7 @@ OURS = ["auto", "weighting", "auto/builtin", "weighting/builtin"]
 def prepare(name, side):
     def job(problem):
         if name in PEERS:
-            return PEERS[name](problem)
+            return PEERS[name](problem)[0]
         method, _, backend = name.partition("/")
         return solver(problem, method=method, backend=backend or "auto")().x
 

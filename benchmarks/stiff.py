@@ -55,7 +55,7 @@ def main():
         for name, spread in SPREADS.items():
             p, sigma, x = planted(make, int(np.ceil(side)), spread)
             weighted = gallery.Example(sparse.diags_array(1 / sigma) @ p.A, p.b / sigma, p.B, p.d)
-            (ours, theirs), found = race(solver(p, sigma=sigma), lambda w=weighted: peers.sparseqr(w), repeats=2)
+            (ours, theirs), found = race(solver(p, sigma=sigma), lambda w=weighted: peers.sparseqr(w)[0], repeats=2)
             errors = (f"{error(value, x):.0e}" for value in (found[0].x, found[1]))
             row(make.__name__, name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}", *errors)
 

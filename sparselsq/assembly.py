@@ -20,7 +20,7 @@ class Assembly:
     """The System of a real problem. Its rows are: soft rows of A, damping rows, rows of A with sigma = 0, rows of B."""
 
     def __init__(self, problem: Problem, rows_per_observation: int = 1, columns: np.ndarray | None = None) -> None:
-        """Given the exponents of the `columns`, it takes them and leaves the weights' size, so that parts fit together."""
+        """Parts of one problem share the exponents of their `columns`, and their weights are then not centred."""
         A, B = problem.A, problem.B
         m, n = A.shape
         deviations = problem.deviations()
@@ -61,7 +61,7 @@ class Assembly:
         )
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
-        """The System's g in double-double, and the exponent taken out of it: by default, what leaves entries up to 1."""
+        """The System's g in double-double, and the exponent taken out: by default, what leaves entries up to 1."""
         g = np.concatenate([b[self.soft_rows], np.zeros(self._damped), b[self.exact_rows], d])
         if exponent is None:
             sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]

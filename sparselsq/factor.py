@@ -157,12 +157,12 @@ class Factor:
     ) -> None:
         """Factor new values on the same pattern, with the ordering at hand. Whatever is not given stays as it is."""
         old = self._state.ledger.problem
-        A = old.A if A is None else validation.matrix(A, "A")
-        if A.shape != old.A.shape:
-            raise InputError(f"A has shape {A.shape}, not {old.A.shape}; for another shape, call factorize", "A")
+        new = old.A if A is None else validation.matrix(A, "A")
+        if new.shape != old.A.shape:
+            raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
         if sigma is None and weights is None and cov is None:
             sigma, weights, cov = old.sigma, old.weights, old.cov
-        self._state.refactor(validated(A, old.B if equality is None else equality, sigma, weights, cov, old.damp))
+        self._state.refactor(validated(new, old.B if equality is None else equality, sigma, weights, cov, old.damp))
 
     def with_equality(self, B: Matrix | None) -> "Factor":
         """A new factor of the same A, with the constraints B in place of the present ones. A is reduced only once."""

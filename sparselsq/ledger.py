@@ -65,7 +65,7 @@ def _selected(problem: Problem, rows: np.ndarray) -> Problem:
 
 
 def _stacked(top: Problem, bottom: Problem) -> Problem:
-    """The rows of both, with the constraints of the first. Different kinds of weighting are converted, and so rounded."""
+    """The rows of both, with the constraints of the first. Unlike weightings are converted, and so rounded."""
     parts = top, bottom
     out = Problem(sparse.vstack([top.A, bottom.A], format="csr"), top.B, damp=top.damp)
     if any(part.cov is not None for part in parts):

@@ -70,10 +70,10 @@ class Living:
         return other
 
     def add_rows(self, rows: Problem) -> bool:
-        return rows.deviations().all() and self._replace(None, _weighted(rows))
+        return bool(rows.deviations().all()) and self._replace(None, _weighted(rows))
 
     def remove_rows(self, rows: Problem) -> bool:
-        return rows.deviations().all() and self._replace(_weighted(rows), None)
+        return bool(rows.deviations().all()) and self._replace(_weighted(rows), None)
 
     def add_columns(self, wider: Problem) -> bool:
         n, total = len(self._place), wider.A.shape[1]

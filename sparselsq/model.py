@@ -74,6 +74,12 @@ class Model:
         exact = len(self.solver.kept) if isinstance(self._direct, Solver) else self.assembly.system.exact
         return (self.assembly.observations + exact) // self.width - self.rank
 
+    @property
+    def fill(self) -> int:
+        """The entries of the sparse triangular factor."""
+        direct = self._direct
+        return (direct.plan if isinstance(direct, Wide) else self.solver.plan).analysis.entries
+
     def undetermined(self) -> np.ndarray:
         columns = self._direct.undetermined
         return columns if self.width == 1 else np.unique(columns // self.width)

@@ -83,7 +83,7 @@ class Quadratic:
     def _careful(self, noise: float, semidefinite: bool, known: Known | None) -> SaddlePoint:
         system, failure = self.system.reduced(np.empty(0, int), self.kept), None
         heavier = () if semidefinite or not system.exact else _HEAVY
-        unsplit = not semidefinite and system.n <= _SMALL and dense_rows.detect(system.F).any()
+        unsplit = not semidefinite and system.n <= _SMALL and bool(dense_rows.detect(system.F).any())
         for setting in _settings(noise, heavier, unsplit):
             self._options.report(f"factoring the optimality conditions{' in double-double' * setting.precise}")
             try:

@@ -78,7 +78,7 @@ def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> 
         columns = scale_rows(columns, 1 / np.where(largest > 0, largest, 1.0))
     squares = columns.power(2).sum(axis=1)
     floors, measured, total = _DEPENDENT**2 * squares, squares.copy(), norm(r)
-    basis, chosen, norms = np.empty((0, len(r))), [], []
+    basis, chosen, norms = np.empty((0, len(r))), list[int](), []
 
     def remainder(j: int) -> np.ndarray:
         v, Q = columns[[j]].toarray()[0], basis[: len(chosen)]
@@ -87,7 +87,7 @@ def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> 
         return v
 
     while len(chosen) < limit and (length := norm(r)) > _EXPLAINED * total:
-        for j in np.flatnonzero((squares < _STALE * measured) & (measured > floors)):
+        for j in np.flatnonzero((squares < _STALE * measured) & (measured > floors)).tolist():
             squares[j] = measured[j] = norm(remainder(j)) ** 2
         gains = (columns @ (r / length)) ** 2 / np.where(measured > floors, squares, np.inf)
         best = int(gains.argmax())

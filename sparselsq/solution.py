@@ -43,7 +43,9 @@ class Optimality:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Minimum:
-    """What all solutions have. The objective's gradient is B' multipliers + G' inequality_multipliers + bound_multipliers.
+    """What all solutions have.
+
+    The objective's gradient is B' multipliers + G' inequality_multipliers + bound_multipliers.
 
     Attributes:
         x: The unknowns.

@@ -157,7 +157,7 @@ class Statistics:
                 limits += _ZERO * np.nanmax(basic.sizes)
             doubtful = np.flatnonzero(~(errors <= limits))
             if isinstance(inverse, Careful) and len(doubtful) <= self._affordable:
-                values[doubtful], errors[doubtful] = _substituted(inverse, *held, doubtful)
+                values[doubtful], errors[doubtful] = _substituted(inverse, held[0], held[1], doubtful)
             if change.any():  # the inverse's own error is projected along with it; the rounding is not
                 errors = errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
             if not len(doubtful := np.flatnonzero(~(errors <= limits))):

@@ -92,9 +92,8 @@ class _Root:
                 s = pole - (0.5 if pole == s else margin) * (pole + last.t)
             else:
                 last, step = trial, self._step(trial)
-                if abs(step) * norm(trial.slope) <= _CLOSE * norm(trial.x) and abs(step) <= _CLOSE * (s or np.inf):
-                    if s or not step:
-                        return self._finished(trial, step)
+                if abs(step) * norm(trial.slope) <= _CLOSE * norm(trial.x) and abs(step) <= _CLOSE * s:
+                    return self._finished(trial, step)
                 if s + step == s:
                     return self._finished(trial, step)
                 if s + step >= pole:

@@ -26,7 +26,7 @@ _PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown 
 
 class Wide:
     def __init__(self, system: System, dual: Deflated) -> None:
-        self._system, self._dual = system, dual
+        self._system, self._dual, self.plan = system, dual, dual.plan
         self.rank = system.F.shape[0] - len(dual.rank.pins)
 
     @classmethod

@@ -20,6 +20,7 @@ class Pool:
         n = R.shape[0]
         self.starts, self.lengths = R.indptr[:-1].astype(np.int64), np.diff(R.indptr).astype(np.int64)
         self._closed, self._work, self._path = np.zeros(n, bool), np.zeros(n), np.empty(n, np.int64)
+        self._top = 0
         self._store(R.indices, R.data)
 
     @property

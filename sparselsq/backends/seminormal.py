@@ -54,7 +54,7 @@ class Seminormal:
         shift: float,
     ) -> "Seminormal":  # fmt: skip
         """Factor the rows of M, those marked `dense` by a low-rank correction. `props` is a first guess of its P."""
-        scales = unit_scales(column_norms(M[~dense] if dense.any() else M), dense.any())
+        scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
         M = with_data(M, M.data * scales[M.indices])
 
         def factored(S: sparse.csr_array) -> Seminormal:
@@ -76,7 +76,7 @@ class Seminormal:
     def propped(
         factored: Callable[[sparse.csr_array], "Seminormal"], D: sparse.csr_array, props: np.ndarray
     ) -> "Seminormal":
-        """With the dense rows D brought in, though not into `M`. `factored` takes unit rows to add to the sparse ones."""
+        """With the dense rows D brought in, though not into `M`. `factored` takes unit rows to add to the rest."""
         for attempt in range(_PROP_ROUNDS):
             part = factored(unit_rows(props, D.shape[1]))
             # Whatever the kind, the correction squares the condition of the sparse part.

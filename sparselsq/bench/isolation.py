@@ -16,6 +16,7 @@ import psutil
 _POLL = 0.005  # seconds between looks at the process
 _STARTING = 300.0  # seconds allowed for imports, compilation and warming up
 _ENOUGH = 2.0  # seconds of runs after which a job is not repeated, unless asked
+_COLD = 15.0  # seconds up to which the first run, which may have had to compile, is not the only one
 
 Job = Callable[[], Any]
 
@@ -34,7 +35,7 @@ class Outcome:
 def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: int = 0) -> Outcome:
     """Run `prepare`, which must be picklable, and then time the job that it returns. The best run counts.
 
-    By default a job runs up to five times, while that is quick.
+    By default a job runs up to five times, while that is quick. If it returns a function, that gives the value, untimed.
     """
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
@@ -59,8 +60,8 @@ def _watch(process: psutil.Process, receiver: Connection, seconds: float, memory
         if receiver.poll(_POLL):
             message = receiver.recv()
             if isinstance(message, Outcome):
-                peak = largest - (baseline or 0) if message.peak is None else message.peak
-                return message if message.status != "ok" else Outcome("ok", message.seconds, peak, message.value)
+                growth = largest - (baseline or 0) if message.peak is None else message.peak
+                return message if message.status != "ok" else Outcome("ok", message.seconds, growth, message.value)
             baseline, deadline = baseline or message, time.monotonic() + seconds  # a run starts
             largest = max(largest, message)
         size = process.memory_info().rss
@@ -76,17 +77,17 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
     for stream in (1, 2):  # some peers print from C
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
-        job, times, peak = prepare(), [], None
-        while len(times) < (repeats or 5) and (repeats or sum(times) < _ENOUGH):
+        job, times, growth = prepare(), [], None
+        while len(times) < (repeats or 5) and (repeats or sum(times) < (_ENOUGH if times[1:] else _COLD)):
             value, before = None, psutil.Process().memory_info().rss
             resettable = _reset_peak()
             sender.send(before)
             start = time.perf_counter()
             value = job()
             times.append(time.perf_counter() - start)
-            if resettable and peak is None:
-                peak = max(0, _peak() - before)
-        sender.send(Outcome("ok", min(times), peak, value))
+            if resettable and growth is None:
+                growth = max(0, peak() - before)
+        sender.send(Outcome("ok", min(times), growth, value() if callable(value) else value))
     except MemoryError as error:
         sender.send(Outcome("memory", message=str(error)))
     except Exception as error:
@@ -101,6 +102,7 @@ def _reset_peak() -> bool:
     return False
 
 
-def _peak() -> int:
+def peak() -> int:
+    """The largest size of this process, in bytes, on Linux."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))

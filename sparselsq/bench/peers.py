@@ -1,4 +1,4 @@
-"""Other solvers, each at the settings that a careful user would choose. They map A, b, B and d to x."""
+"""Other solvers, each at the settings that a careful user would choose. Each returns x, and a way to count its fill."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -13,8 +13,10 @@ _QR_WEIGHT = 1e8  # balances the bias of weighting, 1 / mu^2, against the roundi
 _NORMAL_WEIGHT = 1e4  # the same for methods that square it
 _LSMR_STEPS = 20_000
 
+Found = tuple[np.ndarray, Callable[[], int | None]]
 
-def sparseqr(problem: Example) -> np.ndarray:
+
+def sparseqr(problem: Example) -> Found:
     """With weighted constraints, the default rank tolerance would wipe out real columns."""
     import sparseqr
 
@@ -22,34 +24,36 @@ def sparseqr(problem: Example) -> np.ndarray:
     x = sparseqr.solve(sparse.coo_matrix(M), g, tolerance=0 if len(problem.d) else None)
     if x is None:
         raise ArithmeticError("sparseqr.solve failed")
-    return x
+    return x, lambda: None
 
 
-def cholmod(problem: Example) -> np.ndarray:
+def cholmod(problem: Example) -> Found:
     """The normal equations."""
     from sksparse.cholmod import cholesky_AAt
 
     M, g = _stacked(problem, _NORMAL_WEIGHT)
-    return cholesky_AAt(sparse.csc_matrix(M.T))(M.T @ g)
+    factor = cholesky_AAt(sparse.csc_matrix(M.T))
+    return factor(M.T @ g), lambda: factor.L().nnz
 
 
-def superlu(problem: Example) -> np.ndarray:
+def superlu(problem: Example) -> Found:
     """The normal equations, bordered by the constraints."""
     A, B = problem.A, problem.B
     K = sparse.block_array([[A.T @ A, B.T], [B, None]], format="csc")
-    return linalg.splu(K).solve(np.concatenate([A.T @ problem.b, problem.d]))[: A.shape[1]]
+    factor = linalg.splu(K) if len(problem.d) else linalg.splu(K, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return factor.solve(np.concatenate([A.T @ problem.b, problem.d]))[: A.shape[1]], lambda: factor.nnz
 
 
-def lsmr(problem: Example) -> np.ndarray:
+def lsmr(problem: Example) -> Found:
     """With columns of unit length, and tolerances near the working precision."""
     M, g = _stacked(problem, _NORMAL_WEIGHT)
     norms = linalg.norm(M, axis=0)
     norms[norms == 0] = 1
     scaled = sparse.csr_array(M @ sparse.diags_array(1 / norms))
-    return linalg.lsmr(scaled, g, atol=1e-14, btol=1e-14, conlim=0, maxiter=_LSMR_STEPS)[0] / norms
+    return linalg.lsmr(scaled, g, atol=1e-14, btol=1e-14, conlim=0, maxiter=_LSMR_STEPS)[0] / norms, lambda: None
 
 
-def clarabel(problem: Example) -> np.ndarray:
+def clarabel(problem: Example) -> Found:
     """As a quadratic program, at the default tolerances."""
     import clarabel
 
@@ -58,10 +62,11 @@ def clarabel(problem: Example) -> np.ndarray:
     settings.verbose = False
     cones = [clarabel.ZeroConeT(len(problem.d))] if len(problem.d) else []
     P = sparse.csc_matrix(sparse.triu(A.T @ A))
-    return np.array(clarabel.DefaultSolver(P, -(A.T @ problem.b), B, problem.d, cones, settings).solve().x)
+    solver = clarabel.DefaultSolver(P, -(A.T @ problem.b), B, problem.d, cones, settings)
+    return np.array(solver.solve().x), lambda: solver.get_info().linsolver.nnzL
 
 
-PEERS: dict[str, Callable[[Example], np.ndarray]] = {
+PEERS: dict[str, Callable[[Example], Found]] = {
     peer.__name__: peer for peer in (sparseqr, cholmod, superlu, lsmr, clarabel)
 }
 _MODULES = {"sparseqr": "sparseqr", "cholmod": "sksparse", "clarabel": "clarabel"}

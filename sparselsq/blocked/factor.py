@@ -27,7 +27,7 @@ class TreeFactor:
         report: Callable[[str], None],
     ) -> "TreeFactor":  # fmt: skip
         """`start` starts the reduction of a block."""
-        parts, triangles, blocks = [], {}, sum(not node.children for node in nodes)
+        parts, triangles, blocks = [], dict[int, Handle](), sum(not node.children for node in nodes)
         stages = [f"reducing block {k + 1} of {blocks}" for k in range(blocks)]
         stages += [f"joining junction {k + 1} of {len(nodes) - blocks}" for k in range(len(nodes) - blocks)]
         for k, node in enumerate(nodes):

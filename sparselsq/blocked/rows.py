@@ -139,7 +139,7 @@ class Rows(Weighty):
 
     def image(self, V: np.ndarray) -> np.ndarray:
         """A triangle with the inner products of the columns of `weighted() @ V`."""
-        return np.linalg.qr(self.weighted() @ V, mode="r")
+        return np.asarray(np.linalg.qr(self.weighted() @ V, mode="r"))
 
     def gradient(self, x: np.ndarray | None, side: int, exponent: int) -> tuple[np.ndarray, np.ndarray]:
         """A'W (b - A x), rounded. The shared columns will cancel further, so two more doubles follow for them."""

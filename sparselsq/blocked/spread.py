@@ -33,7 +33,7 @@ class Spread:
         starts = np.cumsum([0, *(outline.shape[0] for outline in outlines)])
         self.apart = np.concatenate([start + outline.apart for start, outline in zip(starts, outlines, strict=False)])
         self._of_A = _stacked([outline.of_A for outline in outlines], count)
-        self._of_B = _stacked([equality] * (equality is not None) + [outline.of_B for outline in outlines], count)
+        self._of_B = _stacked(([] if equality is None else [equality]) + [outline.of_B for outline in outlines], count)
         problem = Problem(self._of_A.rows, self._of_B.rows, np.concatenate([outline.sigma for outline in outlines]))
         exact = compact(sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr"))
         exponents = _column_exponents(outlines, exact)

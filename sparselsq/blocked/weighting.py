@@ -90,7 +90,7 @@ class BlockDeferred(Deferred):
 
 @dataclass(frozen=True, eq=False)
 class _Stack:
-    """Stands for the scaled rows of the blocks above `extra`. Its products are shorter, with the same inner products."""
+    """Stands for the blocks' scaled rows above `extra`. Its products are shorter, with the same inner products."""
 
     spread: Spread
     scales: np.ndarray

@@ -8,12 +8,12 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import SparseLsqError
-from . import adjust, demo, solve
+from . import adjust, bench, demo, solve
 from .reporter import Reporter, tell
 
 __all__ = ["main"]
 
-_COMMANDS = {"solve": solve, "adjust": adjust, "demo": demo}
+_COMMANDS = {"solve": solve, "adjust": adjust, "bench": bench, "demo": demo}
 _FAILED, _MISUSED = 1, 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
 

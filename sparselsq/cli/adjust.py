@@ -96,8 +96,8 @@ def _summary(result: "Adjustment") -> dict[str, str]:
         )
     flagged = np.flatnonzero(table.flagged)
     worst = [
-        f"{table.kind[i].replace('_', ' ')} {' '.join(filter(None, (table.station[i], table.backsight[i], table.target[i])))}"
-        f" (line {table.line[i]}): standardized residual {table.standardized[i]:.1f}"
+        " ".join(filter(None, (table.kind[i].replace("_", " "), table.station[i], table.backsight[i], table.target[i])))
+        + f" (line {table.line[i]}): standardized residual {table.standardized[i]:.1f}"
         for i in flagged[np.argsort(-abs(table.standardized[flagged]))][:_SHOWN]
     ]
     rows["flagged"] = _listed(worst, len(flagged))

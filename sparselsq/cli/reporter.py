@@ -70,7 +70,7 @@ class Reporter:
 
     @contextmanager
     def computing(self, immediate: bool = True) -> Iterator[None]:
-        """Surround a call of the solver: announce compilation, and let Ctrl-C act at once if no files must be removed."""
+        """Surround a call of the solver: announce compilation, and if `immediate` let Ctrl-C act at once."""
         with _on_compilation(self._announce_compilation), _immediate_interrupt() if immediate else nullcontext():
             yield
 

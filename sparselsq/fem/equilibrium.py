@@ -42,7 +42,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
         UnboundedError: A part of the body is not held.
     """
     size, groups = constraints.size, dict(constraints._groups)
-    if np.shape(K) != (size, size):  # type: ignore[arg-type]
+    if np.shape(K) != (size, size):
         raise InputError(f"K must have shape ({size}, {size}), as the constraints are on {size} dofs", "K")
     parts = [Group(sparse.csr_array((0, size)), np.empty(0), np.empty(0)), *groups.values()]
     rows = sparse.vstack([part.rows for part in parts], format="csr")

@@ -121,7 +121,7 @@ class Frame:
             targets = list(rays)
             curves += [
                 loci.Arc(known[a], known[b], cmath.phase(rays[b] / rays[a]))
-                for a, b in zip(targets, targets[1:], strict=False)
+                for a, b in pairwise(targets)
                 if known[a] != known[b]
             ]
         curves += [loci.Circle(known[other], length) for other, length in lengths.items() if other in known]

@@ -232,7 +232,7 @@ class _Reader:
         self._add(kind, station, target, back, value, sigma, unit, lift)
 
     def _add(
-        self, kind: int, station: int, target: int, back: int, value: float, sigma: float, unit: float, lift: float = 0.0
+        self, kind: int, station: int, target: int, back: int, value: float, sigma: float, unit: float, lift: float = 0
     ) -> None:  # fmt: skip
         records = self._records
         if self._groups[kind] < 0:

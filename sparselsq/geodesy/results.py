@@ -13,7 +13,7 @@ __all__ = ["Adjustment", "Ellipses", "GlobalTest", "Group", "LeftOut", "Observat
 
 @dataclass(frozen=True, eq=False)
 class Ellipses:
-    """Standard ellipses: the semi-axes, and the bearing of the major one from the x axis, in the sense of the angles."""
+    """Standard ellipses: the semi-axes, and the major one's bearing from the x axis, in the sense of the angles."""
 
     major: np.ndarray
     minor: np.ndarray

@@ -78,13 +78,11 @@ class _Reader:
         if self._records.correlations[known:]:
             i, j, values = map(np.concatenate, zip(*self._records.correlations, strict=True))
             upper = sparse.csr_array((values, (i, j)), (self._records.count,) * 2)
-            row, table = (
-                covariance.first_indefinite(upper + upper.T + sparse.eye_array(upper.shape[0])),
-                self._records.observations(),
-            )
-            if row is not None or not table["sigma"][np.append(i, j)].all():
+            bad = covariance.first_indefinite(upper + upper.T + sparse.eye_array(upper.shape[0]))
+            table = self._records.observations()
+            if bad is not None or not table["sigma"][np.append(i, j)].all():
                 message = "the correlations from here on are not positive definite, or tie an exact observation."
-                raise source.error(message, int(table["line"][max(first, i[0] if row is None else row)]))
+                raise source.error(message, int(table["line"][max(first, i[0] if bad is None else bad)]))
 
     def _lines(self, text: str, separator: str, start: int) -> Iterator[list[str]]:
         """Titles are split leniently, since a stray quote in one must not swallow the table."""

@@ -106,7 +106,7 @@ class Survey:
         rows = np.flatnonzero(self.used & (kind == r.DIRECTION))
         sets, targets, some = table["set"][rows], table["target"][rows], np.zeros(len(self.orientations), int)
         some[sets] = targets
-        for row in rows[np.bincount(sets, targets != some[sets], len(some))[sets] == 0]:
+        for row in rows[np.bincount(sets, targets != some[sets], len(some))[sets] == 0].tolist():
             self.leave_out(row, "its set has only one target")
         idle = self.observed() == 0
         wholly = idle.all(axis=1) & (self.roles == r.OPEN).all(axis=1)

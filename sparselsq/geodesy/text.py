@@ -34,7 +34,7 @@ def decoded(source: Source, encoding: str | None, notes: list[str], declared: st
         if encoding is not None:
             raise source.error(f"the text is not valid {encoding}. {CUT_SHORT}", line) from None
     notes.append(
-        f"{source.path} is not UTF-8 from line {line}, and was read as {_WESTERN}; if names look wrong, give its encoding"
+        f"{source.path} is not UTF-8 from line {line}, so it was read as {_WESTERN}; give its encoding if that is wrong"
     )
     return "".join(map(_western().__getitem__, data))
 

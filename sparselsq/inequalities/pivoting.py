@@ -43,7 +43,7 @@ def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persis
             continue
         patience -= 1
         if count < fewest and trial.settled:
-            fewest, patience, best = count, _PATIENCE, trial
+            fewest, patience, best = int(count), _PATIENCE, trial
         if patience > 0:
             point = program.point(trial.x, trial.z, trial.side * ~leaving + entering)
         elif not persist:

@@ -98,7 +98,7 @@ class Program:
         return self.point(np.zeros(len(self.c)), np.zeros(len(self.lower)), np.zeros(len(self.lower), np.int8))
 
     def point(self, x: np.ndarray, z: np.ndarray, side: np.ndarray) -> Point:
-        """A guess, made consistent: only finite limits are active, and only their multipliers of the right sign stay."""
+        """A guess, made consistent: only finite limits are active, and only multipliers of the right sign stay."""
         side = np.where(self.held, LOWER, side * np.isfinite(self.limits(side))).astype(np.int8)
         return Point(x, np.where(self.held | (side * z < 0), z, 0.0), side)
 

@@ -17,6 +17,7 @@ from .source import Source
 
 _HEADER = 128  # bytes; it ends with a byte-order mark
 _TAG = 8
+_DEEPEST = 2  # structs within structs, as in Problem.aux
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED = 14, 15  # types of element
 _STRUCT, _SPARSE, _DENSE, _OBJECT = 2, 5, range(6, 16), 17  # classes of array
@@ -62,7 +63,7 @@ def variables(source: Source) -> dict[str, Stored]:
     if order is None:
         raise ValueError("the header has no byte-order mark")
     elements = list(_Element(0, memoryview(source.data)[_HEADER:], order).parts())
-    named = (_array(_unpacked(source, element), outermost=True) for element in elements)
+    named = (_array(_unpacked(source, element), 0) for element in elements)
     return {name: value for name, value in named if name}
 
 
@@ -78,7 +79,7 @@ def _unpacked(source: Source, element: _Element) -> _Element:
     return _Element(code, memoryview(data)[_TAG : _TAG + size], element.order)
 
 
-def _array(element: _Element, outermost: bool) -> tuple[str, Stored]:
+def _array(element: _Element, depth: int) -> tuple[str, Stored]:
     if element.code != _ARRAY:
         raise ValueError("a variable is not an array")
     if not element.data:
@@ -96,10 +97,10 @@ def _array(element: _Element, outermost: bool) -> tuple[str, Stored]:
         count = int(pointers[-1])
         values = np.ones(len(rows)) if flags & _LOGICAL else _values(parts[2:], flags)
         return name, sparse.csc_array((values[:count], rows[:count], pointers), shape)
-    if kind == _STRUCT and outermost and math.prod(shape) == 1:
+    if kind == _STRUCT and depth < _DEEPEST and math.prod(shape) == 1:
         width, names = int(parts[0].integers()[0]), parts[1].data
         fields = [_text(names[start : start + width]) for start in range(0, len(names), max(width, 1))]
-        return name, {field: _array(part, False)[1] for field, part in zip(fields, parts[2:], strict=True)}
+        return name, {field: _array(part, depth + 1)[1] for field, part in zip(fields, parts[2:], strict=True)}
     return name, None
 
 

@@ -32,6 +32,14 @@ def read(source: Source) -> Contents:
     return _array(source, variables, next(iter(variables))), None
 
 
+def costs(source: Source) -> Stored | None:
+    """`Problem.aux.c`, where the collection keeps the objective of a linear program."""
+    found: Stored = _variables(source)
+    for name in ("Problem", "aux", "c"):
+        found = found.get(name) if isinstance(found, dict) else None
+    return found if isinstance(found, np.ndarray) else None
+
+
 def _variables(source: Source) -> dict[str, Stored]:
     if source.data.startswith(b"MATLAB 7.3"):
         raise source.error("MATLAB's version 7.3 format is not read. Save the file again with the option -v7.")

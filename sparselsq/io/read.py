@@ -23,7 +23,10 @@ def read_matrix(path: FilePath) -> sparse.csr_array:
 
 def read_problem(path: FilePath) -> tuple[sparse.csr_array, np.ndarray | None]:
     """Read a matrix as `read_matrix` does, with its right-hand side of shape (m,) or (m, k), or None if it has none."""
-    source = load(path)
+    return problem_in(load(path))
+
+
+def problem_in(source: Source) -> tuple[sparse.csr_array, np.ndarray | None]:
     stored, stored_b = _contents(source, tables=False)
     A = to_matrix(source, stored)
     if stored_b is None or (0 in stored_b.shape and A.shape[0]):
@@ -41,7 +44,10 @@ def read_vector(path: FilePath) -> np.ndarray:
 
     A single row or column gives shape (m,). From a file with both a matrix and a right-hand side, it is the latter.
     """
-    source = load(path)
+    return vector_in(load(path))
+
+
+def vector_in(source: Source) -> np.ndarray:
     stored, b = _contents(source, tables=True)
     return to_dense(source, stored if b is None else b)
 

@@ -59,7 +59,7 @@ def load(path: FilePath) -> Source:
             source = Source(source.path, file.read())
     except OSError as error:
         raise source.error(f"{error.strerror or error}. Check the name and the permissions.") from error
-    return _unpacked(source)
+    return unpacked(source)
 
 
 def as_text(source: Source) -> Source:
@@ -96,7 +96,7 @@ def _wide_encoding(data: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", data) else None
 
 
-def _unpacked(source: Source) -> Source:
+def unpacked(source: Source) -> Source:
     packed = io.BytesIO(source.data)
     stream: io.BufferedIOBase
     if source.data.startswith(b"\x1f\x8b"):

@@ -83,6 +83,7 @@ class _Reduction:
         least = max(pivots.min(), _WIDEST * pivots.max()) if len(pivots) else 1.0
         self._scale = np.ldexp(1.0, -np.frexp(least)[1])
         self._form = form = Form.of(self._scale * self._plus.R, self._scale * self._minus.R)
+        self._L: np.ndarray
         self._L, failed = linalg.lapack.dpotrf(-form.X.T) if len(form.X) else (form.X, 0)
         if failed:
             raise NotDefinite(np.empty(0, int), False)

@@ -47,7 +47,7 @@ class SaddlePoint:
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
-        setting: Setting = Setting(), known: Known | None = None,  # noqa: B008
+        setting: Setting = Setting(), known: Known | None = None,
     ) -> None:  # fmt: skip
         soft, n = system.soft, system.n
         self.known = dense, analysis = known or _analysed(system, options, curvature, setting.split)

@@ -23,7 +23,7 @@ class Rows:
 
     @classmethod
     def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "Rows":
-        """A seed in `jitter` changes the last bit of the whitening, so that another run shows the effect of its rounding."""
+        """A seed in `jitter` changes the whitening's last bit, so that another run shows the effect of rounding."""
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
         indptr = F.indptr + np.arange(m + 1, dtype=F.indptr.dtype)
