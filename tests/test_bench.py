@@ -71,7 +71,7 @@ def test_measures_see_a_small_error():
     exact, moved = accuracy.measures(p, x, x), accuracy.measures(p, x + 1e-9 * free, x)
     assert max(exact["optimality"], exact["violation"], moved["violation"]) < 1e-15
     assert moved["optimality"] > 1e-13
-    assert accuracy.measures(p, oracle.solve(p.A, p.b), None)["violation"] > 1e-3
+    assert accuracy.measures(p, x * (1 + 1e-9), None)["violation"] > 1e-11
 
 
 def test_a_fast_wrong_answer_does_not_win():

@@ -58,7 +58,7 @@ def entries(path: Path) -> list[Entry]:
         except (OSError, EOFError, tarfile.TarError, zlib.error) as error:
             return [Entry(path.name, path, partial(_damaged, path, str(error)), {})]
         return list(_grouped({name: partial(_member, path, name) for name in sorted(names)}, path))
-    beside = {str(file): partial(load, file) for file in sorted(path.parent.iterdir())}
+    beside: dict[str, Reader] = {str(file): partial(load, file) for file in sorted(path.parent.iterdir())}
     stem = match[1] if (match := _MATRIX.fullmatch(str(path))) else str(path.with_suffix(""))
     return [Entry(path.name, path, partial(load, path), _companions(beside, stem))]
 

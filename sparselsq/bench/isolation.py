@@ -35,7 +35,7 @@ class Outcome:
 def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: int = 0) -> Outcome:
     """Run `prepare`, which must be picklable, and then time the job that it returns. The best run counts.
 
-    By default a job runs up to five times, while that is quick. If it returns a function, that gives the value, untimed.
+    By default a job runs up to five times, while that is quick. A function that it returns gives the value, untimed.
     """
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
@@ -77,7 +77,7 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
     for stream in (1, 2):  # some peers print from C
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
-        job, times, growth = prepare(), [], None
+        job, times, growth = prepare(), list[float](), None
         while len(times) < (repeats or 5) and (repeats or sum(times) < (_ENOUGH if times[1:] else _COLD)):
             value, before = None, psutil.Process().memory_info().rss
             resettable = _reset_peak()

@@ -50,8 +50,8 @@ def table(rows: list[Row]) -> list[str]:
         elif row["status"] != "unreadable":
             lines.append(line(f"  {row['solver']}", [row["status"]], row["message"]))
     lines += ["", line("", ["solved", "fastest"])]
-    for solver, values in ratios(rows).items():
-        lines.append(line(f"  {solver}", [f"{np.isfinite(values).sum()} of {len(values)}", str(values.count(1.0))]))
+    for solver, times in ratios(rows).items():
+        lines.append(line(f"  {solver}", [f"{np.isfinite(times).sum()} of {len(times)}", str(times.count(1.0))]))
     return lines
 
 

@@ -34,7 +34,7 @@ class Constraints:
     def __init__(self, size: int) -> None:
         if not isinstance(size, Integral) or size < 1:
             raise InputError(f"size must be the number of degrees of freedom, not {size!r}", "size")
-        self.size = int(size)
+        self.size: int = int(size)
         self._groups: dict[str, Group] = {}
 
     def prescribe(self, name: str, dofs: ArrayLike, values: ArrayLike = 0.0) -> Self:
@@ -55,24 +55,22 @@ class Constraints:
         """
         from scipy.spatial import KDTree
 
-        points = validation.right_hand_side(points, "points", self.size, "the model").reshape(self.size, -1)
-        dofs, others = (self._select(name, side).indices for side in (dofs, others))
-        if len(dofs) != len(others) or not len(dofs):
-            raise InputError(
-                f"the sides of {name!r} have {len(dofs)} and {len(others)} dofs; they must match", "others"
-            )
-        shift = points[dofs].min(axis=0) - points[others].min(axis=0)
-        distances, partners = KDTree(points[others] + shift).query(points[dofs])
-        alone = (distances > _MATCH * np.ptp(points, axis=0).max()) | (np.bincount(partners)[partners] > 1)
+        places = validation.right_hand_side(points, "points", self.size, "the model").reshape(self.size, -1)
+        near, far = (self._select(name, side).indices for side in (dofs, others))
+        if len(near) != len(far) or not len(near):
+            raise InputError(f"the sides of {name!r} have {len(near)} and {len(far)} dofs; they must match", "others")
+        shift = places[near].min(axis=0) - places[far].min(axis=0)
+        distances, partners = KDTree(places[far] + shift).query(places[near])
+        alone = (distances > _MATCH * np.ptp(places, axis=0).max()) | (np.bincount(partners)[partners] > 1)
         if alone.any():
-            dof = dofs[alone.argmax()]
+            dof = near[alone.argmax()]
             raise InputError(
-                f"dof {dof} of {name!r}, at {points[dof].tolist()}, has no partner of its own on the other side. "
+                f"dof {dof} of {name!r}, at {places[dof].tolist()}, has no partner of its own on the other side. "
                 "Use matching meshes and one component a call, or interpolate with relate",
                 "dofs",
                 int(dof),
             )
-        return self.tie(name, dofs, others[partners], offset)
+        return self.tie(name, near, far[partners], offset)
 
     def mean(self, name: str, weights: ArrayLike = 1.0, value: float = 0.0) -> Self:
         """The weighted mean of u is `value`. For the mean of the field, weight by the row sums of the mass matrix."""

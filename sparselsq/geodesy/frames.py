@@ -9,6 +9,7 @@ import cmath
 import heapq
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from statistics import median
 
 from . import loci

@@ -99,7 +99,7 @@ class Survey:
                 lacking = self.used & r.NEEDS[kind, part] & (self.roles[:, part] <= r.UNUSED)[table[end]]
                 if part == r.PLANE:  # for a trigonometric height, a mere value of x and y will do
                     lacking &= (kind != r.ZENITH) | np.isnan(self.xyz[:, 0])[table[end]]
-                for row in np.flatnonzero(lacking):
+                for row in np.flatnonzero(lacking).tolist():
                     name, declared = self.ids[table[end][row]], self.roles[table[end][row], part] != r.UNDECLARED
                     fault = f"the {r.PARTS[part]} of {name} is not in use" if declared else f"{name} is not declared"
                     self.leave_out(row, fault)

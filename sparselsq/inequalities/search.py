@@ -78,13 +78,13 @@ def search(
 
     options.report("interior-point steps")
     for tolerance, limit in zip(_TOLERANCES, (_BLOCK_PIVOTS, _PIVOTS), strict=True):
-        guess, solved = interior.guess(program, tolerance)
-        if (found := tried(guess, "interior", solved, limit)).point.settled:
+        inner, solved = interior.guess(program, tolerance)
+        if (found := tried(inner, "interior", solved, limit)).point.settled:
             return found
         if not solved:
             _diagnose(program)
     if not solved:
-        found = tried(guess, "interior", True, _PIVOTS)
+        found = tried(inner, "interior", True, _PIVOTS)
     if not found.point.settled and confirm is None:
         give_up(program, found.point)
     return found

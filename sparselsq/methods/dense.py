@@ -28,7 +28,8 @@ class DenseRoute:
     backend, trusted = "lapack", True
 
     def __init__(
-        self, system: System, options: Options, decompose: Callable[[np.ndarray, np.ndarray], Decomposition], method: str,
+        self, system: System, options: Options, decompose: Callable[[np.ndarray, np.ndarray], Decomposition],
+        method: str,
     ) -> None:  # fmt: skip
         self.method, self._system = method, system
         m, n = system.F.shape
