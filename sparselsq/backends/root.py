@@ -19,6 +19,8 @@ QR_EFFORT = 4.0  # flops of a multifrontal QR over those of a Cholesky factoriza
 _DENSE_GAIN = 30  # BLAS multiplies about this many times faster than a sparse product
 # Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
 _BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
+_LARGE = {"cholesky": 5e6, "qr": 3e7}  # entries of R
+_MANY, _THIN = 5000, 16  # columns in all, and in an average front
 _REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's factor at a time."
 
 
@@ -42,12 +44,21 @@ class Root:
 def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> Root | None:
     """The root, or None if the factorization breaks down."""
     suitesparse = uses("sparseqr" if kind == "qr" else "sksparse", backend)
+    suitesparse = suitesparse and not (backend == "auto" and _builtin_is_better(analysis, kind))
     size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
     memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
     M = analysis.permuted(M)
     with restrained(analysis.flops * (QR_EFFORT if kind == "qr" else 1)):
         triangle = (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
     return None if triangle is None else Root(triangle, analysis.order, shift)
+
+
+def _builtin_is_better(analysis: Analysis, kind: Kind) -> bool:
+    """On large factors it needs less memory. On thin fronts it spares CHOLMOD's calls into BLAS for each."""
+    n = len(analysis.order)
+    if analysis.entries >= _LARGE[kind]:
+        return True
+    return kind == "cholesky" and n >= _MANY and n < _THIN * len(analysis.front_starts)
 
 
 def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:

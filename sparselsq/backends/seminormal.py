@@ -167,7 +167,10 @@ def ritz(M: sparse.csr_array, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values of M on the span of the orthonormal V, descending, and their vectors."""
     k = V.shape[1]
     R = linalg.qr(np.vstack([M @ V, np.zeros((k, k))]), mode="r", check_finite=False)[0][:k]
-    _, values, rotation = linalg.svd(R, lapack_driver="gesvd", check_finite=False)
+    try:
+        _, values, rotation = linalg.svd(R, check_finite=False)
+    except linalg.LinAlgError:  # divide and conquer, which is several times faster, may fail to converge
+        _, values, rotation = linalg.svd(R, lapack_driver="gesvd", check_finite=False)
     return values, V @ rotation.T
 
 
