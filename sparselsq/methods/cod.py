@@ -30,6 +30,7 @@ from .dense import divide
 from .stiff import Rows
 
 _STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
+_POOL, _NEARLY = 48, 0.8  # rows that compete at once, and the share of the best that a pivot must reach
 _MILD = 40  # binary orders of magnitude of the weights up to which refinement may converge
 _COPIES = 7  # of the dense matrix, at the peak
 _GAP = 1e3  # between what is dropped of a row and what remains of the weakest pivot row, for dropping to be safe
@@ -74,33 +75,39 @@ class Cod:
 
 
 def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.ndarray:
-    """The pivot rows of step 1, in order: each time the row of which most remains, by weight."""
+    """The pivot rows of step 1, in order: each time a row of which nearly the most remains, by weight.
+
+    LAPACK pivots among the best few rows, for as long as no other row can be much better.
+    """
     m, n = F.shape
     soft = len(weights)
     weights = np.append(weights, np.ones(m - soft))
     squares = np.einsum("ij,ij->i", F, F)  # of what remains of each row
     floors, measured = tolerance**2 * squares, squares.copy()
-    basis, pivots, open_rows = np.zeros((n, n)), np.empty(n, int), squares > 0
-    candidates, block = np.arange(m), F
-    for k in range(n):
-        Q = basis[:k]
-        while True:
-            stale = open_rows & (squares < _STALE * measured)
-            scores = np.where(open_rows, weights * np.sqrt(np.maximum(squares, _STALE * measured)), -1.0)
-            best = soft + int(scores[soft:].argmax()) if k < m - soft else int(scores.argmax())
-            if not stale[best]:
-                break
-            rest = _remainder(F[stale], Q)
-            squares[stale] = measured[stale] = np.einsum("ij,ij->i", rest, rest)
-            open_rows[stale] = squares[stale] > floors[stale]
-        if not open_rows[best]:
+    basis, pivots, open_rows, k = np.zeros((n, n)), np.empty(n, int), squares > 0, 0
+    while k < n:
+        Q, rows = basis[:k], np.flatnonzero(open_rows & (np.arange(m) >= (soft if k < m - soft else 0)))
+        if not len(rows):
             raise MethodError("method='cod' finds too few independent rows; lower dependence_tol, or raise rank_tol")
-        q = _remainder(F[best], Q)
-        basis[k], pivots[k], open_rows[best] = q / np.linalg.norm(q), best, False
-        if 4 * open_rows.sum() < 3 * len(candidates):
-            candidates = np.flatnonzero(open_rows)
-            block = F[candidates]
-        squares[candidates] -= (block @ basis[k]) ** 2
+        scores = weights[rows] * np.sqrt(np.maximum(squares[rows], _STALE * measured[rows]))
+        ranking = np.argsort(-scores, kind="stable")
+        pool, rival = rows[ranking[:_POOL]], scores[ranking[_POOL:]].max(initial=0.0)
+        rest = _remainder(F[pool], Q)
+        squares[pool] = measured[pool] = np.einsum("ij,ij->i", rest, rest)
+        open_rows[pool] = alive = squares[pool] > floors[pool]
+        if not alive.any():
+            continue
+        pool, rest = pool[alive], rest[alive]
+        V, R, order = linalg.qr(weights[pool] * rest.T, mode="economic", pivoting=True, check_finite=False)
+        sizes, pool = abs(R.diagonal())[: n - k], pool[order][: n - k]
+        sound = (sizes / weights[pool]) ** 2 > np.maximum(_STALE * measured[pool], floors[pool])
+        sound[0] = True
+        count = int(np.append(sound & (sizes >= _NEARLY * rival), False).argmin())
+        new = V[:, :count].T
+        basis[k : k + count], pivots[k : k + count] = new - (new @ Q.T) @ Q, pool[:count]
+        open_rows[pool[:count]] = False
+        squares -= ((F @ basis[k : k + count].T) ** 2).sum(axis=1)
+        k += count
     return pivots
 
 
