@@ -15,6 +15,7 @@ from .program import Point, Program
 
 _FEW = 100  # limited rows up to which `auto` tries the complementarity problem
 _LCP_ENTRIES = 2e8  # of the dense responses
+_FIRST_PIVOTS = 4  # after these, a closer interior point is the cheaper way on
 _BLOCK_PIVOTS = 60
 _PIVOTS = 1000
 _PROJECTIONS = 5000
@@ -77,7 +78,7 @@ def search(
         return found
 
     options.report("interior-point steps")
-    for tolerance, limit in zip(_TOLERANCES, (_BLOCK_PIVOTS, _PIVOTS), strict=True):
+    for tolerance, limit in zip(_TOLERANCES, (_FIRST_PIVOTS, _PIVOTS), strict=True):
         inner, solved = interior.guess(program, tolerance)
         if (found := tried(inner, "interior", solved, limit)).point.settled:
             return found

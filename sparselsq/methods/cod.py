@@ -24,6 +24,7 @@ from ..options import DEPENDENCE_TOL
 from ..plan import Plan
 from ..precise import EPS
 from ..system import Answer
+from ..threads import both
 from .corrections import Corrections
 from .deferred import in_range
 from .dense import divide
@@ -106,15 +107,30 @@ def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.n
         new = V[:, :count].T
         basis[k : k + count], pivots[k : k + count] = new - (new @ Q.T) @ Q, pool[:count]
         open_rows[pool[:count]] = False
-        squares -= ((F @ basis[k : k + count].T) ** 2).sum(axis=1)
+        squares -= (_product(basis[k : k + count], F) ** 2).sum(axis=0)
         k += count
     return pivots
+
+
+def _product(A: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A rows', on two cores."""
+    first, second = np.array_split(rows, 2)
+    return np.hstack(both(lambda: A @ first.T, lambda: A @ second.T, rows.size))
 
 
 def _remainder(rows: np.ndarray, Q: np.ndarray) -> np.ndarray:
     for _ in range(2):
         rows = rows - (rows @ Q.T) @ Q
     return rows
+
+
+def _householder(M: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The reflectors and R of a tall matrix, in place. Recursive panels are faster than those of `linalg.qr`."""
+    n = M.shape[1]
+    if not n:
+        return (M, np.empty(0)), M[:0]
+    V, T, _ = linalg.lapack.dgeqrt(min(n, 64), M, overwrite_a=True)
+    return (V, T[np.arange(n) % len(T), np.arange(n)]), np.triu(V[:n])
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,16 +157,20 @@ class _Decomposition:
         Q, R = linalg.qr(F[pivots].T, check_finite=False)
         others = np.setdiff1d(np.arange(len(F)), pivots)
         others = others[np.argsort(-weights[others], kind="stable")]
-        L = F[others] @ Q
-        tails = np.cumsum(L[:, ::-1] ** 2, axis=1)[:, ::-1]
+        soft, n = np.concatenate([pivots[p:], others]), len(Q)
+        L = np.empty((len(soft), n), order="F")
+        L[: n - p], L[n - p :] = R.T[p:], _product(Q.T, F[others]).T
+        rest, squares = L[n - p :], np.einsum("ij,ij->i", F, F)[others]
+        short = np.flatnonzero(rest[:, -1] ** 2 <= tolerance**2 * squares if lengths is None else lengths < n)
+        tails = np.cumsum(rest[short, ::-1] ** 2, axis=1)[:, ::-1]
         if lengths is None:  # as if each row had been tested after every pivot
-            lengths = (tails > tolerance**2 * tails[:, :1]).sum(axis=1)
-        L[np.arange(len(Q)) >= lengths[:, None]] = 0
-        dropped, cut = np.zeros(len(F)), np.flatnonzero((lengths > 0) & (lengths < len(Q)))
-        dropped[others[cut]] = np.sqrt(tails[cut, lengths[cut]] / tails[cut, 0])
-        soft = np.concatenate([pivots[p:], others])
-        L = weights[soft, None] * np.vstack([R.T[p:], L])
-        reflectors, U = linalg.qr(L[:, p:], mode="raw", check_finite=False)
+            lengths = np.full(len(others), n)
+            lengths[short] = (tails > tolerance**2 * tails[:, :1]).sum(axis=1)
+        rest[short] *= np.arange(n) < lengths[short, None]
+        dropped, cut = np.zeros(len(F)), np.flatnonzero((lengths[short] > 0) & (lengths[short] < n))
+        dropped[others[short[cut]]] = np.sqrt(tails[cut, lengths[short[cut]]] / tails[cut, 0])
+        L *= weights[soft, None]
+        reflectors, U = _householder(L[:, p:])
         clear = _GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
         return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped, clear)
 
