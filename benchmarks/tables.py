@@ -134,4 +134,6 @@ if __name__ == "__main__":
     print("\n## Mastronardi and Van Dooren (2013)\n")
     print("Random problems with n = 50, s = 20, p = 60 and q = 40. c₁ scales x, c₂ the residual, and M is the")
     print("augmented matrix. Our errors are relative to the exact solution of the stored data.")
+    print("κ(M) ε bounds the error against the whole solution of the augmented system, residual included. That is")
+    print("1e4 times larger than x in Table 3, where the published errors exceed κ(M) ε as ours do.")
     indefinite_tables()
