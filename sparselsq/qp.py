@@ -22,10 +22,10 @@ from .limits import Limits
 from .methods.saddle_point import SaddlePoint, Setting
 from .options import SEARCHES, Backend, Options, Progress, check_choice
 from .precise import EPS, cancelling_product, norm, residual
-from .quadratic import NotDefinite, Quadratic
+from .quadratic import Quadratic
 from .redundancy import Conflict
 from .solution import QuadraticSolution
-from .system import Answer, System
+from .system import Answer, NotDefinite, System
 from .threads import restrained
 from .validation import Matrix
 

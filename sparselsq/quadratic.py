@@ -13,7 +13,7 @@ from .methods.saddle_point import Known, SaddlePoint, Setting
 from .options import Options
 from .precise import EPS, norm, ratio
 from .redundancy import Redundancy
-from .system import Answer, System
+from .system import Answer, NotDefinite, System
 from .threads import restrained
 
 _FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
@@ -22,14 +22,6 @@ _HEAVY = (2.0**5, 2.0**11, 2.0**22)
 _CLEARLY = 1e-10  # a Hessian that this shift does not make definite needs no closer look
 _SMALL = 3000  # unknowns up to which dense constraints may go into the factor
 _PRESENT = 1e-3  # share of an undetermined direction's largest entry from which an unknown counts as moved by it
-
-
-class NotDefinite(Exception):
-    """The Hessian is not positive definite on the exact rows' null space. It is `singular` if it nearly is."""
-
-    def __init__(self, columns: np.ndarray, singular: bool) -> None:
-        super().__init__()
-        self.columns, self.singular = columns, singular
 
 
 class Quadratic:

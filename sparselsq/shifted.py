@@ -9,8 +9,8 @@ from .kernels.doubledouble import widen
 from .methods.saddle_point import Known
 from .options import Options
 from .precise import EPS, compact, norm
-from .quadratic import NotDefinite, Quadratic
-from .system import Answer, System
+from .quadratic import Quadratic
+from .system import Answer, NotDefinite, System
 
 _INVERSE_STEPS = 8
 _NEAR = 1e-4  # the least share of the distance that a step towards the pole leaves

@@ -9,9 +9,9 @@ from .errors import InputError, UnboundedError, listing
 from .methods import antitriangular
 from .options import Options
 from .precise import EPS
-from .quadratic import NotDefinite, Quadratic
+from .quadratic import Quadratic
 from .redundancy import Redundancy
-from .system import Answer, System
+from .system import Answer, NotDefinite, System
 from .threads import restrained
 
 _GOOD = 8 * EPS

@@ -20,10 +20,10 @@ from .kernels.doubledouble import plus, root_weights, times, widen
 from .options import Backend, Options, Progress
 from .precise import EPS, cancelling_product, compact, norm, ratio, residual
 from .problem import validated
-from .quadratic import NotDefinite, Quadratic
+from .quadratic import Quadratic
 from .redundancy import Conflict
 from .solution import Solution
-from .system import System
+from .system import NotDefinite, System
 from .validation import Matrix
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum

@@ -176,3 +176,11 @@ class Answer:
     doubt: str = ""
     method: str = ""
     backend: str = ""
+
+
+class NotDefinite(Exception):
+    """The Hessian is not positive definite on the exact rows' null space. It is `singular` if it nearly is."""
+
+    def __init__(self, columns: np.ndarray, singular: bool) -> None:
+        super().__init__()
+        self.columns, self.singular = columns, singular

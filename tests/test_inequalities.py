@@ -154,8 +154,8 @@ def test_unbounded_unknowns_are_named(bounds):
 
 def test_a_cap_is_never_success(monkeypatch):
     monkeypatch.setattr(search.interior, "guess", lambda program, _: (program.origin(), False))
-    monkeypatch.setattr(search, "_PIVOTS", 1)
-    monkeypatch.setattr(search, "_BLOCK_PIVOTS", 1)
+    for cap in ("_FIRST_PIVOTS", "_BLOCK_PIVOTS", "_PIVOTS"):
+        monkeypatch.setattr(search, cap, 1)
     with pytest.raises(sq.ConvergenceError):
         sq.solve_qp(np.eye(2), [1, 1], bounds=(0, 1), method="interior")
 

@@ -13,8 +13,7 @@ from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddlePoint, Setting
 from ..options import Options
 from ..precise import EPS, cancelling_product, compact, residual
-from ..quadratic import NotDefinite
-from ..system import Answer, System
+from ..system import Answer, NotDefinite, System
 from .program import FREE, Point, Program
 
 NOISE = 16 * EPS  # of a Hessian with a diagonal near 1: smaller eigenvalues are rounding errors of its entries

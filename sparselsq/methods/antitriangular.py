@@ -19,8 +19,7 @@ from scipy import linalg
 
 from ..kernels import antitriangular as kernels
 from ..options import Options
-from ..quadratic import NotDefinite
-from ..system import System
+from ..system import NotDefinite, System
 from .corrections import Pair
 from .dense import DenseRoute, Elimination, Householder
 
