@@ -33,6 +33,8 @@ def adjusted(tmp_path, data, reader=read_csv, **options):
     ("text", "encoding"),
     [
         (TABLES, "utf-8-sig"),
+        (TABLES.replace("Süd,0", "Su\N{COMBINING DIAERESIS}d,0"), "utf-8"),
+        (TABLES.replace("fixed\n", "fixed,Remarks\n").replace("xy\n", "xy,bolt\n").replace("C,,,", "C,,,,"), "utf-8"),
         (TABLES.replace("\n", "\r\n").replace(",", "\t"), "utf-16"),
         ('Job "17, north\n\n' + TABLES.replace(",", ";").replace(".", ","), "cp1250"),
         (TABLES.replace("50.0,gon", "45-00-00.0,"), "utf-8"),

@@ -91,7 +91,7 @@ def test_spellings_give_the_same_matrix(tmp_path, name):
         ("", None, "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-5], None, "cut short"),
         (CLEAN.encode("utf-16")[:-1], None, "cut short"),
-        (bytes(range(256)), None, "neither text"),
+        (bytes(range(256)), None, "NUL bytes"),
     ],
 )
 def test_faults_are_refused_with_line_and_cause(tmp_path, content, line, cause):

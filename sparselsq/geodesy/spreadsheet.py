@@ -20,7 +20,8 @@ _OBSERVATION = (
     "kind", "station", "target", "backsight", "value", "unit", "sigma", "ppm", "instrument_height", "target_height",
     "set", "group", "correlations", "note",
 )  # fmt: skip
-_ALIASES = {"from": "station", "to": "target", "type": "kind", "stdev": "sigma", "name": "id", "comment": "note"}
+_ALIASES = {"from": "station", "to": "target", "type": "kind", "stdev": "sigma", "name": "id"}
+_ALIASES |= dict.fromkeys(("notes", "comment", "comments", "remark", "remarks"), "note")
 _UNITS = {"gon": (r.RADIANS["gon"], r.CC), "deg": (r.RADIANS["deg"], r.ARCSECOND)}
 _SEPARATORS = ",;\t"
 _SETTINGS = {"axes": ALL_AXES, "angles": ("clockwise", "counterclockwise"), "scale": ("aposteriori", "apriori")}

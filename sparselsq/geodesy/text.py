@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import unicodedata
 
 from ..errors import InputError
 from ..io.source import CUT_SHORT, Source, as_text
@@ -17,7 +18,14 @@ class Fault(Exception):
 
 
 def decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None = None) -> str:
-    """The caller's encoding goes first, then a byte-order mark, the file's own declaration, and UTF-8."""
+    """The caller's encoding goes first, then a byte-order mark, the file's own declaration, and UTF-8.
+
+    Accents are composed, so that names which look the same are the same.
+    """
+    return unicodedata.normalize("NFC", _decoded(source, encoding, notes, declared))
+
+
+def _decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None) -> str:
     data = as_text(source).data
     if encoding is not None and not _known(encoding):
         raise InputError(f"encoding is {encoding!r}; name one such as 'cp1250' or 'utf-8'", "encoding")

@@ -77,7 +77,7 @@ def as_text(source: Source) -> Source:
         data = data.removeprefix(codecs.BOM_UTF8)
     if b"\0" in data[:1024]:
         raise source.error(
-            "with its NUL bytes, this is neither text nor .mat, .npy or .npz. Export it as MatrixMarket."
+            "it has NUL bytes, but no binary format that is read here. Export it as text, such as MatrixMarket or CSV."
         )
     if (first := data.find(b"\r")) >= 0 and data[first : first + 2] != b"\r\n":
         data = line_feeds(data)
