@@ -15,7 +15,7 @@ from .precise import EPS, compact, norm, ratio, residual, unit_rows
 from .routes import Cascade
 from .system import System
 
-_DAMPING = 1e-3  # of the weakest singular value that is kept, so that each pass gains 6 digits
+_DAMPING = 1e-2  # of the weakest singular value that is kept, so that each pass gains about 4 digits
 _RESOLVED = 1e-5  # damping that a Cholesky factor resolves well; less would call for QR
 _NARROWEST_GAP = 1e-3  # null singular values over the others: beyond this, too many passes would be needed
 _MILD = 12  # binary orders of magnitude of the weights up to which the filter keeps them
