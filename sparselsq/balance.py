@@ -36,7 +36,7 @@ def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options)
         labels = connected_components(sparse.block_array([[None, rows], [rows.T, None]]), directed=False)[1]
         unknown = unknown[np.isin(labels[: len(unknown)], labels[len(unknown) - system.exact : len(unknown)])]
         rows = system.F[unknown]
-    columns = np.unique(rows.indices)
+    columns = np.flatnonzero(np.bincount(rows.indices))
     with np.errstate(over="ignore", invalid="ignore"):
         y = np.hstack([system.forces(r), np.zeros((2, system.exact))])
         force = -cancelling_product(system.transposed[columns], y)

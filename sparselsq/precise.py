@@ -53,6 +53,11 @@ def unit_rows(columns: np.ndarray, n: int) -> sparse.csr_array:
     return compact(sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, n)))
 
 
+def complement(indices: np.ndarray, n: int) -> np.ndarray:
+    """The numbers below n that are not among the indices. It is many times faster than np.setdiff1d."""
+    return np.flatnonzero(np.bincount(indices[indices >= 0], minlength=n)[:n] == 0)
+
+
 def column_norms(A: sparse.csr_array) -> np.ndarray:
     return np.sqrt(np.bincount(A.indices, A.data**2, A.shape[1]))
 

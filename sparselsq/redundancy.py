@@ -9,7 +9,7 @@ from .deflation import Deflated
 from .kernels.doubledouble import widen
 from .options import Options
 from .plan import Plan
-from .precise import EPS, compact, residual
+from .precise import EPS, compact, complement, residual
 from .system import System
 
 _AGREEMENT = 256 * EPS  # of the terms in a dependence: the most that rounding can leave of a consistent right-hand side
@@ -37,7 +37,7 @@ class Redundancy:
         dual = System.plain(transposed[self._columns], units=1 / system.exact_scales)
         self._dual = Deflated(Plan.of(dual, replace(self._options, rank_tol=options.rank_tol)))
         self.dropped = self._dual.rank.pins
-        self.kept = np.setdiff1d(np.arange(system.exact), self.dropped)
+        self.kept = complement(self.dropped, system.exact)
 
     @property
     def clear(self) -> bool:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ..precise import EPS, column_norms, compact, norm, unit_rows, with_data
+from ..precise import EPS, column_norms, compact, complement, norm, unit_rows, with_data
 from . import root as roots
 from .analysis import Analysis
 from .dense_rows import Correction
@@ -68,7 +68,7 @@ class Seminormal:
         if not dense.any():
             return factored(M)
         S, n = M[~dense], M.shape[1]
-        props = np.union1d(props, np.flatnonzero(np.bincount(S.indices, minlength=n) == 0))
+        props = np.union1d(props, complement(S.indices, n))
         part = cls.propped(lambda P: factored(compact(sparse.vstack([S, P], format="csr"))), M[dense], props)
         return replace(part, M=M)
 

@@ -23,7 +23,7 @@ from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
 from ..options import DEPENDENCE_TOL, STRICT_TOL
 from ..plan import Plan
-from ..precise import EPS, compact, norm, ratio
+from ..precise import EPS, compact, complement, norm, ratio
 from ..system import Answer
 from ..threads import both
 from .stiff import Rows
@@ -145,7 +145,7 @@ class Layered:
         x = triangle.solve(pull)
         if not np.isfinite(x).all():  # a column without a pivot
             return Answer(np.zeros_like(x), None, np.inf)
-        return Answer(x, None, 0.0, dependent=np.setdiff1d(np.arange(g.shape[1]), triangle.sources))
+        return Answer(x, None, 0.0, dependent=complement(triangle.sources, g.shape[1]))
 
     def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
