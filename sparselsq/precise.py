@@ -71,6 +71,11 @@ def compact(A: Any) -> sparse.csr_array:
     return A
 
 
+def narrow(offsets: np.ndarray) -> np.ndarray:
+    """Offsets in 32 bits where they suffice, since SciPy would widen a matrix's indices to match them."""
+    return offsets.astype(np.int32) if offsets[-1] < 2**31 else offsets
+
+
 def _by_halves(kernel: Any, A: sparse.csr_array, x: np.ndarray, out: np.ndarray) -> None:
     m = A.shape[0]
     arguments = A.indptr, A.indices, A.data, np.ascontiguousarray(x), out

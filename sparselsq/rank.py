@@ -17,6 +17,7 @@ from .precise import EPS, column_norms, norm, ratio, with_data
 
 _GROWTH = 300.0  # largest entry of a null vector over its largest at the pins, from which other pins are better
 _FIRST_SKETCH = 2
+_MOST_SPARE = 512
 _ROUNDS = 40
 _REPAIRS = 6
 _SETTLING_STEPS = 10
@@ -92,11 +93,9 @@ class RankTest:
                     break
                 limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED)
                 weak = np.setdiff1d(inverse.weak_columns(limit, spare), pins)
-                pins, released, spare = (
-                    np.union1d(pins, weak),
-                    False,
-                    max(spare, 2 * len(weak) if len(weak) < 256 else 0),
-                )
+                pins, released = np.union1d(pins, weak), False
+                # Many pins from tiny pivots say little about how many directions the pivots have missed.
+                spare = max(spare, min(2 * len(weak), 8 * spare, _MOST_SPARE))
                 continue
             outcome = Rank(pins, self.strength(inverse, pins), self.tolerance)
             freed = _FreedPins(self, inverse, M, pins)

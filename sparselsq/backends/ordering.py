@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .. import memory
 from ..kernels import symbolic
-from ..precise import compact
+from ..precise import compact, narrow
 from . import uses
 
 _GRAPH_BYTES = 48  # for each entry of A'A: the pattern, its values, and the ordering's copies
@@ -19,13 +19,12 @@ def column_graph(pattern: sparse.csr_array, transposed: sparse.csr_array) -> spa
     """The pattern of A'A."""
     n = pattern.shape[1]
     arrays = pattern.indptr, pattern.indices, transposed.indptr, transposed.indices
-    offsets = symbolic.column_graph(*arrays, np.empty(0, np.int32), 2**31)
+    offsets = symbolic.column_graph(*arrays, np.empty(0, np.int32), np.empty(0, np.int64), 2**31)
     size = int(offsets[-1])
     memory.require(_GRAPH_BYTES * size, "The pattern of the normal equations alone", "The problem has too much fill.")
     indices = np.empty(size, np.int32)
-    symbolic.column_graph(*arrays, indices, size)
-    # Transposing a symmetric matrix is the quickest way to sort its indices.
-    return compact(compact(sparse.csr_array((np.ones(size), indices, offsets), shape=(n, n))).T)
+    symbolic.column_graph(*arrays, indices, offsets.copy(), size)
+    return compact(sparse.csr_array((np.ones(size), indices, narrow(offsets)), shape=(n, n)))
 
 
 def order(pattern: sparse.csr_array, graph: sparse.csr_array, name: str, backend: str) -> np.ndarray:

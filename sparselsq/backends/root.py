@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.linalg.blas import dsyrk
 
 from .. import memory
-from ..precise import compact
+from ..kernels import normal
+from ..precise import compact, narrow
 from ..threads import restrained
 from . import Triangular, builtin, uses
 from .analysis import Analysis
@@ -63,11 +64,27 @@ def _builtin_is_better(analysis: Analysis, kind: Kind) -> bool:
 
 def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
     """M'M, with sorted indices."""
-    m, n = M.shape
-    if _DENSE_GAIN * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0:
+    if _is_full(M):
         upper = dsyrk(1.0, M.toarray().T)
         return compact(upper + np.triu(upper, 1).T)
     return compact((compact(M.T) @ M).T)  # the product is symmetric, and transposing sorts it
+
+
+def _is_full(M: sparse.csr_array) -> bool:
+    m, n = M.shape
+    return bool(_DENSE_GAIN * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0)
+
+
+def _upper_normal(M: sparse.csr_array, entries: int, in_order: bool) -> sparse.csr_array:
+    """The upper triangle of M'M at least. It has no more `entries` than its factor."""
+    if _is_full(M):
+        return normal_matrix(M)
+    T, n = compact(M.T), M.shape[1]
+    size = int(min(entries, (np.square(np.diff(M.indptr), dtype=float).sum() + M.nnz) // 2))
+    columns, values, side = np.empty(size, np.int32), np.empty(size), -1 if in_order else 1
+    offsets = normal.triangle(M.indptr, M.indices, M.data, T.indptr, T.indices, T.data, side, columns, values)
+    N = compact(sparse.csr_array((values[: offsets[-1]], columns[: offsets[-1]], narrow(offsets)), (n, n)))
+    return compact(N.T) if in_order else N  # transposing sorts it
 
 
 def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
@@ -83,7 +100,7 @@ def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float
 
 
 def _cholesky(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
-    N = normal_matrix(M)
+    N = _upper_normal(M, analysis.entries, suitesparse)
     if not suitesparse:
         return builtin.cholesky(N, shift, analysis.fronts)
     from . import cholmod

@@ -11,25 +11,30 @@ from . import kernel
 
 @kernel
 def column_graph(
-    indptr: np.ndarray, indices: np.ndarray, colptr: np.ndarray, rows: np.ndarray, out: np.ndarray, limit: int
-) -> np.ndarray:
-    """Offsets of the pattern of A'A, and the pattern itself if `out` is not empty. Gives up past `limit` entries."""
+    indptr: np.ndarray, indices: np.ndarray, colptr: np.ndarray, rows: np.ndarray, out: np.ndarray, free: np.ndarray,
+    limit: int,
+) -> np.ndarray:  # fmt: skip
+    """Offsets of the pattern of A'A. Gives up past `limit` entries.
+
+    If `free` is a copy of these offsets, `out` gets the pattern. Writing it transposed leaves each row sorted.
+    """
     n = len(colptr) - 1
     offsets = np.zeros(n + 1, np.int64)
-    seen = np.zeros(n, np.int64)
-    count = 0
+    seen, met = np.zeros(n, np.int32), np.empty(n + 1, np.int32)
     for j in range(n):
+        found = 0
         for at in range(colptr[j], colptr[j + 1]):
-            if count - offsets[j] == n or count > limit:
+            if found == n or offsets[j] > limit:
                 break
             for entry in range(indptr[rows[at]], indptr[rows[at] + 1]):
-                k = indices[entry]
-                if seen[k] <= j:
-                    seen[k] = j + 1
-                    if len(out):
-                        out[count] = k
-                    count += 1
-        offsets[j + 1] = count
+                k = np.uint64(indices[np.uint64(entry)])
+                met[np.uint64(found)] = k
+                found += seen[k] <= j
+                seen[k] = j + 1
+        for t in range(found if len(free) else 0):
+            out[free[met[t]]] = j
+            free[met[t]] += 1
+        offsets[j + 1] = offsets[j] + found
     return offsets
 
 
