@@ -6,6 +6,7 @@ layered factor in double-double, whatever the weights and the condition, and com
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,7 @@ from .threads import both
 
 _SCATTER = 2  # times epsilon and the sizes of a sum's terms: what the rounding of the inverse's entries leaves in it
 _CHANCE = 4  # two runs' errors may happen to be alike
+_SAMPLES = 4  # random solves that tell the size of the terms in a variance
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ class Quick:
         self._saddle, self._scales, self._weights = point.saddle, point.scales, point.weights
         self._place = np.argsort(self._saddle.factor.layout.order)[: system.n].astype(np.int32)
         # The share of an error that a step of refinement leaves bounds the relative error of every variance.
-        self.error = point.refinement.rate
+        # Exact rows that are dependent at this precision escape that test, and leave a pivot of rounding errors.
+        pivot = max(self._saddle.factor.pivots()[system.n :].min(initial=1.0), EPS)
+        self.error = max(point.refinement.rate, (EPS / pivot**2) ** 2)
+        self._terms = self._saddle.scatter(_SAMPLES) if system.exact else None
 
     def logdet(self) -> tuple[float, float]:
         """Of the saddle-point matrix, without its sign; and the error."""
@@ -60,12 +65,27 @@ class Quick:
         """u C v' for each pair of rows."""
         U, V = (with_data(M, M.data * self._scales[M.indices]) for M in (U, V))
         values, sizes = _forms(self._saddle.factor.layout.fronts, self._inverse, self._place, U, V)
-        return Measured(values, self.error * abs(values) + _SCATTER * EPS * sizes, sizes)
+        if self._terms is not None:  # each entry of the inverse is rounded against its own terms
+            unsigned = np.linalg.norm(self._terms[:, :_SAMPLES], axis=1)
+            sizes = np.maximum(sizes, (abs(U) @ unsigned) * (abs(V) @ unsigned) / _SAMPLES)
+        return Measured(values, self.error * abs(values) + _SCATTER * EPS * sizes + self._lost(U, V), sizes)
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """One form and its error, by substitution. It needs no pattern."""
         image = self.times(v)
-        return float(u @ image), float(self.error * abs(u @ image) + _SCATTER * EPS * (abs(u) @ abs(image)))
+        value = float(u @ image)
+        lost = self._lost((u * self._scales)[None], (v * self._scales)[None])[0]
+        return value, float(self.error * abs(value) + _SCATTER * EPS * (abs(u) @ abs(image)) + lost)
+
+    def _lost(self, U: Any, V: Any) -> np.ndarray:
+        """Exact rows subtract from the variances that the other rows leave, and the difference keeps their rounding.
+
+        It is also off by the rounding among the exact rows, which counts for more the closer to dependent they are.
+        """
+        if self._terms is None:
+            return np.zeros(U.shape[0])
+        left, right = (np.linalg.norm(M @ self._terms, axis=1) for M in (U, V))
+        return _SCATTER * _CHANCE * EPS * left * right / _SAMPLES
 
     @cached_property
     def _inverse(self) -> np.ndarray:
@@ -89,7 +109,8 @@ class Careful:
 
     def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Measured:
         pairs = zip(self._runs, self._inverses, strict=True)
-        (values, sizes), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
+        (values, _), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
+        sizes = (abs(U) @ self._terms) * (abs(V) @ self._terms)  # both runs may have lost the same small term
         errors = _CHANCE * abs(values - others) + _SCATTER * EPS**2 * sizes
         return Measured(values, np.where(np.isnan(errors), np.inf, errors), sizes)
 
@@ -97,6 +118,13 @@ class Careful:
         """Its terms are squares where u = v, so heavy rows lose nothing to cancellation."""
         first, second = (float(run.whitened(widen(u))[0] @ run.whitened(widen(v))[0]) for run in self._runs)
         return first, _CHANCE * abs(first - second)
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        run = self._runs[0]
+        sizes = np.sqrt(abs(self._inverses[0][run.fronts.diagonal_places()]))
+        inverse.term_sizes(*run.fronts.layout, run.R, sizes)
+        return sizes[run.place]
 
     @cached_property
     def _inverses(self) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,9 @@ from .problem import Problem
 _LONG = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
 _SOLVES = 2e9  # entries of the factor that may be read in all, to find single values by substitution
 _FEW = 8  # substitutions that always cost less than another factorization
-_ZERO = 1e-26  # of the largest variance: double-double cannot tell less from a variance that constraints make zero
+# Against its terms, so small a variance is one that constraints make zero: when looked up, and when substituted.
+_ZERO, _SQUARED_ZERO = 1e-28, 1e-56
+_PEELINGS = 8
 
 _log = logging.getLogger("sparselsq")
 
@@ -144,20 +146,22 @@ class Statistics:
         """
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
-        held = [with_data(M, M.data * self._free[M.indices]) for M in (U, V)]
+        held = [with_data(M, M.data * self._loose[M.indices]) for M in (U, V)]
         for inverse in self._inverses(rtol):
             inverse, basic = self._complete(inverse, *held)
             values, errors = basic.values, basic.errors
             change = np.zeros(len(values)) if of_rows else self._projection(inverse, U, V)
-            scale = abs(values + change)
-            if peers is not None:
-                scale = np.sqrt(scale[peers[0]]) * np.sqrt(scale[peers[1]])
-            limits = rtol * (np.maximum(scale, 1.0) if of_rows else scale)
-            if len(self._model.solver.kept) and isinstance(inverse, Careful) and not of_rows:
-                limits += _ZERO * np.nanmax(basic.sizes)
-            doubtful = np.flatnonzero(~(errors <= limits))
-            if isinstance(inverse, Careful) and len(doubtful) <= self._affordable:
-                values[doubtful], errors[doubtful] = _substituted(inverse, held[0], held[1], doubtful)
+            scale = _scale(values + change, peers, of_rows)
+            limits = rtol * scale
+            if isinstance(inverse, Careful):
+                doubtful, zero = np.flatnonzero(~(errors <= limits)), _ZERO
+                if len(doubtful) <= self._affordable:
+                    values[doubtful], errors[doubtful] = _substituted(inverse, held[0], held[1], doubtful)
+                    scale, zero = _scale(values + change, peers, of_rows), _SQUARED_ZERO
+                    limits = rtol * scale
+                # Weights that are far enough apart make variances as small without any constraint.
+                if len(self._model.solver.kept) and not of_rows and 2 * self._system.spread < -np.log2(zero) - 10:
+                    limits += (zero if peers is None else np.where(peers[0] == peers[1], zero, _ZERO)) * basic.sizes
             if change.any():  # the inverse's own error is projected along with it; the rounding is not
                 errors = errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
             if not len(doubtful := np.flatnonzero(~(errors <= limits))):
@@ -201,10 +205,27 @@ class Statistics:
         return -np.einsum("ij,ij->i", U @ Z, V @ Y) - np.einsum("ij,ij->i", U @ Y, V @ Z)
 
     @cached_property
+    def _loose(self) -> np.ndarray:
+        """0 for the pins, and for the unknowns that exact rows fix one after another. Their variance is plainly 0."""
+        loose = np.ones(self._system.n)
+        pattern = with_data(self._system.exact_rows, 1.0 * (self._system.exact_rows.data != 0))
+        for _ in range(_PEELINGS):
+            if not (single := pattern @ loose == 1).any():
+                break
+            loose[single @ pattern > 0] = 0
+        return loose * self._free
+
+    @cached_property
     def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         """Z and its dual, with which the projection is x - Z dual' x."""
         basis, units = self._deflated.null_space.basis(), np.maximum(self._system.units, 1e-150)[:, None]
         return basis / units, basis * units
+
+
+def _scale(values: np.ndarray, peers: tuple[np.ndarray, np.ndarray] | None, absolute: bool) -> np.ndarray:
+    """What the errors of the forms are measured against."""
+    scale = abs(values) if peers is None else np.sqrt(abs(values[peers[0]])) * np.sqrt(abs(values[peers[1]]))
+    return np.maximum(scale, 1.0) if absolute else scale
 
 
 def _substituted(inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array, rows: np.ndarray) -> np.ndarray:

@@ -112,3 +112,15 @@ def indefinite(kappa_A, kappa_B, c1=1.0, c2=1.0, n=50, s=20, p=60, q=40, seed=0)
 def augmented(A, signs, B):
     s, (m, n) = len(B), A.shape
     return np.block([[np.zeros((s, s + m)), B], [np.zeros((m, s)), np.diag(signs), A], [B.T, A.T, np.zeros((n, n))]])
+
+
+def uneven(rng):
+    """A, B and sigma of a small problem of full rank, whose columns or weights are far apart in size."""
+    while True:
+        n = rng.integers(3, 8)
+        A, B = (1.0 * rng.integers(-2, 3, (rows, n)) for rows in (n + rng.integers(1, 6), rng.integers(1, 3)))
+        if np.linalg.matrix_rank(A) == n and np.linalg.matrix_rank(B) == len(B):
+            break
+    if rng.random() < 0.5:
+        return A * 10.0 ** rng.integers(-7, 6, n), B, 10 ** rng.uniform(-3, 3, len(A))
+    return A, B, 10.0 ** rng.choice([-20, -8, 0, 0, 6], len(A))

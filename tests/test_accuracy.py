@@ -96,3 +96,13 @@ def test_the_estimate_is_honest(method, backend, seed, decades, constraints, col
     assert (sq.RankWarning in categories) == (solution.rank < 9)
     if solution.rank == 9:  # otherwise the estimate speaks of the problem without its null directions
         oracle.check(solution, oracle.solve(A, p.b, B, p.d, **options), np.inf)
+
+
+@pytest.mark.parametrize(
+    "sigma", [1.0, [0.6135618719340004, 1.9417266619593705, 0.72421788048442, 0.666333517904, 1.7]]
+)
+def test_a_heavy_row_does_not_hide_a_weak_direction(sigma, backend):
+    A = np.array([[0, 0, -1e4], [0, -1.9999999999999998e-05, 2e4], [2e-7, 0, -1e4], [2e-7, 0, 0], [0, 0, 2e4]])
+    b, B, sigma = [-1.29, -1.35, 1.1, -0.94, -0.46], np.array([[2.0, -1, 1]]), np.broadcast_to(sigma, 5)
+    solution = sq.solve(A, b, sigma=sigma, equality=(B, [1]), backend=backend)
+    oracle.check(solution, oracle.solve(A, b, B, [1], sigma=sigma))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import oracle
 import pytest
-from problems import NIST, block_covariance, nist, random_sparse
+from problems import NIST, block_covariance, nist, random_sparse, uneven
 from scipy import linalg, sparse
 
 import sparselsq as sq
@@ -161,3 +161,27 @@ def test_bad_indices():
         factor.covariance([0, 3])
     with pytest.raises(sq.InputError, match="groups"):
         factor.covariance_blocks([0.5])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_variances_that_constraints_tie_to_far_smaller_ones(seed):
+    """Each is right against its own size, or there is a warning. Hardly any need one."""
+    rng, warned = np.random.default_rng(seed), 0
+    for _ in range(40):
+        A, B, sigma = uneven(rng)
+        C, leverages, _ = oracle.statistics(A, B, sigma=sigma)
+        exact = np.where(np.diag(C) > 1e-200, np.diag(C), 0)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            factor = sq.factorize(A, sigma=sigma, equality=B)
+            found = factor.variances(), factor.leverages()
+        warned += bool(caught)
+        if not caught:
+            np.testing.assert_allclose(found[0][exact > 0], exact[exact > 0], rtol=1e-9)
+            np.testing.assert_allclose(found[1], leverages, atol=1e-9)
+    assert warned <= 3
+
+
+@pytest.mark.parametrize("small", [1e-6, 1e-9, 1e-20])
+def test_a_tie_passes_on_a_small_variance(small):
+    variances = sq.factorize(np.eye(3), sigma=[small, 1, 1], equality=[[1, -1, 0]]).variances()
+    np.testing.assert_allclose(variances, [1 / (1 + small**-2)] * 2 + [1], rtol=1e-10)

@@ -83,6 +83,12 @@ class Saddle:
         solution = self.factor.solve(side)
         return solution[:n], -solution[nodes]
 
+    def scatter(self, count: int) -> np.ndarray:
+        """Random changes of x: `count` by the factor without its signs, and as many by errors in the constraints."""
+        n, rng = self.B.shape[1], np.random.default_rng(14)
+        gaps = rng.standard_normal((count, len(_constraints(self.B, self.dense))))
+        return np.column_stack([self.factor.scatter(count)[:n], *(self.solve(np.zeros(n), gap)[0] for gap in gaps)])
+
 
 def gram(A: sparse.csr_array, weights: np.ndarray) -> list[sparse.csr_array]:
     """A' diag(weights) A for double-double weights, as its high and its low part."""

@@ -84,6 +84,14 @@ class Signed:
             x[order] = R.backward(signs * R.forward(g[order]))
         return x
 
+    def scatter(self, count: int) -> np.ndarray:
+        """Random columns whose covariance is inverse(R'R): the inverse of K, were there no signs to cancel its terms."""
+        R, rng = builtin.PanelFactor(self.layout.fronts, self.values), np.random.default_rng(13)
+        out = np.empty((len(self.layout.order), count))
+        for column in out.T:
+            column[self.layout.order] = R.backward(rng.standard_normal(len(column)))
+        return out
+
     def pivots(self) -> np.ndarray:
         """The diagonal of R, in the order of K."""
         pivots = np.empty(len(self.layout.order))

@@ -101,6 +101,23 @@ def invert_precisely(
             low[i, i] = Z[gap + row + i] = dl
 
 
+@kernel
+def term_sizes(
+    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, R: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Turn the standard deviations `sizes` into those that they would be if none of their terms had cancelled."""
+    deviations = sizes.copy()
+    for s in range(len(first) - 2, -1, -1):
+        width = offsets[s + 1] - offsets[s]
+        for i in range(first[s + 1] - first[s] - 1, -1, -1):
+            row, total, inherited = starts[s] + i * width, 0.0, deviations[first[s] + i]
+            for t in range(i + 1, width):
+                share, j = abs(R[row + t] / R[row + i]), columns[offsets[s] + t]
+                total += share * deviations[j]
+                inherited = max(inherited, min(share, 1.0) * sizes[j])
+            sizes[first[s] + i] = max(total, inherited)
+
+
 @bare_kernel
 def gather(vh: float, vl: float, xh: np.ndarray, xl: np.ndarray, high: np.ndarray, low: np.ndarray) -> None:
     """(high, low) += v x, left unnormalised."""

@@ -168,9 +168,12 @@ class _Iteration:
 
     def step(self) -> np.ndarray:
         dx = self._minimise()
-        # Björck's correction: solve again for what the semi-normal equations have left.
-        if self._factored.method == "weighting" and norm(dx) > EPS * norm(self.x[0]):
-            dx += self._minimise()
+        # Björck's correction: solve again for what the semi-normal equations have left. Even a negligible step along
+        # a heavy row has a gradient whose rounding hides errors in weak directions, epsilon kappa^2 times as large.
+        inverse = self._factored.inverse
+        if self._factored.method == "weighting" and norm(dx) > min(EPS, inverse.weakest.believed**2) * norm(self.x[0]):
+            second = self._minimise()  # if it only undoes the first, what it leaves is the better measure of the error
+            dx = max(dx + second, min(inverse.rate, 1.0) * second, key=norm)
         if self.mu is not None:
             weights, gap = self._factored.weights, self.gap()
             if self.accelerated:
