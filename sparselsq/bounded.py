@@ -8,7 +8,7 @@ from scipy import sparse
 from .assembly import Assembly
 from .backends import dense_rows
 from .backends.root import normal_matrix
-from .errors import MethodError, RankWarning, listing, warn
+from .errors import InputError, MethodError, RankWarning, listing, warn
 from .inequalities.exact import MILD, ExactFaces
 from .inequalities.outcome import Rows
 from .inequalities.pivoting import finish
@@ -32,7 +32,7 @@ def solve(
 ) -> tuple[Solution, str]:
     """The solution for one right-hand side, and what to say if it is inaccurate."""
     if problem.is_complex or np.iscomplexobj(b) or np.iscomplexobj(d):
-        raise MethodError("inequalities and bounds need real data; write the real and imaginary parts as unknowns")
+        raise InputError("inequalities and bounds need real data; write real and imaginary parts apart", "bounds")
     if not (options.refine and options.minimum_norm and options.mu is None and isinstance(options.ordering, str)):
         raise MethodError("refine=False, minimum_norm=False, mu and a given ordering do not go with inequalities")
     (p, n), warm = limits.G.shape, limits.warm(start, len(d))

@@ -89,11 +89,11 @@ def low_rank(A: Matrix, rank: int | None = None, *, noise: float | None = None) 
     return U[:, :k] * values[:k] @ Vh[:k]
 
 
-def pseudoinverse(A: Matrix, *, noise: float = 0.0) -> np.ndarray:
+def pseudoinverse(A: Matrix, *, noise: float | None = None) -> np.ndarray:
     """That of the matrix of least rank within `noise` of A in the Frobenius norm, or within rounding of A."""
     A = _array(A, "A")
     U, values, Vh = linalg.svd(A, full_matrices=False)
-    k = rank_at(values, noise, max(A.shape))
+    k = rank_at(values, 0.0 if noise is None else noise, max(A.shape))
     return (U[:, :k] / values[:k] @ Vh[:k]).conj().T
 
 

@@ -27,6 +27,9 @@ class Limits:
             G = validation.matrix(G, "G", n)
             if G.dtype.kind == "c":
                 raise InputError("G must be real: complex numbers have no order", "inequality")
+        if _is_pairs(bounds, n):
+            message = "bounds must be (lower, upper), not a pair for each unknown; write lower and upper as lists"
+            raise InputError(message, "bounds")
         columns = (None, None) if bounds is None else _parts(bounds, "bounds", "(lower, upper) or Bounds", ("lb", "ub"))
         sides = []
         for k, (side, default) in enumerate((("lower", -np.inf), ("upper", np.inf))):
@@ -57,6 +60,14 @@ class Limits:
         sides = [start.active_inequalities, start.active_bounds]
         z, side = (np.append(np.pad(G, (0, p - len(G))), np.pad(x, (0, n - len(x)))) for G, x in (multipliers, sides))
         return start.x, np.append(start.multipliers, z), np.pad(side, (equalities, 0))
+
+
+def _is_pairs(bounds: Any, n: int) -> bool:
+    """Whether the bounds are written as for scipy's linprog. With two unknowns, that could pass for our form."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != n:
+        return False
+    pairs = all(isinstance(pair, tuple) and len(pair) == 2 for pair in bounds)
+    return pairs and (n != 2 or isinstance(bounds, list) or any(side is None for pair in bounds for side in pair))
 
 
 def _parts(value: Any, name: str, form: str, attributes: tuple[str, ...]) -> Any:

@@ -19,7 +19,8 @@ def matrix(value: Any, name: str, columns: int | None = None) -> sparse.csr_arra
     if not sparse.issparse(value):
         value = numbers(value, name)
     if value.ndim != 2:
-        raise InputError(f"{name} must have 2 dimensions, not {value.ndim}; a single row is written [[1, 2]]", name)
+        hint = "a row is written [[1, 2]], a column [[1], [2]], and a diagonal scipy.sparse.diags_array([1, 2])"
+        raise InputError(f"{name} must be a matrix, but has shape {value.shape}; {hint}", name)
     if columns is not None and value.shape[1] != columns:
         raise InputError(f"{name} has {value.shape[1]} columns, but there are {columns} unknowns", name)
     dtype = _double(value.dtype, name)
@@ -59,20 +60,19 @@ def numbers(value: Any, name: str) -> np.ndarray:
     return np.array(array, dtype=_double(array.dtype, name), order="C")
 
 
-def right_hand_side(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
+def right_hand_side(value: Any, name: str, rows: int, owner: str, several: bool = True) -> np.ndarray:
     """A finite array of shape (rows,) or (rows, k)."""
     array = np.atleast_1d(numbers(value, name))
     if array.ndim > 2 or len(array) != rows:
-        raise InputError(
-            f"{name} has shape {array.shape}, but {owner} has {rows} rows: give shape ({rows},) or ({rows}, k)", name
-        )
+        shapes = f"({rows},)" + f" or ({rows}, k)" * several
+        raise InputError(f"{name} has shape {array.shape}, but {owner} has {rows} rows: give shape {shapes}", name)
     refuse_where(~np.isfinite(array), array, name, "every entry must be finite")
     return array
 
 
 def vector(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
     """A single right-hand side."""
-    array = right_hand_side(value, name, rows, owner)
+    array = right_hand_side(value, name, rows, owner, several=False)
     if array.ndim == 2 and array.shape[1] != 1:
         raise InputError(f"{name} has {array.shape[1]} columns; give one right-hand side at a time", name)
     return array.ravel()
@@ -156,5 +156,6 @@ def _bad_entry(name: str, index: tuple[int, ...], value: Any, rule: str) -> Inpu
 
 def _double(dtype: np.dtype, name: str) -> type:
     if dtype.kind not in "biufc":
-        raise InputError(f"{name} must be an array or sparse matrix of numbers, not of {dtype}", name)
+        found = "text; sparselsq.io reads files" if dtype.kind in "SU" else dtype
+        raise InputError(f"{name} must be an array or sparse matrix of numbers, not of {found}", name)
     return np.complex128 if dtype.kind == "c" else np.float64

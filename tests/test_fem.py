@@ -71,3 +71,15 @@ def test_example(path, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(path), str(tmp_path / "picture.png")])
     runpy.run_path(str(path), run_name="__main__")
     assert (tmp_path / "picture.png").stat().st_size
+
+
+def test_usual_mistakes_are_named():
+    K = [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]
+    with pytest.raises(sq.UnboundedError, match=r"K is singular.*dofs 0, 1, 2"):
+        fem.solve(K, [1, 0, 0], fem.Constraints(3))
+    with pytest.raises(sq.InputError, match="Constraints"):
+        fem.solve(K, [1, 0, 0], None)
+    with pytest.raises(sq.InputError, match="mask"):
+        fem.Constraints(3).prescribe("end", [0, 0, 1])
+    with pytest.raises(sq.InfeasibleError, match=r"row 0 of 'stop' must lie from 2\.0 to 1\.0"):
+        fem.Constraints(3).limit("stop", [2], 2, 1)

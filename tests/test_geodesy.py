@@ -200,3 +200,11 @@ def test_no_convergence_is_said():
 def test_bad_input(call, words):
     with pytest.raises(InputError, match=words):
         call(Network())
+
+
+def test_three_sigmas_for_three_vectors_are_ambiguous():
+    with pytest.raises(InputError, match="by row or by component"):
+        Network().add_vectors("A", ["B", "C", "D"], np.eye(3), sigma=[1, 2, 3])
+    network = Network().add_points("A", 0, 0, 0, fixed="xyz").add_points(["B", "C", "D"])
+    points = adjust(network.add_vectors("A", ["B", "C", "D"], np.eye(3), sigma=[[1, 2, 3]])).points
+    np.testing.assert_allclose(points.sigma[1:], [[1, 2, 3]] * 3)

@@ -40,6 +40,8 @@ def adjusted(tmp_path, data, reader=read_csv, **options):
         (TABLES.replace("50.0,gon", "45-00-00.0,"), "utf-8"),
         (TABLES.replace("50.0,gon", "45°00′00″,").replace("station,target", "From,To"), "utf-8"),
         ("axes,es\n" + TABLES.replace("50.0,gon", "135,deg"), "utf-8"),
+        ("Axis es\n" + TABLES.replace("50.0,gon", "135,deg"), "utf-8"),
+        ("angle,counter-clockwise\n" + TABLES.replace("50.0,gon", "350,gon"), "utf-8"),
     ],
 )
 def test_csv_as_people_save_it(tmp_path, text, encoding):

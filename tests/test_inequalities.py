@@ -174,8 +174,14 @@ def test_bad_limits_are_refused():
         sq.solve(np.eye(2), [1, 1], bounds=([0, 2], 1))
     with pytest.raises(sq.InputError, match=r"lower\[1\] is nan"):
         sq.solve(np.eye(2), [1, 1], bounds=([0, np.nan], 1))
-    with pytest.raises(sq.MethodError, match="real"):
+    with pytest.raises(sq.InputError, match="real"):
         sq.solve(np.eye(2), [1j, 1], bounds=(0, 1))
+
+
+@pytest.mark.parametrize("pairs", [[(0, 1), (2, 3)], ((0, None), (0, None)), [(0, 1)] * 3])
+def test_a_pair_for_each_unknown_is_not_misread(pairs):
+    with pytest.raises(sq.InputError, match="pair for each unknown"):
+        sq.solve(np.eye(len(pairs)), np.ones(len(pairs)), bounds=pairs)
 
 
 @pytest.mark.parametrize("held", ["mean", "twice"])

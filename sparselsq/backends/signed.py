@@ -85,7 +85,7 @@ class Signed:
         return x
 
     def scatter(self, count: int) -> np.ndarray:
-        """Random columns whose covariance is inverse(R'R): the inverse of K, were there no signs to cancel its terms."""
+        """Random columns whose covariance is inverse(R'R): the inverse of K, if no signs cancelled its terms."""
         R, rng = builtin.PanelFactor(self.layout.fronts, self.values), np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))
         for column in out.T:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import validation
-from ..errors import InputError
+from ..errors import InfeasibleError, InputError
 from ..validation import Matrix
 
 _MATCH = 1e-8  # of the size of the periodic cell: how far two nodes may be from being images of each other
@@ -83,20 +83,24 @@ class Constraints:
         """rows @ u = values: any multipoint relation."""
         return self._add(name, rows, values, values)
 
-    def limit(self, name: str, dofs: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Self:
+    def limit(self, name: str, dofs: Matrix, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Self:
         """lower <= u[dofs] <= upper, as for an obstacle. With a sparse matrix for `dofs`, it limits dofs @ u."""
-        return self._add(name, dofs if sparse.issparse(dofs) else self._select(name, dofs), lower, upper)
+        rows = dofs if sparse.issparse(dofs) else self._select(name, dofs)
+        return self._add(name, rows, -np.inf if lower is None else lower, np.inf if upper is None else upper)
 
     def _add(self, name: str, rows: Matrix, lower: ArrayLike, upper: ArrayLike) -> Self:
         if name in self._groups:
             raise InputError(f"there is already a constraint called {name!r}; choose another name", "name")
         rows = validation.matrix(rows, f"the rows of {name!r}", self.size)
         lower, upper = (validation.per_row(side, f"the values of {name!r}", rows.shape[0]) for side in (lower, upper))
-        impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-        validation.refuse_where(impossible, lower, f"the values of {name!r}", "no finite u can meet this")
+        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+            message = f"row {i} of {name!r} must lie from {lower[i]} to {upper[i]}, which no number does. Correct it"
+            raise InfeasibleError(message)
         self._groups[name] = Group(rows, lower, upper)
         return self
 
     def _select(self, name: str, dofs: ArrayLike) -> sparse.csr_array:
         chosen = validation.indices(dofs, f"the dofs of {name!r}", self.size)
+        if len(chosen) == self.size > 2 and chosen.max() == 1:
+            raise InputError(f"the dofs of {name!r} are all 0 or 1. If they are a mask, give it as booleans", "dofs")
         return sparse.csr_array((np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)), (len(chosen), self.size))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import InfeasibleError, InputError, solve_qp, validation
+from .. import InfeasibleError, InputError, UnboundedError, solve_qp, validation
 from ..errors import listing
 from ..validation import Matrix
 from .constraints import Constraints, Group
@@ -41,9 +41,13 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
         InfeasibleError: Constraints contradict each other. The message names them.
         UnboundedError: A part of the body is not held.
     """
+    if not isinstance(constraints, Constraints):
+        raise InputError("constraints must be one fem.Constraints(size), which may be empty", "constraints")
     size, groups = constraints.size, dict(constraints._groups)
     if np.shape(K) != (size, size):
         raise InputError(f"K must have shape ({size}, {size}), as the constraints are on {size} dofs", "K")
+    f = validation.vector(f, "f", size, "K")
+    validation.refuse_complex("fem.solve", f=f)
     parts = [Group(sparse.csr_array((0, size)), np.empty(0), np.empty(0)), *groups.values()]
     rows = sparse.vstack([part.rows for part in parts], format="csr")
     lower, upper = np.concatenate([part.lower for part in parts]), np.concatenate([part.upper for part in parts])
@@ -58,7 +62,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
     try:
         solution = solve_qp(
             K,
-            -validation.vector(f, "f", size, "K"),
+            -f,
             equality=(rows[held], lower[held]),
             inequality=(rows[general], lower[general], upper[general]),
             bounds=tuple(bounds),
@@ -67,16 +71,22 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
         guilty = bound & np.isin(dofs, error.bounds)
         guilty[np.flatnonzero(held)[error.rows]] = guilty[np.flatnonzero(general)[error.inequality_rows]] = True
         names = [
-            f"{name!r} (dofs {listing(np.unique(group.rows[marks].indices))})"
+            f"{name!r} (dofs {listing(np.unique(group.rows[marks].indices)) or 'that cancel'})"
             for (name, group), marks in zip(groups.items(), np.split(guilty, ends)[1:-1], strict=True)
             if marks.any()
         ]
         message = f"these constraints cannot all hold: {', '.join(names)}. Correct the values of one, or remove it"
         raise InfeasibleError(message, np.flatnonzero(guilty)) from None
+    except UnboundedError as error:
+        raise UnboundedError(
+            f"K is singular to working precision along dofs {listing(error.columns)}. Constrain that part of the body. "
+            "If it is held, the condition of K is beyond 1e14: use fewer elements, or sparselsq.solve on the strains",
+            error.columns,
+        ) from None
     except InputError as error:
         if error.argument != "P":
             raise
-        raise InputError(str(error).replace("P", "K"), "K", error.index) from None
+        raise InputError(str(error).replace("P", "K").replace("solve_qp", "fem.solve"), "K", error.index) from None
     solution.x[dofs[held & single]] = lower[held & single]  # a prescribed 0 would otherwise come out as 1e-32
     z = np.empty(len(lower))
     z[held], z[general] = solution.multipliers, solution.inequality_multipliers

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from .. import ConvergenceError, Factor, RankWarning, factorize
-from ..errors import listing
 from . import datum as datums
 from . import records as r
 from .datum import Datum
@@ -52,7 +51,7 @@ class GaussNewton:
         while True:
             survey.prune()
             if not survey.used.any():
-                reasons = listing([f"{item.what}: {item.reason}" for item in survey.left_out[:3]]) or "there are none"
+                reasons = "; ".join(f"{item.what}: {item.reason}" for item in survey.left_out[:3]) or "there are none"
                 points = [item.point for item in survey.left_out if item.point]
                 raise NetworkError(f"no observation can be used ({reasons})", points)
             try:

@@ -23,7 +23,7 @@ COMPONENTS = ("", "xy", "z", "xyz")
 class Network:
     """Points and observations. Lengths and their sigmas are in metres, and angles and theirs in `angle_unit`.
 
-    Each method adds one item or arrays of them, and returns the network. A single name or number serves for all.
+    Each method adds one item or arrays of them, and returns the network. A single name or sigma serves for all.
     Give `sigma`, where 0 holds an observation exact, or `cov`, the covariance matrix of the call's observations.
     `ppm` adds that share of a distance to its sigma. `group` names the observations for variance components.
 
@@ -137,14 +137,17 @@ class Network:
         self, station: ArrayLike, target: ArrayLike, values: ArrayLike, *,
         sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
     ) -> Self:  # fmt: skip
-        """GNSS vectors, as k rows of (dx, dy, dz). `cov` has order 3 k, or is one 3 x 3 matrix for each or for all."""
+        """GNSS vectors, as k rows of (dx, dy, dz).
+
+        `sigma` has shape (k, 1), (1, 3) or (k, 3). `cov` has order 3 k, or is one 3 x 3 matrix for each or for all.
+        """
         return self._add_rows([r.DX, r.DY, r.DZ], station, target, values, sigma, cov, group)
 
     def add_coordinates(
         self, ids: ArrayLike, values: ArrayLike, components: Literal["xy", "z", "xyz"], *,
         sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
     ) -> Self:  # fmt: skip
-        """Observed coordinates, one row for each point: a weighted datum. `cov` is as for vectors."""
+        """Observed coordinates, one row for each point: a weighted datum. `sigma` and `cov` are as for vectors."""
         check_choice("components", components, COMPONENTS[1:])
         return self._add_rows([r.KINDS.index(axis) for axis in components], ids, ids, values, sigma, cov, group)
 
@@ -156,7 +159,10 @@ class Network:
             raise InputError(f"values has shape {values.shape}; give rows of {width}", "values")
         count = values.size // width
         ends = [np.repeat(_spread(_names(end, "station"), "station", count), width) for end in (station, target)]
-        if sigma is not None and np.shape(sigma) in ((width,), (count, width), (count, 1)):
+        if sigma is not None and np.shape(sigma) == (width,) == (count,) and np.ptp(sigma) > 0:
+            message = f"sigma may be by row or by component. Give it shape ({count}, 1) for rows, or (1, {width})"
+            raise InputError(message, "sigma")
+        if sigma is not None and np.shape(sigma) in ((width,), (1, width), (count, width), (count, 1)):
             sigma = np.broadcast_to(sigma, (count, width)).ravel()
         elif sigma is not None and np.shape(sigma) == (count,):
             sigma = np.repeat(sigma, width)
@@ -262,5 +268,5 @@ def _names(value: Any, name: str) -> list[str]:
 def _spread(value: Any, name: str, count: int) -> list:
     items = value if isinstance(value, list) else np.atleast_1d(np.asarray(value, object)).tolist()
     if len(items) not in (1, count):
-        raise InputError(f"{name} has {len(items)} entries; give one, or {count}", name)
+        raise InputError(f"{name} has {len(items)} entries; give one for all, or one for each of the {count}", name)
     return items * count if len(items) == 1 else items

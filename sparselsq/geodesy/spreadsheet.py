@@ -40,9 +40,8 @@ def read_csv(*paths: FilePath, encoding: str | None = None) -> Network:
         source = load(path)
         reader.read(source, decoded(source, encoding, reader.network._records.notes))
     if not reader.network._records.count or not reader.declared:
-        raise source.error(
-            f"there is no table of {'observations' if reader.declared else 'points'}. Add it, or name its file too."
-        )
+        what = "observations, under a header with kind and value" if reader.declared else "points, under id and x or z"
+        raise source.error(f"there is no table of {what}. Add it, or name its file too.")
     return reader.network
 
 
@@ -63,12 +62,8 @@ class _Reader:
                 names = [_word(cell) for cell in cells]
                 if _is_header(names):
                     header = _checked(names)
-                elif (
-                    names[0] in _SETTINGS
-                    and len(words := [word for word in names if word]) == 2
-                    and header[:1] != ["id"]
-                ):
-                    self._set(*words)
+                elif header[:1] != ["id"] and (setting := _setting(names)):
+                    self._set(*setting)
                 elif header and sum(map(bool, cells)) == 1 and names[0] in ("points", "observations"):
                     continue
                 elif header:
@@ -180,6 +175,18 @@ class _Reader:
 def _word(cell: str) -> str:
     word = cell.strip().lower().replace(" ", "_").replace("-", "_")
     return _ALIASES.get(word, word)
+
+
+def _setting(names: list[str]) -> tuple[str, str] | None:
+    """A setting and its value. One that is spelled loosely must not pass for a title, which would mirror a network."""
+    words = [word for word in names if word]
+    if len(words) == 2 and words[0] in _SETTINGS:
+        return words[0], words[1]
+    if len(words) > 2:
+        return None
+    name, _, value = "_".join(words).partition("_")
+    name, value = {"axis": "axes", "angle": "angles"}.get(name, name), value.replace("_", "")
+    return (name, value) if value in _SETTINGS.get(name, ()) else None
 
 
 def _is_header(names: list[str]) -> bool:

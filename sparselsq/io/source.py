@@ -11,7 +11,7 @@ import zlib
 from dataclasses import dataclass
 
 from .. import memory
-from ..errors import FileFormatError
+from ..errors import FileFormatError, InputError
 from .spelling import line_feeds
 
 FilePath = str | os.PathLike[str]
@@ -52,6 +52,8 @@ def quote(text: bytes) -> str:
 
 def load(path: FilePath) -> Source:
     """Read a whole file, and unpack it if it is compressed."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of one file, not a {type(path).__name__}", "path")
     source = Source(os.fspath(path), b"")
     try:
         with open(path, "rb") as file:
