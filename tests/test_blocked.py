@@ -154,3 +154,9 @@ def test_command(client, capsys):
     p = gallery.distance_network(10)
     assert oracle.relative_error(json.loads(capsys.readouterr().out)["x"], oracle.solve(p.A, p.b, p.B, p.d)) < 1e-15
     assert main([*words, "--blocks", "4", "--method", "cod"]) == 1
+
+
+def test_stiff_weights_do_not_make_constraints_look_redundant():
+    equality = [[1, 1, 0], [1, 0, 1]], [1, 1]
+    with pytest.raises(sq.MethodError, match="weights differ"):
+        sq.solve_blocked(np.eye(3), [1, 2, 3], sigma=[1, 1e-20, 1e-20], equality=equality, blocks=2)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import equilibration
 from ..errors import AccuracyWarning, MethodError, listing, warn
 from ..factor import TRUSTED_ERROR
 from ..methods import weighting
@@ -19,6 +20,7 @@ from .weighting import BlockDeferred
 # Variances are extrapolated from two weights, which must be light, since rounding errors grow with them.
 _LIGHT, _RATIO, _HEAVIEST = 2.0**14, 8.0, 2.0**26
 _RTOL = 1e-10
+_EVEN = 10  # binary orders of magnitude in the scales of the columns, which cannot change a clear rank
 
 
 class BlockSolver(Sifting):
@@ -26,6 +28,7 @@ class BlockSolver(Sifting):
         self.system, self.options, self._exponents = spread.assembly.system, options, spread.assembly.column_exponents
         if self.system.exact and len((redundancy := Redundancy(self.system, options)).dropped):
             self.redundancy = redundancy
+            self._confirm(redundancy)
         system = self.system.reduced(np.empty(0, int), self.kept)
         met = np.concatenate([*spread.columns, system.F.indices])
         if len(unmet := np.flatnonzero(np.bincount(met, minlength=system.n) == 0)):
@@ -57,6 +60,16 @@ class BlockSolver(Sifting):
             warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
         with np.errstate(over="ignore", under="ignore"):
             return np.ldexp(values, -2 * self._exponents)
+
+    def _confirm(self, redundancy: Redundancy) -> None:
+        """The columns are scaled by their weights, which if stiff can make independent exact rows look alike."""
+        B = self.system.exact_rows
+        if np.ptp(self._exponents[B.indices] if B.nnz else 0) <= _EVEN:
+            return
+        given = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), self._exponents.min() - self._exponents)
+        system = replace(self.system, F=equilibration.scaled(given, *equilibration.balance(given)))
+        if len(Redundancy(system, self.options).dropped) < len(redundancy.dropped):
+            raise _refusal(np.unique(B[redundancy.dropped].indices))
 
     def _independent(self, g: np.ndarray) -> Answer:
         self.options.report("refining")

@@ -25,7 +25,7 @@ def complete(survey: Survey) -> None:
     survey.xyz[np.isnan(survey.xyz[:, :2]).any(axis=1), :2] = np.nan
     in_use, count = survey.observed() > 0, -1
     while (missing := (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])).any() and missing.sum() != count:
-        count = missing.sum()
+        count = int(missing.sum())
         given = (in_use & ~np.isnan(survey.xyz[:, 1:])).sum(axis=0)
         if missing[:, r.VERTICAL].any():
             _heights(survey, table, not given[r.VERTICAL])
