@@ -160,3 +160,8 @@ def test_stiff_weights_do_not_make_constraints_look_redundant():
     equality = [[1, 1, 0], [1, 0, 1]], [1, 1]
     with pytest.raises(sq.MethodError, match="weights differ"):
         sq.solve_blocked(np.eye(3), [1, 2, 3], sigma=[1, 1e-20, 1e-20], equality=equality, blocks=2)
+
+
+def test_a_tiny_variance_is_not_taken_for_zero():
+    with pytest.warns(sq.AccuracyWarning, match="variances"):
+        sq.solve_blocked(np.eye(2), [1, 2], sigma=[1e-15, 1], equality=([[1, -1]], [0]), blocks=2, variances=True)

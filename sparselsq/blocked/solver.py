@@ -3,17 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from .. import equilibration
+from ..deflation import Deflated
 from ..errors import AccuracyWarning, MethodError, listing, warn
 from ..factor import TRUSTED_ERROR
+from ..kernels.doubledouble import widen
 from ..methods import weighting
 from ..methods.deferred import USABLE
 from ..options import Options
-from ..precise import EPS
+from ..plan import Plan
+from ..precise import EPS, compact, norm, residual
 from ..redundancy import Redundancy
 from ..solver import Sifting
-from ..system import Answer
+from ..system import Answer, System
 from .spread import Spread
 from .weighting import BlockDeferred
 
@@ -50,12 +54,15 @@ class BlockSolver(Sifting):
                 trace = (lighter - values) / (_RATIO**2 - 1)
                 errors = abs(trace) * (_RATIO**2 * route.slackness() + route.inverse.rate)
                 held = abs(values - trace) <= np.minimum(10 * errors, 1e-3 * values)
-                error = float((errors / abs(values - trace))[~held].max(initial=0.0))
+                if held.any() and not self._are_fixed(held):  # some are only far smaller than the weight's trace
+                    held[:] = False
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    error = float((errors / abs(values - trace))[~held].max(initial=0.0))
                 if error <= max(_RTOL, route.inverse.rate) or route.mu >= _HEAVIEST:
                     break
                 route = route.reweighted(route.mu * _RATIO)
                 lighter, values = values, route.variances()
-            values = np.where(held, 0.0, values - trace)
+            values = np.where(held, 0.0, np.maximum(values - trace, 0.0))
         if not (error := error + route.inverse.rate) <= TRUSTED_ERROR:
             warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
         with np.errstate(over="ignore", under="ignore"):
@@ -66,10 +73,22 @@ class BlockSolver(Sifting):
         B = self.system.exact_rows
         if np.ptp(self._exponents[B.indices] if B.nnz else 0) <= _EVEN:
             return
-        given = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), self._exponents.min() - self._exponents)
-        system = replace(self.system, F=equilibration.scaled(given, *equilibration.balance(given)))
-        if len(Redundancy(system, self.options).dropped) < len(redundancy.dropped):
+        if len(Redundancy(replace(self.system, F=self._unweighted()), self.options).dropped) < len(redundancy.dropped):
             raise _refusal(np.unique(B[redundancy.dropped].indices))
+
+    def _unweighted(self) -> sparse.csr_array:
+        """The exact rows, equilibrated on their own."""
+        B = self.system.exact_rows
+        B = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), self._exponents.min() - self._exponents)
+        return equilibration.scaled(B, *equilibration.balance(B))
+
+    def _are_fixed(self, unknowns: np.ndarray) -> bool:
+        """Whether the exact rows alone determine the marked unknowns, so that they can balance any load on them."""
+        rows = compact(self._unweighted()[self.kept].T)
+        met = (np.diff(rows.indptr) > 0) | unknowns
+        rows, load = compact(rows[met]), widen(unknowns[met] * np.random.default_rng(15).uniform(1, 2, met.sum()))
+        forces = Deflated(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
+        return norm(residual(rows, forces, load)[0]) <= 100 * EPS
 
     def _independent(self, g: np.ndarray) -> Answer:
         self.options.report("refining")
