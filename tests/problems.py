@@ -54,7 +54,7 @@ def nist(folder, name):
 
 def quadratic_program(folder, name):
     """P, q, the constant, and the general rows and bounds, each with their limits."""
-    data = scipy.io.loadmat(folder / "qp" / f"{name}.mat")
+    data = scipy.io.loadmat(folder / "qp" / f"{name}.mat", spmatrix=False)
     P, A = (sparse.csr_array(data[key]).astype(float) for key in "PA")
     q, lower, upper = (data[key].astype(float).ravel() for key in "qlu")
     lower[lower <= -1e20], upper[upper >= 1e20] = -np.inf, np.inf
@@ -85,7 +85,7 @@ def resistors(side, seed=0):
 def block_covariance(m, seed, size=3):
     rng = np.random.default_rng(seed)
     roots = [rng.standard_normal((k, k + 2)) for k in np.diff([*range(0, m, size), m])]
-    return sparse.csr_array(sparse.block_diag([root @ root.T for root in roots]))
+    return sparse.csr_array(sparse.block_diag([sparse.coo_array(root @ root.T) for root in roots]))
 
 
 def indefinite(kappa_A, kappa_B, c1=1.0, c2=1.0, n=50, s=20, p=60, q=40, seed=0):
