@@ -128,4 +128,4 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
             np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
             for side, free in ((lower, -np.inf), (upper, np.inf))
         )
-    return Program.of(compact(H), c, C, lower, upper)
+    return replace(Program.of(compact(H), c, C, lower, upper), squares=True)

@@ -85,7 +85,7 @@ class Plan:
         system, choice = self.system, self.options.row_order
         if choice == "auto":
             choice = "weight" if system.spread > 10 else "constraints_first" if system.exact else "constraints_last"
-        if choice == "constraints_last" or (choice == "given" and system.given_order is None):
+        if not system.n or choice == "constraints_last" or (choice == "given" and system.given_order is None):
             return None
         if choice == "constraints_first":
             return np.roll(np.arange(M.shape[0]), system.exact)

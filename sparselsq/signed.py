@@ -20,6 +20,9 @@ _AFFORDABLE = 2e10  # m n^2, up to which the dense route gives a second opinion
 
 _Solve = Callable[[np.ndarray], Answer]
 
+_SAFE_SPREAD = 26  # binary orders of magnitude of the root weights whose squares double-double has to spare
+_STIFF = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
+
 
 class Signed:
     """`name` spells exact rows for the caller, whose numbers each take `width` unknowns."""
@@ -52,8 +55,14 @@ class Signed:
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
         if proved := [answer for answer in answers if answer.history]:
-            return min(proved, key=lambda answer: answer.error)
+            return self._under_weights(min(proved, key=lambda answer: answer.error))
         raise self._no_minimum(max(failures, key=lambda failure: len(failure.columns)) if failures else None)
+
+    def _under_weights(self, answer: Answer) -> Answer:
+        """Even in double-double, the rounding of heavy rows' forces can outweigh the light rows. No step shows that."""
+        if self._system.spread <= _SAFE_SPREAD:
+            return answer
+        return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(self._system.spread, 100), doubt=_STIFF)
 
     def _dense(self) -> _Solve:
         system = self._system
@@ -88,9 +97,9 @@ class Signed:
             fault = "it is singular to working precision, so there is no single minimum"
         else:
             fault = "the negative rows outweigh or cancel the positive ones, so there is no minimum"
+        advice = "Check the signs, or add positive rows or constraints" + f". {_STIFF}" * self._system.stiff
         return UnboundedError(
-            f"A' diag(signs) A is not positive definite{where}: {fault}{place}. "
-            "Check the signs, or add positive rows or constraints",
+            f"A' diag(signs) A is not positive definite{where}: {fault}{place}. {advice}",
             columns,
         )
 

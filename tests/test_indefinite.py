@@ -1,12 +1,14 @@
 """Indefinite and total least squares."""
 
+from contextlib import suppress
+
 import flint
 import numpy as np
 import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import augmented, indefinite, random_sparse
+from problems import augmented, indefinite, random_sparse, uneven
 from scipy import linalg, sparse
 
 import sparselsq as sq
@@ -139,3 +141,18 @@ def test_total_least_squares_without_a_solution():
         sq.solve_total([[1, 1], [2, 2], [3, 3]], [1, 0, 3])
     np.testing.assert_array_equal(sq.solve_total([[2, 0], [0, 1]], [4, 3]).x, [2, 3])
     assert not sq.solve_total([[2.0], [0]], [0, 1]).x.any()
+
+
+@pytest.mark.filterwarnings("ignore::sparselsq.AccuracyWarning")
+def test_the_estimate_stays_honest_under_stiff_weights():
+    rng, solved = np.random.default_rng(0), 0
+    for _ in range(150):
+        A, B, sigma = uneven(rng)
+        signs, weights = np.repeat([1, -1], [len(A), 2]), np.append(sigma, sigma[:2]) ** -2.0
+        A, b, d = np.vstack([A, A[:2] / 2]), rng.standard_normal(len(A) + 2), np.ones(len(B))
+        with suppress(sq.UnboundedError):
+            solution = sq.solve_indefinite(A, b, signs, weights=weights, equality=(B, d))
+            error = oracle.relative_error(solution.x, oracle.solve(A, b, B, d, weights=signs * weights))
+            assert error <= 10 * solution.error_estimate
+            solved += 1
+    assert solved > 100

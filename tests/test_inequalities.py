@@ -7,7 +7,7 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import block_covariance, quadratic_program, random_sparse
+from problems import block_covariance, quadratic_program, random_sparse, uneven
 from scipy import optimize, sparse
 
 import sparselsq as sq
@@ -195,3 +195,22 @@ def test_a_floating_body(held, backend):
     np.testing.assert_allclose(solution.multipliers, -exact[-1] / len(d), rtol=1e-13)
     with pytest.raises(sq.UnboundedError):
         sq.solve_qp(0.1 * P, q - q.mean(), backend=backend)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_uneven_scales_are_neither_infeasible_nor_unbounded(seed):
+    """Under the stiffest weights the search may reach its cap, and must then say just that."""
+    rng, capped = np.random.default_rng(seed), 0
+    for _ in range(60):
+        A, B, sigma = uneven(rng)
+        b, d = rng.standard_normal(len(A)), B @ rng.uniform(0, 1, A.shape[1])
+        try:
+            solution = sq.solve(A, b, sigma=sigma, equality=(B, d), bounds=(0, None))
+        except sq.ConvergenceError:
+            capped += 1
+            continue
+        face = np.vstack([B, np.eye(A.shape[1])[solution.active_bounds != 0]])
+        assert solution.x.min() >= 0 and solution.constraint_violation <= 1e-14 * (1 + abs(solution.x).max())
+        if np.linalg.matrix_rank(face) == len(face):
+            oracle.check(solution, oracle.solve(A, b, face, np.pad(d, (0, len(face) - len(d))), sigma=sigma), 1e-12)
+    assert capped <= 1

@@ -3,9 +3,13 @@
 import numpy as np
 from scipy import sparse
 
+from .. import equilibration
+from ..precise import EPS, compact
 from .program import Program
 
 _SECONDS = 120.0
+_BALANCED = 1e-6  # of its terms: what a certificate may leave in a column, at the tolerance of the LP solver
+_ROUGHLY = 1e-2  # the same for multipliers, which also carry the objective's forces
 _INVOLVED = 1e-9  # share of a certificate's largest entry from which an entry takes part
 
 
@@ -16,9 +20,23 @@ def conflicting_rows(program: Program) -> np.ndarray:
     rows, limits = np.append(below, above), np.append(program.lower[below], -program.upper[above])
     if not len(rows):
         return rows
-    sums = sparse.vstack([sparse.vstack([K[below], -K[above]]).T, limits[None]])
-    weights = _vertex(np.ones(len(rows)), A_eq=sums, b_eq=np.eye(1, sums.shape[0], sums.shape[0] - 1)[0])
+    # The program's scales come from its objective. They can leave entries so small that the LP solver drops them.
+    sums = compact(sparse.vstack([sparse.vstack([K[below], -K[above]]).T, limits[None]], format="csr"))
+    sums = equilibration.scaled(sums, *equilibration.balance(sums))
+    target = np.eye(1, sums.shape[0], sums.shape[0] - 1)[0]
+    weights = _vertex(np.ones(len(rows)), A_eq=sums, b_eq=target)
+    if len(weights):
+        sizes = abs(sums) @ abs(weights)
+        if (abs(sums @ weights - target) > _BALANCED * sizes + 100 * EPS * sizes.max()).any():
+            return rows[:0]
     return np.unique(rows[_involved(weights)])
+
+
+def cancels(program: Program, z: np.ndarray) -> bool:
+    """Whether multipliers only push against each other, as in a conflict, and not against heavy terms."""
+    rows, bounds = z[: program.p], z[program.p :]
+    sizes = abs(rows) @ abs(program.C) + abs(bounds)
+    return bool((abs(rows @ program.C + bounds) <= _ROUGHLY * sizes).all())
 
 
 def escaping_columns(program: Program) -> np.ndarray:

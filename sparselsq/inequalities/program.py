@@ -51,6 +51,7 @@ class Program:
     x_exponents: np.ndarray
     row_exponents: np.ndarray
     z_exponents: np.ndarray
+    squares: bool = False  # a sum of squares has a minimum, even if rounding has made its H singular
 
     @classmethod
     def of(

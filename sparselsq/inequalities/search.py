@@ -95,12 +95,12 @@ def give_up(program: Program, last: Point) -> NoReturn:
     """Raise NoMinimum, with a reason if one can be found. The multipliers show conflicts too slight for the others."""
     _diagnose(program)
     sizes = abs(last.z) * (abs(last.z).max() > _RUNAWAY and program.violated(last.x)[last.side != 0].any())
-    certain = not program.pulling(last).any()
+    certain = not program.pulling(last).any() and diagnosis.cancels(program, last.z * (sizes > _INVOLVED * sizes.max()))
     raise NoMinimum(np.flatnonzero(certain * sizes > _INVOLVED * sizes.max()), np.empty(0, int))
 
 
 def _diagnose(program: Program) -> None:
     if len(rows := diagnosis.conflicting_rows(program)):
         raise NoMinimum(rows, np.empty(0, int))
-    if len(columns := diagnosis.escaping_columns(program)):
+    if not program.squares and len(columns := diagnosis.escaping_columns(program)):
         raise NoMinimum(np.empty(0, int), columns)
