@@ -51,7 +51,6 @@ class Quick:
         # Exact rows that are dependent at this precision escape that test, and leave a pivot of rounding errors.
         pivot = max(self._saddle.factor.pivots()[system.n :].min(initial=1.0), EPS)
         self.error = max(point.refinement.rate, (EPS / pivot**2) ** 2)
-        self._terms = self._saddle.scatter(_SAMPLES) if system.exact else None
 
     def logdet(self) -> tuple[float, float]:
         """Of the saddle-point matrix, without its sign; and the error."""
@@ -86,6 +85,11 @@ class Quick:
             return np.zeros(U.shape[0])
         left, right = (np.linalg.norm(M @ self._terms, axis=1) for M in (U, V))
         return _SCATTER * _CHANCE * EPS * left * right / _SAMPLES
+
+    @cached_property
+    def _terms(self) -> np.ndarray | None:
+        """Samples of the terms that exact rows cancel, if there are such rows."""
+        return self._saddle.scatter(_SAMPLES) if len(self._weights) else None
 
     @cached_property
     def _inverse(self) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .backends.seminormal import TRUSTED, Seminormal, leading_rows, orthonormal, ritz
-from .precise import EPS, column_norms, norm, ratio, with_data
+from .precise import EPS, column_norms, complement, norm, ratio, with_data
 
 _GROWTH = 300.0  # largest entry of a null vector over its largest at the pins, from which other pins are better
 _FIRST_SKETCH = 2
@@ -50,7 +50,7 @@ class RankTest:
     def __init__(self, F: sparse.csr_array, rank_tol: float | None) -> None:
         self.scales = np.ldexp(1.0, -np.frexp(column_norms(F))[1])
         self.F = with_data(F, F.data * self.scales[F.indices])
-        self.empty = np.flatnonzero(np.bincount(F.indices, minlength=F.shape[1]) == 0)
+        self.empty = complement(F.indices, F.shape[1])
         # Rounding errors add up like a random walk over the rows and columns. The factor 10 is a margin.
         self._relative = 10 * EPS * np.sqrt(sum(F.shape)) if rank_tol is None else max(rank_tol, EPS)
 

@@ -14,7 +14,7 @@ from ..methods import weighting
 from ..methods.deferred import USABLE
 from ..options import Options
 from ..plan import Plan
-from ..precise import EPS, compact, norm, residual
+from ..precise import EPS, compact, complement, norm, residual
 from ..redundancy import Redundancy
 from ..solver import Sifting
 from ..system import Answer, System
@@ -35,7 +35,7 @@ class BlockSolver(Sifting):
             self._confirm(redundancy)
         system = self.system.reduced(np.empty(0, int), self.kept)
         met = np.concatenate([*spread.columns, system.F.indices])
-        if len(unmet := np.flatnonzero(np.bincount(met, minlength=system.n) == 0)):
+        if len(unmet := complement(met, system.n)):
             raise _refusal(unmet)
         route = weighting.tuned(BlockDeferred(spread, system, options, _LIGHT if variances else weighting.FIRST))
         if route.inverse.rate > USABLE:

@@ -93,7 +93,8 @@ class Constraints:
             raise InputError(f"there is already a constraint called {name!r}; choose another name", "name")
         rows = validation.matrix(rows, f"the rows of {name!r}", self.size)
         lower, upper = (validation.per_row(side, f"the values of {name!r}", rows.shape[0]) for side in (lower, upper))
-        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+        if (impossible := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            i = impossible.argmax()
             message = f"row {i} of {name!r} must lie from {lower[i]} to {upper[i]}, which no number does. Correct it"
             raise InfeasibleError(message)
         self._groups[name] = Group(rows, lower, upper)

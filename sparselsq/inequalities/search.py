@@ -95,8 +95,9 @@ def give_up(program: Program, last: Point) -> NoReturn:
     """Raise NoMinimum, with a reason if one can be found. The multipliers show conflicts too slight for the others."""
     _diagnose(program)
     sizes = abs(last.z) * (abs(last.z).max() > _RUNAWAY and program.violated(last.x)[last.side != 0].any())
-    certain = not program.pulling(last).any() and diagnosis.cancels(program, last.z * (sizes > _INVOLVED * sizes.max()))
-    raise NoMinimum(np.flatnonzero(certain * sizes > _INVOLVED * sizes.max()), np.empty(0, int))
+    involved = sizes > _INVOLVED * sizes.max()
+    certain = not program.pulling(last).any() and diagnosis.cancels(program, last.z * involved)
+    raise NoMinimum(np.flatnonzero(involved & certain), np.empty(0, int))
 
 
 def _diagnose(program: Program) -> None:

@@ -22,7 +22,7 @@ from ..errors import MethodError
 from ..kernels.doubledouble import widen
 from ..options import DEPENDENCE_TOL
 from ..plan import Plan
-from ..precise import EPS
+from ..precise import EPS, complement
 from ..system import Answer
 from ..threads import both
 from .corrections import Corrections
@@ -72,7 +72,7 @@ class Cod:
             answer = Answer(widen(x), None, error if error < 0.5 else np.inf, doubt="Try method='layered'.")
         else:
             answer = Answer(np.zeros((2, system.n)), None, np.inf, doubt="Try a smaller dependence_tol.")
-        return replace(answer, dependent=np.setdiff1d(np.arange(len(b)), self._pivots))
+        return replace(answer, dependent=complement(self._pivots, len(b)))
 
 
 def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.ndarray:
@@ -155,7 +155,7 @@ class _Decomposition:
     ) -> "_Decomposition":
         p = len(F) - len(weights)
         Q, R = linalg.qr(F[pivots].T, check_finite=False)
-        others = np.setdiff1d(np.arange(len(F)), pivots)
+        others = complement(pivots, len(F))
         others = others[np.argsort(-weights[others], kind="stable")]
         soft, n = np.concatenate([pivots[p:], others]), len(Q)
         L = np.empty((len(soft), n), order="F")
