@@ -7,6 +7,7 @@ import numpy as np
 
 from .errors import InputError, UnboundedError, listing
 from .methods import antitriangular
+from .methods.corrections import under_weights
 from .options import Options
 from .precise import EPS
 from .quadratic import Quadratic
@@ -20,7 +21,6 @@ _AFFORDABLE = 2e10  # m n^2, up to which the dense route gives a second opinion
 
 _Solve = Callable[[np.ndarray], Answer]
 
-_SAFE_SPREAD = 26  # binary orders of magnitude of the root weights whose squares double-double has to spare
 _STIFF = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
 
 
@@ -55,14 +55,8 @@ class Signed:
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
         if proved := [answer for answer in answers if answer.history]:
-            return self._under_weights(min(proved, key=lambda answer: answer.error))
+            return under_weights(self._system, min(proved, key=lambda answer: answer.error), _STIFF)
         raise self._no_minimum(max(failures, key=lambda failure: len(failure.columns)) if failures else None)
-
-    def _under_weights(self, answer: Answer) -> Answer:
-        """Even in double-double, the rounding of heavy rows' forces can outweigh the light rows. No step shows that."""
-        if self._system.spread <= _SAFE_SPREAD:
-            return answer
-        return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(self._system.spread, 100), doubt=_STIFF)
 
     def _dense(self) -> _Solve:
         system = self._system

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from . import embedding, validation
 from .factor import checked
 from .kernels.doubledouble import widen
+from .methods.corrections import under_weights
 from .model import Model
 from .options import Backend, Options, Progress
 from .precise import EPS, norm, residual
@@ -63,6 +64,7 @@ def solve_norm_constrained(
         secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
         options.report("solving the secular equation")
         answer, t = secular.solve(shrink=length > radius)
+    answer = under_weights(assembly.system, answer, "The weights are too far apart for a radius; use solve with damp.")
     x = assembly.unknowns(answer.x[0], exponent)
     r = residual(model.real.A, widen(x), widen(b))[0]
     solution = replace(
@@ -77,7 +79,7 @@ def solve_norm_constrained(
         backend=answer.backend,
         history=answer.history,
     )
-    return checked(solution, "A is too ill-conditioned for this radius.")
+    return checked(solution, answer.doubt or "A is too ill-conditioned for this radius.")
 
 
 def _null_vector(model: Model) -> np.ndarray:

@@ -6,7 +6,7 @@ import flint
 import numpy as np
 import oracle
 import pytest
-from problems import random_sparse
+from problems import random_sparse, uneven
 from scipy import sparse
 
 import sparselsq as sq
@@ -73,3 +73,15 @@ def test_complex_and_weighted():
     assert solution.multipliers[0] == pytest.approx(16)
     with pytest.raises(sq.InputError, match="radius"):
         sq.solve_norm_constrained(np.eye(2), [1, 1], -1)
+
+
+@pytest.mark.filterwarnings("ignore::sparselsq.AccuracyWarning")
+@pytest.mark.parametrize("seed", [19, 28, 52, 79, 85])
+def test_the_estimate_stays_honest_under_stiff_weights(seed):
+    """The damped solution is the one on the sphere of its own length."""
+    rng = np.random.default_rng(seed)
+    A, _, sigma = uneven(rng)
+    b = rng.normal(size=len(A))
+    x = oracle.solve(A, b, sigma=sigma, damp=10 ** rng.uniform(-3, 3))
+    solution = sq.solve_norm_constrained(A, b, np.linalg.norm(x), sigma=sigma)
+    assert oracle.relative_error(solution.x, x) <= 10 * solution.error_estimate

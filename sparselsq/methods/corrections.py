@@ -24,6 +24,14 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 _PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
 _PROBE_STEPS = 10
+_SAFE_SPREAD = 26  # binary orders of magnitude of the root weights whose squares double-double has to spare
+
+
+def under_weights(system: System, answer: Answer, doubt: str) -> Answer:
+    """Even in double-double, the rounding of heavy rows' forces can outweigh the light rows. No step shows that."""
+    if system.spread <= _SAFE_SPREAD:
+        return answer
+    return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(system.spread, 100), doubt=doubt)
 
 
 @dataclass(frozen=True, eq=False)
