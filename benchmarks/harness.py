@@ -1,16 +1,12 @@
 """What the benchmarks share: timing, a reference answer that owes nothing to sparselsq, and tables."""
 
 import argparse
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 import sparselsq as sq
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the test problems and the exact answers
 
 
 def arguments(doc, **defaults):

@@ -20,15 +20,16 @@ from .errors import (
 
 if TYPE_CHECKING:
     from . import dense, fem, gallery, geodesy, io
-    from .api import factorize, solve, solve_indefinite
+    from .api.factor import Factor
+    from .api.norm_constrained import solve_norm_constrained
+    from .api.qp import solve_qp
+    from .api.solve import factorize, solve, solve_indefinite
+    from .api.stepwise import stepwise
+    from .api.streamed import solve_streamed
+    from .api.total import solve_total
     from .blocked import Block, solve_blocked
-    from .factor import Factor
-    from .qp import solve_qp
-    from .selection import Selection, stepwise
+    from .selection import Selection
     from .solution import BlockedSolution, Optimality, QuadraticSolution, Solution, Step
-    from .sphere import solve_norm_constrained
-    from .streaming import solve_streamed
-    from .total import solve_total
 
 __version__ = "0.1.0"
 
@@ -70,15 +71,16 @@ __all__ = [
 
 # Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
 _HOMES = {
-    "api": ("factorize", "solve", "solve_indefinite"),
+    "api.factor": ("Factor",),
+    "api.norm_constrained": ("solve_norm_constrained",),
+    "api.qp": ("solve_qp",),
+    "api.solve": ("factorize", "solve", "solve_indefinite"),
+    "api.stepwise": ("stepwise",),
+    "api.streamed": ("solve_streamed",),
+    "api.total": ("solve_total",),
     "blocked": ("Block", "solve_blocked"),
-    "factor": ("Factor",),
-    "qp": ("solve_qp",),
-    "selection": ("Selection", "stepwise"),
+    "selection": ("Selection",),
     "solution": ("BlockedSolution", "Optimality", "QuadraticSolution", "Solution", "Step"),
-    "sphere": ("solve_norm_constrained",),
-    "streaming": ("solve_streamed",),
-    "total": ("solve_total",),
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

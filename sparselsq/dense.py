@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from . import validation
 from .errors import InputError
-from .validation import Matrix
+from .inputs import validation
+from .inputs.validation import Matrix
+from .rank.noise_level import rank_at
 
 __all__ = ["GeneralizedSVD", "gsvd", "low_rank", "nearest_orthogonal", "procrustes", "pseudoinverse"]
 
@@ -95,12 +96,6 @@ def pseudoinverse(A: Matrix, *, noise: float | None = None) -> np.ndarray:
     U, values, Vh = linalg.svd(A, full_matrices=False)
     k = rank_at(values, 0.0 if noise is None else noise, max(A.shape))
     return (U[:, :k] / values[:k] @ Vh[:k]).conj().T
-
-
-def rank_at(values: np.ndarray, noise: float, size: int) -> int:
-    """The singular values to keep: the others have a norm within `noise`, or are rounding in a matrix of this size."""
-    tails = np.hypot.accumulate(values[::-1])[::-1]
-    return int(((tails > validation.number(noise, "noise", 0.0)) & (values > size * _EPS * values[:1])).sum())
 
 
 def _array(value: Matrix, name: str, columns: int | None = None) -> np.ndarray:

@@ -1,25 +1,6 @@
 """The errors and warnings of sparselsq. Each carries the guilty indices as data."""
 
-import inspect
-import warnings
-from collections.abc import Collection, Iterable
-from itertools import islice
-
-_LISTED = 8  # indices spelled out in a message; the attribute holds them all
-
-
-def listing(indices: Collection[object]) -> str:
-    """Spell the first few indices for a message."""
-    text = ", ".join(str(index) for index in islice(indices, _LISTED))
-    return text if len(indices) <= _LISTED else f"{text} and {len(indices) - _LISTED:,} more"
-
-
-def warn(warning: Warning) -> None:
-    """Issue a warning at the caller's line, however deep in the package it arose."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+from collections.abc import Iterable
 
 
 class SparseLsqError(Exception):

@@ -1,29 +1,10 @@
-"""Stage-wise regression (Golub and Saunders, §3): each stage takes the column that lowers the residual most.
+"""What `stepwise` returns."""
 
-That column has the largest t^2 / s, where t is its product with the residual and s the squared length of what remains
-of it beside the columns already taken. A stays sparse; only the basis of the chosen columns is dense.
-"""
-
-from dataclasses import dataclass, field, replace
-from numbers import Integral
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import sparse
 
-from . import memory, validation
-from .errors import InputError
-from .factor import checked
-from .model import Model
-from .options import Options
-from .precise import EPS, compact, norm, scale_rows
-from .problem import validated
-from .solution import Solution, first_column
-from .validation import Matrix
-
-_STALE = 1e-8  # a squared length that downdating has brought down to this share has lost half of its digits
-_DEPENDENT = 1e-12  # share of a column's length that must remain for it to count
-_EXPLAINED = 64 * EPS  # of |b|: a residual this small is rounding
+from .solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,70 +20,3 @@ class Selection:
     columns: np.ndarray
     residual_norms: np.ndarray
     solution: Solution = field(repr=False)
-
-
-def stepwise(
-    A: Matrix,
-    b: ArrayLike,
-    *,
-    sigma: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    max_columns: int | None = None,
-    min_gain: float = 0.0,
-) -> Selection:
-    """Explain b by few columns of A, chosen one at a time.
-
-    It stops after `max_columns`, once b is explained, or when no column removes more than the share `min_gain` of the
-    remaining sum of squares. k stages take 8 m k bytes.
-    """
-    problem = validated(A, None, sigma, weights, None, 0.0)
-    (m, n), deviations = problem.A.shape, problem.deviations()
-    b, min_gain = validation.vector(b, "b", m, "A"), validation.number(min_gain, "min_gain", 0.0, 1.0)
-    validation.refuse_complex("stepwise", A=problem.A, b=b)
-    validation.refuse_where(deviations == 0, deviations, "sigma", "no row can be exact here")
-    if max_columns is not None and (not isinstance(max_columns, Integral) or max_columns < 0):
-        raise InputError(f"max_columns must be 0 or more, not {max_columns!r}", "max_columns")
-    limit = min(m, n, n if max_columns is None else max_columns)
-    columns, norms = _stages(scale_rows(problem.A, 1 / deviations), b / deviations, limit, min_gain)
-    chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
-    solution, doubt = Model(chosen, Options()).solve(b[:, None], np.empty((0, 1)))
-    x = np.zeros(n)
-    x[columns] = solution.x[:, 0]
-    return Selection(columns, norms, checked(replace(first_column(solution), x=x), doubt))
-
-
-def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> tuple[np.ndarray, np.ndarray]:
-    columns = compact(A.T)
-    if limit:
-        largest = abs(columns).max(axis=1).toarray()
-        columns = scale_rows(columns, 1 / np.where(largest > 0, largest, 1.0))
-    squares = columns.power(2).sum(axis=1)
-    floors, measured, total = _DEPENDENT**2 * squares, squares.copy(), norm(r)
-    basis, chosen, norms = np.empty((0, len(r))), list[int](), []
-
-    def remainder(j: int) -> np.ndarray:
-        v, Q = columns[[j]].toarray()[0], basis[: len(chosen)]
-        for _ in range(2):
-            v -= (Q @ v) @ Q
-        return v
-
-    while len(chosen) < limit and (length := norm(r)) > _EXPLAINED * total:
-        for j in np.flatnonzero((squares < _STALE * measured) & (measured > floors)).tolist():
-            squares[j] = measured[j] = norm(remainder(j)) ** 2
-        gains = (columns @ (r / length)) ** 2 / np.where(measured > floors, squares, np.inf)
-        best = int(gains.argmax())
-        if gains[best] <= max(min_gain, _EXPLAINED**2):
-            break
-        if len(chosen) == len(basis):
-            room = min(limit, 2 * len(basis) + 16)
-            memory.require(8.0 * room * len(r), f"The basis of {room:,} columns", "Set max_columns.")
-            basis = np.pad(basis, ((0, room - len(basis)), (0, 0)))
-        q = remainder(best)
-        basis[len(chosen)] = q = q / norm(q)
-        chosen.append(best)
-        for _ in range(2):
-            r = r - (basis[: len(chosen)] @ r) @ basis[: len(chosen)]
-        squares -= (columns @ q) ** 2
-        measured[best] = 0
-        norms.append(norm(r))
-    return np.array(chosen, int), np.array(norms)

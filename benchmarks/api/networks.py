@@ -1,14 +1,13 @@
 """Time, peak memory and error on the reference network, beside the peers. Each solver has a process of its own.
 
-python benchmarks/core.py [--side 300] [--solvers sparseqr auto ...]
+python -m benchmarks.api.networks [--side 300] [--solvers sparseqr auto ...]
 
 Side 300 gives 180,000 unknowns, and side 707 a million. The first solver is the baseline of the ratios.
 """
 
 from functools import partial
 
-from harness import arguments, error, heading, reference, row, solver
-
+from benchmarks.harness import arguments, error, heading, reference, row, solver
 from sparselsq import gallery
 from sparselsq.bench.isolation import measure
 from sparselsq.bench.peers import PEERS

@@ -1,6 +1,6 @@
 """Small costs: the import, the first compilation, and a solve of 1,000 unknowns beside sparseqr.
 
-python benchmarks/startup.py
+python -m benchmarks.api.startup
 """
 
 import os
@@ -8,8 +8,7 @@ import subprocess
 import sys
 import tempfile
 
-from harness import heading, race, row, solver
-
+from benchmarks.harness import heading, race, row, solver
 from sparselsq import gallery
 from sparselsq.bench import peers
 

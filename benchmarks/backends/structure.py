@@ -1,14 +1,14 @@
 """The cost of a dense constraint and of a missing datum, beside the same levelling grid with one fixed point.
 
-python benchmarks/structure.py [--side 300]
+python -m benchmarks.backends.structure [--side 300]
 """
 
 import warnings
 
 import numpy as np
-from harness import arguments, heading, race, row, solver
 
 import sparselsq as sq
+from benchmarks.harness import arguments, heading, race, row, solver
 
 
 def main():

@@ -5,10 +5,10 @@ import time
 from functools import partial
 from pathlib import Path
 
-import harness
 import psutil
 
 import sparselsq as sq
+from benchmarks import harness
 from sparselsq.bench import isolation
 
 

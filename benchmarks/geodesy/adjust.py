@@ -7,8 +7,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import harness
 import networks
+
+from benchmarks import harness
 
 
 def command(path, folder):

@@ -1,6 +1,6 @@
 """Inequalities: quadratic programs beside PIQP and Clarabel, bounds beside lsq_linear, and a mesh beside spsolve.
 
-python benchmarks/quadratic.py --data FOLDER [--parts programs bounds mesh]
+python -m benchmarks.inequalities.programs --data FOLDER [--parts programs bounds mesh]
 
 FOLDER/qp holds problems of Maros and Mészáros as .mat files, and their optimal values in optima.csv.
 """
@@ -12,13 +12,13 @@ import clarabel
 import numpy as np
 import piqp
 import skfem
-from harness import arguments, error, heading, race, row
 from problems import quadratic_program
 from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve
 from skfem.models import laplace, unit_load
 
 import sparselsq as sq
+from benchmarks.harness import arguments, error, heading, race, row
 
 
 def by_piqp(P, q, rows, bounds):

@@ -1,6 +1,6 @@
 """Time sparselsq.io.read_matrix as a ratio to scipy.io.mmread, on generated MatrixMarket files.
 
-    python benchmarks/reading.py [--entries 2000000] [--repeats 7]
+    python -m benchmarks.io.reading [--entries 2000000] [--repeats 7]
 
 The two readers take turns, and the best time of each counts. Ours includes checking the text and converting to
 compressed rows; mmread does neither. Files in a spelling that mmread misreads are compared with its time on the

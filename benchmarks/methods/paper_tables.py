@@ -1,20 +1,20 @@
 """Print docs/papers.md: the tables of Van Loan and of Mastronardi and Van Dooren, beside the published figures.
 
-python benchmarks/tables.py > docs/papers.md
+python -m benchmarks.methods.paper_tables > docs/papers.md
 """
 
 import itertools
 import warnings
 from fractions import Fraction
 
-import harness
 import numpy as np
 import oracle
 import problems
-from harness import error, heading, row
 from scipy import linalg
 
 import sparselsq as sq
+from benchmarks import harness
+from benchmarks.harness import error, heading, row
 
 # For each (c1, c2): the published condition numbers of M, and the errors of the anti-triangular method.
 PUBLISHED = {
@@ -125,7 +125,7 @@ def indefinite_tables():
 if __name__ == "__main__":
     harness.arguments(__doc__)
     warnings.simplefilter("ignore", sq.AccuracyWarning)
-    print("# The papers' tables\n\n`python benchmarks/tables.py > docs/papers.md` writes this page.")
+    print("# The papers' tables\n\n`python -m benchmarks.methods.paper_tables > docs/papers.md` writes this page.")
     print("The published figures stand in brackets. An error of 0 is that of the correctly rounded solution.")
     print("\n## Van Loan (1985)\n\nThe paper used a VAX with ε near 1e-17, and gives orders of magnitude.")
     print("Two entries of Table 1 are illegible in the copy at hand.")

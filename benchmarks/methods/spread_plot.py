@@ -1,6 +1,6 @@
 """Draw docs/images/spread.png: the error against the spread of the weights, for each method and row order.
 
-python benchmarks/spread_plot.py
+python -m benchmarks.methods.spread_plot
 """
 
 import warnings
@@ -8,12 +8,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import solver
 
 import sparselsq as sq
-from sparselsq.options import ROW_ORDERS
+from benchmarks.harness import solver
+from sparselsq.inputs.options import ROW_ORDERS
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 DECADES = np.arange(0, 44, 4)
 
 

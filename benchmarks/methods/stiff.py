@@ -1,6 +1,6 @@
 """Stiff weights: `auto` beside sparseqr on the same weighted matrix, and `cod` beside LAPACK's pivoted QR.
 
-python benchmarks/stiff.py [--unknowns 90000]
+python -m benchmarks.methods.stiff [--unknowns 90000]
 
 No exact answer is affordable at this size, so one is planted: b = A x + r, where the weighted residual r is a sum of
 self-stresses, each within one cell of the grid. All of it is exact in doubles, as the weights are powers of two. Heavy
@@ -8,9 +8,9 @@ cells thus depend on each other and disagree, and yet x is the solution.
 """
 
 import numpy as np
-from harness import arguments, error, heading, race, row, solver
 from scipy import linalg, sparse
 
+from benchmarks.harness import arguments, error, heading, race, row, solver
 from sparselsq import gallery
 from sparselsq.bench import peers
 

@@ -1,14 +1,14 @@
 """Indefinite least squares: dense beside LAPACK's dsysv on the augmented matrix, and sparse beside the definite solve.
 
-python benchmarks/indefinite.py [--n 500] [--side 300]
+python -m benchmarks.quadratic.indefinite [--n 500] [--side 300]
 """
 
 import numpy as np
-from harness import arguments, heading, race, row, solver
 from problems import augmented, indefinite
 from scipy import linalg, sparse
 
 import sparselsq as sq
+from benchmarks.harness import arguments, heading, race, row, solver
 
 options = arguments(__doc__, n=500, side=300)
 heading("Problem", "Time", "Peer", "Ratio", "Error estimate")

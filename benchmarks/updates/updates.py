@@ -1,16 +1,16 @@
 """Statistics and updates on the reference network, as ratios to `factorize`, and beside CHOLMOD's own update.
 
-python benchmarks/living.py [--side 300]
+python -m benchmarks.updates.updates [--side 300]
 """
 
 import time
 
 import numpy as np
-from harness import arguments, error, heading, race, reference, row
 from scipy import sparse
 from sksparse.cholmod import cholesky_AAt
 
 import sparselsq as sq
+from benchmarks.harness import arguments, error, heading, race, reference, row
 
 
 def seconds(job, *given):

@@ -1,26 +1,26 @@
 """A factored problem, as the caller holds it."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import condition, embedding, validation
-from .errors import AccuracyWarning, InputError, warn
-from .ledger import Ledger
-from .living import unordered
-from .problem import Problem, validated
-from .solution import Minimum, Solution, first_column
-from .state import State
-from .threads import restrained
-from .validation import Matrix
+from ..errors import InputError
+from ..inputs import validation
+from ..inputs.problem import right_hand_sides, validated
+from ..inputs.validation import Matrix
+from ..model import complex_to_real
+from ..solution import Solution, first_column
+from ..statistics import condition
+from ..support.messages import warn_if_inaccurate
+from ..support.threads import restrained
+from ..updates.row_store import Ledger
+from ..updates.state import State
+from ..updates.updated_factor import unordered
 
-TRUSTED_ERROR = 1e-8  # a larger error estimate comes with AccuracyWarning
 _RTOL = 1e-10
-
-_Result = TypeVar("_Result", bound=Minimum)
 
 
 class Factor:
@@ -60,7 +60,7 @@ class Factor:
             Z = model.solver.deflated.null_space.basis()
         if model.width == 1:
             return Z
-        return np.linalg.svd(embedding.unpaired(Z), full_matrices=False)[0][:, : self.shape[1] - self.rank]
+        return np.linalg.svd(complex_to_real.unpaired(Z), full_matrices=False)[0][:, : self.shape[1] - self.rank]
 
     def condition(self) -> float:
         """An estimate of the 2-norm condition number of the weighted A, on the null space of B.
@@ -173,7 +173,7 @@ class Factor:
 
     def _solve(self, b: np.ndarray, d: np.ndarray, single: bool) -> Solution:
         solution, doubt = self._state.model.solve(b, d)
-        return checked(first_column(solution) if single else solution, doubt)
+        return warn_if_inaccurate(first_column(solution) if single else solution, doubt)
 
 
 def _tolerance(rtol: float) -> float:
@@ -183,31 +183,3 @@ def _tolerance(rtol: float) -> float:
 def _as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
     value = value if sparse.issparse(value) else validation.numbers(value, name)
     return value.reshape(shape) if value.ndim == 1 else value
-
-
-def checked(solution: _Result, doubt: str) -> _Result:
-    """The solution, after a warning if it is inaccurate."""
-    if not solution.error_estimate <= TRUSTED_ERROR:
-        digits = int(max(0.0, -np.log10(solution.error_estimate)))
-        trust = f"only about {digits} digits of x can be trusted" if digits else "no digit of x can be trusted"
-        warn(AccuracyWarning(f"{trust}. {doubt or 'The problem is too ill-conditioned; regularise it with damp.'}"))
-    return solution
-
-
-def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-    """b and d with the same number of columns, and whether both were vectors."""
-    p = problem.B.shape[0]
-    if d is None and p:
-        raise InputError(f"d is missing: the {p} constraints need a right-hand side", "d")
-    b = validation.right_hand_side(b, "b", problem.A.shape[0], "A")
-    d = np.empty(0) if d is None else validation.right_hand_side(d, "d", p, "B")
-    if d.ndim == 2 and d.shape[1] == 1:
-        d = d[:, 0]
-    single = b.ndim == d.ndim == 1
-    count = (b if b.ndim == 2 else d).shape[1] if not single else 1
-    if d.ndim == 2 and d.shape[1] != count:
-        raise InputError(f"d has {d.shape[1]} columns, but b has {count}; give as many, or one", "d")
-    if not count:
-        raise InputError("b has no columns; give at least one right-hand side", "b")
-    b, d = (side if side.ndim == 2 else np.broadcast_to(side[:, None], (len(side), count)) for side in (b, d))
-    return b, d, single

@@ -5,19 +5,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import embedding, validation
-from .factor import checked
-from .kernels.doubledouble import widen
-from .methods.corrections import under_weights
-from .model import Model
-from .options import Backend, Options, Progress
-from .precise import EPS, norm, residual
-from .problem import validated
-from .secular import Secular
-from .solution import Solution, first_column
-from .state import warn_of_rank
-from .threads import restrained
-from .validation import Matrix
+from ..inputs import validation
+from ..inputs.options import Backend, Options, Progress
+from ..inputs.problem import validated
+from ..inputs.validation import Matrix
+from ..kernels.doubledouble import widen
+from ..methods.corrections import under_weights
+from ..model import complex_to_real
+from ..model.model import Model
+from ..quadratic.secular import Secular
+from ..solution import Solution, first_column
+from ..support.messages import warn_if_inaccurate
+from ..support.precision import EPS, norm, residual
+from ..support.threads import restrained
+from ..updates.state import warn_of_rank
 
 
 def solve_norm_constrained(
@@ -45,17 +46,17 @@ def solve_norm_constrained(
     model = Model(problem, options)
     free, doubt = model.solve(b[:, None], np.empty((0, 1)))
     free = replace(first_column(free), multipliers=np.zeros(1))
-    x = embedding.pairs(free.x) if problem.is_complex else free.x
+    x = complex_to_real.pairs(free.x) if problem.is_complex else free.x
     length = norm(x)
     if length <= radius and (not exact or length >= radius * (1 - EPS) or model.rank < len(free.x)):
         if model.rank < len(free.x):
             warn_of_rank(model)
         if not exact or length >= radius * (1 - EPS):
-            return checked(free, doubt)
+            return warn_if_inaccurate(free, doubt)
         x = x + _null_vector(model) * np.sqrt(radius - length) * np.sqrt(radius + length)
-        return checked(replace(free, x=embedding.unpaired(x) if problem.is_complex else x), doubt)
+        return warn_if_inaccurate(replace(free, x=complex_to_real.unpaired(x) if problem.is_complex else x), doubt)
 
-    assembly, b = model.assembly, embedding.pairs(b) if problem.is_complex else b
+    assembly, b = model.assembly, complex_to_real.pairs(b) if problem.is_complex else b
     g, exponent = assembly.right_hand_side(b, np.empty(0))
     shift = int(assembly.column_exponents.min())
     if not g.any():
@@ -69,8 +70,8 @@ def solve_norm_constrained(
     r = residual(model.real.A, widen(x), widen(b))[0]
     solution = replace(
         free,
-        x=embedding.unpaired(x) if problem.is_complex else x,
-        residual=embedding.unpaired(r) if problem.is_complex else r,
+        x=complex_to_real.unpaired(x) if problem.is_complex else x,
+        residual=complex_to_real.unpaired(r) if problem.is_complex else r,
         multipliers=np.ldexp([t], 2 * (assembly.weight_exponent + shift)),
         error_estimate=float(answer.error + EPS / 2),
         constraint_violation=abs(norm(x) - radius),
@@ -79,7 +80,7 @@ def solve_norm_constrained(
         backend=answer.backend,
         history=answer.history,
     )
-    return checked(solution, answer.doubt or "A is too ill-conditioned for this radius.")
+    return warn_if_inaccurate(solution, answer.doubt or "A is too ill-conditioned for this radius.")
 
 
 def _null_vector(model: Model) -> np.ndarray:

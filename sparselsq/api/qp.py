@@ -7,27 +7,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import validation
-from .api import pair
-from .backends.signed import WrongSign
-from .errors import InputError, RankWarning, UnboundedError, listing, warn
-from .factor import checked
-from .inequalities import diagnosis
-from .inequalities.faces import NOISE
-from .inequalities.outcome import Rows
-from .inequalities.program import Point, Program
-from .inequalities.search import NoMinimum, search
-from .kernels.doubledouble import widen
-from .limits import Limits
-from .methods.saddle_point import SaddlePoint, Setting
-from .options import SEARCHES, Backend, Options, Progress, check_choice
-from .precise import EPS, cancelling_product, norm, residual
-from .quadratic import Quadratic
-from .redundancy import Conflict
-from .solution import QuadraticSolution
-from .system import Answer, NotDefinite, System
-from .threads import restrained
-from .validation import Matrix
+from ..backends.signed import WrongSign
+from ..core.system import Answer, NotDefinite, System
+from ..errors import InputError, RankWarning, UnboundedError
+from ..inequalities import diagnosis
+from ..inequalities.faces import NOISE
+from ..inequalities.outcome import Rows
+from ..inequalities.program import Point, Program
+from ..inequalities.search import NoMinimum, search
+from ..inputs import validation
+from ..inputs.limits import Limits
+from ..inputs.options import SEARCHES, Backend, Options, Progress
+from ..inputs.validation import Matrix, check_choice, pair
+from ..kernels.doubledouble import widen
+from ..methods.saddle_point import SaddlePoint, Setting
+from ..quadratic.equality_qp import Quadratic
+from ..rank.redundancy import Conflict
+from ..solution import QuadraticSolution
+from ..support.messages import listing, warn, warn_if_inaccurate
+from ..support.precision import EPS, cancelling_product, norm, residual
+from ..support.threads import restrained
 
 _CONVEX = 1e-11  # against a diagonal near 1: a smaller negative eigenvalue is taken for rounding in P
 _PRESENT = 1e-3
@@ -93,7 +92,9 @@ def solve_qp(
             optimality=program.optimality(point, program.p),
             **rows.fields(np.ldexp(point.z, program.z_exponents), point.side, n),
         )
-    return checked(solution, "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P.")
+    return warn_if_inaccurate(
+        solution, "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P."
+    )
 
 
 def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:

@@ -4,19 +4,19 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from . import validation
-from .errors import InputError, MethodError
-from .factor import Factor, checked, right_hand_sides
-from .limits import Limits
-from .model import Model
-from .options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
-from .problem import validated
-from .solution import Solution, first_column, side_by_side
-from .state import State
-from .threads import restrained
-from .validation import Matrix
+from ..errors import InputError, MethodError
+from ..inputs import validation
+from ..inputs.limits import Limits
+from ..inputs.options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
+from ..inputs.problem import right_hand_sides, validated
+from ..inputs.validation import Matrix, pair
+from ..model.model import Model
+from ..solution import Solution, first_column, side_by_side
+from ..support.messages import warn_if_inaccurate
+from ..support.threads import restrained
+from ..updates.state import State
+from .factor import Factor
 
 
 def solve(
@@ -94,21 +94,21 @@ def solve(
     if noise is not None:
         if method != "svd" or inequality is not None or bounds is not None:
             raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
-        from . import truncation
+        from ..model import truncation
 
         solution, doubt = truncation.solve(problem, b, d, options, noise)
-        return checked(first_column(solution) if single else solution, doubt)
+        return warn_if_inaccurate(first_column(solution) if single else solution, doubt)
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
         return Factor(State(problem, options))._solve(b, d, single)
 
-    from . import bounded
+    from ..inequalities import bounded
 
     limits = Limits.of(inequality, bounds, problem.A.shape[1])
     with restrained():
         results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
     solutions, doubts = zip(*results, strict=True)
-    return checked(solutions[0] if single else side_by_side(list(solutions)), max(doubts))
+    return warn_if_inaccurate(solutions[0] if single else side_by_side(list(solutions)), max(doubts))
 
 
 def factorize(
@@ -177,10 +177,4 @@ def solve_indefinite(
     b, d, single = right_hand_sides(problem, b, d)
     model = Model(replace(problem, signs=signs), options if refine else replace(options, method="antitriangular"))
     solution, doubt = model.solve(b, d)
-    return checked(first_column(solution) if single else solution, doubt)
-
-
-def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
-    if sparse.issparse(value) or not isinstance(value, tuple | list) or len(value) != 2:
-        raise InputError(f"{name} must be a pair {form}", name)
-    return value[0], value[1]
+    return warn_if_inaccurate(first_column(solution) if single else solution, doubt)

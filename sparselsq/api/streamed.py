@@ -11,20 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import equilibration, validation
-from .api import pair
-from .backends.saddle import gram
-from .errors import ConflictError, InputError, UnboundedError, listing
-from .factor import checked
-from .kernels.doubledouble import plus, root_weights, times, widen
-from .options import Backend, Options, Progress
-from .precise import EPS, cancelling_product, compact, norm, ratio, residual
-from .problem import validated
-from .quadratic import Quadratic
-from .redundancy import Conflict
-from .solution import Solution
-from .system import NotDefinite, System
-from .validation import Matrix
+from ..backends.saddle import gram
+from ..core import equilibration
+from ..core.system import NotDefinite, System
+from ..errors import ConflictError, InputError, UnboundedError
+from ..inputs import validation
+from ..inputs.options import Backend, Options, Progress
+from ..inputs.problem import validated
+from ..inputs.validation import Matrix, pair
+from ..kernels.doubledouble import plus, root_weights, times, widen
+from ..quadratic.equality_qp import Quadratic
+from ..rank.redundancy import Conflict
+from ..solution import Solution
+from ..support.messages import listing, warn_if_inaccurate
+from ..support.precision import EPS, cancelling_product, compact, norm, ratio, residual
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
 _RANGE = 1e130  # of weighted entries, within which double-double holds their squares
@@ -152,4 +152,4 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
         backend=answer.backend,
         history=answer.history,
     )
-    return checked(solution, "The rows are too ill-conditioned to be summed; use solve.")
+    return warn_if_inaccurate(solution, "The rows are too ill-conditioned to be summed; use solve.")

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import validation
-from .assembly import Assembly
-from .errors import ConvergenceError, UnboundedError, listing
-from .factor import checked
-from .kernels.doubledouble import accumulate, times, widen
-from .options import Backend, Options, Progress
-from .precise import EPS, cancelling_product, norm, ratio, residual
-from .problem import validated
-from .shifted import Shifted, Trial
-from .solution import Solution
-from .system import Answer, System
-from .threads import restrained
-from .validation import Matrix
+from ..core.system import Answer, System
+from ..errors import ConvergenceError, UnboundedError
+from ..inputs import validation
+from ..inputs.options import Backend, Options, Progress
+from ..inputs.problem import validated
+from ..inputs.validation import Matrix
+from ..kernels.doubledouble import accumulate, times, widen
+from ..model.assembly import Assembly
+from ..quadratic.shifted import Shifted, Trial
+from ..solution import Solution
+from ..support.messages import listing, warn_if_inaccurate
+from ..support.precision import EPS, cancelling_product, norm, ratio, residual
+from ..support.threads import restrained
 
 _STEPS = 100
 _CLOSE = 1e-9  # a step of this share of the distance to the pole is taken along the tangent, and leaves its square
@@ -68,7 +68,7 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
         backend=answer.backend,
         history=answer.history,
     )
-    return checked(solution, "The least singular values of A and of [A, b] are too close.")
+    return warn_if_inaccurate(solution, "The least singular values of A and of [A, b] are too close.")
 
 
 class _Root:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..kernels import symbolic
 from ..kernels.fronts import supernodes
-from ..precise import compact
+from ..support.precision import compact
 from . import ordering, uses
 from .supernodes import Fronts
 

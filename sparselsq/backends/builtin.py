@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..kernels import fronts, multifrontal, symbolic
+from ..support import memory
 from .supernodes import Fronts
 
 

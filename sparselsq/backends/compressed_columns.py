@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import symbolic, triangular
-from ..threads import both
+from ..support.threads import both
 
 _WORTH_SPLITTING = 1_000_000  # entries of R
 _LARGEST_SHARE = 0.2  # of the entries, for one subtree: small pieces deal out evenly

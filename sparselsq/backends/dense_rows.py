@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from .. import memory
-from ..precise import EPS
-from .root import Root
+from ..support import memory
+from ..support.precision import EPS
+from .factorization import Root
 
 _LONG = 100  # entries; a shorter row is never worth keeping out
 _TIMES_ROOT = 4  # a row with this many times sqrt(n) entries outweighs the largest front of a plane mesh

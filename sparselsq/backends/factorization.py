@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsyrk
 
-from .. import memory
 from ..kernels import normal
-from ..precise import compact, narrow
-from ..threads import restrained
+from ..support import memory
+from ..support.precision import compact, narrow
+from ..support.threads import restrained
 from . import Triangular, builtin, uses
 from .analysis import Analysis
 

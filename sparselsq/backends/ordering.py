@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..kernels import symbolic
-from ..precise import compact, narrow
+from ..support import memory
+from ..support.precision import compact, narrow
 from . import uses
 
 _GRAPH_BYTES = 48  # for each entry of A'A: the pattern, its values, and the ordering's copies

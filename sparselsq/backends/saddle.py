@@ -16,10 +16,10 @@ from scipy import sparse
 
 from ..kernels import signed as kernels
 from ..kernels.doubledouble import widen
-from ..precise import EPS, compact, unit_rows, with_data
+from ..support.precision import EPS, compact, unit_rows, with_data
 from .analysis import Analysis
+from .factorization import normal_matrix
 from .ordering import column_graph
-from .root import normal_matrix
 from .signed import Layout, Signed, WrongSign
 
 _PROPS = 3  # for each dense row; so many unknowns, chosen at random, hold a floating body

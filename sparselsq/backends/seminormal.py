@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ..precise import EPS, column_norms, compact, complement, norm, unit_rows, with_data
-from . import root as roots
+from ..support.precision import EPS, column_norms, compact, complement, norm, unit_rows, with_data
+from . import factorization as roots
 from .analysis import Analysis
 from .dense_rows import Correction
-from .root import Kind, Root
+from .factorization import Kind, Root
 
 TRUSTED = 0.02  # share of the error that a step of refinement may leave, in a factor that we vouch for
 _NOISE = 4 * EPS  # rounding errors of a factorization: in M'M for Cholesky, in M for QR; the columns have norms near 1

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..kernels import inverse, layered, signed
 from ..kernels.doubledouble import widen
-from ..precise import compact
-from ..threads import restrained
+from ..support import memory
+from ..support.precision import compact
+from ..support.threads import restrained
 from . import builtin
 from .analysis import analyse
 from .supernodes import Fronts

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import MemoryLimitError
-from .columns import ColumnFactor
+from .compressed_columns import ColumnFactor
 
 # Importing a sparseqr that lacks its extension would print, and start a compiler.
 if (_spec := find_spec("sparseqr")) is not None and _spec.submodule_search_locations:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import fronts, symbolic
-from ..precise import compact
+from ..support.precision import compact
 
 
 @dataclass(frozen=True, eq=False)

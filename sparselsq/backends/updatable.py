@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..kernels import givens
+from ..support import memory
 
 _HEADROOM = 1.5  # pages that are never touched cost nothing
 

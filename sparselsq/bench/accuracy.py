@@ -6,7 +6,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from ..gallery import Example
 from ..kernels.doubledouble import widen
-from ..precise import cancelling_product, compact, norm, ratio, residual
+from ..support.precision import cancelling_product, compact, norm, ratio, residual
 
 
 def measures(problem: Example, x: np.ndarray, known: np.ndarray | None) -> dict[str, float | None]:

@@ -11,12 +11,12 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from scipy import sparse
 
-from .. import validation
 from ..errors import FileFormatError, InputError
+from ..files.source import CUT_SHORT, Source, load, unpacked
 from ..gallery import Example
+from ..inputs import validation
 from ..io import matlab
 from ..io.read import problem_in, vector_in
-from ..io.source import CUT_SHORT, Source, load, unpacked
 
 ARCHIVES = (".tar.gz", ".tgz", ".tar")
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.atomic import replacing
+from ..files.atomic import replacing
 
 BASE_URL = "https://sparse.tamu.edu/MM"
 

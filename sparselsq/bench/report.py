@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.atomic import replacing
+from ..files.atomic import replacing
 from .runs import COLUMNS, Row
 
 PICTURES = (".png", ".svg", ".pdf")

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__, factorize, gallery, memory
+from .. import __version__, factorize, gallery
 from ..errors import AccuracyWarning, SparseLsqError
+from ..files import json_files
 from ..gallery import Example
-from ..io import json_files
+from ..support import memory
 from . import accuracy, collection, isolation
 from .collection import Case, Entry
 from .peers import PEERS

@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation
-from ..api import pair
 from ..errors import InputError
-from ..factor import checked
-from ..naming import ConstraintNames
-from ..options import OnConflict, Options, Progress
-from ..precise import EPS
-from ..redundancy import Conflict
+from ..inputs import validation
+from ..inputs.options import OnConflict, Options, Progress
+from ..inputs.validation import Matrix, pair
+from ..model.row_names import ConstraintNames
+from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
-from ..threads import restrained
-from ..validation import Matrix
+from ..support.messages import warn_if_inaccurate
+from ..support.precision import EPS
+from ..support.threads import restrained
 from . import partition, rows, workers
+from .distributed import Spread
 from .rows import Block, Equations
 from .solver import BlockSolver
-from .spread import Spread
 
 
 def solve_blocked(
@@ -66,7 +65,7 @@ def solve_blocked(
         options.report("loading the blocks")
         spread = Spread(pool, sources, None if equality is None else _equations(equality))
         solution, doubt = _solve(spread, options, order, variances)
-    return checked(first_column(solution) if spread.single and spread.count == 1 else solution, doubt)
+    return warn_if_inaccurate(first_column(solution) if spread.single and spread.count == 1 else solution, doubt)
 
 
 def _solve(spread: Spread, options: Options, order: np.ndarray | None, variances: bool) -> tuple[BlockedSolution, str]:

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from ..assembly import Assembly
 from ..errors import InputError
+from ..inputs.problem import Problem
 from ..kernels.doubledouble import widen
-from ..precise import cancelling_product, compact, residual, unit_rows
-from ..problem import Problem
+from ..model.assembly import Assembly
+from ..support.precision import cancelling_product, compact, residual, unit_rows
 from .rows import ABSENT, Equations, Outline, Rows, Sizes, load
 from .workers import Workers
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from . import pieces
+from . import partial_qr
+from .partial_qr import Piece
 from .partition import Node
-from .pieces import Piece
 from .workers import Handle, Workers
 
 
@@ -36,7 +36,7 @@ class TreeFactor:
             if node.children:
                 places = tuple(node.places(nodes[child].junction) for child in node.children)
                 given = (triangles.pop(child) for child in node.children)
-                part, triangles[k] = workers.keep(pieces.merge, *given, places, len(node.columns), node.count)
+                part, triangles[k] = workers.keep(partial_qr.merge, *given, places, len(node.columns), node.count)
             else:
                 part, triangles[k] = start(k)
             parts.append(part)

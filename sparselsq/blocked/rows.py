@@ -7,16 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import validation
-from ..api import pair
-from ..assembly import Assembly
 from ..backends import dense_rows
 from ..errors import InputError
-from ..factor import right_hand_sides
+from ..inputs import validation
+from ..inputs.problem import Problem, right_hand_sides, validated
+from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import widen
-from ..precise import cancelling_product, column_norms, compact, residual, scale_rows
-from ..problem import Problem, validated
-from ..validation import Matrix
+from ..model.assembly import Assembly
+from ..support.precision import cancelling_product, column_norms, compact, residual, scale_rows
 from .workers import Weighty
 
 ABSENT = np.iinfo(np.int32).min  # the exponent of a column or right-hand side without entries

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .. import equilibration
-from ..deflation import Deflated
-from ..errors import AccuracyWarning, MethodError, listing, warn
-from ..factor import TRUSTED_ERROR
+from ..core import equilibration
+from ..core.plan import Plan
+from ..core.system import Answer, System
+from ..errors import AccuracyWarning, MethodError
+from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..methods import weighting
-from ..methods.deferred import USABLE
-from ..options import Options
-from ..plan import Plan
-from ..precise import EPS, compact, complement, norm, residual
-from ..redundancy import Redundancy
-from ..solver import Sifting
-from ..system import Answer, System
-from .spread import Spread
+from ..methods.deferred_correction import USABLE
+from ..rank.deflation import Deflated
+from ..rank.redundancy import Redundancy
+from ..rank.solver import Sifting
+from ..support.messages import TRUSTED_ERROR, listing, warn
+from ..support.precision import EPS, compact, complement, norm, residual
+from .distributed import Spread
 from .weighting import BlockDeferred
 
 # Variances are extrapolated from two weights, which must be light, since rounding errors grow with them.

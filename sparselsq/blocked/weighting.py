@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from ..backends import dense_rows
-from ..backends.root import Root
+from ..backends.factorization import Root
 from ..backends.seminormal import Seminormal, unit_scales
-from ..methods.deferred import Deferred, exact_weights
-from ..options import Options
-from ..precise import column_norms, compact, norm, scale_rows, with_data
-from ..system import System
-from . import partition, pieces
+from ..core.system import System
+from ..inputs.options import Options
+from ..methods.deferred_correction import Deferred, exact_weights
+from ..support.precision import column_norms, compact, norm, scale_rows, with_data
+from . import partial_qr, partition
+from .distributed import Spread
 from .factor import TreeFactor
-from .spread import Spread
 from .workers import Handle
 
 
@@ -82,7 +82,7 @@ class BlockDeferred(Deferred):
             shape = share.shape[0], len(node.columns)
             share = sparse.csr_array((share.data, node.places(share.indices), share.indptr), shape)
             arguments = spread.rows[k], self._scales[mine], node.places(mine), share, node.count
-            return spread.workers.keep(pieces.reduce_block, *arguments)
+            return spread.workers.keep(partial_qr.reduce_block, *arguments)
 
         triangle = TreeFactor.of(spread.workers, nodes, start, self.options.report)
         return Seminormal(_Stack(spread, self._scales, extra), self._scales, "qr", Root(triangle, np.arange(n), 0.0))

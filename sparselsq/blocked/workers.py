@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError
-from ..threads import restrained
+from ..support.threads import restrained
 
 Handle = Any  # stands for a kept result among a task's arguments
 

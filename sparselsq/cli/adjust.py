@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ..io.json_files import STANDARD_OUTPUT
-from ..io.source import as_text, load
+from ..files.json_files import STANDARD_OUTPUT
+from ..files.source import as_text, load
 from .outputs import check_outputs, print_table
 from .reporter import Reporter
 
@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     from ..geodesy import NetworkWarning, adjust
-    from ..geodesy.export import CSV_FILES
+    from ..geodesy.report.export import CSV_FILES
 
     warnings.simplefilter("always", NetworkWarning)
     start, outputs = time.perf_counter(), [arguments.json, arguments.html]

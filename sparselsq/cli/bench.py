@@ -10,8 +10,9 @@ from itertools import product
 from pathlib import Path
 
 from ..errors import InputError
-from ..io import json_files
-from ..options import BACKENDS, METHODS, ORDERINGS, ROW_ORDERS, check_choice
+from ..files import json_files
+from ..inputs.options import BACKENDS, METHODS, ORDERINGS, ROW_ORDERS
+from ..inputs.validation import check_choice
 from .outputs import check_outputs, printable
 from .reporter import Reporter, tell
 

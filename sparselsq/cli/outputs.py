@@ -8,8 +8,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..errors import InputError
-from ..io.atomic import check_writable
-from ..io.json_files import STANDARD_OUTPUT
+from ..files.atomic import check_writable
+from ..files.json_files import STANDARD_OUTPUT
 from ..solution import Solution
 
 

@@ -16,9 +16,10 @@ import numpy as np
 
 from .. import solve, solve_blocked
 from ..errors import InputError
-from ..io import json_files, read_matrix, read_problem, read_vector, write_matrix
-from ..io.json_files import STANDARD_OUTPUT
-from ..options import BACKENDS, METHODS, ORDERINGS
+from ..files import json_files
+from ..files.json_files import STANDARD_OUTPUT
+from ..inputs.options import BACKENDS, METHODS, ORDERINGS
+from ..io import read_matrix, read_problem, read_vector, write_matrix
 from ..solution import Solution
 from .outputs import check_outputs, print_table, residual_norm, summary
 from .reporter import Reporter

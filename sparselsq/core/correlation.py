@@ -8,10 +8,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from . import memory
-from .errors import InputError, listing
-from .kernels.doubledouble import accumulate, widen
-from .precise import EPS, compact, norm, residual
+from ..errors import InputError
+from ..kernels.doubledouble import accumulate, widen
+from ..support import memory
+from ..support.messages import listing
+from ..support.precision import EPS, compact, norm, residual
 
 _SOLVE_STEPS = 30  # each gains the digits that the condition of K leaves, so a few are usual
 _SINGULAR = 64 * EPS  # a pivot of the correlation matrix this small is rounding error

@@ -8,7 +8,7 @@ So candidates are compared by the geometric mean of the scaled entries.
 import numpy as np
 from scipy import sparse
 
-from .kernels import scaling
+from ..kernels import scaling
 
 _EVEN = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
 _MARGIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .backends import dense_rows
-from .backends.analysis import Analysis, analyse
-from .backends.root import QR_EFFORT, Kind
-from .backends.seminormal import Seminormal
-from .options import Options
+from ..backends import dense_rows
+from ..backends.analysis import Analysis, analyse
+from ..backends.factorization import QR_EFFORT, Kind
+from ..backends.seminormal import Seminormal
+from ..inputs.options import Options
 from .system import System
 
 _WHITENED_ENTRIES = (1e6, 100)  # of the blocks of cov: so many in all, or so many a row, are cheap to decorrelate

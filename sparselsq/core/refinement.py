@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .precise import EPS, norm, ratio, residual
-from .solution import Step
+from ..solution import Step
+from ..support.precision import EPS, norm, ratio, residual
 from .system import Answer, System
 
 _SLOW = 0.25  # a ratio of successive corrections above this counts towards a stall

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..kernels.doubledouble import times, widen
+from ..solution import Step
+from ..support.precision import compact, norm, ratio, scale_rows, unit_rows, with_data
 from .correlation import Correlation
-from .kernels.doubledouble import times, widen
-from .precise import compact, norm, ratio, scale_rows, unit_rows, with_data
-from .solution import Step
 
 _STIFF = 30  # binary orders of magnitude in root weights; the normal equations square them
 

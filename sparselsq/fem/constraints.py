@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import validation
 from ..errors import InfeasibleError, InputError
-from ..validation import Matrix
+from ..inputs import validation
+from ..inputs.validation import Matrix
 
 _MATCH = 1e-8  # of the size of the periodic cell: how far two nodes may be from being images of each other
 

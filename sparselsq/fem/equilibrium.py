@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import InfeasibleError, InputError, UnboundedError, solve_qp, validation
-from ..errors import listing
-from ..validation import Matrix
+from .. import InfeasibleError, InputError, UnboundedError, solve_qp
+from ..inputs import validation
+from ..inputs.validation import Matrix
+from ..support.messages import listing
 from .constraints import Constraints, Group
 
 

@@ -10,8 +10,8 @@ import re
 import zlib
 from dataclasses import dataclass
 
-from .. import memory
 from ..errors import FileFormatError, InputError
+from ..support import memory
 from .spelling import line_feeds
 
 FilePath = str | os.PathLike[str]

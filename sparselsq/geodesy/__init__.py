@@ -1,10 +1,10 @@
 """Adjustment of survey networks in local Cartesian coordinates."""
 
-from .adjustment import adjust
-from .gama import read_gama
+from .adjustment import Adjustment, adjust
+from .formats.gama import read_gama
+from .formats.spreadsheet import read_csv
 from .network import Network
-from .results import Adjustment, Ellipses, GlobalTest, Group, LeftOut, Observations, Points
-from .spreadsheet import read_csv
+from .results import Ellipses, GlobalTest, Group, LeftOut, Observations, Points
 from .survey import NetworkError, NetworkWarning
 
 __all__ = [

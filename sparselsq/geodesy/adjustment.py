@@ -1,19 +1,23 @@
-"""The front door `adjust`."""
+"""The front door `adjust`, and the `Adjustment` that it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
-from .. import validation
-from ..errors import ConvergenceError, InputError, warn
+from ..errors import ConvergenceError, InputError
+from ..files.source import FilePath
+from ..inputs import validation
+from ..support.messages import warn
 from . import records as r
-from . import starts
-from .gauss_newton import Fit, GaussNewton
+from .model import start_values
+from .model.gauss_newton import Fit, GaussNewton
+from .model.precision import Precision
+from .model.quality import Quality, snoop
 from .network import Network
-from .precision import Precision
-from .quality import Quality, snoop
-from .results import Adjustment, GlobalTest, Group, Observations
+from .report import export, html
+from .results import Ellipses, GlobalTest, Group, Observations, Results
 from .survey import NetworkWarning, Survey
 
 _ALPHA = 0.001  # Baarda's significance for one observation
@@ -23,6 +27,37 @@ _ROUNDS = 200
 _BALANCED = 1e-3  # change of the variance components at which they have settled
 _ESTIMABLE = 0.5  # redundancy that a group needs for its variance component
 _VANISHED = 1e-6  # a component that falls below this is on its way to 0, and stays
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjustment(Results):
+    """An adjusted network.
+
+    Attributes:
+        defect: The number of motions that the observations and fixed points leave open, and inner constraints stop.
+        sum_of_squares: v' inverse(C) v.
+        variance_factor: sum_of_squares / dof. It is NaN, and `global_test` None, if there is no redundancy.
+        a_priori: Whether precisions keep the scale of the given sigmas. If not, the variance factor scales them.
+        critical_value: The standardized residual above which an observation is flagged.
+        notes: What was assumed.
+    """
+
+    _relative: Callable[[Sequence[Sequence[str]]], Ellipses] = field(repr=False)
+
+    def relative_ellipses(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
+        """The ellipses of the differences between the positions of pairs of points."""
+        return self._relative(pairs)
+
+    def write_json(self, path: FilePath) -> None:
+        export.write_json(self, path)
+
+    def write_csv(self, folder: FilePath) -> None:
+        """Write points.csv, observations.csv and left_out.csv."""
+        export.write_csv(self, folder)
+
+    def write_html(self, path: FilePath) -> None:
+        """Write a report with a map, which needs no other file and no network."""
+        html.write_html(self, path)
 
 
 def adjust(
@@ -59,9 +94,9 @@ def adjust(
     critical = -float(special.ndtri(validation.number(alpha, "alpha", 0.0, 1.0, strict=True) / 2))
     report("finding start values")
     survey.prune()
-    starts.complete(survey)
+    start_values.complete(survey)
     if network.earth_radius:
-        starts.reduce_to_centre(survey, network.earth_radius)
+        start_values.reduce_to_centre(survey, network.earth_radius)
     solver, applied = GaussNewton(survey, network.max_misclosure, cap, report), np.ones(len(survey.groups))
     rounds = 0
     while True:

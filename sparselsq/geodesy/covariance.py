@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .. import memory
+from ..support import memory
 
 
 def first_indefinite(R: sparse.csr_array) -> int | None:

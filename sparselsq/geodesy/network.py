@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import validation
 from ..errors import InputError
-from ..options import check_choice
-from ..validation import Matrix
+from ..inputs import validation
+from ..inputs.validation import Matrix, check_choice
 from . import covariance
 from . import records as r
 

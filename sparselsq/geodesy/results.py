@@ -1,14 +1,12 @@
 """The results of an adjustment. Lengths are in metres, and angles in `Adjustment.angle_unit`."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..io.source import FilePath
 from .survey import LeftOut
 
-__all__ = ["Adjustment", "Ellipses", "GlobalTest", "Group", "LeftOut", "Observations", "Points"]
+__all__ = ["Ellipses", "GlobalTest", "Group", "LeftOut", "Observations", "Points", "Results"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,18 +79,9 @@ class GlobalTest:
     passed: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Adjustment:
-    """An adjusted network.
-
-    Attributes:
-        defect: The number of motions that the observations and fixed points leave open, and inner constraints stop.
-        sum_of_squares: v' inverse(C) v.
-        variance_factor: sum_of_squares / dof. It is NaN, and `global_test` None, if there is no redundancy.
-        a_priori: Whether precisions keep the scale of the given sigmas. If not, the variance factor scales them.
-        critical_value: The standardized residual above which an observation is flagged.
-        notes: What was assumed.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Results:
+    """The numbers of an adjustment, from which the reports are written. `Adjustment` documents the fields."""
 
     dof: int
     defect: int
@@ -111,25 +100,3 @@ class Adjustment:
     groups: dict[str, Group] = field(repr=False)
     left_out: tuple[LeftOut, ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    _relative: Callable[[Sequence[Sequence[str]]], Ellipses] = field(repr=False)
-
-    def relative_ellipses(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
-        """The ellipses of the differences between the positions of pairs of points."""
-        return self._relative(pairs)
-
-    def write_json(self, path: FilePath) -> None:
-        from .export import write_json
-
-        write_json(self, path)
-
-    def write_csv(self, folder: FilePath) -> None:
-        """Write points.csv, observations.csv and left_out.csv."""
-        from .export import write_csv
-
-        write_csv(self, folder)
-
-    def write_html(self, path: FilePath) -> None:
-        """Write a report with a map, which needs no other file and no network."""
-        from .report import write_html
-
-        write_html(self, path)

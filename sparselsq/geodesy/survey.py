@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..errors import SparseLsqError, listing
+from ..errors import SparseLsqError
+from ..support.messages import listing
 from . import records as r
 from .network import LEFT_HANDED, Network
 

@@ -5,23 +5,24 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .assembly import Assembly
-from .backends import dense_rows
-from .backends.root import normal_matrix
-from .errors import InputError, MethodError, RankWarning, listing, warn
-from .inequalities.exact import MILD, ExactFaces
-from .inequalities.outcome import Rows
-from .inequalities.pivoting import finish
-from .inequalities.program import Point, Program
-from .inequalities.search import NoMinimum, give_up, search
-from .kernels.doubledouble import widen
-from .limits import Limits
-from .options import SEARCHES, Options
-from .precise import EPS, compact, residual, scale_rows
-from .problem import Problem
-from .redundancy import Redundancy
-from .solution import Solution
-from .system import System
+from ..backends import dense_rows
+from ..backends.factorization import normal_matrix
+from ..core.system import System
+from ..errors import InputError, MethodError, RankWarning
+from ..inputs.limits import Limits
+from ..inputs.options import SEARCHES, Options
+from ..inputs.problem import Problem
+from ..kernels.doubledouble import widen
+from ..model.assembly import Assembly
+from ..rank.redundancy import Redundancy
+from ..solution import Solution
+from ..support.messages import listing, warn
+from ..support.precision import EPS, compact, residual, scale_rows
+from .exact_faces import MILD, ExactFaces
+from .outcome import Rows
+from .pivoting import finish
+from .program import Point, Program
+from .search import NoMinimum, give_up, search
 
 _PIVOTS = 500
 _GUESSES = 4  # block pivots that a rough guess gets on the original rows

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from .. import equilibration
-from ..precise import EPS, compact
+from ..core import equilibration
+from ..support.precision import EPS, compact
 from .program import Program
 
 _SECONDS = 120.0

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..core.system import Answer, System
+from ..inputs.options import Options
 from ..kernels.doubledouble import plus, widen
-from ..options import Options
-from ..precise import EPS, cancelling_product, compact, residual, unit_rows
-from ..solver import Solver
-from ..system import Answer, System
+from ..rank.solver import Solver
+from ..support.precision import EPS, cancelling_product, compact, residual, unit_rows
 from .program import FREE, Point, Program
 
 MILD = 13  # binary orders of magnitude of the weights up to which forces can be read off the residuals

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.signed import WrongSign
+from ..core.system import Answer, NotDefinite, System
+from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddlePoint, Setting
-from ..options import Options
-from ..precise import EPS, cancelling_product, compact, residual
-from ..system import Answer, NotDefinite, System
+from ..support.precision import EPS, cancelling_product, compact, residual
 from .program import FREE, Point, Program
 
 NOISE = 16 * EPS  # of a Hessian with a diagonal near 1: smaller eigenvalues are rounding errors of its entries

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, InfeasibleError, SparseLsqError, UnboundedError, listing
+from ..errors import ConvergenceError, InfeasibleError, SparseLsqError, UnboundedError
+from ..support.messages import listing
 from .search import NoMinimum
 
 

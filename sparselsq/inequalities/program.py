@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import equilibration
+from ..core import equilibration
 from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
-from ..precise import EPS, compact, residual, with_data
 from ..solution import Optimality
+from ..support.precision import EPS, compact, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 

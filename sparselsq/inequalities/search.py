@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..errors import MethodError
-from ..options import SEARCHES, Options
+from ..inputs.options import SEARCHES, Options
 from . import diagnosis, interior, lcp, projection
 from .faces import Faces
 from .pivoting import finish

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..errors import InfeasibleError, InputError
+from ..solution import Minimum
 from . import validation
-from .errors import InfeasibleError, InputError
-from .solution import Minimum
 
 
 @dataclass(frozen=True, eq=False)

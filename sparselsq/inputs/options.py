@@ -9,7 +9,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
+from ..errors import InputError
+from .validation import check_choice
 
 Method = Literal[
     "auto", "weighting", "cholesky", "layered", "cod", "augmented", "nullspace", "lagrange", "mgs", "svd", "lcp",
@@ -86,8 +87,3 @@ class Options:
     def _check_owner(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
         if given and self.method not in methods:
             raise InputError(f"method={self.method!r} does not use {name}; {', '.join(methods[1:])} do", name)
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}", name)

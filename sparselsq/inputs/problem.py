@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..errors import InputError
 from . import validation
-from .errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +73,22 @@ def _covariance(value: Any, m: int) -> sparse.csr_array:
             f"cov[{i}, {i}] is {variances[i]}; a variance must be positive. Pass exact rows in equality", "cov", (i, i)
         )
     return validation.symmetric(cov, "cov")
+
+
+def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """b and d with the same number of columns, and whether both were vectors."""
+    p = problem.B.shape[0]
+    if d is None and p:
+        raise InputError(f"d is missing: the {p} constraints need a right-hand side", "d")
+    b = validation.right_hand_side(b, "b", problem.A.shape[0], "A")
+    d = np.empty(0) if d is None else validation.right_hand_side(d, "d", p, "B")
+    if d.ndim == 2 and d.shape[1] == 1:
+        d = d[:, 0]
+    single = b.ndim == d.ndim == 1
+    count = (b if b.ndim == 2 else d).shape[1] if not single else 1
+    if d.ndim == 2 and d.shape[1] != count:
+        raise InputError(f"d has {d.shape[1]} columns, but b has {count}; give as many, or one", "d")
+    if not count:
+        raise InputError("b has no columns; give at least one right-hand side", "b")
+    b, d = (side if side.ndim == 2 else np.broadcast_to(side[:, None], (len(side), count)) for side in (b, d))
+    return b, d, single

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .errors import InputError
+from ..errors import InputError
 
 Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 
@@ -159,3 +159,14 @@ def _double(dtype: np.dtype, name: str) -> type:
         found = "text; sparselsq.io reads files" if dtype.kind in "SU" else dtype
         raise InputError(f"{name} must be an array or sparse matrix of numbers, not of {found}", name)
     return np.complex128 if dtype.kind == "c" else np.float64
+
+
+def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
+    if sparse.issparse(value) or not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"{name} must be a pair {form}", name)
+    return value[0], value[1]
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}", name)

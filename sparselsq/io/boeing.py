@@ -8,11 +8,11 @@ import re
 import numpy as np
 from scipy import sparse
 
-from . import spelling
+from ..files import spelling
+from ..files.source import Source, quote
 from .assemble import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Contents, Stored, mirrored, require_sparse
 from .cards import Cards, Format
 from .grammar import Kind
-from .source import Source, quote
 
 _HEADER = 1 << 12  # bytes in which the header is sought
 _SIZES = rb"\s+(\d{1,40})\s+(\d{1,40})\s+(\d{1,40})(?:\s+\d+)?\s*"

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import spelling
+from ..files import spelling
+from ..files.source import CUT_SHORT, Source, quote
 from .grammar import Kind, count_lines
-from .source import CUT_SHORT, Source, quote
 
 _FORMAT = re.compile(
     rb"\((?:(?P<scale>[+-]?\d{1,2})P,?)?(?P<repeat>[1-9]\d{0,3})?\(?(?:(?P<inner_scale>\d)P,?)?(?:(?P<gap>\d)X,)?"

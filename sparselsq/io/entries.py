@@ -12,10 +12,10 @@ import scipy.io
 from scipy import sparse
 
 from ..errors import FileFormatError
-from . import spelling
+from ..files import spelling
+from ..files.source import CUT_SHORT, Source, quote
 from .assemble import Stored
 from .grammar import BLOCK, Kind, count_lines
-from .source import CUT_SHORT, Source, quote
 
 _BLANK_LINES = re.compile(rb"\n(?:[ \t\f]*+\n)++")
 _NEGATIVE_ZERO = re.compile(rb"-[0.,]++(?!\d)")

@@ -7,9 +7,9 @@ import scipy.io
 from scipy import sparse
 
 from ..errors import MemoryLimitError
+from ..files.source import CUT_SHORT, Source
 from . import mat5
 from .assemble import Contents, Stored, check_compressed
-from .source import CUT_SHORT, Source
 
 
 def recognises(source: Source) -> bool:

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from . import spelling
+from ..files import spelling
+from ..files.source import CUT_SHORT, Source, quote
 from .assemble import GENERAL, SKEW, SYMMETRIES, Stored, mirror_image, mirrored, require_sparse
 from .entries import Entries
 from .grammar import Kind
-from .source import CUT_SHORT, Source, quote
 
 _BANNER = re.compile(rb"%+[ \t]*MatrixMarket(?=\s+(?:matrix|vector)\s)|%%MatrixMarket", re.IGNORECASE)
 _PREAMBLE = 1 << 16  # bytes in which the banner is sought

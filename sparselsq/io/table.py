@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import FileFormatError
-from . import spelling
+from ..files import spelling
+from ..files.source import Source, quote
 from .grammar import Kind, count_lines
-from .source import Source, quote
 
 Line = tuple[int, bytes]  # its number and its text
 

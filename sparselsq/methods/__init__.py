@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..system import Answer
+from ..core.system import Answer
 
 
 class Route(Protocol):

@@ -17,9 +17,9 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
+from ..core.system import NotDefinite, System
+from ..inputs.options import Options
 from ..kernels import antitriangular as kernels
-from ..options import Options
-from ..system import NotDefinite, System
 from .corrections import Pair
 from .dense import DenseRoute, Elimination, Householder
 

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..core.plan import Plan
+from ..core.system import Answer
 from ..errors import MemoryLimitError, MethodError
-from ..plan import Plan
-from ..precise import EPS, column_norms, scale_rows, with_data
-from ..system import Answer
+from ..support.precision import EPS, column_norms, scale_rows, with_data
 from .corrections import Corrections
-from .deferred import exact_weights, in_range
+from .deferred_correction import exact_weights, in_range
 
 _Q = int(np.ceil(-np.log10(EPS) / 2))
 _OMEGA, _LAMBDA = 10.0**-_Q, 10.0**_Q

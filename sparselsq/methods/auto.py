@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .errors import MemoryLimitError
-from .methods import Route, cholesky, classical, weighting
-from .methods.augmented import Augmented
-from .methods.cod import Cod
-from .methods.deferred import USABLE, Deferred, in_range
-from .methods.layered import Layered
-from .plan import Plan
-from .precise import EPS
-from .system import Answer
+from ..core.plan import Plan
+from ..core.system import Answer
+from ..errors import MemoryLimitError
+from ..support.precision import EPS
+from . import Route, cholesky, classical, weighting
+from .augmented import Augmented
+from .cod import Cod
+from .deferred_correction import USABLE, Deferred, in_range
+from .layered import Layered
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _DIRECT |= dict.fromkeys(classical.DECOMPOSITIONS, classical.factor)

@@ -4,8 +4,8 @@ This is the cheapest method. It serves while the condition of the weighted stack
 3e6. Refinement then makes it as accurate as any other.
 """
 
-from ..plan import Plan
-from .deferred import Deferred
+from ..core.plan import Plan
+from .deferred_correction import Deferred
 
 _MU = 2.0**9  # the normal equations square the weight: this leaves about as many digits to a step as to the factor
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from ..plan import Plan
+from ..core.plan import Plan
 from .corrections import Pair
 from .dense import Decomposition, DenseRoute, Elimination, Householder, divide
 

@@ -17,18 +17,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .. import memory
+from ..core.plan import Plan
+from ..core.system import Answer
 from ..errors import MethodError
+from ..inputs.options import DEPENDENCE_TOL
 from ..kernels.doubledouble import widen
-from ..options import DEPENDENCE_TOL
-from ..plan import Plan
-from ..precise import EPS, complement
-from ..system import Answer
-from ..threads import both
+from ..support import memory
+from ..support.precision import EPS, complement
+from ..support.threads import both
 from .corrections import Corrections
-from .deferred import in_range
+from .deferred_correction import in_range
 from .dense import divide
-from .stiff import Rows
+from .unweighted_rows import Rows
 
 _STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
 _POOL, _NEARLY = 48, 0.8  # rows that compete at once, and the share of the best that a pivot must reach

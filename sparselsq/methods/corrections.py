@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..core.refinement import refine
+from ..core.system import Answer, System
+from ..inputs.options import Options
 from ..kernels.doubledouble import accumulate, widen
-from ..options import Options
-from ..precise import EPS, cancelling_product, norm, ratio, residual
-from ..refinement import refine
-from ..system import Answer, System
+from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 
 Pair = tuple[np.ndarray, np.ndarray]
 

@@ -14,15 +14,15 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..backends.root import Kind
+from ..backends.factorization import Kind
 from ..backends.seminormal import TRUSTED, Seminormal
+from ..core.plan import Plan
+from ..core.refinement import refine
+from ..core.system import Answer, System
 from ..errors import MethodError
 from ..kernels.doubledouble import accumulate, plus
 from ..kernels.scaling import row_maxima
-from ..plan import Plan
-from ..precise import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
-from ..refinement import refine
-from ..system import Answer, System
+from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
 
 USABLE = 0.3  # the factor's rate up to which a method that was asked for by name still proves its answer
 _WIDEST_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range

@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from .. import memory
+from ..core.system import Answer, System
 from ..errors import MethodError
-from ..options import Options
-from ..system import Answer, System
+from ..inputs.options import Options
+from ..support import memory
 from .corrections import Corrections, Pair
-from .deferred import in_range
+from .deferred_correction import in_range
 
 _COPIES = 5  # of the dense matrix, at the peak
 _BLOCK = 32  # reflections applied at once

@@ -14,19 +14,19 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..backends.analysis import analyse
-from ..backends.root import QR_EFFORT
+from ..backends.factorization import QR_EFFORT
 from ..backends.supernodes import Fronts
+from ..core.plan import Plan
+from ..core.system import Answer
+from ..inputs.options import DEPENDENCE_TOL, STRICT_TOL
 from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
-from ..options import DEPENDENCE_TOL, STRICT_TOL
-from ..plan import Plan
-from ..precise import EPS, compact, complement, norm, ratio
-from ..system import Answer
-from ..threads import both
-from .stiff import Rows
+from ..support import memory
+from ..support.precision import EPS, compact, complement, norm, ratio
+from ..support.threads import both
+from .unweighted_rows import Rows
 
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
 _FACTORS = (1.0, 0.7, 0.9)  # on all rows, which changes every rounding error

@@ -12,12 +12,12 @@ from scipy import sparse
 
 from ..backends import dense_rows
 from ..backends.analysis import Analysis, analyse
-from ..backends.root import normal_matrix
+from ..backends.factorization import normal_matrix
 from ..backends.saddle import Dense, Saddle, gram
+from ..core.system import System
+from ..inputs.options import Options
 from ..kernels.doubledouble import times
-from ..options import Options
-from ..precise import column_norms, compact, scale_rows, with_data
-from ..system import System
+from ..support.precision import column_norms, compact, scale_rows, with_data
 from .corrections import Corrections
 
 Known = tuple[np.ndarray, Analysis]  # which rows are dense, and the analysis of the others

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..core.system import System
 from ..kernels.doubledouble import times
-from ..precise import EPS, compact, residual, with_data
-from ..system import System
+from ..support.precision import EPS, compact, residual, with_data
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ with mu, and so does the speed of convergence, so the first choice is moved up o
 """
 
 from ..backends.seminormal import TRUSTED
-from ..plan import Plan
-from .deferred import Deferred
+from ..core.plan import Plan
+from .deferred_correction import Deferred
 
 FIRST = 2.0**20  # with mu_p near 1, a step gains 12 digits, and the factor loses 6
 _HEAVIER = (2.0**27, 2.0**33)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from . import equilibration
-from .correlation import Correlation
-from .errors import InputError
-from .kernels.doubledouble import root_weights, times, widen
-from .precise import compact
-from .problem import Problem
-from .system import Answer, System
+from ..core import equilibration
+from ..core.correlation import Correlation
+from ..core.system import Answer, System
+from ..errors import InputError
+from ..inputs.problem import Problem
+from ..kernels.doubledouble import root_weights, times, widen
+from ..support.precision import compact
 
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .problem import Problem
+from ..inputs.problem import Problem
 
 _TIMES_I = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
 

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from . import embedding, validation
+from ..core.system import Answer
+from ..errors import MethodError
+from ..inputs import validation
+from ..inputs.options import Options
+from ..inputs.problem import Problem
+from ..kernels.doubledouble import widen
+from ..quadratic.indefinite import Signed
+from ..rank.deflation import Start
+from ..rank.redundancy import Conflict
+from ..rank.solver import Solver
+from ..rank.underdetermined import Wide
+from ..solution import Solution
+from ..support.precision import EPS, residual
+from ..support.threads import restrained
+from . import complex_to_real
 from .assembly import Assembly
-from .deflation import Start
-from .errors import MethodError
-from .kernels.doubledouble import widen
-from .naming import ConstraintNames
-from .options import Options
-from .precise import EPS, residual
-from .problem import Problem
-from .redundancy import Conflict
-from .signed import Signed
-from .solution import Solution
-from .solver import Solver
-from .system import Answer
-from .threads import restrained
-from .wide import Wide
+from .row_names import ConstraintNames
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Model:
         """`start` may offer the work that was done for an earlier problem."""
         self.problem, self.options = problem, options
         self.width = 2 if problem.is_complex else 1
-        self.real = embedding.real_problem(problem) if problem.is_complex else problem
+        self.real = complex_to_real.real_problem(problem) if problem.is_complex else problem
         if not isinstance(options.ordering, str):
             order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
@@ -89,13 +90,17 @@ class Model:
         split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
         if split:  # real matrices act on the two parts separately
             b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
-        real: Any = embedding.pairs if self.width == 2 else np.ascontiguousarray
+        real: Any = complex_to_real.pairs if self.width == 2 else np.ascontiguousarray
         columns = [self._solve_column(real(b[:, k]), real(d[:, k])) for k in range(b.shape[1])]
 
         def gathered(name: str) -> np.ndarray:
             values = np.stack([getattr(column, name) for column in columns], axis=1)
             return (
-                embedding.unpaired(values.T).T if split else embedding.unpaired(values) if self.width == 2 else values
+                complex_to_real.unpaired(values.T).T
+                if split
+                else complex_to_real.unpaired(values)
+                if self.width == 2
+                else values
             )
 
         worst = max((column.answer for column in columns), key=lambda answer: answer.error)

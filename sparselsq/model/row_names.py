@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import ConflictError, listing
+from ..errors import ConflictError
+from ..support.messages import listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
-from . import memory
-from .dense import rank_at
-from .errors import RankWarning, listing, warn
+from ..errors import RankWarning
+from ..inputs.options import Options
+from ..inputs.problem import Problem
+from ..rank.noise_level import rank_at
+from ..solution import Solution
+from ..support import memory
+from ..support.messages import listing, warn
+from ..support.precision import EPS
 from .model import Model
-from .options import Options
-from .precise import EPS
-from .problem import Problem
-from .solution import Solution
 
 _COPIES = 6
 _PRESENT = 1e-6  # length of an unknown's part in the discarded directions, from which it counts as undetermined

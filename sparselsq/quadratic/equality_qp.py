@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .backends import dense_rows
-from .backends.signed import WrongSign
-from .methods.saddle_point import Known, SaddlePoint, Setting
-from .options import Options
-from .precise import EPS, norm, ratio
-from .redundancy import Redundancy
-from .system import Answer, NotDefinite, System
-from .threads import restrained
+from ..backends import dense_rows
+from ..backends.signed import WrongSign
+from ..core.system import Answer, NotDefinite, System
+from ..inputs.options import Options
+from ..methods.saddle_point import Known, SaddlePoint, Setting
+from ..rank.redundancy import Redundancy
+from ..support.precision import EPS, norm, ratio
+from ..support.threads import restrained
 
 _FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
 _CLEAR_PIVOT = 1e-5  # a row of unit length whose pivot is smaller may depend on the others

@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .errors import InputError, UnboundedError, listing
-from .methods import antitriangular
-from .methods.corrections import under_weights
-from .options import Options
-from .precise import EPS
-from .quadratic import Quadratic
-from .redundancy import Redundancy
-from .system import Answer, NotDefinite, System
-from .threads import restrained
+from ..core.system import Answer, NotDefinite, System
+from ..errors import InputError, UnboundedError
+from ..inputs.options import Options
+from ..methods import antitriangular
+from ..methods.corrections import under_weights
+from ..rank.redundancy import Redundancy
+from ..support.messages import listing
+from ..support.precision import EPS
+from ..support.threads import restrained
+from .equality_qp import Quadratic
 
 _GOOD = 8 * EPS
 _FULL = 0.2  # share of nonzero entries from which the dense route is the faster one

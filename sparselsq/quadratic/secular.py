@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .errors import ConvergenceError
-from .kernels.doubledouble import times, widen
-from .options import Options
-from .precise import EPS, cancelling_product, norm, ratio, residual
+from ..core.system import Answer, System
+from ..errors import ConvergenceError
+from ..inputs.options import Options
+from ..kernels.doubledouble import times, widen
+from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 from .shifted import Shifted, Trial
-from .system import Answer, System
 
 _STEPS = 150
 _TRACE = 1e-20

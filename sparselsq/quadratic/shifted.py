@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .kernels.doubledouble import widen
-from .methods.saddle_point import Known
-from .options import Options
-from .precise import EPS, compact, norm
-from .quadratic import Quadratic
-from .system import Answer, NotDefinite, System
+from ..core.system import Answer, NotDefinite, System
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..methods.saddle_point import Known
+from ..support.precision import EPS, compact, norm
+from .equality_qp import Quadratic
 
 _INVERSE_STEPS = 8
 _NEAR = 1e-4  # the least share of the distance that a step towards the pole leaves

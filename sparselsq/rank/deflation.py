@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .backends.root import Kind
-from .backends.seminormal import TRUSTED, Seminormal
-from .methods import cholesky, weighting
-from .methods.deferred import Deferred
-from .nullspace import NullSpace
-from .plan import Plan
-from .precise import EPS
-from .rank import Rank, RankTest, looks_singular
-from .routes import Cascade, opening
-from .system import Answer
+from ..backends.factorization import Kind
+from ..backends.seminormal import TRUSTED, Seminormal
+from ..core.plan import Plan
+from ..core.system import Answer
+from ..methods import cholesky, weighting
+from ..methods.auto import Cascade, opening
+from ..methods.deferred_correction import Deferred
+from ..support.precision import EPS
+from .detection import Rank, RankTest, looks_singular
+from .null_space import NullSpace
 
 _MILD = 12  # binary orders of magnitude of the weights up to which the weighted factor is good for finding the rank
 _UNCLEAR = (

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .backends.seminormal import TRUSTED, Seminormal, leading_rows, orthonormal, ritz
-from .precise import EPS, column_norms, complement, norm, ratio, with_data
+from ..backends.seminormal import TRUSTED, Seminormal, leading_rows, orthonormal, ritz
+from ..support.precision import EPS, column_norms, complement, norm, ratio, with_data
 
 _GROWTH = 300.0  # largest entry of a null vector over its largest at the pins, from which other pins are better
 _FIRST_SKETCH = 2

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..core.plan import Plan
+from ..core.system import Answer, System
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..methods.auto import Cascade
+from ..support.precision import EPS, cancelling_product, compact, residual
 from .deflation import Deflated
-from .kernels.doubledouble import widen
-from .options import Options
-from .plan import Plan
-from .precise import EPS, cancelling_product, compact, residual
-from .routes import Cascade
-from .system import Answer, System
 
 _HARMLESS = 1e-14  # error of a force, against the lightest weight times x
 _SOFTEST = 1e-4  # root weight against the heaviest; a smaller one would no longer change how rows share a load

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .kernels.doubledouble import plus, widen
-from .plan import Plan
-from .precise import EPS, compact, norm, ratio, residual, unit_rows
-from .routes import Cascade
-from .system import System
+from ..core.plan import Plan
+from ..core.system import System
+from ..kernels.doubledouble import plus, widen
+from ..methods.auto import Cascade
+from ..support.precision import EPS, compact, norm, ratio, residual, unit_rows
 
 _DAMPING = 1e-2  # of the weakest singular value that is kept, so that each pass gains about 4 digits
 _RESOLVED = 1e-5  # damping that a Cholesky factor resolves well; less would call for QR

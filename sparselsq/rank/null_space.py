@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from . import memory
-from .filter import Filter
-from .kernels.doubledouble import plus, widen
-from .kernels.residuals import subtract_combination
-from .plan import Plan
-from .precise import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
-from .rank import Rank
-from .routes import Cascade
-from .system import Answer
+from ..core.plan import Plan
+from ..core.system import Answer
+from ..kernels.doubledouble import plus, widen
+from ..kernels.residuals import subtract_combination
+from ..methods.auto import Cascade
+from ..support import memory
+from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
+from .detection import Rank
+from .null_filter import Filter
 
 _SMALL = 12  # null vectors; a filter costs about as many solves
 _BLURRED = 1e-14  # a blur from which a basic solution's residual is worth correcting

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.plan import Plan
+from ..core.system import System
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..support.precision import EPS, compact, complement, residual
 from .deflation import Deflated
-from .kernels.doubledouble import widen
-from .options import Options
-from .plan import Plan
-from .precise import EPS, compact, complement, residual
-from .system import System
 
 _AGREEMENT = 256 * EPS  # of the terms in a dependence: the most that rounding can leave of a consistent right-hand side
 _DUST = 4 * EPS  # of the largest unknown: values such as sin(pi) differ from 0 by this

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import balance
+from ..core.plan import Plan
+from ..core.system import Answer, System
+from ..inputs.options import Options
+from ..support.precision import norm, ratio
+from ..support.threads import restrained
+from . import multipliers
 from .deflation import Deflated, Start
-from .options import Options
-from .plan import Plan
-from .precise import norm, ratio
 from .redundancy import Conflict, Redundancy
-from .system import Answer, System
-from .threads import restrained
 
 _LARGE = 200_000  # entries from which a wasted factorization costs more than checking a few exact rows in advance
 _FEW = 20  # the exact rows are few if they hold under this share, inverted, of the entries
@@ -97,4 +97,4 @@ class Solver(Sifting):
         answer = self.deflated.solve(g, self.options.minimum_norm)
         if answer.multipliers is not None:
             return answer
-        return replace(answer, multipliers=balance.multipliers(self.deflated.plan.system, g, answer, self.options))
+        return replace(answer, multipliers=multipliers.multipliers(self.deflated.plan.system, g, answer, self.options))

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.plan import Plan
+from ..core.system import Answer, System
+from ..inputs.options import Options
+from ..kernels.doubledouble import times, widen
+from ..methods.deferred_correction import Deferred
+from ..support.precision import EPS, norm, ratio, residual
+from ..support.threads import restrained
 from .deflation import Deflated
-from .kernels.doubledouble import times, widen
-from .methods.deferred import Deferred
-from .options import Options
-from .plan import Plan
-from .precise import EPS, norm, ratio, residual
-from .system import Answer, System
-from .threads import restrained
 
 _WORTHWHILE = 300  # unknowns; a smaller problem is quick either way
 _MILD = 20  # binary orders of magnitude of the weights and units that this route takes

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import memory
-from .backends.root import normal_matrix
-from .backends.supernodes import Fronts
-from .kernels import inverse
-from .kernels.doubledouble import widen
-from .methods.layered import Layered, Triangle
-from .methods.saddle_point import SaddlePoint
-from .options import STRICT_TOL
-from .plan import Plan
-from .precise import EPS, compact, with_data
-from .threads import both
+from ..backends.factorization import normal_matrix
+from ..backends.supernodes import Fronts
+from ..core.plan import Plan
+from ..inputs.options import STRICT_TOL
+from ..kernels import inverse
+from ..kernels.doubledouble import widen
+from ..methods.layered import Layered, Triangle
+from ..methods.saddle_point import SaddlePoint
+from ..support import memory
+from ..support.precision import EPS, compact, with_data
+from ..support.threads import both
 
 _SCATTER = 2  # times epsilon and the sizes of a sum's terms: what the rounding of the inverse's entries leaves in it
 _CHANCE = 4  # two runs' errors may happen to be alike

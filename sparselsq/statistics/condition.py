@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .errors import MethodError
-from .kernels.doubledouble import widen
-from .precise import norm
-from .solver import Solver
+from ..errors import MethodError
+from ..kernels.doubledouble import widen
+from ..rank.solver import Solver
+from ..support.precision import norm
 
 _STEPS = 30
 _SETTLED = 0.005  # relative change of an estimate at which to stop

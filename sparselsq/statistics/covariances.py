@@ -12,15 +12,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from . import cofactors, embedding, equilibration, memory
-from .backends.signed import WrongSign
+from ..backends.signed import WrongSign
+from ..core import equilibration
+from ..errors import AccuracyWarning
+from ..inputs.options import Options
+from ..inputs.problem import Problem
+from ..methods.deferred_correction import in_range
+from ..model import complex_to_real
+from ..model.model import Model
+from ..support import memory
+from ..support.messages import listing, warn
+from ..support.precision import EPS, compact, scale_rows, unit_rows, with_data
+from . import cofactors
 from .cofactors import Careful, Measured, Quick
-from .errors import AccuracyWarning, listing, warn
-from .methods.deferred import in_range
-from .model import Model
-from .options import Options
-from .precise import EPS, compact, scale_rows, unit_rows, with_data
-from .problem import Problem
 
 _LONG = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
 _SOLVES = 2e9  # entries of the factor that may be read in all, to find single values by substitution
@@ -49,7 +53,7 @@ class Statistics:
         if functions is None:
             U = unit_rows(np.arange(0, self._system.n, self._model.width), self._system.n)
         else:
-            U = functions if self._model.width == 1 else embedding.real_matrix(functions)[::2]
+            U = functions if self._model.width == 1 else complex_to_real.real_matrix(functions)[::2]
         U, exponents = self._scaled(U)
         values = self._forms(U, U, rtol, "variances of columns" if functions is None else "variances of functions")
         return np.ldexp(np.maximum(values, 0), 2 * exponents)

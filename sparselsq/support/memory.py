@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from .errors import MemoryLimitError
+from ..errors import MemoryLimitError
 
 _ALWAYS_FITS = 64 << 20  # bytes; below this, asking the system costs more than it can save
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dnrm2
 
-from .kernels import residuals
+from ..kernels import residuals
 from .threads import both
 
 EPS = float(np.finfo(float).eps)

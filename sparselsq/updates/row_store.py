@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .errors import InputError
-from .problem import Problem
+from ..errors import InputError
+from ..inputs.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

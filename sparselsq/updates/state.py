@@ -8,16 +8,17 @@ from functools import partial
 
 from scipy import sparse
 
-from .assembly import Assembly
-from .deflation import Start
-from .errors import RankWarning, listing, warn
-from .ledger import Ledger
-from .living import Living
-from .model import Model
-from .options import Options
-from .problem import Problem
-from .statistics import Statistics
-from .threads import restrained
+from ..errors import RankWarning
+from ..inputs.options import Options
+from ..inputs.problem import Problem
+from ..model.assembly import Assembly
+from ..model.model import Model
+from ..rank.deflation import Start
+from ..statistics.covariances import Statistics
+from ..support.messages import listing, warn
+from ..support.threads import restrained
+from .row_store import Ledger
+from .updated_factor import Living
 
 _log = logging.getLogger("sparselsq")
 

@@ -11,20 +11,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .assembly import Assembly
-from .backends import dense_rows
-from .backends.analysis import analyse
-from .backends.dense_rows import Correction
-from .backends.pool import Pool, PoolFactor
-from .backends.root import Root
-from .backends.seminormal import Seminormal
-from .deflation import Start
-from .methods.deferred import Deferred
-from .model import Model
-from .options import Options
-from .plan import Plan
-from .precise import EPS, column_norms, compact, norm, scale_rows, unit_rows, with_data
-from .problem import Problem
+from ..backends import dense_rows
+from ..backends.analysis import analyse
+from ..backends.dense_rows import Correction
+from ..backends.factorization import Root
+from ..backends.seminormal import Seminormal
+from ..backends.updatable import Pool, PoolFactor
+from ..core.plan import Plan
+from ..inputs.options import Options
+from ..inputs.problem import Problem
+from ..methods.deferred_correction import Deferred
+from ..model.assembly import Assembly
+from ..model.model import Model
+from ..rank.deflation import Start
+from ..support.precision import EPS, column_norms, compact, norm, scale_rows, unit_rows, with_data
 
 _LEAST_REDUNDANCY = 1e-6  # a downdate magnifies the factor's errors by the inverse of this
 _FILL = 2.0  # growth of the factor from which a new ordering pays

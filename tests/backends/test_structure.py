@@ -8,7 +8,8 @@ from problems import block_covariance, random_sparse
 from scipy import sparse
 
 import sparselsq as sq
-from sparselsq import gallery, memory
+from sparselsq import gallery
+from sparselsq.support import memory
 
 
 def ties(pairs, n):

@@ -19,7 +19,7 @@ import sparselsq as sq
 from sparselsq import gallery
 from sparselsq.cli import main
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 
 
 @pytest.fixture(scope="module")

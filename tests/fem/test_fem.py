@@ -11,7 +11,7 @@ from scipy import sparse
 import sparselsq as sq
 from sparselsq import fem
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("fem_*.py"))
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("fem_*.py"))
 
 
 def bar(n):

@@ -12,7 +12,7 @@ from sparselsq import FileFormatError
 from sparselsq.cli import main
 from sparselsq.geodesy import Network, adjust, read_csv, read_gama
 
-VALLEY = Path(__file__).parents[1] / "data" / "valley.csv"
+VALLEY = Path(__file__).parents[2] / "data" / "valley.csv"
 TABLES = """id,x,y,fixed
 Süd,0,0,xy
 Žižkov,100,0,xy

@@ -6,7 +6,7 @@ import pytest
 from problems import PAPERS, block_covariance, random_sparse
 
 import sparselsq as sq
-from sparselsq.options import METHODS, ORDERINGS, ROW_ORDERS
+from sparselsq.inputs.options import METHODS, ORDERINGS, ROW_ORDERS
 
 every_method = pytest.mark.parametrize("method", METHODS)
 

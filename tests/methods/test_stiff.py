@@ -9,7 +9,8 @@ from problems import PAPERS, resistors
 from scipy import sparse
 
 import sparselsq as sq
-from sparselsq import gallery, memory
+from sparselsq import gallery
+from sparselsq.support import memory
 
 NETWORKS = {"levelling": (gallery.levelling_network, 11), "resistors": (resistors, 10), "truss": (gallery.truss, 7)}
 SPREADS = {

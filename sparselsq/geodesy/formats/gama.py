@@ -7,10 +7,10 @@ from xml.parsers import expat
 import numpy as np
 from scipy import sparse
 
-from ..io.source import FilePath, Source, load
-from . import covariance
-from . import records as r
-from .network import ALL_AXES, Network
+from ...files.source import FilePath, Source, load
+from .. import covariance
+from .. import records as r
+from ..network import ALL_AXES, Network
 from .text import Fault, decoded, number, sexagesimal
 
 _NAMESPACE = "http://www.gnu.org/software/gama/gama-local"

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
-from ..io.source import FilePath, Source, load
-from . import covariance
-from . import records as r
-from .network import ALL_AXES, Network, point_roles
+from ...errors import InputError
+from ...files.source import FilePath, Source, load
+from .. import covariance
+from .. import records as r
+from ..network import ALL_AXES, Network, point_roles
 from .text import Fault, decoded, number, sexagesimal
 
 _POINT = ("id", "x", "y", "z", "fixed", "datum", "note")

@@ -5,9 +5,9 @@ import math
 import re
 import unicodedata
 
-from ..errors import InputError
-from ..io.source import CUT_SHORT, Source, as_text
-from . import records as r
+from ...errors import InputError
+from ...files.source import CUT_SHORT, Source, as_text
+from .. import records as r
 
 _DMS = re.compile(r"""([+-]?)(\d+)(?:-|\s*[°º]\s*|:| +)(\d+)(?:-|\s*['′’]\s*|:| +)(\d+(?:\.\d*)?)\s*(?:["″”]|'')?""")
 _WESTERN = "cp1252"

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from . import records as r
+from .. import records as r
 from .equations import Equations
 
 _UNSEEN = 1e-9  # metres by which a motion of a metre changes the observations, if only by rounding

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from . import records as r
-from .survey import ENDS, Survey
+from .. import records as r
+from ..survey import ENDS, Survey
 
 _APART = 1e-6  # metres; a shorter line has no direction
 _SLOTS = 9  # entries of a row: x, y and z of the station and of the target, x and y of the backsight, an orientation

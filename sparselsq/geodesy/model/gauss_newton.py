@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import ConvergenceError, Factor, RankWarning, factorize
+from ... import ConvergenceError, Factor, RankWarning, factorize
+from .. import records as r
+from ..survey import NetworkError, Survey
 from . import datum as datums
-from . import records as r
 from .datum import Datum
 from .equations import Equations, Misfit
-from .survey import NetworkError, Survey
 
 _SETTLED = 1e-5  # strain of a step that leaves its square in the coordinates, and itself in the precisions
 _ROUGHLY = 0.02  # of the largest misclosure allowed: a robust iteration that changes none by more has settled

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import Factor, InputError
-from . import records as r
+from ... import Factor, InputError
+from .. import records as r
+from ..results import Ellipses, Points
+from ..survey import Survey
 from .quality import RTOL
-from .results import Ellipses, Points
-from .survey import Survey
 
 
 @dataclass(frozen=True, eq=False)

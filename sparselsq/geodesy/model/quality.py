@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from . import covariance
+from .. import covariance
+from ..survey import Survey
 from .gauss_newton import Fit
-from .survey import Survey
 
 RTOL = 1e-6  # of the statistics; the linearisation is no better
 _CHECKED = 1e-4  # redundancy below which an observation counts as unchecked

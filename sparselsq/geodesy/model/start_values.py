@@ -5,9 +5,9 @@ from statistics import median_low
 
 import numpy as np
 
-from . import records as r
+from .. import records as r
+from ..survey import ENDS, Survey
 from .frames import NORTH, Sights, positions
-from .survey import ENDS, Survey
 
 _STEEP = 0.02  # sine of a zenith angle below which a horizontal length says little about the height
 _UNREACHED = (

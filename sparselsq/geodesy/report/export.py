@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..io import json_files
-from ..io.atomic import replacing
-from ..io.source import FilePath
-from .results import Adjustment
+from ...files import json_files
+from ...files.atomic import replacing
+from ...files.source import FilePath
+from ..results import Results
 
 FORMAT_VERSION = 1
 CSV_FILES = ("points.csv", "observations.csv", "left_out.csv")
@@ -28,7 +28,7 @@ _DECIMALS = {"redundancy": 6, "standardized": 4, "bearing": 4}
 _PLACES = 10  # of the other numbers: far below any precision, and short enough to write quickly
 
 
-def summary(result: Adjustment) -> dict[str, Any]:
+def summary(result: Results) -> dict[str, Any]:
     """All but the two tables."""
     fields = {
         name: value for name, value in vars(result).items() if name not in ("points", "observations", "_relative")
@@ -38,14 +38,14 @@ def summary(result: Adjustment) -> dict[str, Any]:
     return fields | {"left_out": [vars(item) for item in result.left_out]}
 
 
-def point_columns(result: Adjustment) -> dict[str, np.ndarray]:
+def point_columns(result: Results) -> dict[str, np.ndarray]:
     points = result.points
     columns = dict(zip(("x", "y", "z", "sx", "sy", "sz"), np.hstack([points.coordinates, points.sigma]).T, strict=True))
     fixed = np.array(["", "xy", "z", "xyz"], object)[points.fixed[:, 0] + 2 * points.fixed[:, 2]]
     return columns | vars(points.ellipses) | {"fixed": fixed}
 
 
-def write_json(result: Adjustment, path: FilePath) -> None:
+def write_json(result: Results, path: FilePath) -> None:
     columns = {name: column.tolist() for name, column in point_columns(result).items()}
     points = {
         name: {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
@@ -56,7 +56,7 @@ def write_json(result: Adjustment, path: FilePath) -> None:
     json_files.write(path, FORMAT_VERSION, fields)
 
 
-def write_csv(result: Adjustment, folder: FilePath) -> None:
+def write_csv(result: Results, folder: FilePath) -> None:
     """No file is replaced before all are written."""
     left_out = {key: np.array([getattr(item, key) for item in result.left_out], object) for key in ("what", "reason")}
     tables = {"id": np.array(result.points.ids, object)} | point_columns(result), vars(result.observations), left_out

@@ -5,17 +5,17 @@ from importlib import resources
 
 import numpy as np
 
-from ..io import json_files
-from ..io.atomic import replacing
-from ..io.source import FilePath
+from ...files import json_files
+from ...files.atomic import replacing
+from ...files.source import FilePath
+from .. import records as r
+from ..results import Results
 from . import export
-from . import records as r
-from .results import Adjustment
 
 _LISTED = 20_000  # observations; of a larger network the report keeps those with the largest standardized residuals
 
 
-def write_html(result: Adjustment, path: FilePath) -> None:
+def write_html(result: Results, path: FilePath) -> None:
     table, numbers = result.observations, {name: k for k, name in enumerate(result.points.ids)}
     station, target, back = (
         np.array([numbers.get(name, -1) for name in names], np.int64)
@@ -42,7 +42,7 @@ def write_html(result: Adjustment, path: FilePath) -> None:
     }
     # Inside a script element, only "<" could end the data early.
     text = json.dumps(json_files.plain(data), separators=(",", ":")).replace("<", "\\u003c")
-    page = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    page = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     with replacing(path) as stream:
         stream.write(page.replace("@DATA@", text).encode())
 

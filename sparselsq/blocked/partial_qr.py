@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import memory
 from ..backends import builtin
 from ..backends.analysis import analyse_first
 from ..backends.supernodes import Fronts
 from ..kernels import fronts, inverse, lapack, multifrontal
-from ..precise import EPS, compact
+from ..support import memory
+from ..support.precision import EPS, compact
 from .rows import Rows
 from .workers import Weighty
 

@@ -1,0 +1,1 @@
+"""Survey files to a Network: one format a file."""

@@ -1,0 +1,1 @@
+"""The results of an adjustment as JSON, CSV and HTML."""

@@ -1,0 +1,1 @@
+"""From any System to one of full rank whose constraints are independent."""

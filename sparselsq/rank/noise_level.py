@@ -1,0 +1,13 @@
+"""The rank that a known level of noise leaves of a matrix (Golub and Saunders, §12D)."""
+
+import numpy as np
+
+from ..inputs import validation
+
+_EPS = float(np.finfo(float).eps)
+
+
+def rank_at(values: np.ndarray, noise: float, size: int) -> int:
+    """The singular values to keep: the others have a norm within `noise`, or are rounding in a matrix of this size."""
+    tails = np.hypot.accumulate(values[::-1])[::-1]
+    return int(((tails > validation.number(noise, "noise", 0.0)) & (values > size * _EPS * values[:1])).sum())

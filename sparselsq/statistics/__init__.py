@@ -1,0 +1,1 @@
+"""Covariances, leverages, determinants and condition numbers of a factored problem."""

@@ -1,0 +1,1 @@
+"""Extended precision, memory, threads and messages, for every layer above the kernels."""

@@ -1,0 +1,40 @@
+"""The wording of lists in messages, and warnings that point at the caller's line."""
+
+import inspect
+import warnings
+from collections.abc import Collection
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from ..errors import AccuracyWarning
+from ..solution import Minimum
+
+TRUSTED_ERROR = 1e-8  # a larger error estimate comes with AccuracyWarning
+_LISTED = 8  # indices spelled out in a message; the attribute holds them all
+
+_Result = TypeVar("_Result", bound=Minimum)
+
+
+def listing(indices: Collection[object]) -> str:
+    """Spell the first few indices for a message."""
+    text = ", ".join(str(index) for index in islice(indices, _LISTED))
+    return text if len(indices) <= _LISTED else f"{text} and {len(indices) - _LISTED:,} more"
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning at the caller's line, however deep in the package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sparselsq."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def warn_if_inaccurate(solution: _Result, doubt: str) -> _Result:
+    """The solution, after a warning if it is inaccurate."""
+    if not solution.error_estimate <= TRUSTED_ERROR:
+        digits = int(max(0.0, -np.log10(solution.error_estimate)))
+        trust = f"only about {digits} digits of x can be trusted" if digits else "no digit of x can be trusted"
+        warn(AccuracyWarning(f"{trust}. {doubt or 'The problem is too ill-conditioned; regularise it with damp.'}"))
+    return solution

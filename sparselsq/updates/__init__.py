@@ -1,0 +1,1 @@
+"""A factorization that follows changes of its problem's rows and columns."""
