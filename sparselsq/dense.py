@@ -63,7 +63,7 @@ def gsvd(A: Matrix, B: Matrix) -> GeneralizedSVD:
     angles = np.append(np.zeros(n - p), angles)[order]
     X = (sigma[-1] / sigma * Zt.T) @ Wt.T[:, order]
     U = np.hstack([U[:, order], U[:, n:]])
-    return GeneralizedSVD(U, V[:, ::-1], X, sigma[-1] * np.cos(angles), sigma[-1] * np.sin(angles[:p]))
+    return GeneralizedSVD(U=U, V=V[:, ::-1], X=X, alpha=sigma[-1] * np.cos(angles), beta=sigma[-1] * np.sin(angles[:p]))
 
 
 def nearest_orthogonal(A: Matrix) -> np.ndarray:

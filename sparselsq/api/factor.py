@@ -15,8 +15,8 @@ from ..model import complex_to_real
 from ..solution import Solution, first_column
 from ..statistics import condition
 from ..support.messages import warn_if_inaccurate
-from ..support.threads import restrained
-from ..updates.row_store import Ledger
+from ..support.threads import serial_blas
+from ..updates.row_store import RowStore
 from ..updates.state import State
 from ..updates.updated_factor import unordered
 
@@ -39,7 +39,7 @@ class Factor:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self._state.ledger.shape
+        return self._state.store.shape
 
     @property
     def rank(self) -> int:
@@ -56,7 +56,7 @@ class Factor:
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
         model = self._state.model
-        with restrained():
+        with serial_blas():
             Z = model.solver.deflated.null_space.basis()
         if model.width == 1:
             return Z
@@ -67,7 +67,7 @@ class Factor:
 
         It is the largest singular value over the smallest that counts towards the rank, in the caller's variables.
         """
-        with restrained():
+        with serial_blas():
             return condition.estimate(self._state.model.solver)
 
     def variances(self, functions: Matrix | None = None, *, rtol: float = _RTOL) -> np.ndarray:
@@ -75,7 +75,7 @@ class Factor:
         G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
         if G is not None and G.dtype.kind == "c" and self._state.model.width == 1:
             return self.variances(G.real, rtol=rtol) + self.variances(G.imag, rtol=rtol)
-        with self._state.lock, restrained():
+        with self._state.lock, serial_blas():
             return self._state.statistics.variances(G, _tolerance(rtol))
 
     def covariance(self, columns: ArrayLike | None = None, *, rtol: float = _RTOL) -> np.ndarray:
@@ -87,12 +87,12 @@ class Factor:
     def covariance_blocks(self, groups: ArrayLike, *, rtol: float = _RTOL) -> np.ndarray:
         """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
         chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
-        with self._state.lock, restrained():
+        with self._state.lock, serial_blas():
             return self._state.statistics.blocks(chosen, _tolerance(rtol))
 
     def leverages(self, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of A C A' W, which is 1 less the redundancy numbers. It is 1 for exact rows, 0 for ignored."""
-        with self._state.lock, restrained():
+        with self._state.lock, serial_blas():
             return self._state.statistics.leverages(_tolerance(rtol))
 
     def logdet(self, *, rtol: float = _RTOL) -> float:
@@ -100,7 +100,7 @@ class Factor:
 
         It is minus the sum of the logarithms of the eigenvalues of C that are not zero.
         """
-        with self._state.lock, restrained():
+        with self._state.lock, serial_blas():
             return self._state.statistics.logdet(_tolerance(rtol))
 
     def add_rows(
@@ -114,18 +114,18 @@ class Factor:
         """Append rows to A, with weight 1 unless told otherwise. A vector is one row."""
         new = validated(_as_matrix(rows, "rows", (1, -1)), None, sigma, weights, cov, 0.0, "rows", self.shape[1])
         plain = not (new.is_complex or new.is_correlated)
-        self._state.update(self._state.ledger.plus(new), (lambda living: living.add_rows(new)) if plain else None)
+        self._state.update(self._state.store.plus(new), (lambda updated: updated.add_rows(new)) if plain else None)
 
     def remove_rows(self, indices: ArrayLike) -> None:
         """Remove rows of A, counted as they stand now. Later rows move up, and b must follow."""
-        ledger = self._state.ledger
+        store = self._state.store
         if len(chosen := np.unique(validation.indices(indices, "indices", self.shape[0]))):
-            old = ledger.part(chosen)
-            self._state.update(ledger.minus(chosen), None if old is None else lambda living: living.remove_rows(old))
+            old = store.part(chosen)
+            self._state.update(store.minus(chosen), None if old is None else lambda updated: updated.remove_rows(old))
 
     def add_columns(self, columns: Matrix, *, equality: Matrix | None = None) -> None:
         """Append unknowns. `columns` are their columns of A, and `equality` those of B, zero by default."""
-        problem = self._state.ledger.problem
+        problem = self._state.store.problem
         A = validation.matrix(_as_matrix(columns, "columns", (-1, 1)), "columns")
         B = sparse.csr_array((problem.B.shape[0], A.shape[1]))
         if equality is not None:
@@ -135,16 +135,16 @@ class Factor:
                 raise InputError(f"{name} has {new.shape[0]} rows, but the problem has {old.shape[0]}", name)
         A, B = sparse.hstack([problem.A, A], format="csr"), sparse.hstack([problem.B, B], format="csr")
         wider = replace(problem, A=A, B=B)
-        change = None if wider.is_complex or wider.is_correlated else lambda living: living.add_columns(wider)
-        self._state.update(Ledger(wider), change, unordered(self._state.options))
+        change = None if wider.is_complex or wider.is_correlated else lambda updated: updated.add_columns(wider)
+        self._state.update(RowStore(base=wider), change, unordered(self._state.options))
 
     def remove_columns(self, indices: ArrayLike) -> None:
         """Remove unknowns from A and B, as if they were held at zero. Later columns move up."""
-        problem, gone = self._state.ledger.problem, np.zeros(self.shape[1], bool)
+        problem, gone = self._state.store.problem, np.zeros(self.shape[1], bool)
         gone[validation.indices(indices, "indices", len(gone))] = True
         narrower = replace(problem, A=problem.A[:, ~gone], B=problem.B[:, ~gone])
-        change = None if problem.is_correlated else lambda living: living.remove_columns(problem, gone)
-        self._state.update(Ledger(narrower), change, unordered(self._state.options))
+        change = None if problem.is_correlated else lambda updated: updated.remove_columns(problem, gone)
+        self._state.update(RowStore(base=narrower), change, unordered(self._state.options))
 
     def refactor(
         self,
@@ -156,7 +156,7 @@ class Factor:
         equality: Matrix | None = None,
     ) -> None:
         """Factor new values on the same pattern, with the ordering at hand. Whatever is not given stays as it is."""
-        old = self._state.ledger.problem
+        old = self._state.store.problem
         new = old.A if A is None else validation.matrix(A, "A")
         if new.shape != old.A.shape:
             raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
@@ -172,8 +172,8 @@ class Factor:
         )
 
     def _solve(self, b: np.ndarray, d: np.ndarray, single: bool) -> Solution:
-        solution, doubt = self._state.model.solve(b, d)
-        return warn_if_inaccurate(first_column(solution) if single else solution, doubt)
+        solution, advice = self._state.model.solve(b, d)
+        return warn_if_inaccurate(first_column(solution) if single else solution, advice)
 
 
 def _tolerance(rtol: float) -> float:

@@ -10,14 +10,14 @@ from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import widen
-from ..methods.corrections import under_weights
+from ..methods.corrections import with_weight_error
 from ..model import complex_to_real
 from ..model.model import Model
 from ..quadratic.secular import Secular
 from ..solution import Solution, first_column
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS, norm, residual
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 from ..updates.state import warn_of_rank
 
 
@@ -44,7 +44,7 @@ def solve_norm_constrained(
     if np.iscomplexobj(b):
         problem = replace(problem, A=problem.A.astype(complex))
     model = Model(problem, options)
-    free, doubt = model.solve(b[:, None], np.empty((0, 1)))
+    free, advice = model.solve(b[:, None], np.empty((0, 1)))
     free = replace(first_column(free), multipliers=np.zeros(1))
     x = complex_to_real.pairs(free.x) if problem.is_complex else free.x
     length = norm(x)
@@ -52,20 +52,22 @@ def solve_norm_constrained(
         if model.rank < len(free.x):
             warn_of_rank(model)
         if not exact or length >= radius * (1 - EPS):
-            return warn_if_inaccurate(free, doubt)
+            return warn_if_inaccurate(free, advice)
         x = x + _null_vector(model) * np.sqrt(radius - length) * np.sqrt(radius + length)
-        return warn_if_inaccurate(replace(free, x=complex_to_real.unpaired(x) if problem.is_complex else x), doubt)
+        return warn_if_inaccurate(replace(free, x=complex_to_real.unpaired(x) if problem.is_complex else x), advice)
 
     assembly, b = model.assembly, complex_to_real.pairs(b) if problem.is_complex else b
     g, exponent = assembly.right_hand_side(b, np.empty(0))
     shift = int(assembly.column_exponents.min())
     if not g.any():
         exponent = int(np.frexp(radius)[1]) + shift
-    with restrained():
+    with serial_blas():
         secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
         options.report("solving the secular equation")
         answer, t = secular.solve(shrink=length > radius)
-    answer = under_weights(assembly.system, answer, "The weights are too far apart for a radius; use solve with damp.")
+    answer = with_weight_error(
+        assembly.system, answer, "The weights are too far apart for a radius; use solve with damp."
+    )
     x = assembly.unknowns(answer.x[0], exponent)
     r = residual(model.real.A, widen(x), widen(b))[0]
     solution = replace(
@@ -80,13 +82,13 @@ def solve_norm_constrained(
         backend=answer.backend,
         history=answer.history,
     )
-    return warn_if_inaccurate(solution, answer.doubt or "A is too ill-conditioned for this radius.")
+    return warn_if_inaccurate(solution, answer.advice or "A is too ill-conditioned for this radius.")
 
 
 def _null_vector(model: Model) -> np.ndarray:
     """Of unit length, in the caller's real variables."""
     units, v = model.assembly.system.units, widen(np.random.default_rng(15).standard_normal(model.assembly.system.n))
-    with restrained():
+    with serial_blas():
         kept = model.solver.deflated.null_space.remove(v)[0][0]
     z = units * (v[0] - kept * (np.bincount(model.assembly.system.F.indices, minlength=len(units)) > 0))
     return z / norm(z)

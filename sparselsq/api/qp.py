@@ -12,7 +12,7 @@ from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, RankWarning, UnboundedError
 from ..inequalities import diagnosis
 from ..inequalities.faces import NOISE
-from ..inequalities.outcome import Rows
+from ..inequalities.outcome import RowLayout
 from ..inequalities.program import Point, Program
 from ..inequalities.search import NoMinimum, search
 from ..inputs import validation
@@ -20,13 +20,13 @@ from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
 from ..inputs.validation import Matrix, check_choice, pair
 from ..kernels.doubledouble import widen
-from ..methods.saddle_point import SaddlePoint, Setting
-from ..quadratic.equality_qp import Quadratic
+from ..methods.saddle_point import SaddleOptions, SaddlePoint
+from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, cancelling_product, norm, residual
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 
 _CONVEX = 1e-11  # against a diagonal near 1: a smaller negative eigenvalue is taken for rounding in P
 _PRESENT = 1e-3
@@ -60,8 +60,8 @@ def solve_qp(
     P, q, B, d = _validated(P, q, equality)
     n, limits = len(q), Limits.of(inequality, bounds, len(q))
     p, warm = limits.G.shape[0], limits.warm(warm_start, len(d))
-    rows = Rows(np.empty(0, int), len(d), p, len(d) + p)
-    with restrained():
+    rows = RowLayout(exact=np.empty(0, int), equalities=len(d), inequalities=p, bounds=len(d) + p)
+    with serial_blas():
         C = sparse.vstack([B, limits.G], format="csr")
         program = Program.of(P, -q, C, np.append(d, limits.lower), np.append(d, limits.upper))
         guess = None
@@ -113,9 +113,9 @@ def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndar
 
 def _unlimited(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
     units, scales = (np.ldexp(1.0, e - e.max(initial=0)) for e in (program.x_exponents, program.row_exponents[:count]))
-    system = System(program.C[:count], np.empty((2, 0)), units / units.max(), exact_scales=scales)
+    system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=units / units.max(), exact_scales=scales)
     try:
-        quadratic = Quadratic(system, options, [program.H], NOISE, semidefinite=True)
+        quadratic = EqualityQP(system, options, [program.H], NOISE, semidefinite=True)
         answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
     except Conflict as conflict:
         raise NoMinimum(conflict.rows, np.empty(0, int)) from None
@@ -157,7 +157,7 @@ def _is_convex(program: Program, options: Options) -> bool:
     if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEX).all():
         return True
     try:
-        SaddlePoint(System.plain(program.C[:0]), options, [H], Setting(shift=_CONVEX))
+        SaddlePoint(System.plain(program.C[:0]), options, [H], SaddleOptions(shift=_CONVEX))
     except WrongSign:
         return False
     return True

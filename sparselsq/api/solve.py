@@ -14,7 +14,7 @@ from ..inputs.validation import Matrix, pair
 from ..model.model import Model
 from ..solution import Solution, first_column, side_by_side
 from ..support.messages import warn_if_inaccurate
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 from ..updates.state import State
 from .factor import Factor
 
@@ -85,9 +85,19 @@ def solve(
         RankWarning: The data do not determine all unknowns.
     """
     options = Options(
-        method, backend, ordering, row_order, on_conflict, mu, refine, max_iterations, rank_tol, dependence_tol,
-        minimum_norm, progress,
-    )  # fmt: skip
+        method=method,
+        backend=backend,
+        ordering=ordering,
+        row_order=row_order,
+        on_conflict=on_conflict,
+        mu=mu,
+        refine=refine,
+        max_iterations=max_iterations,
+        rank_tol=rank_tol,
+        dependence_tol=dependence_tol,
+        minimum_norm=minimum_norm,
+        progress=progress,
+    )
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, cov, damp)
     b, d, single = right_hand_sides(problem, b, d)
@@ -96,8 +106,8 @@ def solve(
             raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
         from ..model import truncation
 
-        solution, doubt = truncation.solve(problem, b, d, options, noise)
-        return warn_if_inaccurate(first_column(solution) if single else solution, doubt)
+        solution, advice = truncation.solve(problem, b, d, options, noise)
+        return warn_if_inaccurate(first_column(solution) if single else solution, advice)
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
         return Factor(State(problem, options))._solve(b, d, single)
@@ -105,10 +115,10 @@ def solve(
     from ..inequalities import bounded
 
     limits = Limits.of(inequality, bounds, problem.A.shape[1])
-    with restrained():
+    with serial_blas():
         results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
-    solutions, doubts = zip(*results, strict=True)
-    return warn_if_inaccurate(solutions[0] if single else side_by_side(list(solutions)), max(doubts))
+    solutions, advices = zip(*results, strict=True)
+    return warn_if_inaccurate(solutions[0] if single else side_by_side(list(solutions)), max(advices))
 
 
 def factorize(
@@ -137,9 +147,19 @@ def factorize(
     The arguments are those of `solve`, except that `equality` is the matrix B alone.
     """
     options = Options(
-        method, backend, ordering, row_order, on_conflict, mu, refine, max_iterations, rank_tol, dependence_tol,
-        minimum_norm, progress,
-    )  # fmt: skip
+        method=method,
+        backend=backend,
+        ordering=ordering,
+        row_order=row_order,
+        on_conflict=on_conflict,
+        mu=mu,
+        refine=refine,
+        max_iterations=max_iterations,
+        rank_tol=rank_tol,
+        dependence_tol=dependence_tol,
+        minimum_norm=minimum_norm,
+        progress=progress,
+    )
     if method in SEARCHES:
         raise MethodError(f"method={method!r} is for inequalities, which only solve takes; use method='auto'")
     if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
@@ -169,12 +189,14 @@ def solve_indefinite(
         InputError: An argument is not valid, or B does not have full row rank.
         UnboundedError: A' diag(signs) A is not positive definite on the null space of B, so there is no minimum.
     """
-    options = Options(method, backend, refine=refine, progress=progress, methods=("auto", "antitriangular"))
+    options = Options(
+        method=method, backend=backend, refine=refine, progress=progress, methods=("auto", "antitriangular")
+    )
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, None, 0.0)
     signs = validation.per_row(signs, "signs", problem.A.shape[0])
     validation.refuse_where(abs(signs) != 1, signs, "signs", "a sign is 1 or -1; put sizes in weights")
     b, d, single = right_hand_sides(problem, b, d)
     model = Model(replace(problem, signs=signs), options if refine else replace(options, method="antitriangular"))
-    solution, doubt = model.solve(b, d)
-    return warn_if_inaccurate(first_column(solution) if single else solution, doubt)
+    solution, advice = model.solve(b, d)
+    return warn_if_inaccurate(first_column(solution) if single else solution, advice)

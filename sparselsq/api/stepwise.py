@@ -21,7 +21,7 @@ from ..selection import Selection
 from ..solution import first_column
 from ..support import memory
 from ..support.messages import warn_if_inaccurate
-from ..support.precision import EPS, compact, norm, scale_rows
+from ..support.precision import EPS, as_csr, norm, scale_rows
 
 _STALE = 1e-8  # a squared length that downdating has brought down to this share has lost half of its digits
 _DEPENDENT = 1e-12  # share of a column's length that must remain for it to count
@@ -52,14 +52,16 @@ def stepwise(
     limit = min(m, n, n if max_columns is None else max_columns)
     columns, norms = _stages(scale_rows(problem.A, 1 / deviations), b / deviations, limit, min_gain)
     chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
-    solution, doubt = Model(chosen, Options()).solve(b[:, None], np.empty((0, 1)))
+    solution, advice = Model(chosen, Options()).solve(b[:, None], np.empty((0, 1)))
     x = np.zeros(n)
     x[columns] = solution.x[:, 0]
-    return Selection(columns, norms, warn_if_inaccurate(replace(first_column(solution), x=x), doubt))
+    return Selection(
+        columns=columns, residual_norms=norms, solution=warn_if_inaccurate(replace(first_column(solution), x=x), advice)
+    )
 
 
 def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> tuple[np.ndarray, np.ndarray]:
-    columns = compact(A.T)
+    columns = as_csr(A.T)
     if limit:
         largest = abs(columns).max(axis=1).toarray()
         columns = scale_rows(columns, 1 / np.where(largest > 0, largest, 1.0))

@@ -20,11 +20,11 @@ from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
 from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import plus, root_weights, times, widen
-from ..quadratic.equality_qp import Quadratic
+from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import Solution
 from ..support.messages import listing, warn_if_inaccurate
-from ..support.precision import EPS, cancelling_product, compact, norm, ratio, residual
+from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
 _RANGE = 1e130  # of weighted entries, within which double-double holds their squares
@@ -92,7 +92,7 @@ class _Sum:
         self._absorb()
         size = (self.n or 0) + 1
         indptr = np.searchsorted(self._keys, size * np.arange(size + 1))
-        return [compact(sparse.csr_array((part, self._keys % size, indptr), (size, size))) for part in self._values]
+        return [as_csr(sparse.csr_array((part, self._keys % size, indptr), (size, size))) for part in self._values]
 
     def _absorb(self) -> None:
         if not self._batch:
@@ -112,15 +112,15 @@ class _Sum:
 def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.ndarray, options: Options) -> Solution:
     n = B.shape[1]
     columns = np.frexp(terms[0].diagonal()[:n])[1] // 2
-    H = [compact(equilibration.scaled(term[:n, :n], columns, columns)) for term in terms]
-    pull = np.ldexp(np.vstack([term[[n]].toarray()[:, :n] for term in terms]), -columns)
+    H = [as_csr(equilibration.scaled(term[:n, :n], columns, columns)) for term in terms]
+    linear_term = np.ldexp(np.vstack([term[[n]].toarray()[:, :n] for term in terms]), -columns)
     F = equilibration.scaled(B, np.zeros(len(d), np.int32), columns)
     sizes = np.frexp(abs(F).max(axis=1).toarray())[1]
-    F, units = compact(equilibration.scaled(F, sizes, 0 * columns)), np.ldexp(1.0, columns.min() - columns)
-    system = System(F, np.empty((2, 0)), units, exact_scales=np.ldexp(1.0, sizes))
+    F, units = as_csr(equilibration.scaled(F, sizes, 0 * columns)), np.ldexp(1.0, columns.min() - columns)
+    system = System(F=F, root_weights=np.empty((2, 0)), units=units, exact_scales=np.ldexp(1.0, sizes))
     try:
-        quadratic = Quadratic(system, options, H, _NOISE, semidefinite=True)
-        answer = quadratic.solve(widen(np.ldexp(d, -sizes)), pull)
+        quadratic = EqualityQP(system, options, H, _NOISE, semidefinite=True)
+        answer = quadratic.solve(widen(np.ldexp(d, -sizes)), linear_term)
     except Conflict as conflict:
         raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
     except NotDefinite as failure:
@@ -133,7 +133,7 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
         * np.sqrt(1 + rows / n)
         / 16
     )
-    blur = quadratic.point.correct(noise, np.zeros(len(quadratic.kept)))[0]
+    perturbation = quadratic.point.correct(noise, np.zeros(len(quadratic.kept)))[0]
     whole = np.hstack([np.ldexp(answer.x, -columns), widen(-np.ones(1))])
     image = residual(terms[1], whole, residual(terms[0], whole, np.zeros_like(whole)))
     x = whole[0, :n]
@@ -142,11 +142,11 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
         x=x,
         residual=np.empty(0),
         multipliers=np.ldexp(answer.multipliers, -sizes),
-        error_estimate=float(answer.error + ratio(norm(units * blur), norm(units * answer.x[0])) + EPS / 2),
+        error_estimate=float(answer.error + ratio(norm(units * perturbation), norm(units * answer.x[0])) + EPS / 2),
         constraint_violation=float(abs(residual(B, widen(x), widen(d))[0]).max(initial=0.0)),
         rank=n,
         dof=rows + len(quadratic.kept) - n,
-        sum_of_squares=max(0.0, -float(cancelling_product(compact(whole[:1]), image)[0])),
+        sum_of_squares=max(0.0, -float(cancelling_product(as_csr(whole[:1]), image)[0])),
         dependent_rows=np.empty(0, int),
         method=answer.method,
         backend=answer.backend,

@@ -23,7 +23,7 @@ from ..quadratic.shifted import Shifted, Trial
 from ..solution import Solution
 from ..support.messages import listing, warn_if_inaccurate
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 
 _STEPS = 100
 _CLOSE = 1e-9  # a step of this share of the distance to the pole is taken along the tangent, and leaves its square
@@ -49,7 +49,7 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     # In the System's scaling: the 1 of the denominator's square root, and the part of b in the empty rows of A.
     one = float(np.ldexp(1.0, shift - exponent))
     stray = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
-    with restrained():
+    with serial_blas():
         Options(progress=progress).report("finding the least singular value")
         answer = _Root(assembly.system, g, one, stray, options).solve()
     x = assembly.unknowns(answer.x, exponent)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..kernels import symbolic
 from ..kernels.fronts import supernodes
-from ..support.precision import compact
+from ..support.precision import as_csr
 from . import ordering, uses
 from .supernodes import Fronts
 
@@ -57,7 +57,7 @@ class Analysis:
 def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float = 1.0) -> Analysis:
     """Order the columns as chosen. `effort` is the cost of the coming factorization over that of a Cholesky one."""
     n = pattern.shape[1]
-    transposed = compact(pattern.T)
+    transposed = as_csr(pattern.T)
     if not isinstance(choice, str):
         return _with_order(pattern, transposed, choice)
     if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _TINY):
@@ -81,10 +81,10 @@ def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, e
 def analyse_first(pattern: sparse.csr_array, count: int) -> Analysis:
     """Order the first `count` columns. The others follow as they stand, and are taken to form a full triangle."""
     n = pattern.shape[1]
-    order = analyse(compact(pattern[:, :count]), "metis", "builtin").order if count else np.empty(0, int)
+    order = analyse(as_csr(pattern[:, :count]), "metis", "builtin").order if count else np.empty(0, int)
     clique = sparse.csr_array((np.ones(n - count), np.arange(count, n), [0, n - count]), (1, n))
     return analyse(
-        compact(sparse.vstack([pattern, clique], format="csr")), np.append(order, np.arange(count, n)), "builtin"
+        as_csr(sparse.vstack([pattern, clique], format="csr")), np.append(order, np.arange(count, n)), "builtin"
     )
 
 
@@ -94,7 +94,7 @@ def _with_order(pattern: sparse.csr_array, transposed: sparse.csr_array, order: 
     P = _permuted(pattern, order)
     groups = symbolic.group_by_leftmost(P.indptr, P.indices, n)
     counts = symbolic.row_counts(P.indptr, P.indices, *groups, parent, symbolic.first_descendants(parent))
-    return Analysis(order, parent, counts, P)
+    return Analysis(order=order, parent=parent, counts=counts, pattern=P)
 
 
 def _permuted(M: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:

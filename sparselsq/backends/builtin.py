@@ -42,7 +42,7 @@ class PanelFactor:
 def cholesky(N: sparse.csr_array, shift: float, tree: Fronts) -> PanelFactor | None:
     """The factor of N + shift I, or None if that is not positive definite."""
     values, failed = signed_cholesky((N.indptr, N.indices, N.data), shift, np.ones(len(tree.above)), tree)
-    return PanelFactor(tree, values) if failed < 0 else None
+    return PanelFactor(fronts=tree, values=values) if failed < 0 else None
 
 
 def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, tree: Fronts) -> tuple[np.ndarray, int]:
@@ -55,7 +55,7 @@ def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, 
 
 def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:
     """R, or None if a diagonal entry is zero."""
-    factor = PanelFactor(tree, qr_panels(M, tree))
+    factor = PanelFactor(fronts=tree, values=qr_panels(M, tree))
     return factor if factor.diagonal().all() else None
 
 

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from ..support import memory
 from ..support.precision import EPS
-from .factorization import Root
+from .factorization import OrderedFactor
 
 _LONG = 100  # entries; a shorter row is never worth keeping out
 _TIMES_ROOT = 4  # a row with this many times sqrt(n) entries outweighs the largest front of a plane mesh
@@ -42,13 +42,15 @@ class Correction:
     L: np.ndarray
 
     @classmethod
-    def of(cls, root: Root, D: sparse.csr_array, props: np.ndarray, sizes: np.ndarray | float = 1.0) -> "Correction":
-        """P has the entries `sizes` in the columns `props`."""
+    def of(
+        cls, root: OrderedFactor, D: sparse.csr_array, regularised: np.ndarray, sizes: np.ndarray | float = 1.0
+    ) -> "Correction":
+        """P has the entries `sizes` in the columns `regularised`."""
         k, n = D.shape
-        memory.require(24.0 * n * (k + len(props)), f"The correction for {k:,} dense rows", "Use fewer of them.")
-        columns = np.zeros((n, k + len(props)), order="F")
+        memory.require(24.0 * n * (k + len(regularised)), f"The correction for {k:,} dense rows", "Use fewer of them.")
+        columns = np.zeros((n, k + len(regularised)), order="F")
         columns[:, :k] = D.T.toarray()
-        columns[props, k + np.arange(len(props))] = sizes
+        columns[regularised, k + np.arange(len(regularised))] = sizes
         for column in columns.T:
             column[:] = root.forward(column)
         Q, T = linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)

@@ -9,8 +9,8 @@ from scipy.linalg.blas import dsyrk
 
 from ..kernels import normal
 from ..support import memory
-from ..support.precision import compact, narrow
-from ..support.threads import restrained
+from ..support.precision import as_csr, narrow
+from ..support.threads import serial_blas
 from . import Triangular, builtin, uses
 from .analysis import Analysis
 
@@ -26,7 +26,7 @@ _REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's 
 
 
 @dataclass(frozen=True, eq=False)
-class Root:
+class OrderedFactor:
     """R with R'R = M'M + shift I, for the columns of M in `order`."""
 
     triangle: Triangular
@@ -42,16 +42,16 @@ class Root:
         return x
 
 
-def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> Root | None:
+def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> OrderedFactor | None:
     """The root, or None if the factorization breaks down."""
     suitesparse = uses("sparseqr" if kind == "qr" else "sksparse", backend)
     suitesparse = suitesparse and not (backend == "auto" and _builtin_is_better(analysis, kind))
     size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
     memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
     M = analysis.permuted(M)
-    with restrained(analysis.flops * (QR_EFFORT if kind == "qr" else 1)):
+    with serial_blas(analysis.flops * (QR_EFFORT if kind == "qr" else 1)):
         triangle = (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
-    return None if triangle is None else Root(triangle, analysis.order, shift)
+    return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
 
 
 def _builtin_is_better(analysis: Analysis, kind: Kind) -> bool:
@@ -66,8 +66,8 @@ def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
     """M'M, with sorted indices."""
     if _is_full(M):
         upper = dsyrk(1.0, M.toarray().T)
-        return compact(upper + np.triu(upper, 1).T)
-    return compact((compact(M.T) @ M).T)  # the product is symmetric, and transposing sorts it
+        return as_csr(upper + np.triu(upper, 1).T)
+    return as_csr((as_csr(M.T) @ M).T)  # the product is symmetric, and transposing sorts it
 
 
 def _is_full(M: sparse.csr_array) -> bool:
@@ -79,17 +79,17 @@ def _upper_normal(M: sparse.csr_array, entries: int, in_order: bool) -> sparse.c
     """The upper triangle of M'M at least. It has no more `entries` than its factor."""
     if _is_full(M):
         return normal_matrix(M)
-    T, n = compact(M.T), M.shape[1]
+    T, n = as_csr(M.T), M.shape[1]
     size = int(min(entries, (np.square(np.diff(M.indptr), dtype=float).sum() + M.nnz) // 2))
     columns, values, side = np.empty(size, np.int32), np.empty(size), -1 if in_order else 1
     offsets = normal.triangle(M.indptr, M.indices, M.data, T.indptr, T.indices, T.data, side, columns, values)
-    N = compact(sparse.csr_array((values[: offsets[-1]], columns[: offsets[-1]], narrow(offsets)), (n, n)))
-    return compact(N.T) if in_order else N  # transposing sorts it
+    N = as_csr(sparse.csr_array((values[: offsets[-1]], columns[: offsets[-1]], narrow(offsets)), (n, n)))
+    return as_csr(N.T) if in_order else N  # transposing sorts it
 
 
 def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
     if shift:
-        M = compact(sparse.vstack([M, np.sqrt(shift) * sparse.eye_array(M.shape[1], format="csr")], format="csr"))
+        M = as_csr(sparse.vstack([M, np.sqrt(shift) * sparse.eye_array(M.shape[1], format="csr")], format="csr"))
     if M.shape[0] < M.shape[1]:
         return None
     if not suitesparse:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..kernels import symbolic
 from ..support import memory
-from ..support.precision import compact, narrow
+from ..support.precision import as_csr, narrow
 from . import uses
 
 _GRAPH_BYTES = 48  # for each entry of A'A: the pattern, its values, and the ordering's copies
@@ -24,7 +24,7 @@ def column_graph(pattern: sparse.csr_array, transposed: sparse.csr_array) -> spa
     memory.require(_GRAPH_BYTES * size, "The pattern of the normal equations alone", "The problem has too much fill.")
     indices = np.empty(size, np.int32)
     symbolic.column_graph(*arrays, indices, offsets.copy(), size)
-    return compact(sparse.csr_array((np.ones(size), indices, narrow(offsets)), shape=(n, n)))
+    return as_csr(sparse.csr_array((np.ones(size), indices, narrow(offsets)), shape=(n, n)))
 
 
 def order(pattern: sparse.csr_array, graph: sparse.csr_array, name: str, backend: str) -> np.ndarray:

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ..support.precision import EPS, column_norms, compact, complement, norm, unit_rows, with_data
-from . import factorization as roots
+from ..support.precision import EPS, as_csr, column_norms, complement, norm, unit_rows, with_data
+from . import factorization
 from .analysis import Analysis
 from .dense_rows import Correction
-from .factorization import Kind, Root
+from .factorization import Kind, OrderedFactor
 
 TRUSTED = 0.02  # share of the error that a step of refinement may leave, in a factor that we vouch for
 _NOISE = 4 * EPS  # rounding errors of a factorization: in M'M for Cholesky, in M for QR; the columns have norms near 1
@@ -20,16 +20,16 @@ _LEAST_SHIFT = EPS**2
 _UNLUCKY = 1e3  # a random unit vector has a component under 1 / (this * sqrt(n)) along a given one once in a thousand
 _TINY_PIVOT = 300  # times the smallest singular value that the factor can resolve
 _FEW = 16  # weak directions; up to so many are worth finding by inverse iteration
-_PROP_ROUNDS = 4
+_REGULARISING_ROUNDS = 4
 
 
 @dataclass(frozen=True)
-class Weakest:
+class SingularPair:
     """The direction that a factor finds weakest: a unit vector, and its singular value by the factor and by M."""
 
     vector: np.ndarray
-    believed: float
-    actual: float
+    of_factor: float
+    of_matrix: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,50 +43,52 @@ class Seminormal:
     M: sparse.csr_array
     scales: np.ndarray
     kind: Kind
-    root: Root
+    root: OrderedFactor
     correction: Correction | None = None
     suspects: tuple[int, ...] = ()
-    props: tuple[int, ...] = ()
+    regularised: tuple[int, ...] = ()
 
     @classmethod
     def of(
-        cls, M: sparse.csr_array, dense: np.ndarray, props: np.ndarray, analysis: Analysis, kind: Kind, backend: str,
+        cls, M: sparse.csr_array, dense: np.ndarray, regularised: np.ndarray, analysis: Analysis, kind: Kind, backend: str,
         shift: float,
     ) -> "Seminormal":  # fmt: skip
-        """Factor the rows of M, those marked `dense` by a low-rank correction. `props` is a first guess of its P."""
+        """Factor the rows of M, those marked `dense` by a low-rank correction. `regularised` is a first guess of its P."""
         scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
         M = with_data(M, M.data * scales[M.indices])
 
         def factored(S: sparse.csr_array) -> Seminormal:
             trial = max(shift, _FIRST_SHIFT[kind])
-            while (root := roots.factor(S, analysis, kind, backend, trial)) is None:
+            while (root := factorization.factor(S, analysis, kind, backend, trial)) is None:
                 if trial > 1:
                     raise ArithmeticError("the factorization of a finite, strongly damped matrix broke down")
                 trial = max(100 * trial, _LEAST_SHIFT)
-            return cls(S, scales, kind, root)
+            return cls(M=S, scales=scales, kind=kind, root=root)
 
         if not dense.any():
             return factored(M)
         S, n = M[~dense], M.shape[1]
-        props = np.union1d(props, complement(S.indices, n))
-        part = cls.propped(lambda P: factored(compact(sparse.vstack([S, P], format="csr"))), M[dense], props)
+        regularised = np.union1d(regularised, complement(S.indices, n))
+        part = cls.with_dense_rows(
+            lambda P: factored(as_csr(sparse.vstack([S, P], format="csr"))), M[dense], regularised
+        )
         return replace(part, M=M)
 
     @staticmethod
-    def propped(
-        factored: Callable[[sparse.csr_array], "Seminormal"], D: sparse.csr_array, props: np.ndarray
+    def with_dense_rows(
+        factored: Callable[[sparse.csr_array], "Seminormal"], D: sparse.csr_array, regularised: np.ndarray
     ) -> "Seminormal":
         """With the dense rows D brought in, though not into `M`. `factored` takes unit rows to add to the rest."""
-        for attempt in range(_PROP_ROUNDS):
-            part = factored(unit_rows(props, D.shape[1]))
+        for attempt in range(_REGULARISING_ROUNDS):
+            part = factored(unit_rows(regularised, D.shape[1]))
             # Whatever the kind, the correction squares the condition of the sparse part.
             limit = np.sqrt(max(part.root.shift, 3 * _NOISE) / TRUSTED)
-            if attempt == _PROP_ROUNDS - 1 or part.weakest.actual > limit:
+            if attempt == _REGULARISING_ROUNDS - 1 or part.weakest.of_matrix > limit:
                 break
-            props = np.union1d(props, part.weak_columns(limit))
-        if len(props) > 2 * D.shape[0] + 4 * _FEW:
-            return replace(part, suspects=tuple(props.tolist()))
-        return replace(part, correction=Correction.of(part.root, D, props), props=tuple(props))
+            regularised = np.union1d(regularised, part.weak_columns(limit))
+        if len(regularised) > 2 * D.shape[0] + 4 * _FEW:
+            return replace(part, suspects=tuple(regularised.tolist()))
+        return replace(part, correction=Correction.of(part.root, D, regularised), regularised=tuple(regularised))
 
     @property
     def backend(self) -> str:
@@ -108,7 +110,7 @@ class Seminormal:
         return self.root.backward(z if self.correction is None else self.correction.solve(z))
 
     @cached_property
-    def weakest(self) -> Weakest:
+    def weakest(self) -> SingularPair:
         """By inverse iteration, which stops early once no direction can be weak enough to matter."""
         n = self.M.shape[1]
         v = np.random.default_rng(0).standard_normal(n)
@@ -117,26 +119,26 @@ class Seminormal:
             w = self.solve_scaled(v)
             growth = norm(w)
             if not np.isfinite(growth) or self.suspects:
-                return Weakest(v, 0.0, 0.0)
-            believed, v = float(np.sqrt(abs(v @ (w / growth)) / growth)), w / growth
+                return SingularPair(vector=v, of_factor=0.0, of_matrix=0.0)
+            of_factor, v = float(np.sqrt(abs(v @ (w / growth)) / growth)), w / growth
             if self._share((growth * (_UNLUCKY * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED:
                 break
-        return Weakest(v, believed, norm(self.M @ v))
+        return SingularPair(vector=v, of_factor=of_factor, of_matrix=norm(self.M @ v))
 
     @cached_property
     def rate(self) -> float:
         """The share of the error that a step of refinement with this factor may leave. From 1 up it proves nothing."""
         weakest = self.weakest
-        if not weakest.believed:
+        if not weakest.of_factor:
             return np.inf
-        return max(self._share(weakest.believed), abs(1 - (weakest.actual / weakest.believed) ** 2))
+        return max(self._share(weakest.of_factor), abs(1 - (weakest.of_matrix / weakest.of_factor) ** 2))
 
     def weak_columns(self, limit: float, spare: int = 3) -> np.ndarray:
         """Unknowns that, once held, remove directions with singular values up to `limit`: the weakest, at least."""
         if self.suspects:
             return np.array(self.suspects)
         tiny = self.root.order[abs(self.root.triangle.diagonal()) <= _TINY_PIVOT * self.resolution]
-        if len(tiny) > _FEW or not self.weakest.believed:
+        if len(tiny) > _FEW or not self.weakest.of_factor:
             return tiny
         # Pivots show which columns happened to come last. The vectors show which ones hold the solution best.
         n = self.M.shape[1]

@@ -8,8 +8,8 @@ from scipy import sparse
 from ..kernels import inverse, layered, signed
 from ..kernels.doubledouble import widen
 from ..support import memory
-from ..support.precision import compact
-from ..support.threads import restrained
+from ..support.precision import as_csr
+from ..support.threads import serial_blas
 from . import builtin
 from .analysis import analyse
 from .supernodes import Fronts
@@ -42,12 +42,14 @@ class Layout:
         later = place[K.indices] >= np.repeat(place, np.diff(K.indptr))
         sources = np.flatnonzero(later)
         indptr = np.append(0, np.cumsum(later))[K.indptr]
-        analysis = analyse(compact(sparse.csr_array((sources, K.indices[sources], indptr), K.shape)), order, "builtin")
+        analysis = analyse(as_csr(sparse.csr_array((sources, K.indices[sources], indptr), K.shape)), order, "builtin")
         order, upper = analysis.order, analysis.pattern[analysis.order]
         fronts = Fronts.of(analysis.parent, analysis.counts, upper, np.flatnonzero(np.diff(signs[order])) + 1)
-        return cls(order, signs[order], fronts, upper, upper.data, analysis.flops)
+        return cls(
+            order=order, signs=signs[order], fronts=fronts, pattern=upper, sources=upper.data, flops=analysis.flops
+        )
 
-    def factor(self, entries: np.ndarray, precise: bool = False) -> "Signed":
+    def factor(self, entries: np.ndarray, precise: bool = False) -> "SignedFactor":
         """Factor the matrix with these entries, in the order of K.data. `precise` works in double-double."""
         fronts, upper = self.fronts, self.pattern
         signs, arrays = self.signs[fronts.first[:-1]], (upper.indptr, upper.indices, entries[self.sources])
@@ -56,15 +58,15 @@ class Layout:
             values = np.zeros(2 * fronts.starts[-1])
             failed = signed.factor(*fronts.layout, fronts.owner, signs, *arrays, values)
         else:
-            with restrained(self.flops):
+            with serial_blas(self.flops):
                 values, failed = builtin.signed_cholesky(arrays, 0.0, signs, fronts)
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
-        return Signed(self, values, precise)
+        return SignedFactor(layout=self, values=values, precise=precise)
 
 
 @dataclass(frozen=True, eq=False)
-class Signed:
+class SignedFactor:
     layout: Layout
     values: np.ndarray
     precise: bool
@@ -80,13 +82,13 @@ class Signed:
             layered.back_substitute(*fronts.layout, self.values, z)
             x[order] = z[0]
         else:
-            R = builtin.PanelFactor(fronts, self.values)
+            R = builtin.PanelFactor(fronts=fronts, values=self.values)
             x[order] = R.backward(signs * R.forward(g[order]))
         return x
 
     def scatter(self, count: int) -> np.ndarray:
         """Random columns whose covariance is inverse(R'R): the inverse of K, if no signs cancelled its terms."""
-        R, rng = builtin.PanelFactor(self.layout.fronts, self.values), np.random.default_rng(13)
+        R, rng = builtin.PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))
         for column in out.T:
             column[self.layout.order] = R.backward(rng.standard_normal(len(column)))
@@ -104,6 +106,6 @@ class Signed:
         sizes = rest.max() ** 2, (rest * fronts.pivots).max()
         memory.require(8.0 * (len(self.values) + sum(sizes)), "The selected inverse", "The problem has too much fill.")
         Z, signs = self.values.copy(), self.layout.signs[fronts.first[:-1]]
-        with restrained(2 * self.layout.flops):
+        with serial_blas(2 * self.layout.flops):
             inverse.invert(*fronts.layout, fronts.owner, signs, Z, np.empty(sizes[0]), np.empty(sizes[1]))
         return Z

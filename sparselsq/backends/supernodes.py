@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import fronts, symbolic
-from ..support.precision import compact
+from ..support.precision import as_csr
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,12 @@ class Fronts:
         owner = np.repeat(np.arange(len(pivots)), pivots)
         above = np.where(parent[last] < 0, -1, owner[parent[last]])
         offsets, starts = (np.concatenate([[0], np.cumsum(sizes)]) for sizes in (widths, pivots * widths))
-        by_column = compact(pattern.T)
+        by_column = as_csr(pattern.T)
         groups, rows = symbolic.group_by_leftmost(pattern.indptr, pattern.indices, len(owner))
         leftmost = np.zeros(pattern.shape[0], np.int64)
         leftmost[rows[: groups[-1]]] = np.repeat(np.arange(len(owner)), np.diff(groups))
         columns = fronts.list_columns(first, above, offsets, owner, by_column.indptr, by_column.indices, leftmost)
-        return cls(first, offsets, columns, starts, above, owner)
+        return cls(first=first, offsets=offsets, columns=columns, starts=starts, above=above, owner=owner)
 
     @property
     def layout(self) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ from ..support import memory
 _HEADROOM = 1.5  # pages that are never touched cost nothing
 
 
-class Pool:
+class UpdatableTriangle:
     """R as `kernels.givens` keeps it."""
 
     def __init__(self, R: sparse.csr_array) -> None:
@@ -27,7 +27,7 @@ class Pool:
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.starts, self.lengths, self.indices, self.values
 
-    def copy(self) -> "Pool":
+    def copy(self) -> "UpdatableTriangle":
         other = copy(self)
         for name in ("starts", "lengths", "_closed", "_work", "_path"):
             setattr(other, name, getattr(self, name).copy())
@@ -77,10 +77,10 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
-class PoolFactor:
-    """The ascending `columns` of a Pool, each times its factor. The other columns must not be coupled to them."""
+class UpdatableFactor:
+    """The ascending `columns` of a UpdatableTriangle, each times its factor. The other columns must not be coupled to them."""
 
-    pool: Pool
+    pool: UpdatableTriangle
     columns: np.ndarray
     factors: np.ndarray
     backend: str

@@ -6,16 +6,16 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from ..gallery import Example
 from ..kernels.doubledouble import widen
-from ..support.precision import cancelling_product, compact, norm, ratio, residual
+from ..support.precision import as_csr, cancelling_product, norm, ratio, residual
 
 
 def measures(problem: Example, x: np.ndarray, known: np.ndarray | None) -> dict[str, float | None]:
     """`optimality` is the gradient that no multipliers can balance, for columns of unit length, over |b|."""
-    A, B = compact(problem.A), compact(problem.B)
+    A, B = as_csr(problem.A), as_csr(problem.B)
     r, gap = residual(A, widen(x), widen(problem.b)), residual(B, widen(x), widen(problem.d))[0]
     lengths = np.hypot(sparse_norm(A, axis=0), sparse_norm(B, axis=0))
     lengths[lengths == 0] = 1
-    stacked, y = compact(sparse.vstack([A, B]).T), np.zeros((2, len(gap)))
+    stacked, y = as_csr(sparse.vstack([A, B]).T), np.zeros((2, len(gap)))
     met = np.unique(B.indices)
     normals = B[:, met].T.toarray() / lengths[met, None]
     for part in y if len(gap) else ():  # the second pass removes what rounding left of the first

@@ -56,11 +56,11 @@ def entries(path: Path) -> list[Entry]:
             with tarfile.open(path) as archive:
                 names = [member.name for member in archive if member.isfile()]
         except (OSError, EOFError, tarfile.TarError, zlib.error) as error:
-            return [Entry(path.name, path, partial(_damaged, path, str(error)), {})]
+            return [Entry(name=path.name, file=path, matrix=partial(_damaged, path, str(error)), companions={})]
         return list(_grouped({name: partial(_member, path, name) for name in sorted(names)}, path))
     beside: dict[str, Reader] = {str(file): partial(load, file) for file in sorted(path.parent.iterdir())}
     stem = match[1] if (match := _MATRIX.fullmatch(str(path))) else str(path.with_suffix(""))
-    return [Entry(path.name, path, partial(load, path), _companions(beside, stem))]
+    return [Entry(name=path.name, file=path, matrix=partial(load, path), companions=_companions(beside, stem))]
 
 
 def case(entry: Entry, seed: int, constraints: int) -> Case:
@@ -91,7 +91,7 @@ def case(entry: Entry, seed: int, constraints: int) -> Case:
     held = np.zeros(len(b), bool)
     held[np.argsort(-np.diff(A.indptr), kind="stable")[:constraints]] = True
     notes += [f"{constraints} densest rows exact"] * bool(constraints)
-    return Case(Example(A[~held], b[~held], A[held], b[held]), known, notes)
+    return Case(problem=Example(A[~held], b[~held], A[held], b[held]), known=known, notes=notes)
 
 
 def _grouped(files: dict[str, Reader], archive: Path | None) -> Iterator[Entry]:
@@ -99,7 +99,12 @@ def _grouped(files: dict[str, Reader], archive: Path | None) -> Iterator[Entry]:
     attached = {f"{stem}_{suffix}" for stem in stems.values() for suffix in _COMPANIONS}
     for name, stem in stems.items():
         if stem not in attached:
-            yield Entry(PurePosixPath(name).name, archive or Path(name), files[name], _companions(files, stem))
+            yield Entry(
+                name=PurePosixPath(name).name,
+                file=archive or Path(name),
+                matrix=files[name],
+                companions=_companions(files, stem),
+            )
 
 
 def _companions(files: dict[str, Reader], stem: str) -> dict[str, Reader]:

@@ -47,7 +47,7 @@ def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: 
     except (EOFError, psutil.NoSuchProcess):
         process.join()
         code = process.exitcode or 0
-        return Outcome("crash", message=(code < 0 and signal.strsignal(-code)) or f"exit status {code}")
+        return Outcome(status="crash", message=(code < 0 and signal.strsignal(-code)) or f"exit status {code}")
     finally:
         process.kill()
         process.join()
@@ -61,15 +61,19 @@ def _watch(process: psutil.Process, receiver: Connection, seconds: float, memory
             message = receiver.recv()
             if isinstance(message, Outcome):
                 growth = largest - (baseline or 0) if message.peak is None else message.peak
-                return message if message.status != "ok" else Outcome("ok", message.seconds, growth, message.value)
+                return (
+                    message
+                    if message.status != "ok"
+                    else Outcome(status="ok", seconds=message.seconds, peak=growth, value=message.value)
+                )
             baseline, deadline = baseline or message, time.monotonic() + seconds  # a run starts
             largest = max(largest, message)
         size = process.memory_info().rss
         largest = max(largest, size) if baseline else 0
         if size > memory:
-            return Outcome("memory", message=f"over {memory / 1e9:.3g} GB")
+            return Outcome(status="memory", message=f"over {memory / 1e9:.3g} GB")
         if time.monotonic() > deadline:
-            return Outcome("timeout", message=f"over {seconds if baseline else _STARTING:g} s")
+            return Outcome(status="timeout", message=f"over {seconds if baseline else _STARTING:g} s")
 
 
 def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
@@ -87,11 +91,11 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
             times.append(time.perf_counter() - start)
             if resettable and growth is None:
                 growth = max(0, peak() - before)
-        sender.send(Outcome("ok", min(times), growth, value() if callable(value) else value))
+        sender.send(Outcome(status="ok", seconds=min(times), peak=growth, value=value() if callable(value) else value))
     except MemoryError as error:
-        sender.send(Outcome("memory", message=str(error)))
+        sender.send(Outcome(status="memory", message=str(error)))
     except Exception as error:
-        sender.send(Outcome("error", message=f"{type(error).__name__}: {error}"))
+        sender.send(Outcome(status="error", message=f"{type(error).__name__}: {error}"))
 
 
 def _reset_peak() -> bool:

@@ -16,9 +16,9 @@ from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 from . import partition, rows, workers
-from .distributed import Spread
+from .distributed import DistributedRows
 from .rows import Block, Equations
 from .solver import BlockSolver
 
@@ -51,7 +51,7 @@ def solve_blocked(
         MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
     """
     options = Options(on_conflict=on_conflict, progress=progress)
-    with workers.opened(client) as pool, restrained():
+    with workers.opened(client) as pool, serial_blas():
         order: np.ndarray | None = None
         if A is None and b is None and sigma is None and weights is None:
             if not isinstance(blocks, Sequence) or not len(blocks):
@@ -63,21 +63,25 @@ def solve_blocked(
             options.report("partitioning")
             order, sources = _split(Block(A, b, sigma=sigma, weights=weights, equality=equality), blocks)
         options.report("loading the blocks")
-        spread = Spread(pool, sources, None if equality is None else _equations(equality))
-        solution, doubt = _solve(spread, options, order, variances)
-    return warn_if_inaccurate(first_column(solution) if spread.single and spread.count == 1 else solution, doubt)
+        distributed = DistributedRows(pool, sources, None if equality is None else _equations(equality))
+        solution, advice = _solve(distributed, options, order, variances)
+    return warn_if_inaccurate(
+        first_column(solution) if distributed.single and distributed.count == 1 else solution, advice
+    )
 
 
-def _solve(spread: Spread, options: Options, order: np.ndarray | None, variances: bool) -> tuple[BlockedSolution, str]:
-    solver, assembly, results = BlockSolver(spread, options, variances), spread.assembly, []
-    for side in range(spread.count):
-        g, exponent = spread.select(side)
+def _solve(
+    distributed: DistributedRows, options: Options, order: np.ndarray | None, variances: bool
+) -> tuple[BlockedSolution, str]:
+    solver, assembly, results = BlockSolver(distributed, options, variances), distributed.assembly, []
+    for side in range(distributed.count):
+        g, exponent = distributed.select(side)
         try:
             x, multipliers, answer = assembly.restored(solver.solve(g), exponent)
         except Conflict as conflict:
-            held = spread.apart[assembly.exact_rows]
+            held = distributed.apart[assembly.exact_rows]
             raise ConstraintNames(held if order is None else order[held]).conflict(conflict.rows) from None
-        r, squares, violation = spread.residuals(x)
+        r, squares, violation = distributed.residuals(x)
         if order is not None:
             r[order] = r.copy()
         results.append((x[0], r, multipliers, squares, violation, answer))
@@ -89,8 +93,8 @@ def _solve(spread: Spread, options: Options, order: np.ndarray | None, variances
         multipliers=np.stack(ys, axis=1),
         error_estimate=float(worst.error + EPS / 2),
         constraint_violation=max(violations),
-        rank=spread.n,
-        dof=spread.observations + len(solver.kept) - spread.n,
+        rank=distributed.n,
+        dof=distributed.observations + len(solver.kept) - distributed.n,
         sum_of_squares=np.array(sums),
         dependent_rows=np.empty(0, int),
         method="weighting",
@@ -98,7 +102,7 @@ def _solve(spread: Spread, options: Options, order: np.ndarray | None, variances
         history=worst.history,
         variances=solver.variances() if variances else None,
     )
-    return solution, worst.doubt
+    return solution, worst.advice
 
 
 def _split(whole: Block, blocks: Any) -> tuple[np.ndarray, Iterator[Block]]:

@@ -9,12 +9,12 @@ from ..errors import InputError
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import widen
 from ..model.assembly import Assembly
-from ..support.precision import cancelling_product, compact, residual, unit_rows
-from .rows import ABSENT, Equations, Outline, Rows, Sizes, load
+from ..support.precision import as_csr, cancelling_product, residual, unit_rows
+from .rows import ABSENT, BlockRows, BlockSummary, Equations, Sizes, load
 from .workers import Workers
 
 
-class Spread:
+class DistributedRows:
     """`assembly` covers the rows of A that the blocks set apart, and B. `apart` numbers the former, block after block.
 
     Attributes:
@@ -26,7 +26,7 @@ class Spread:
     def __init__(self, workers: Workers, sources: Iterable[object], equality: Equations | None) -> None:
         self.workers = workers
         loaded, handles = zip(*(workers.keep(load, source, k) for k, source in enumerate(sources)), strict=True)
-        outlines: list[Outline] = workers.fetch(list(handles))
+        outlines: list[BlockSummary] = workers.fetch(list(handles))
         self.n, self.count = n, count = _agreed(outlines, equality)
         self.single = all(outline.single for outline in outlines)
         self.columns = [outline.columns for outline in outlines]
@@ -34,22 +34,24 @@ class Spread:
         self.apart = np.concatenate([start + outline.apart for start, outline in zip(starts, outlines, strict=False)])
         self._of_A = _stacked([outline.of_A for outline in outlines], count)
         self._of_B = _stacked(([] if equality is None else [equality]) + [outline.of_B for outline in outlines], count)
-        problem = Problem(self._of_A.rows, self._of_B.rows, np.concatenate([outline.sigma for outline in outlines]))
-        exact = compact(sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr"))
+        problem = Problem(
+            A=self._of_A.rows, B=self._of_B.rows, sigma=np.concatenate([outline.sigma for outline in outlines])
+        )
+        exact = as_csr(sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr"))
         exponents = _column_exponents(outlines, exact)
         self.assembly = Assembly(problem, columns=exponents)
 
         holders = np.bincount(np.concatenate([*self.columns, exact.indices]), minlength=n)
         self._shared = [np.flatnonzero(holders[columns] > 1) for columns in self.columns]
         jobs = zip(loaded, self.columns, self._shared, strict=True)
-        self.rows, handles = zip(*(workers.keep(Rows.of, a, exponents[b], c) for a, b, c in jobs), strict=True)
+        self.rows, handles = zip(*(workers.keep(BlockRows.of, a, exponents[b], c) for a, b, c in jobs), strict=True)
         sizes: list[Sizes] = workers.fetch(list(handles))
         self.observations = sum(size.observations for size in sizes)
         self._sides = np.max([size.sides for size in sizes], axis=0)
         self.squares = np.bincount(np.concatenate(self.columns), np.concatenate([size.squares for size in sizes]), n)
         self.supports = [columns[size.support] for columns, size in zip(self.columns, sizes, strict=True)]
         dense = [size.dense @ unit_rows(columns, n) for columns, size in zip(self.columns, sizes, strict=True)]
-        self.dense = compact(sparse.vstack(dense, format="csr"))
+        self.dense = as_csr(sparse.vstack(dense, format="csr"))
         self._side, self._exponent = 0, 0
 
     def select(self, side: int) -> tuple[np.ndarray, int]:
@@ -65,23 +67,23 @@ class Spread:
         started = x[0].any()
         jobs = ((rows, x[:, mine] if started else None, self._side, self._exponent) for rows, mine in self._blocks())
         total, columns, terms = np.zeros((2, self.n)), [], [forces]
-        results = self.workers.map(Rows.gradient, jobs)
+        results = self.workers.map(BlockRows.gradient, jobs)
         for mine, shared, (first, rest) in zip(self.columns, self._shared, results, strict=True):
             total[0, mine] = first
             total[0, mine[shared]] = 0
             columns += [mine[shared]] * 2
             terms += [widen(first[shared]), rest]
         gather = sparse.hstack([transposed, unit_rows(np.concatenate(columns), self.n).T], format="csr")
-        return cancelling_product(compact(gather), np.hstack(terms), total)
+        return cancelling_product(as_csr(gather), np.hstack(terms), total)
 
     def image(self, V: np.ndarray) -> np.ndarray:
         """A few rows with the inner products of the weighted sparse rows times V."""
-        return np.vstack(self.workers.map(Rows.image, ((rows, V[mine]) for rows, mine in self._blocks())))
+        return np.vstack(self.workers.map(BlockRows.image, ((rows, V[mine]) for rows, mine in self._blocks())))
 
     def residuals(self, x: np.ndarray) -> tuple[np.ndarray, float, float]:
         """For the caller's x in double-double: b - A x, its weighted sum of squares, and the largest of |d - B x|."""
         jobs = ((rows, x[:, mine], self._side) for rows, mine in self._blocks())
-        parts, squares = zip(*self.workers.map(Rows.residual, jobs), strict=True)
+        parts, squares = zip(*self.workers.map(BlockRows.residual, jobs), strict=True)
         r, b, d = np.concatenate(parts), self._of_A.sides[:, self._side], self._of_B.sides[:, self._side]
         r[self.apart] = residual(self._of_A.rows, x, widen(np.array(b)))[0]
         gaps = residual(self._of_B.rows, widen(x[0]), widen(np.array(d)))[0]
@@ -91,7 +93,7 @@ class Spread:
         return zip(self.rows, self.columns, strict=True)
 
 
-def _agreed(outlines: list[Outline], equality: Equations | None) -> tuple[int, int]:
+def _agreed(outlines: list[BlockSummary], equality: Equations | None) -> tuple[int, int]:
     """The numbers of unknowns and of right-hand sides."""
     shapes = [(outline.shape[1], outline.of_A.sides.shape[1]) for outline in outlines]
     n, count = shapes[0]
@@ -106,10 +108,10 @@ def _agreed(outlines: list[Outline], equality: Equations | None) -> tuple[int, i
 
 def _stacked(parts: list[Equations], count: int) -> Equations:
     sides = [np.broadcast_to(part.sides, (len(part.sides), count)) for part in parts]
-    return Equations(compact(sparse.vstack([part.rows for part in parts], format="csr")), np.vstack(sides))
+    return Equations(as_csr(sparse.vstack([part.rows for part in parts], format="csr")), np.vstack(sides))
 
 
-def _column_exponents(outlines: list[Outline], exact: sparse.csr_array) -> np.ndarray:
+def _column_exponents(outlines: list[BlockSummary], exact: sparse.csr_array) -> np.ndarray:
     """Those of the largest weighted entries. An unknown that only exact rows meet takes its scale from theirs."""
     exponents = np.full(exact.shape[1], ABSENT, np.int32)
     for outline in outlines:

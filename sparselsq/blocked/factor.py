@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from . import partial_qr
-from .partial_qr import Piece
+from .partial_qr import PartialFactor
 from .partition import Node
 from .workers import Handle, Workers
 
@@ -43,12 +43,12 @@ class TreeFactor:
         for stage, part in zip(stages, parts, strict=True) if workers.concurrent else ():
             report(stage)
             workers.map(id, [(part,)])  # waits for it, and raises what it raised
-        return cls(workers, nodes, parts)
+        return cls(workers=workers, nodes=nodes, parts=parts)
 
     def forward(self, g: np.ndarray) -> np.ndarray:
         z = np.array(g)
         for level in self._levels():
-            results = self.workers.map(Piece.forward, ((part, z[node.interior]) for node, part in level))
+            results = self.workers.map(PartialFactor.forward, ((part, z[node.interior]) for node, part in level))
             for (node, _), result in zip(level, results, strict=True):
                 z[node.interior] = result[: node.count]
                 z[node.junction] += result[node.count :]
@@ -57,13 +57,13 @@ class TreeFactor:
     def backward(self, z: np.ndarray) -> np.ndarray:
         x = np.array(z)
         for level in reversed(self._levels()):
-            results = self.workers.map(Piece.backward, ((part, x[node.columns]) for node, part in level))
+            results = self.workers.map(PartialFactor.backward, ((part, x[node.columns]) for node, part in level))
             for (node, _), result in zip(level, results, strict=True):
                 x[node.interior] = result
         return x
 
     def diagonal(self) -> np.ndarray:
-        return self._by_column(self.workers.map(Piece.diagonal, ((part,) for part in self.parts)))
+        return self._by_column(self.workers.map(PartialFactor.diagonal, ((part,) for part in self.parts)))
 
     def matrix(self) -> sparse.csr_array:
         raise TypeError("a factor in blocks is never gathered")
@@ -74,7 +74,7 @@ class TreeFactor:
         results = []
         for k, node in reversed(list(enumerate(self.nodes))):
             above = handed.pop(k, (None, node.junction))
-            result, whole = self.workers.keep(Piece.inverse, self.parts[k], *above, bool(node.children))
+            result, whole = self.workers.keep(PartialFactor.inverse, self.parts[k], *above, bool(node.children))
             handed |= {child: (whole, node.places(self.nodes[child].junction)) for child in node.children}
             results.append(result)
         return self._by_column(self.workers.fetch(results[::-1]))

@@ -13,16 +13,16 @@ from ..backends.analysis import analyse_first
 from ..backends.supernodes import Fronts
 from ..kernels import fronts, inverse, lapack, multifrontal
 from ..support import memory
-from ..support.precision import EPS, compact
-from .rows import Rows
-from .workers import Weighty
+from ..support.precision import EPS, as_csr
+from .rows import BlockRows
+from .workers import SizedForDask
 
 _NOTHING = EPS**2  # takes the place of a zero pivot, so that the solves show which unknown is free
 _REMEDY = "The blocks share too many unknowns. Use blocks with shorter borders, or solve."
 
 
 @dataclass(frozen=True, eq=False)
-class Piece(Weighty):
+class PartialFactor(SizedForDask):
     """The rows of R for the first `count` columns, which it has put in `order`. Its last front is the junction's."""
 
     tree: Fronts
@@ -78,12 +78,12 @@ class Piece(Weighty):
 
 
 def reduce_block(
-    rows: Rows, scales: np.ndarray, places: np.ndarray, extra: sparse.csr_array, count: int
-) -> tuple[Piece, np.ndarray]:
+    rows: BlockRows, scales: np.ndarray, places: np.ndarray, extra: sparse.csr_array, count: int
+) -> tuple[PartialFactor, np.ndarray]:
     """The block's columns are multiplied by `scales`, and go to `places`. `extra` holds its weighted constraints."""
     M = rows.weighted()
     M = sparse.csr_array((M.data * scales[M.indices], places[M.indices], M.indptr), (M.shape[0], extra.shape[1]))
-    M = compact(sparse.vstack([extra, M], format="csr"))
+    M = as_csr(sparse.vstack([extra, M], format="csr"))
     size = M.shape[1] - count
     memory.require(40.0 * size**2, f"A block's junction of {size:,} unknowns", _REMEDY)
     analysis = analyse_first(M, count)
@@ -95,7 +95,7 @@ def reduce_block(
 
 def merge(
     left: np.ndarray, right: np.ndarray, places: tuple[np.ndarray, np.ndarray], width: int, count: int
-) -> tuple[Piece, np.ndarray]:
+) -> tuple[PartialFactor, np.ndarray]:
     """Reduce two triangles, whose columns go to ascending `places`."""
     leftmost = np.concatenate(places)
     height = len(leftmost)
@@ -112,10 +112,10 @@ def merge(
     return _piece(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(R[count:, count:])
 
 
-def _piece(tree: Fronts, values: np.ndarray, order: np.ndarray) -> Piece:
+def _piece(tree: Fronts, values: np.ndarray, order: np.ndarray) -> PartialFactor:
     pivots = tree.diagonal_places()[: len(order)]
     values[pivots[abs(values[pivots]) < _NOTHING]] = _NOTHING
-    return Piece(tree, values, order, len(order))
+    return PartialFactor(tree=tree, values=values, order=order, count=len(order))
 
 
 def _packed(R: np.ndarray) -> np.ndarray:
@@ -124,4 +124,4 @@ def _packed(R: np.ndarray) -> np.ndarray:
 
 def _dense_fronts(count: int, width: int) -> Fronts:
     parent = np.append(np.arange(1, width), -1)
-    return Fronts.of(parent, np.arange(width, 0, -1), compact(np.ones((1, width))), np.array([count]))
+    return Fronts.of(parent, np.arange(width, 0, -1), as_csr(np.ones((1, width))), np.array([count]))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..backends import dense_rows, ordering
-from ..support.precision import compact
+from ..support.precision import as_csr
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarra
     sums = np.bincount(rows.indices, np.repeat(marks, np.diff(rows.indptr)), n)
     _, chosen, vertex = np.unique(sums, return_index=True, return_inverse=True)
     order = np.argsort(chosen)
-    rows = compact(rows[:, chosen[order]])
-    parts = ordering.dissect(ordering.column_graph(rows, compact(rows.T)), count)[np.argsort(order)[vertex]]
+    rows = as_csr(rows[:, chosen[order]])
+    parts = ordering.dissect(ordering.column_graph(rows, as_csr(rows.T)), count)[np.argsort(order)[vertex]]
     lowest = np.minimum.reduceat(np.append(parts.astype(np.int32)[A.indices], np.int32(count)), A.indptr[:-1])
     return np.where(lowest < count, lowest, 0)
 
@@ -70,7 +70,14 @@ def tree(blocks: list[np.ndarray], n: int) -> list[Node]:
     nodes: list[Node] = []
     for k, (mine, children) in enumerate(zip(columns, [()] * len(blocks) + merges, strict=True)):
         level = 1 + max((nodes[child].level for child in children), default=-1)
-        nodes.append(Node(mine[np.argsort(owner[mine], kind="stable")], int((owner[mine] == k).sum()), children, level))
+        nodes.append(
+            Node(
+                columns=mine[np.argsort(owner[mine], kind="stable")],
+                count=int((owner[mine] == k).sum()),
+                children=children,
+                level=level,
+            )
+        )
     return nodes
 
 

@@ -14,8 +14,8 @@ from ..inputs.problem import Problem, right_hand_sides, validated
 from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import widen
 from ..model.assembly import Assembly
-from ..support.precision import cancelling_product, column_norms, compact, residual, scale_rows
-from .workers import Weighty
+from ..support.precision import as_csr, cancelling_product, column_norms, residual, scale_rows
+from .workers import SizedForDask
 
 ABSENT = np.iinfo(np.int32).min  # the exponent of a column or right-hand side without entries
 
@@ -39,7 +39,7 @@ class Equations:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class BlockSummary:
     """What the caller's process must know of a block.
 
     Attributes:
@@ -58,7 +58,7 @@ class Outline:
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded(Weighty):
+class Loaded(SizedForDask):
     """A has only the block's own columns, and no entries in the rows set apart. `n` counts all unknowns."""
 
     problem: Problem
@@ -86,7 +86,7 @@ def checked(block: Block) -> tuple[Problem, np.ndarray, np.ndarray, bool]:
     return problem, b, d, single
 
 
-def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, Outline]:
+def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, BlockSummary]:
     block = source() if callable(source) else source
     if not isinstance(block, Block):
         raise InputError(f"blocks[{number}] must be a Block, or a function that returns one", "blocks", number)
@@ -103,15 +103,24 @@ def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, Outl
     np.maximum.at(exponents, places, np.frexp(soft.data)[1] - np.repeat(np.frexp(deviations)[1], np.diff(soft.indptr)))
     local = replace(
         problem,
-        A=compact(sparse.csr_array((soft.data, places, soft.indptr), (A.shape[0], len(columns)))),
+        A=as_csr(sparse.csr_array((soft.data, places, soft.indptr), (A.shape[0], len(columns)))),
         B=sparse.csr_array((0, len(columns))),
         sigma=None if problem.sigma is None else np.where(deviations == 0, np.inf, deviations),
     )
-    parts = Equations(A[apart], b[apart]), Equations(problem.B, d)
-    return Loaded(local, b, A.shape[1]), Outline(A.shape, columns, exponents, apart, deviations[apart], *parts, single)
+    summary = BlockSummary(
+        shape=A.shape,
+        columns=columns,
+        exponents=exponents,
+        apart=apart,
+        sigma=deviations[apart],
+        of_A=Equations(A[apart], b[apart]),
+        of_B=Equations(problem.B, d),
+        single=single,
+    )
+    return Loaded(problem=local, b=b, n=A.shape[1]), summary
 
 
-class Rows(Weighty):
+class BlockRows(SizedForDask):
     """The soft rows of a block in the common scaling. `shared` lists its columns that other rows meet too."""
 
     def __init__(self, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> None:
@@ -122,13 +131,19 @@ class Rows(Weighty):
         self._at_shared = system.transposed[shared]
 
     @classmethod
-    def of(cls, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> tuple["Rows", Sizes]:
+    def of(cls, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> tuple["BlockRows", Sizes]:
         rows = cls(loaded, exponents, shared)
         assembly, none = rows._assembly, np.empty(0)
         sides = [assembly.right_hand_side(b, none)[1] if b[assembly.soft_rows].any() else ABSENT for b in loaded.b.T]
         M, dense = rows.weighted(), assembly.system.weighted(none)[rows._dense]
         support = np.bincount(M.indices, minlength=M.shape[1]) > 0
-        return rows, Sizes(column_norms(M) ** 2, support, dense, np.array(sides), assembly.observations)
+        return rows, Sizes(
+            squares=column_norms(M) ** 2,
+            support=support,
+            dense=dense,
+            sides=np.array(sides),
+            observations=assembly.observations,
+        )
 
     def weighted(self) -> sparse.csr_array:
         """The sparse rows, to be factored."""
@@ -142,7 +157,7 @@ class Rows(Weighty):
     def gradient(self, x: np.ndarray | None, side: int, exponent: int) -> tuple[np.ndarray, np.ndarray]:
         """A'W (b - A x), rounded. The shared columns will cancel further, so two more doubles follow for them."""
         system, g = self._assembly.system, self._assembly.right_hand_side(self._b[:, side], np.empty(0), exponent)[0]
-        forces = system.forces(g if x is None else residual(system.F, x, g))
+        forces = system.weighted_residual(g if x is None else residual(system.F, x, g))
         first = cancelling_product(system.transposed, forces)
         second = cancelling_product(self._at_shared, forces, -widen(first[self._shared]))
         third = cancelling_product(self._at_shared, forces, -np.array([first[self._shared], second]))

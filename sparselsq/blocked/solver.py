@@ -13,13 +13,13 @@ from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..methods import weighting
 from ..methods.deferred_correction import USABLE
-from ..rank.deflation import Deflated
+from ..rank.deflation import DeflatedSolver
 from ..rank.redundancy import Redundancy
-from ..rank.solver import Sifting
+from ..rank.solver import ConstraintPresolve
 from ..support.messages import TRUSTED_ERROR, listing, warn
-from ..support.precision import EPS, compact, complement, norm, residual
-from .distributed import Spread
-from .weighting import BlockDeferred
+from ..support.precision import EPS, as_csr, complement, norm, residual
+from .distributed import DistributedRows
+from .weighting import BlockedDeferredCorrection
 
 # Variances are extrapolated from two weights, which must be light, since rounding errors grow with them.
 _LIGHT, _RATIO, _HEAVIEST = 2.0**14, 8.0, 2.0**26
@@ -27,20 +27,26 @@ _RTOL = 1e-10
 _EVEN = 10  # binary orders of magnitude in the scales of the columns, which cannot change a clear rank
 
 
-class BlockSolver(Sifting):
-    def __init__(self, spread: Spread, options: Options, variances: bool) -> None:
-        self.system, self.options, self._exponents = spread.assembly.system, options, spread.assembly.column_exponents
+class BlockSolver(ConstraintPresolve):
+    def __init__(self, distributed: DistributedRows, options: Options, variances: bool) -> None:
+        self.system, self.options, self._exponents = (
+            distributed.assembly.system,
+            options,
+            distributed.assembly.column_exponents,
+        )
         if self.system.exact and len((redundancy := Redundancy(self.system, options)).dropped):
             self.redundancy = redundancy
             self._confirm(redundancy)
         system = self.system.reduced(np.empty(0, int), self.kept)
-        met = np.concatenate([*spread.columns, system.F.indices])
+        met = np.concatenate([*distributed.columns, system.F.indices])
         if len(unmet := complement(met, system.n)):
             raise _refusal(unmet)
-        route = weighting.tuned(BlockDeferred(spread, system, options, _LIGHT if variances else weighting.FIRST))
+        route = weighting.tuned(
+            BlockedDeferredCorrection(distributed, system, options, _LIGHT if variances else weighting.FIRST)
+        )
         if route.inverse.rate > USABLE:
             raise _refusal(route.inverse.weak_columns(route.inverse.resolution / USABLE))
-        assert isinstance(route, BlockDeferred)
+        assert isinstance(route, BlockedDeferredCorrection)
         self._route = route
 
     def variances(self) -> np.ndarray:
@@ -80,20 +86,20 @@ class BlockSolver(Sifting):
         """The exact rows, equilibrated on their own."""
         B = self.system.exact_rows
         B = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), self._exponents.min() - self._exponents)
-        return equilibration.scaled(B, *equilibration.balance(B))
+        return equilibration.scaled(B, *equilibration.equilibrate(B))
 
     def _are_fixed(self, unknowns: np.ndarray) -> bool:
         """Whether the exact rows alone determine the marked unknowns, so that they can balance any load on them."""
-        rows = compact(self._unweighted()[self.kept].T)
+        rows = as_csr(self._unweighted()[self.kept].T)
         met = (np.diff(rows.indptr) > 0) | unknowns
-        rows, load = compact(rows[met]), widen(unknowns[met] * np.random.default_rng(15).uniform(1, 2, met.sum()))
-        forces = Deflated(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
+        rows, load = as_csr(rows[met]), widen(unknowns[met] * np.random.default_rng(15).uniform(1, 2, met.sum()))
+        forces = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, forces, load)[0]) <= 100 * EPS
 
     def _independent(self, g: np.ndarray) -> Answer:
         self.options.report("refining")
         answer = self._route.solve(g, EPS)
-        return replace(answer, doubt="The problem is too ill-conditioned for blocks; use solve.")
+        return replace(answer, advice="The problem is too ill-conditioned for blocks; use solve.")
 
 
 def _refusal(columns: np.ndarray) -> MethodError:

@@ -6,42 +6,46 @@ import numpy as np
 from scipy import sparse
 
 from ..backends import dense_rows
-from ..backends.factorization import Root
+from ..backends.factorization import OrderedFactor
 from ..backends.seminormal import Seminormal, unit_scales
 from ..core.system import System
 from ..inputs.options import Options
-from ..methods.deferred_correction import Deferred, exact_weights
-from ..support.precision import column_norms, compact, norm, scale_rows, with_data
+from ..methods.deferred_correction import DeferredCorrection, exact_weights
+from ..support.precision import as_csr, column_norms, norm, scale_rows, with_data
 from . import partial_qr, partition
-from .distributed import Spread
+from .distributed import DistributedRows
 from .factor import TreeFactor
 from .workers import Handle
 
 
-class BlockDeferred(Deferred):
+class BlockedDeferredCorrection(DeferredCorrection):
     """`system` holds only the exact rows. The soft rows enter through the gradient."""
 
-    def __init__(self, spread: Spread, system: System, options: Options, mu: float) -> None:
-        self._spread, self.system, self.options, self.mu = spread, system, options, mu
+    def __init__(self, distributed: DistributedRows, system: System, options: Options, mu: float) -> None:
+        self._distributed, self.system, self.options, self.mu = distributed, system, options, mu
         self.method, self.backend = "weighting", "builtin"
-        self.weights = exact_weights(system, mu, np.sqrt(spread.squares + column_norms(spread.dense) ** 2))
+        self.weights = exact_weights(system, mu, np.sqrt(distributed.squares + column_norms(distributed.dense) ** 2))
         B = scale_rows(system.F, self.weights)
         dense = np.diff(B.indptr) > dense_rows.limit(system.n)
-        S, D = B[~dense], compact(sparse.vstack([spread.dense, B[dense]], format="csr"))
-        norms = np.sqrt(spread.squares + column_norms(S) ** 2)
+        S, D = B[~dense], as_csr(sparse.vstack([distributed.dense, B[dense]], format="csr"))
+        norms = np.sqrt(distributed.squares + column_norms(S) ** 2)
         self._scales = scales = unit_scales(norms, D.shape[0] > 0)
         S, D = (with_data(M, M.data * scales[M.indices]) for M in (S, D))
         if not D.shape[0]:
             self.inverse = self._factored(S)
             return
-        part = Seminormal.propped(lambda P: self._factored(sparse.vstack([S, P])), D, np.flatnonzero(norms == 0))
-        self.inverse = replace(part, M=_Stack(spread, scales, sparse.vstack([S, D], format="csr")))
+        part = Seminormal.with_dense_rows(
+            lambda P: self._factored(sparse.vstack([S, P])), D, np.flatnonzero(norms == 0)
+        )
+        self.inverse = replace(
+            part, M=_Stack(distributed=distributed, scales=scales, extra=sparse.vstack([S, D], format="csr"))
+        )
 
-    def reweighted(self, mu: float) -> "BlockDeferred":
-        return BlockDeferred(self._spread, self.system, self.options, mu)
+    def reweighted(self, mu: float) -> "BlockedDeferredCorrection":
+        return BlockedDeferredCorrection(self._distributed, self.system, self.options, mu)
 
-    def gradient(self, x: np.ndarray, forces: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
-        return self._spread.gradient(x, self.system.transposed, forces)
+    def gradient(self, x: np.ndarray, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
+        return self._distributed.gradient(x, self.system.transposed, forces)
 
     def residual_noise(self, x: np.ndarray) -> float:
         return self._noise_bound(x)
@@ -66,33 +70,38 @@ class BlockDeferred(Deferred):
 
     def _factored(self, extra: sparse.csr_array) -> Seminormal:
         """Each of the `extra` rows joins a block that has one of its unknowns."""
-        spread, n, extra = self._spread, self.system.n, compact(extra)
-        home = np.full(n, len(spread.supports), np.int32)
-        for k, columns in reversed(list(enumerate(spread.supports))):
+        distributed, n, extra = self._distributed, self.system.n, as_csr(extra)
+        home = np.full(n, len(distributed.supports), np.int32)
+        for k, columns in reversed(list(enumerate(distributed.supports))):
             home[columns] = k
-        homes = np.minimum.reduceat(np.append(home[extra.indices], len(spread.supports)), extra.indptr[:-1])
-        shares = [extra[homes % len(spread.supports) == k] for k in range(len(spread.supports))]
-        unknowns = [np.union1d(mine, share.indices) for mine, share in zip(spread.supports, shares, strict=True)]
+        homes = np.minimum.reduceat(np.append(home[extra.indices], len(distributed.supports)), extra.indptr[:-1])
+        shares = [extra[homes % len(distributed.supports) == k] for k in range(len(distributed.supports))]
+        unknowns = [np.union1d(mine, share.indices) for mine, share in zip(distributed.supports, shares, strict=True)]
         busy = [k for k, mine in enumerate(unknowns) if len(mine)]
         nodes = partition.tree([unknowns[k] for k in busy], n)
 
         def start(leaf: int) -> tuple[Handle, Handle]:
             node, k = nodes[leaf], busy[leaf]
-            mine, share = spread.columns[k], shares[k]
+            mine, share = distributed.columns[k], shares[k]
             shape = share.shape[0], len(node.columns)
             share = sparse.csr_array((share.data, node.places(share.indices), share.indptr), shape)
-            arguments = spread.rows[k], self._scales[mine], node.places(mine), share, node.count
-            return spread.workers.keep(partial_qr.reduce_block, *arguments)
+            arguments = distributed.rows[k], self._scales[mine], node.places(mine), share, node.count
+            return distributed.workers.keep(partial_qr.reduce_block, *arguments)
 
-        triangle = TreeFactor.of(spread.workers, nodes, start, self.options.report)
-        return Seminormal(_Stack(spread, self._scales, extra), self._scales, "qr", Root(triangle, np.arange(n), 0.0))
+        triangle = TreeFactor.of(distributed.workers, nodes, start, self.options.report)
+        return Seminormal(
+            M=_Stack(distributed=distributed, scales=self._scales, extra=extra),
+            scales=self._scales,
+            kind="qr",
+            root=OrderedFactor(triangle=triangle, order=np.arange(n), shift=0.0),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _Stack:
     """Stands for the blocks' scaled rows above `extra`. Its products are shorter, with the same inner products."""
 
-    spread: Spread
+    distributed: DistributedRows
     scales: np.ndarray
     extra: sparse.csr_array
 
@@ -102,5 +111,5 @@ class _Stack:
 
     def __matmul__(self, V: np.ndarray) -> np.ndarray:
         columns = V.reshape(len(V), -1)
-        image = np.vstack([self.spread.image(self.scales[:, None] * columns), self.extra @ columns])
+        image = np.vstack([self.distributed.image(self.scales[:, None] * columns), self.extra @ columns])
         return image if V.ndim == 2 else image.ravel()

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 
 Handle = Any  # stands for a kept result among a task's arguments
 
@@ -35,7 +35,7 @@ class Workers(Protocol):
         """The results of a task for each tuple of arguments."""
 
 
-class Weighty:
+class SizedForDask:
     """Tells Dask the size of its arrays, so that tasks go to it, and it does not go to them."""
 
     def __sizeof__(self) -> int:
@@ -112,7 +112,7 @@ class _Spilling:
 
 
 def _run(task: Callable[..., Any], *arguments: Any) -> Any:
-    with restrained():
+    with serial_blas():
         return task(*arguments)
 
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..kernels.doubledouble import accumulate, widen
 from ..support import memory
 from ..support.messages import listing
-from ..support.precision import EPS, compact, norm, residual
+from ..support.precision import EPS, as_csr, norm, residual
 
 _SOLVE_STEPS = 30  # each gains the digits that the condition of K leaves, so a few are usual
 _SINGULAR = 64 * EPS  # a pivot of the correlation matrix this small is rounding error
@@ -40,7 +40,7 @@ class Correlation:
                 "cov",
                 int(rows[0]),
             )
-        return cls(compact(K), factor)
+        return cls(as_csr(K), factor)
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
@@ -67,7 +67,7 @@ class Correlation:
             parts.append((np.tril(np.linalg.inv(np.linalg.cholesky(dense))).ravel(), rows, columns))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         kept = values != 0
-        return compact(sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=self.K.shape))
+        return as_csr(sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=self.K.shape))
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """The solution of K y = r, both in double-double."""

@@ -15,19 +15,19 @@ _MARGIN = 1.0  # gain in that mean for which a more elaborate candidate is prefe
 _FIT_ITERATIONS = 300
 
 
-def balance(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Exponents r and c such that A[i, j] / 2**(r[i] + c[j]) is at most 1, and near 1 in each row and column.
 
     If c is given as `columns`, only r is chosen.
     """
     exponents = np.frexp(A.data)[1]
     if columns is not None:
-        return scaling.balance(A.indptr, A.indices, exponents, columns)[0], columns
-    best = scaling.balance(A.indptr, A.indices, exponents, np.zeros(A.shape[1], np.int32))
+        return scaling.equilibrate(A.indptr, A.indices, exponents, columns)[0], columns
+    best = scaling.equilibrate(A.indptr, A.indices, exponents, np.zeros(A.shape[1], np.int32))
     for start in (_column_maxima, _logarithmic_fit):
         if best[2] >= _EVEN:
             break
-        candidate = scaling.balance(A.indptr, A.indices, exponents, start(A, exponents).astype(np.int32))
+        candidate = scaling.equilibrate(A.indptr, A.indices, exponents, start(A, exponents).astype(np.int32))
         if candidate[2] > best[2] + _MARGIN:
             best = candidate
     return best[0], best[1]

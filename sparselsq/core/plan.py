@@ -40,7 +40,7 @@ class Plan:
         analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
         if dense.any() and _FULL * analysis.entries > float(system.n) ** 2:
             return cls.of(system, options, split=False)
-        return cls(system, options, dense, analysis, whitened)
+        return cls(system=system, options=options, dense=dense, analysis=analysis, whitened=whitened)
 
     def renewed(self, system: System) -> "Plan":
         """The plan of a system with new values. If its pattern differs, the order serves so long as it stays good."""
@@ -54,11 +54,11 @@ class Plan:
             return replace(plan, options=self.options)
         return Plan.of(system, self.options)
 
-    def reduced(self, pins: np.ndarray, kept_exact: np.ndarray | None = None) -> "Plan":
+    def reduced(self, free: np.ndarray, kept_exact: np.ndarray | None = None) -> "Plan":
         """The plan of `System.reduced`."""
         kept = np.arange(self.system.exact) if kept_exact is None else kept_exact
-        dense = self.system.spliced(self.dense, len(pins), kept)
-        return replace(self, system=self.system.reduced(pins, kept), dense=dense)
+        dense = self.system.spliced(self.dense, len(free), kept)
+        return replace(self, system=self.system.reduced(free, kept), dense=dense)
 
     def unweighted(self) -> "Plan":
         """The plan of the same rows, all soft and of equal weight."""
@@ -70,10 +70,10 @@ class Plan:
         if kind == "qr" and (rows := self._row_order(M)) is not None:
             M, dense = M[rows], dense[rows]
         self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
-        props = self.anchor(~self.dense) if dense.any() else np.empty(0, int)
-        return Seminormal.of(M, dense, props, self.analysis, kind, self.options.backend, shift)
+        regularised = self.datum_column(~self.dense) if dense.any() else np.empty(0, int)
+        return Seminormal.of(M, dense, regularised, self.analysis, kind, self.options.backend, shift)
 
-    def anchor(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def datum_column(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """An unknown to hold, if the rows measure only differences. Seeing that early saves a factorization."""
         F, constant = self.system.F, 1 / np.maximum(self.system.units, 1e-300)
         if not F.nnz or (F @ constant)[rows].any():

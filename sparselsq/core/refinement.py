@@ -54,9 +54,19 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
         size = max(correction, ratio(norm(dx), norm(x)))  # unknowns that are small to the caller get their digits too
         lengths.append(norm(system.units * dx))
         violation = stopping_quantity(iteration.x)
-        history.append(Step(correction, violation, iteration.mu, _mu_p(iteration, lengths), iteration.accelerated))
+        history.append(
+            Step(
+                correction=correction,
+                constraint_residual=violation,
+                mu=iteration.mu,
+                mu_p=_mu_p(iteration, lengths),
+                accelerated=iteration.accelerated,
+            )
+        )
         if not np.isfinite(dx).all():
-            return Answer(np.zeros_like(iteration.x), np.zeros(system.exact), np.inf, tuple(history))
+            return Answer(
+                x=np.zeros_like(iteration.x), multipliers=np.zeros(system.exact), error=np.inf, history=tuple(history)
+            )
         first = first or norm(dx)
         shrinking = norm(dx) <= _SLOW * previous
         settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance / EPS)
@@ -70,9 +80,11 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
 
     x, unseen = iteration.x, iteration.unseen_error()
     if not converged and max(norm(x[0]), previous) <= _ZERO * max(norm(g[0]), first) and np.isfinite(unseen):
-        return Answer(np.zeros_like(x), iteration.multipliers(), 0.0, tuple(history))
+        return Answer(x=np.zeros_like(x), multipliers=iteration.multipliers(), error=0.0, history=tuple(history))
     error = history[-1].correction if converged else _remaining_error(history, lengths)
-    return Answer(x, iteration.multipliers(), _against_truth(error + unseen), tuple(history))
+    return Answer(
+        x=x, multipliers=iteration.multipliers(), error=_against_truth(error + unseen), history=tuple(history)
+    )
 
 
 def _remaining_error(history: list[Step], lengths: list[float]) -> float:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..kernels.doubledouble import times, widen
 from ..solution import Step
-from ..support.precision import compact, norm, ratio, scale_rows, unit_rows, with_data
+from ..support.precision import as_csr, norm, ratio, scale_rows, unit_rows, with_data
 from .correlation import Correlation
 
 _STIFF = 30  # binary orders of magnitude in root weights; the normal equations square them
@@ -42,9 +42,9 @@ class System:
         m, n = F.shape
         weights = np.ones(m) if weights is None or not m else _centred(weights)
         return cls(
-            compact(F),
-            widen(weights),
-            np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1),
+            F=as_csr(F),
+            root_weights=widen(weights),
+            units=np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1),
         )
 
     @property
@@ -61,7 +61,7 @@ class System:
 
     @cached_property
     def transposed(self) -> sparse.csr_array:
-        return compact(self.F.T)
+        return as_csr(self.F.T)
 
     @cached_property
     def exact_rows(self) -> sparse.csr_array:
@@ -88,7 +88,7 @@ class System:
         if self.correlation is None:
             return None
         S = self.correlation.whitener(self.root_weights[0])
-        return compact(sparse.block_diag([S, sparse.eye_array(self.F.shape[0] - S.shape[0])], format="csr"))
+        return as_csr(sparse.block_diag([S, sparse.eye_array(self.F.shape[0] - S.shape[0])], format="csr"))
 
     @cached_property
     def whitened_pattern(self) -> sparse.csr_array:
@@ -96,14 +96,14 @@ class System:
         if self.whitener is None:
             return self.F
         ones = [with_data(part, np.ones(part.nnz)) for part in (self.whitener, self.F)]
-        return compact(ones[0] @ ones[1])
+        return as_csr(ones[0] @ ones[1])
 
     def weighted(self, exact_weights: np.ndarray) -> sparse.csr_array:
         """The weighted and whitened rows, rounded: the matrix to factor."""
         M = scale_rows(self.F, np.concatenate([self.root_weights[0], exact_weights]))
-        return M if self.whitener is None else compact(self.whitener @ M)
+        return M if self.whitener is None else as_csr(self.whitener @ M)
 
-    def forces(self, r: np.ndarray) -> np.ndarray:
+    def weighted_residual(self, r: np.ndarray) -> np.ndarray:
         """The weight matrix times the soft part of a residual, in double-double."""
         y = times(self.root_weights, np.ascontiguousarray(r[:, : self.soft]))
         if self.correlation is not None:
@@ -123,30 +123,30 @@ class System:
         """|change| / |x| in the caller's variables."""
         return ratio(norm(self.units * change), norm(self.units * x))
 
-    def reduced(self, pins: np.ndarray, kept_exact: np.ndarray) -> "System":
-        """The system with the unknowns `pins` held at zero, and only the exact rows `kept_exact`.
+    def reduced(self, free: np.ndarray, kept_exact: np.ndarray) -> "System":
+        """The system with the unknowns `free` held at zero, and only the exact rows `kept_exact`.
 
         A pinned column is emptied and gets a soft row of its own, so that the unknowns keep their numbers.
         """
-        if not len(pins) and len(kept_exact) == self.exact:
+        if not len(free) and len(kept_exact) == self.exact:
             return self
-        free = np.ones(self.n, bool)
-        free[pins] = False
-        F = with_data(self.F, self.F.data * free[self.F.indices]).copy()
+        basic = np.ones(self.n, bool)
+        basic[free] = False
+        F = with_data(self.F, self.F.data * basic[self.F.indices]).copy()
         F.eliminate_zeros()
-        holds = unit_rows(pins, self.n)
+        holds = unit_rows(free, self.n)
         typical = np.median(self.root_weights[0]) if self.soft else 1.0
         return replace(
             self,
-            F=compact(sparse.vstack([F[: self.soft], holds, F[self.soft + kept_exact]], format="csr")),
-            root_weights=np.hstack([self.root_weights, widen(np.full(len(pins), typical))]),
+            F=as_csr(sparse.vstack([F[: self.soft], holds, F[self.soft + kept_exact]], format="csr")),
+            root_weights=np.hstack([self.root_weights, widen(np.full(len(free), typical))]),
             exact_scales=self.exact_scales[kept_exact],
-            given_order=None if self.given_order is None else self.spliced(self.given_order, len(pins), kept_exact),
+            given_order=None if self.given_order is None else self.spliced(self.given_order, len(free), kept_exact),
         )
 
-    def spliced(self, values: np.ndarray, pins: int, kept_exact: np.ndarray) -> np.ndarray:
+    def spliced(self, values: np.ndarray, free: int, kept_exact: np.ndarray) -> np.ndarray:
         """Values of the rows, along the last axis, laid out for the `reduced` system with zeros for its pins."""
-        zeros = np.zeros((*values.shape[:-1], pins), values.dtype)
+        zeros = np.zeros((*values.shape[:-1], free), values.dtype)
         parts = values[..., : self.soft], zeros, values[..., self.soft + kept_exact]
         return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
@@ -173,7 +173,7 @@ class Answer:
     error: float
     history: tuple[Step, ...] = ()
     dependent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    doubt: str = ""
+    advice: str = ""
     method: str = ""
     backend: str = ""
 

@@ -97,7 +97,7 @@ class Constraints:
             i = impossible.argmax()
             message = f"row {i} of {name!r} must lie from {lower[i]} to {upper[i]}, which no number does. Correct it"
             raise InfeasibleError(message)
-        self._groups[name] = Group(rows, lower, upper)
+        self._groups[name] = Group(rows=rows, lower=lower, upper=upper)
         return self
 
     def _select(self, name: str, dofs: ArrayLike) -> sparse.csr_array:

@@ -49,7 +49,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
         raise InputError(f"K must have shape ({size}, {size}), as the constraints are on {size} dofs", "K")
     f = validation.vector(f, "f", size, "K")
     validation.refuse_complex("fem.solve", f=f)
-    parts = [Group(sparse.csr_array((0, size)), np.empty(0), np.empty(0)), *groups.values()]
+    parts = [Group(rows=sparse.csr_array((0, size)), lower=np.empty(0), upper=np.empty(0)), *groups.values()]
     rows = sparse.vstack([part.rows for part in parts], format="csr")
     lower, upper = np.concatenate([part.lower for part in parts]), np.concatenate([part.upper for part in parts])
     ends, held = np.cumsum([len(part.lower) for part in parts]), lower == upper
@@ -93,5 +93,8 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
     z[held], z[general] = solution.multipliers, solution.inequality_multipliers
     z[bound] = solution.bound_multipliers[dofs[bound]]
     return Equilibrium(
-        solution.x, dict(zip(groups, np.split(z, ends)[1:-1], strict=True)), solution.error_estimate, groups
+        u=solution.x,
+        reactions=dict(zip(groups, np.split(z, ends)[1:-1], strict=True)),
+        error_estimate=solution.error_estimate,
+        _groups=groups,
     )

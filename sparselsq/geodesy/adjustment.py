@@ -126,7 +126,9 @@ def _groups(survey: Survey, quality: Quality, applied: np.ndarray) -> dict[str, 
         if (mine := labels == k).any():
             squares, redundancy = quality.residuals[mine] @ quality.forces[mine], quality.redundancy[mine].sum()
             component = applied[k] * squares / redundancy if redundancy >= _ESTIMABLE else np.nan
-            groups[name] = Group(int(mine.sum()), float(redundancy), float(component))
+            groups[name] = Group(
+                count=int(mine.sum()), redundancy=float(redundancy), variance_component=float(component)
+            )
     return groups
 
 
@@ -148,10 +150,16 @@ def _result(
     test, unit = None, network.angle_unit or "gon"
     if dof:
         lower, upper = (float(special.chdtri(dof, share)) / dof for share in (1 - tail, tail))
-        test = GlobalTest(network.confidence, lower, upper, lower <= squares / dof <= upper)
+        test = GlobalTest(
+            confidence=network.confidence, lower=lower, upper=upper, passed=lower <= squares / dof <= upper
+        )
     a_priori = network.a_priori or not dof
     precision = Precision(
-        survey, fit.factor, fit.equations.columns, 1.0 if a_priori else squares / dof, r.RADIANS[unit]
+        survey=survey,
+        factor=fit.factor,
+        columns=fit.equations.columns,
+        scale=1.0 if a_priori else squares / dof,
+        radians=r.RADIANS[unit],
     )
     return Adjustment(
         dof=dof,

@@ -76,12 +76,14 @@ class Survey:
 
     def leave_out(self, row: int, reason: str) -> None:
         self.used[row] = False
-        self.left_out.append(LeftOut(self.describe(row), reason, observation=int(row)))
+        self.left_out.append(LeftOut(what=self.describe(row), reason=reason, observation=int(row)))
 
     def leave_out_points(self, points: np.ndarray, part: int, reason: str) -> None:
         self.roles[points, part] = r.UNUSED
         self.xyz[points, r.AXES[part]] = np.nan
-        self.left_out += [LeftOut(f"{r.PARTS[part]} of {name}", reason, point=name) for name in self.ids[points]]
+        self.left_out += [
+            LeftOut(what=f"{r.PARTS[part]} of {name}", reason=reason, point=name) for name in self.ids[points]
+        ]
 
     def observed(self) -> np.ndarray:
         """For each point and part, the number of observations in use that depend on it."""

@@ -17,9 +17,9 @@ from ..model.assembly import Assembly
 from ..rank.redundancy import Redundancy
 from ..solution import Solution
 from ..support.messages import listing, warn
-from ..support.precision import EPS, compact, residual, scale_rows
+from ..support.precision import EPS, as_csr, residual, scale_rows
 from .exact_faces import MILD, ExactFaces
-from .outcome import Rows
+from .outcome import RowLayout
 from .pivoting import finish
 from .program import Point, Program
 from .search import NoMinimum, give_up, search
@@ -44,7 +44,7 @@ def solve(
     targets = _targets(system, g, held, options)
     lower, upper = (np.append(targets, np.ldexp(side, -sizes)) for side in (limits.lower, limits.upper))
     program = _program(system, g, lower, upper)
-    rows = Rows(assembly.exact_rows, len(d), p, program.p)
+    rows = RowLayout(exact=assembly.exact_rows, equalities=len(d), inequalities=p, bounds=program.p)
     # The exponents that take the program's multipliers to the caller's.
     to_caller = np.zeros(len(program.lower), int) + program.z_exponents + exponent + 2 * assembly.weight_exponent
     to_caller[: system.exact] -= assembly.row_exponents[system.soft :]
@@ -86,7 +86,7 @@ def solve(
         optimality=program.optimality(point, system.exact),
         **rows.fields(np.ldexp(point.z, to_caller), point.side, n),
     )
-    return solution, answer.doubt
+    return solution, answer.advice
 
 
 def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
@@ -121,7 +121,7 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
     if system.whitener is not None:
         M, target = (system.whitener[:soft, :soft] @ part for part in (M, target))
     dense, C = dense_rows.detect(M), system.exact_rows
-    H, c = normal_matrix(compact(M[~dense])), (target * ~dense) @ M
+    H, c = normal_matrix(as_csr(M[~dense])), (target * ~dense) @ M
     if k := int(dense.sum()):
         H, c = sparse.block_diag([H, sparse.eye_array(k)], format="csr"), np.pad(c, (0, k))
         C = sparse.block_array([[C, None], [M[dense], sparse.eye_array(k)]], format="csr")
@@ -129,4 +129,4 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
             np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
             for side, free in ((lower, -np.inf), (upper, np.inf))
         )
-    return replace(Program.of(compact(H), c, C, lower, upper), squares=True)
+    return replace(Program.of(as_csr(H), c, C, lower, upper), squares=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core import equilibration
-from ..support.precision import EPS, compact
+from ..support.precision import EPS, as_csr
 from .program import Program
 
 _SECONDS = 120.0
@@ -21,8 +21,8 @@ def conflicting_rows(program: Program) -> np.ndarray:
     if not len(rows):
         return rows
     # The program's scales come from its objective. They can leave entries so small that the LP solver drops them.
-    sums = compact(sparse.vstack([sparse.vstack([K[below], -K[above]]).T, limits[None]], format="csr"))
-    sums = equilibration.scaled(sums, *equilibration.balance(sums))
+    sums = as_csr(sparse.vstack([sparse.vstack([K[below], -K[above]]).T, limits[None]], format="csr"))
+    sums = equilibration.scaled(sums, *equilibration.equilibrate(sums))
     target = np.eye(1, sums.shape[0], sums.shape[0] - 1)[0]
     weights = _vertex(np.ones(len(rows)), A_eq=sums, b_eq=target)
     if len(weights):

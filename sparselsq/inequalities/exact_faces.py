@@ -13,7 +13,7 @@ from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import plus, widen
 from ..rank.solver import Solver
-from ..support.precision import EPS, cancelling_product, compact, residual, unit_rows
+from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
 from .program import FREE, Point, Program
 
 MILD = 13  # binary orders of magnitude of the weights up to which forces can be read off the residuals
@@ -21,7 +21,7 @@ MILD = 13  # binary orders of magnitude of the weights up to which forces can be
 _SLACK = 1e-24  # turns the gaps of conflicting rows into multipliers that outgrow all others
 _UNSURE = 1e-12  # of the largest force: under stiff weights, the sign of a smaller multiplier may be noise
 _RELEASES = 200
-_DOUBT = "The weights are too stiff to confirm which inequalities are active; make the heaviest rows exact."
+_ADVICE = "The weights are too stiff to confirm which inequalities are active; make the heaviest rows exact."
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +47,18 @@ class ExactFaces:
     def solve(self, guess: Point) -> Point:
         point = self._solve(guess)
         program = self._program
-        if self._system.spread <= MILD or program.pulling(point).any() or program.violated(point.x)[self._rows].any():
+        if (
+            self._system.spread <= MILD
+            or program.wrong_signs(point).any()
+            or program.violated(point.x)[self._rows].any()
+        ):
             return point
         # Heavy rows can drown a multiplier. Then the only test is to let its row go, and see where x moves.
         sizes = np.ldexp(abs(point.z), program.z_exponents)
         noise = _UNSURE * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[program.p :]).max())
         unsure = np.flatnonzero(program.limited & (point.side != FREE) & (sizes <= noise))
         if len(unsure) > _RELEASES:
-            answer = replace(point.result.answer, error=np.inf, doubt=_DOUBT)
+            answer = replace(point.result.answer, error=np.inf, advice=_ADVICE)
             return replace(point, result=replace(point.result, answer=answer))
         for row in unsure:
             freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(sizes)) != row)))
@@ -71,8 +75,8 @@ class ExactFaces:
         fixed = (side[exact:] != FREE) & (system.spread <= MILD)
         rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
         C = sparse.vstack([system.exact_rows, unit_rows(np.arange(n), n)], format="csr")[rows]
-        whole = compact(sparse.vstack([system.F[:soft], C], format="csr"))
-        F = compact(whole[:, ~fixed]) if fixed.any() else whole
+        whole = as_csr(sparse.vstack([system.F[:soft], C], format="csr"))
+        F = as_csr(whole[:, ~fixed]) if fixed.any() else whole
         face = replace(system, F=F, units=system.units[~fixed], exact_scales=np.ones(len(rows)), given_order=None)
         solver, g = Solver(face, self._options), np.hstack([self._g[:, :soft], widen(limits[rows])])
 
@@ -88,14 +92,22 @@ class ExactFaces:
         assert answer.multipliers is not None
         y, r = answer.multipliers, residual(whole, answer.x, g)
         if solver.redundancy is not None:
-            y = y + solver.redundancy.idle(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
+            y = y + solver.redundancy.redundant_part(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
         conflicts = program.violated(x)[self._rows[rows]].any() and answer.error < np.sqrt(EPS)
         y = y + conflicts * r[0, soft:] / _SLACK
-        forces, transposed = np.hstack([system.forces(r), widen(y)]), compact(whole.T)
+        forces, transposed = np.hstack([system.weighted_residual(r), widen(y)]), as_csr(whole.T)
         gradient, z = cancelling_product(transposed, forces), np.zeros(len(guess.z))
         z[self._rows[rows]], z[program.p : program.p + n][fixed] = y, -gradient[fixed]
         scale = -program.z_exponents[program.p :]
         terms = np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale)
         imbalance = np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale)
-        solved = Solved(answer, solver, np.flatnonzero(~fixed))
-        return Point(x, np.ldexp(z, -program.z_exponents), guess.side, not conflicts, solved, terms, imbalance)
+        solved = Solved(answer=answer, solver=solver, columns=np.flatnonzero(~fixed))
+        return Point(
+            x=x,
+            z=np.ldexp(z, -program.z_exponents),
+            side=guess.side,
+            settled=not conflicts,
+            result=solved,
+            forces=terms,
+            imbalance=imbalance,
+        )

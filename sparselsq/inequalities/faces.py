@@ -12,13 +12,17 @@ from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
-from ..methods.saddle_point import SaddlePoint, Setting
-from ..support.precision import EPS, cancelling_product, compact, residual
+from ..methods.saddle_point import SaddleOptions, SaddlePoint
+from ..support.precision import EPS, as_csr, cancelling_product, residual
 from .program import FREE, Point, Program
 
 NOISE = 16 * EPS  # of a Hessian with a diagonal near 1: smaller eigenvalues are rounding errors of its entries
 
-_SETTINGS = (Setting(shift=1e-13, slack=1e-12), Setting(True, shift=NOISE, slack=1e-24), Setting(True, 1, 1e-10, 1e-24))
+_SETTINGS = (
+    SaddleOptions(shift=1e-13, slack=1e-12),
+    SaddleOptions(precise=True, shift=NOISE, slack=1e-24),
+    SaddleOptions(precise=True, mu=1, shift=1e-10, slack=1e-24),
+)
 _CHEAP = 2e8  # flops up to which double-double takes no longer than setting a face up
 _SETTLED = 8 * EPS
 _STEPS = 12
@@ -70,27 +74,37 @@ class Faces:
         weak, self._level = not self._level, max(self._level, 1)
         return weak
 
-    def _solve(self, guess: Point, setting: Setting) -> Point:
+    def _solve(self, guess: Point, setting: SaddleOptions) -> Point:
         program, p = self._program, self._program.p
         limits, rows, free = program.limits(guess.side), np.flatnonzero(guess.side[:p]), guess.side[p:] == FREE
         x, z = widen(np.where(free, 0.0, limits[p:])), np.zeros(len(limits))
         H, C = program.H, program.C[rows]
-        g, pull = widen(limits[rows]), widen(program.c)
+        g, linear_term = widen(limits[rows]), widen(program.c)
         if not free.all():
-            g, pull = residual(C, x, g), np.ascontiguousarray(residual(H, x, pull)[:, free])
-            H, C = compact(H[free][:, free]), compact(C[:, free])
+            g, linear_term = residual(C, x, g), np.ascontiguousarray(residual(H, x, linear_term)[:, free])
+            H, C = as_csr(H[free][:, free]), as_csr(C[:, free])
         if not free.any():  # one idle unknown spares every later step the empty case
-            H, C, pull = compact(np.ones((1, 1))), compact(np.zeros((len(rows), 1))), np.zeros((2, 1))
-        system = System(compact(C), np.empty((2, 0)), np.ones(H.shape[0]), exact_scales=np.ones(len(rows)))
+            H, C, linear_term = as_csr(np.ones((1, 1))), as_csr(np.zeros((len(rows), 1))), np.zeros((2, 1))
+        system = System(
+            F=as_csr(C), root_weights=np.empty((2, 0)), units=np.ones(H.shape[0]), exact_scales=np.ones(len(rows))
+        )
         factor = SaddlePoint(system, self._options, [H], setting)
-        answer = factor.refinement.iterate(g, pull, (guess.x[free] if free.any() else np.zeros(1), guess.z[rows]))
+        answer = factor.refinement.iterate(
+            g, linear_term, (guess.x[free] if free.any() else np.zeros(1), guess.z[rows])
+        )
         x[:, free], z[rows] = answer.x[:, : free.sum()], answer.multipliers
         if not free.all():
             fixed = np.flatnonzero(~free)
             forces = residual(program.H[fixed], x, widen(program.c[fixed]))
-            z[p + fixed] = -cancelling_product(compact(program.C.T)[fixed], widen(z[:p]), forces)
+            z[p + fixed] = -cancelling_product(as_csr(program.C.T)[fixed], widen(z[:p]), forces)
         settled = answer.error <= _SETTLED and not program.violated(x[0])[rows].any()
-        return Point(x[0], z, guess.side, settled, Face(factor, free, rows, answer))
+        return Point(
+            x=x[0],
+            z=z,
+            side=guess.side,
+            settled=settled,
+            result=Face(factor=factor, free=free, rows=rows, answer=answer),
+        )
 
 
 def _is_narrow(program: Program) -> bool:

@@ -11,7 +11,7 @@ from .search import NoMinimum
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowLayout:
     """A program's K holds the rows `exact` of A, then B, G, any rows of our own, and the identity from `bounds` on."""
 
     exact: np.ndarray

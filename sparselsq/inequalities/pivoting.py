@@ -31,7 +31,7 @@ def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persis
     trial = point
     for _ in range(limit):
         trial = point if point.result is not None else faces.solve(point)
-        leaving, entering = program.pulling(trial), program.violated(trial.x) * (trial.side == FREE)
+        leaving, entering = program.wrong_signs(trial), program.violated(trial.x) * (trial.side == FREE)
         count = np.count_nonzero(leaving) + np.count_nonzero(entering)
         _log.debug(
             "%d rows active, %d to leave, %d to enter", abs(trial.side).sum(), leaving.sum(), abs(entering).sum()
@@ -49,7 +49,7 @@ def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persis
         elif not persist:
             break
         elif patience == 0:
-            point = program.point(best.x, best.z, best.side * ~program.pulling(best))
+            point = program.point(best.x, best.z, best.side * ~program.wrong_signs(best))
         elif leaving.any():
             point = _dual_step(program, point, trial, leaving)
         else:

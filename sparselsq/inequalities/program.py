@@ -11,12 +11,12 @@ from ..core import equilibration
 from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
 from ..solution import Optimality
-from ..support.precision import EPS, compact, residual, with_data
+from ..support.precision import EPS, as_csr, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 
 _FEASIBLE = 16 * EPS  # of a row's terms: what rounding x and the limit can leave of a row that holds
-_DUST = EPS / 64  # of the largest unknown or force: the noise of a refined solve
+_NOISE_FLOOR = EPS / 64  # of the largest unknown or force: the noise of a refined solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +61,21 @@ class Program:
         diagonal = H.diagonal()
         columns = np.frexp(diagonal)[1] // 2
         columns[diagonal <= 0] = np.median(columns[diagonal > 0]) if (diagonal > 0).any() else 0
-        C = equilibration.scaled(compact(C), np.zeros(C.shape[0], np.int32), columns)
+        C = equilibration.scaled(as_csr(C), np.zeros(C.shape[0], np.int32), columns)
         rows = np.frexp(row_maxima(C.indptr, np.arange(C.nnz, dtype=C.indices.dtype), abs(C.data)))[1]
         both = np.concatenate([rows, -columns])
         c, lower, upper = np.ldexp(c, -columns), np.ldexp(lower, -both), np.ldexp(upper, -both)
         demands = abs(np.concatenate([c, np.clip(0, lower, upper)]))
         unit = np.frexp(demands.max(initial=0.0))[1]
         return cls(
-            compact(equilibration.scaled(H, columns, columns)),
-            np.ldexp(c, -unit),
-            equilibration.scaled(C, rows, np.zeros_like(columns)),
-            np.ldexp(lower, -unit),
-            np.ldexp(upper, -unit),
-            unit - columns,
-            unit + both,
-            unit - both,
+            H=as_csr(equilibration.scaled(H, columns, columns)),
+            c=np.ldexp(c, -unit),
+            C=equilibration.scaled(C, rows, np.zeros_like(columns)),
+            lower=np.ldexp(lower, -unit),
+            upper=np.ldexp(upper, -unit),
+            x_exponents=unit - columns,
+            row_exponents=unit + both,
+            z_exponents=unit - both,
         )
 
     @property
@@ -101,7 +101,7 @@ class Program:
     def point(self, x: np.ndarray, z: np.ndarray, side: np.ndarray) -> Point:
         """A guess, made consistent: only finite limits are active, and only multipliers of the right sign stay."""
         side = np.where(self.held, LOWER, side * np.isfinite(self.limits(side))).astype(np.int8)
-        return Point(x, np.where(self.held | (side * z < 0), z, 0.0), side)
+        return Point(x=x, z=np.where(self.held | (side * z < 0), z, 0.0), side=side)
 
     def limits(self, side: np.ndarray) -> np.ndarray:
         return np.where(side == UPPER, self.upper, self.lower)
@@ -111,14 +111,14 @@ class Program:
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated beyond rounding, or FREE."""
-        values, size = self.values(x), _FEASIBLE * abs(x) + _DUST * abs(x).max(initial=0.0)
+        values, size = self.values(x), _FEASIBLE * abs(x) + _NOISE_FLOOR * abs(x).max(initial=0.0)
         slack = np.concatenate([self._sizes[1] @ size, size])
         return (values > self.upper + slack).astype(np.int8) - (values < self.lower - slack)
 
-    def pulling(self, point: Point) -> np.ndarray:
+    def wrong_signs(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers have the wrong sign: they hold x back from the inside."""
         forces, C = self._forces(point), self.C
-        noise = _DUST * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
+        noise = _NOISE_FLOOR * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
         return self.limited & (point.side * point.z > noise)
 
     def inside(self, point: Point) -> Point:

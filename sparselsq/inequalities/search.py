@@ -53,16 +53,16 @@ def search(
 
     def tried(guess: Point, method: str, persist: bool = False, limit: int = _BLOCK_PIVOTS) -> Found:
         if confirm is not None and (point := confirm(program.point(guess.x, guess.z, guess.side))) is not None:
-            return Found(point, method, True)
+            return Found(point=point, method=method, confirmed=True)
         point, done = finish(program, Faces(program, options), guess, limit, persist)
-        return Found(point if done else Point(point.x, point.z, point.side), method)
+        return Found(point=point if done else Point(x=point.x, z=point.z, side=point.side), method=method)
 
     if warm is not None and (found := tried(warm, "pivoting")).point.settled:
         return found
     if options.method == "lcp" or (auto and few):
         base = Faces(program, options).solve(program.origin())
         if base.settled and not program.violated(base.x).any():
-            return Found(base, "lcp")
+            return Found(point=base, method="lcp")
         definite = base.settled and base.result.factor.refinement.converges
         pivots = min(10 * program.limited.sum() + 10, int(_LCP_ENTRIES / len(base.x)) + 1)
         guess = lcp.guess(program, base, pivots) if definite else None
@@ -96,7 +96,7 @@ def give_up(program: Program, last: Point) -> NoReturn:
     _diagnose(program)
     sizes = abs(last.z) * (abs(last.z).max() > _RUNAWAY and program.violated(last.x)[last.side != 0].any())
     involved = sizes > _INVOLVED * sizes.max()
-    certain = not program.pulling(last).any() and diagnosis.cancels(program, last.z * involved)
+    certain = not program.wrong_signs(last).any() and diagnosis.cancels(program, last.z * involved)
     raise NoMinimum(np.flatnonzero(involved & certain), np.empty(0, int))
 
 

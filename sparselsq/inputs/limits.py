@@ -41,7 +41,7 @@ class Limits:
             place = f"row {i} of G" if i < p else f"unknown {i - p}"
             message = f"{place} must lie from {lower[i]} to {upper[i]}, which no number does. Correct its limits"
             raise InfeasibleError(message, inequality_rows=crossed[crossed < p], bounds=crossed[crossed >= p] - p)
-        return cls(G, lower, upper)
+        return cls(G=G, lower=lower, upper=upper)
 
     @property
     def binding(self) -> bool:

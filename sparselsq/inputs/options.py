@@ -36,7 +36,7 @@ STRICT_TOL = 1e-22  # takes only the noise of double-double arithmetic for depen
 _log = logging.getLogger("sparselsq")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
     """See `sparselsq.solve` for the meaning of each field."""
 

@@ -59,7 +59,9 @@ def validated(
         validation.refuse_where(np.isinf(weights), weights, "weights", "to make a row exact, use sigma=0 or equality")
     if not (isinstance(damp, Real) and 0 <= float(damp) < np.inf):
         raise InputError(f"damp must be a finite number, 0 or more, not {damp!r}", "damp")
-    return Problem(A, B, sigma, weights, None if cov is None else _covariance(cov, m), float(damp))
+    return Problem(
+        A=A, B=B, sigma=sigma, weights=weights, cov=None if cov is None else _covariance(cov, m), damp=float(damp)
+    )
 
 
 def _covariance(value: Any, m: int) -> sparse.csr_array:

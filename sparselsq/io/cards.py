@@ -64,10 +64,10 @@ class Cards:
             )
         return [
             Format(
-                int(match["repeat"] or 1),
-                int(match["width"]) + int(match["gap"] or 0),
-                0 if match["letter"] == b"I" else int(match["decimals"] or 0),
-                int(match["scale"] or match["inner_scale"] or 0),
+                repeat=int(match["repeat"] or 1),
+                width=int(match["width"]) + int(match["gap"] or 0),
+                decimals=0 if match["letter"] == b"I" else int(match["decimals"] or 0),
+                scale=int(match["scale"] or match["inner_scale"] or 0),
             )
             for match in matches
         ]

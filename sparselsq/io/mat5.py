@@ -50,7 +50,7 @@ class _Element:
                 code, size, start, following = code & 0xFFFF, code >> 16, position + 4, position + _TAG
             if start + size > min(following, len(self.data)):
                 raise ValueError("it ends within a variable")
-            yield _Element(code, self.data[start : start + size], self.order)
+            yield _Element(code=code, data=self.data[start : start + size], order=self.order)
             position = following
 
 
@@ -62,7 +62,7 @@ def variables(source: Source) -> dict[str, Stored]:
     order = {b"IM": "<", b"MI": ">"}.get(source.data[_HEADER - 2 : _HEADER])
     if order is None:
         raise ValueError("the header has no byte-order mark")
-    elements = list(_Element(0, memoryview(source.data)[_HEADER:], order).parts())
+    elements = list(_Element(code=0, data=memoryview(source.data)[_HEADER:], order=order).parts())
     named = (_array(_unpacked(source, element), 0) for element in elements)
     return {name: value for name, value in named if name}
 
@@ -76,7 +76,7 @@ def _unpacked(source: Source, element: _Element) -> _Element:
     data = unpacker.decompress(element.data, size + 2 * _TAG)  # with room for padding
     if not unpacker.eof:
         raise ValueError("a compressed variable does not end where it should")
-    return _Element(code, memoryview(data)[_TAG : _TAG + size], element.order)
+    return _Element(code=code, data=memoryview(data)[_TAG : _TAG + size], order=element.order)
 
 
 def _array(element: _Element, depth: int) -> tuple[str, Stored]:

@@ -8,7 +8,7 @@ _NONE = -(1 << 30)
 
 
 @kernel
-def balance(indptr: np.ndarray, indices: np.ndarray, exponents: np.ndarray, columns: np.ndarray) -> tuple:
+def equilibrate(indptr: np.ndarray, indices: np.ndarray, exponents: np.ndarray, columns: np.ndarray) -> tuple:
     """From the given column exponents, bring the largest entry of each row, then of each column, to about 1.
 
     Returns the row exponents, the column exponents, and the mean exponent of the scaled entries.

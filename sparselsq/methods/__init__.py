@@ -17,9 +17,9 @@ class Route(Protocol):
     def trusted(self) -> bool:
         """Whether the factorization is expected to give a full answer."""
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         """The answer for a double-double right-hand side, refined to `tolerance` where the method refines.
 
-        A double-double `pull` c subtracts c'x from half the sum of squares: it is added to A'W b. Where a method
+        A double-double `linear_term` c subtracts c'x from half the sum of squares: it is added to A'W b. Where a method
         cannot apply it, the answer's error is infinite.
         """

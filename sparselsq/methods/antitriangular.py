@@ -50,7 +50,7 @@ class Form:
         W, Z, X, Y, C = (np.array(block, order="C") for block in blocks)
         tau = np.empty(k)
         kernels.sweep(W, Z, X, Y, C, tau)
-        return cls(W + np.tril(W, -1).T, Z, X, Y, (C, tau))
+        return cls(W=W + np.tril(W, -1).T, Z=Z, X=X, Y=Y, reflections=(C, tau))
 
     def rotate(self, positive: np.ndarray, negative: np.ndarray, x: np.ndarray) -> Triple:
         """A vector in the coordinates of the form."""

@@ -23,7 +23,7 @@ from .deferred_correction import exact_weights, in_range
 
 _Q = int(np.ceil(-np.log10(EPS) / 2))
 _OMEGA, _LAMBDA = 10.0**-_Q, 10.0**_Q
-_DOUBT = "The problem is too ill-conditioned for method='augmented'; try 'weighting' or 'layered'."
+_ADVICE = "The problem is too ill-conditioned for method='augmented'; try 'weighting' or 'layered'."
 
 
 class Augmented:
@@ -49,15 +49,17 @@ class Augmented:
         except MemoryError as error:
             raise MemoryLimitError("SuperLU ran out of memory; method='weighting' needs less") from error
         except RuntimeError as error:
-            raise MethodError(_DOUBT) from error
-        self._refinement = Corrections(system, plan.options, self._correct)
+            raise MethodError(_ADVICE) from error
+        self._refinement = Corrections(system=system, options=plan.options, correct=self._correct)
 
     @property
     def trusted(self) -> bool:
         return self._refinement.converges
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
-        return self._refinement.solve(g, tolerance, pull, self._solve(g[0], np.zeros(len(self._scales))), _DOUBT)
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+        return self._refinement.solve(
+            g, tolerance, linear_term, self._solve(g[0], np.zeros(len(self._scales))), _ADVICE
+        )
 
     def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._solve(np.concatenate([np.zeros(self._soft), gap]), gradient)

@@ -14,7 +14,7 @@ from ..support.precision import EPS
 from . import Route, cholesky, classical, weighting
 from .augmented import Augmented
 from .cod import Cod
-from .deferred_correction import USABLE, Deferred, in_range
+from .deferred_correction import USABLE, DeferredCorrection, in_range
 from .layered import Layered
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
@@ -26,7 +26,7 @@ _DENSE_LIMIT = 3000  # unknowns up to which a dense factor is a cheap cure when 
 _log = logging.getLogger("sparselsq")
 
 
-def opening(plan: Plan) -> Deferred | None:
+def first_factorization(plan: Plan) -> DeferredCorrection | None:
     """The first factorization, if the method starts with one that can also show that the rank is full."""
     system, options = plan.system, plan.options
     if options.method not in ("auto", "weighting", "cholesky") or not plan.whitened:
@@ -38,23 +38,29 @@ def opening(plan: Plan) -> Deferred | None:
     return cholesky.factor(plan)
 
 
-class Cascade:
+class FullRankSolver:
     """Solves a system of full rank whose exact rows are independent. `first` is its factorization, if there is one."""
 
-    def __init__(self, plan: Plan, first: Deferred | None = None) -> None:
+    def __init__(self, plan: Plan, first: DeferredCorrection | None = None) -> None:
         self.plan = plan
         self._routes = _routes(plan, first)
         self._lock = threading.Lock()
         self.route = next(self._routes)
 
-    def solve(self, g: np.ndarray, tolerance: float = EPS, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
         if not self.plan.system.n:
-            return Answer(np.zeros((2, 0)), np.zeros(0), 0.0, method=self.route.method, backend=self.route.backend)
+            return Answer(
+                x=np.zeros((2, 0)),
+                multipliers=np.zeros(0),
+                error=0.0,
+                method=self.route.method,
+                backend=self.route.backend,
+            )
         best = None
         while True:
             route = self.route
             self.plan.options.report("refining" if route.method != "layered" else "solving")
-            answer = replace(route.solve(g, tolerance, pull), method=route.method, backend=route.backend)
+            answer = replace(route.solve(g, tolerance, linear_term), method=route.method, backend=route.backend)
             best = answer if best is None or answer.error < best.error else best
             if best.error <= max(_GOOD, tolerance) or not self._advance(route):
                 return best
@@ -69,7 +75,7 @@ class Cascade:
             return self.route is not failed
 
 
-def _routes(plan: Plan, first: Deferred | None) -> Iterator[Route]:
+def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
     method = plan.options.method
     if method in _DIRECT:
         yield _DIRECT[method](plan)
@@ -79,7 +85,7 @@ def _routes(plan: Plan, first: Deferred | None) -> Iterator[Route]:
             yield augmented
         yield Layered(plan)
         return
-    first = first or opening(plan)
+    first = first or first_factorization(plan)
     if method != "auto" or _asks_for_weighting(plan):
         assert first is not None
         yield weighting.tuned(first) if first.method == "weighting" else first
@@ -97,7 +103,7 @@ def _routes(plan: Plan, first: Deferred | None) -> Iterator[Route]:
         first = weighting.tuned(first)
         if first.inverse.rate > USABLE and plan.dense.any() and plan.system.n <= _DENSE_LIMIT:
             first = weighting.tuned(weighting.first(Plan.of(plan.system, plan.options, split=False)))
-        if first.inverse.rate <= USABLE and first.slowest > 0:
+        if first.inverse.rate <= USABLE and first.least_contraction > 0:
             yield first
     first = None
     yield Layered(plan)

@@ -5,10 +5,10 @@ This is the cheapest method. It serves while the condition of the weighted stack
 """
 
 from ..core.plan import Plan
-from .deferred_correction import Deferred
+from .deferred_correction import DeferredCorrection
 
 _MU = 2.0**9  # the normal equations square the weight: this leaves about as many digits to a step as to the factor
 
 
-def factor(plan: Plan) -> Deferred:
-    return Deferred(plan, "cholesky", _MU)
+def factor(plan: Plan) -> DeferredCorrection:
+    return DeferredCorrection(plan, "cholesky", _MU)

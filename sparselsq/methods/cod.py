@@ -28,7 +28,7 @@ from ..support.threads import both
 from .corrections import Corrections
 from .deferred_correction import in_range
 from .dense import divide
-from .unweighted_rows import Rows
+from .unweighted_rows import UnweightedRows
 
 _STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
 _POOL, _NEARLY = 48, 0.8  # rows that compete at once, and the share of the best that a pivot must reach
@@ -49,11 +49,11 @@ class Cod:
             raise MethodError("the weights span too wide a range for method='cod'; use method='layered'")
         plan.options.report("factoring by complete orthogonal decomposition")
         tolerance = DEPENDENCE_TOL if plan.options.dependence_tol is None else plan.options.dependence_tol
-        F = Rows.of(system, np.zeros((2, m))).dense()[:, :n]
+        F = UnweightedRows.of(system, np.zeros((2, m))).dense()[:, :n]
         w = system.root_weights[0]
         self._pivots = _choose_pivots(F, w, tolerance)
         self._first = _Decomposition.of(F, w, self._pivots, tolerance)
-        self._refinement = Corrections(system, plan.options, self._first.correct)
+        self._refinement = Corrections(system=system, options=plan.options, correct=self._first.correct)
         self._second = None
         if system.spread > _MILD or not self._refinement.converges:
             # Each row is disturbed by as much as was dropped from it, and then loses the same entries.
@@ -61,17 +61,21 @@ class Cod:
             noise = 1 + sizes * np.random.default_rng(6).integers(-1, 2, F.shape)
             self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance, self._first.lengths)
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
-        b = Rows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
+        b = UnweightedRows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
         x = self._first.solve(b)
         if self._second is None:
-            answer = self._refinement.solve(g, tolerance, pull, (x, np.zeros(system.exact)))
-        elif np.isfinite(x).all() and pull is None and self._first.clear:
+            answer = self._refinement.solve(g, tolerance, linear_term, (x, np.zeros(system.exact)))
+        elif np.isfinite(x).all() and linear_term is None and self._first.clear:
             error = _CHANCE * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
-            answer = Answer(widen(x), None, error if error < 0.5 else np.inf, doubt="Try method='layered'.")
+            answer = Answer(
+                x=widen(x), multipliers=None, error=error if error < 0.5 else np.inf, advice="Try method='layered'."
+            )
         else:
-            answer = Answer(np.zeros((2, system.n)), None, np.inf, doubt="Try a smaller dependence_tol.")
+            answer = Answer(
+                x=np.zeros((2, system.n)), multipliers=None, error=np.inf, advice="Try a smaller dependence_tol."
+            )
         return replace(answer, dependent=complement(self._pivots, len(b)))
 
 
@@ -172,7 +176,19 @@ class _Decomposition:
         L *= weights[soft, None]
         reflectors, U = _householder(L[:, p:])
         clear = _GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
-        return cls(Q, pivots[:p], soft, weights[soft], R.T[:p, :p], L[:, :p], reflectors, U, lengths, dropped, clear)
+        return cls(
+            Q=Q,
+            exact=pivots[:p],
+            soft=soft,
+            weights=weights[soft],
+            E=R.T[:p, :p],
+            C=L[:, :p],
+            reflectors=reflectors,
+            U=U,
+            lengths=lengths,
+            dropped=dropped,
+            clear=clear,
+        )
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         fixed = divide(self.E, b[self.exact], lower=True)

@@ -27,11 +27,11 @@ _PROBE_STEPS = 10
 _SAFE_SPREAD = 26  # binary orders of magnitude of the root weights whose squares double-double has to spare
 
 
-def under_weights(system: System, answer: Answer, doubt: str) -> Answer:
+def with_weight_error(system: System, answer: Answer, advice: str) -> Answer:
     """Even in double-double, the rounding of heavy rows' forces can outweigh the light rows. No step shows that."""
     if system.spread <= _SAFE_SPREAD:
         return answer
-    return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(system.spread, 100), doubt=doubt)
+    return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(system.spread, 100), advice=advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +67,31 @@ class Corrections:
             sizes.append(norm(probe.x[0]))
         return max(ratio(sizes[1], sizes[0]), ratio(sizes[2], sizes[1]))
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None, start: Pair, doubt: str = "") -> Answer:
+    def solve(
+        self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None, start: Pair, advice: str = ""
+    ) -> Answer:
         """Refine the method's direct solution `start`, a pair of x and y that ignores the pull."""
         system, options = self.system, self.options
-        if pull is not None:
-            dx, dy = self.correct(pull[0], np.zeros(system.exact))
+        if linear_term is not None:
+            dx, dy = self.correct(linear_term[0], np.zeros(system.exact))
             start = start[0] + dx, start[1] + dy
         if not self.converges:
-            return Answer(widen(start[0]), start[1], np.inf, doubt=doubt)
-        answer = refine(system, g, _Iteration(self, g, pull, start), options.max_iterations, tolerance)
+            return Answer(x=widen(start[0]), multipliers=start[1], error=np.inf, advice=advice)
+        answer = refine(system, g, _Iteration(self, g, linear_term, start), options.max_iterations, tolerance)
         if options.refine:
-            return replace(answer, doubt=doubt)
+            return replace(answer, advice=advice)
         error = system.relative(start[0] - answer.x[0], answer.x[0]) + answer.error
-        return Answer(widen(start[0]), start[1], error, answer.history[:1], doubt="Refinement is turned off.")
+        return Answer(
+            x=widen(start[0]),
+            multipliers=start[1],
+            error=error,
+            history=answer.history[:1],
+            advice="Refinement is turned off.",
+        )
 
-    def iterate(self, g: np.ndarray, pull: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
+    def iterate(self, g: np.ndarray, linear_term: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
         """Refine a guess. The answer's error means something only if the steps are known to converge."""
-        iteration = _Iteration(self, g, pull, None)
+        iteration = _Iteration(self, g, linear_term, None)
         iteration.x, iteration.y = widen(guess[0]), widen(guess[1])
         return refine(self.system, g, iteration, self.options.max_iterations, tolerance)
 
@@ -98,19 +106,21 @@ class _Iteration:
     mu: float | None = None
     accelerated = False
 
-    def __init__(self, method: Corrections, g: np.ndarray, pull: np.ndarray | None, start: Pair | None) -> None:
-        self._method, self._g, self._pull, self._start = method, g, pull, start
+    def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
+        self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
         self.x, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
 
     def step(self) -> np.ndarray:
-        system, pull = self._method.system, self._pull
+        system, linear_term = self._method.system, self._linear_term
         if self._start is not None:
             (dx, dy), self._start = self._start, None
         else:
             r = residual(system.F, self.x, self._g)
             for P in self._method.curvature:
-                pull = residual(P, self.x, np.zeros_like(self.x) if pull is None else pull)
-            gradient = cancelling_product(system.transposed, np.hstack([system.forces(r), self.y]), pull)
+                linear_term = residual(P, self.x, np.zeros_like(self.x) if linear_term is None else linear_term)
+            gradient = cancelling_product(
+                system.transposed, np.hstack([system.weighted_residual(r), self.y]), linear_term
+            )
             dx, dy = self._method.correct(gradient, r[0, system.soft :])
         accumulate(self.x, np.ascontiguousarray(dx))
         accumulate(self.y, np.ascontiguousarray(dy))

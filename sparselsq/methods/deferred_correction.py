@@ -49,7 +49,7 @@ def in_range(system: System) -> bool:
     return system.spread <= _WIDEST_SPREAD
 
 
-class Deferred:
+class DeferredCorrection:
     """The factored stack. `mu` is relative to the soft rows, unless the options fix it in the caller's scaling."""
 
     def __init__(
@@ -72,10 +72,10 @@ class Deferred:
 
     @property
     def trusted(self) -> bool:
-        return self.inverse.rate <= TRUSTED and self.tight
+        return self.inverse.rate <= TRUSTED and self.contracts_quickly
 
     @cached_property
-    def tight(self) -> bool:
+    def contracts_quickly(self) -> bool:
         """Whether plain steps converge quickly for every combination of the exact rows, which proves them independent.
 
         A slack combination moves so slowly that small steps would pass for convergence. A random probe finds it.
@@ -91,9 +91,9 @@ class Deferred:
         return norm(v) <= _PROBE_GONE
 
     @cached_property
-    def slowest(self) -> float:
+    def least_contraction(self) -> float:
         """A lower estimate of the share of the error that a plain step removes; 0 if even that cannot be found."""
-        if self.tight:
+        if self.contracts_quickly:
             return 1.0
         v = self._probe()
         solution = self.solve_schur(v)
@@ -105,31 +105,35 @@ class Deferred:
         operator = LinearOperator((len(r), len(r)), self._schur, dtype=float)
         return size * cg(operator, r / size, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system, options = self.system, self.options
-        if self.inverse.rate <= USABLE and not self.tight:
-            tolerance = max(tolerance * self.slowest, EPS**2)
-        answer = refine(system, g, _Iteration(self, g, pull), options.max_iterations, tolerance)
+        if self.inverse.rate <= USABLE and not self.contracts_quickly:
+            tolerance = max(tolerance * self.least_contraction, EPS**2)
+        answer = refine(system, g, _Iteration(self, g, linear_term), options.max_iterations, tolerance)
         if self.inverse.rate > USABLE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
-            doubt = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
-            answer = replace(answer, doubt=doubt)
+            advice = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
+            answer = replace(answer, advice=advice)
         if options.refine:
             return answer
-        held = _Iteration(self, g, pull, hold_multipliers=True)
+        held = _Iteration(self, g, linear_term, hold_multipliers=True)
         plain = refine(system, g, held, options.max_iterations, tolerance)
         error = system.relative(plain.x[0] - answer.x[0], answer.x[0]) + answer.error
         return Answer(
-            plain.x, self.weights**2 * held.gap()[0], error, plain.history[:1], doubt="Refinement is turned off."
+            x=plain.x,
+            multipliers=self.weights**2 * held.gap()[0],
+            error=error,
+            history=plain.history[:1],
+            advice="Refinement is turned off.",
         )
 
-    def reweighted(self, mu: float) -> "Deferred":
+    def reweighted(self, mu: float) -> "DeferredCorrection":
         """The QR factorization for another weight."""
-        return Deferred(self.plan, "qr", mu)
+        return DeferredCorrection(self.plan, "qr", mu)
 
-    def gradient(self, x: np.ndarray, forces: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
+    def gradient(self, x: np.ndarray, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
         """What the forces of the system's rows leave unbalanced at x."""
-        return cancelling_product(self.system.transposed, forces, pull)
+        return cancelling_product(self.system.transposed, forces, linear_term)
 
     def residual_noise(self, x: np.ndarray) -> float:
         """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
@@ -142,7 +146,7 @@ class Deferred:
 
     def _noise_bound(self, x: np.ndarray) -> float:
         units, inverse = self.system.units, self.inverse
-        size = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.believed) * (units * inverse.scales).max()
+        size = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.of_factor) * (units * inverse.scales).max()
         return ratio(size, norm(units * x))
 
     def _probe(self) -> np.ndarray:
@@ -155,10 +159,14 @@ class Deferred:
 
 class _Iteration:
     def __init__(
-        self, factored: Deferred, g: np.ndarray, pull: np.ndarray | None, hold_multipliers: bool = False
+        self,
+        factored: DeferredCorrection,
+        g: np.ndarray,
+        linear_term: np.ndarray | None,
+        hold_multipliers: bool = False,
     ) -> None:
         self._factored, self._system, self._hold = factored, factored.system, hold_multipliers
-        self._g, self._pull = g, pull
+        self._g, self._linear_term = g, linear_term
         self._squares = factored.weights**2
         self._y = np.zeros((2, self._system.exact))
         self._last = np.inf
@@ -171,7 +179,7 @@ class _Iteration:
         # Björck's correction: solve again for what the semi-normal equations have left. Even a negligible step along
         # a heavy row has a gradient whose rounding hides errors in weak directions, epsilon kappa^2 times as large.
         inverse = self._factored.inverse
-        if self._factored.method == "weighting" and norm(dx) > min(EPS, inverse.weakest.believed**2) * norm(self.x[0]):
+        if self._factored.method == "weighting" and norm(dx) > min(EPS, inverse.weakest.of_factor**2) * norm(self.x[0]):
             second = self._minimise()  # if it only undoes the first, what it leaves is the better measure of the error
             dx = max(dx + second, min(inverse.rate, 1.0) * second, key=norm)
         if self.mu is not None:
@@ -187,7 +195,7 @@ class _Iteration:
     def accelerate(self) -> bool:
         """Conjugate gradients on the multipliers cure a weight that is too small."""
         factored = self._factored
-        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE or factored.tight:
+        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE or factored.contracts_quickly:
             return False
         self.accelerated = True
         return True
@@ -199,7 +207,9 @@ class _Iteration:
         factored = self._factored
         if factored.inverse.rate > USABLE:
             return np.inf
-        hidden = 0.0 if self._hold or factored.tight else ratio(self._last + EPS**2, factored.slowest)
+        hidden = (
+            0.0 if self._hold or factored.contracts_quickly else ratio(self._last + EPS**2, factored.least_contraction)
+        )
         return hidden + factored.residual_noise(self.x[0])
 
     def gap(self) -> np.ndarray:
@@ -209,9 +219,9 @@ class _Iteration:
         """A step towards the x that belongs to the present multipliers."""
         system = self._system
         r = residual(system.F, self.x, self._g) if self.x[0].any() else self._g
-        y = system.forces(r)
+        y = system.weighted_residual(r)
         if system.exact:
             y = np.hstack([y, plus(self._y, self._squares * r[:, system.soft :])])
-        dx = self._factored.inverse.solve(self._factored.gradient(self.x, y, self._pull))
+        dx = self._factored.inverse.solve(self._factored.gradient(self.x, y, self._linear_term))
         accumulate(self.x, dx)
         return dx

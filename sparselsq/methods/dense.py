@@ -47,14 +47,14 @@ class DenseRoute:
         B *= self._scales
         self._weights = np.ldexp(1.0, -np.frexp(np.linalg.norm(B, axis=1))[1])
         self._decomposition = decompose(A, self._weights[:, None] * B)
-        self._refinement = Corrections(system, options, self._correct)
+        self._refinement = Corrections(system=system, options=options, correct=self._correct)
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
         b = g[0] * np.append(system.root_weights[0], np.ones(system.exact))
         b, d = np.split(b if system.whitener is None else system.whitener @ b, [system.soft])
-        doubt = f"The problem is too ill-conditioned or too stiff for method={self.method!r}; try 'auto'."
-        return self._refinement.solve(g, tolerance, pull, self._solve(b, d, np.zeros(system.n)), doubt)
+        advice = f"The problem is too ill-conditioned or too stiff for method={self.method!r}; try 'auto'."
+        return self._refinement.solve(g, tolerance, linear_term, self._solve(b, d, np.zeros(system.n)), advice)
 
     def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> Pair:
         return self._solve(np.zeros(self._system.soft), gap, gradient)

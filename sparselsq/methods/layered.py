@@ -24,16 +24,16 @@ from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
 from ..support import memory
-from ..support.precision import EPS, compact, complement, norm, ratio
+from ..support.precision import EPS, as_csr, complement, norm, ratio
 from ..support.threads import both
-from .unweighted_rows import Rows
+from .unweighted_rows import UnweightedRows
 
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
 _FACTORS = (1.0, 0.7, 0.9)  # on all rows, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # below any rounding of the data
 _AGREED = 1e-8
 _LINK = 24  # entries of a dense row that go into one link of its chain
-_DOUBT = (
+_ADVICE = (
     "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
 )
 
@@ -53,17 +53,17 @@ class Triangle:
     sources: np.ndarray
     factor: float  # on all rows
 
-    def solve(self, pull: np.ndarray | None) -> np.ndarray:
+    def solve(self, linear_term: np.ndarray | None) -> np.ndarray:
         x = self.sides.copy()
-        if pull is not None:
-            x = plus(x, times(self.inverse_scales, self.whitened(pull)))
+        if linear_term is not None:
+            x = plus(x, times(self.inverse_scales, self.whitened(linear_term)))
         layered.back_substitute(*self.fronts.layout, self.R, x)
         return np.ascontiguousarray(x[:, self.place])
 
-    def whitened(self, pull: np.ndarray) -> np.ndarray:
+    def whitened(self, linear_term: np.ndarray) -> np.ndarray:
         """The z with z'z = pull' C pull, for the cofactor matrix C."""
         z = np.zeros_like(self.sides)
-        z[:, self.place] = pull
+        z[:, self.place] = linear_term
         layered.forward_substitute(*self.fronts.layout, self.R, z)
         return times(self.inverse_scales, z)
 
@@ -84,17 +84,17 @@ class Layered:
             if extra is not None:
                 wider = sparse.csr_array((extra.data, extra.indices, extra.indptr), (extra.shape[0], pattern.shape[1]))
                 pattern = sparse.vstack([pattern, wider], format="csr")
-            self._analysis = analyse(compact(pattern), "auto", plan.options.backend, QR_EFFORT)
+            self._analysis = analyse(as_csr(pattern), "auto", plan.options.backend, QR_EFFORT)
         entries = self._analysis.entries
         memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
 
-    def solve(self, g: np.ndarray, tolerance: float, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system, options = self._plan.system, self._plan.options
         options.report("factoring layer by layer")
         given = options.dependence_tol
         tolerances = (DEPENDENCE_TOL, STRICT_TOL) if given is None else (given, given)
         work = self._analysis.fronts.starts[-1] * 10
-        run = partial(self._run, g, pull)
+        run = partial(self._run, g, linear_term)
         lenient, strict = both(lambda: run(0, tolerances[0]), lambda: run(1, tolerances[1]), work)
 
         def distance(one: Answer, other: Answer) -> float:
@@ -109,7 +109,7 @@ class Layered:
         if error <= _AGREED:  # the lenient run has dropped small entries that were real
             return replace(strict, error=min(error, repeated))
         if repeated <= _AGREED:  # the answer hangs on the last bits of the data
-            return replace(lenient, error=error, doubt=_DOUBT)
+            return replace(lenient, error=error, advice=_ADVICE)
         # The strict run has taken its own noise for data.
         return replace(lenient, error=min(error, distance(lenient, run(2, _MIDDLE_TOL))))
 
@@ -138,14 +138,22 @@ class Layered:
                 R, sides, scales, noises, sources, front, stack, tallest,
             )  # fmt: skip
         inverse_scales = times(widen(1 / scales), widen(np.full(n, _FACTORS[variant])))
-        return Triangle(fronts, R, inverse_scales, sides, place[: self._plan.system.n], sources, _FACTORS[variant])
+        return Triangle(
+            fronts=fronts,
+            R=R,
+            inverse_scales=inverse_scales,
+            sides=sides,
+            place=place[: self._plan.system.n],
+            sources=sources,
+            factor=_FACTORS[variant],
+        )
 
-    def _run(self, g: np.ndarray, pull: np.ndarray | None, variant: int, tolerance: float) -> Answer:
+    def _run(self, g: np.ndarray, linear_term: np.ndarray | None, variant: int, tolerance: float) -> Answer:
         triangle = self.triangle(g, variant, tolerance)
-        x = triangle.solve(pull)
+        x = triangle.solve(linear_term)
         if not np.isfinite(x).all():  # a column without a pivot
-            return Answer(np.zeros_like(x), None, np.inf)
-        return Answer(x, None, 0.0, dependent=complement(triangle.sources, g.shape[1]))
+            return Answer(x=np.zeros_like(x), multipliers=None, error=np.inf)
+        return Answer(x=x, multipliers=None, error=0.0, dependent=complement(triangle.sources, g.shape[1]))
 
     def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
@@ -157,8 +165,8 @@ class Layered:
         front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
         return front, np.empty(multifrontal.stack_size(fronts.above, rest * (rest + 6))), int(heights.max())
 
-    def _rows(self, g: np.ndarray, jitter: int) -> Rows:
-        rows = Rows.of(self._plan.system, g, jitter)
+    def _rows(self, g: np.ndarray, jitter: int) -> UnweightedRows:
+        rows = UnweightedRows.of(self._plan.system, g, jitter)
         dense = self._plan.dense
         return _chained(rows, dense, self._plan.analysis.order) if dense.any() else rows
 
@@ -174,7 +182,7 @@ def _layers(weights: np.ndarray, width: float) -> np.ndarray:
     return np.ldexp(1.0, ascending[np.searchsorted(ascending, exponents)])
 
 
-def _chained(rows: Rows, dense: np.ndarray, order: np.ndarray) -> Rows:
+def _chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> UnweightedRows:
     """Each dense row as a chain of short exact rows, whose new unknowns are its partial sums in the given order."""
     entries, (m, n) = rows.pattern.tocoo(), (rows.pattern.shape[0], len(order))
     place = np.append(np.argsort(order), n)
@@ -193,4 +201,6 @@ def _chained(rows: Rows, dense: np.ndarray, order: np.ndarray) -> Rows:
     by_row = np.argsort(row, kind="stable")
     indptr = np.searchsorted(row[by_row], np.arange(m + count + 1))
     pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count + 1))
-    return Rows(compact(pattern), np.append(rows.low, np.zeros(2 * count))[by_row], rows.root_weights)
+    return UnweightedRows(
+        pattern=as_csr(pattern), low=np.append(rows.low, np.zeros(2 * count))[by_row], root_weights=rows.root_weights
+    )

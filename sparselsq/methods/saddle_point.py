@@ -13,18 +13,18 @@ from scipy import sparse
 from ..backends import dense_rows
 from ..backends.analysis import Analysis, analyse
 from ..backends.factorization import normal_matrix
-from ..backends.saddle import Dense, Saddle, gram
+from ..backends.saddle import DenseRows, Saddle, gram
 from ..core.system import System
 from ..inputs.options import Options
 from ..kernels.doubledouble import times
-from ..support.precision import column_norms, compact, scale_rows, with_data
+from ..support.precision import as_csr, column_norms, scale_rows, with_data
 from .corrections import Corrections
 
-Known = tuple[np.ndarray, Analysis]  # which rows are dense, and the analysis of the others
+RowAnalysis = tuple[np.ndarray, Analysis]  # which rows are dense, and the analysis of the others
 
 
 @dataclass(frozen=True)
-class Setting:
+class SaddleOptions:
     """How to factor. The shifts are against a diagonal near 1, and refinement removes their bias.
 
     Attributes:
@@ -47,14 +47,14 @@ class SaddlePoint:
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
-        setting: Setting = Setting(), known: Known | None = None,
+        setting: SaddleOptions = SaddleOptions(), known: RowAnalysis | None = None,
     ) -> None:  # fmt: skip
         soft, n = system.soft, system.n
         self.known = dense, analysis = known or _analysed(system, options, curvature, setting.split)
         M, exact = system.weighted(np.ones(system.exact)), np.arange(len(dense)) >= soft
         self.scales = _scales(M[~dense & ~exact] if dense.any() or system.exact else M, curvature)
         M = with_data(M, M.data * self.scales[M.indices])
-        self.weights = np.ldexp(setting.mu, -np.frexp(column_norms(compact(M[soft:].T)))[1])
+        self.weights = np.ldexp(setting.mu, -np.frexp(column_norms(as_csr(M[soft:].T)))[1])
         M = scale_rows(M, np.append(np.ones(soft), self.weights))
         signs = np.append(np.ones(soft) if system.signs is None else system.signs, np.zeros(system.exact))
         if setting.precise and soft:
@@ -67,9 +67,9 @@ class SaddlePoint:
         ]
         H += [setting.shift * sparse.eye_array(n, format="csr")] if setting.shift else []
         self._nodes = np.argsort(dense[exact], kind="stable")
-        border = Dense(M[dense], signs[dense])
+        border = DenseRows(M[dense], signs[dense])
         self.saddle = Saddle.of(H, M[~dense & exact], border, analysis, setting.precise, setting.slack)
-        self.refinement = Corrections(system, options, self.correct, curvature)
+        self.refinement = Corrections(system=system, options=options, correct=self.correct, curvature=curvature)
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `corrections`."""
@@ -79,7 +79,7 @@ class SaddlePoint:
         return self.scales * dx, self.weights * dy
 
 
-def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> Known:
+def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> RowAnalysis:
     rows = system.whitened_pattern
     dense = dense_rows.detect(rows) & split
     parts = [rows[~dense] if dense.any() else rows]
@@ -90,7 +90,7 @@ def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_a
             sparse.csr_array((np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)), (len(ends) // 2, system.n))
         )
     ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
-    return dense, analyse(compact(sparse.vstack(parts, format="csr")), ordering, options.backend)
+    return dense, analyse(as_csr(sparse.vstack(parts, format="csr")), ordering, options.backend)
 
 
 def _scales(M: sparse.csr_array, curvature: Sequence[sparse.csr_array]) -> np.ndarray:

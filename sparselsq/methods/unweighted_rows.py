@@ -7,11 +7,11 @@ from scipy import sparse
 
 from ..core.system import System
 from ..kernels.doubledouble import times
-from ..support.precision import EPS, compact, residual, with_data
+from ..support.precision import EPS, as_csr, residual, with_data
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class UnweightedRows:
     """Uncorrelated rows [F, g], with the right-hand side as column n and a root weight each, all in double-double.
 
     `pattern` holds the high parts of the entries and `low` the rest. The rows beyond the weights are exact.
@@ -22,22 +22,23 @@ class Rows:
     root_weights: np.ndarray
 
     @classmethod
-    def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "Rows":
+    def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "UnweightedRows":
         """A seed in `jitter` changes the whitening's last bit, so that another run shows the effect of rounding."""
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
         indptr = F.indptr + np.arange(m + 1, dtype=F.indptr.dtype)
         entries = np.insert(F.data, ends, g[0]), np.insert(F.indices, ends, system.n), indptr
-        both = compact(sparse.csr_array(entries, shape=(m, system.n + 1)))
+        both = as_csr(sparse.csr_array(entries, shape=(m, system.n + 1)))
         low = np.insert(np.zeros(F.nnz), ends, g[1])
         if system.whitener is None:
-            return cls(both, low, system.root_weights)
+            return cls(pattern=both, low=low, root_weights=system.root_weights)
         w = np.concatenate([system.root_weights[0], np.ones(system.exact)])
         S = system.whitener
         factors = S.data * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))
         if jitter:
             factors *= 1 + EPS * np.random.default_rng(jitter).integers(-2, 3, len(factors))
-        return cls(*_precise_product(with_data(S, factors), both, low), system.root_weights)
+        pattern, low = _precise_product(with_data(S, factors), both, low)
+        return cls(pattern=pattern, low=low, root_weights=system.root_weights)
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """The entries, each row times its double-double factor."""
@@ -53,7 +54,7 @@ def _precise_product(S: sparse.csr_array, F: sparse.csr_array, low: np.ndarray) 
     lengths = np.diff(numbered.indptr)
     rows = np.repeat(np.repeat(np.arange(S.shape[0]), np.diff(S.indptr)), lengths)
     places, target = np.unique(rows * F.shape[1] + numbered.indices, return_inverse=True)
-    terms = compact(sparse.csr_array((-np.repeat(S.data, lengths), (target, numbered.data)), (len(places), F.nnz)))
+    terms = as_csr(sparse.csr_array((-np.repeat(S.data, lengths), (target, numbered.data)), (len(places), F.nnz)))
     high, low = residual(terms, np.vstack([F.data, low]), np.zeros((2, len(places))))
     indptr = np.searchsorted(places, F.shape[1] * np.arange(F.shape[0] + 1))
-    return compact(sparse.csr_array((high, places % F.shape[1], indptr), shape=F.shape)), low
+    return as_csr(sparse.csr_array((high, places % F.shape[1], indptr), shape=F.shape)), low

@@ -6,18 +6,18 @@ with mu, and so does the speed of convergence, so the first choice is moved up o
 
 from ..backends.seminormal import TRUSTED
 from ..core.plan import Plan
-from .deferred_correction import Deferred
+from .deferred_correction import DeferredCorrection
 
 FIRST = 2.0**20  # with mu_p near 1, a step gains 12 digits, and the factor loses 6
 _HEAVIER = (2.0**27, 2.0**33)
 _LIGHTER = (2.0**10, 2.0**4, 1.0)
 
 
-def first(plan: Plan) -> Deferred:
-    return Deferred(plan, "qr", FIRST)
+def first(plan: Plan) -> DeferredCorrection:
+    return DeferredCorrection(plan, "qr", FIRST)
 
 
-def tuned(factored: Deferred) -> Deferred:
+def tuned(factored: DeferredCorrection) -> DeferredCorrection:
     """The given factorization if it is trusted, or else the best that another weight gives."""
     if factored.trusted or not factored.system.exact or factored.options.mu is not None:
         return factored
@@ -27,7 +27,7 @@ def tuned(factored: Deferred) -> Deferred:
             if heavier.inverse.rate > TRUSTED:
                 break
             factored = heavier
-            if factored.tight:
+            if factored.contracts_quickly:
                 break
         return factored
     for mu in _LIGHTER:

@@ -11,7 +11,7 @@ from ..core.system import Answer, System
 from ..errors import InputError
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import root_weights, times, widen
-from ..support.precision import compact
+from ..support.precision import as_csr
 
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 
@@ -36,8 +36,8 @@ class Assembly:
         parts += [sparse.eye_array(n, format="csr") * problem.damp] if problem.damp else []
         parts += [A[self.exact_rows]] if len(self.exact_rows) else []
         parts += [B] if B.shape[0] else []
-        F = compact(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
-        self.row_exponents, self.column_exponents = equilibration.balance(F, columns)
+        F = as_csr(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
+        self.row_exponents, self.column_exponents = equilibration.equilibrate(F, columns)
 
         mantissas, exponents, correlation = _weighting(problem, self.soft_rows, rows_per_observation)
         soft = len(self.soft_rows) + self._damped
@@ -51,13 +51,15 @@ class Assembly:
             )
         self.weight_exponent = (low + high) // 2 if columns is None else 0
         self.system = System(
-            equilibration.scaled(F, self.row_exponents, self.column_exponents),
-            np.ldexp(mantissas, exponents - self.weight_exponent),
-            np.ldexp(1.0, (self.column_exponents.min() if n else 0) - self.column_exponents),
-            correlation,
-            np.ldexp(1.0, np.clip(self.row_exponents[soft:] - self.weight_exponent, -1000, 1000)),
-            np.concatenate([self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(B.shape[0], m + 1)]),
-            None if problem.signs is None else problem.signs[self.soft_rows],
+            F=equilibration.scaled(F, self.row_exponents, self.column_exponents),
+            root_weights=np.ldexp(mantissas, exponents - self.weight_exponent),
+            units=np.ldexp(1.0, (self.column_exponents.min() if n else 0) - self.column_exponents),
+            correlation=correlation,
+            exact_scales=np.ldexp(1.0, np.clip(self.row_exponents[soft:] - self.weight_exponent, -1000, 1000)),
+            given_order=np.concatenate(
+                [self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(B.shape[0], m + 1)]
+            ),
+            signs=None if problem.signs is None else problem.signs[self.soft_rows],
         )
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
@@ -76,7 +78,7 @@ class Assembly:
             multipliers = self.multipliers(answer.multipliers, exponent)
             lost = self.system.relative(self.unknowns_scaled(x[0], exponent) - answer.x[0], answer.x[0])
         if lost:
-            answer = replace(answer, error=answer.error + lost, doubt="x is out of the range of doubles; rescale.")
+            answer = replace(answer, error=answer.error + lost, advice="x is out of the range of doubles; rescale.")
             x[1] = 0
         return x, multipliers, answer
 

@@ -13,14 +13,14 @@ from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import widen
-from ..quadratic.indefinite import Signed
-from ..rank.deflation import Start
+from ..quadratic.indefinite import IndefiniteSolver
+from ..rank.deflation import EarlierWork
 from ..rank.redundancy import Conflict
 from ..rank.solver import Solver
-from ..rank.underdetermined import Wide
+from ..rank.underdetermined import UnderdeterminedSolver
 from ..solution import Solution
 from ..support.precision import EPS, residual
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 from . import complex_to_real
 from .assembly import Assembly
 from .row_names import ConstraintNames
@@ -42,7 +42,7 @@ class Model:
     """`width` is 2 for a complex problem, whose numbers are pairs in `real`, and 1 otherwise."""
 
     def __init__(
-        self, problem: Problem, options: Options, start: Callable[[Assembly], Start | None] | None = None
+        self, problem: Problem, options: Options, start: Callable[[Assembly], EarlierWork | None] | None = None
     ) -> None:
         """`start` may offer the work that was done for an earlier problem."""
         self.problem, self.options = problem, options
@@ -53,13 +53,13 @@ class Model:
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
         self._names = ConstraintNames(self.assembly.exact_rows, self.width)
-        with restrained():
+        with serial_blas():
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
         system = self.assembly.system
-        signed = None if problem.signs is None else Signed(system, options, self._names.spelled, self.width)
-        wide = None if self._start or signed else Wide.of(system, options)
-        self._direct: Solver | Wide | Signed = signed or wide or self.solver
-        self.is_wide = wide is not None
+        signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.spelled, self.width)
+        wide = None if self._start or signed else UnderdeterminedSolver.of(system, options)
+        self._direct: Solver | UnderdeterminedSolver | IndefiniteSolver = signed or wide or self.solver
+        self.is_underdetermined = wide is not None
         self.rank = self._direct.rank // self.width
         if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
             raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
@@ -79,7 +79,7 @@ class Model:
     def fill(self) -> int:
         """The entries of the sparse triangular factor."""
         direct = self._direct
-        return (direct.plan if isinstance(direct, Wide) else self.solver.plan).analysis.entries
+        return (direct.plan if isinstance(direct, UnderdeterminedSolver) else self.solver.plan).analysis.entries
 
     def undetermined(self) -> np.ndarray:
         columns = self._direct.undetermined
@@ -119,7 +119,7 @@ class Model:
             backend=worst.backend,
             history=worst.history,
         )
-        return solution, worst.doubt
+        return solution, worst.advice
 
     def _solve_column(self, b: np.ndarray, d: np.ndarray) -> _Column:
         assembly = self.assembly
@@ -132,7 +132,9 @@ class Model:
         x = precise[0].copy()
         gap = residual(self.real.B, widen(x), widen(d))[0]
         r = residual(self.real.A, precise, widen(b))[0]
-        return _Column(x, r, multipliers, gap, assembly.sum_of_squares(r, x), answer)
+        return _Column(
+            x=x, residual=r, multipliers=multipliers, gap=gap, squares=assembly.sum_of_squares(r, x), answer=answer
+        )
 
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)

@@ -36,9 +36,9 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, nois
     kept = rank_at(values, noise, n)
     discarded = Vh[kept:] @ free.conj().T
     cut = replace(problem, B=sparse.vstack([problem.B, sparse.csr_array(discarded)], format="csr"))
-    solution, doubt = Model(cut, options).solve(b, np.pad(d, ((0, len(discarded)), (0, 0))))
+    solution, advice = Model(cut, options).solve(b, np.pad(d, ((0, len(discarded)), (0, 0))))
     if not len(discarded):
-        return solution, doubt
+        return solution, advice
     rank, columns = n - len(discarded), np.flatnonzero(np.linalg.norm(discarded, axis=0) > _PRESENT)
     message = f"at this noise the rank is {rank:,} for {n:,} unknowns, which leaves columns {listing(columns)} open"
     warn(RankWarning(f"{message}. The solution is the minimum-norm one", columns))
@@ -48,5 +48,5 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, nois
         lengths = np.maximum(np.linalg.norm(solution.x, axis=0), np.finfo(float).tiny)
         leak = (values[kept] / values[kept - 1]) * np.sqrt(solution.sum_of_squares) / (values[kept - 1] * lengths)
         error += float(angle * (1 + leak.max()))
-    doubt = doubt if error < 2 * solution.error_estimate else "The noise level falls between close singular values."
-    return replace(solution, rank=rank, multipliers=solution.multipliers[:p], error_estimate=error), doubt
+    advice = advice if error < 2 * solution.error_estimate else "The noise level falls between close singular values."
+    return replace(solution, rank=rank, multipliers=solution.multipliers[:p], error_estimate=error), advice

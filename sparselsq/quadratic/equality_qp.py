@@ -11,10 +11,10 @@ from ..backends import dense_rows
 from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
-from ..methods.saddle_point import Known, SaddlePoint, Setting
+from ..methods.saddle_point import RowAnalysis, SaddleOptions, SaddlePoint
 from ..rank.redundancy import Redundancy
 from ..support.precision import EPS, norm, ratio
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 
 _FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
 _CLEAR_PIVOT = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
@@ -24,7 +24,7 @@ _SMALL = 3000  # unknowns up to which dense constraints may go into the factor
 _PRESENT = 1e-3  # share of an undetermined direction's largest entry from which an unknown counts as moved by it
 
 
-class Quadratic:
+class EqualityQP:
     """Eigenvalues under `noise`, against a diagonal near 1, count as zero. Raises NotDefinite.
 
     Unless `semidefinite`, the Hessian may have negative directions that the exact rows forbid.
@@ -32,24 +32,24 @@ class Quadratic:
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float,
-        semidefinite: bool, known: Known | None = None,
+        semidefinite: bool, known: RowAnalysis | None = None,
     ) -> None:  # fmt: skip
         """`known` comes from the `point` of an earlier problem with the same pattern and no exact rows."""
         self.system, self._options, self._curvature = system, options, curvature
         entries = system.F.nnz + sum(P.nnz for P in curvature)
         self.kept = np.arange(system.exact)
-        with restrained():
+        with serial_blas():
             point = self._first() if _FEW * system.exact_rows.nnz > entries else None
             if point is None and system.exact:
                 self.kept = self._redundancy.kept
             self.point = point or self._careful(noise, semidefinite, known)
 
-    def solve(self, g: np.ndarray, pull: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None) -> Answer:
         """Raises Conflict."""
         system, zeros = self.system, (np.zeros(self.system.n), np.zeros(len(self.kept)))
         self._options.report("refining")
-        with restrained():
-            answer = self.point.refinement.iterate(system.spliced(g, 0, self.kept), pull, zeros)
+        with serial_blas():
+            answer = self.point.refinement.iterate(system.spliced(g, 0, self.kept), linear_term, zeros)
             answer = replace(answer, method="saddle", backend="builtin")
             if len(self.kept) == system.exact:
                 return answer
@@ -72,7 +72,7 @@ class Quadratic:
         independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _CLEAR_PIVOT
         return point if independent and point.refinement.converges else None
 
-    def _careful(self, noise: float, semidefinite: bool, known: Known | None) -> SaddlePoint:
+    def _careful(self, noise: float, semidefinite: bool, known: RowAnalysis | None) -> SaddlePoint:
         system, failure = self.system.reduced(np.empty(0, int), self.kept), None
         heavier = () if semidefinite or not system.exact else _HEAVY
         unsplit = not semidefinite and system.n <= _SMALL and bool(dense_rows.detect(system.F).any())
@@ -95,11 +95,11 @@ class Quadratic:
         raise failure
 
 
-def _settings(noise: float, heavier: tuple[float, ...], unsplit: bool) -> Iterator[Setting]:
-    yield from (Setting(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
+def _settings(noise: float, heavier: tuple[float, ...], unsplit: bool) -> Iterator[SaddleOptions]:
+    yield from (SaddleOptions(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
     if not heavier:
-        yield Setting(shift=_CLEARLY)
+        yield SaddleOptions(shift=_CLEARLY)
     for mu in (1.0, *heavier[1:]):
-        yield Setting(True, mu, noise + 64 * (EPS * mu) ** 2)
+        yield SaddleOptions(precise=True, mu=mu, shift=noise + 64 * (EPS * mu) ** 2)
     if unsplit:
-        yield Setting(True, mu, noise + 64 * (EPS * mu) ** 2, split=False)
+        yield SaddleOptions(precise=True, mu=mu, shift=noise + 64 * (EPS * mu) ** 2, split=False)

@@ -9,12 +9,12 @@ from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, UnboundedError
 from ..inputs.options import Options
 from ..methods import antitriangular
-from ..methods.corrections import under_weights
+from ..methods.corrections import with_weight_error
 from ..rank.redundancy import Redundancy
 from ..support.messages import listing
 from ..support.precision import EPS
-from ..support.threads import restrained
-from .equality_qp import Quadratic
+from ..support.threads import serial_blas
+from .equality_qp import EqualityQP
 
 _GOOD = 8 * EPS
 _FULL = 0.2  # share of nonzero entries from which the dense route is the faster one
@@ -25,7 +25,7 @@ _Solve = Callable[[np.ndarray], Answer]
 _STIFF = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
 
 
-class Signed:
+class IndefiniteSolver:
     """`name` spells exact rows for the caller, whose numbers each take `width` unknowns."""
 
     undetermined = np.empty(0, int)
@@ -44,7 +44,7 @@ class Signed:
 
     def solve(self, g: np.ndarray) -> Answer:
         answers, failures = [], []
-        with restrained():
+        with serial_blas():
             for k, make in enumerate(self._makers):
                 try:
                     self._routes[k] = self._routes.get(k) or make()
@@ -56,7 +56,7 @@ class Signed:
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
         if proved := [answer for answer in answers if answer.history]:
-            return under_weights(self._system, min(proved, key=lambda answer: answer.error), _STIFF)
+            return with_weight_error(self._system, min(proved, key=lambda answer: answer.error), _STIFF)
         raise self._no_minimum(max(failures, key=lambda failure: len(failure.columns)) if failures else None)
 
     def _dense(self) -> _Solve:
@@ -68,7 +68,7 @@ class Signed:
 
     def _sparse(self) -> _Solve:
         try:
-            quadratic = Quadratic(self._system, self._options, (), 0.0, semidefinite=False)
+            quadratic = EqualityQP(self._system, self._options, (), 0.0, semidefinite=False)
         except NotDefinite:
             if self._system.exact:
                 self._require_independence(Redundancy(self._system, self._options).kept)

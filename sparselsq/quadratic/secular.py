@@ -29,8 +29,8 @@ class Secular:
     def solve(self, shrink: bool) -> tuple[Answer, float]:
         """The answer and t, which is positive if the solution without the constraint must `shrink`."""
         radius, units = self._radius, self._system.units
-        pull = norm(cancelling_product(self._system.transposed, self._system.forces(self._g)) / units)
-        low, high = (0.0, pull / radius) if shrink else (-np.inf, 0.0)
+        linear_term = norm(cancelling_product(self._system.transposed, self._system.weighted_residual(self._g)) / units)
+        low, high = (0.0, linear_term / radius) if shrink else (-np.inf, 0.0)
         t, last = high / 1000, None
         for _ in range(_STEPS):
             if (trial := self._shifted.trial(t)) is None:
@@ -78,8 +78,8 @@ class Secular:
         answer = replace(trial.answer, x=widen(x / system.units))
         # What the move leaves of the gradient, other than along x, must be mere rounding of x.
         r = residual(system.F, answer.x, self._g)
-        pull = times(widen(-trial.t * system.units**2), answer.x)
-        left = cancelling_product(system.transposed, system.forces(r), pull) / system.units
+        linear_term = times(widen(-trial.t * system.units**2), answer.x)
+        left = cancelling_product(system.transposed, system.weighted_residual(r), linear_term) / system.units
         M = abs(system.weighted(np.empty(0)))
         if norm(left) > 1e3 * EPS * (norm((M @ abs(answer.x[0])) @ M / system.units) + abs(trial.t) * radius):
             return replace(answer, error=np.inf)

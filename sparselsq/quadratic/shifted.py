@@ -8,9 +8,9 @@ from scipy import sparse
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
-from ..methods.saddle_point import Known
-from ..support.precision import EPS, compact, norm
-from .equality_qp import Quadratic
+from ..methods.saddle_point import RowAnalysis
+from ..support.precision import EPS, as_csr, norm
+from .equality_qp import EqualityQP
 
 _INVERSE_STEPS = 8
 _NEAR = 1e-4  # the least share of the distance that a step towards the pole leaves
@@ -24,7 +24,7 @@ class Trial:
     x: np.ndarray
     slope: np.ndarray
     answer: Answer
-    quadratic: Quadratic
+    quadratic: EqualityQP
 
 
 class Shifted:
@@ -33,21 +33,21 @@ class Shifted:
     def __init__(self, system: System, g: np.ndarray, options: Options) -> None:
         self._system, self._g, self._options = system, g, options
         self.weakest = np.random.default_rng(14).standard_normal(system.n)
-        self._known: Known | None = None
+        self._known: RowAnalysis | None = None
 
     def trial(self, t: float) -> Trial | None:
         """None if t is not above the pole."""
         system = self._system
-        curvature = compact(sparse.diags_array(t * system.units**2))
+        curvature = as_csr(sparse.diags_array(t * system.units**2))
         try:
-            quadratic = Quadratic(system, self._options, [curvature], 0.0, t >= 0, self._known)
+            quadratic = EqualityQP(system, self._options, [curvature], 0.0, t >= 0, self._known)
         except NotDefinite:
             return None
         answer, self._known = quadratic.solve(self._g), quadratic.point.known
         x = system.units * answer.x[0]
-        return Trial(t, x, self.inverse(quadratic, x), answer, quadratic)
+        return Trial(t=t, x=x, slope=self.inverse(quadratic, x), answer=answer, quadratic=quadratic)
 
-    def inverse(self, quadratic: Quadratic, v: np.ndarray) -> np.ndarray:
+    def inverse(self, quadratic: EqualityQP, v: np.ndarray) -> np.ndarray:
         units = self._system.units
         return units * quadratic.solve(np.zeros_like(self._g), widen(units * v)).x[0]
 

@@ -11,8 +11,8 @@ from ..backends.seminormal import TRUSTED, Seminormal
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..methods import cholesky, weighting
-from ..methods.auto import Cascade, opening
-from ..methods.deferred_correction import Deferred
+from ..methods.auto import FullRankSolver, first_factorization
+from ..methods.deferred_correction import DeferredCorrection
 from ..support.precision import EPS
 from .detection import Rank, RankTest, looks_singular
 from .null_space import NullSpace
@@ -25,26 +25,26 @@ _UNCLEAR = (
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """What an earlier problem leaves to this one: a plan, and perhaps a factorization with `pins` held."""
+class EarlierWork:
+    """What an earlier problem leaves to this one: a plan, and perhaps a factorization with `free` held."""
 
     plan: Plan
-    pins: np.ndarray | None = None
-    first: Deferred | None = None
+    free_columns: np.ndarray | None = None
+    first: DeferredCorrection | None = None
 
 
-class Deflated:
+class DeflatedSolver:
     """Building it decides the rank. Any further factorization waits for the first use."""
 
-    def __init__(self, plan: Plan, pins: np.ndarray | None = None, first: Deferred | None = None) -> None:
+    def __init__(self, plan: Plan, free: np.ndarray | None = None, first: DeferredCorrection | None = None) -> None:
         self.plan = plan
         self._test = RankTest(plan.system.F, plan.options.rank_tol)
-        if pins is None or not np.isin(self._test.empty, pins).all():
-            pins = np.union1d(self._test.empty, plan.anchor())
-            first = opening(plan.reduced(pins))
-        self._pins, self._first = pins, first
+        if free is None or not np.isin(self._test.empty, free).all():
+            free = np.union1d(self._test.empty, plan.datum_column())
+            first = first_factorization(plan.reduced(free))
+        self._free, self._first = free, first
         self.rank = self._decide()
-        if not np.array_equal(self._pins, self.rank.pins):
+        if not np.array_equal(self._free, self.rank.free_columns):
             self._first = None
 
     @property
@@ -53,72 +53,72 @@ class Deflated:
         return self._first is not None and self._first.trusted
 
     @cached_property
-    def basic(self) -> Cascade:
+    def basic(self) -> FullRankSolver:
         first, self._first = self._first, None
-        return Cascade(self.plan.reduced(self.rank.pins) if first is None else first.plan, first)
+        return FullRankSolver(self.plan.reduced(self.rank.free_columns) if first is None else first.plan, first)
 
     @cached_property
     def null_space(self) -> NullSpace:
         return NullSpace(self.plan, self.rank, self.basic)
 
     def solve(self, g: np.ndarray, minimum_norm: bool = True) -> Answer:
-        system, pins = self.plan.system, self.rank.pins
-        if not len(pins):
+        system, free = self.plan.system, self.rank.free_columns
+        if not len(free):
             return self.basic.solve(g)
         null_space = self.null_space
         answer = self.basic.solve(null_space.padded(g), null_space.tolerance)
-        answer.x[:, pins] = 0
+        answer.x[:, free] = 0
         x, error = null_space.minimum_norm(g, answer) if minimum_norm else (answer.x, answer.error)
-        rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(pins))]
-        answer = replace(answer, x=x, error=error, dependent=rows - len(pins) * (rows >= system.soft))
-        if not self.rank.clear and self.plan.options.rank_tol is None and null_space.blur > 1e-20:
-            return replace(answer, error=np.inf, doubt=_UNCLEAR)
+        rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(free))]
+        answer = replace(answer, x=x, error=error, dependent=rows - len(free) * (rows >= system.soft))
+        if not self.rank.clear and self.plan.options.rank_tol is None and null_space.perturbation > 1e-20:
+            return replace(answer, error=np.inf, advice=_UNCLEAR)
         return answer
 
-    def response(self, pull: np.ndarray, tolerance: float = EPS) -> Answer:
+    def response(self, linear_term: np.ndarray, tolerance: float = EPS) -> Answer:
         """The cofactor matrix of the minimum-norm solution times a double-double vector."""
-        null_space, rows = self.null_space, self.plan.system.F.shape[0] + len(self.rank.pins)
-        answer = self.basic.solve(np.zeros((2, rows)), tolerance, null_space.balanced(pull))
+        null_space, rows = self.null_space, self.plan.system.F.shape[0] + len(self.rank.free_columns)
+        answer = self.basic.solve(np.zeros((2, rows)), tolerance, null_space.orthogonal_part(linear_term))
         x, added = null_space.remove(answer.x)
         growth = max(1.0, self.plan.system.relative(answer.x[0], x[0]))
-        return replace(answer, x=x, error=(answer.error + added) * growth + null_space.blur)
+        return replace(answer, x=x, error=(answer.error + added) * growth + null_space.perturbation)
 
     def _decide(self) -> Rank:
-        test, plan, empty, guess = self._test, self.plan, self._test.empty, self._pins
+        test, plan, empty, guess = self._test, self.plan, self._test.empty, self._free
         if not plan.system.n:
-            return Rank(empty)
+            return Rank(free_columns=empty)
         if plan.options.rank_tol is None:
             if self._shows_full_rank():
-                return Rank(empty)
+                return Rank(free_columns=empty)
             plan.options.report("finding the rank")
             if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MILD:
-                rank = test.search(lambda pins: self._unweighted(pins, "cholesky"), guess, final=False)
+                rank = test.search(lambda free: self._unweighted(free, "cholesky"), guess, final=False)
             elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED:
                 rank = test.search(self._weighted, guess, final=False)
             else:
-                rank = Rank(guess, 0.0)
+                rank = Rank(free_columns=guess, weakest=0.0)
                 if plan.options.method == "auto":
                     reduced, self._first = self._first.plan, None
                     self._first = weighting.first(reduced)
-                    rank = Rank(empty) if self._shows_full_rank() else rank
+                    rank = Rank(free_columns=empty) if self._shows_full_rank() else rank
             if rank.weakest:
                 return rank
-            guess = rank.pins
-        return test.search(lambda pins: self._unweighted(pins, "qr"), guess, final=True)
+            guess = rank.free_columns
+        return test.search(lambda free: self._unweighted(free, "qr"), guess, final=True)
 
     def _shows_full_rank(self) -> bool:
-        unpinned = len(self._pins) == len(self._test.empty)
-        return unpinned and self._first is not None and self._test.passes(self._first.inverse, self._pins)
+        all_basic = len(self._free) == len(self._test.empty)
+        return all_basic and self._first is not None and self._test.passes(self._first.inverse, self._free)
 
-    def _weighted(self, pins: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
+    def _weighted(self, free: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
         """The method's own factor, so that the one which proves the rank also serves the solves."""
-        if self._first is None or not np.array_equal(pins, self._pins):
+        if self._first is None or not np.array_equal(free, self._free):
             self._first = None
-            self._pins, self._first = pins, cholesky.factor(self.plan.reduced(pins))
+            self._free, self._first = free, cholesky.factor(self.plan.reduced(free))
         return self._first.inverse, self.plan.system.weighted(self._first.weights)
 
-    def _unweighted(self, pins: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
-        plan = self.plan.unweighted().reduced(pins)
+    def _unweighted(self, free: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
+        plan = self.plan.unweighted().reduced(free)
         # A trace of damping keeps noise in one null direction from swamping the others.
         shift = (self._test.tolerance / 16) ** 2 if kind == "qr" else 0.0
         return plan.factor(plan.system.F, kind, shift), self.plan.system.F

@@ -13,9 +13,9 @@ from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
-from ..methods.auto import Cascade
-from ..support.precision import EPS, cancelling_product, compact, residual
-from .deflation import Deflated
+from ..methods.auto import FullRankSolver
+from ..support.precision import EPS, as_csr, cancelling_product, residual
+from .deflation import DeflatedSolver
 
 _HARMLESS = 1e-14  # error of a force, against the lightest weight times x
 _SOFTEST = 1e-4  # root weight against the heaviest; a smaller one would no longer change how rows share a load
@@ -38,14 +38,14 @@ def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options)
         rows = system.F[unknown]
     columns = np.flatnonzero(np.bincount(rows.indices))
     with np.errstate(over="ignore", invalid="ignore"):
-        y = np.hstack([system.forces(r), np.zeros((2, system.exact))])
+        y = np.hstack([system.weighted_residual(r), np.zeros((2, system.exact))])
         force = -cancelling_product(system.transposed[columns], y)
     if not np.isfinite(force).all():
         return np.full(system.exact, np.nan)
     scale = abs(force).max(initial=0.0) or 1.0
-    carriers = compact(rows[:, columns])
+    carriers = as_csr(rows[:, columns])
     if len(unknown) == system.exact:
-        dual = Deflated(Plan.of(System.plain(compact(carriers.T)), options.auxiliary()))
+        dual = DeflatedSolver(Plan.of(System.plain(as_csr(carriers.T)), options.auxiliary()))
         return scale * dual.solve(widen(force / scale)).x[0]
     return scale * _reactions(carriers, w[unknown[: -system.exact]], -force / scale, options)
 
@@ -57,12 +57,12 @@ def _reactions(rows: sparse.csr_array, weights: np.ndarray, load: np.ndarray, op
     """
     n, soft = rows.shape[1], len(weights)
     weights = np.append(np.maximum(weights / weights.max(), _SOFTEST), np.full(n, _SPRING))
-    F = compact(sparse.vstack([rows[:soft], sparse.eye_array(n), rows[soft:]], format="csr"))
-    system = System(F, widen(weights), np.ones(n), exact_scales=np.ones(rows.shape[0] - soft))
-    cascade = Cascade(Plan.of(system, Options(method="weighting", backend=options.backend)))
+    F = as_csr(sparse.vstack([rows[:soft], sparse.eye_array(n), rows[soft:]], format="csr"))
+    system = System(F=F, root_weights=widen(weights), units=np.ones(n), exact_scales=np.ones(rows.shape[0] - soft))
+    solver = FullRankSolver(Plan.of(system, Options(method="weighting", backend=options.backend)))
     reactions = np.zeros(system.exact)
     for _ in range(2):
-        answer = cascade.solve(np.zeros((2, F.shape[0])), _HARMLESS, widen(load))
+        answer = solver.solve(np.zeros((2, F.shape[0])), _HARMLESS, widen(load))
         assert answer.multipliers is not None
         reactions += answer.multipliers
         load = _SPRING**2 * answer.x[0]

@@ -12,8 +12,8 @@ from scipy import sparse
 from ..core.plan import Plan
 from ..core.system import System
 from ..kernels.doubledouble import plus, widen
-from ..methods.auto import Cascade
-from ..support.precision import EPS, compact, norm, ratio, residual, unit_rows
+from ..methods.auto import FullRankSolver
+from ..support.precision import EPS, as_csr, norm, ratio, residual, unit_rows
 
 _DAMPING = 1e-2  # of the weakest singular value that is kept, so that each pass gains about 4 digits
 _RESOLVED = 1e-5  # damping that a Cholesky factor resolves well; less would call for QR
@@ -23,15 +23,15 @@ _PASSES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
+class NullSpaceFilter:
     """`damped` solves `system` with damping rows. A pass takes at most the share `leak` from a null vector."""
 
     system: System
-    damped: Cascade
+    damped: FullRankSolver
     leak: float
 
     @classmethod
-    def of(cls, plan: Plan, used: np.ndarray, misfit: np.ndarray, weakest: float) -> "Filter | None":
+    def of(cls, plan: Plan, used: np.ndarray, misfit: np.ndarray, weakest: float) -> "NullSpaceFilter | None":
         """The filter, or None if no delta parts the null singular values from the others, which start at `weakest`.
 
         `misfit` is F z, for a random null vector z whose entries at the pins are about 1 in the caller's variables.
@@ -48,13 +48,13 @@ class Filter:
             delta = max(min(_RESOLVED * w.max(), _DAMPING * above), np.sqrt(below * above))
             damped = replace(
                 system,
-                F=compact(sparse.vstack([system.F, unit_rows(np.arange(n), n)], format="csr")),
+                F=as_csr(sparse.vstack([system.F, unit_rows(np.arange(n), n)], format="csr")),
                 root_weights=np.hstack([system.root_weights, widen(np.ldexp(units, np.frexp(delta)[1]))]),
                 given_order=None,
             )
             dense = np.append(base.dense, np.zeros(n, bool))
-            cascade = Cascade(replace(base, system=damped, dense=dense, options=plan.options.auxiliary()))
-            return cls(system, cascade, (3 * below / delta) ** 2)
+            solver = FullRankSolver(replace(base, system=damped, dense=dense, options=plan.options.auxiliary()))
+            return cls(system=system, damped=solver, leak=(3 * below / delta) ** 2)
         return None
 
     def remove(self, x: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:

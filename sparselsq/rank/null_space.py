@@ -13,102 +13,105 @@ from ..core.plan import Plan
 from ..core.system import Answer
 from ..kernels.doubledouble import plus, widen
 from ..kernels.residuals import subtract_combination
-from ..methods.auto import Cascade
+from ..methods.auto import FullRankSolver
 from ..support import memory
 from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
 from .detection import Rank
-from .null_filter import Filter
+from .null_filter import NullSpaceFilter
 
 _SMALL = 12  # null vectors; a filter costs about as many solves
-_BLURRED = 1e-14  # a blur from which a basic solution's residual is worth correcting
+_NOTABLE_PERTURBATION = 1e-14  # a blur from which a basic solution's residual is worth correcting
 _PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
 
 
 class NullSpace:
     """`plan` is the system without pins, and `basic` solves it with them held."""
 
-    def __init__(self, plan: Plan, rank: Rank, basic: Cascade) -> None:
+    def __init__(self, plan: Plan, rank: Rank, basic: FullRankSolver) -> None:
         self._plan, self._system, self._rank, self._basic = plan, plan.system, rank, basic
         system = plan.system
         used = np.bincount(system.F.indices, minlength=system.n) > 0
-        self._empty, self._pins = rank.pins[~used[rank.pins]], rank.pins[used[rank.pins]]
+        self._empty, self._free = (
+            rank.free_columns[~used[rank.free_columns]],
+            rank.free_columns[used[rank.free_columns]],
+        )
         self._smallest_unit = float(system.units[used].min() / system.units[used].max()) if used.any() else 1.0
         # A basic solution can be far larger than the minimum-norm one, so it is refined beyond working precision.
-        self.tolerance = max(1e-3 * EPS * self._smallest_unit, 1e3 * EPS**2) if len(self._pins) else EPS
+        self.tolerance = max(1e-3 * EPS * self._smallest_unit, 1e3 * EPS**2) if len(self._free) else EPS
 
     def padded(self, g: np.ndarray) -> np.ndarray:
         """A right-hand side for the system with the pins held."""
-        return self._system.spliced(g, len(self._rank.pins), np.arange(self._system.exact))
+        return self._system.spliced(g, len(self._rank.free_columns), np.arange(self._system.exact))
 
     def remove(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
-        if not len(self._pins):
+        if not len(self._free):
             return x, 0.0
-        if len(self._pins) > _SMALL and self._filter is not None:
+        if len(self._free) > _SMALL and self._filter is not None:
             return self._filter.remove(x, self.tolerance)
         Z, error = self._basis
         for _ in range(2):
             x = subtract_combination(x, Z, (self._system.units**2 * x[0]) @ Z[0])
         return x, error
 
-    def balanced(self, pull: np.ndarray) -> np.ndarray:
+    def orthogonal_part(self, linear_term: np.ndarray) -> np.ndarray:
         """The part of a pull that does no work on the null vectors, as the system with the pins held takes it."""
         squares = np.maximum(self._system.units, 1e-100) ** 2
-        pull = squares * self.remove(pull / squares)[0]
-        pull[:, self._rank.pins] = 0
-        return pull
+        linear_term = squares * self.remove(linear_term / squares)[0]
+        linear_term[:, self._rank.free_columns] = 0
+        return linear_term
 
     def minimum_norm(self, g: np.ndarray, basic: Answer) -> tuple[np.ndarray, float]:
         """The solution of minimum norm and its error, from a basic one."""
         system = self._system
         x, added = self.remove(basic.x)
         error = (basic.error + added) * max(1.0, system.relative(basic.x[0], x[0]))
-        if self.blur <= _BLURRED or basic.multipliers is None or self._smallest_unit < EPS:
-            return x, error + self.blur
+        if self.perturbation <= _NOTABLE_PERTURBATION or basic.multipliers is None or self._smallest_unit < EPS:
+            return x, error + self.perturbation
         # The columns without pins span a range that is off by the blur, which leaves a gradient at the pins.
-        y = np.hstack([system.forces(residual(system.F, basic.x, g)), widen(basic.multipliers)])
-        pull = self.balanced(widen(cancelling_product(system.transposed, y)))
-        step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, pull)
+        y = np.hstack([system.weighted_residual(residual(system.F, basic.x, g)), widen(basic.multipliers)])
+        linear_term = self.orthogonal_part(widen(cancelling_product(system.transposed, y)))
+        step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, linear_term)
         if not step.error < 0.1:
-            return x, error + self.blur
+            return x, error + self.perturbation
         # What the projection takes from the step is the part of the blur that is due to the choice of pins.
         kept = self.remove(step.x)[0]
-        return plus(x, kept), error + self.blur * min(1.0, 3 * system.relative(kept[0], step.x[0]))
+        return plus(x, kept), error + self.perturbation * min(1.0, 3 * system.relative(kept[0], step.x[0]))
 
     def basis(self) -> np.ndarray:
         """A dense basis, orthonormal in the caller's variables."""
         n = self._system.n
-        memory.require(8.0 * n * len(self._rank.pins), "A dense basis of the null space", "Solving needs none.")
-        Z = self._basis[0][0] * self._system.units[:, None] if len(self._pins) else np.empty((n, 0))
+        memory.require(8.0 * n * len(self._rank.free_columns), "A dense basis of the null space", "Solving needs none.")
+        Z = self._basis[0][0] * self._system.units[:, None] if len(self._free) else np.empty((n, 0))
         return np.hstack([Z, unit_rows(self._empty, n).T.toarray()])
 
     @cached_property
     def undetermined(self) -> np.ndarray:
         """The unknowns that some null vector moves."""
-        if not len(self._pins):
+        if not len(self._free):
             return self._empty
         z = abs(self._sample[0][0])
-        z[self._rank.pins] = z.max()
-        return np.flatnonzero(z > min(max(_PRESENT, 10 * self.blur), 0.1) * z.max())
+        z[self._rank.free_columns] = z.max()
+        return np.flatnonzero(z > min(max(_PRESENT, 10 * self.perturbation), 0.1) * z.max())
 
     @cached_property
-    def blur(self) -> float:
+    def perturbation(self) -> float:
         """How far rounding errors in the data, which keep the null vectors from being exact, can have turned them."""
-        if not len(self._pins):
+        if not len(self._free):
             return 0.0
         z, _, misfit = self._sample
         return ratio(norm(misfit), norm(column_norms(self._system.F) * z[0]) * self._rank.weakest)
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, float, np.ndarray]:
-        rng, count = np.random.default_rng(9), len(self._pins)
+        rng, count = np.random.default_rng(9), len(self._free)
         return self._vector(rng.uniform(1, 2, count) * rng.choice([-1, 1], count))
 
     def _vector(self, values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """The null vector with the given values at the pins, its error, and what the rows leave of it."""
         F = self._system.F
         z, zeros = np.zeros((2, self._system.n)), np.zeros((2, F.shape[0]))
-        z[0, self._pins] = values
+        z[0, self._free] = values
         answer = self._basic.solve(self.padded(residual(F, z, zeros)), self.tolerance)
         z = plus(z, answer.x)
         return z, answer.error, residual(F, z, zeros)[0]
@@ -116,7 +119,7 @@ class NullSpace:
     @cached_property
     def _basis(self) -> tuple[np.ndarray, float]:
         """The null vectors in double-double, shape (2, n, p), orthonormal in the caller's variables; their error."""
-        n, p = self._system.n, len(self._pins)
+        n, p = self._system.n, len(self._free)
         memory.require(56.0 * n * p, f"A dense basis for {p:,} null vectors", "Pass minimum_norm=False.")
         vectors = [self._sample, *(self._vector(values) for values in np.eye(p)[1:])]
         Z, error = np.stack([z for z, _, _ in vectors], axis=2), max(error for _, error, _ in vectors)
@@ -133,13 +136,13 @@ class NullSpace:
         return Z, error
 
     @cached_property
-    def _filter(self) -> Filter | None:
+    def _filter(self) -> NullSpaceFilter | None:
         used = np.ones(self._system.n, bool)
         used[self._empty] = False
-        units = self._system.units[self._pins]
+        units = self._system.units[self._free]
         misfit = (
             self._sample[2]
             if units.min() == units.max()
-            else self._vector(self._sample[0][0, self._pins] * (units.min() / units))[2]
+            else self._vector(self._sample[0][0, self._free] * (units.min() / units))[2]
         )
-        return Filter.of(self._plan, used, misfit / units.min(), self._rank.weakest)
+        return NullSpaceFilter.of(self._plan, used, misfit / units.min(), self._rank.weakest)

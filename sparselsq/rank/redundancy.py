@@ -9,11 +9,11 @@ from ..core.plan import Plan
 from ..core.system import System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
-from ..support.precision import EPS, compact, complement, residual
-from .deflation import Deflated
+from ..support.precision import EPS, as_csr, complement, residual
+from .deflation import DeflatedSolver
 
 _AGREEMENT = 256 * EPS  # of the terms in a dependence: the most that rounding can leave of a consistent right-hand side
-_DUST = 4 * EPS  # of the largest unknown: values such as sin(pi) differ from 0 by this
+_NOISE_FLOOR = 4 * EPS  # of the largest unknown: values such as sin(pi) differ from 0 by this
 _SUSPECTS = 6  # dependences that are traced, of which the shortest in conflict is reported
 _INVOLVED = 1e-9  # share of the largest coefficient from which a row takes part in a dependence
 
@@ -32,27 +32,27 @@ class Redundancy:
     def __init__(self, system: System, options: Options) -> None:
         self._system, self._B, self._options = system, system.exact_rows, options.auxiliary()
         options.report("checking the constraints for redundancy")
-        transposed = compact(self._B.T)
+        transposed = as_csr(self._B.T)
         self._columns = np.flatnonzero(np.diff(transposed.indptr))
         dual = System.plain(transposed[self._columns], units=1 / system.exact_scales)
-        self._dual = Deflated(Plan.of(dual, replace(self._options, rank_tol=options.rank_tol)))
-        self.dropped = self._dual.rank.pins
+        self._dual = DeflatedSolver(Plan.of(dual, replace(self._options, rank_tol=options.rank_tol)))
+        self.dropped = self._dual.rank.free_columns
         self.kept = complement(self.dropped, system.exact)
 
     @property
     def clear(self) -> bool:
-        return self._dual.rank.clear or self._dual.null_space.blur <= 1e-20
+        return self._dual.rank.clear or self._dual.null_space.perturbation <= 1e-20
 
     def misfit(self, x: np.ndarray, d: np.ndarray) -> float:
         """The largest residual of a dropped row, for an x that meets the others. Raises Conflict if it is too large."""
         gaps = abs(residual(self._B, x, d)[0, self.dropped])
         sizes = abs(self._B) @ abs(x[0]) + abs(d[0])
-        dust = _DUST * abs(x[0]).max(initial=0.0)
-        excess = gaps / (_AGREEMENT * sizes[self.dropped] + dust + np.finfo(float).tiny)
+        floor = _NOISE_FLOOR * abs(x[0]).max(initial=0.0)
+        excess = gaps / (_AGREEMENT * sizes[self.dropped] + floor + np.finfo(float).tiny)
         conflicts = []
         for at in np.argsort(-excess)[: min(_SUSPECTS, int((excess > 1).sum()))]:
             y = abs(self._dependence(int(self.dropped[at])))
-            if gaps[at] > _AGREEMENT * (y @ sizes) + dust * np.linalg.norm(y):
+            if gaps[at] > _AGREEMENT * (y @ sizes) + floor * np.linalg.norm(y):
                 conflicts.append(np.flatnonzero(y > _INVOLVED * y.max()))
         if conflicts:
             raise Conflict(min(conflicts, key=len))
@@ -73,17 +73,17 @@ class Redundancy:
         y[self.kept] = multipliers
         return self._dual.null_space.remove(widen(y))[0][0]
 
-    def idle(self, multipliers: np.ndarray) -> np.ndarray:
+    def redundant_part(self, multipliers: np.ndarray) -> np.ndarray:
         """The part of the multipliers of all rows that exerts no force."""
         return multipliers - self._dual.null_space.remove(widen(multipliers))[0][0] * (np.diff(self._B.indptr) > 0)
 
     @cached_property
-    def _primal(self) -> Deflated:
-        return Deflated(Plan.of(System.plain(self._B, self._system.exact_scales), self._options))
+    def _primal(self) -> DeflatedSolver:
+        return DeflatedSolver(Plan.of(System.plain(self._B, self._system.exact_scales), self._options))
 
     @cached_property
-    def _kept_rows(self) -> Deflated:
-        return Deflated(Plan.of(System.plain(self._B[self.kept]), self._options))
+    def _kept_rows(self) -> DeflatedSolver:
+        return DeflatedSolver(Plan.of(System.plain(self._B[self.kept]), self._options))
 
     def _dependence(self, row: int) -> np.ndarray:
         """Coefficients that combine a dropped row and kept rows to zero."""

@@ -9,9 +9,9 @@ from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..support.precision import norm, ratio
-from ..support.threads import restrained
+from ..support.threads import serial_blas
 from . import multipliers
-from .deflation import Deflated, Start
+from .deflation import DeflatedSolver, EarlierWork
 from .redundancy import Conflict, Redundancy
 
 _LARGE = 200_000  # entries from which a wasted factorization costs more than checking a few exact rows in advance
@@ -19,7 +19,7 @@ _FEW = 20  # the exact rows are few if they hold under this share, inverted, of 
 _UNCLEAR = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
 
 
-class Sifting(ABC):
+class ConstraintPresolve(ABC):
     """The handling of redundant and conflicting exact rows."""
 
     system: System
@@ -33,7 +33,7 @@ class Sifting(ABC):
 
     def solve(self, g: np.ndarray) -> Answer:
         """The answer with its multipliers. Raises Conflict."""
-        with restrained():
+        with serial_blas():
             if self.redundancy is None:
                 return self._independent(g)
             try:
@@ -55,7 +55,7 @@ class Sifting(ABC):
         assert answer.multipliers is not None
         answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
         if not redundancy.clear and self.options.rank_tol is None:
-            answer = replace(answer, error=np.inf, doubt=_UNCLEAR)
+            answer = replace(answer, error=np.inf, advice=_UNCLEAR)
         if check is None:
             return answer
         # An inexact x, as without refinement, misses the dropped rows as it misses the others.
@@ -63,35 +63,35 @@ class Sifting(ABC):
         return replace(answer, error=answer.error + ratio(check.misfit(x, g[:, system.soft :]), norm(x[0])))
 
 
-class Solver(Sifting):
-    def __init__(self, system: System, options: Options, start: Start | None = None) -> None:
+class Solver(ConstraintPresolve):
+    def __init__(self, system: System, options: Options, start: EarlierWork | None = None) -> None:
         self.system, self.options = system, options
-        with restrained():
-            start = start or Start(Plan.of(system, options))
+        with serial_blas():
+            start = start or EarlierWork(plan=Plan.of(system, options))
             self.plan = start.plan
             self.deflated = self._deflate(start)
             self.deflated.basic  # noqa: B018 - factor now
 
     @property
     def rank(self) -> int:
-        return self.system.n - len(self.deflated.rank.pins)
+        return self.system.n - len(self.deflated.rank.free_columns)
 
     @property
     def undetermined(self) -> np.ndarray:
         return self.deflated.null_space.undetermined
 
-    def _deflate(self, start: Start) -> Deflated:
+    def _deflate(self, start: EarlierWork) -> DeflatedSolver:
         system, deflated = self.system, None
         entries = system.F.nnz
         if start.first or not system.exact or entries < _LARGE or _FEW * system.exact_rows.nnz > entries:
-            deflated = Deflated(self.plan, start.pins, start.first)
+            deflated = DeflatedSolver(self.plan, start.free_columns, start.first)
             if not system.exact or (deflated.proves_independence and self.options.rank_tol is None):
                 return deflated
         redundancy = Redundancy(system, self.options)
         if not len(redundancy.dropped):
-            return deflated or Deflated(self.plan)
+            return deflated or DeflatedSolver(self.plan)
         self.redundancy, deflated = redundancy, None
-        return Deflated(self.plan.reduced(np.empty(0, int), redundancy.kept))
+        return DeflatedSolver(self.plan.reduced(np.empty(0, int), redundancy.kept))
 
     def _independent(self, g: np.ndarray) -> Answer:
         answer = self.deflated.solve(g, self.options.minimum_norm)

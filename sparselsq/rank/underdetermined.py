@@ -13,10 +13,10 @@ from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import times, widen
-from ..methods.deferred_correction import Deferred
+from ..methods.deferred_correction import DeferredCorrection
 from ..support.precision import EPS, norm, ratio, residual
-from ..support.threads import restrained
-from .deflation import Deflated
+from ..support.threads import serial_blas
+from .deflation import DeflatedSolver
 
 _WORTHWHILE = 300  # unknowns; a smaller problem is quick either way
 _MILD = 20  # binary orders of magnitude of the weights and units that this route takes
@@ -24,13 +24,13 @@ _SHARP = 1e-13  # the blur of a dependence among the rows up to which it can be 
 _PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
 
 
-class Wide:
-    def __init__(self, system: System, dual: Deflated) -> None:
+class UnderdeterminedSolver:
+    def __init__(self, system: System, dual: DeflatedSolver) -> None:
         self._system, self._dual, self.plan = system, dual, dual.plan
-        self.rank = system.F.shape[0] - len(dual.rank.pins)
+        self.rank = system.F.shape[0] - len(dual.rank.free_columns)
 
     @classmethod
-    def of(cls, system: System, options: Options) -> "Wide | None":
+    def of(cls, system: System, options: Options) -> "UnderdeterminedSolver | None":
         """The route, or None where the general one must serve."""
         defaults = options.minimum_norm and options.refine and options.mu is None and isinstance(options.ordering, str)
         if not (defaults and options.method in ("auto", "cholesky", "weighting")):
@@ -39,12 +39,12 @@ class Wide:
             return None
         soft_only = not system.exact and system.correlation is None and system.spread <= _MILD
         units = 1 / system.root_weights[0] if soft_only else None
-        with restrained():
-            dual = Deflated(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
-            if len(dual.rank.pins) and not (soft_only and dual.null_space.blur <= _SHARP):
+        with serial_blas():
+            dual = DeflatedSolver(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
+            if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _SHARP):
                 return None
             route = dual.basic.route
-        return cls(system, dual) if isinstance(route, Deferred) and route.trusted else None
+        return cls(system, dual) if isinstance(route, DeferredCorrection) and route.trusted else None
 
     @cached_property
     def undetermined(self) -> np.ndarray:
@@ -54,19 +54,19 @@ class Wide:
         return np.flatnonzero(z > _PRESENT * z.max())
 
     def solve(self, g: np.ndarray) -> Answer:
-        system, dual, pins = self._system, self._dual, self._dual.rank.pins
+        system, dual, free = self._system, self._dual, self._dual.rank.free_columns
         rows, error = dual.plan.system, 0.0
-        with restrained():
-            if len(pins):
+        with serial_blas():
+            if len(free):
                 # W r lies in the null space of F', and is the part of W g there.
                 w = widen(1 / rows.units)
                 inside, error = dual.null_space.remove(times(w, times(w, g)))
                 g = times(widen(rows.units), times(widen(rows.units), inside))
-                error = (error + dual.null_space.blur + self._weight_rounding) / dual.rank.weakest
-            pull = -g
-            pull[:, pins] = 0
-            answer = dual.basic.solve(np.zeros((2, system.n + len(pins))), EPS**1.5, pull)
-        x = rows.forces(residual(rows.F, answer.x, np.zeros((2, system.n))))
+                error = (error + dual.null_space.perturbation + self._weight_rounding) / dual.rank.weakest
+            linear_term = -g
+            linear_term[:, free] = 0
+            answer = dual.basic.solve(np.zeros((2, system.n + len(free))), EPS**1.5, linear_term)
+        x = rows.weighted_residual(residual(rows.F, answer.x, np.zeros((2, system.n))))
         terms = rows.root_weights[0] ** 2 * (abs(rows.F) @ abs(answer.x[0]))
         error += (answer.error + EPS**2) * ratio(norm(system.units * terms), norm(system.units * x[0]))
         return replace(answer, x=x, multipliers=np.zeros(system.exact), error=error)

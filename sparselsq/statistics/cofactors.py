@@ -1,6 +1,6 @@
 """The cofactor matrix of a system of full rank, known on the pattern of a triangular factor.
 
-`Quick` inverts the normal equations in doubles, and measures its own error. `Careful` inverts two variants of the
+`DoubleInverse` inverts the normal equations in doubles, and measures its own error. `DoubleDoubleInverse` inverts two variants of the
 layered factor in double-double, whatever the weights and the condition, and compares them.
 """
 
@@ -20,7 +20,7 @@ from ..kernels.doubledouble import widen
 from ..methods.layered import Layered, Triangle
 from ..methods.saddle_point import SaddlePoint
 from ..support import memory
-from ..support.precision import EPS, compact, with_data
+from ..support.precision import EPS, as_csr, with_data
 from ..support.threads import both
 
 _SCATTER = 2  # times epsilon and the sizes of a sum's terms: what the rounding of the inverse's entries leaves in it
@@ -29,7 +29,7 @@ _SAMPLES = 4  # random solves that tell the size of the terms in a variance
 
 
 @dataclass(frozen=True)
-class Measured:
+class Estimates:
     """Values, estimates of their errors, and the sizes of the terms that were summed. NaN marks an unknown value."""
 
     values: np.ndarray
@@ -37,7 +37,7 @@ class Measured:
     sizes: np.ndarray
 
 
-class Quick:
+class DoubleInverse:
     """`extra` has a row for each group of unknowns whose covariances are wanted. Raises WrongSign."""
 
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
@@ -60,14 +60,16 @@ class Quick:
     def times(self, v: np.ndarray) -> np.ndarray:
         return self._point.correct(v, np.zeros(len(self._weights)))[0]
 
-    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Measured:
+    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Estimates:
         """u C v' for each pair of rows."""
         U, V = (with_data(M, M.data * self._scales[M.indices]) for M in (U, V))
         values, sizes = _forms(self._saddle.factor.layout.fronts, self._inverse, self._place, U, V)
         if self._terms is not None:  # each entry of the inverse is rounded against its own terms
             unsigned = np.linalg.norm(self._terms[:, :_SAMPLES], axis=1)
             sizes = np.maximum(sizes, (abs(U) @ unsigned) * (abs(V) @ unsigned) / _SAMPLES)
-        return Measured(values, self.error * abs(values) + _SCATTER * EPS * sizes + self._lost(U, V), sizes)
+        return Estimates(
+            values=values, errors=self.error * abs(values) + _SCATTER * EPS * sizes + self._lost(U, V), sizes=sizes
+        )
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """One form and its error, by substitution. It needs no pattern."""
@@ -96,7 +98,7 @@ class Quick:
         return self._saddle.factor.selected_inverse()
 
 
-class Careful:
+class DoubleDoubleInverse:
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
         route, given = Layered(plan, extra), plan.options.dependence_tol
         zeros = np.zeros((2, plan.system.F.shape[0]))
@@ -111,12 +113,12 @@ class Careful:
     def times(self, v: np.ndarray) -> np.ndarray:
         return self._runs[0].solve(widen(v))[0]
 
-    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Measured:
+    def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Estimates:
         pairs = zip(self._runs, self._inverses, strict=True)
         (values, _), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
         sizes = (abs(U) @ self._terms) * (abs(V) @ self._terms)  # both runs may have lost the same small term
         errors = _CHANCE * abs(values - others) + _SCATTER * EPS**2 * sizes
-        return Measured(values, np.where(np.isnan(errors), np.inf, errors), sizes)
+        return Estimates(values=values, errors=np.where(np.isnan(errors), np.inf, errors), sizes=sizes)
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """Its terms are squares where u = v, so heavy rows lose nothing to cancellation."""
@@ -151,7 +153,7 @@ def _precise_inverse(triangle: Triangle) -> np.ndarray:
 
 def _forms(fronts: Fronts, Z: np.ndarray, place: np.ndarray, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
     def part(rows: slice) -> np.ndarray:
-        arrays = [(M.indptr[rows], place[M.indices], M.data) for M in (compact(U), compact(V))]
+        arrays = [(M.indptr[rows], place[M.indices], M.data) for M in (as_csr(U), as_csr(V))]
         return inverse.forms(*fronts.layout, fronts.owner, Z, *arrays)
 
     half = U.shape[0] // 2

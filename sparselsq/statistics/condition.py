@@ -17,7 +17,7 @@ _ROUGHLY = 1e-4  # accuracy of each solve
 def estimate(solver: Solver) -> float:
     """|W^1/2 A| times the norm of the map from W^1/2 b to x, both in the caller's variables."""
     system = solver.system
-    if not system.soft or len(solver.deflated.rank.pins) + len(solver.kept) >= system.n:
+    if not system.soft or len(solver.deflated.rank.free_columns) + len(solver.kept) >= system.n:
         return 1.0
     M, units = system.weighted(np.zeros(system.exact)), system.units
 

@@ -22,9 +22,9 @@ from ..model import complex_to_real
 from ..model.model import Model
 from ..support import memory
 from ..support.messages import listing, warn
-from ..support.precision import EPS, compact, scale_rows, unit_rows, with_data
+from ..support.precision import EPS, as_csr, scale_rows, unit_rows, with_data
 from . import cofactors
-from .cofactors import Careful, Measured, Quick
+from .cofactors import DoubleDoubleInverse, DoubleInverse, Estimates
 
 _LONG = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
 _SOLVES = 2e9  # entries of the factor that may be read in all, to find single values by substitution
@@ -35,16 +35,16 @@ _PEELINGS = 8
 
 _log = logging.getLogger("sparselsq")
 
-Inverse = Quick | Careful
+Inverse = DoubleInverse | DoubleDoubleInverse
 
 
 class Statistics:
     def __init__(self, model: Model) -> None:
         self._model, self._assembly, self._deflated = model, model.assembly, model.solver.deflated
-        self._system, self._pins = model.assembly.system, self._deflated.rank.pins
+        self._system, self._free = model.assembly.system, self._deflated.rank.free_columns
         self._plan = cofactors.whitened(self._deflated.basic.plan)
-        self._free = np.ones(self._system.n)
-        self._free[self._pins] = 0
+        self._basic = np.ones(self._system.n)
+        self._basic[self._free] = 0
         self._extra = sparse.csr_array((0, self._system.n))
         self._built: dict[type, Inverse | None] = {}
         self._affordable = max(_FEW, int(_SOLVES / max(1, self._plan.analysis.entries)))
@@ -86,7 +86,7 @@ class Statistics:
         if system.whitener is not None:
             S = system.whitener[:count, :count]
             U = scale_rows(U, w / powers)
-            V, factors = compact(S.T @ (S @ U)), np.ones(count)
+            V, factors = as_csr(S.T @ (S @ U)), np.ones(count)
         out = np.zeros(self._model.real.A.shape[0])
         names = assembly.soft_rows // width
         out[assembly.soft_rows] = factors * self._forms(U, V, rtol, "leverages of rows", names=names, of_rows=True)
@@ -95,8 +95,8 @@ class Statistics:
 
     def logdet(self, rtol: float) -> float:
         """For the saddle-point matrix K with pins held and null vectors Z, det K / (det(Z[pins])^2 det(B B'))."""
-        assembly, system, pins, kept = self._assembly, self._system, self._pins, self._model.solver.kept
-        if len(pins) + len(kept) >= system.n:
+        assembly, system, free, kept = self._assembly, self._system, self._free, self._model.solver.kept
+        if len(free) + len(kept) >= system.n:
             return 0.0
         for inverse in self._inverses(rtol):
             value, error = inverse.logdet()
@@ -105,14 +105,14 @@ class Statistics:
         else:
             warn(AccuracyWarning(f"logdet may be wrong by {error:.0e}: the problem is too ill-conditioned"))
         rows, shift = assembly.row_exponents[system.soft + kept], assembly.weight_exponent
-        exponent = self._free @ (assembly.column_exponents + shift) + (rows - shift).sum(dtype=float)
+        exponent = self._basic @ (assembly.column_exponents + shift) + (rows - shift).sum(dtype=float)
         value += 2 * np.log(2) * exponent
-        if len(pins):
-            value -= 2 * np.log(self._plan.system.root_weights[0, -len(pins) :]).sum()
-            value -= 2 * np.linalg.slogdet(self._deflated.null_space.basis()[pins])[1]
+        if len(free):
+            value -= 2 * np.log(self._plan.system.root_weights[0, -len(free) :]).sum()
+            value -= 2 * np.linalg.slogdet(self._deflated.null_space.basis()[free])[1]
         if len(kept):
             B = equilibration.scaled(system.exact_rows[kept], -rows, -assembly.column_exponents)
-            transposed = Problem(compact(B.T), sparse.csr_array((0, len(kept))))
+            transposed = Problem(A=as_csr(B.T), B=sparse.csr_array((0, len(kept))))
             value -= Statistics(Model(transposed, Options(backend=self._plan.options.backend))).logdet(rtol)
         return float(value) / self._model.width
 
@@ -126,17 +126,17 @@ class Statistics:
     def _inverses(self, rtol: float) -> Iterator[Inverse]:
         """The quick inverse if it is good enough, and then the careful one."""
         report = self._plan.options.report
-        if Quick not in self._built:
+        if DoubleInverse not in self._built:
             report("inverting the normal equations")
-            self._built[Quick] = None
+            self._built[DoubleInverse] = None
             with suppress(WrongSign):
-                self._built[Quick] = Quick(self._plan, self._extra) if in_range(self._system) else None
-        if isinstance(quick := self._built[Quick], Quick) and quick.error <= rtol / 2:
+                self._built[DoubleInverse] = DoubleInverse(self._plan, self._extra) if in_range(self._system) else None
+        if isinstance(quick := self._built[DoubleInverse], DoubleInverse) and quick.error <= rtol / 2:
             yield quick
-        if (careful := self._built.get(Careful)) is None:
+        if (careful := self._built.get(DoubleDoubleInverse)) is None:
             _log.info("the statistics need double-double arithmetic")
             report("inverting in double-double")
-            careful = self._built[Careful] = Careful(self._plan, self._extra)
+            careful = self._built[DoubleDoubleInverse] = DoubleDoubleInverse(self._plan, self._extra)
         yield careful
 
     def _forms(
@@ -150,14 +150,14 @@ class Statistics:
         """
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
-        held = [with_data(M, M.data * self._loose[M.indices]) for M in (U, V)]
+        held = [with_data(M, M.data * self._varying[M.indices]) for M in (U, V)]
         for inverse in self._inverses(rtol):
             inverse, basic = self._complete(inverse, *held)
             values, errors = basic.values, basic.errors
             change = np.zeros(len(values)) if of_rows else self._projection(inverse, U, V)
             scale = _scale(values + change, peers, of_rows)
             limits = rtol * scale
-            if isinstance(inverse, Careful):
+            if isinstance(inverse, DoubleDoubleInverse):
                 doubtful, zero = np.flatnonzero(~(errors <= limits)), _ZERO
                 if len(doubtful) <= self._affordable:
                     values[doubtful], errors[doubtful] = _substituted(inverse, held[0], held[1], doubtful)
@@ -180,7 +180,7 @@ class Statistics:
             )
         return values + change
 
-    def _complete(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Measured]:
+    def _complete(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Estimates]:
         """The basic solution's forms. Those outside the pattern come from substitution, or from a wider pattern."""
         long = np.maximum(np.diff(U.indptr), np.diff(V.indptr)) > _LONG
         short = [scale_rows(M, 1.0 * ~long).copy() for M in (U, V)]
@@ -189,9 +189,9 @@ class Statistics:
         measured = inverse.forms(*short)
         missing = np.flatnonzero(np.isnan(measured.values))
         if len(missing) > _FEW:
-            self._extra = compact(sparse.vstack([self._extra, abs(U[missing]) + abs(V[missing])], format="csr"))
+            self._extra = as_csr(sparse.vstack([self._extra, abs(U[missing]) + abs(V[missing])], format="csr"))
             self._extra.data[:] = 1
-            self._built = {Quick: None} if isinstance(inverse, Careful) else {}
+            self._built = {DoubleInverse: None} if isinstance(inverse, DoubleDoubleInverse) else {}
             inverse = self._built[type(inverse)] = type(inverse)(self._plan, self._extra)
             measured, missing = inverse.forms(*short), missing[:0]
         rows = np.append(missing, np.flatnonzero(long))
@@ -200,24 +200,26 @@ class Statistics:
 
     def _projection(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
         """What the forms gain when u and v lose their parts that do work on the null vectors."""
-        if not len(self._pins) or not self._model.options.minimum_norm:
+        if not len(self._free) or not self._model.options.minimum_norm:
             return np.zeros(U.shape[0])
-        Z, pulls = self._null_vectors
+        Z, duals = self._null_vectors
         memory.require(40.0 * U.shape[0] * Z.shape[1], "Projecting off the null space", "Pass minimum_norm=False.")
-        Y = self._free[:, None] * np.column_stack([inverse.times(self._free * pull) for pull in pulls.T])
-        Y -= Z @ (pulls.T @ Y) / 2
+        Y = self._basic[:, None] * np.column_stack(
+            [inverse.times(self._basic * linear_term) for linear_term in duals.T]
+        )
+        Y -= Z @ (duals.T @ Y) / 2
         return -np.einsum("ij,ij->i", U @ Z, V @ Y) - np.einsum("ij,ij->i", U @ Y, V @ Z)
 
     @cached_property
-    def _loose(self) -> np.ndarray:
+    def _varying(self) -> np.ndarray:
         """0 for the pins, and for the unknowns that exact rows fix one after another. Their variance is plainly 0."""
-        loose = np.ones(self._system.n)
+        varying = np.ones(self._system.n)
         pattern = with_data(self._system.exact_rows, 1.0 * (self._system.exact_rows.data != 0))
         for _ in range(_PEELINGS):
-            if not (single := pattern @ loose == 1).any():
+            if not (single := pattern @ varying == 1).any():
                 break
-            loose[single @ pattern > 0] = 0
-        return loose * self._free
+            varying[single @ pattern > 0] = 0
+        return varying * self._basic
 
     @cached_property
     def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:

@@ -31,10 +31,10 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
-def warn_if_inaccurate(solution: _Result, doubt: str) -> _Result:
+def warn_if_inaccurate(solution: _Result, advice: str) -> _Result:
     """The solution, after a warning if it is inaccurate."""
     if not solution.error_estimate <= TRUSTED_ERROR:
         digits = int(max(0.0, -np.log10(solution.error_estimate)))
         trust = f"only about {digits} digits of x can be trusted" if digits else "no digit of x can be trusted"
-        warn(AccuracyWarning(f"{trust}. {doubt or 'The problem is too ill-conditioned; regularise it with damp.'}"))
+        warn(AccuracyWarning(f"{trust}. {advice or 'The problem is too ill-conditioned; regularise it with damp.'}"))
     return solution

@@ -50,7 +50,7 @@ def with_data(A: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
 def unit_rows(columns: np.ndarray, n: int) -> sparse.csr_array:
     """The given rows of the identity matrix of order n."""
     count = len(columns)
-    return compact(sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, n)))
+    return as_csr(sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, n)))
 
 
 def complement(indices: np.ndarray, n: int) -> np.ndarray:
@@ -62,7 +62,7 @@ def column_norms(A: sparse.csr_array) -> np.ndarray:
     return np.sqrt(np.bincount(A.indices, A.data**2, A.shape[1]))
 
 
-def compact(A: Any) -> sparse.csr_array:
+def as_csr(A: Any) -> sparse.csr_array:
     """A as CSR with 32-bit indices where they suffice, so that each kernel is compiled once."""
     if not isinstance(A, sparse.csr_array):
         A = sparse.csr_array(A)

@@ -60,11 +60,11 @@ class _SerialBlas:
                 pool.set_num_threads(count)
 
 
-_serial_blas = _SerialBlas()
+_limiter = _SerialBlas()
 
 
 @contextmanager
-def restrained(flops: float = 0.0) -> Iterator[None]:
+def serial_blas(flops: float = 0.0) -> Iterator[None]:
     """Keep library threads from fighting over the cores during a job of so many flops.
 
     CHOLMOD asks OpenMP for four threads whatever the machine has, so its parallel regions are switched off.
@@ -77,7 +77,7 @@ def restrained(flops: float = 0.0) -> Iterator[None]:
         blas = [pool for pool in blas if getattr(pool, "threading_layer", "") != "pthreads"]
     openmp = [pool.dynlib for pool in pools if hasattr(pool.dynlib, "omp_set_max_active_levels")]
     levels = [library.omp_get_max_active_levels() for library in openmp]
-    _serial_blas.enter(blas)
+    _limiter.enter(blas)
     for library in openmp:
         library.omp_set_max_active_levels(0)
     try:
@@ -86,4 +86,4 @@ def restrained(flops: float = 0.0) -> Iterator[None]:
     finally:
         for library, level in zip(openmp, levels, strict=True):
             library.omp_set_max_active_levels(level)
-        _serial_blas.leave()
+        _limiter.leave()

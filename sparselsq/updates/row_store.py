@@ -11,7 +11,7 @@ from ..inputs.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Ledger:
+class RowStore:
     """The current rows are `rows` of `base` followed by `added`. None stands for all of `base`, untouched."""
 
     base: Problem
@@ -29,15 +29,17 @@ class Ledger:
             return self.base
         return _selected(self.base if self.added is None else _stacked(self.base, self.added), self.rows)
 
-    def plus(self, new: Problem) -> "Ledger":
+    def plus(self, new: Problem) -> "RowStore":
         if self.base.cov is not None:
             _variances(new)
         added = new if self.added is None else _stacked(self.added, new)
         end = self.base.A.shape[0] + added.A.shape[0]
-        return Ledger(self.base, added, np.append(self._numbers(), np.arange(end - new.A.shape[0], end)))
+        return RowStore(
+            base=self.base, added=added, rows=np.append(self._numbers(), np.arange(end - new.A.shape[0], end))
+        )
 
-    def minus(self, indices: np.ndarray) -> "Ledger":
-        return Ledger(self.base, self.added, np.delete(self._numbers(), indices))
+    def minus(self, indices: np.ndarray) -> "RowStore":
+        return RowStore(base=self.base, added=self.added, rows=np.delete(self._numbers(), indices))
 
     def part(self, indices: np.ndarray) -> Problem | None:
         """These rows as a problem of their own, or None if they are correlated with any other."""
@@ -67,7 +69,7 @@ def _selected(problem: Problem, rows: np.ndarray) -> Problem:
 def _stacked(top: Problem, bottom: Problem) -> Problem:
     """The rows of both, with the constraints of the first. Unlike weightings are converted, and so rounded."""
     parts = top, bottom
-    out = Problem(sparse.vstack([top.A, bottom.A], format="csr"), top.B, damp=top.damp)
+    out = Problem(A=sparse.vstack([top.A, bottom.A], format="csr"), B=top.B, damp=top.damp)
     if any(part.cov is not None for part in parts):
         blocks = [sparse.diags_array(_variances(part)) if part.cov is None else part.cov for part in parts]
         return replace(out, cov=sparse.csr_array(sparse.block_diag(blocks, format="csr")))

@@ -14,57 +14,65 @@ from scipy import sparse
 from ..backends import dense_rows
 from ..backends.analysis import analyse
 from ..backends.dense_rows import Correction
-from ..backends.factorization import Root
+from ..backends.factorization import OrderedFactor
 from ..backends.seminormal import Seminormal
-from ..backends.updatable import Pool, PoolFactor
+from ..backends.updatable import UpdatableFactor, UpdatableTriangle
 from ..core.plan import Plan
 from ..inputs.options import Options
 from ..inputs.problem import Problem
-from ..methods.deferred_correction import Deferred
+from ..methods.deferred_correction import DeferredCorrection
 from ..model.assembly import Assembly
 from ..model.model import Model
-from ..rank.deflation import Start
-from ..support.precision import EPS, column_norms, compact, norm, scale_rows, unit_rows, with_data
+from ..rank.deflation import EarlierWork
+from ..support.precision import EPS, as_csr, column_norms, norm, scale_rows, unit_rows, with_data
 
 _LEAST_REDUNDANCY = 1e-6  # a downdate magnifies the factor's errors by the inverse of this
 _FILL = 2.0  # growth of the factor from which a new ordering pays
 _PROBE_ERROR = 0.05
-_MOST_PROPS = 64
+_MOST_REGULARISED = 64
 # The cost of a factorization, in entries that a rotation would pass in that time: per flop, per entry, and fixed.
 _FACTOR_COST = (0.03, 40.0, 3e6)
 _ROW_COST = 2e4
 
 
-class Living:
+class UpdatedFactor:
     """R'R = T M'M T, for the caller's weighted rows M that are not dense, and T = 2^exponents.
 
     The methods that change it return False where a new factorization is needed or is cheaper. It is then spoilt.
     """
 
-    def __init__(self, model: Model, route: Deferred) -> None:
+    def __init__(self, model: Model, route: DeferredCorrection) -> None:
         assembly, plan, inverse = model.assembly, model.solver.plan, route.inverse
         self.route, self._kind, self._shift = route, inverse.kind, inverse.root.shift
         self._mu, self._backend, self._least = route.mu, route.backend, max(_LEAST_REDUNDANCY, 10 * inverse.rate)
-        self._pool, self._place = Pool(inverse.root.triangle.matrix()), np.argsort(inverse.root.order)
+        self._pool, self._place = UpdatableTriangle(inverse.root.triangle.matrix()), np.argsort(inverse.root.order)
         self._exponents = np.frexp(inverse.scales)[1] - 1 - assembly.column_exponents - assembly.weight_exponent
         self._squares = np.ones(len(self._place))  # of all that ever entered a column; rounding errors go with it
-        self._pinned, self._propped = np.zeros((2, len(self._place)), bool)
-        self._pinned[model.solver.deflated.rank.pins], self._propped[list(inverse.props)] = True, True
+        self._is_free, self._is_regularised = np.zeros((2, len(self._place)), bool)
+        self._is_free[model.solver.deflated.rank.free_columns], self._is_regularised[list(inverse.regularised)] = (
+            True,
+            True,
+        )
         self._exact = np.ldexp(route.weights, assembly.weight_exponent - assembly.row_exponents[plan.system.soft :])
         lengths = np.diff(plan.system.whitened_pattern.indptr)[~plan.dense]
         self._longest = max(dense_rows.limit(plan.system.n), lengths.max(initial=0))
-        self._wear, self._entries = 0.0, int(self._pool.lengths.sum())
+        self._error_growth, self._entries = 0.0, int(self._pool.lengths.sum())
         self._budget = float(np.dot(_FACTOR_COST, (plan.analysis.flops, self._entries, 1)))
 
     @classmethod
-    def of(cls, model: Model) -> "Living | None":
+    def of(cls, model: Model) -> "UpdatedFactor | None":
         """None unless the problem is real, has independent constraints, and was factored by Cholesky or QR."""
-        if model.width > 1 or model.is_wide or model.solver.redundancy is not None or not model.problem.A.shape[1]:
+        if (
+            model.width > 1
+            or model.is_underdetermined
+            or model.solver.redundancy is not None
+            or not model.problem.A.shape[1]
+        ):
             return None
         route = model.solver.deflated.basic.route
-        return cls(model, route) if isinstance(route, Deferred) and route.trusted else None
+        return cls(model, route) if isinstance(route, DeferredCorrection) and route.trusted else None
 
-    def copy(self) -> "Living":
+    def copy(self) -> "UpdatedFactor":
         other = copy(self)
         other._pool, other._squares = self._pool.copy(), self._squares.copy()
         return other
@@ -80,14 +88,16 @@ class Living:
         new = np.arange(total) >= n
         rows = self._touching(wider, new)
         if wider.damp:
-            rows = compact(sparse.vstack([rows, wider.damp * unit_rows(np.arange(n, total), total)], format="csr"))
+            rows = as_csr(sparse.vstack([rows, wider.damp * unit_rows(np.arange(n, total), total)], format="csr"))
         sizes = abs(rows[:, n:]).max(axis=0).toarray() if rows.nnz else np.zeros(1)
         if not sizes.all():
             return False
         self._place = np.append(self._place, [self._pool.append_unit() for _ in sizes])
         self._exponents = np.append(self._exponents, -np.frexp(sizes)[1])
         self._squares = np.append(self._squares, np.zeros(total - n))
-        self._pinned, self._propped = (np.pad(marks, (0, total - n)) for marks in (self._pinned, self._propped))
+        self._is_free, self._is_regularised = (
+            np.pad(marks, (0, total - n)) for marks in (self._is_free, self._is_regularised)
+        )
         return self._replace(sparse.vstack([_without(rows, new), self._units(new)], format="csr"), rows)
 
     def remove_columns(self, problem: Problem, gone: np.ndarray) -> bool:
@@ -95,54 +105,66 @@ class Living:
         rows = self._touching(problem, gone)
         if not self._replace(rows, sparse.vstack([self._units(gone), _without(rows, gone)], format="csr")):
             return False
-        for name in ("_place", "_exponents", "_squares", "_pinned", "_propped"):
+        for name in ("_place", "_exponents", "_squares", "_is_free", "_is_regularised"):
             setattr(self, name, getattr(self, name)[~gone])
         return bool(len(self._place))
 
     def constrain(self, problem: Problem, B: sparse.csr_array, mu: float | None) -> bool:
         """Rotate in the weighted rows of B (Van Loan, §5). The problem has none so far, and its pins become props."""
-        pinned, self._pinned = self._pinned, np.zeros_like(self._pinned)
-        if pinned.sum() > _MOST_PROPS or (pinned.any() and problem.is_correlated):
+        is_free, self._is_free = self._is_free, np.zeros_like(self._is_free)
+        if is_free.sum() > _MOST_REGULARISED or (is_free.any() and problem.is_correlated):
             return False
-        rows, diagonal = self._touching(problem, pinned), self._pool.values[self._pool.starts[self._place]]
-        self._pool.values[self._pool.starts[self._place[pinned]]] = np.sign(diagonal[pinned])
-        self._propped = self._propped | pinned
+        rows, diagonal = self._touching(problem, is_free), self._pool.values[self._pool.starts[self._place]]
+        self._pool.values[self._pool.starts[self._place[is_free]]] = np.sign(diagonal[is_free])
+        self._is_regularised = self._is_regularised | is_free
         lengths = np.sqrt(self._scaled(B).power(2).sum(axis=1))
         weights = np.full(len(lengths), mu) if mu else np.ldexp(self._mu, -np.frexp(lengths)[1])
         self._exact = np.append(self._exact, weights)
         short = rows[np.diff(rows.indptr) <= self._longest]
-        return self._replace(_without(short, pinned), sparse.vstack([short, scale_rows(B, weights)], format="csr"))
+        return self._replace(_without(short, is_free), sparse.vstack([short, scale_rows(B, weights)], format="csr"))
 
-    def start(self, assembly: Assembly, options: Options) -> Start | None:
+    def start(self, assembly: Assembly, options: Options) -> EarlierWork | None:
         """This factor as that of the changed problem, unless a probe finds it worn out."""
-        system, pins = assembly.system, np.flatnonzero(self._pinned)
+        system, free = assembly.system, np.flatnonzero(self._is_free)
         pattern, order = system.whitened_pattern, np.argsort(self._place)
         dense = np.diff(pattern.indptr) > self._longest
-        plan = Plan(system, options, dense, analyse(pattern[~dense], order, options.backend), True)
-        reduced = plan.reduced(pins)
+        plan = Plan(
+            system=system,
+            options=options,
+            dense=dense,
+            analysis=analyse(pattern[~dense], order, options.backend),
+            whitened=True,
+        )
+        reduced = plan.reduced(free)
         weights = np.ldexp(self._exact, assembly.row_exponents[system.soft :] - assembly.weight_exponent)
         M = reduced.system.weighted(weights)
         factors = np.ldexp(1.0, -(np.frexp(self._squares)[1] // 2))
         scales = np.ldexp(factors, self._exponents + assembly.column_exponents + assembly.weight_exponent)
-        scales[pins] = 1 / column_norms(M)[pins]
-        factors[pins] = 1 / self._pool.values[self._pool.starts[self._place[pins]]]
+        scales[free] = 1 / column_norms(M)[free]
+        factors[free] = 1 / self._pool.values[self._pool.starts[self._place[free]]]
         M = with_data(M, M.data * scales[M.indices])
-        noise = EPS * np.sqrt(self._wear) if self._kind == "cholesky" else EPS**2 * self._wear
-        root = Root(
-            PoolFactor(self._pool, self._place[order], factors[order], self._backend), order, self._shift + noise
+        noise = EPS * np.sqrt(self._error_growth) if self._kind == "cholesky" else EPS**2 * self._error_growth
+        root = OrderedFactor(
+            triangle=UpdatableFactor(
+                pool=self._pool, columns=self._place[order], factors=factors[order], backend=self._backend
+            ),
+            order=order,
+            shift=self._shift + noise,
         )
-        props, correction = np.flatnonzero(self._propped), None
+        regularised, correction = np.flatnonzero(self._is_regularised), None
         if not np.isfinite(M.data).all():
             return None
-        if dense.any() or len(props):
-            correction = Correction.of(root, M[reduced.dense], props, factors[props])
-        inverse = Seminormal(M, scales, self._kind, root, correction, props=tuple(props))
-        self.route = Deferred(reduced, self._kind, self._mu, (weights, inverse))
+        if dense.any() or len(regularised):
+            correction = Correction.of(root, M[reduced.dense], regularised, factors[regularised])
+        inverse = Seminormal(
+            M=M, scales=scales, kind=self._kind, root=root, correction=correction, regularised=tuple(regularised)
+        )
+        self.route = DeferredCorrection(reduced, self._kind, self._mu, (weights, inverse))
         v = np.random.default_rng(13).standard_normal(system.n)
         squared = self._kind == "cholesky"  # for QR, M'M v would have larger rounding errors than the factor
         misfit = inverse.solve_scaled((M @ v) @ M) - v
         sound = norm(misfit) <= _PROBE_ERROR * norm(v) if squared else norm(M @ misfit) <= _PROBE_ERROR * norm(M @ v)
-        return Start(plan, pins, self.route) if sound and self.route.trusted else None
+        return EarlierWork(plan=plan, free_columns=free, first=self.route) if sound and self.route.trusted else None
 
     def _replace(self, old: sparse.csr_array | None, new: sparse.csr_array | None) -> bool:
         changes = []
@@ -150,7 +172,7 @@ class Living:
             if rows is not None:
                 if rows.shape[0] * _ROW_COST > self._budget:
                     return False
-                entries, places, kept = self._scaled(rows).data, self._place[rows.indices], ~self._pinned[rows.indices]
+                entries, places, kept = self._scaled(rows).data, self._place[rows.indices], ~self._is_free[rows.indices]
                 for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
                     if stop - start <= self._longest and (used := start + np.flatnonzero(kept[start:stop])).size:
                         changes.append((adding, rows.indices[used], places[used], entries[used]))
@@ -163,9 +185,9 @@ class Living:
             if adding:
                 self._pool.add(places, entries)
                 self._squares[columns] += entries**2
-                self._wear += 1
+                self._error_growth += 1
             elif (redundancy := self._pool.remove(places, entries, self._least)) > self._least:
-                self._wear += 1 / redundancy
+                self._error_growth += 1 / redundancy
             else:
                 return False
             spent += _ROW_COST + self._pool.lengths[self._pool.path(places)].sum()
@@ -182,7 +204,7 @@ class Living:
         """The weighted rows, soft and exact, that use the marked columns."""
         exact = sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr")
         rows = sparse.vstack([_weighted(problem), scale_rows(exact, self._exact)], format="csr")
-        return compact(rows[abs(rows) @ marks.astype(float) > 0])
+        return as_csr(rows[abs(rows) @ marks.astype(float) > 0])
 
 
 def _weighted(problem: Problem) -> sparse.csr_array:

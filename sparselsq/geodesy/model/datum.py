@@ -36,7 +36,9 @@ class Datum:
         anchored, floating = set(), []  # whether something holds positions (False) and heights (True)
         for columns, rows in _components(equations, A):
             single = len(set(equations.point[columns[columns < count][:4]])) < 2
-            part = Part(columns, rows, 0 if single else self._motions(columns, rows, A, levers).shape[1])
+            part = Part(
+                columns=columns, rows=rows, defect=0 if single else self._motions(columns, rows, A, levers).shape[1]
+            )
             if part.defect and not self._chosen[columns].any():
                 floating.append(part)
                 continue
@@ -61,7 +63,7 @@ class Datum:
         equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
         for part in self.parts:
             G = self._motions(part.columns, part.rows, A, levers, part.defect)
-            keep = self._chosen[part.columns] if near is None else self._pins(part, G, A, near)
+            keep = self._chosen[part.columns] if near is None else self._held_nearby(part, G, A, near)
             values = linalg.svdvals(G[keep])
             if near is None and (len(values) < part.defect or values[-1] < _HELD):
                 raise equations.survey.error(
@@ -73,7 +75,7 @@ class Datum:
             blocks.append(sparse.csr_array(entries, (len(rows), equations.size)))
         return sparse.vstack(blocks, format="csr")
 
-    def _pins(self, part: Part, G: np.ndarray, A: sparse.csr_array, seed: int) -> np.ndarray:
+    def _held_nearby(self, part: Part, G: np.ndarray, A: sparse.csr_array, seed: int) -> np.ndarray:
         """The best observed coordinates around a well observed one."""
         pattern = (A != 0).astype(float)
         degrees = pattern.sum(axis=0)[part.columns] * (part.columns < len(self._equations.point))

@@ -121,7 +121,7 @@ class Frame:
                 return fit[1]
             targets = list(rays)
             curves += [
-                loci.Arc(known[a], known[b], cmath.phase(rays[b] / rays[a]))
+                loci.Arc(origin=known[a], end=known[b], angle=cmath.phase(rays[b] / rays[a]))
                 for a, b in pairwise(targets)
                 if known[a] != known[b]
             ]

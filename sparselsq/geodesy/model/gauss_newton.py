@@ -105,7 +105,15 @@ class GaussNewton:
                     marks = equations.linearised(between_marks=True)[0]
                     observed = marks[soft]
                     factor.refactor(observed, equality=sparse.vstack([marks[~soft], inner], format="csr"), **weighting)
-                return Fit(equations, datum, factor, observed, soft, B.shape[0], solution.dof)
+                return Fit(
+                    equations=equations,
+                    datum=datum,
+                    factor=factor,
+                    A=observed,
+                    soft=soft,
+                    constraints=B.shape[0],
+                    dof=solution.dof,
+                )
             A, misfit = equations.linearised()
             if robust and (abs(misfit.metres - before.metres) <= _ROUGHLY * limit).all():
                 robust, gross = False, np.flatnonzero(soft & (misfit.metres > limit))

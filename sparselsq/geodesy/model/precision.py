@@ -30,7 +30,12 @@ class Precision:
         C[absent[:, :, None] | absent[:, None]] = np.nan
         coordinates, sigma = np.where(absent, np.nan, self.survey.xyz[listed]), np.sqrt(np.einsum("kii->ki", C))
         return Points(
-            self.survey.ids[listed].tolist(), coordinates, sigma, C, roles[listed] == r.FIXED, self._ellipses(C)
+            ids=self.survey.ids[listed].tolist(),
+            coordinates=coordinates,
+            sigma=sigma,
+            covariance=C,
+            fixed=roles[listed] == r.FIXED,
+            ellipses=self._ellipses(C),
         )
 
     def relative(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
@@ -59,4 +64,4 @@ class Precision:
         mean, half, cross = (C[:, 0, 0] + C[:, 1, 1]) / 2, (C[:, 0, 0] - C[:, 1, 1]) / 2, C[:, 0, 1]
         spread, bearing = np.hypot(half, cross), np.arctan2(self.survey.sense * cross, half) / 2 % np.pi
         major, minor = (np.sqrt(np.maximum(mean + sign * spread, 0)) for sign in (1, -1))
-        return Ellipses(major, minor, bearing / self.radians)
+        return Ellipses(major=major, minor=minor, bearing=bearing / self.radians)

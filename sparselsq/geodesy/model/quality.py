@@ -37,7 +37,13 @@ class Quality:
         if len(tied := np.flatnonzero(np.diff(P.indptr) > 1)):
             functions = P[tied] @ sparse.diags_array(1 / sigma) @ fit.A
             strengths[tied] = P.diagonal()[tied] - fit.factor.variances(functions, rtol=RTOL)
-        return cls(rows, v, P @ v, np.where(strengths > _CHECKED * P.diagonal(), strengths, np.nan), redundancy)
+        return cls(
+            rows=rows,
+            residuals=v,
+            forces=P @ v,
+            strengths=np.where(strengths > _CHECKED * P.diagonal(), strengths, np.nan),
+            redundancy=redundancy,
+        )
 
     @property
     def standardized(self) -> np.ndarray:
