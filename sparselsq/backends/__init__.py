@@ -1,4 +1,4 @@
-"""From a matrix to a triangular factor. Only this package imports sparseqr and sksparse."""
+"""Orderings and sparse triangular factorizations. Only this package imports sparseqr and sksparse."""
 
 import logging
 import threading
@@ -33,7 +33,7 @@ class Triangular(Protocol):
 
 
 def uses(binding: str, backend: str) -> bool:
-    """Whether `binding`, "sparseqr" or "sksparse", serves under the caller's choice of backend."""
+    """Whether to use the SuiteSparse `binding`, "sparseqr" or "sksparse", given the caller's choice of backend."""
     if backend == "builtin":
         return False
     fault = _fault(binding)
@@ -52,7 +52,7 @@ def _fault(binding: str) -> str | None:
             try:
                 _self_test(binding)()
                 _faults[binding] = None
-            except Exception as error:  # whatever is wrong with it, the built-in backend can serve
+            except Exception as error:  # the built-in backend can replace a binding that fails in any way
                 absent = isinstance(error, ModuleNotFoundError) and error.name == binding
                 _faults[binding] = "is not installed" if absent else f"does not work ({error})"
                 level = logging.INFO if absent else logging.WARNING

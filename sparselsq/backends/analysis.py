@@ -14,7 +14,7 @@ from .supernodes import Fronts
 
 # METIS takes about as long as this many flops of factorization, for each column and each entry of A'A.
 _METIS_COST = (1e5, 2e3)
-_TINY = 16  # columns; no order can make so small a factor slow
+_MAX_UNORDERED = 16  # columns; no order can make so small a factor slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, e
     transposed = as_csr(pattern.T)
     if not isinstance(choice, str):
         return _with_order(pattern, transposed, choice)
-    if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _TINY):
+    if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _MAX_UNORDERED):
         return _with_order(pattern, transposed, np.arange(n))
     graph = ordering.column_graph(pattern, transposed)
 

@@ -46,7 +46,10 @@ def cholesky(N: sparse.csr_array, shift: float, tree: Fronts) -> PanelFactor | N
 
 
 def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, tree: Fronts) -> tuple[np.ndarray, int]:
-    """The panels of R for the CSR arrays N and a sign for each front; and -1, or the column that breaks it down."""
+    """Factor N + shift I = R' S R, given the CSR arrays of N and the sign in S of each front.
+
+    Returns the panels of R, and the column at which the factorization broke down, or -1.
+    """
     rest = tree.widths - tree.pivots
     sizes = tree.starts[-1], multifrontal.stack_size(tree.above, rest * (rest + 1) // 2), rest.max() ** 2
     values, stack, block = _allocate(sizes)
@@ -54,7 +57,7 @@ def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, 
 
 
 def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:
-    """R, or None if a diagonal entry is zero."""
+    """The R of M = Q R, or None if a diagonal entry is zero."""
     factor = PanelFactor(fronts=tree, values=qr_panels(M, tree))
     return factor if factor.diagonal().all() else None
 

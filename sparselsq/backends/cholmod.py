@@ -20,7 +20,7 @@ def order_columns(pattern: sparse.csr_array) -> np.ndarray:
 
 
 class CholmodFactor:
-    """R from CHOLMOD."""
+    """The triangular factor R = L', for CHOLMOD's Cholesky factor L."""
 
     backend = "suitesparse"
 
@@ -37,7 +37,7 @@ class CholmodFactor:
         return np.sqrt(self._factor.D())
 
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(self._factor.copy().L().T)  # L() would turn the original into slower, plain columns
+        return sparse.csr_array(self._factor.copy().L().T)  # L() would make the original simplicial, and slower
 
 
 def cholesky(N: sparse.csr_array, shift: float, entries: int) -> CholmodFactor | None:

@@ -10,12 +10,12 @@ from ..kernels import symbolic, triangular
 from ..support.threads import both
 
 _WORTH_SPLITTING = 1_000_000  # entries of R
-_LARGEST_SHARE = 0.2  # of the entries, for one subtree: small pieces deal out evenly
+_LARGEST_SHARE = 0.2  # of the entries of R in one subtree, since small subtrees divide evenly between the cores
 _MOST_PIECES = 64
 
 
 class ColumnFactor:
-    """R with sorted columns. Column j touches only descendants of j in the postordered tree `parent`."""
+    """R in sorted compressed columns. The rows of column j are descendants of j in the postordered tree `parent`."""
 
     backend = "suitesparse"
 

@@ -1,10 +1,11 @@
 """Dense rows, kept out of the sparse factor and brought back as a low-rank correction (Golub and Saunders, §8).
 
-Let R'R = S'S + P'P, where S holds the sparse rows and P any unit rows that had to prop them up. With the dense rows D,
+Let R'R = S'S + P'P, where S holds the sparse rows and P the regularising rows: any unit rows that were added to keep
+R nonsingular. With the dense rows D,
 
     S'S + D'D = R' (I + U U' - V V') R,    U = inverse(R') D',    V = inverse(R') P'.
 
-The middle factor differs from I only on the span of U and V. There it is kept as a small triangular root, so that
+The middle factor differs from I only on the span of U and V. There it is kept as a small triangular factor, so that
 heavy rows are never squared, and a singular S does no harm.
 """
 
@@ -17,26 +18,26 @@ from ..support import memory
 from ..support.precision import EPS
 from .factorization import OrderedFactor
 
-_LONG = 100  # entries; a shorter row is never worth keeping out
-_TIMES_ROOT = 4  # a row with this many times sqrt(n) entries outweighs the largest front of a plane mesh
-_SHARE = 8  # with more than n / 8 dense rows, the correction costs as much as a dense factor
+_MIN_DENSE_LENGTH = 100  # entries; a shorter row is never worth keeping out
+_SQRT_MULTIPLE = 4  # a row with this many times sqrt(n) entries outweighs the largest front of a plane mesh
+_COLUMNS_PER_DENSE_ROW = 8  # with more than n / 8 dense rows, the correction costs as much as a dense factor
 
 
 def limit(n: int) -> float:
     """The number of entries beyond which a row is dense."""
-    return max(_LONG, _TIMES_ROOT * float(np.sqrt(n)))
+    return max(_MIN_DENSE_LENGTH, _SQRT_MULTIPLE * float(np.sqrt(n)))
 
 
 def detect(pattern: sparse.csr_array) -> np.ndarray:
-    """Which rows to keep out."""
+    """A mask of the rows to keep out of the sparse factor: the dense ones, unless there are too many."""
     n = pattern.shape[1]
     dense = np.diff(pattern.indptr) > limit(n)
-    return dense if _SHARE * dense.sum() <= n else np.zeros_like(dense)
+    return dense if _COLUMNS_PER_DENSE_ROW * dense.sum() <= n else np.zeros_like(dense)
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The middle factor, as Q L'L Q' on the span of the orthonormal Q."""
+    """The middle factor I + U U' - V V'. It is Q L'L Q' on the span of the orthonormal Q, and I elsewhere."""
 
     Q: np.ndarray
     L: np.ndarray
@@ -45,7 +46,7 @@ class Correction:
     def of(
         cls, root: OrderedFactor, D: sparse.csr_array, regularised: np.ndarray, sizes: np.ndarray | float = 1.0
     ) -> "Correction":
-        """P has the entries `sizes` in the columns `regularised`."""
+        """The correction that adds the rows D and removes P, which has the entries `sizes` in columns `regularised`."""
         k, n = D.shape
         memory.require(24.0 * n * (k + len(regularised)), f"The correction for {k:,} dense rows", "Use fewer of them.")
         columns = np.zeros((n, k + len(regularised)), order="F")
@@ -62,5 +63,6 @@ class Correction:
     def solve(self, z: np.ndarray) -> np.ndarray:
         inside = z @ self.Q
         outside = z - self.Q @ inside
-        # Heavy rows make z nearly all inside, and one projection would leave rounding errors of that size there.
+        # With heavy rows, z lies almost wholly in the span of Q. The rounding errors that one projection leaves in
+        # that span would swamp the result, so `outside` is projected a second time.
         return outside + self.Q @ (linalg.cho_solve((self.L, False), inside, check_finite=False) - outside @ self.Q)

@@ -1,4 +1,4 @@
-"""The triangular root of M'M, by QR or Cholesky, from whichever backend serves."""
+"""The triangular factor of M'M, by QR or Cholesky, from SuiteSparse or the built-in backend."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -17,11 +17,12 @@ from .analysis import Analysis
 Kind = Literal["qr", "cholesky"]
 
 QR_EFFORT = 4.0  # flops of a multifrontal QR over those of a Cholesky factorization, for typical sparse problems
-_DENSE_GAIN = 30  # BLAS multiplies about this many times faster than a sparse product
+_BLAS_SPEEDUP = 30  # BLAS multiplies about this many times faster than a sparse product
 # Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
 _BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
-_LARGE = {"cholesky": 5e6, "qr": 3e7}  # entries of R
-_MANY, _THIN = 5000, 16  # columns in all, and in an average front
+_LARGE_FACTOR = {"cholesky": 5e6, "qr": 3e7}  # entries of R
+# From 5000 columns on, CHOLMOD's overhead for each front matters if the average front eliminates fewer than 16.
+_MANY_COLUMNS, _THIN_FRONT = 5000, 16
 _REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's factor at a time."
 
 
@@ -43,7 +44,7 @@ class OrderedFactor:
 
 
 def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> OrderedFactor | None:
-    """The root, or None if the factorization breaks down."""
+    """The triangular factor of M'M + shift I, or None if the factorization breaks down."""
     suitesparse = uses("sparseqr" if kind == "qr" else "sksparse", backend)
     suitesparse = suitesparse and not (backend == "auto" and _builtin_is_better(analysis, kind))
     size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
@@ -55,11 +56,14 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
 
 
 def _builtin_is_better(analysis: Analysis, kind: Kind) -> bool:
-    """On large factors it needs less memory. On thin fronts it spares CHOLMOD's calls into BLAS for each."""
+    """Whether to prefer the built-in backend to SuiteSparse.
+
+    It needs less memory for large factors, and on many thin fronts it avoids CHOLMOD's calls into BLAS for each one.
+    """
     n = len(analysis.order)
-    if analysis.entries >= _LARGE[kind]:
+    if analysis.entries >= _LARGE_FACTOR[kind]:
         return True
-    return kind == "cholesky" and n >= _MANY and n < _THIN * len(analysis.front_starts)
+    return kind == "cholesky" and n >= _MANY_COLUMNS and n < _THIN_FRONT * len(analysis.front_starts)
 
 
 def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
@@ -71,12 +75,16 @@ def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
 
 
 def _is_full(M: sparse.csr_array) -> bool:
+    """Whether a dense product forms M'M faster than a sparse one."""
     m, n = M.shape
-    return bool(_DENSE_GAIN * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0)
+    return bool(_BLAS_SPEEDUP * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0)
 
 
 def _upper_normal(M: sparse.csr_array, entries: int, in_order: bool) -> sparse.csr_array:
-    """The upper triangle of M'M at least. It has no more `entries` than its factor."""
+    """The upper triangle of M'M, or all of it if M is nearly full.
+
+    `entries`, the size of the factor, bounds that of the triangle. `in_order` asks for sorted indices.
+    """
     if _is_full(M):
         return normal_matrix(M)
     T, n = as_csr(M.T), M.shape[1]

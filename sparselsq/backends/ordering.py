@@ -1,4 +1,4 @@
-"""Fill-reducing column orders. CHOLMOD computes them where it serves; otherwise METIS and SuperLU do."""
+"""Fill-reducing column orders. CHOLMOD computes them if it is in use; otherwise METIS and SuperLU do."""
 
 import threading
 from typing import Any

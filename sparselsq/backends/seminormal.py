@@ -1,4 +1,4 @@
-"""Solves with M'M through a triangular root, and the judgement of how far they can be trusted."""
+"""The seminormal equations R'R x = g, where R'R = M'M, and an estimate of how fast refinement with R converges."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,19 +13,21 @@ from .analysis import Analysis
 from .dense_rows import Correction
 from .factorization import Kind, OrderedFactor
 
-TRUSTED = 0.02  # share of the error that a step of refinement may leave, in a factor that we vouch for
-_NOISE = 4 * EPS  # rounding errors of a factorization: in M'M for Cholesky, in M for QR; the columns have norms near 1
+TRUSTED = 0.02  # a factor is trusted if a step of refinement leaves at most this fraction of the error
+_ROUNDING = 4 * EPS  # backward error of a factorization, for column norms near 1: in M'M for Cholesky, in M for QR
 _FIRST_SHIFT = {"cholesky": 8 * EPS, "qr": 0.0}  # lets a singular matrix through, so that its pivots can be read
 _LEAST_SHIFT = EPS**2
-_UNLUCKY = 1e3  # a random unit vector has a component under 1 / (this * sqrt(n)) along a given one once in a thousand
-_TINY_PIVOT = 300  # times the smallest singular value that the factor can resolve
-_FEW = 16  # weak directions; up to so many are worth finding by inverse iteration
+# Inverse iteration may start nearly orthogonal to the vector that it seeks. A random unit vector has a component
+# below 1 / (_SAFETY_FACTOR * sqrt(n)) along a given one about once in a thousand times.
+_SAFETY_FACTOR = 1e3
+_TINY_PIVOT = 300  # a pivot is tiny up to this multiple of the smallest singular value that the factor can resolve
+_MAX_WEAK_DIRECTIONS = 16  # with more tiny pivots than this, inverse iteration for their vectors costs too much
 _REGULARISING_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class SingularPair:
-    """The direction that a factor finds weakest: a unit vector, and its singular value by the factor and by M."""
+    """An estimate v of the right singular vector for the smallest singular value, with |R v| and |M v|."""
 
     vector: np.ndarray
     of_factor: float
@@ -34,9 +36,12 @@ class SingularPair:
 
 @dataclass(frozen=True, eq=False)
 class Seminormal:
-    """The inverse of M'M. `M` is stored with its columns multiplied by `scales`, which brings their norms near 1.
+    """Applies the inverse of M'M through its triangular factor `root`, and a `correction` for any dense rows.
 
-    `suspects` is not empty if the sparse rows alone leave too many unknowns open for the dense rows to settle. It
+    `M` is stored with its columns multiplied by `scales`, which brings their norms near 1. `regularised` lists the
+    columns that got a unit row to keep the sparse rows of full rank; the correction takes these rows out again.
+
+    `suspects` is not empty if the sparse rows leave more unknowns undetermined than the dense rows could fix. It
     lists these unknowns, and the solves are then of no use.
     """
 
@@ -50,10 +55,14 @@ class Seminormal:
 
     @classmethod
     def of(
-        cls, M: sparse.csr_array, dense: np.ndarray, regularised: np.ndarray, analysis: Analysis, kind: Kind, backend: str,
-        shift: float,
+        cls, M: sparse.csr_array, dense: np.ndarray, regularised: np.ndarray, analysis: Analysis, kind: Kind,
+        backend: str, shift: float,
     ) -> "Seminormal":  # fmt: skip
-        """Factor the rows of M, those marked `dense` by a low-rank correction. `regularised` is a first guess of its P."""
+        """Factor M'M + shift I, with a larger shift if that breaks down.
+
+        The rows marked `dense` enter by a low-rank correction. `regularised` is a first guess at the columns that
+        the other rows leave undetermined.
+        """
         scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
         M = with_data(M, M.data * scales[M.indices])
 
@@ -78,15 +87,18 @@ class Seminormal:
     def with_dense_rows(
         factored: Callable[[sparse.csr_array], "Seminormal"], D: sparse.csr_array, regularised: np.ndarray
     ) -> "Seminormal":
-        """With the dense rows D brought in, though not into `M`. `factored` takes unit rows to add to the rest."""
+        """Factor the sparse rows, regularised as far as they need it, and add the correction for the dense rows D.
+
+        `factored(P)` factors the sparse rows together with the unit rows P. The result's `M` does not include D.
+        """
         for attempt in range(_REGULARISING_ROUNDS):
             part = factored(unit_rows(regularised, D.shape[1]))
-            # Whatever the kind, the correction squares the condition of the sparse part.
-            limit = np.sqrt(max(part.root.shift, 3 * _NOISE) / TRUSTED)
+            # For QR as for Cholesky, the correction squares the condition of the sparse part.
+            limit = np.sqrt(max(part.root.shift, 3 * _ROUNDING) / TRUSTED)
             if attempt == _REGULARISING_ROUNDS - 1 or part.weakest.of_matrix > limit:
                 break
             regularised = np.union1d(regularised, part.weak_columns(limit))
-        if len(regularised) > 2 * D.shape[0] + 4 * _FEW:
+        if len(regularised) > 2 * D.shape[0] + 4 * _MAX_WEAK_DIRECTIONS:
             return replace(part, suspects=tuple(regularised.tolist()))
         return replace(part, correction=Correction.of(part.root, D, regularised), regularised=tuple(regularised))
 
@@ -97,7 +109,7 @@ class Seminormal:
     @property
     def resolution(self) -> float:
         """The singular value below which the factor shows only its own shift and rounding errors."""
-        return float(np.sqrt(self.root.shift + (_NOISE if self.kind == "cholesky" else _NOISE**2)))
+        return float(np.sqrt(self.root.shift + (_ROUNDING if self.kind == "cholesky" else _ROUNDING**2)))
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """The solution of M'M x = g, for the matrix as it was given."""
@@ -111,7 +123,7 @@ class Seminormal:
 
     @cached_property
     def weakest(self) -> SingularPair:
-        """By inverse iteration, which stops early once no direction can be weak enough to matter."""
+        """The smallest singular pair, by inverse iteration. It stops early once the factor can be trusted."""
         n = self.M.shape[1]
         v = np.random.default_rng(0).standard_normal(n)
         v /= norm(v)
@@ -121,26 +133,27 @@ class Seminormal:
             if not np.isfinite(growth) or self.suspects:
                 return SingularPair(vector=v, of_factor=0.0, of_matrix=0.0)
             of_factor, v = float(np.sqrt(abs(v @ (w / growth)) / growth)), w / growth
-            if self._share((growth * (_UNLUCKY * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED:
+            if self._rate_for((growth * (_SAFETY_FACTOR * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED:
                 break
         return SingularPair(vector=v, of_factor=of_factor, of_matrix=norm(self.M @ v))
 
     @cached_property
     def rate(self) -> float:
-        """The share of the error that a step of refinement with this factor may leave. From 1 up it proves nothing."""
+        """The estimated fraction of the error that a step of refinement leaves. From 1 up, refinement may diverge."""
         weakest = self.weakest
         if not weakest.of_factor:
             return np.inf
-        return max(self._share(weakest.of_factor), abs(1 - (weakest.of_matrix / weakest.of_factor) ** 2))
+        return max(self._rate_for(weakest.of_factor), abs(1 - (weakest.of_matrix / weakest.of_factor) ** 2))
 
     def weak_columns(self, limit: float, spare: int = 3) -> np.ndarray:
-        """Unknowns that, once held, remove directions with singular values up to `limit`: the weakest, at least."""
+        """Unknowns to fix, so as to remove the singular values up to `limit`, and in any case the smallest."""
         if self.suspects:
             return np.array(self.suspects)
         tiny = self.root.order[abs(self.root.triangle.diagonal()) <= _TINY_PIVOT * self.resolution]
-        if len(tiny) > _FEW or not self.weakest.of_factor:
+        if len(tiny) > _MAX_WEAK_DIRECTIONS or not self.weakest.of_factor:
             return tiny
-        # Pivots show which columns happened to come last. The vectors show which ones hold the solution best.
+        # A tiny pivot only marks the dependent column that came last. Fixing the unknowns with the largest entries
+        # in the singular vectors leaves a better conditioned problem.
         n = self.M.shape[1]
         V = np.random.default_rng(1).standard_normal((n, min(n, max(1, len(tiny) + spare))))
         V[:, 0] = self.weakest.vector
@@ -149,7 +162,8 @@ class Seminormal:
         values, directions = ritz(self.M, V)
         return leading_rows(directions[:, values <= max(limit, values[-1])])
 
-    def _share(self, singular_value: float) -> float:
+    def _rate_for(self, singular_value: float) -> float:
+        """The rate of refinement that the shift and rounding errors cause along a direction with this value."""
         share = self.resolution / singular_value
         return share**2 if self.kind == "cholesky" else 2 * share
 

@@ -1,4 +1,7 @@
-"""K = R' S R without pivoting, for a symmetric K in an order in which the sign of every pivot is known."""
+"""The signed Cholesky factorization K = R' S R of a symmetric K, where S is diagonal with entries 1 and -1.
+
+There is no pivoting, so K must come in an order in which the sign of every pivot is known.
+"""
 
 from dataclasses import dataclass
 
@@ -25,7 +28,10 @@ class WrongSign(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The structure of the factor. Row j of K's upper triangle, in `order`, is K.data[sources] along `pattern`."""
+    """The symbolic analysis of K.
+
+    With rows and columns in `order`, the upper triangle of K has the `pattern`, and the entries K.data[sources].
+    """
 
     order: np.ndarray
     signs: np.ndarray
@@ -36,7 +42,7 @@ class Layout:
 
     @classmethod
     def of(cls, K: sparse.csr_array, signs: np.ndarray, order: np.ndarray) -> "Layout":
-        """K holds both triangles and the whole diagonal. Its entries may be stored twice, and then add up."""
+        """Analyse K, which must store both triangles and the whole diagonal. Duplicate entries add up."""
         place = np.empty(len(order), np.int32)
         place[order] = np.arange(len(order))
         later = place[K.indices] >= np.repeat(place, np.diff(K.indptr))
@@ -67,6 +73,8 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class SignedFactor:
+    """The R of K = R' S R, as one dense panel for each front. If `precise`, the values are double-double."""
+
     layout: Layout
     values: np.ndarray
     precise: bool
@@ -87,7 +95,7 @@ class SignedFactor:
         return x
 
     def scatter(self, count: int) -> np.ndarray:
-        """Random columns whose covariance is inverse(R'R): the inverse of K, if no signs cancelled its terms."""
+        """`count` random columns with the covariance inverse(R'R), which is the inverse of K with S replaced by I."""
         R, rng = builtin.PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))
         for column in out.T:
@@ -101,6 +109,7 @@ class SignedFactor:
         return pivots
 
     def selected_inverse(self) -> np.ndarray:
+        """The entries of inverse(K) on the pattern of R, laid out like `values`."""
         fronts = self.layout.fronts
         rest = fronts.widths - fronts.pivots
         sizes = rest.max() ** 2, (rest * fronts.pivots).max()

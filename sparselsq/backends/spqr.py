@@ -50,7 +50,7 @@ def qr(M: sparse.csr_array, parent: np.ndarray) -> ColumnFactor | None:
     R, null = ffi.new("cholmod_sparse **"), ffi.NULL
     moved = ffi.new("SuiteSparse_long **")
     with _workspace() as common:
-        # Rank is decided elsewhere: the library's own tolerance would let a heavy row wipe out real columns.
+        # Rank is decided elsewhere: a heavy row inflates the library's tolerance, which then drops independent columns.
         status = lib.SuiteSparseQR_C(
             lib.SPQR_ORDERING_FIXED, lib.SPQR_NO_TOL, n, 0, ffi.cast("cholmod_sparse *", ctypes.addressof(given)),
             null, null, null, null, R, moved, null, null, null, common,

@@ -11,7 +11,11 @@ from ..support.precision import as_csr
 
 @dataclass(frozen=True, eq=False)
 class Fronts:
-    """The supernodes of a factor, laid out as `kernels.fronts` describes. `above` is each front's parent, or -1."""
+    """The supernodes of a factor: runs of columns that are eliminated together in one dense front.
+
+    Front s eliminates the columns first[s] to first[s + 1] - 1, and has the columns columns[offsets[s]:offsets[s + 1]].
+    Its rows of R are a dense panel that begins at starts[s] among the values. Its parent is above[s], or -1.
+    """
 
     first: np.ndarray
     offsets: np.ndarray
@@ -24,7 +28,7 @@ class Fronts:
     def of(
         cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array, cuts: np.ndarray | None = None
     ) -> "Fronts":
-        """A new front starts at each of the `cuts`, too."""
+        """The fronts for an elimination tree and the row counts of R. Each column in `cuts` must start a front."""
         first = fronts.supernodes(parent, counts, np.isin(np.arange(len(parent) + 1), [] if cuts is None else cuts))
         pivots, last = np.diff(first), first[1:] - 1
         widths = pivots + counts[last] - 1

@@ -1,4 +1,4 @@
-"""A triangular factor whose rows can be rotated and can grow."""
+"""A triangular factor that Givens rotations update when a row is added to the matrix or removed from it."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -9,11 +9,14 @@ from scipy import sparse
 from ..kernels import givens
 from ..support import memory
 
-_HEADROOM = 1.5  # pages that are never touched cost nothing
+_HEADROOM = 1.5  # storage allocated over storage used; spare pages take no memory until they are written
 
 
 class UpdatableTriangle:
-    """R as `kernels.givens` keeps it."""
+    """A sparse R whose rows have room to grow.
+
+    Row j is the lengths[j] entries of `indices` and `values` from starts[j], by ascending column.
+    """
 
     def __init__(self, R: sparse.csr_array) -> None:
         R.sort_indices()
@@ -35,7 +38,7 @@ class UpdatableTriangle:
         return other
 
     def append_unit(self) -> int:
-        """A new last column, with a 1 on the diagonal."""
+        """Append a column with a 1 on the diagonal, and return its index."""
         n = len(self.starts)
         if self._top == len(self.indices):
             self._store(self.indices, self.values)
@@ -46,7 +49,7 @@ class UpdatableTriangle:
         return n
 
     def path(self, columns: np.ndarray) -> np.ndarray:
-        """The rows of R that a row with these columns meets. They are given room for it."""
+        """The rows of R that are rotated against a row with these columns. Their patterns grow to take the fill."""
         columns = np.sort(columns).astype(np.int32)
         while True:
             count, self._top = givens.grow(*self.arrays, self._closed, self._top, columns, self._path)
@@ -63,7 +66,7 @@ class UpdatableTriangle:
         givens.add(*self.arrays, path, self._work)
 
     def remove(self, columns: np.ndarray, row: np.ndarray, least: float) -> float:
-        """The row's redundancy. It is removed only if that exceeds `least`."""
+        """Remove the row w if its redundancy 1 - w' inverse(R'R) w exceeds `least`. Returns that redundancy."""
         path = self.path(columns)
         self._work[columns] = row
         return givens.remove(*self.arrays, path, self._work, least)
@@ -78,7 +81,10 @@ class UpdatableTriangle:
 
 @dataclass(frozen=True, eq=False)
 class UpdatableFactor:
-    """The ascending `columns` of a UpdatableTriangle, each times its factor. The other columns must not be coupled to them."""
+    """The submatrix of an UpdatableTriangle in the ascending `columns`, with its columns multiplied by `factors`.
+
+    No entry of the triangle may couple these columns to the others.
+    """
 
     pool: UpdatableTriangle
     columns: np.ndarray

@@ -1,4 +1,4 @@
-"""The front door `solve_blocked`."""
+"""The public function `solve_blocked`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
@@ -42,7 +42,8 @@ def solve_blocked(
         blocks: Their number; or a block's number for each row of A; or, in place of A and b, a list of Blocks or of
             functions that return one. A function runs on a worker, and again if that worker is lost. Residuals and
             multipliers then run block after block, those of `equality` first.
-        client: A dask.distributed.Client. Without one, the blocks take turns here, and wait in a temporary folder.
+        client: A dask.distributed.Client. Without one, the blocks are processed in turn in this process, and are
+            stored in a temporary folder.
         variances: Whether to compute the diagonal of the cofactor matrix too.
 
     The other arguments are those of `solve`.
@@ -51,7 +52,7 @@ def solve_blocked(
         MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
     """
     options = Options(on_conflict=on_conflict, progress=progress)
-    with workers.opened(client) as pool, serial_blas():
+    with workers.opened(client) as runner, serial_blas():
         order: np.ndarray | None = None
         if A is None and b is None and sigma is None and weights is None:
             if not isinstance(blocks, Sequence) or not len(blocks):
@@ -63,7 +64,7 @@ def solve_blocked(
             options.report("partitioning")
             order, sources = _split(Block(A, b, sigma=sigma, weights=weights, equality=equality), blocks)
         options.report("loading the blocks")
-        distributed = DistributedRows(pool, sources, None if equality is None else _equations(equality))
+        distributed = DistributedRows(runner, sources, None if equality is None else _equations(equality))
         solution, advice = _solve(distributed, options, order, variances)
     return warn_if_inaccurate(
         first_column(solution) if distributed.single and distributed.count == 1 else solution, advice
@@ -79,8 +80,8 @@ def _solve(
         try:
             x, multipliers, answer = assembly.restored(solver.solve(g), exponent)
         except Conflict as conflict:
-            held = distributed.apart[assembly.exact_rows]
-            raise ConstraintNames(held if order is None else order[held]).conflict(conflict.rows) from None
+            exact_rows = distributed.apart[assembly.exact_rows]
+            raise ConstraintNames(exact_rows if order is None else order[exact_rows]).conflict(conflict.rows) from None
         r, squares, violation = distributed.residuals(x)
         if order is not None:
             r[order] = r.copy()

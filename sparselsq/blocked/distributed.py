@@ -15,10 +15,13 @@ from .workers import Workers
 
 
 class DistributedRows:
-    """`assembly` covers the rows of A that the blocks set apart, and B. `apart` numbers the former, block after block.
+    """The rows of all blocks, with one scaling of the columns. It sums gradients and residuals over the workers.
 
     Attributes:
-        rows: The handle of each block's Rows, and `columns` its unknowns.
+        assembly: The part kept in this process: B, and the rows of A with a sigma of 0 or infinity.
+        apart: The numbers of those rows of A, counted block after block.
+        count: The number of right-hand sides.
+        rows: The handle of each block's BlockRows, and `columns` its unknowns.
         squares: The squared column norms of the weighted sparse rows, and `dense` the weighted dense ones.
         supports: For each block, the columns of its sparse rows.
     """
@@ -26,19 +29,19 @@ class DistributedRows:
     def __init__(self, workers: Workers, sources: Iterable[object], equality: Equations | None) -> None:
         self.workers = workers
         loaded, handles = zip(*(workers.keep(load, source, k) for k, source in enumerate(sources)), strict=True)
-        outlines: list[BlockSummary] = workers.fetch(list(handles))
-        self.n, self.count = n, count = _agreed(outlines, equality)
-        self.single = all(outline.single for outline in outlines)
-        self.columns = [outline.columns for outline in outlines]
-        starts = np.cumsum([0, *(outline.shape[0] for outline in outlines)])
-        self.apart = np.concatenate([start + outline.apart for start, outline in zip(starts, outlines, strict=False)])
-        self._of_A = _stacked([outline.of_A for outline in outlines], count)
-        self._of_B = _stacked(([] if equality is None else [equality]) + [outline.of_B for outline in outlines], count)
+        summaries: list[BlockSummary] = workers.fetch(list(handles))
+        self.n, self.count = n, count = _common_shape(summaries, equality)
+        self.single = all(summary.single for summary in summaries)
+        self.columns = [summary.columns for summary in summaries]
+        starts = np.cumsum([0, *(summary.shape[0] for summary in summaries)])
+        self.apart = np.concatenate([start + summary.apart for start, summary in zip(starts, summaries, strict=False)])
+        self._of_A = _stacked([summary.of_A for summary in summaries], count)
+        self._of_B = _stacked(([] if equality is None else [equality]) + [summary.of_B for summary in summaries], count)
         problem = Problem(
-            A=self._of_A.rows, B=self._of_B.rows, sigma=np.concatenate([outline.sigma for outline in outlines])
+            A=self._of_A.rows, B=self._of_B.rows, sigma=np.concatenate([summary.sigma for summary in summaries])
         )
         exact = as_csr(sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr"))
-        exponents = _column_exponents(outlines, exact)
+        exponents = _column_exponents(summaries, exact)
         self.assembly = Assembly(problem, columns=exponents)
 
         holders = np.bincount(np.concatenate([*self.columns, exact.indices]), minlength=n)
@@ -55,18 +58,18 @@ class DistributedRows:
         self._side, self._exponent = 0, 0
 
     def select(self, side: int) -> tuple[np.ndarray, int]:
-        """Turn to a right-hand side. Returns its exact part, and the exponent that is taken out of all of it."""
+        """Make a right-hand side the current one. Returns its part for the exact rows, and its scaling exponent."""
         b, d = self._of_A.sides[:, side], self._of_B.sides[:, side]
         g, own = self.assembly.right_hand_side(b, d)
         exponent = max(int(self._sides[side]), own if g.any() else ABSENT)
         self._side, self._exponent = side, 0 if exponent == ABSENT else exponent
         return self.assembly.right_hand_side(b, d, self._exponent)
 
-    def gradient(self, x: np.ndarray, transposed: sparse.csr_array, forces: np.ndarray) -> np.ndarray:
-        """A'W (b - A x) + transposed @ forces, rounded once."""
+    def gradient(self, x: np.ndarray, transposed: sparse.csr_array, multipliers: np.ndarray) -> np.ndarray:
+        """A'W (b - A x) + transposed @ multipliers, rounded once."""
         started = x[0].any()
         jobs = ((rows, x[:, mine] if started else None, self._side, self._exponent) for rows, mine in self._blocks())
-        total, columns, terms = np.zeros((2, self.n)), [], [forces]
+        total, columns, terms = np.zeros((2, self.n)), [], [multipliers]
         results = self.workers.map(BlockRows.gradient, jobs)
         for mine, shared, (first, rest) in zip(self.columns, self._shared, results, strict=True):
             total[0, mine] = first
@@ -77,7 +80,7 @@ class DistributedRows:
         return cancelling_product(as_csr(gather), np.hstack(terms), total)
 
     def image(self, V: np.ndarray) -> np.ndarray:
-        """A few rows with the inner products of the weighted sparse rows times V."""
+        """A matrix of few rows with the same Gram matrix as the weighted sparse rows times V."""
         return np.vstack(self.workers.map(BlockRows.image, ((rows, V[mine]) for rows, mine in self._blocks())))
 
     def residuals(self, x: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -93,9 +96,9 @@ class DistributedRows:
         return zip(self.rows, self.columns, strict=True)
 
 
-def _agreed(outlines: list[BlockSummary], equality: Equations | None) -> tuple[int, int]:
-    """The numbers of unknowns and of right-hand sides."""
-    shapes = [(outline.shape[1], outline.of_A.sides.shape[1]) for outline in outlines]
+def _common_shape(summaries: list[BlockSummary], equality: Equations | None) -> tuple[int, int]:
+    """The numbers of unknowns and of right-hand sides, on which all blocks must agree."""
+    shapes = [(summary.shape[1], summary.of_A.sides.shape[1]) for summary in summaries]
     n, count = shapes[0]
     for k, shape in enumerate(shapes):
         if shape != shapes[0]:
@@ -111,11 +114,14 @@ def _stacked(parts: list[Equations], count: int) -> Equations:
     return Equations(as_csr(sparse.vstack([part.rows for part in parts], format="csr")), np.vstack(sides))
 
 
-def _column_exponents(outlines: list[BlockSummary], exact: sparse.csr_array) -> np.ndarray:
-    """Those of the largest weighted entries. An unknown that only exact rows meet takes its scale from theirs."""
+def _column_exponents(summaries: list[BlockSummary], exact: sparse.csr_array) -> np.ndarray:
+    """The binary exponent of each column's largest weighted entry.
+
+    A column that occurs only in exact rows is scaled to match the other entries of those rows.
+    """
     exponents = np.full(exact.shape[1], ABSENT, np.int32)
-    for outline in outlines:
-        exponents[outline.columns] = np.maximum(exponents[outline.columns], outline.exponents)
+    for summary in summaries:
+        exponents[summary.columns] = np.maximum(exponents[summary.columns], summary.exponents)
     entries, known = exact.tocoo(), exponents > ABSENT
     sizes, rows, seen = np.frexp(entries.data)[1], np.full(exact.shape[0], ABSENT, np.int32), known[entries.col]
     np.maximum.at(rows, entries.row[seen], sizes[seen] - exponents[entries.col[seen]])

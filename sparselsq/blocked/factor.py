@@ -14,7 +14,7 @@ from .workers import Handle, Workers
 
 @dataclass(frozen=True, eq=False)
 class TreeFactor:
-    """R, with each row numbered as its pivot's column."""
+    """R, as one PartialFactor in `parts` for each node. Each row of R has the number of its pivot's column."""
 
     workers: Workers
     nodes: list[Node]
@@ -26,7 +26,7 @@ class TreeFactor:
         cls, workers: Workers, nodes: list[Node], start: Callable[[int], tuple[Handle, Handle]],
         report: Callable[[str], None],
     ) -> "TreeFactor":  # fmt: skip
-        """`start` starts the reduction of a block."""
+        """Factor the tree. `start(k)` submits block k, and returns handles to its factor and triangle."""
         parts, triangles, blocks = [], dict[int, Handle](), sum(not node.children for node in nodes)
         stages = [f"reducing block {k + 1} of {blocks}" for k in range(blocks)]
         stages += [f"joining junction {k + 1} of {len(nodes) - blocks}" for k in range(len(nodes) - blocks)]

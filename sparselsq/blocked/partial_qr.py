@@ -1,6 +1,6 @@
 """The work at one node of the tree: a QR factorization that stops at the junction unknowns.
 
-A node's columns are those that it eliminates, followed by its junction. Triangles travel packed, row after row.
+A node's columns are those that it eliminates, followed by its junction. Triangles pass between nodes packed by rows.
 """
 
 from dataclasses import dataclass
@@ -17,13 +17,16 @@ from ..support.precision import EPS, as_csr
 from .rows import BlockRows
 from .workers import SizedForDask
 
-_NOTHING = EPS**2  # takes the place of a zero pivot, so that the solves show which unknown is free
+_MIN_PIVOT = EPS**2  # takes the place of a zero pivot, so that the solves show which unknown is undetermined
 _REMEDY = "The blocks share too many unknowns. Use blocks with shorter borders, or solve."
 
 
 @dataclass(frozen=True, eq=False)
 class PartialFactor(SizedForDask):
-    """The rows of R for the first `count` columns, which it has put in `order`. Its last front is the junction's."""
+    """One node's rows of R: those of its first `count` columns, which are eliminated in `order`.
+
+    If the node has a junction, that is the last front of `tree`, and has no entries in `values`.
+    """
 
     tree: Fronts
     values: np.ndarray
@@ -31,13 +34,13 @@ class PartialFactor(SizedForDask):
     count: int
 
     def forward(self, g: np.ndarray) -> np.ndarray:
-        """For g on the eliminated columns: z there, and then the change to g on the junction."""
+        """This node's part of R' z = g. Returns z on the eliminated columns, then the update of g on the junction."""
         x = np.append(g[self.order], np.zeros(self._junction))
         fronts.forward(*self._layout, self.values, x)
         return self._unsorted(x)
 
     def backward(self, z: np.ndarray) -> np.ndarray:
-        """For z on the eliminated columns, and then x on the junction: x on the first."""
+        """This node's part of R x = z: x on the eliminated columns, given z there followed by x on the junction."""
         x = np.append(z[self.order], z[self.count :])
         fronts.backward(*self._layout, self.values, x)
         return self._unsorted(x)[: self.count]
@@ -48,7 +51,7 @@ class PartialFactor(SizedForDask):
     def inverse(
         self, above: np.ndarray | None, places: np.ndarray, merged: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The variances of the eliminated columns. A `merged` piece also gives the cofactors of all its columns.
+        """The variances of the eliminated columns. A `merged` node also gives the cofactors of all its columns.
 
         `above` is the parent's cofactor matrix, and has this junction at `places`. Only upper triangles count.
         """
@@ -80,7 +83,11 @@ class PartialFactor(SizedForDask):
 def reduce_block(
     rows: BlockRows, scales: np.ndarray, places: np.ndarray, extra: sparse.csr_array, count: int
 ) -> tuple[PartialFactor, np.ndarray]:
-    """The block's columns are multiplied by `scales`, and go to `places`. `extra` holds its weighted constraints."""
+    """Eliminate a block's `count` interior unknowns. Returns their rows of R, and the junction's packed triangle.
+
+    The block's columns are multiplied by `scales`, and go to `places`. `extra` holds its weighted exact rows and any
+    regularising rows.
+    """
     M = rows.weighted()
     M = sparse.csr_array((M.data * scales[M.indices], places[M.indices], M.indptr), (M.shape[0], extra.shape[1]))
     M = as_csr(sparse.vstack([extra, M], format="csr"))
@@ -90,13 +97,16 @@ def reduce_block(
     tree = Fronts.of(analysis.parent, analysis.counts, analysis.pattern, np.array([count]))
     values = builtin.qr_panels(analysis.permuted(M), tree)
     end = len(values) - size * size
-    return _piece(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))
+    return _partial_factor(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))
 
 
 def merge(
     left: np.ndarray, right: np.ndarray, places: tuple[np.ndarray, np.ndarray], width: int, count: int
 ) -> tuple[PartialFactor, np.ndarray]:
-    """Reduce two triangles, whose columns go to ascending `places`."""
+    """Stack two packed triangles, whose columns go to ascending `places`, and reduce them by QR.
+
+    Returns the rows of R for the first `count` of the `width` columns, and the packed triangle of the others.
+    """
     leftmost = np.concatenate(places)
     height = len(leftmost)
     memory.require(8.0 * (height + width) * width, f"A junction of {width:,} unknowns", _REMEDY)
@@ -109,12 +119,14 @@ def merge(
     space = lapack.workspace(), multifrontal.reflector_space(width)
     multifrontal.triangularise(front.ravel(), height, width, stair, *space)
     R = front.T[:width]
-    return _piece(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(R[count:, count:])
+    return _partial_factor(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(
+        R[count:, count:]
+    )
 
 
-def _piece(tree: Fronts, values: np.ndarray, order: np.ndarray) -> PartialFactor:
+def _partial_factor(tree: Fronts, values: np.ndarray, order: np.ndarray) -> PartialFactor:
     pivots = tree.diagonal_places()[: len(order)]
-    values[pivots[abs(values[pivots]) < _NOTHING]] = _NOTHING
+    values[pivots[abs(values[pivots]) < _MIN_PIVOT]] = _MIN_PIVOT
     return PartialFactor(tree=tree, values=values, order=order, count=len(order))
 
 

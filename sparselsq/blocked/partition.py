@@ -11,7 +11,10 @@ from ..support.precision import as_csr
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """It eliminates the first `count` of its `columns`. A block has no children, and level 0."""
+    """A node of the tree: a block of rows, or the merge of two `children`. A block has level 0.
+
+    It eliminates the first `count` of its `columns`, the interior. The others, the junction, pass to its parent.
+    """
 
     columns: np.ndarray
     count: int
@@ -27,19 +30,23 @@ class Node:
         return self.columns[self.count :]
 
     def places(self, columns: np.ndarray) -> np.ndarray:
-        """Where some of its columns stand. The result means nothing for others."""
+        """The positions of `columns` among the node's own. The result is arbitrary for a column that it lacks."""
         order = np.argsort(self.columns)
         return order[np.minimum(np.searchsorted(self.columns[order], columns), len(order) - 1)].astype(np.int32)
 
 
 def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarray:
-    """A block for each row of A. A row across a cut joins the lower side, so one side's unknowns form the junction."""
+    """The block number of each row of A, from a partition of the unknowns into `count` parts.
+
+    A row that spans several parts joins the lowest, so the junction has unknowns from only one side of each cut.
+    """
     (m, n), rows = A.shape, sparse.vstack([A, B], format="csr") if B.shape[0] else A
     if count == 1 or not A.nnz:
         return np.zeros(m, int)
     if (dense := np.diff(rows.indptr) > dense_rows.limit(n)).any():
         rows = rows[~dense]
-    # Unknowns with the same rows, such as the coordinates of a point, are one vertex.
+    # Unknowns with the same rows, such as the coordinates of a point, are one vertex. Equal sums of random marks
+    # on the rows identify them.
     marks = np.random.default_rng(13).uniform(1, 2, rows.shape[0])
     sums = np.bincount(rows.indices, np.repeat(marks, np.diff(rows.indptr)), n)
     _, chosen, vertex = np.unique(sums, return_index=True, return_inverse=True)
@@ -51,9 +58,10 @@ def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarra
 
 
 def tree(blocks: list[np.ndarray], n: int) -> list[Node]:
-    """From the columns of each block: the blocks, and then the merges, each after its children.
+    """The nodes of the tree, given the columns of each block: first the blocks, then each merge after its children.
 
-    All nodes list their columns in one order, that of elimination, so that a triangle stays one in its parent.
+    All nodes list their columns in one order, that of elimination, so that a child's triangle stays triangular in
+    its parent.
     """
     holders = np.bincount(np.concatenate(blocks), minlength=n)
     junctions = [columns[holders[columns] > 1] for columns in blocks]
@@ -82,7 +90,11 @@ def tree(blocks: list[np.ndarray], n: int) -> list[Node]:
 
 
 def _merges(junctions: list[np.ndarray], n: int) -> list[tuple[int, ...]]:
-    """The group with the fewest blocks joins the neighbour with which it shares most, for that neighbour's size."""
+    """The pairs of nodes to merge, in order.
+
+    The group with the fewest blocks joins the neighbour with the largest (shared unknowns) / (its blocks)^2, which
+    keeps the tree balanced.
+    """
     count, offsets = len(junctions), np.cumsum([0, *map(len, junctions)])
     incidence = sparse.csr_array((np.ones(offsets[-1]), np.concatenate(junctions), offsets), (count, n))
     shared = (incidence @ incidence.T).toarray()

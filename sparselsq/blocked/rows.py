@@ -34,6 +34,8 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
+    """Rows of a matrix, with their right-hand sides as the columns of `sides`."""
+
     rows: sparse.csr_array
     sides: np.ndarray
 
@@ -43,8 +45,11 @@ class BlockSummary:
     """What the caller's process must know of a block.
 
     Attributes:
-        columns: The unknowns of its soft rows, and `exponents` those of their largest weighted entries.
+        columns: The unknowns of its soft rows, which are the weighted rows of A.
+        exponents: For each of these columns, the binary exponent of its largest weighted entry.
         apart: Its rows of A with a sigma of 0 or infinity. `of_A` holds them, and `sigma` tells which.
+        of_B: Its equality constraints.
+        single: Whether its right-hand sides were vectors.
     """
 
     shape: tuple[int, int]
@@ -59,7 +64,10 @@ class BlockSummary:
 
 @dataclass(frozen=True, eq=False)
 class Loaded(SizedForDask):
-    """A has only the block's own columns, and no entries in the rows set apart. `n` counts all unknowns."""
+    """A validated block, as it stays on its worker.
+
+    A has only the block's own columns, and no entries in rows with a sigma of 0 or infinity. `n` counts all unknowns.
+    """
 
     problem: Problem
     b: np.ndarray
@@ -68,7 +76,13 @@ class Loaded(SizedForDask):
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """In the common scaling: the squared column norms of the sparse rows, the dense rows, and the exponents of b."""
+    """What the caller's process must know of a block once its columns have the scaling common to all blocks.
+
+    Attributes:
+        squares: The squared column norms of the weighted sparse rows.
+        dense: The weighted dense rows.
+        sides: The binary exponent of each right-hand side.
+    """
 
     squares: np.ndarray
     support: np.ndarray  # whether the sparse rows meet each column
@@ -87,6 +101,7 @@ def checked(block: Block) -> tuple[Problem, np.ndarray, np.ndarray, bool]:
 
 
 def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, BlockSummary]:
+    """Load and validate a block. Returns the part that stays on the worker, and the summary for the caller."""
     block = source() if callable(source) else source
     if not isinstance(block, Block):
         raise InputError(f"blocks[{number}] must be a Block, or a function that returns one", "blocks", number)
@@ -121,7 +136,7 @@ def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, Bloc
 
 
 class BlockRows(SizedForDask):
-    """The soft rows of a block in the common scaling. `shared` lists its columns that other rows meet too."""
+    """The soft rows of a block, scaled like all blocks. `shared` lists its columns that occur outside it too."""
 
     def __init__(self, loaded: Loaded, exponents: np.ndarray, shared: np.ndarray) -> None:
         self._A, self._b, self._shared = loaded.problem.A, loaded.b, shared
@@ -151,16 +166,19 @@ class BlockRows(SizedForDask):
         return M[~self._dense] if self._dense.any() else M
 
     def image(self, V: np.ndarray) -> np.ndarray:
-        """A triangle with the inner products of the columns of `weighted() @ V`."""
+        """The R of a QR factorization of `weighted() @ V`, which is small and has the same Gram matrix."""
         return np.asarray(np.linalg.qr(self.weighted() @ V, mode="r"))
 
     def gradient(self, x: np.ndarray | None, side: int, exponent: int) -> tuple[np.ndarray, np.ndarray]:
-        """A'W (b - A x), rounded. The shared columns will cancel further, so two more doubles follow for them."""
+        """The block's term of A'W (b - A x), rounded to double, and the remainder in the shared columns.
+
+        The remainder is double-double, since in those columns the terms of different blocks cancel.
+        """
         system, g = self._assembly.system, self._assembly.right_hand_side(self._b[:, side], np.empty(0), exponent)[0]
-        forces = system.weighted_residual(g if x is None else residual(system.F, x, g))
-        first = cancelling_product(system.transposed, forces)
-        second = cancelling_product(self._at_shared, forces, -widen(first[self._shared]))
-        third = cancelling_product(self._at_shared, forces, -np.array([first[self._shared], second]))
+        weighted_residuals = system.weighted_residual(g if x is None else residual(system.F, x, g))
+        first = cancelling_product(system.transposed, weighted_residuals)
+        second = cancelling_product(self._at_shared, weighted_residuals, -widen(first[self._shared]))
+        third = cancelling_product(self._at_shared, weighted_residuals, -np.array([first[self._shared], second]))
         return first, np.array([second, third])
 
     def residual(self, x: np.ndarray, side: int) -> tuple[np.ndarray, float]:

@@ -1,4 +1,4 @@
-"""A problem in blocks, factored: its refusals, its answers and its variances."""
+"""Factors a problem in blocks, checks that it has full rank, and computes its solutions and variances."""
 
 from dataclasses import replace
 
@@ -21,13 +21,15 @@ from ..support.precision import EPS, as_csr, complement, norm, residual
 from .distributed import DistributedRows
 from .weighting import BlockedDeferredCorrection
 
-# Variances are extrapolated from two weights, which must be light, since rounding errors grow with them.
-_LIGHT, _RATIO, _HEAVIEST = 2.0**14, 8.0, 2.0**26
-_RTOL = 1e-10
-_EVEN = 10  # binary orders of magnitude in the scales of the columns, which cannot change a clear rank
+# Variances are extrapolated from two weights mu of the exact rows, kept small since rounding errors grow with mu.
+_FIRST_MU, _MU_RATIO, _MAX_MU = 2.0**14, 8.0, 2.0**26
+_RTOL = 1e-10  # mu stops growing once the extrapolated variances have this relative error
+_HARMLESS_SPREAD = 10  # column scales within this many powers of two of each other cannot change a clear rank
 
 
 class BlockSolver(ConstraintPresolve):
+    """Solves a problem in blocks by the method of weighting, after dropping any redundant exact rows."""
+
     def __init__(self, distributed: DistributedRows, options: Options, variances: bool) -> None:
         self.system, self.options, self._exponents = (
             distributed.assembly.system,
@@ -36,51 +38,55 @@ class BlockSolver(ConstraintPresolve):
         )
         if self.system.exact and len((redundancy := Redundancy(self.system, options)).dropped):
             self.redundancy = redundancy
-            self._confirm(redundancy)
+            self._confirm_redundancy(redundancy)
         system = self.system.reduced(np.empty(0, int), self.kept)
         met = np.concatenate([*distributed.columns, system.F.indices])
         if len(unmet := complement(met, system.n)):
-            raise _refusal(unmet)
+            raise _undetermined_error(unmet)
         route = weighting.tuned(
-            BlockedDeferredCorrection(distributed, system, options, _LIGHT if variances else weighting.FIRST)
+            BlockedDeferredCorrection(distributed, system, options, _FIRST_MU if variances else weighting.FIRST)
         )
         if route.inverse.rate > USABLE:
-            raise _refusal(route.inverse.weak_columns(route.inverse.resolution / USABLE))
+            raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE))
         assert isinstance(route, BlockedDeferredCorrection)
         self._route = route
 
     def variances(self) -> np.ndarray:
+        """The diagonal of the cofactor matrix. With exact rows, it is extrapolated to an infinite weight mu."""
         self.options.report("computing the variances")
         route = self._route
         values, error = route.variances(), 0.0
         if route.system.exact:
-            lighter = route.reweighted(route.mu / _RATIO).variances()
+            lighter = route.reweighted(route.mu / _MU_RATIO).variances()
             while True:
-                # The weight's trace is c / mu^2 to first order, and the next order is `slackness` times smaller.
-                trace = (lighter - values) / (_RATIO**2 - 1)
-                errors = abs(trace) * (_RATIO**2 * route.slackness() + route.inverse.rate)
-                held = abs(values - trace) <= np.minimum(10 * errors, 1e-3 * values)
-                if held.any() and not self._are_fixed(held):  # some are only far smaller than the weight's trace
-                    held[:] = False
+                # A finite mu adds a bias of c / mu^2 to first order. The next term is about `slackness` times that.
+                bias = (lighter - values) / (_MU_RATIO**2 - 1)
+                errors = abs(bias) * (_MU_RATIO**2 * route.slackness() + route.inverse.rate)
+                fixed = abs(values - bias) <= np.minimum(10 * errors, 1e-3 * values)
+                if fixed.any() and not self._are_fixed(fixed):  # some are not zero, only far below the bias
+                    fixed[:] = False
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    error = float((errors / abs(values - trace))[~held].max(initial=0.0))
-                if error <= max(_RTOL, route.inverse.rate) or route.mu >= _HEAVIEST:
+                    error = float((errors / abs(values - bias))[~fixed].max(initial=0.0))
+                if error <= max(_RTOL, route.inverse.rate) or route.mu >= _MAX_MU:
                     break
-                route = route.reweighted(route.mu * _RATIO)
+                route = route.reweighted(route.mu * _MU_RATIO)
                 lighter, values = values, route.variances()
-            values = np.where(held, 0.0, np.maximum(values - trace, 0.0))
+            values = np.where(fixed, 0.0, np.maximum(values - bias, 0.0))
         if not (error := error + route.inverse.rate) <= TRUSTED_ERROR:
             warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
         with np.errstate(over="ignore", under="ignore"):
             return np.ldexp(values, -2 * self._exponents)
 
-    def _confirm(self, redundancy: Redundancy) -> None:
-        """The columns are scaled by their weights, which if stiff can make independent exact rows look alike."""
+    def _confirm_redundancy(self, redundancy: Redundancy) -> None:
+        """Raise MethodError if some exact rows seem redundant only because of the scaling of the columns.
+
+        The columns are scaled by the weighted rows, so stiff weights can make independent exact rows nearly parallel.
+        """
         B = self.system.exact_rows
-        if np.ptp(self._exponents[B.indices] if B.nnz else 0) <= _EVEN:
+        if np.ptp(self._exponents[B.indices] if B.nnz else 0) <= _HARMLESS_SPREAD:
             return
         if len(Redundancy(replace(self.system, F=self._unweighted()), self.options).dropped) < len(redundancy.dropped):
-            raise _refusal(np.unique(B[redundancy.dropped].indices))
+            raise _undetermined_error(np.unique(B[redundancy.dropped].indices))
 
     def _unweighted(self) -> sparse.csr_array:
         """The exact rows, equilibrated on their own."""
@@ -89,12 +95,15 @@ class BlockSolver(ConstraintPresolve):
         return equilibration.scaled(B, *equilibration.equilibrate(B))
 
     def _are_fixed(self, unknowns: np.ndarray) -> bool:
-        """Whether the exact rows alone determine the marked unknowns, so that they can balance any load on them."""
+        """Whether the exact rows B alone determine the marked unknowns.
+
+        They do if B'y = c has a solution for a random c that is zero on the other unknowns.
+        """
         rows = as_csr(self._unweighted()[self.kept].T)
         met = (np.diff(rows.indptr) > 0) | unknowns
         rows, load = as_csr(rows[met]), widen(unknowns[met] * np.random.default_rng(15).uniform(1, 2, met.sum()))
-        forces = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
-        return norm(residual(rows, forces, load)[0]) <= 100 * EPS
+        multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
+        return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 
     def _independent(self, g: np.ndarray) -> Answer:
         self.options.report("refining")
@@ -102,7 +111,7 @@ class BlockSolver(ConstraintPresolve):
         return replace(answer, advice="The problem is too ill-conditioned for blocks; use solve.")
 
 
-def _refusal(columns: np.ndarray) -> MethodError:
+def _undetermined_error(columns: np.ndarray) -> MethodError:
     return MethodError(
         f"the rows do not determine the unknowns {listing(np.sort(columns))}, or their weights differ too much for "
         "solve_blocked. Add a datum as equality, give the heaviest rows sigma=0, or use solve"

@@ -19,7 +19,10 @@ from .workers import Handle
 
 
 class BlockedDeferredCorrection(DeferredCorrection):
-    """`system` holds only the exact rows. The soft rows enter through the gradient."""
+    """The method of weighting with deferred correction, for soft rows that stay with the workers.
+
+    `system` holds only the exact rows. The soft rows enter through the factor and the gradient.
+    """
 
     def __init__(self, distributed: DistributedRows, system: System, options: Options, mu: float) -> None:
         self._distributed, self.system, self.options, self.mu = distributed, system, options, mu
@@ -38,7 +41,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
             lambda P: self._factored(sparse.vstack([S, P])), D, np.flatnonzero(norms == 0)
         )
         self.inverse = replace(
-            part, M=_Stack(distributed=distributed, scales=scales, extra=sparse.vstack([S, D], format="csr"))
+            part, M=_StackedRows(distributed=distributed, scales=scales, extra=sparse.vstack([S, D], format="csr"))
         )
 
     def reweighted(self, mu: float) -> "BlockedDeferredCorrection":
@@ -51,7 +54,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
         return self._noise_bound(x)
 
     def variances(self) -> np.ndarray:
-        """The diagonal of inverse(M'M), which still has a trace of the weight."""
+        """The diagonal of inverse(M'M), which differs from the variances by O(1 / mu^2) if there are exact rows."""
         root, correction = self.inverse.root, self.inverse.correction
         assert isinstance(root.triangle, TreeFactor)
         values = root.triangle.variances()
@@ -61,7 +64,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
         return values * self._scales**2
 
     def slackness(self) -> float:
-        """The largest share of an error that a step leaves because the weight is finite."""
+        """The contraction factor of the multiplier iteration, by power iteration. It falls as mu grows."""
         v = self._probe()
         for _ in range(3):
             v /= norm(v) or 1.0
@@ -69,7 +72,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
         return norm(v)
 
     def _factored(self, extra: sparse.csr_array) -> Seminormal:
-        """Each of the `extra` rows joins a block that has one of its unknowns."""
+        """Factor the blocks' sparse rows and the `extra` rows, each of which joins a block with one of its unknowns."""
         distributed, n, extra = self._distributed, self.system.n, as_csr(extra)
         home = np.full(n, len(distributed.supports), np.int32)
         for k, columns in reversed(list(enumerate(distributed.supports))):
@@ -90,7 +93,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
 
         triangle = TreeFactor.of(distributed.workers, nodes, start, self.options.report)
         return Seminormal(
-            M=_Stack(distributed=distributed, scales=self._scales, extra=extra),
+            M=_StackedRows(distributed=distributed, scales=self._scales, extra=extra),
             scales=self._scales,
             kind="qr",
             root=OrderedFactor(triangle=triangle, order=np.arange(n), shift=0.0),
@@ -98,8 +101,11 @@ class BlockedDeferredCorrection(DeferredCorrection):
 
 
 @dataclass(frozen=True, eq=False)
-class _Stack:
-    """Stands for the blocks' scaled rows above `extra`. Its products are shorter, with the same inner products."""
+class _StackedRows:
+    """Stands in for the matrix M of the blocks' scaled rows above `extra`, which is never gathered.
+
+    Its product with V has fewer rows than M V, but the same Gram matrix, which is all that norms and Ritz values need.
+    """
 
     distributed: DistributedRows
     scales: np.ndarray

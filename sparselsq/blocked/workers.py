@@ -24,10 +24,12 @@ Handle = Any  # stands for a kept result among a task's arguments
 
 
 class Workers(Protocol):
+    """Runs tasks, and stores their results until other tasks or the caller need them."""
+
     concurrent: bool  # whether `keep` returns before its task is done
 
     def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
-        """Start a task, and keep its two results apart."""
+        """Start a task that returns a pair. Both results stay with the workers, each under its own handle."""
 
     def fetch(self, handles: list[Handle]) -> list[Any]: ...
 
@@ -36,7 +38,7 @@ class Workers(Protocol):
 
 
 class SizedForDask:
-    """Tells Dask the size of its arrays, so that tasks go to it, and it does not go to them."""
+    """Tells Dask the size of its arrays, so that Dask moves tasks to the data and not the data to the tasks."""
 
     def __sizeof__(self) -> int:
         return sum(map(_bytes, vars(self).values()))
@@ -44,9 +46,10 @@ class SizedForDask:
 
 @contextmanager
 def opened(client: Any) -> Iterator[Workers]:
+    """The workers of a Dask client, or for None, this process with a temporary folder."""
     if client is None:
         with tempfile.TemporaryDirectory(prefix="sparselsq-") as folder:
-            yield _Spilling(Path(folder))
+            yield _LocalWorkers(Path(folder))
     elif not all(hasattr(client, name) for name in ("submit", "gather", "scheduler_info")) or client.asynchronous:
         raise InputError("client must be a synchronous dask.distributed.Client, or None", "client")
     else:
@@ -94,7 +97,9 @@ class _File:
             return pickle.load(file)
 
 
-class _Spilling:
+class _LocalWorkers:
+    """Runs the tasks in turn in this process, and keeps their results in files to save memory."""
+
     concurrent = False
 
     def __init__(self, folder: Path) -> None:
