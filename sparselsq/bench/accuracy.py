@@ -10,7 +10,10 @@ from ..support.precision import as_csr, cancelling_product, norm, ratio, residua
 
 
 def measures(problem: Example, x: np.ndarray, known: np.ndarray | None) -> dict[str, float | None]:
-    """`optimality` is the gradient that no multipliers can balance, for columns of unit length, over |b|."""
+    """The residual norm, optimality, constraint violation, and relative error against a `known` solution.
+
+    `optimality` is the minimum over y of |A'r + B'y| / |(b, d)|, with the columns of [A; B] scaled to unit length.
+    """
     A, B = as_csr(problem.A), as_csr(problem.B)
     r, gap = residual(A, widen(x), widen(problem.b)), residual(B, widen(x), widen(problem.d))[0]
     lengths = np.hypot(sparse_norm(A, axis=0), sparse_norm(B, axis=0))

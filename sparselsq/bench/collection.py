@@ -39,7 +39,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Case:
-    """`known` is the solution that came with it, and `notes` say what was done to it."""
+    """A problem ready to run, with the `known` solution that came with it, and `notes` on how it was prepared."""
 
     problem: Example
     known: np.ndarray | None
@@ -114,7 +114,7 @@ def _companions(files: dict[str, Reader], stem: str) -> dict[str, Reader]:
 
 
 def _member(path: Path, name: str) -> Source:
-    """Members are read into memory and never extracted, so an archive cannot write anywhere."""
+    """One file of an archive. It is read into memory and never extracted, so an archive cannot write anywhere."""
     with tarfile.open(path) as archive:
         member, empty = archive.getmember(name), Source(f"{path}:{name}", b"")
         empty.require(member.size, "reading the file")

@@ -13,17 +13,20 @@ from typing import Any
 
 import psutil
 
-_POLL = 0.005  # seconds between looks at the process
-_STARTING = 300.0  # seconds allowed for imports, compilation and warming up
-_ENOUGH = 2.0  # seconds of runs after which a job is not repeated, unless asked
-_COLD = 15.0  # seconds up to which the first run, which may have had to compile, is not the only one
+_POLL_SECONDS = 0.005  # seconds between looks at the process
+_STARTUP_SECONDS = 300.0  # seconds allowed for imports, compilation and warming up
+_REPEAT_SECONDS = 2.0  # seconds of runs after which a job is not repeated, unless asked
+_FIRST_RUN_SECONDS = 15.0  # a first run shorter than this is repeated, because it may have included compilation
 
 Job = Callable[[], Any]
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is "ok", "timeout", "memory", "crash" or "error". `peak` is the growth of the process, in bytes."""
+    """The result of timing a job.
+
+    `status` is "ok", "timeout", "memory", "crash" or "error". `peak` is the growth of the process, in bytes.
+    """
 
     status: str
     seconds: float | None = None
@@ -35,7 +38,8 @@ class Outcome:
 def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: int = 0) -> Outcome:
     """Run `prepare`, which must be picklable, and then time the job that it returns. The best run counts.
 
-    By default a job runs up to five times, while that is quick. A function that it returns gives the value, untimed.
+    By default a job runs up to five times, while that is quick. If the job returns a function, that is called after
+    the timing to get the value.
     """
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
@@ -55,9 +59,9 @@ def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: 
 
 
 def _watch(process: psutil.Process, receiver: Connection, seconds: float, memory: float) -> Outcome:
-    deadline, baseline, largest = time.monotonic() + _STARTING, None, 0
+    deadline, baseline, largest = time.monotonic() + _STARTUP_SECONDS, None, 0
     while True:
-        if receiver.poll(_POLL):
+        if receiver.poll(_POLL_SECONDS):
             message = receiver.recv()
             if isinstance(message, Outcome):
                 growth = largest - (baseline or 0) if message.peak is None else message.peak
@@ -73,7 +77,7 @@ def _watch(process: psutil.Process, receiver: Connection, seconds: float, memory
         if size > memory:
             return Outcome(status="memory", message=f"over {memory / 1e9:.3g} GB")
         if time.monotonic() > deadline:
-            return Outcome(status="timeout", message=f"over {seconds if baseline else _STARTING:g} s")
+            return Outcome(status="timeout", message=f"over {seconds if baseline else _STARTUP_SECONDS:g} s")
 
 
 def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
@@ -82,7 +86,9 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
         job, times, growth = prepare(), list[float](), None
-        while len(times) < (repeats or 5) and (repeats or sum(times) < (_ENOUGH if times[1:] else _COLD)):
+        while len(times) < (repeats or 5) and (
+            repeats or sum(times) < (_REPEAT_SECONDS if times[1:] else _FIRST_RUN_SECONDS)
+        ):
             value, before = None, psutil.Process().memory_info().rss
             resettable = _reset_peak()
             sender.send(before)
@@ -99,7 +105,7 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
 
 
 def _reset_peak() -> bool:
-    """Linux keeps the exact peak. Elsewhere the parent's samples must do."""
+    """Reset Linux's record of the peak memory, and return whether that worked. If not, the parent's samples serve."""
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
         return True

@@ -17,7 +17,10 @@ Found = tuple[np.ndarray, Callable[[], int | None]]
 
 
 def sparseqr(problem: Example) -> Found:
-    """With weighted constraints, the default rank tolerance would wipe out real columns."""
+    """SuiteSparseQR, with the constraints as heavily weighted rows.
+
+    With such rows the default rank tolerance would drop independent columns, so it is set to zero.
+    """
     import sparseqr
 
     M, g = _stacked(problem, _QR_WEIGHT)
@@ -28,7 +31,7 @@ def sparseqr(problem: Example) -> Found:
 
 
 def cholmod(problem: Example) -> Found:
-    """The normal equations."""
+    """CHOLMOD on the normal equations."""
     from sksparse.cholmod import cholesky_AAt
 
     M, g = _stacked(problem, _NORMAL_WEIGHT)
@@ -37,7 +40,7 @@ def cholmod(problem: Example) -> Found:
 
 
 def superlu(problem: Example) -> Found:
-    """The normal equations, bordered by the constraints."""
+    """SuperLU on the normal equations, bordered by the constraints."""
     A, B = problem.A, problem.B
     K = sparse.block_array([[A.T @ A, B.T], [B, None]], format="csc")
     factor = linalg.splu(K) if len(problem.d) else linalg.splu(K, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
@@ -45,7 +48,7 @@ def superlu(problem: Example) -> Found:
 
 
 def lsmr(problem: Example) -> Found:
-    """With columns of unit length, and tolerances near the working precision."""
+    """LSMR with columns of unit length, and tolerances near the working precision."""
     M, g = _stacked(problem, _NORMAL_WEIGHT)
     norms = linalg.norm(M, axis=0)
     norms[norms == 0] = 1
@@ -54,7 +57,7 @@ def lsmr(problem: Example) -> Found:
 
 
 def clarabel(problem: Example) -> Found:
-    """As a quadratic program, at the default tolerances."""
+    """Clarabel on the equivalent quadratic program, at the default tolerances."""
     import clarabel
 
     A, B = problem.A, sparse.csc_matrix(problem.B)

@@ -76,7 +76,7 @@ def run(
 
 
 def journal_of(entries: list[Entry], contenders: list[Contender], settings: Settings, cache: Path) -> Path:
-    """Its name changes with the files and the settings, so that only the same run finds it."""
+    """The path of the journal. Its name depends on the files and the settings, so only the same run finds it."""
     files = [(e.name, str(e.file.resolve()), e.file.stat().st_size, e.file.stat().st_mtime_ns) for e in entries]
     (folder := cache / "runs").mkdir(parents=True, exist_ok=True)
     return folder / f"{hashlib.sha256(repr((__version__, files, contenders, settings)).encode()).hexdigest()[:20]}.json"
@@ -107,7 +107,7 @@ def _measured(case: Case, contender: Contender, settings: Settings) -> Row:
 
 
 def _prepare(contender: Contender, problem: Example) -> isolation.Job:
-    """In the solver's own process. A small problem first loads its code."""
+    """Build the job in the solver's own process, after solving a small problem to load the solver's code."""
     job = partial(_peer if contender.method in PEERS else _ours, contender)
     with suppress(SparseLsqError):
         job(gallery.distance_network(10))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 SUMMARY = "adjust a survey network"
 
 _SHOWN = 5  # lines of each list
-_FEW = 20  # points whose coordinates are printed when they are not saved
+_SHOWN_POINTS = 20  # points whose coordinates are printed when they are not saved
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +114,7 @@ def _listed(lines: list[str], count: int) -> str:
 
 def _coordinates(result: "Adjustment") -> str:
     points = result.points
-    names = points.ids[:_FEW]
+    names = points.ids[:_SHOWN_POINTS]
     lines = [
         name.ljust(max(map(len, names)))
         + "".join(f"{value:14.4f}" if value == value else " " * 14 for value in xyz).rstrip()

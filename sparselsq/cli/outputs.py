@@ -55,7 +55,7 @@ def print_table(rows: Mapping[str, str], file: TextIO | None = None) -> None:
 
 
 def printable(text: str, file: TextIO | None) -> str:
-    """Names come from files: they must neither steer the terminal nor fail in its encoding."""
+    """The text made safe to print. Names from files must neither control the terminal nor fail in its encoding."""
     encoding = getattr(file or sys.stdout, "encoding", None) or "utf-8"
     return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "backslashreplace").decode(encoding)
 

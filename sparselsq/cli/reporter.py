@@ -110,7 +110,7 @@ class Reporter:
 
 @contextmanager
 def _on_compilation(call: Callable[[], None]) -> Iterator[None]:
-    """numba sends this event only when it finds no compiled code in its cache."""
+    """Call `call` when numba starts to compile, which it does only if its cache has no compiled code."""
     from numba.core import event
 
     class Listener(event.Listener):
@@ -126,7 +126,10 @@ def _on_compilation(call: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def _immediate_interrupt() -> Iterator[None]:
-    """Python would hold Ctrl-C back until a factorization ends. No file is open, so the process may simply stop."""
+    """Let Ctrl-C end the process at once, which is safe because no file is open.
+
+    Python would otherwise hold the signal back until a factorization ends.
+    """
     ours = threading.current_thread() is threading.main_thread()
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

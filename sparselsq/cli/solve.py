@@ -27,7 +27,7 @@ from .reporter import Reporter
 SUMMARY = "solve a least-squares problem from files"
 
 FORMAT_VERSION = 1
-_CONNECTING = 10  # seconds
+_CONNECT_TIMEOUT = 10  # seconds to wait for a Dask scheduler
 _SHOWN = 6  # entries of x that are printed when it is not saved
 
 
@@ -103,7 +103,7 @@ def _connected(address: str | None, reporter: Reporter) -> AbstractContextManage
         raise InputError("--scheduler needs Dask. Install the extra 'dask'.", "scheduler") from None
     reporter.stage(f"connecting to {address}")
     try:
-        client = Client(address, timeout=_CONNECTING, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}). Start one there.", "scheduler") from None
     if not client.nthreads():

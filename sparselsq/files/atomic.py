@@ -18,12 +18,12 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
     A link is followed, and an existing file keeps its permissions. A device or a pipe is written directly.
     """
-    with _blaming(path):
+    with _errors_naming(path):
         if _is_stream(path):
             with open(path, "ab") as stream:
                 yield stream
             return
-        target, draft = _places(path)
+        target, draft = _target_and_draft(path)
         try:
             with open(draft, "xb") as stream:
                 if target.exists():
@@ -38,9 +38,9 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
 def check_writable(path: FilePath) -> None:
     """Raise the OSError that `replacing` would meet at its start, and leave nothing behind."""
-    with _blaming(path):
+    with _errors_naming(path):
         if not _is_stream(path):
-            draft = _places(path)[1]
+            draft = _target_and_draft(path)[1]
             draft.touch(exist_ok=False)
             draft.unlink()
 
@@ -51,8 +51,8 @@ def _is_stream(path: FilePath) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def _places(path: FilePath) -> tuple[Path, Path]:
-    """The file to replace, and a free name beside it."""
+def _target_and_draft(path: FilePath) -> tuple[Path, Path]:
+    """The file to replace, and an unused name beside it for the temporary file."""
     target = Path(os.path.realpath(path))
     if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
@@ -62,8 +62,8 @@ def _places(path: FilePath) -> tuple[Path, Path]:
 
 
 @contextmanager
-def _blaming(path: FilePath) -> Iterator[None]:
-    """Let an OSError name the file that was asked for, not its draft."""
+def _errors_naming(path: FilePath) -> Iterator[None]:
+    """Make an OSError name the file that was asked for, not the temporary file."""
     try:
         yield
     except OSError as error:

@@ -14,7 +14,7 @@ STANDARD_OUTPUT = "-"
 
 
 def write(path: FilePath, version: int, fields: Mapping[str, Any]) -> None:
-    """The fields must be `plain`."""
+    """Write the fields and the format version as one JSON object. The fields must have passed through `plain`."""
     text = json.dumps({"format_version": version, **fields}, allow_nan=False)
     if path == STANDARD_OUTPUT:
         print(text)
@@ -24,7 +24,7 @@ def write(path: FilePath, version: int, fields: Mapping[str, Any]) -> None:
 
 
 def plain(value: Any) -> Any:
-    """With lists for arrays, and None for numbers that are not finite."""
+    """The value in JSON's types: arrays become lists, and numbers that are not finite become None."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else plain(value.tolist())
     if isinstance(value, Mapping):

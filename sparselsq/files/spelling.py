@@ -1,4 +1,4 @@
-"""The ways in which people and programs spell numbers, rewritten to the plain one. Lines keep their places."""
+"""Rewrites the many ways of spelling numbers into the one that the parsers read. Line numbers are preserved."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Correlation matrices, which fall apart into small dense blocks."""
+"""Sparse correlation matrices that are block diagonal up to a permutation, with small dense blocks."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from ..support import memory
 
 
 def first_indefinite(R: sparse.csr_array) -> int | None:
-    """The first row of a block that is not positive definite."""
+    """The first row of a block that is not positive definite, or None if all are."""
     for rows, blocks in _blocks(R):
         if (bad := np.linalg.eigvalsh(blocks)[:, 0] <= rows.shape[1] * np.finfo(float).eps).any():
             return int(rows[bad.argmax(), 0])
@@ -26,7 +26,7 @@ def inverse(R: sparse.csr_array) -> sparse.csr_array:
 
 
 def _blocks(R: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each size: the rows of the blocks, and the blocks."""
+    """For each block size s, yield the k blocks' row indices, of shape (k, s), and values, of shape (k, s, s)."""
     labels = connected_components(R, directed=False)[1]
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)[labels]
     for size in np.unique(sizes):

@@ -11,11 +11,13 @@ KINDS = (
 DIRECTION, ANGLE, AZIMUTH, ZENITH, DISTANCE, SLOPE, HEIGHT, DX, DY, DZ, X, Y, Z = range(len(KINDS))
 GROUPS = (*KINDS[:DX], *["vector"] * 3, *["coordinate"] * 3)  # the default group of each kind
 
-# A point has two parts, and each has a role. OPEN is adjusted if it is observed; ADJUSTED is expected to be.
+# A point has two parts, its position and its height, and each has a role. An OPEN part is adjusted if it is observed.
+# An ADJUSTED part is reported as left out if it is not. A DATUM part is adjusted and enters the inner constraints.
 PLANE, VERTICAL = 0, 1
 PARTS = ("position", "height")
 AXES = (slice(0, 2), slice(2, 3))
 UNDECLARED, UNUSED, FIXED, OPEN, ADJUSTED, DATUM = range(6)
+# NEEDS[kind, part] says whether this kind of observation depends on that part of its points.
 NEEDS = np.array([(kind not in (HEIGHT, DZ, Z), kind in (ZENITH, SLOPE, HEIGHT, DZ, Z)) for kind in range(len(KINDS))])
 
 RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180, "rad": 1.0}
@@ -26,16 +28,16 @@ OBSERVATION = np.dtype(
     [(name, np.int32) for name in ("kind", "station", "target", "back", "set", "group", "line")]
     + [(name, float) for name in ("value", "sigma", "lift")]
 )
-_BATCH = 100_000
+_BATCH = 100_000  # observations kept as tuples before they are packed into an array
 
 
 @dataclass
 class Conventions:
-    """Where a file's own program defines the model differently.
+    """The details in which the program that a file was written for defines the adjustment differently.
 
     Attributes:
         between_marks: The precisions take each sight between the ground marks, not between instrument and target.
-        coarse: An angle whose sigma is k times this may miss by k times the limit for gross errors.
+        coarse: An angle whose sigma is k > 1 times this may miss by k times the limit for gross errors.
     """
 
     between_marks: bool = False
@@ -44,7 +46,12 @@ class Conventions:
 
 @dataclass
 class Records:
-    """Points and groups are numbered as they are first named. `correlations` holds rows, later rows and values."""
+    """The points and observations of a network, as they are added.
+
+    Points and groups are numbered in the order in which they are first named. `correlations` holds triplets (i, j,
+    value) of the strict upper triangle of the correlation matrix. `sets` is the number of sets of directions, and
+    `count` that of observations.
+    """
 
     numbers: dict[str, int] = field(default_factory=dict)
     coordinates: list[list[float]] = field(default_factory=list)
@@ -59,6 +66,7 @@ class Records:
     _pending: list[tuple] = field(default_factory=list)
 
     def point(self, name: str) -> int:
+        """The number of the point with this name. A new name is added as an undeclared point."""
         number = self.numbers.get(name)
         if number is None:
             number = self.numbers[name] = len(self.numbers)
@@ -70,7 +78,7 @@ class Records:
         return self.groups.setdefault(name, len(self.groups))
 
     def append(self, rows: list[tuple]) -> None:
-        """Observations as tuples of the fields of OBSERVATION."""
+        """Add observations, given as tuples of the fields of OBSERVATION."""
         self._pending += rows
         self.count += len(rows)
         if len(self._pending) >= _BATCH:
@@ -82,10 +90,10 @@ class Records:
         self.count += len(table)
 
     def observations(self) -> np.ndarray:
-        """A copy of all."""
+        """A copy of all observations, as one structured array."""
         return np.concatenate([*self._chunks, np.array(self._pending, OBSERVATION)])
 
 
 def wrapped(angles: np.ndarray) -> np.ndarray:
-    """Brought to between -pi and pi."""
+    """The angles reduced to the range from -pi to pi."""
     return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))

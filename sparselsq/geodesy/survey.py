@@ -29,7 +29,10 @@ class NetworkWarning(UserWarning):
 
 @dataclass(frozen=True)
 class LeftOut:
-    """An observation, by its number in the order of input, or the position or height of a point."""
+    """Something that the adjustment did not use, and the reason.
+
+    It is an observation, by its number in the order of input, or the position or height of a point.
+    """
 
     what: str
     reason: str
@@ -38,7 +41,11 @@ class LeftOut:
 
 
 class Survey:
-    """Bearings are atan2(sense * dy, dx), and `north` is that of north."""
+    """The arrays of a network that an adjustment reads and changes.
+
+    `table` has the observations, and `used` marks those still in use. `xyz` and `roles` have a row for each point. The
+    bearing of a line is atan2(sense * dy, dx), where `sense` is 1 or -1, and `north` is the bearing of north.
+    """
 
     def __init__(self, network: Network) -> None:
         network.__post_init__()
@@ -68,7 +75,7 @@ class Survey:
         return f"{r.KINDS[item['kind']].replace('_', ' ')} {where}{line}"
 
     def error(self, message: str, points: Iterable[int] = (), rows: Iterable[int] = ()) -> NetworkError:
-        """The message may ask for {points} and {rows}."""
+        """A NetworkError whose message has {points} and {rows} replaced by names and descriptions."""
         names, rows = self.ids[list(points)].tolist(), list(rows)
         return NetworkError(
             message.format(points=listing(names), rows=listing([*map(self.describe, rows)])), names, rows
@@ -86,7 +93,7 @@ class Survey:
         ]
 
     def observed(self) -> np.ndarray:
-        """For each point and part, the number of observations in use that depend on it."""
+        """For each point, the numbers of observations in use that depend on its position and on its height."""
         table, counts = self.table[self.used], np.zeros(self.roles.shape, int)
         for part, needs in enumerate(r.NEEDS[table["kind"]].T):
             for end in ENDS:
@@ -95,12 +102,12 @@ class Survey:
         return counts
 
     def prune(self) -> None:
-        """Leave out the observations that need what is not in use, and the points that nothing observes."""
+        """Leave out observations of unused points, sets with only one target, and points that nothing observes."""
         table, kind = self.table, self.table["kind"]
         for end in ENDS:
             for part in (r.PLANE, r.VERTICAL):
                 lacking = self.used & r.NEEDS[kind, part] & (self.roles[:, part] <= r.UNUSED)[table[end]]
-                if part == r.PLANE:  # for a trigonometric height, a mere value of x and y will do
+                if part == r.PLANE:  # a zenith angle needs values of x and y, but they need not be fixed or adjusted
                     lacking &= (kind != r.ZENITH) | np.isnan(self.xyz[:, 0])[table[end]]
                 for row in np.flatnonzero(lacking).tolist():
                     name, declared = self.ids[table[end][row]], self.roles[table[end][row], part] != r.UNDECLARED

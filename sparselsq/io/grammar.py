@@ -1,6 +1,6 @@
 """Checks that every line of a text holds the expected numbers, in the one spelling that all parsers read alike.
 
-A regular expression is the definition. A screen, many times faster, clears the blocks that plainly obey it.
+A regular expression defines a good line. A much faster bit-parallel test, `screen`, accepts most good blocks first.
 """
 
 import re

@@ -58,7 +58,7 @@ def read(source: Source) -> Stored:
 
 
 def _read_as(field: str) -> str:
-    """Integers are converted straight to doubles, so that none is too long."""
+    """The field that the entries are parsed as. Integers are read as doubles, so that none can overflow."""
     return field if field in ("complex", "pattern") else "real"
 
 

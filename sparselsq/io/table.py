@@ -88,7 +88,7 @@ def _with_commas(source: Source, header: Line | None, rows: Sequence[Line], body
 
 
 def _with_blanks(source: Source, header: Line | None, rows: Sequence[Line], body: bytes) -> np.ndarray:
-    """Where tabs alone part the columns, two in a row leave a cell empty."""
+    """Parse a table whose columns are separated by blanks. If only tabs are used, two in a row leave a cell empty."""
     values = _table(source, header, rows, b"\t" if b"\t" in body and b" " not in body else None)
     named = header and len(header[1].split()) == values.shape[1]
     if values.shape[1] > 1 and not named and all(_GROUPED.fullmatch(line) for _, line in rows):

@@ -1,1 +1,1 @@
-"""Survey files to a Network: one format a file."""
+"""Readers that turn survey files into a Network, with one module for each format."""

@@ -80,7 +80,7 @@ class _Reader:
         self._groups = [-1] * len(r.KINDS)
         self._cluster: dict[str, str] = {}
         self._rows: list[tuple] = []
-        self._units: list[float] = []  # of each row's sigma
+        self._units: list[float] = []  # the unit of each row's sigma, in metres or radians
         self._matrix: tuple[dict[str, str], int] | None = None
 
     def read(self, text: str) -> None:
@@ -180,6 +180,7 @@ class _Reader:
                 network.earth_radius = a * a * b / ((a * math.cos(latitude)) ** 2 + (b * math.sin(latitude)) ** 2)
 
     def _named(self, given: dict[str, str], key: str, otherwise: str = "") -> int:
+        """The number of the point that the attribute `key` names."""
         text = given.get(key) or otherwise
         point = self._numbers.get(text)
         if point is None:
@@ -243,7 +244,7 @@ class _Reader:
         self._units.append(unit)
 
     def _correlated(self, given: dict[str, str], line: int) -> list[tuple]:
-        """The rows with the sigmas of their <cov-mat>, whose correlations go on record."""
+        """The cluster's rows with the sigmas from its <cov-mat>. The correlations are added to the records."""
         try:
             dim, band = (number(given.get(key, ""), key) for key in ("dim", "band"))
             values = np.array([number(word, "an entry") for word in "".join(self._text).split()])
@@ -269,7 +270,7 @@ class _Reader:
 
 
 def _angle(text: str, name: str) -> tuple[float, float]:
-    """In radians, and the unit of its sigma."""
+    """An angle in radians, and its sigma's unit in radians: cc for gons, and arc seconds for degrees."""
     try:
         return number(text, name) * r.RADIANS["gon"], r.CC
     except Fault:

@@ -81,7 +81,11 @@ class _Reader:
                 raise source.error(message, int(table["line"][max(first, i[0] if bad is None else bad)]))
 
     def _lines(self, text: str, separator: str, start: int) -> Iterator[list[str]]:
-        """Titles are split leniently, since a stray quote in one must not swallow the table."""
+        """The cells of each line.
+
+        Lines above the first header are split without regard to quotes, so that a stray quote in a title cannot swallow
+        the table.
+        """
         stream = io.StringIO(text, newline=None)
         for self._line in range(1, start):
             yield [cell.strip(' "\n') for cell in re.split("[,;\t=:]", stream.readline())]
@@ -104,7 +108,7 @@ class _Reader:
             self.network.a_priori = value == "apriori"
 
     def _plain(self, text: str) -> str:
-        """With a decimal point. A file that uses both marks may be using one of them to group digits."""
+        """A number rewritten with a decimal point. A file with both marks is refused, as one may group digits."""
         for mark in ".,":
             if mark in text:
                 self._marks.setdefault(mark, self._line)
@@ -157,7 +161,7 @@ class _Reader:
         records.append([(kind, *ends, self._sets[key] if kind == r.DIRECTION else 0, group, self._line, *numbers)])
 
     def _value(self, row: dict[str, str], kind: int) -> tuple[float, float]:
-        """In metres or radians, and the unit of its sigma."""
+        """The observed value in metres or radians, and the size of its sigma's unit in the same measure."""
         unit = row.get("unit", "").lower()
         if kind > r.ZENITH:
             value = self._number(row, "value")
@@ -178,7 +182,10 @@ def _word(cell: str) -> str:
 
 
 def _setting(names: list[str]) -> tuple[str, str] | None:
-    """A setting and its value. One that is spelled loosely must not pass for a title, which would mirror a network."""
+    """The name and value of the setting on this line, or None.
+
+    Loose spellings are accepted, because ignoring a setting as if it were a title could mirror the network.
+    """
     words = [word for word in names if word]
     if len(words) == 2 and words[0] in _SETTINGS:
         return words[0], words[1]
@@ -194,7 +201,7 @@ def _is_header(names: list[str]) -> bool:
 
 
 def _first_header(source: Source, text: str) -> tuple[str, int]:
-    """The separator, and the line."""
+    """The separator and the line number of the first header."""
     for line, content in enumerate(io.StringIO(text, newline=None), 1):
         for separator in _SEPARATORS:
             if _is_header([_word(cell.strip(' "\n')) for cell in content.split(separator)]):
@@ -213,7 +220,10 @@ def _checked(names: list[str]) -> list[str]:
 
 
 def _by_column(header: list[str], cells: list[str], separator: str) -> dict[str, str]:
-    """Between commas even an empty extra cell is suspect: a decimal comma may have shifted the others."""
+    """The cells of a row by column name.
+
+    If commas are the separator, even an empty extra cell is refused: a decimal comma may have shifted the others.
+    """
     extra = len(cells) > len(header) and (separator == "," or any(cells[len(header) :]))
     if extra or any(header[len(cells) :]) or any(cell for name, cell in zip(header, cells, strict=False) if not name):
         raise Fault(

@@ -14,13 +14,14 @@ _WESTERN = "cp1252"
 
 
 class Fault(Exception):
-    """What is wrong with the present line."""
+    """An error in the line being read. The reader adds the file's name and the line number."""
 
 
 def decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None = None) -> str:
-    """The caller's encoding goes first, then a byte-order mark, the file's own declaration, and UTF-8.
+    """The text of a file, with accents composed so that names which look the same are the same.
 
-    Accents are composed, so that names which look the same are the same.
+    A byte-order mark decides the encoding. Without one, the caller's `encoding` goes first, then the one `declared` in
+    the file, then UTF-8, and last Windows-1252, with a note.
     """
     return unicodedata.normalize("NFC", _decoded(source, encoding, notes, declared))
 
@@ -75,5 +76,8 @@ def _known(encoding: str) -> bool:
 
 
 def _western() -> list[str]:
-    """Five bytes have no character in this code page. They keep their numbers, so that distinct names stay distinct."""
+    """The character of each byte in Windows-1252.
+
+    Its five undefined bytes map to the code points of the same number, so that distinct names stay distinct.
+    """
     return [bytes([byte]).decode(_WESTERN, "ignore") or chr(byte) for byte in range(256)]

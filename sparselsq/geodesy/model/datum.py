@@ -1,4 +1,8 @@
-"""The motions of a network that its observations cannot see, and the inner constraints that stop them."""
+"""The datum defect of a network, and the inner constraints that remove it.
+
+The defect is the number of independent shifts, rotations and changes of scale that alter no observation. With these
+motions as the columns of G, the inner constraints are G'x = 0, taken over the coordinates of the datum points.
+"""
 
 from dataclasses import dataclass
 
@@ -9,14 +13,17 @@ from scipy.sparse.csgraph import connected_components
 from .. import records as r
 from .equations import Equations
 
-_UNSEEN = 1e-9  # metres by which a motion of a metre changes the observations, if only by rounding
-_HELD = 1e-6  # the least share of a motion that the datum points must show
+_NULL_TOLERANCE = 1e-9  # metres; if a motion of 1 m changes the observations by less, the change is rounding error
+_NEGLIGIBLE_MOTION = 1e-6  # a motion is negligible below this size, relative to the motions of the whole part
 _LOOSE = "its part of the network is not connected to the datum, or can move against it"
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A connected set of unknowns with a defect. `columns` ascend, so its coordinates precede its orientations."""
+    """A connected component of the network: its unknowns, its equations and its datum defect.
+
+    `columns` is in ascending order, so the coordinates precede the orientations.
+    """
 
     columns: np.ndarray
     rows: np.ndarray
@@ -24,7 +31,11 @@ class Part:
 
 
 class Datum:
-    """`loose` lists the columns of the parts that have a defect and nothing to stop it."""
+    """The parts of a network that have a datum defect, and the coordinates that define the datum of each.
+
+    If nothing else defines a datum for the positions, or for the heights, all points of the largest part serve as datum
+    points. `loose` marks the columns of the other parts that have a defect but no datum points.
+    """
 
     def __init__(self, equations: Equations, A: sparse.csr_array, levers: np.ndarray) -> None:
         self._equations, survey, count = equations, equations.survey, len(equations.point)
@@ -33,7 +44,8 @@ class Datum:
         self._chosen[:count] = survey.roles[equations.point, vertical[:count].astype(int)] == r.DATUM
         self.parts: list[Part] = []
         self.loose, self.notes = np.zeros(equations.size, bool), list[str]()
-        anchored, floating = set(), []  # whether something holds positions (False) and heights (True)
+        # `anchored` has False in it once some positions have a datum, and True once some heights have.
+        anchored, floating = set(), []
         for columns, rows in _components(equations, A):
             single = len(set(equations.point[columns[columns < count][:4]])) < 2
             part = Part(
@@ -59,13 +71,16 @@ class Datum:
         leave_out(self._equations, np.flatnonzero(self.loose), _LOOSE)
 
     def constraints(self, A: sparse.csr_array, levers: np.ndarray, near: int | None = None) -> sparse.csr_array:
-        """Rows to which the corrections must be orthogonal. With a seed in `near`, they hold a few close points."""
+        """The inner constraints, as orthonormal rows to which the corrections must be orthogonal.
+
+        If `near` is a random seed, the rows fix a few neighbouring coordinates instead of using the datum points.
+        """
         equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
         for part in self.parts:
             G = self._motions(part.columns, part.rows, A, levers, part.defect)
-            keep = self._chosen[part.columns] if near is None else self._held_nearby(part, G, A, near)
+            keep = self._chosen[part.columns] if near is None else self._local_datum(part, G, A, near)
             values = linalg.svdvals(G[keep])
-            if near is None and (len(values) < part.defect or values[-1] < _HELD):
+            if near is None and (len(values) < part.defect or values[-1] < _NEGLIGIBLE_MOTION):
                 raise equations.survey.error(
                     f"the datum points {{points}} cannot remove the defect of {part.defect}. Choose more, or fix some",
                     np.unique(equations.point[part.columns[keep]]),
@@ -75,41 +90,50 @@ class Datum:
             blocks.append(sparse.csr_array(entries, (len(rows), equations.size)))
         return sparse.vstack(blocks, format="csr")
 
-    def _held_nearby(self, part: Part, G: np.ndarray, A: sparse.csr_array, seed: int) -> np.ndarray:
-        """The best observed coordinates around a well observed one."""
+    def _local_datum(self, part: Part, G: np.ndarray, A: sparse.csr_array, seed: int) -> np.ndarray:
+        """A mask of `part.defect` coordinates that remove the defect when they are fixed.
+
+        QR with column pivoting chooses them. It favours coordinates that have many observations, and that share one
+        with a well observed coordinate picked at random.
+        """
         pattern = (A != 0).astype(float)
         degrees = pattern.sum(axis=0)[part.columns] * (part.columns < len(self._equations.point))
         start = np.zeros(A.shape[1])
         start[part.columns[(degrees * np.random.default_rng(seed).uniform(0.5, 1, len(degrees))).argmax()]] = 1
-        scores = degrees**2 * np.where(((pattern @ start) @ pattern)[part.columns] > 0, 1, _HELD)
+        scores = degrees**2 * np.where(((pattern @ start) @ pattern)[part.columns] > 0, 1, _NEGLIGIBLE_MOTION)
         return np.isin(np.arange(len(G)), linalg.qr(G.T * scores, mode="r", pivoting=True)[1][: part.defect])
 
     def _motions(
         self, columns: np.ndarray, rows: np.ndarray, A: sparse.csr_array, levers: np.ndarray, count: int | None = None
     ) -> np.ndarray:
-        """The combinations of shifts, turns and stretches that change no observation, or the `count` nearest to it."""
+        """A basis G of the combinations of shifts, rotations and changes of scale that alter no observation.
+
+        If `count` is given, G has the `count` combinations that alter the observations least.
+        """
         equations = self._equations
         own = columns[columns < len(equations.point)]
         xyz = np.nan_to_num(equations.survey.xyz[equations.point[own]])
         xyz -= xyz.mean(axis=0)
         extent = abs(xyz).max() or 1.0
         (x, y, z), (along_x, along_y, up) = xyz.T / extent, equations.axis[own] == np.arange(3)[:, None]
-        turns = along_y * x - along_x * y, up * y - along_y * z, along_x * z - up * x
-        fields = np.zeros((len(columns), 8))
-        fields[: len(own)] = np.column_stack([*turns, along_x, along_y, up, along_x * x + along_y * y, up * z])
-        fields[len(own) :, 0] = equations.survey.sense / extent
-        _, sizes, Vt = linalg.svd(fields[: len(own)], full_matrices=False)
-        distinct = sizes > _HELD * sizes[0]
-        fields = fields @ (Vt[distinct].T / sizes[distinct]) * np.sqrt(len(own))
+        rotations = along_y * x - along_x * y, up * y - along_y * z, along_x * z - up * x
+        # The candidates are three rotations, three shifts, and a horizontal and a vertical change of scale.
+        motions = np.zeros((len(columns), 8))
+        motions[: len(own)] = np.column_stack([*rotations, along_x, along_y, up, along_x * x + along_y * y, up * z])
+        motions[len(own) :, 0] = equations.survey.sense / extent  # the orientations turn with the network
+        _, sizes, Vt = linalg.svd(motions[: len(own)], full_matrices=False)
+        distinct = sizes > _NEGLIGIBLE_MOTION * sizes[0]
+        motions = motions @ (Vt[distinct].T / sizes[distinct]) * np.sqrt(len(own))
         block = A if (len(rows), len(columns)) == A.shape else A[rows]
         local = sparse.csr_array(
             (block.data, np.searchsorted(columns, block.indices), block.indptr), (len(rows), len(columns))
         )
-        _, changes, Vt = linalg.svd(np.linalg.qr(levers[rows, None] * (local @ fields), mode="r"))
-        return fields @ Vt[(changes > _UNSEEN).sum() if count is None else len(Vt) - count :].T
+        _, changes, Vt = linalg.svd(np.linalg.qr(levers[rows, None] * (local @ motions), mode="r"))
+        return motions @ Vt[(changes > _NULL_TOLERANCE).sum() if count is None else len(Vt) - count :].T
 
 
 def leave_out(equations: Equations, columns: np.ndarray, reason: str) -> None:
+    """Leave out the positions and the heights to which these columns belong."""
     columns = columns[columns < len(equations.point)]
     for part in (r.PLANE, r.VERTICAL):
         points = np.unique(equations.point[columns[(equations.axis[columns] == 2) == part]])

@@ -1,8 +1,9 @@
-"""Positions from horizontal observations, one point after another, the best connected first.
+"""Start values for positions from horizontal observations, one point after another, the best connected first.
 
-Points are complex numbers whose argument is the bearing. A bundle is a fan of directions with one orientation: a set,
-an angle, or all azimuths together. Where the known points offer no start, a frame of its own grows from one line, and
-is fitted onto them once it reaches enough of them.
+Points are complex numbers whose argument is the bearing. A bundle is a group of directions that share one orientation:
+a set, the two sides of an angle, or all azimuths together. Where no further point can be located from the known ones, a
+local coordinate frame is started from one observed line. It grows until it includes enough known points to be
+transformed onto them.
 """
 
 import cmath
@@ -15,12 +16,14 @@ from statistics import median
 from . import loci
 
 NORTH = -1  # the bundle of the azimuths
-_TIES = 3  # known points at which a local frame stops growing
+_TIE_POINTS = 3  # a local frame stops growing once it includes this many known points
 
-Sight = tuple[int, int, complex]  # station, target, and the direction as a number of size 1
+Sight = tuple[int, int, complex]  # station, target, and the direction as a complex number of modulus 1
 
 
 class Sights:
+    """The horizontal directions and lengths, indexed by point."""
+
     def __init__(self) -> None:
         self.bundles: dict[int, list[Sight]] = defaultdict(list)
         self.at: dict[int, set[int]] = defaultdict(set)  # the bundles of a station
@@ -45,7 +48,11 @@ class Sights:
 
 
 class Frame:
-    """Lengths count only in a `metric` frame, and azimuths only in a `northed` one."""
+    """A coordinate system and the points that have been located in it.
+
+    Lengths are used only if the frame has the true scale (`metric`), and azimuths only if it has the true orientation
+    (`northed`).
+    """
 
     def __init__(self, sights: Sights, metric: bool, northed: bool) -> None:
         self._sights, self.metric, self.northed = sights, metric, northed
@@ -69,20 +76,25 @@ class Frame:
                 self._orient(sights.bundles[bundle][0][0])
 
     def grow(self, goal: dict[int, complex] | None = None) -> None:
-        """As far as possible, or until enough points of `goal` are reached."""
+        """Locate points until no more can be found, or until the frame includes enough points of `goal`."""
         reached = sum(point in goal for point in self.known) if goal else 0
-        while self._queue and reached < _TIES:
+        while self._queue and reached < _TIE_POINTS:
             priority, _, point = heapq.heappop(self._queue)
             if point not in self.known and -priority == self._links[point] and (z := self._locate(point)) is not None:
                 self.place({point: z})
                 reached += bool(goal and point in goal)
 
     def _offer(self, point: int) -> None:
+        """Queue a point for locating. Those with the most known neighbours come first."""
         if point not in self.known and self._links[point]:
             heapq.heappush(self._queue, (-self._links[point], len(self.known), point))
 
     def _orient(self, station: int) -> None:
-        """Known headings are preferred to coordinates, whose errors would feed on each other."""
+        """Orient the bundles at a station, as far as possible.
+
+        Known headings are preferred to headings computed from coordinates, because errors in coordinates and in
+        orientations would amplify each other.
+        """
         known, headings = self.known, self._headings[station]
         while waiting := self._sights.at[station] - self._oriented:
             for bundle in waiting:
@@ -99,6 +111,7 @@ class Frame:
                 return
 
     def _turn(self, bundle: int, turn: complex) -> None:
+        """Give a bundle the orientation `turn`, and record the headings of its lines in both directions."""
         self._oriented.add(bundle)
         for station, target, ray in self._sights.bundles[bundle]:
             self._headings[station][target] = turn * ray
@@ -106,6 +119,7 @@ class Frame:
             self._offer(target)
 
     def _locate(self, point: int) -> complex | None:
+        """A point's position by the polar method, as a free station, or by intersection; None if all fail."""
         self._orient(point)
         known, lengths = self.known, self._sights.lengths[point] if self.metric else {}
         headings = {other: heading for other, heading in self._headings[point].items() if other in known}
@@ -117,7 +131,7 @@ class Frame:
         for bundle in self._sights.at[point] - self._oriented:
             rays = {target: ray for _, target, ray in self._sights.bundles[bundle] if target in known}
             local = {target: lengths[target] * ray for target, ray in rays.items() if target in lengths}
-            if fit := _fit(local, known, True):  # a free station
+            if fit := _fit(local, known, True):  # a free station: directions and lengths to known points
                 return fit[1]
             targets = list(rays)
             curves += [
@@ -130,7 +144,10 @@ class Frame:
 
 
 def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int, complex]:
-    """All that can be found. If the network is `free` to turn, a frame that cannot be fitted is placed anyhow."""
+    """The positions of all points that can be located, starting from the `given` ones.
+
+    If the network is `free` to rotate, the largest local frame that cannot be fitted keeps its arbitrary orientation.
+    """
     main = Frame(sights, metric=True, northed=True)
     main.place(given)
     while True:
@@ -156,7 +173,10 @@ def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int
 
 
 def _local_frames(sights: Sights, covered: set[int]) -> Iterator[Frame]:
-    """From lines with an end that is not yet `covered`. Those with a length come first, and among them azimuths."""
+    """New frames, each started from a line with an end that is not yet `covered`.
+
+    Lines with a measured length come first, and among them those with an azimuth.
+    """
     for metric in (True, False):
         for bundle in sorted(sights.bundles):
             for station, target, ray in sights.bundles[bundle]:
@@ -167,7 +187,10 @@ def _local_frames(sights: Sights, covered: set[int]) -> Iterator[Frame]:
 
 
 def _fit(local: dict[int, complex], known: dict[int, complex], rigid: bool) -> tuple[complex, complex] | None:
-    """The factor and the shift that take the local points onto the known ones."""
+    """The complex factor a and shift b for which a z + b best maps the local points z onto the known ones.
+
+    This is a Helmert transformation, with |a| = 1 if `rigid`. The result is None if the common points do not fix it.
+    """
     pairs = [(z, known[point]) for point, z in local.items() if point in known]
     if len(pairs) < 2:
         return None

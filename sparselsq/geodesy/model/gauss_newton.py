@@ -15,18 +15,25 @@ from . import datum as datums
 from .datum import Datum
 from .equations import Equations, Misfit
 
-_SETTLED = 1e-5  # strain of a step that leaves its square in the coordinates, and itself in the precisions
-_ROUGHLY = 0.02  # of the largest misclosure allowed: a robust iteration that changes none by more has settled
-_HALVINGS = 12
-_FLAT = 1e-12  # ratio of the eigenvalues of a point's own normal equations at which it can slide
-_EXACT = 1e-6  # metres by which an exact observation may be missed
-_SEEDS = 5
+# The iteration has converged when a step changes no line of sight by more than this fraction of its length. The
+# relative error left is about its square in the coordinates, and about this size in the precisions.
+_STEP_TOLERANCE = 1e-5
+# The robust phase ends when a step changes no misclosure by more than this fraction of the limit for gross errors.
+_ROBUST_TOLERANCE = 0.02
+_MAX_HALVINGS = 12
+_SINGULAR_RATIO = 1e-12  # a point's block of the normal equations is singular at this ratio of its eigenvalues
+_EXACT_TOLERANCE = 1e-6  # metres by which an exact observation may be missed
+_DATUM_TRIALS = 5  # local datums that are tried in the search for undetermined points
 _UNDETERMINED = "the observations do not determine it"
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The last linearisation. `soft` marks the rows of the equations that `factor` has as observations."""
+    """A converged adjustment, with its last linearisation and the factorization of that.
+
+    `soft` marks the equations with sigma > 0, and `A` is their Jacobian. The exact observations and the datum's inner
+    constraints are the equality constraints of `factor`, and `constraints` is their number.
+    """
 
     equations: Equations
     datum: Datum
@@ -37,11 +44,17 @@ class Fit:
     dof: int
 
 
-class _Changed(Exception):
-    """Something was left out, so the equations must be set up again."""
+class _Restart(Exception):
+    """Signals that an observation or a point was left out, so the equations must be set up again."""
 
 
 class GaussNewton:
+    """The iteration that adjusts a survey in place, leaving out gross errors and undetermined points.
+
+    `limit` is the misclosure, in metres, above which an observation is a gross error. `cap` is the largest number of
+    iterations for one set of equations.
+    """
+
     def __init__(self, survey: Survey, limit: float | None, cap: int, report: Callable[[str], object]) -> None:
         self._survey, self._limit, self._cap, self._report = survey, limit, cap, report
         self._start, self.iterations = survey.xyz.copy(), 0
@@ -56,7 +69,7 @@ class GaussNewton:
                 raise NetworkError(f"no observation can be used ({reasons})", points)
             try:
                 return self._iterate(Equations(survey))
-            except _Changed:
+            except _Restart:
                 continue
 
     def _iterate(self, equations: Equations) -> Fit:
@@ -64,26 +77,28 @@ class GaussNewton:
         if not self.iterations:
             equations.orient()
         A, misfit = equations.linearised()
-        _leave_out_sliding(equations, A, misfit)
+        _leave_out_singular_points(equations, A, misfit)
         datum = Datum(equations, A, misfit.levers)
         if datum.loose.any():
             datum.leave_out_loose()
-            raise _Changed
+            raise _Restart
         sigma = survey.table["sigma"][equations.rows]
         soft = sigma > 0
+        # An imprecise angle may be allowed a larger misclosure, as Conventions.coarse describes.
         leniency = np.where(equations.kind <= r.ZENITH, np.maximum(1, sigma / survey.conventions.coarse), 1)
         limit = (self._limit or np.inf) * leniency
         robust = bool((soft & (misfit.metres > limit)).any())
         for _ in range(self._cap):
             self.iterations += 1
             self._report(f"iteration {self.iterations}")
-            # While a gross error may be about, Cauchy's weights keep it from dragging the network along.
+            # While a gross error is suspected, Cauchy's robust weights keep it from distorting the network.
             scales = sigma * np.hypot(1, misfit.metres / limit) if robust else sigma
             weighting, inner = (
                 _weighting(survey, equations.rows[soft], scales[soft]),
                 datum.constraints(A, misfit.levers),
             )
             B, observed = sparse.vstack([A[~soft], inner], format="csr"), A if soft.all() else A[soft]
+            # The inner constraints apply to the total correction from the start values, not to each step.
             moved = np.zeros(equations.size)
             moved[: len(equations.point)] = (survey.xyz - self._start)[equations.point, equations.axis]
             try:
@@ -96,10 +111,12 @@ class GaussNewton:
                 self._leave_out_undetermined(equations, datum, A, misfit, warning)
             assert factor is not None
             solution = factor.solve(misfit.values[soft], np.append(misfit.values[~soft], -(inner @ moved)))
-            settled = equations.strain(solution.x) <= _SETTLED
+            small_step = equations.strain(solution.x) <= _STEP_TOLERANCE
             before = misfit
-            _advance(equations, solution.x, A, misfit, np.where(soft, scales, _EXACT / misfit.levers), settled)
-            if settled and not robust:
+            _advance(
+                equations, solution.x, A, misfit, np.where(soft, scales, _EXACT_TOLERANCE / misfit.levers), small_step
+            )
+            if small_step and not robust:
                 _check_exact(equations, soft)
                 if survey.conventions.between_marks and survey.table["lift"].any():
                     marks = equations.linearised(between_marks=True)[0]
@@ -115,13 +132,13 @@ class GaussNewton:
                     dof=solution.dof,
                 )
             A, misfit = equations.linearised()
-            if robust and (abs(misfit.metres - before.metres) <= _ROUGHLY * limit).all():
+            if robust and (abs(misfit.metres - before.metres) <= _ROBUST_TOLERANCE * limit).all():
                 robust, gross = False, np.flatnonzero(soft & (misfit.metres > limit))
                 for row in gross:
                     reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over {limit[row]:.3g} m"
                     survey.leave_out(equations.rows[row], reason)
                 if len(gross):
-                    raise _Changed
+                    raise _Restart
         moves = abs(solution.x[: len(equations.point)])
         raise ConvergenceError(
             f"the adjustment did not converge in {self._cap} iterations: point "
@@ -133,9 +150,14 @@ class GaussNewton:
     def _leave_out_undetermined(
         self, equations: Equations, datum: Datum, A: sparse.csr_array, misfit: Misfit, warning: RankWarning
     ) -> None:
-        """Under inner constraints a loose point moves all others. Holding a few close points shows which it is."""
+        """Find the points that cause a rank deficiency, leave them out, and raise _Restart.
+
+        Under inner constraints, the null vector of one undetermined point moves all the other points too. With a datum
+        of a few neighbouring coordinates instead, it moves only that point. Those coordinates may be undetermined
+        themselves, so several choices are tried, and the one that implicates the fewest unknowns is taken.
+        """
         choices = [] if datum.defect else [warning.columns]
-        for seed in range(_SEEDS if datum.defect else 0):
+        for seed in range(_DATUM_TRIALS if datum.defect else 0):
             try:
                 with _full_rank():
                     factorize(A, sigma=1 / misfit.levers, equality=datum.constraints(A, misfit.levers, seed))
@@ -147,25 +169,31 @@ class GaussNewton:
         if not (columns < len(equations.point)).any():
             raise equations.survey.error("the orientations are not determined; check the sets of directions")
         datums.leave_out(equations, columns, _UNDETERMINED)
-        raise _Changed
+        raise _Restart
 
 
 @contextmanager
 def _full_rank() -> Iterator[None]:
+    """Turn a RankWarning into an exception."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", RankWarning)
         yield
 
 
 def _weighting(survey: Survey, rows: np.ndarray, sigma: np.ndarray) -> dict:
+    """The `sigma` or `cov` argument of `factorize` for these observations."""
     if survey.correlation is None:
         return {"sigma": sigma}
     scales = sparse.diags_array(sigma)
     return {"cov": scales @ survey.correlation[rows][:, rows] @ scales}
 
 
-def _leave_out_sliding(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> None:
-    """Points that can move even if all else stands still. This spares the solver a large null space."""
+def _leave_out_singular_points(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> None:
+    """Leave out the points that can move even if all other unknowns are fixed, and raise _Restart if there are any.
+
+    Such a point has a singular 3 x 3 diagonal block in the normal equations. Finding them here spares the solver a
+    large null space.
+    """
     scaled = sparse.csr_array((A.data * np.repeat(misfit.levers, np.diff(A.indptr)), A.indices, A.indptr), A.shape)
     N, columns = scaled.T @ scaled, equations.columns[(equations.columns >= 0).any(axis=1)]
     if not len(columns):
@@ -177,28 +205,31 @@ def _leave_out_sliding(equations: Equations, A: sparse.csr_array, misfit: Misfit
             present = (columns[:, i] >= 0) & (columns[:, i + offset] >= 0)
             blocks[:, i + offset, i] = np.where(present, band[columns[:, i]], float(not offset))
     values, vectors = np.linalg.eigh(blocks)
-    if (sliding := values[:, 0] <= _FLAT * np.maximum(values[:, 2], 1)).any():
-        datums.leave_out(equations, columns[sliding][abs(vectors[sliding, :, 0]) > np.sqrt(_FLAT)], _UNDETERMINED)
-        raise _Changed
+    if (singular := values[:, 0] <= _SINGULAR_RATIO * np.maximum(values[:, 2], 1)).any():
+        datums.leave_out(
+            equations, columns[singular][abs(vectors[singular, :, 0]) > np.sqrt(_SINGULAR_RATIO)], _UNDETERMINED
+        )
+        raise _Restart
 
 
 def _advance(
-    equations: Equations, step: np.ndarray, A: sparse.csr_array, before: Misfit, sigma: np.ndarray, settled: bool
+    equations: Equations, step: np.ndarray, A: sparse.csr_array, before: Misfit, sigma: np.ndarray, small_step: bool
 ) -> None:
-    """Take the step, or as much of it as either improves the fit or stays near the linear model."""
+    """Take the step, and halve it until it either improves the fit or agrees with the linear model to 10%."""
     equations.move(step)
-    for _ in range(0 if settled else _HALVINGS):
+    for _ in range(0 if small_step else _MAX_HALVINGS):
         after, change = equations.misfit().values, A @ step
-        surprise = np.linalg.norm(before.levers * (after - before.values + change))
+        model_error = np.linalg.norm(before.levers * (after - before.values + change))
         better = np.linalg.norm(after / sigma) < np.linalg.norm(before.values / sigma)
-        if better or surprise <= 0.1 * np.linalg.norm(before.levers * change):
+        if better or model_error <= 0.1 * np.linalg.norm(before.levers * change):
             return
         step = step / 2
         equations.move(-step)
 
 
 def _check_exact(equations: Equations, soft: np.ndarray) -> None:
-    if not soft.all() and (missed := ~soft & (equations.misfit().metres > _EXACT)).any():
+    """Raise NetworkError if the adjusted coordinates do not satisfy an exact observation."""
+    if not soft.all() and (missed := ~soft & (equations.misfit().metres > _EXACT_TOLERANCE)).any():
         raise equations.survey.error(
             "exact observations contradict each other or the fixed points: {rows}. Give one of them a sigma",
             rows=equations.rows[missed],

@@ -1,4 +1,4 @@
-"""The covariances and ellipses of the adjusted points."""
+"""The covariances and error ellipses of the adjusted points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,11 @@ from .quality import RTOL
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """`columns` places each point's coordinates among the unknowns. `scale` turns cofactors into covariances."""
+    """Computes the covariances and error ellipses of points from the factorization of an adjustment.
+
+    `columns[point, axis]` is the index of a coordinate among the unknowns, or -1. `scale` is the variance factor, which
+    turns cofactors into covariances, and `radians` is the size of the output's unit of angle.
+    """
 
     survey: Survey
     factor: Factor
@@ -39,6 +43,7 @@ class Precision:
         )
 
     def relative(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
+        """The error ellipse of the difference in position of each pair of points."""
         placed = np.flatnonzero(self.survey.roles[:, r.PLANE] >= r.FIXED)
         numbers = dict(zip(self.survey.ids[placed], placed, strict=True))
         for k, pair in enumerate(pairs):
@@ -51,8 +56,9 @@ class Precision:
         return self._ellipses(C[:, :2, :2] + C[:, 2:, 2:] - C[:, :2, 2:] - C[:, 2:, :2])
 
     def _blocks(self, groups: np.ndarray) -> np.ndarray:
-        """A column of -1 has no variance."""
+        """The covariance matrix of the unknowns in each row of `groups`. An index of -1 gets zero variance."""
         C, present = np.zeros((*groups.shape, groups.shape[1])), groups >= 0
+        # Groups with the same pattern of -1 get the same bit code, and are computed in one call.
         codes = present @ (1 << np.arange(groups.shape[1]))
         for code in np.unique(codes[codes > 0]):
             rows = np.flatnonzero(codes == code)

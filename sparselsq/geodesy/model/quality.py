@@ -1,7 +1,8 @@
 """How well the observations check each other, and the search for blunders among them.
 
-With the weight matrix P and the residuals' cofactors Q, Baarda's statistic of observation i is (P v)[i] over the root
-of (P Q P)[i, i]. That holds for correlated observations too. All arrays here are in units of the rows' sigmas.
+With the residuals v, their cofactor matrix Q and the weight matrix P, Baarda's statistic of observation i is (P v)[i] /
+sqrt((P Q P)[i, i]). That holds for correlated observations too. Each row is scaled by 1 / sigma here, so P is the
+inverse of the correlation matrix.
 """
 
 from dataclasses import dataclass
@@ -13,14 +14,24 @@ from .. import covariance
 from ..survey import Survey
 from .gauss_newton import Fit
 
-RTOL = 1e-6  # of the statistics; the linearisation is no better
-_CHECKED = 1e-4  # redundancy below which an observation counts as unchecked
-_RELINEARISE = 300  # once the statistics have fallen by this factor, the blunders' effect on the Jacobian shows
+RTOL = 1e-6  # relative accuracy asked of the statistics; the linearisation is no more accurate
+_MIN_REDUNDANCY = 1e-4  # redundancy below which an observation counts as unchecked
+# Snooping pauses for a new linearisation once the worst statistic has fallen by this factor, because the Jacobian was
+# computed at coordinates that the removed blunders had distorted.
+_RELINEARISE_RATIO = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """For the soft rows of a fit: v, P v, the diagonal of P Q P, and the redundancy numbers."""
+    """The residuals and reliability measures of the soft rows of a fit, which are those with sigma > 0.
+
+    Attributes:
+        rows: Their indices in the survey's table of observations.
+        residuals: v, the adjusted less the observed values.
+        forces: The weighted residuals P v.
+        strengths: The diagonal of P Q P, the variances of P v. NaN where no other observation checks the row.
+        redundancy: The redundancy numbers, 1 - leverage.
+    """
 
     rows: np.ndarray
     residuals: np.ndarray
@@ -34,14 +45,14 @@ class Quality:
         sigma = survey.table["sigma"][rows]
         v, redundancy = -fit.equations.misfit().values[fit.soft] / sigma, 1 - fit.factor.leverages(rtol=RTOL)
         P, strengths = _weights(survey, rows), redundancy.copy()
-        if len(tied := np.flatnonzero(np.diff(P.indptr) > 1)):
-            functions = P[tied] @ sparse.diags_array(1 / sigma) @ fit.A
-            strengths[tied] = P.diagonal()[tied] - fit.factor.variances(functions, rtol=RTOL)
+        if len(correlated_rows := np.flatnonzero(np.diff(P.indptr) > 1)):
+            functions = P[correlated_rows] @ sparse.diags_array(1 / sigma) @ fit.A
+            strengths[correlated_rows] = P.diagonal()[correlated_rows] - fit.factor.variances(functions, rtol=RTOL)
         return cls(
             rows=rows,
             residuals=v,
             forces=P @ v,
-            strengths=np.where(strengths > _CHECKED * P.diagonal(), strengths, np.nan),
+            strengths=np.where(strengths > _MIN_REDUNDANCY * P.diagonal(), strengths, np.nan),
             redundancy=redundancy,
         )
 
@@ -51,28 +62,31 @@ class Quality:
 
 
 def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float) -> bool:
-    """Leave out the worst observation while it exceeds the critical value. Returns whether there was any.
+    """Baarda's data snooping: leave out the worst observation while its statistic exceeds the critical value.
 
-    Each removal is a downdate of the fit's factor, and changes the other statistics by a matrix of rank one.
+    Each removal is a downdate of the fit's factor, and changes P Q P by a matrix of rank one. Returns whether any
+    observation was left out.
     """
     rows, forces, strengths, first = quality.rows, quality.forces, quality.strengths, 0.0
     while len(rows):
         sizes = np.nan_to_num(abs(forces) / np.sqrt(strengths))
         worst = int(sizes.argmax())
-        if sizes[worst] <= max(critical, first / _RELINEARISE):
+        if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO):
             break
         first, sigma = first or sizes[worst], survey.table["sigma"][rows]
+        # The column of P Q P for the worst row comes from the residual of a unit error in that row.
         unit = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
         column = _weights(survey, rows) @ (fit.factor.solve(unit, np.zeros(fit.constraints)).residual / sigma)
         survey.leave_out(rows[worst], f"a blunder: its standardized residual was {sizes[worst]:.1f}")
         fit.factor.remove_rows([worst])
         forces, strengths = forces - column * forces[worst] / column[worst], strengths - column**2 / column[worst]
         rows, forces, strengths = (np.delete(array, worst) for array in (rows, forces, strengths))
-        strengths[strengths <= _CHECKED] = np.nan
+        strengths[strengths <= _MIN_REDUNDANCY] = np.nan
     return first > 0
 
 
 def _weights(survey: Survey, rows: np.ndarray) -> sparse.csr_array:
+    """P for these rows: the inverse of their correlation matrix."""
     if survey.correlation is None or not len(rows):
         return sparse.eye_array(len(rows), format="csr")
     return covariance.inverse(survey.correlation[rows][:, rows])

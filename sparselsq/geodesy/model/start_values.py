@@ -9,7 +9,7 @@ from .. import records as r
 from ..survey import ENDS, Survey
 from .frames import NORTH, Sights, positions
 
-_STEEP = 0.02  # sine of a zenith angle below which a horizontal length says little about the height
+_MIN_ZENITH_SINE = 0.02  # sine of a zenith angle below which a horizontal length says little about the height
 _UNREACHED = (
     "no start value follows from the observations: it is undetermined, ambiguous, or not connected to a known point. "
     "Add observations, or approximate coordinates"
@@ -17,7 +17,10 @@ _UNREACHED = (
 
 
 def complete(survey: Survey) -> None:
-    """Points that stay without a value are left out."""
+    """Compute start values for the missing coordinates, and leave out the points that get none.
+
+    Heights and positions can each depend on the other, so they are computed in turn until no more are found.
+    """
     table = survey.table[survey.used]
     observed = table[table["kind"] >= r.X]
     places = observed["station"], observed["kind"] - r.X
@@ -36,7 +39,11 @@ def complete(survey: Survey) -> None:
 
 
 def reduce_to_centre(survey: Survey, radius: float) -> None:
-    """A station's vertical leans away from that of the centre, by their distance over the earth's radius."""
+    """Set the reductions of zenith angles and directions for the curvature of the earth.
+
+    The model has one vertical, that of the network's centre. A station's own vertical leans away from it by the angle
+    distance / radius.
+    """
     table, z = survey.table, survey.xyz[:, 0] + 1j * survey.sense * survey.xyz[:, 1]
     if np.isnan(z).all():
         return
@@ -45,12 +52,15 @@ def reduce_to_centre(survey: Survey, radius: float) -> None:
     zenith, direction = table["kind"] == r.ZENITH, table["kind"] == r.DIRECTION
     angles = r.wrapped(table["value"][zenith])
     survey.reductions[zenith] = -np.sign(angles) * lean.real[zenith]
-    lines = _on_lines(table[zenith], abs(angles), table[direction], np.nan)
+    lines = _means_on_lines(table[zenith], abs(angles), table[direction], np.nan)
     survey.reductions[direction] = lean.imag[direction] / np.tan(np.where(np.isnan(lines), np.pi / 2, lines))
 
 
-def _on_lines(source: np.ndarray, values: np.ndarray, wanted: np.ndarray, back: float) -> np.ndarray:
-    """For each wanted line, the mean of the values on it, or else `back` times that on its reverse, or else NaN."""
+def _means_on_lines(source: np.ndarray, values: np.ndarray, wanted: np.ndarray, back: float) -> np.ndarray:
+    """For each line in `wanted`, the mean of the `values` that `source` has on the same line.
+
+    If there are none, it is `back` times the mean on the reverse line, and failing that NaN.
+    """
 
     def keys(table: np.ndarray, start: str, end: str) -> np.ndarray:
         return table[start].astype(np.int64) << 32 | table[end]
@@ -65,42 +75,48 @@ def _on_lines(source: np.ndarray, values: np.ndarray, wanted: np.ndarray, back: 
 
 
 def _heights(survey: Survey, table: np.ndarray, free: bool) -> None:
+    """Propagate heights breadth first from the known ones. If `free`, the best connected point gets height 0."""
     xyz, kind = survey.xyz, table["kind"]
     direct, zenith = table[np.isin(kind, (r.HEIGHT, r.DZ))], table[kind == r.ZENITH]
     angles = abs(r.wrapped(zenith["value"]))
-    slope, level = (_on_lines(table[kind == k], table["value"][kind == k], zenith, 1) for k in (r.SLOPE, r.DISTANCE))
+    slope, level = (
+        _means_on_lines(table[kind == k], table["value"][kind == k], zenith, 1) for k in (r.SLOPE, r.DISTANCE)
+    )
     level = np.where(np.isnan(level), np.hypot(*(xyz[zenith["target"], :2] - xyz[zenith["station"], :2]).T), level)
-    slope = np.where(np.isnan(slope), level / np.where(np.sin(angles) > _STEEP, np.sin(angles), np.nan), slope)
+    slope = np.where(
+        np.isnan(slope), level / np.where(np.sin(angles) > _MIN_ZENITH_SINE, np.sin(angles), np.nan), slope
+    )
     rises = np.append(direct["value"], slope * np.cos(angles) - zenith["lift"])
     lines = np.concatenate([direct, zenith])[~np.isnan(rises)]
-    below: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    rises_to: dict[int, list[tuple[int, float]]] = defaultdict(list)
     for start, end, rise in zip(
         lines["station"].tolist(), lines["target"].tolist(), rises[~np.isnan(rises)].tolist(), strict=True
     ):
-        below[end].append((start, rise))
-        below[start].append((end, -rise))
-    known = {point: float(xyz[point, 2]) for point in below if not np.isnan(xyz[point, 2])}
-    if free and below:
-        known[max(below, key=lambda point: len(below[point]))] = 0.0
+        rises_to[end].append((start, rise))
+        rises_to[start].append((end, -rise))
+    known = {point: float(xyz[point, 2]) for point in rises_to if not np.isnan(xyz[point, 2])}
+    if free and rises_to:
+        known[max(rises_to, key=lambda point: len(rises_to[point]))] = 0.0
     queue = deque(known)
     while queue:
-        for point, _ in below[queue.popleft()]:
+        for point, _ in rises_to[queue.popleft()]:
             if point not in known:
-                known[point] = median_low(known[other] + rise for other, rise in below[point] if other in known)
+                known[point] = median_low(known[other] + rise for other, rise in rises_to[point] if other in known)
                 queue.append(point)
     xyz[list(known), 2] = list(known.values())
 
 
 def _positions(survey: Survey, table: np.ndarray, missing: np.ndarray, free: bool) -> None:
+    """Reduce the observations to horizontal directions and lengths, and locate the `missing` points from them."""
     xyz, sights = survey.xyz, Sights()
     relevant, directions = np.any([missing[table[end]] for end in ENDS], axis=0), table["kind"] == r.DIRECTION
     stations = table["station"][relevant & (table["kind"] <= r.ANGLE)]
     table = table[relevant | ((directions | (table["kind"] == r.ANGLE)) & np.isin(table["station"], stations))]
     slope, zenith, dx, dy = (table[table["kind"] == kind] for kind in (r.SLOPE, r.ZENITH, r.DX, r.DY))
-    sines = _on_lines(zenith, abs(np.sin(zenith["value"])), slope, 1)
+    sines = _means_on_lines(zenith, abs(np.sin(zenith["value"])), slope, 1)
     rises = xyz[slope["target"], 2] - xyz[slope["station"], 2] + slope["lift"]
     level = np.where(np.isnan(sines), np.sqrt(np.maximum(slope["value"] ** 2 - rises**2, 0)), slope["value"] * sines)
-    vectors = _on_lines(dx, dx["value"], dy, -1) + 1j * survey.sense * dy["value"]
+    vectors = _means_on_lines(dx, dx["value"], dy, -1) + 1j * survey.sense * dy["value"]
     for lines, lengths in ((slope, level), (dy, abs(vectors))):
         for (station, target), length in zip(lines[["station", "target"]].tolist(), lengths.tolist(), strict=True):
             if length > 0:
