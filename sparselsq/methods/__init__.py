@@ -1,4 +1,4 @@
-"""One algorithm a file. Each factors a System of full rank whose exact rows are independent."""
+"""The solution methods, one to a file. Each factors a System of full rank whose exact rows are independent."""
 
 from typing import Protocol
 
@@ -8,14 +8,14 @@ from ..core.system import Answer
 
 
 class Route(Protocol):
-    """A method's factorization."""
+    """A System as factored by one method, ready to solve for any right-hand side."""
 
     method: str
     backend: str
 
     @property
     def trusted(self) -> bool:
-        """Whether the factorization is expected to give a full answer."""
+        """Whether the factorization is expected to give an answer of full accuracy."""
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         """The answer for a double-double right-hand side, refined to `tolerance` where the method refines.

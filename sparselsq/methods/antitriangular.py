@@ -7,8 +7,8 @@ QR factorizations of the p positive and the q negative rows shrink it, and a swe
     [ Z   X   0 ]
     [ Y'  0   0 ]
 
-with Y anti-triangular. The problem has a minimum exactly if Y is regular and X negative definite. This is the form of
-the paper's appendix, for q < k. For q >= k it is the form of §3, read from the last row to the first.
+with Y anti-triangular. The problem has a minimum exactly if Y is nonsingular and X negative definite. This is the form
+of the paper's appendix, for q < k. For q >= k it is the form of §3, read from the last row to the first.
 """
 
 from dataclasses import dataclass
@@ -23,8 +23,8 @@ from ..kernels import antitriangular as kernels
 from .corrections import Pair
 from .dense import DenseRoute, Elimination, Householder
 
-_HALF = np.sqrt(0.5)
-_WIDEST = 2.0**-52  # the least share of A's norm that is taken for its smallest singular value
+_SQRT_HALF = np.sqrt(0.5)
+_LEAST_PIVOT_RATIO = 2.0**-52  # a pivot below this share of the largest is rounding, and must not set the scale
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -45,7 +45,7 @@ class Form:
         if q < k:
             blocks = np.eye(k), np.zeros((k, q)), -np.eye(q), R1[:, ::-1], R2.T[::-1]
         else:  # the rotation (3.14) of each positive row with its negative partner comes first
-            total, difference = _HALF * (R1 + R2), _HALF * (R1 - R2)
+            total, difference = _SQRT_HALF * (R1 + R2), _SQRT_HALF * (R1 - R2)
             blocks = np.zeros((k, k)), total.T[::-1, ::-1], np.zeros((k, k)), difference.T[::-1], np.eye(k)[::-1]
         W, Z, X, Y, C = (np.array(block, order="C") for block in blocks)
         tau = np.empty(k)
@@ -57,20 +57,25 @@ class Form:
         if len(negative) < len(x):
             head, tail, last = positive.copy(), negative.copy(), x[::-1]
         else:
-            head, tail, last = x[::-1].copy(), _HALF * (positive + negative)[::-1], _HALF * (positive - negative)
+            head, tail, last = (
+                x[::-1].copy(),
+                _SQRT_HALF * (positive + negative)[::-1],
+                _SQRT_HALF * (positive - negative),
+            )
         kernels.apply(*self.reflections, head, tail, False)
         return head, tail, np.ascontiguousarray(last)
 
     def restore(self, head: np.ndarray, tail: np.ndarray, last: np.ndarray) -> Triple:
+        """The inverse of `rotate`."""
         head, tail = head.copy(), tail.copy()
         kernels.apply(*self.reflections, head, tail, True)
         if len(tail) < len(head):
             return head, tail, last[::-1]
-        return _HALF * (tail[::-1] + last), _HALF * (tail[::-1] - last), head[::-1]
+        return _SQRT_HALF * (tail[::-1] + last), _SQRT_HALF * (tail[::-1] - last), head[::-1]
 
 
 class _Reduction:
-    """Raises NotDefinite."""
+    """The factored augmented matrix of an unconstrained problem. Raises NotDefinite if there is no unique minimum."""
 
     def __init__(self, A: np.ndarray, positive: np.ndarray) -> None:
         self._positive = positive
@@ -79,7 +84,7 @@ class _Reduction:
         if len(pivots) < A.shape[1] or not pivots.all():
             raise NotDefinite(np.empty(0, int), not self._minus.R.any())
         # With the least singular value near 1, the augmented matrix has the condition of A instead of its square.
-        least = max(pivots.min(), _WIDEST * pivots.max()) if len(pivots) else 1.0
+        least = max(pivots.min(), _LEAST_PIVOT_RATIO * pivots.max()) if len(pivots) else 1.0
         self._scale = np.ldexp(1.0, -np.frexp(least)[1])
         self._form = form = Form.of(self._scale * self._plus.R, self._scale * self._minus.R)
         self._L: np.ndarray
@@ -102,7 +107,7 @@ class _Reduction:
 
 
 def factor(system: System, options: Options) -> DenseRoute:
-    """Raises NotDefinite."""
+    """Eliminate the constraints and reduce the rest. Raises NotDefinite if there is no unique minimum."""
     assert system.signs is not None
     decompose = partial(Elimination, free=partial(_Reduction, positive=system.signs > 0))
     return DenseRoute(system, options, decompose, "antitriangular")

@@ -27,6 +27,8 @@ _ADVICE = "The problem is too ill-conditioned for method='augmented'; try 'weigh
 
 
 class Augmented:
+    """The LU factors of the augmented matrix, whose solutions are refined."""
+
     method, backend = "augmented", "superlu"
 
     def __init__(self, plan: Plan) -> None:

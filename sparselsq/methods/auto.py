@@ -1,4 +1,4 @@
-"""The choice of a method: the cheapest whose result can be vouched for, and a stronger one when that fails."""
+"""The choice of a method: the cheapest whose result passes its error estimate, and a stronger one when that fails."""
 
 import logging
 import threading
@@ -19,9 +19,9 @@ from .layered import Layered
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _DIRECT |= dict.fromkeys(classical.DECOMPOSITIONS, classical.factor)
-_GOOD = 8 * EPS  # an error estimate above this sends `auto` on to the next method
-_QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
-_DENSE_LIMIT = 3000  # unknowns up to which a dense factor is a cheap cure when the correction for dense rows fails
+_ACCEPTED_ERROR = 8 * EPS  # a few roundings; `auto` tries the next method if the error estimate is larger
+_MAX_QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
+_DENSE_LIMIT = 3000  # up to so many unknowns, dense rows go into the factor if treating them separately fails
 
 _log = logging.getLogger("sparselsq")
 
@@ -62,10 +62,11 @@ class FullRankSolver:
             self.plan.options.report("refining" if route.method != "layered" else "solving")
             answer = replace(route.solve(g, tolerance, linear_term), method=route.method, backend=route.backend)
             best = answer if best is None or answer.error < best.error else best
-            if best.error <= max(_GOOD, tolerance) or not self._advance(route):
+            if best.error <= max(_ACCEPTED_ERROR, tolerance) or not self._advance(route):
                 return best
 
     def _advance(self, failed: Route) -> bool:
+        """Move on to the next method, unless another thread has done so. False if none is left."""
         with self._lock:
             if self.route is failed:
                 try:
@@ -76,6 +77,7 @@ class FullRankSolver:
 
 
 def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
+    """The factorizations to try, cheapest first. Each is computed only when it is asked for."""
     method = plan.options.method
     if method in _DIRECT:
         yield _DIRECT[method](plan)
@@ -94,10 +96,10 @@ def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
         if first.trusted:
             yield first
         _log.info("the Cholesky factor cannot vouch for the result")
-        hopeless = plan.system.spread > _QR_SPREAD and first.inverse.rate > USABLE
+        hopeless = plan.system.spread > _MAX_QR_SPREAD and first.inverse.rate > USABLE
         first = None
         first = None if hopeless else weighting.first(plan)
-    elif first is None and plan.system.spread <= _QR_SPREAD:
+    elif first is None and plan.system.spread <= _MAX_QR_SPREAD:
         first = weighting.first(plan)
     if first is not None:
         first = weighting.tuned(first)

@@ -1,13 +1,14 @@
 """Deferred correction on a Cholesky factor of the weighted normal equations.
 
-This is the cheapest method. It serves while the condition of the weighted stack, columns scaled, stays under about
+This is the cheapest method. It serves while the condition of [A; mu B], with scaled columns, stays under about
 3e6. Refinement then makes it as accurate as any other.
 """
 
 from ..core.plan import Plan
 from .deferred_correction import DeferredCorrection
 
-_MU = 2.0**9  # the normal equations square the weight: this leaves about as many digits to a step as to the factor
+# The weight of the exact rows. The normal equations square it, so a step gains about 5 digits and the factor loses 5.
+_MU = 2.0**9
 
 
 def factor(plan: Plan) -> DeferredCorrection:

@@ -1,4 +1,4 @@
-"""The classical dense methods, for small problems and for comparison. None of them withstands stiff weights.
+"""The classical dense methods, for small problems and for comparison. All lose accuracy under stiff weights.
 
 - `nullspace`: Algorithm 1.1 of Van Loan (1985). Householder QR eliminates the constraints, and then solves the rest.
 - `mgs`: the rest by modified Gram-Schmidt (Golub and Saunders, 1969, §5).
@@ -18,19 +18,21 @@ from .dense import Decomposition, DenseRoute, Elimination, Householder, divide
 
 
 class _Reflections:
+    """Unconstrained least squares by Householder QR."""
+
     def __init__(self, A: np.ndarray) -> None:
         self._qr = Householder(A)
 
     def solve(self, b: np.ndarray, gradient: np.ndarray) -> Pair:
         R, c = self._qr.R, self._qr.rotate(b)
-        pulled = divide(R.T, gradient, lower=True)
-        x = divide(R, c[: len(R)] + pulled)
-        c[: len(R)] = -pulled
+        gradient_term = divide(R.T, gradient, lower=True)
+        x = divide(R, c[: len(R)] + gradient_term)
+        c[: len(R)] = -gradient_term
         return x, self._qr.restore(c)
 
 
 class _GramSchmidt:
-    """A = P'R. The rows of P lose their orthogonality, so b must pass them one by one, like a further column."""
+    """Modified Gram-Schmidt, A = P'R. P loses orthogonality, so b is orthogonalised like a further column of A."""
 
     def __init__(self, A: np.ndarray) -> None:
         P, R = np.array(A.T, order="C"), np.zeros((A.shape[1],) * 2)
@@ -52,6 +54,8 @@ class _GramSchmidt:
 
 
 class _SingularValues:
+    """Unconstrained least squares by the singular value decomposition."""
+
     def __init__(self, A: np.ndarray) -> None:
         self._U, self._values, self._Vt = linalg.svd(A, full_matrices=False, check_finite=False)
 
@@ -61,7 +65,9 @@ class _SingularValues:
 
 
 class _Lagrange:
-    """A = Q R, W = inverse(R') B' and W = P S, so that S'S is the matrix of the multipliers' equations.
+    """The block factorization of the optimality conditions.
+
+    A = Q R, W = inverse(R') B' and W = P S, so that S'S is the matrix of the multipliers' equations.
 
     The paper needs A of full rank. Here the rows of B join A as well, which changes no solution and lifts that need.
     """

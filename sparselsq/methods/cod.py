@@ -30,15 +30,18 @@ from .deferred_correction import in_range
 from .dense import divide
 from .unweighted_rows import UnweightedRows
 
-_STALE = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
-_POOL, _NEARLY = 48, 0.8  # rows that compete at once, and the share of the best that a pivot must reach
-_MILD = 40  # binary orders of magnitude of the weights up to which refinement may converge
-_COPIES = 7  # of the dense matrix, at the peak
-_GAP = 1e3  # between what is dropped of a row and what remains of the weakest pivot row, for dropping to be safe
-_CHANCE = 5  # the two runs' errors may happen to be alike
+_DOWNDATE_TOL = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
+# The rows that one call of pivoted QR chooses among, and the share of the largest other row that a pivot must reach.
+_CANDIDATES, _PIVOT_THRESHOLD = 48, 0.8
+_MAX_REFINED_SPREAD = 40  # binary orders of magnitude of the weights up to which refinement may converge
+_COPIES = 7  # copies of the dense matrix in memory at the peak
+_MIN_GAP = 1e3  # dropping is safe if what remains of the weakest pivot row is this many times any dropped part
+_SAFETY_FACTOR = 5  # on the difference of two runs, whose errors may happen to be alike
 
 
 class Cod:
+    """The complete orthogonal decomposition of a System, with a perturbed second one if refinement cannot serve."""
+
     method, backend, trusted = "cod", "lapack", True
 
     def __init__(self, plan: Plan) -> None:
@@ -55,7 +58,7 @@ class Cod:
         self._first = _Decomposition.of(F, w, self._pivots, tolerance)
         self._refinement = Corrections(system=system, options=plan.options, correct=self._first.correct)
         self._second = None
-        if system.spread > _MILD or not self._refinement.converges:
+        if system.spread > _MAX_REFINED_SPREAD or not self._refinement.converges:
             # Each row is disturbed by as much as was dropped from it, and then loses the same entries.
             sizes = np.maximum(self._first.dropped, EPS)[:, None]
             noise = 1 + sizes * np.random.default_rng(6).integers(-1, 2, F.shape)
@@ -68,7 +71,7 @@ class Cod:
         if self._second is None:
             answer = self._refinement.solve(g, tolerance, linear_term, (x, np.zeros(system.exact)))
         elif np.isfinite(x).all() and linear_term is None and self._first.clear:
-            error = _CHANCE * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
+            error = _SAFETY_FACTOR * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
             answer = Answer(
                 x=widen(x), multipliers=None, error=error if error < 0.5 else np.inf, advice="Try method='layered'."
             )
@@ -80,7 +83,7 @@ class Cod:
 
 
 def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.ndarray:
-    """The pivot rows of step 1, in order: each time a row of which nearly the most remains, by weight.
+    """The pivot rows of step 1, in order: each has nearly the largest weighted remaining norm.
 
     LAPACK pivots among the best few rows, for as long as no other row can be much better.
     """
@@ -94,35 +97,38 @@ def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.n
         Q, rows = basis[:k], np.flatnonzero(open_rows & (np.arange(m) >= (soft if k < m - soft else 0)))
         if not len(rows):
             raise MethodError("method='cod' finds too few independent rows; lower dependence_tol, or raise rank_tol")
-        scores = weights[rows] * np.sqrt(np.maximum(squares[rows], _STALE * measured[rows]))
+        scores = weights[rows] * np.sqrt(np.maximum(squares[rows], _DOWNDATE_TOL * measured[rows]))
         ranking = np.argsort(-scores, kind="stable")
-        pool, rival = rows[ranking[:_POOL]], scores[ranking[_POOL:]].max(initial=0.0)
-        rest = _remainder(F[pool], Q)
-        squares[pool] = measured[pool] = np.einsum("ij,ij->i", rest, rest)
-        open_rows[pool] = alive = squares[pool] > floors[pool]
-        if not alive.any():
+        candidates, best_outside = rows[ranking[:_CANDIDATES]], scores[ranking[_CANDIDATES:]].max(initial=0.0)
+        rest = _remainder(F[candidates], Q)
+        squares[candidates] = measured[candidates] = np.einsum("ij,ij->i", rest, rest)
+        open_rows[candidates] = independent = squares[candidates] > floors[candidates]
+        if not independent.any():
             continue
-        pool, rest = pool[alive], rest[alive]
-        V, R, order = linalg.qr(weights[pool] * rest.T, mode="economic", pivoting=True, check_finite=False)
-        sizes, pool = abs(R.diagonal())[: n - k], pool[order][: n - k]
-        sound = (sizes / weights[pool]) ** 2 > np.maximum(_STALE * measured[pool], floors[pool])
-        sound[0] = True
-        count = int(np.append(sound & (sizes >= _NEARLY * rival), False).argmin())
+        candidates, rest = candidates[independent], rest[independent]
+        V, R, order = linalg.qr(weights[candidates] * rest.T, mode="economic", pivoting=True, check_finite=False)
+        sizes, candidates = abs(R.diagonal())[: n - k], candidates[order][: n - k]
+        accurate = (sizes / weights[candidates]) ** 2 > np.maximum(
+            _DOWNDATE_TOL * measured[candidates], floors[candidates]
+        )
+        accurate[0] = True
+        count = int(np.append(accurate & (sizes >= _PIVOT_THRESHOLD * best_outside), False).argmin())
         new = V[:, :count].T
-        basis[k : k + count], pivots[k : k + count] = new - (new @ Q.T) @ Q, pool[:count]
-        open_rows[pool[:count]] = False
+        basis[k : k + count], pivots[k : k + count] = new - (new @ Q.T) @ Q, candidates[:count]
+        open_rows[candidates[:count]] = False
         squares -= (_product(basis[k : k + count], F) ** 2).sum(axis=0)
         k += count
     return pivots
 
 
 def _product(A: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A rows', on two cores."""
+    """The product A @ rows.T, on two cores."""
     first, second = np.array_split(rows, 2)
     return np.hstack(both(lambda: A @ first.T, lambda: A @ second.T, rows.size))
 
 
 def _remainder(rows: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """The rows, orthogonalised against those of Q. The second pass removes the rounding errors of the first."""
     for _ in range(2):
         rows = rows - (rows @ Q.T) @ Q
     return rows
@@ -139,7 +145,7 @@ def _householder(M: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class _Decomposition:
-    """In the coordinates y = Q'x, the exact rows are [E, 0], and the weighted soft rows are [C, Z U]."""
+    """The factors. In the coordinates y = Q'x, the exact rows are [E, 0], and the weighted soft rows are [C, Z U]."""
 
     Q: np.ndarray
     exact: np.ndarray
@@ -149,9 +155,9 @@ class _Decomposition:
     C: np.ndarray
     reflectors: tuple[np.ndarray, np.ndarray]
     U: np.ndarray
-    lengths: np.ndarray  # of the rows that are not pivots, once their noise is dropped
-    dropped: np.ndarray  # for each row, the size of that noise against the row
-    clear: bool  # whether it is far smaller than anything that was kept
+    lengths: np.ndarray  # for each row that is not a pivot, the number of leading entries that are kept
+    dropped: np.ndarray  # for each row, the norm of its dropped entries relative to its own
+    clear: bool  # whether all that was dropped is far smaller than anything that was kept
 
     @classmethod
     def of(
@@ -175,7 +181,7 @@ class _Decomposition:
         dropped[others[short[cut]]] = np.sqrt(tails[cut, lengths[short[cut]]] / tails[cut, 0])
         L *= weights[soft, None]
         reflectors, U = _householder(L[:, p:])
-        clear = _GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
+        clear = _MIN_GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
         return cls(
             Q=Q,
             exact=pivots[:p],
@@ -199,7 +205,7 @@ class _Decomposition:
         return self.Q @ np.concatenate([fixed, divide(self.U, rest, lower=False)])
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """See `corrections`."""
+        """The refinement step dx, dy for a gradient and the residual `gap` of the exact rows."""
         p, rows = len(self.exact), self.exact - len(self.soft)
         h, fixed = gradient @ self.Q, divide(self.E, gap[rows], lower=True)
         moved, free = self.C @ fixed, np.empty(0)

@@ -22,13 +22,17 @@ from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 
 Pair = tuple[np.ndarray, np.ndarray]
 
-_PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
+# A standard normal error counts as removed below this size. A given component starts smaller once in 10,000 times.
+_PROBE_TOL = 1e-4
 _PROBE_STEPS = 10
-_SAFE_SPREAD = 26  # binary orders of magnitude of the root weights whose squares double-double has to spare
+_SAFE_SPREAD = 26  # log2 of the ratio of root weights up to which double-double has spare digits for its square
 
 
 def with_weight_error(system: System, answer: Answer, advice: str) -> Answer:
-    """Even in double-double, the rounding of heavy rows' forces can outweigh the light rows. No step shows that."""
+    """The answer, with the error that widely spread weights cause added to its estimate.
+
+    Even in double-double, the rounding of W r in the heavy rows can outweigh the light rows, and no step shows that.
+    """
     if system.spread <= _SAFE_SPREAD:
         return answer
     return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(system.spread, 100), advice=advice)
@@ -36,7 +40,7 @@ def with_weight_error(system: System, answer: Answer, advice: str) -> Answer:
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """`correct` maps the two right-hand sides above to dx and dy."""
+    """Iterative refinement of x and y. `correct` maps the two right-hand sides in the module's docstring to dx, dy."""
 
     system: System
     options: Options
@@ -46,7 +50,7 @@ class Corrections:
     @property
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
-        return norm(self.leftover) <= _PROBE_GONE
+        return norm(self.leftover) <= _PROBE_TOL
 
     @cached_property
     def leftover(self) -> np.ndarray:
@@ -54,7 +58,7 @@ class Corrections:
         probe = self._probe()
         for _ in range(_PROBE_STEPS):
             probe.step()
-            if not norm(probe.x[0]) > _PROBE_GONE:
+            if not norm(probe.x[0]) > _PROBE_TOL:
                 break
         return probe.x[0]
 
@@ -70,7 +74,7 @@ class Corrections:
     def solve(
         self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None, start: Pair, advice: str = ""
     ) -> Answer:
-        """Refine the method's direct solution `start`, a pair of x and y that ignores the pull."""
+        """Refine the method's direct solution `start`, a pair of x and y that ignores the linear term."""
         system, options = self.system, self.options
         if linear_term is not None:
             dx, dy = self.correct(linear_term[0], np.zeros(system.exact))
@@ -103,6 +107,8 @@ class Corrections:
 
 
 class _Iteration:
+    """The state of the refinement for one right-hand side. The first step is `start`, if that is given."""
+
     mu: float | None = None
     accelerated = False
 

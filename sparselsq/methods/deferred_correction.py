@@ -1,11 +1,12 @@
-"""Deferred correction on one factorization of the weighted stack (Van Loan, SIAM J. Numer. Anal. 22 (1985), §4-5).
+"""Deferred correction on one factorization of the weighted matrix (Van Loan, SIAM J. Numer. Anal. 22 (1985), §4-5).
 
 The exact rows B x = d get the weight mu, and M = [A; mu B] is factored. A step is
 
     x += inverse(M'M) (A'W (b - A x) + B' (y + mu^2 (d - B x))),    y += mu^2 (d - B x),
 
 for the multipliers y. With exact solves this is the paper's Algorithm 4.2. Taking the whole residual each time also
-repairs the solves' own errors. A step leaves mu_p^2 / (mu_p^2 + mu^2) of the error, plus the factor's `rate`.
+repairs the solves' own errors. A step leaves mu_p^2 / (mu_p^2 + mu^2) of the error, plus the share `rate` that
+is due to the factor's rounding errors. Here mu_p is the largest generalised singular value of (A, B).
 """
 
 from dataclasses import replace
@@ -24,9 +25,10 @@ from ..kernels.doubledouble import accumulate, plus
 from ..kernels.scaling import row_maxima
 from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
 
-USABLE = 0.3  # the factor's rate up to which a method that was asked for by name still proves its answer
-_WIDEST_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range
-_PROBE_GONE = 1e-4  # of a probe with standard normal entries; a direction starts smaller once in 10,000 times
+USABLE = 0.3  # the largest `rate` of the factor at which the size of the steps still gives an error estimate
+_MAX_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range
+# A standard normal error counts as removed below this size. A given component starts smaller once in 10,000 times.
+_PROBE_TOL = 1e-4
 _PROBE_STEPS = 6
 _CG_TOLERANCE = 1e-10
 _CG_STEPS = 400
@@ -46,16 +48,20 @@ def exact_weights(system: System, mu: float, norms: np.ndarray | None = None) ->
 
 
 def in_range(system: System) -> bool:
-    return system.spread <= _WIDEST_SPREAD
+    """Whether the weights can be squared without overflow or underflow."""
+    return system.spread <= _MAX_SPREAD
 
 
 class DeferredCorrection:
-    """The factored stack. `mu` is relative to the soft rows, unless the options fix it in the caller's scaling."""
+    """The factorization of [A; mu B], and the iteration that solves with it.
+
+    `mu` is relative to the soft rows, unless the options fix it in the caller's scaling.
+    """
 
     def __init__(
         self, plan: Plan, kind: Kind, mu: float, factored: tuple[np.ndarray, Seminormal] | None = None
     ) -> None:
-        """`factored` may bring the weights of the exact rows, and the factor that belongs to them."""
+        """Factor the matrix, unless `factored` supplies the weights of the exact rows and the factor for them."""
         self.plan, self.method = plan, "weighting" if kind == "qr" else "cholesky"
         self.system, self.options = plan.system, plan.options
         system, given = plan.system, plan.options.mu
@@ -78,17 +84,18 @@ class DeferredCorrection:
     def contracts_quickly(self) -> bool:
         """Whether plain steps converge quickly for every combination of the exact rows, which proves them independent.
 
-        A slack combination moves so slowly that small steps would pass for convergence. A random probe finds it.
+        Where the multiplier iteration contracts slowly, its small steps would pass for convergence. Iterating on a
+        random error reveals such a combination.
         """
         v = self._probe()
         for _ in range(_PROBE_STEPS):
             before = norm(v)
-            if not before > _PROBE_GONE:
+            if not before > _PROBE_TOL:
                 break
             v = v - self._schur(v)
             if not norm(v) <= before / 2:
                 return False
-        return norm(v) <= _PROBE_GONE
+        return norm(v) <= _PROBE_TOL
 
     @cached_property
     def least_contraction(self) -> float:
@@ -97,7 +104,7 @@ class DeferredCorrection:
             return 1.0
         v = self._probe()
         solution = self.solve_schur(v)
-        return ratio(0.01, norm(solution)) if norm(v - self._schur(solution)) <= _PROBE_GONE else 0.0
+        return ratio(0.01, norm(solution)) if norm(v - self._schur(solution)) <= _PROBE_TOL else 0.0
 
     def solve_schur(self, r: np.ndarray) -> np.ndarray:
         """The change of the multipliers, over mu, that removes the weighted residual r of the exact rows."""
@@ -132,7 +139,7 @@ class DeferredCorrection:
         return DeferredCorrection(self.plan, "qr", mu)
 
     def gradient(self, x: np.ndarray, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
-        """What the forces of the system's rows leave unbalanced at x."""
+        """The residual of the stationarity condition: F' [W r; y] plus the linear term, where `forces` is [W r; y]."""
         return cancelling_product(self.system.transposed, forces, linear_term)
 
     def residual_noise(self, x: np.ndarray) -> float:
@@ -153,11 +160,14 @@ class DeferredCorrection:
         return np.random.default_rng(2).standard_normal(self.system.exact)
 
     def _schur(self, v: np.ndarray) -> np.ndarray:
+        """The Schur complement mu B inverse(M'M) mu B' times v."""
         B = self.system.exact_rows
         return self.weights * (B @ self.inverse.solve((self.weights * v) @ B))
 
 
 class _Iteration:
+    """The state of deferred correction for one right-hand side. `hold_multipliers` keeps y = 0: plain weighting."""
+
     def __init__(
         self,
         factored: DeferredCorrection,
@@ -213,6 +223,7 @@ class _Iteration:
         return hidden + factored.residual_noise(self.x[0])
 
     def gap(self) -> np.ndarray:
+        """The residual d - B x of the exact rows, in double-double."""
         return residual(self._system.exact_rows, self.x, self._g[:, self._system.soft :])
 
     def _minimise(self) -> np.ndarray:

@@ -13,17 +13,22 @@ from ..support import memory
 from .corrections import Corrections, Pair
 from .deferred_correction import in_range
 
-_COPIES = 5  # of the dense matrix, at the peak
+_COPIES = 5  # copies of the dense matrix in memory at the peak
 _BLOCK = 32  # reflections applied at once
 
 
 class Decomposition(Protocol):
+    """A dense factorization of A and B together."""
+
     def solve(self, b: np.ndarray, d: np.ndarray, gradient: np.ndarray) -> Pair:
         """x and y with A'A x - B'y = A'b + gradient and B x = d."""
 
 
 class DenseRoute:
-    """`decompose` gets A, weighted and with columns of length near 1, and B, with rows of length near 1."""
+    """A dense factorization of a System, whose solutions are refined.
+
+    `decompose` gets A, weighted and with columns of length near 1, and B, with rows of length near 1.
+    """
 
     backend, trusted = "lapack", True
 
@@ -89,12 +94,17 @@ class Householder:
 
 
 class Free(Protocol):
+    """A factorization of the unconstrained problem that remains once the constraints are eliminated."""
+
     def solve(self, b: np.ndarray, gradient: np.ndarray) -> Pair:
-        """The x with A'(b - A x) + gradient = 0, and that residual, signed if the rows are."""
+        """The x with A'(b - A x) + gradient = 0, and the residual b - A x, times the rows' signs if they have any."""
 
 
 class Elimination:
-    """With B' = [Q1, Q2] [R; 0], the constraints fix Q1'x, and `free` solves for Q2'x with the matrix A Q2."""
+    """The null-space method.
+
+    With B' = [Q1, Q2] [R; 0], the constraints fix Q1'x, and `free` solves for Q2'x with the matrix A Q2.
+    """
 
     def __init__(self, A: np.ndarray, B: np.ndarray, free: Callable[[np.ndarray], Free]) -> None:
         self.constraints = Householder(B.T)
@@ -103,10 +113,10 @@ class Elimination:
         self.free = free(rotated[:, len(B) :])
 
     def solve(self, b: np.ndarray, d: np.ndarray, gradient: np.ndarray) -> Pair:
-        R, (held, rest) = self.constraints.R, np.split(self.constraints.rotate(gradient), [len(d)])
+        R, (constrained, rest) = self.constraints.R, np.split(self.constraints.rotate(gradient), [len(d)])
         fixed = divide(R.T, d, lower=True)
         free, r = self.free.solve(b - self._A1 @ fixed, rest)
-        return self.constraints.restore(np.append(fixed, free)), divide(R, -held - r @ self._A1)
+        return self.constraints.restore(np.append(fixed, free)), divide(R, -constrained - r @ self._A1)
 
 
 def divide(T: np.ndarray, b: np.ndarray, lower: bool = False) -> np.ndarray:

@@ -29,10 +29,10 @@ from ..support.threads import both
 from .unweighted_rows import UnweightedRows
 
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
-_FACTORS = (1.0, 0.7, 0.9)  # on all rows, which changes every rounding error
-_MIDDLE_TOL = EPS / 100  # below any rounding of the data
-_AGREED = 1e-8
-_LINK = 24  # entries of a dense row that go into one link of its chain
+_ROW_FACTORS = (1.0, 0.7, 0.9)  # each run multiplies all rows by its own, which changes every rounding error
+_MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the strict, below any rounding of the data
+_AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
+_LINK_ENTRIES = 24  # entries of a dense row that go into one link of its chain
 _ADVICE = (
     "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
 )
@@ -40,9 +40,10 @@ _ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Triangle:
-    """R as `kernels.layered` keeps it. The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R').
+    """The triangular factor R, as `kernels.layered` stores it, with the transformed right-hand side `sides`.
 
-    `place` gives the column of each unknown, and `sources` the row from which each row of R started.
+    The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R'). `place` gives the column of each unknown, and
+    `sources` the row from which each row of R started.
     """
 
     fronts: Fronts
@@ -51,7 +52,7 @@ class Triangle:
     sides: np.ndarray
     place: np.ndarray
     sources: np.ndarray
-    factor: float  # on all rows
+    factor: float  # all rows were multiplied by this
 
     def solve(self, linear_term: np.ndarray | None) -> np.ndarray:
         x = self.sides.copy()
@@ -61,7 +62,7 @@ class Triangle:
         return np.ascontiguousarray(x[:, self.place])
 
     def whitened(self, linear_term: np.ndarray) -> np.ndarray:
-        """The z with z'z = pull' C pull, for the cofactor matrix C."""
+        """The z with z'z = c' C c, for the linear term c and the cofactor matrix C."""
         z = np.zeros_like(self.sides)
         z[:, self.place] = linear_term
         layered.forward_substitute(*self.fronts.layout, self.R, z)
@@ -74,10 +75,12 @@ class Triangle:
 
 
 class Layered:
+    """The layered QR method for one System. It keeps only the symbolic analysis, and factors anew in each solve."""
+
     method, backend, trusted = "layered", "builtin", True
 
     def __init__(self, plan: Plan, extra: sparse.csr_array | None = None) -> None:
-        """The factor's pattern is made to cover the rows of `extra` as well."""
+        """Analyse the pattern of the factor, which is made to cover the rows of `extra` as well."""
         self._plan, self._analysis = plan, plan.analysis
         if plan.dense.any() or not plan.whitened or (extra is not None and extra.nnz):
             pattern = self._rows(np.zeros((2, plan.system.F.shape[0])), 0).pattern[:, :-1]
@@ -106,11 +109,11 @@ class Layered:
         if error <= EPS or given is not None:
             return replace(strict, error=error)
         repeated = distance(strict, run(2, STRICT_TOL))
-        if error <= _AGREED:  # the lenient run has dropped small entries that were real
+        if error <= _AGREEMENT_TOL:  # the lenient run has dropped small entries that were real
             return replace(strict, error=min(error, repeated))
-        if repeated <= _AGREED:  # the answer hangs on the last bits of the data
+        if repeated <= _AGREEMENT_TOL:  # the answer depends on the last bits of the data
             return replace(lenient, error=error, advice=_ADVICE)
-        # The strict run has taken its own noise for data.
+        # The strict run has taken its own rounding errors for data.
         return replace(lenient, error=min(error, distance(lenient, run(2, _MIDDLE_TOL))))
 
     def triangle(self, g: np.ndarray, variant: int, tolerance: float) -> "Triangle":
@@ -126,7 +129,7 @@ class Layered:
 
         scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
-        entries = rows.scaled(times(factors, widen(np.full(m, _FACTORS[variant]))))
+        entries = rows.scaled(times(factors, widen(np.full(m, _ROW_FACTORS[variant]))))
         R, sides = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
         front, stack, tallest = self._workspace(groups)
@@ -137,7 +140,7 @@ class Layered:
                 *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale, tolerance,
                 R, sides, scales, noises, sources, front, stack, tallest,
             )  # fmt: skip
-        inverse_scales = times(widen(1 / scales), widen(np.full(n, _FACTORS[variant])))
+        inverse_scales = times(widen(1 / scales), widen(np.full(n, _ROW_FACTORS[variant])))
         return Triangle(
             fronts=fronts,
             R=R,
@@ -145,7 +148,7 @@ class Layered:
             sides=sides,
             place=place[: self._plan.system.n],
             sources=sources,
-            factor=_FACTORS[variant],
+            factor=_ROW_FACTORS[variant],
         )
 
     def _run(self, g: np.ndarray, linear_term: np.ndarray | None, variant: int, tolerance: float) -> Answer:
@@ -189,7 +192,7 @@ def _chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> Unwe
     moved = np.flatnonzero(dense[entries.row] & (entries.col < n))
     moved = moved[np.lexsort((place[entries.col[moved]], entries.row[moved]))]
     owner = entries.row[moved]
-    opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK == 0
+    opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK_ENTRIES == 0
     owners, count = owner[opens], int(opens.sum())
     links = np.arange(count)
     # Link i says: its entries + the sum before it = sum i. The last sum stands in the row itself.

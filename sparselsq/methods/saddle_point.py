@@ -25,13 +25,13 @@ RowAnalysis = tuple[np.ndarray, Analysis]  # which rows are dense, and the analy
 
 @dataclass(frozen=True)
 class SaddleOptions:
-    """How to factor. The shifts are against a diagonal near 1, and refinement removes their bias.
+    """How to factor. `shift` and `slack` are relative to a diagonal near 1, and refinement removes their bias.
 
     Attributes:
         precise: Whether to work in double-double.
         mu: The length of the exact rows. An indefinite Hessian may need more than 1.
         shift: Added to the Hessian's diagonal.
-        slack: Lets dependent exact rows through.
+        slack: Subtracted from the diagonal of the constraint block, so that dependent exact rows can be factored.
         split: Whether dense rows are kept out of the sparse factor.
     """
 
@@ -43,7 +43,7 @@ class SaddleOptions:
 
 
 class SaddlePoint:
-    """Raises WrongSign."""
+    """The factored saddle-point matrix. Raises WrongSign if a pivot's sign is not the one that a minimum requires."""
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
@@ -72,7 +72,7 @@ class SaddlePoint:
         self.refinement = Corrections(system=system, options=options, correct=self.correct, curvature=curvature)
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """See `corrections`."""
+        """The refinement step dx, dy for a gradient and the residual `gap` of the exact rows."""
         dx, by_node = self.saddle.solve(self.scales * gradient, (self.weights * gap)[self._nodes])
         dy = np.empty(len(gap))
         dy[self._nodes] = by_node
@@ -83,7 +83,8 @@ def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_a
     rows = system.whitened_pattern
     dense = dense_rows.detect(rows) & split
     parts = [rows[~dense] if dense.any() else rows]
-    for P in curvature[:1]:  # further terms are low parts. Each entry above the diagonal acts as a row of two entries.
+    # Further terms are double-double low parts, and add nothing to the pattern of the first.
+    for P in curvature[:1]:  # each entry above the diagonal acts as a row of two entries
         first = np.repeat(np.arange(system.n, dtype=P.indices.dtype), np.diff(P.indptr))
         ends = np.column_stack([first, P.indices])[P.indices > first].ravel()
         parts.append(
@@ -94,6 +95,7 @@ def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_a
 
 
 def _scales(M: sparse.csr_array, curvature: Sequence[sparse.csr_array]) -> np.ndarray:
+    """Powers of two for the columns that bring the diagonal of the Hessian near 1."""
     sizes = np.hypot(column_norms(M), np.sqrt(abs(curvature[0].diagonal())) if curvature else 0.0)
     typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
     return np.ldexp(1.0, -np.frexp(np.where(sizes > 0, sizes, typical))[1])

@@ -1,4 +1,4 @@
-"""The input of the two methods for stiff weights: uncorrelated rows, kept apart from their weights."""
+"""The input of the methods `cod` and `layered`: uncorrelated rows, kept apart from their weights."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,10 @@ class UnweightedRows:
 
     @classmethod
     def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "UnweightedRows":
-        """A seed in `jitter` changes the whitening's last bit, so that another run shows the effect of rounding."""
+        """The whitened rows of a System with the right-hand side g.
+
+        A nonzero seed `jitter` changes the whitening's last bits, so that another run shows the effect of rounding.
+        """
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
         indptr = F.indptr + np.arange(m + 1, dtype=F.indptr.dtype)
@@ -49,7 +52,7 @@ class UnweightedRows:
 
 
 def _precise_product(S: sparse.csr_array, F: sparse.csr_array, low: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """S F in double-double, in which rows of F that depend on each other still do."""
+    """S F in double-double, so that rounding does not make dependent rows independent."""
     numbered = sparse.csr_array((np.arange(F.nnz), F.indices, F.indptr), shape=F.shape)[S.indices]
     lengths = np.diff(numbered.indptr)
     rows = np.repeat(np.repeat(np.arange(S.shape[0]), np.diff(S.indptr)), lengths)

@@ -16,36 +16,37 @@ from ..rank.redundancy import Redundancy
 from ..support.precision import EPS, norm, ratio
 from ..support.threads import serial_blas
 
-_FEW = 20  # exact rows with under this share, inverted, of the entries are checked for redundancy in advance
-_CLEAR_PIVOT = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
-_HEAVY = (2.0**5, 2.0**11, 2.0**22)
-_CLEARLY = 1e-10  # a Hessian that this shift does not make definite needs no closer look
-_SMALL = 3000  # unknowns up to which dense constraints may go into the factor
-_PRESENT = 1e-3  # share of an undetermined direction's largest entry from which an unknown counts as moved by it
+_ENTRY_RATIO = 20  # exact rows with under 1/20 of all entries are cheap to check for redundancy before factoring
+_PIVOT_TOL = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
+_LARGER_MU = (2.0**5, 2.0**11, 2.0**22)  # weights of the exact rows to try when the Hessian may be indefinite
+_TEST_SHIFT = 1e-10  # a Hessian that this shift does not make definite is not worth factoring in double-double
+_DENSE_LIMIT = 3000  # unknowns up to which dense rows may go into the factor
+_SUPPORT_TOL = 1e-3  # an unknown is undetermined if it has this share of a null vector's largest entry
 
 
 class EqualityQP:
-    """Eigenvalues under `noise`, against a diagonal near 1, count as zero. Raises NotDefinite.
+    """A factored quadratic program with equality constraints. Raises NotDefinite if it has no unique minimum.
 
-    Unless `semidefinite`, the Hessian may have negative directions that the exact rows forbid.
+    Eigenvalues under `noise`, relative to a diagonal near 1, count as zero. Unless `semidefinite`, the Hessian may have
+    negative directions that the exact rows forbid.
     """
 
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float,
         semidefinite: bool, known: RowAnalysis | None = None,
     ) -> None:  # fmt: skip
-        """`known` comes from the `point` of an earlier problem with the same pattern and no exact rows."""
+        """Factor the problem. `known` is `point.known` of an earlier one with the same pattern and no exact rows."""
         self.system, self._options, self._curvature = system, options, curvature
         entries = system.F.nnz + sum(P.nnz for P in curvature)
         self.kept = np.arange(system.exact)
         with serial_blas():
-            point = self._first() if _FEW * system.exact_rows.nnz > entries else None
+            point = self._factor_all_rows() if _ENTRY_RATIO * system.exact_rows.nnz > entries else None
             if point is None and system.exact:
                 self.kept = self._redundancy.kept
-            self.point = point or self._careful(noise, semidefinite, known)
+            self.point = point or self._factor_kept_rows(noise, semidefinite, known)
 
     def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None) -> Answer:
-        """Raises Conflict."""
+        """The minimiser for the right-hand side g. Raises Conflict if the exact rows contradict each other."""
         system, zeros = self.system, (np.zeros(self.system.n), np.zeros(len(self.kept)))
         self._options.report("refining")
         with serial_blas():
@@ -62,27 +63,28 @@ class EqualityQP:
     def _redundancy(self) -> Redundancy:
         return Redundancy(self.system, self._options)
 
-    def _first(self) -> SaddlePoint | None:
+    def _factor_all_rows(self) -> SaddlePoint | None:
         """The factorization of all rows, if it works and shows them to be independent."""
         self._options.report("factoring the optimality conditions")
         try:
             point = SaddlePoint(self.system, self._options, self._curvature)
         except WrongSign:
             return None
-        independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _CLEAR_PIVOT
+        independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _PIVOT_TOL
         return point if independent and point.refinement.converges else None
 
-    def _careful(self, noise: float, semidefinite: bool, known: RowAnalysis | None) -> SaddlePoint:
+    def _factor_kept_rows(self, noise: float, semidefinite: bool, known: RowAnalysis | None) -> SaddlePoint:
+        """The first factorization of the independent rows with which refinement converges."""
         system, failure = self.system.reduced(np.empty(0, int), self.kept), None
-        heavier = () if semidefinite or not system.exact else _HEAVY
-        unsplit = not semidefinite and system.n <= _SMALL and bool(dense_rows.detect(system.F).any())
+        heavier = () if semidefinite or not system.exact else _LARGER_MU
+        unsplit = not semidefinite and system.n <= _DENSE_LIMIT and bool(dense_rows.detect(system.F).any())
         for setting in _settings(noise, heavier, unsplit):
             self._options.report(f"factoring the optimality conditions{' in double-double' * setting.precise}")
             try:
                 point = SaddlePoint(system, self._options, self._curvature, setting, known if setting.split else None)
             except WrongSign as wrong:
                 failure = NotDefinite(np.array([wrong.column] * (wrong.column < system.n), int), False)
-                if setting.shift == _CLEARLY and not heavier and not unsplit and wrong.column < system.n:
+                if setting.shift == _TEST_SHIFT and not heavier and not unsplit and wrong.column < system.n:
                     break
                 continue
             known = point.known
@@ -90,15 +92,16 @@ class EqualityQP:
                 return point
             if setting.precise:
                 left = abs(point.refinement.leftover) / point.scales
-                raise NotDefinite(np.flatnonzero(left > _PRESENT * left.max()), True)
+                raise NotDefinite(np.flatnonzero(left > _SUPPORT_TOL * left.max()), True)
         assert failure is not None
         raise failure
 
 
 def _settings(noise: float, heavier: tuple[float, ...], unsplit: bool) -> Iterator[SaddleOptions]:
+    """The ways to factor, cheapest first: in double, in double-double, and then with dense rows in the factor."""
     yield from (SaddleOptions(mu=mu, shift=noise) for mu in (1.0, *heavier[:2]))
     if not heavier:
-        yield SaddleOptions(shift=_CLEARLY)
+        yield SaddleOptions(shift=_TEST_SHIFT)
     for mu in (1.0, *heavier[1:]):
         yield SaddleOptions(precise=True, mu=mu, shift=noise + 64 * (EPS * mu) ** 2)
     if unsplit:

@@ -1,4 +1,4 @@
-"""A System whose rows carry signs: the conditions for its minimum, and the choice between the two routes."""
+"""Indefinite least squares: the conditions for a minimum, and the choice between the dense and the sparse route."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,17 +16,20 @@ from ..support.precision import EPS
 from ..support.threads import serial_blas
 from .equality_qp import EqualityQP
 
-_GOOD = 8 * EPS
-_FULL = 0.2  # share of nonzero entries from which the dense route is the faster one
-_AFFORDABLE = 2e10  # m n^2, up to which the dense route gives a second opinion
+_ACCEPTED_ERROR = 8 * EPS  # a few roundings; the other route is tried if the error estimate is larger
+_DENSE_SHARE = 0.2  # share of nonzero entries from which the dense route is the faster one
+_MAX_DENSE_WORK = 2e10  # the largest m n^2 at which the dense route is tried after the sparse one
 
 _Solve = Callable[[np.ndarray], Answer]
 
-_STIFF = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
+_STIFF_ADVICE = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
 
 
 class IndefiniteSolver:
-    """`name` spells exact rows for the caller, whose numbers each take `width` unknowns."""
+    """Solves a System whose rows carry signs, by the cheaper route first.
+
+    `name` describes exact rows in error messages. Each of the caller's unknowns takes `width` columns of the System.
+    """
 
     undetermined = np.empty(0, int)
 
@@ -36,10 +39,10 @@ class IndefiniteSolver:
         m, n = system.F.shape
         if options.method == "antitriangular":
             self._makers = [self._dense]
-        elif float(m) * n * n > _AFFORDABLE and _FULL * m * n > system.F.nnz:
+        elif float(m) * n * n > _MAX_DENSE_WORK and _DENSE_SHARE * m * n > system.F.nnz:
             self._makers = [self._sparse]
         else:
-            self._makers = [self._dense, self._sparse][:: 1 if _FULL * m * n <= system.F.nnz else -1]
+            self._makers = [self._dense, self._sparse][:: 1 if _DENSE_SHARE * m * n <= system.F.nnz else -1]
         self._routes: dict[int, _Solve] = {}
 
     def solve(self, g: np.ndarray) -> Answer:
@@ -52,11 +55,13 @@ class IndefiniteSolver:
                     failures.append(failure)
                     continue
                 answers.append(self._routes[k](g))
-                if answers[-1].error <= _GOOD or (not self._options.refine and np.isfinite(answers[-1].error)):
+                if answers[-1].error <= _ACCEPTED_ERROR or (
+                    not self._options.refine and np.isfinite(answers[-1].error)
+                ):
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
         if proved := [answer for answer in answers if answer.history]:
-            return with_weight_error(self._system, min(proved, key=lambda answer: answer.error), _STIFF)
+            return with_weight_error(self._system, min(proved, key=lambda answer: answer.error), _STIFF_ADVICE)
         raise self._no_minimum(max(failures, key=lambda failure: len(failure.columns)) if failures else None)
 
     def _dense(self) -> _Solve:
@@ -92,7 +97,7 @@ class IndefiniteSolver:
             fault = "it is singular to working precision, so there is no single minimum"
         else:
             fault = "the negative rows outweigh or cancel the positive ones, so there is no minimum"
-        advice = "Check the signs, or add positive rows or constraints" + f". {_STIFF}" * self._system.stiff
+        advice = "Check the signs, or add positive rows or constraints" + f". {_STIFF_ADVICE}" * self._system.stiff
         return UnboundedError(
             f"A' diag(signs) A is not positive definite{where}: {fault}{place}. {advice}",
             columns,

@@ -17,22 +17,28 @@ from ..kernels.doubledouble import times, widen
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 from .shifted import Shifted, Trial
 
-_STEPS = 150
-_TRACE = 1e-20
+_MAX_STEPS = 150
+_PREVIOUS_SHARE = (
+    1e-20  # share of the previous eigenvector in the start of inverse iteration, which keeps that start nonzero
+)
 
 
 class Secular:
+    """Finds the t with |x(t)| = radius by Newton's method, safeguarded by a bracket."""
+
     def __init__(self, system: System, g: np.ndarray, radius: float, options: Options) -> None:
         self._system, self._g, self._radius = system, g, radius
         self._shifted = Shifted(system, g, options)
 
     def solve(self, shrink: bool) -> tuple[Answer, float]:
-        """The answer and t, which is positive if the solution without the constraint must `shrink`."""
+        """The answer and t. `shrink` says that the unconstrained solution lies outside the sphere, so that t > 0."""
         radius, units = self._radius, self._system.units
-        linear_term = norm(cancelling_product(self._system.transposed, self._system.weighted_residual(self._g)) / units)
-        low, high = (0.0, linear_term / radius) if shrink else (-np.inf, 0.0)
+        gradient_norm = norm(
+            cancelling_product(self._system.transposed, self._system.weighted_residual(self._g)) / units
+        )
+        low, high = (0.0, gradient_norm / radius) if shrink else (-np.inf, 0.0)
         t, last = high / 1000, None
-        for _ in range(_STEPS):
+        for _ in range(_MAX_STEPS):
             if (trial := self._shifted.trial(t)) is None:
                 low, margin = t, 0.5
             else:
@@ -65,12 +71,12 @@ class Secular:
         return self._onto_sphere(last, shrink), last.t
 
     def _onto_sphere(self, trial: Trial, shrink: bool) -> Answer:
-        """The last bit of the way: along the curve x(t), or in the hard case along the eigenvector."""
+        """Move x onto the sphere: along the curve x(t), or in the hard case along the eigenvector."""
         system, x, radius = self._system, trial.x, self._radius
         gap = (radius - norm(x)) * (radius + norm(x))
         hard = not shrink and abs(gap) > 100 * EPS * abs(trial.t) * (x @ trial.slope) + 8 * EPS * radius**2
-        if hard:  # among equally weak directions, the least trace of b decides
-            self._shifted.weakest = trial.slope / (norm(trial.slope) or 1.0) + _TRACE * self._shifted.weakest
+        if hard:  # if the least eigenvalue is multiple, any component of b, however small, selects the eigenvector
+            self._shifted.weakest = trial.slope / (norm(trial.slope) or 1.0) + _PREVIOUS_SHARE * self._shifted.weakest
             self._shifted.pole(trial)
         v = self._shifted.weakest if hard else trial.slope / norm(trial.slope)
         along = float(x @ v)

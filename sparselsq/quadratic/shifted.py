@@ -13,12 +13,15 @@ from ..support.precision import EPS, as_csr, norm
 from .equality_qp import EqualityQP
 
 _INVERSE_STEPS = 8
-_NEAR = 1e-4  # the least share of the distance that a step towards the pole leaves
+_MIN_MARGIN = 1e-4  # the least share of the distance that a step towards the pole leaves
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """x(t) and inverse(A'W A + t I) x, both times the System's units, so that their norms are the caller's."""
+    """The solution x(t) for one shift t, and `slope` = inverse(A'W A + t I) x = -dx/dt.
+
+    Both are multiplied by the System's units, so that their norms are those in the caller's variables.
+    """
 
     t: float
     x: np.ndarray
@@ -28,7 +31,10 @@ class Trial:
 
 
 class Shifted:
-    """`weakest` is the eigenvector at the pole, as far as the calls of `pole` have found it."""
+    """Solves the shifted normal equations for any t, reusing one symbolic analysis.
+
+    `weakest` approximates the eigenvector of the least eigenvalue. Each call of `pole` improves it.
+    """
 
     def __init__(self, system: System, g: np.ndarray, options: Options) -> None:
         self._system, self._g, self._options = system, g, options
@@ -36,7 +42,7 @@ class Shifted:
         self._known: RowAnalysis | None = None
 
     def trial(self, t: float) -> Trial | None:
-        """None if t is not above the pole."""
+        """The solution for the shift t, or None if A'W A + t I is not positive definite."""
         system = self._system
         curvature = as_csr(sparse.diags_array(t * system.units**2))
         try:
@@ -48,6 +54,7 @@ class Shifted:
         return Trial(t=t, x=x, slope=self.inverse(quadratic, x), answer=answer, quadratic=quadratic)
 
     def inverse(self, quadratic: EqualityQP, v: np.ndarray) -> np.ndarray:
+        """inverse(A'W A + t I) v in the caller's variables, for the t at which `quadratic` was factored."""
         units = self._system.units
         return units * quadratic.solve(np.zeros_like(self._g), widen(units * v)).x[0]
 
@@ -60,4 +67,4 @@ class Shifted:
             if change <= 100 * EPS:
                 break
         self.weakest = v
-        return trial.t - distance, float(np.clip(change, _NEAR, 0.5))
+        return trial.t - distance, float(np.clip(change, _MIN_MARGIN, 0.5))
