@@ -15,7 +15,7 @@ from ..support.messages import listing
 from ..support.precision import EPS, as_csr, norm, residual
 
 _SOLVE_STEPS = 30  # each gains the digits that the condition of K leaves, so a few are usual
-_SINGULAR = 64 * EPS  # a pivot of the correlation matrix this small is rounding error
+_SINGULAR_PIVOT = 64 * EPS  # a pivot of the correlation matrix this small is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Correlation:
         # The shift keeps an exactly singular K from stopping the elimination before it shows where.
         shifted = sparse.csc_array(K + sparse.diags_array(2 * EPS * K.diagonal()))
         factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-        bad = (factor.U.diagonal()[factor.perm_c] <= _SINGULAR) | (factor.perm_r != factor.perm_c)
+        bad = (factor.U.diagonal()[factor.perm_c] <= _SINGULAR_PIVOT) | (factor.perm_r != factor.perm_c)
         if bad.any():
             labels = connected_components(K, directed=False)[1]
             rows = np.unique(np.flatnonzero(labels == labels[bad.argmax()]) // rows_per_observation)
@@ -55,7 +55,7 @@ class Correlation:
         return self.blocks[-1].shape[1]
 
     def whitener(self, weights: np.ndarray) -> sparse.csr_array:
-        """S with S'S = inverse of K. Each of its rows mixes in only rows of no greater weight."""
+        """S with S'S = inverse of K. No row is combined with one of greater weight, which would swamp it."""
         entries = sum(groups.size * groups.shape[1] for groups in self.blocks)
         memory.require(60 * entries, "Decorrelating the blocks of cov", "Use method='augmented'.")
         parts = []

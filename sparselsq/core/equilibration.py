@@ -10,8 +10,8 @@ from scipy import sparse
 
 from ..kernels import scaling
 
-_EVEN = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
-_MARGIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred
+_GOOD_MEAN_EXPONENT = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
+_MIN_GAIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred
 _FIT_ITERATIONS = 300
 
 
@@ -25,10 +25,10 @@ def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple
         return scaling.equilibrate(A.indptr, A.indices, exponents, columns)[0], columns
     best = scaling.equilibrate(A.indptr, A.indices, exponents, np.zeros(A.shape[1], np.int32))
     for start in (_column_maxima, _logarithmic_fit):
-        if best[2] >= _EVEN:
+        if best[2] >= _GOOD_MEAN_EXPONENT:
             break
         candidate = scaling.equilibrate(A.indptr, A.indices, exponents, start(A, exponents).astype(np.int32))
-        if candidate[2] > best[2] + _MARGIN:
+        if candidate[2] > best[2] + _MIN_GAIN:
             best = candidate
     return best[0], best[1]
 

@@ -12,15 +12,18 @@ from ..backends.seminormal import Seminormal
 from ..inputs.options import Options
 from .system import System
 
-_WHITENED_ENTRIES = (1e6, 100)  # of the blocks of cov: so many in all, or so many a row, are cheap to decorrelate
-_FULL = 8  # a factor with over n^2 / 8 entries has little sparsity left for dense rows to spoil
-_STILL_GOOD = 1.3  # growth of the factor that costs about as much as a new ordering
-_EFFORTS = {"weighting": QR_EFFORT, "layered": 10 * QR_EFFORT}
+_WHITENED_ENTRIES = (1e6, 100)  # cov is cheap to whiten if its blocks have this many entries (in all, or per row)
+_DENSE_FACTOR_DIVISOR = 8  # a factor with over n^2 / 8 entries has little sparsity left for dense rows to spoil
+_MAX_FILL_GROWTH = 1.3  # an old ordering is kept if the factor grows by at most this; a new one costs about as much
+_ORDERING_EFFORTS = {"weighting": QR_EFFORT, "layered": 10 * QR_EFFORT}
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`analysis` covers the rows that are not marked `dense`, after whitening if `whitened`."""
+    """A System with its options and symbolic analysis, ready to be factored.
+
+    `analysis` covers the rows that are not marked `dense`, after whitening if `whitened`.
+    """
 
     system: System
     options: Options
@@ -36,21 +39,21 @@ class Plan:
         dense = dense_rows.detect(pattern) if split else np.zeros(pattern.shape[0], bool)
         options.report("ordering the unknowns")
         ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
-        effort = _EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
+        effort = _ORDERING_EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
         analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
-        if dense.any() and _FULL * analysis.entries > float(system.n) ** 2:
+        if dense.any() and _DENSE_FACTOR_DIVISOR * analysis.entries > float(system.n) ** 2:
             return cls.of(system, options, split=False)
         return cls(system=system, options=options, dense=dense, analysis=analysis, whitened=whitened)
 
     def renewed(self, system: System) -> "Plan":
-        """The plan of a system with new values. If its pattern differs, the order serves so long as it stays good."""
+        """The plan of a system with new values. If its pattern differs, the ordering is kept unless fill jumps."""
         whitened = _whitens(system, self.options.method)
         old = self.system.whitened_pattern if self.whitened else self.system.F
         new = system.whitened_pattern if whitened else system.F
         if whitened == self.whitened and all(map(np.array_equal, (old.indptr, old.indices), (new.indptr, new.indices))):
             return replace(self, system=system)
         plan = Plan.of(system, replace(self.options, ordering=self.analysis.order))
-        if plan.analysis.entries <= _STILL_GOOD * self.analysis.entries:
+        if plan.analysis.entries <= _MAX_FILL_GROWTH * self.analysis.entries:
             return replace(plan, options=self.options)
         return Plan.of(system, self.options)
 
@@ -65,7 +68,7 @@ class Plan:
         return replace(self, system=System.plain(self.system.F), whitened=True)
 
     def factor(self, M: sparse.csr_array, kind: Kind, shift: float = 0.0) -> Seminormal:
-        """Factor M, which holds the system's rows in their places."""
+        """Factor M, which has the system's rows in the system's order, possibly weighted and whitened."""
         dense = self.dense
         if kind == "qr" and (rows := self._row_order(M)) is not None:
             M, dense = M[rows], dense[rows]
@@ -74,14 +77,17 @@ class Plan:
         return Seminormal.of(M, dense, regularised, self.analysis, kind, self.options.backend, shift)
 
     def datum_column(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """An unknown to hold, if the rows measure only differences. Seeing that early saves a factorization."""
+        """One column to fix at zero if the rows measure only differences of unknowns, and otherwise none.
+
+        The constant vector is then a null vector, and seeing that early saves a factorization.
+        """
         F, constant = self.system.F, 1 / np.maximum(self.system.units, 1e-300)
         if not F.nnz or (F @ constant)[rows].any():
             return np.empty(0, int)
         return F.indices[[F.nnz // 2]].astype(int)
 
     def _row_order(self, M: sparse.csr_array) -> np.ndarray | None:
-        """The rows in the chosen order, or None if they stand in it."""
+        """The permutation of the rows that `row_order` asks for, or None if they need none."""
         system, choice = self.system, self.options.row_order
         if choice == "auto":
             choice = "weight" if system.spread > 10 else "constraints_first" if system.exact else "constraints_last"
@@ -100,6 +106,7 @@ class Plan:
 
 
 def _whitens(system: System, method: str) -> bool:
+    """Whether the factor is of the whitened rows. If not, the covariance matrix goes into the augmented system."""
     if system.correlation is None or method not in ("auto", "augmented"):
         return True
     entries = sum(groups.size * groups.shape[1] for groups in system.correlation.blocks)

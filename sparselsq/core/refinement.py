@@ -14,10 +14,10 @@ from ..solution import Step
 from ..support.precision import EPS, norm, ratio, residual
 from .system import Answer, System
 
-_SLOW = 0.25  # a ratio of successive corrections above this counts towards a stall
-_PATIENCE = 3  # slow steps in a row that make a stall; one or two are usual at the start
+_SLOW_RATIO = 0.25  # a ratio of successive corrections above this counts towards a stall
+_STALL_STEPS = 3  # slow steps in a row that make a stall; one or two are usual at the start
 _NEGLIGIBLE = EPS / 1024  # a correction this small is noise of the residuals, and need not shrink further
-_ZERO = 1e4 * EPS**2  # against a right-hand side of size 1, double-double cannot tell a smaller x from zero
+_ZERO_SOLUTION = 1e4 * EPS**2  # against a right-hand side of size 1, double-double cannot tell a smaller x from zero
 
 _log = logging.getLogger("sparselsq")
 
@@ -42,7 +42,7 @@ class Iteration(Protocol):
 
 
 def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tolerance: float = EPS) -> Answer:
-    """Step until the corrections fall below `tolerance` and Van Loan's test holds, or they stall, or `limit`."""
+    """Refine until the corrections are below `tolerance` and the exact rows hold, or a stall, or `limit` steps."""
     stopping_quantity = _VanLoanTest(system, g)
     history: list[Step] = []
     lengths: list[float] = []
@@ -68,31 +68,31 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
                 x=np.zeros_like(iteration.x), multipliers=np.zeros(system.exact), error=np.inf, history=tuple(history)
             )
         first = first or norm(dx)
-        shrinking = norm(dx) <= _SLOW * previous
+        shrinking = norm(dx) <= _SLOW_RATIO * previous
         settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance / EPS)
         converged = settled and len(history) > 1 and violation <= EPS
         slow_steps, previous = 0 if shrinking else slow_steps + 1, norm(dx)
-        if slow_steps >= _PATIENCE and not converged:
+        if slow_steps >= _STALL_STEPS and not converged:
             if size <= EPS or not iteration.accelerate():
                 break
             _log.info("refinement stalled at a correction of %.1e; accelerating", size)
             slow_steps, previous = 0, np.inf
 
     x, unseen = iteration.x, iteration.unseen_error()
-    if not converged and max(norm(x[0]), previous) <= _ZERO * max(norm(g[0]), first) and np.isfinite(unseen):
+    if not converged and max(norm(x[0]), previous) <= _ZERO_SOLUTION * max(norm(g[0]), first) and np.isfinite(unseen):
         return Answer(x=np.zeros_like(x), multipliers=iteration.multipliers(), error=0.0, history=tuple(history))
     error = history[-1].correction if converged else _remaining_error(history, lengths)
     return Answer(
-        x=x, multipliers=iteration.multipliers(), error=_against_truth(error + unseen), history=tuple(history)
+        x=x, multipliers=iteration.multipliers(), error=_relative_to_true_x(error + unseen), history=tuple(history)
     )
 
 
 def _remaining_error(history: list[Step], lengths: list[float]) -> float:
     """The error of an iteration that was cut short or stalled: the tail of a geometric series, if there is one."""
-    recent = max(step.correction for step in history[-_PATIENCE:])
+    recent = max(step.correction for step in history[-_STALL_STEPS:])
     if recent <= EPS:
         return recent
-    if len(history) < _PATIENCE:
+    if len(history) < _STALL_STEPS:
         return max(recent, 1.0)
     rate = max(ratio(lengths[-1], lengths[-2]), ratio(lengths[-2], lengths[-3]))
     if rate < 1:
@@ -100,13 +100,16 @@ def _remaining_error(history: list[Step], lengths: list[float]) -> float:
     return 10 * recent
 
 
-def _against_truth(error: float) -> float:
+def _relative_to_true_x(error: float) -> float:
     """An error relative to the computed x, restated relative to the true one, which may be far smaller."""
     return error / (1 - error) if error < 0.5 else np.inf
 
 
 def _mu_p(iteration: Iteration, lengths: list[float]) -> float | None:
-    """Van Loan §5: successive corrections shrink by mu_p^2 / (mu_p^2 + mu^2)."""
+    """An estimate of the largest generalised singular value mu_p, from the rate of convergence.
+
+    Successive corrections shrink by mu_p^2 / (mu_p^2 + mu^2) (Van Loan, §5).
+    """
     if iteration.mu is None or iteration.accelerated or len(lengths) < 3:
         return None
     rate = ratio(lengths[-1], lengths[-2])
@@ -114,7 +117,7 @@ def _mu_p(iteration: Iteration, lengths: list[float]) -> float | None:
 
 
 class _VanLoanTest:
-    """|d - B x| / (|B|_inf |x|) in the caller's scaling: Van Loan's (5.1)."""
+    """The relative constraint residual |d - B x| / (|B|_inf |x|) in the caller's scaling: Van Loan's (5.1)."""
 
     def __init__(self, system: System, g: np.ndarray) -> None:
         self._system, self._d = system, g[:, system.soft :]

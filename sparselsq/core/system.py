@@ -11,7 +11,7 @@ from ..solution import Step
 from ..support.precision import as_csr, norm, ratio, scale_rows, unit_rows, with_data
 from .correlation import Correlation
 
-_STIFF = 30  # binary orders of magnitude in root weights; the normal equations square them
+_STIFF_SPREAD = 30  # log2 of the ratio of root weights above which the normal equations, which square it, lose rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +75,12 @@ class System:
 
     @cached_property
     def stiff(self) -> bool:
-        """Whether some rows tie unknowns together so tightly that the normal equations lose the typical row."""
+        """Whether a row with several unknowns so outweighs the median row that the normal equations lose the latter."""
         w = self.root_weights[0]
-        if self.spread <= _STIFF:
+        if self.spread <= _STIFF_SPREAD:
             return False
-        ties = w[np.diff(self.F.indptr[: self.soft + 1]) > 1]
-        return bool(len(ties) and np.log2(ties.max()) - np.log2(np.median(w)) > _STIFF)
+        coupling_weights = w[np.diff(self.F.indptr[: self.soft + 1]) > 1]
+        return bool(len(coupling_weights) and np.log2(coupling_weights.max()) - np.log2(np.median(w)) > _STIFF_SPREAD)
 
     @cached_property
     def whitener(self) -> sparse.csr_array | None:
@@ -124,9 +124,9 @@ class System:
         return ratio(norm(self.units * change), norm(self.units * x))
 
     def reduced(self, free: np.ndarray, kept_exact: np.ndarray) -> "System":
-        """The system with the unknowns `free` held at zero, and only the exact rows `kept_exact`.
+        """The system with the unknowns `free` fixed at zero, and only the exact rows `kept_exact`.
 
-        A pinned column is emptied and gets a soft row of its own, so that the unknowns keep their numbers.
+        A free column is emptied and gets a soft unit row of its own, so that the unknowns keep their numbers.
         """
         if not len(free) and len(kept_exact) == self.exact:
             return self
@@ -134,24 +134,25 @@ class System:
         basic[free] = False
         F = with_data(self.F, self.F.data * basic[self.F.indices]).copy()
         F.eliminate_zeros()
-        holds = unit_rows(free, self.n)
+        fixing_rows = unit_rows(free, self.n)
         typical = np.median(self.root_weights[0]) if self.soft else 1.0
         return replace(
             self,
-            F=as_csr(sparse.vstack([F[: self.soft], holds, F[self.soft + kept_exact]], format="csr")),
+            F=as_csr(sparse.vstack([F[: self.soft], fixing_rows, F[self.soft + kept_exact]], format="csr")),
             root_weights=np.hstack([self.root_weights, widen(np.full(len(free), typical))]),
             exact_scales=self.exact_scales[kept_exact],
             given_order=None if self.given_order is None else self.spliced(self.given_order, len(free), kept_exact),
         )
 
     def spliced(self, values: np.ndarray, free: int, kept_exact: np.ndarray) -> np.ndarray:
-        """Values of the rows, along the last axis, laid out for the `reduced` system with zeros for its pins."""
+        """Per-row values (last axis) laid out for the `reduced` system, with zeros for its `free` unit rows."""
         zeros = np.zeros((*values.shape[:-1], free), values.dtype)
         parts = values[..., : self.soft], zeros, values[..., self.soft + kept_exact]
         return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
 
 def _centred(weights: np.ndarray) -> np.ndarray:
+    """The weights times the power of two that centres their exponents on zero, to keep their squares in range."""
     exponents = np.frexp(weights)[1]
     return np.ldexp(weights, -((exponents.min() + exponents.max()) // 2))
 
@@ -162,10 +163,10 @@ class Answer:
 
     Attributes:
         x: The unknowns, in double-double.
-        multipliers: Those of the exact rows, or None if the method leaves them to be found from the balance of forces.
+        multipliers: Those of the exact rows, or None if the method leaves them to be found from stationarity.
         error: Estimated relative error of x in the caller's variables, before it is rounded to doubles.
         dependent: Rows found to depend on rows at least as heavy.
-        doubt: What the caller should be told if the error is large.
+        advice: What the caller should be told if the error is large.
     """
 
     x: np.ndarray

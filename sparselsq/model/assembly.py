@@ -1,4 +1,4 @@
-"""From the caller's problem to a System, and from its answers back. All scaling is by powers of two, and so exact."""
+"""The scaling of the caller's problem into a System, and of its answers back. It uses powers of two, so it is exact."""
 
 from dataclasses import replace
 
@@ -20,7 +20,10 @@ class Assembly:
     """The System of a real problem. Its rows are: soft rows of A, damping rows, rows of A with sigma = 0, rows of B."""
 
     def __init__(self, problem: Problem, rows_per_observation: int = 1, columns: np.ndarray | None = None) -> None:
-        """Parts of one problem share the exponents of their `columns`, and their weights are then not centred."""
+        """`columns` prescribes the column exponents, so that parts of one problem are scaled alike.
+
+        The weights are then not centred on 1, so that they stay comparable between the parts.
+        """
         A, B = problem.A, problem.B
         m, n = A.shape
         deviations = problem.deviations()
@@ -63,7 +66,7 @@ class Assembly:
         )
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
-        """The System's g in double-double, and the exponent taken out: by default, what leaves entries up to 1."""
+        """The System's g in double-double, divided by 2**exponent, and that exponent. By default it makes |g| <= 1."""
         g = np.concatenate([b[self.soft_rows], np.zeros(self._damped), b[self.exact_rows], d])
         if exponent is None:
             sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]
@@ -71,7 +74,7 @@ class Assembly:
         return widen(np.ldexp(g, -self.row_exponents - exponent)), exponent
 
     def restored(self, answer: Answer, exponent: int) -> tuple[np.ndarray, np.ndarray, Answer]:
-        """The caller's x in double-double and multipliers, and the answer with the error that this adds."""
+        """The caller's x (in double-double) and multipliers, and the answer with any error from over- or underflow."""
         assert answer.multipliers is not None
         with np.errstate(over="ignore", under="ignore"):
             x = np.ascontiguousarray(self.unknowns(answer.x, exponent))
@@ -83,6 +86,7 @@ class Assembly:
         return x, multipliers, answer
 
     def unknowns(self, x: np.ndarray, exponent: int) -> np.ndarray:
+        """The System's x in the caller's scaling, for the `exponent` that `right_hand_side` returned."""
         return np.ldexp(x, exponent - self.column_exponents)
 
     def unknowns_scaled(self, x: np.ndarray, exponent: int) -> np.ndarray:

@@ -27,7 +27,7 @@ from .row_names import ConstraintNames
 
 
 @dataclass(frozen=True)
-class _Column:
+class _ColumnResult:
     """The result for one real right-hand side."""
 
     x: np.ndarray
@@ -39,7 +39,10 @@ class _Column:
 
 
 class Model:
-    """`width` is 2 for a complex problem, whose numbers are pairs in `real`, and 1 otherwise."""
+    """A factored Problem, which takes right-hand sides and returns Solutions in the caller's variables.
+
+    `real` is the equivalent real problem. `width` is the count of real numbers per entry: 2 if complex, otherwise 1.
+    """
 
     def __init__(
         self, problem: Problem, options: Options, start: Callable[[Assembly], EarlierWork | None] | None = None
@@ -121,7 +124,7 @@ class Model:
         )
         return solution, worst.advice
 
-    def _solve_column(self, b: np.ndarray, d: np.ndarray) -> _Column:
+    def _solve_column(self, b: np.ndarray, d: np.ndarray) -> _ColumnResult:
         assembly = self.assembly
         g, exponent = assembly.right_hand_side(b, d)
         try:
@@ -132,7 +135,7 @@ class Model:
         x = precise[0].copy()
         gap = residual(self.real.B, widen(x), widen(d))[0]
         r = residual(self.real.A, precise, widen(b))[0]
-        return _Column(
+        return _ColumnResult(
             x=x, residual=r, multipliers=multipliers, gap=gap, squares=assembly.sum_of_squares(r, x), answer=answer
         )
 

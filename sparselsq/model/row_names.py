@@ -10,7 +10,10 @@ from ..support.messages import listing
 
 @dataclass(frozen=True, eq=False)
 class ConstraintNames:
-    """The rows `held` of A come first, and then those of B. `width` is 2 for a complex problem."""
+    """Translates the numbers of a System's exact rows into rows of A and B, for messages.
+
+    The exact rows are the rows `held` of A, which have sigma = 0, and then those of B. `width` is 2 if complex.
+    """
 
     held: np.ndarray
     width: int = 1

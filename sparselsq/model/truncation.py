@@ -15,15 +15,20 @@ from ..support.messages import listing, warn
 from ..support.precision import EPS
 from .model import Model
 
-_COPIES = 6
-_PRESENT = 1e-6  # length of an unknown's part in the discarded directions, from which it counts as undetermined
+_DENSE_COPIES = 6  # copies of the dense matrix in memory at the peak
+_NONZERO_NORM = 1e-6  # an unknown is undetermined if its entries in the discarded vectors exceed this in norm
 
 
 def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, noise: float) -> tuple[Solution, str]:
-    """The discarded singular vectors become constraints, so that the rest is refined against the original data."""
+    """The truncated SVD solution, and the advice to give if it is inaccurate.
+
+    The discarded singular vectors become constraints, so that the rest is refined against the original data.
+    """
     (m, n), p, deviations = problem.A.shape, len(d), problem.deviations()
     size = max(m, n) * (max(m, n) if problem.is_correlated else n)
-    memory.require(8.0 * _COPIES * size, f"method='svd' is dense, and a {m:,} x {n:,} matrix", "Use damp instead.")
+    memory.require(
+        8.0 * _DENSE_COPIES * size, f"method='svd' is dense, and a {m:,} x {n:,} matrix", "Use damp instead."
+    )
     A, soft = problem.A.toarray(), deviations > 0
     exact = np.vstack([A[~soft], problem.B.toarray()])
     lengths = np.linalg.norm(exact, axis=1, keepdims=True)
@@ -39,7 +44,7 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, nois
     solution, advice = Model(cut, options).solve(b, np.pad(d, ((0, len(discarded)), (0, 0))))
     if not len(discarded):
         return solution, advice
-    rank, columns = n - len(discarded), np.flatnonzero(np.linalg.norm(discarded, axis=0) > _PRESENT)
+    rank, columns = n - len(discarded), np.flatnonzero(np.linalg.norm(discarded, axis=0) > _NONZERO_NORM)
     message = f"at this noise the rank is {rank:,} for {n:,} unknowns, which leaves columns {listing(columns)} open"
     warn(RankWarning(f"{message}. The solution is the minimum-norm one", columns))
     error = solution.error_estimate

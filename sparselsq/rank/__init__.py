@@ -1,1 +1,1 @@
-"""From any System to one of full rank whose constraints are independent."""
+"""Numerical rank, null spaces and redundant constraints: the reduction of any System to one of full rank."""

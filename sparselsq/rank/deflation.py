@@ -1,4 +1,7 @@
-"""A system of any rank, whose exact rows are independent: find its pins, solve with them held, then shorten x."""
+"""The solver for a System of any rank whose exact rows are independent.
+
+It finds the free columns, computes the basic solution, in which they are zero, and projects that to minimum norm.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,8 +20,8 @@ from ..support.precision import EPS
 from .detection import Rank, RankTest, looks_singular
 from .null_space import NullSpace
 
-_MILD = 12  # binary orders of magnitude of the weights up to which the weighted factor is good for finding the rank
-_UNCLEAR = (
+_MAX_WEIGHT_SPREAD = 12  # log2 of the ratio of root weights up to which the weighted factor can reveal the rank
+_UNCLEAR_RANK_ADVICE = (
     "The singular values show no gap at the rank tolerance, so the rank is a matter of choice. "
     "Set rank_tol to the accuracy of the data, or regularise with damp."
 )
@@ -26,7 +29,7 @@ _UNCLEAR = (
 
 @dataclass(frozen=True, eq=False)
 class EarlierWork:
-    """What an earlier problem leaves to this one: a plan, and perhaps a factorization with `free` held."""
+    """Work to reuse from an earlier problem: a plan, and perhaps a factorization with `free_columns` fixed at zero."""
 
     plan: Plan
     free_columns: np.ndarray | None = None
@@ -34,7 +37,10 @@ class EarlierWork:
 
 
 class DeflatedSolver:
-    """Building it decides the rank. Any further factorization waits for the first use."""
+    """Solves a System that may be rank deficient, through the full-rank problem in its basic columns.
+
+    The constructor decides the rank. Any further factorization waits for the first use.
+    """
 
     def __init__(self, plan: Plan, free: np.ndarray | None = None, first: DeferredCorrection | None = None) -> None:
         self.plan = plan
@@ -43,7 +49,7 @@ class DeflatedSolver:
             free = np.union1d(self._test.empty, plan.datum_column())
             first = first_factorization(plan.reduced(free))
         self._free, self._first = free, first
-        self.rank = self._decide()
+        self.rank = self._find_rank()
         if not np.array_equal(self._free, self.rank.free_columns):
             self._first = None
 
@@ -72,7 +78,7 @@ class DeflatedSolver:
         rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(free))]
         answer = replace(answer, x=x, error=error, dependent=rows - len(free) * (rows >= system.soft))
         if not self.rank.clear and self.plan.options.rank_tol is None and null_space.perturbation > 1e-20:
-            return replace(answer, error=np.inf, advice=_UNCLEAR)
+            return replace(answer, error=np.inf, advice=_UNCLEAR_RANK_ADVICE)
         return answer
 
     def response(self, linear_term: np.ndarray, tolerance: float = EPS) -> Answer:
@@ -83,7 +89,8 @@ class DeflatedSolver:
         growth = max(1.0, self.plan.system.relative(answer.x[0], x[0]))
         return replace(answer, x=x, error=(answer.error + added) * growth + null_space.perturbation)
 
-    def _decide(self) -> Rank:
+    def _find_rank(self) -> Rank:
+        """Find the rank with the cheapest factor that resolves it: the one at hand, then Cholesky, then QR."""
         test, plan, empty, guess = self._test, self.plan, self._test.empty, self._free
         if not plan.system.n:
             return Rank(free_columns=empty)
@@ -91,10 +98,10 @@ class DeflatedSolver:
             if self._shows_full_rank():
                 return Rank(free_columns=empty)
             plan.options.report("finding the rank")
-            if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MILD:
-                rank = test.search(lambda free: self._unweighted(free, "cholesky"), guess, final=False)
+            if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MAX_WEIGHT_SPREAD:
+                rank = test.search(lambda free: self._unweighted_factor(free, "cholesky"), guess, final=False)
             elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED:
-                rank = test.search(self._weighted, guess, final=False)
+                rank = test.search(self._weighted_factor, guess, final=False)
             else:
                 rank = Rank(free_columns=guess, weakest=0.0)
                 if plan.options.method == "auto":
@@ -104,20 +111,20 @@ class DeflatedSolver:
             if rank.weakest:
                 return rank
             guess = rank.free_columns
-        return test.search(lambda free: self._unweighted(free, "qr"), guess, final=True)
+        return test.search(lambda free: self._unweighted_factor(free, "qr"), guess, final=True)
 
     def _shows_full_rank(self) -> bool:
         all_basic = len(self._free) == len(self._test.empty)
         return all_basic and self._first is not None and self._test.passes(self._first.inverse, self._free)
 
-    def _weighted(self, free: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
-        """The method's own factor, so that the one which proves the rank also serves the solves."""
+    def _weighted_factor(self, free: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
+        """The Cholesky factor of the weighted rows. It is kept, so that the factor that shows the rank also solves."""
         if self._first is None or not np.array_equal(free, self._free):
             self._first = None
             self._free, self._first = free, cholesky.factor(self.plan.reduced(free))
         return self._first.inverse, self.plan.system.weighted(self._first.weights)
 
-    def _unweighted(self, free: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
+    def _unweighted_factor(self, free: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
         plan = self.plan.unweighted().reduced(free)
         # A trace of damping keeps noise in one null direction from swamping the others.
         shift = (self._test.tolerance / 16) ** 2 if kind == "qr" else 0.0

@@ -1,8 +1,8 @@
-"""Multipliers from the balance of forces, for the methods that do not compute them.
+"""Lagrange multipliers from the stationarity condition, for the methods that do not compute them.
 
-At the solution the forces y = W r of the soft rows and the multipliers of the exact rows satisfy F'y = 0. A heavy row's
-force is a huge weight times a tiny residual, and is lost if that residual is below the error of x. Such forces are
-found from the balance too.
+At the solution F'y = 0, where y holds the weighted residuals W r of the soft rows and the multipliers of the exact
+rows. In a heavily weighted row, W r is a huge weight times a tiny residual, and is lost if that residual is below the
+error of x. Such entries of y are treated as unknowns too.
 """
 
 import numpy as np
@@ -17,55 +17,59 @@ from ..methods.auto import FullRankSolver
 from ..support.precision import EPS, as_csr, cancelling_product, residual
 from .deflation import DeflatedSolver
 
-_HARMLESS = 1e-14  # error of a force, against the lightest weight times x
-_SOFTEST = 1e-4  # root weight against the heaviest; a smaller one would no longer change how rows share a load
-_SPRING = 1e-9  # far below that, and yet within reach of a QR factorization
+_TOLERANCE = 1e-14  # acceptable error of a weighted residual, relative to the smallest weight times |x|
+_MIN_ROOT_WEIGHT = 1e-4  # relative to the largest root weight; a smaller one would hardly change the multipliers
+_REGULARISING_WEIGHT = 1e-9  # root weight of the regularising rows: far smaller still, yet resolved by QR
 
 
 def multipliers(system: System, g: np.ndarray, answer: Answer, options: Options) -> np.ndarray:
+    """The multipliers of the exact rows at `answer`, or NaN if the weighted residuals overflow."""
     if not system.exact or not np.isfinite(answer.error):
         return np.zeros(system.exact)
     r = residual(system.F, answer.x, g)
     noise, size = min(answer.error, 1.0) + 100 * EPS**2, abs(answer.x[0]).max(initial=0.0)
     w, gaps = system.root_weights[0], abs(r[0, : system.soft])
-    heavy = w * np.sqrt(noise / _HARMLESS) > w.min(initial=np.inf)
+    heavy = w * np.sqrt(noise / _TOLERANCE) > w.min(initial=np.inf)
     r[:, : system.soft][:, heavy & (gaps <= 10 * noise * size)] = 0
     unknown = np.flatnonzero(np.append(heavy & (gaps <= np.sqrt(noise) * size), np.ones(system.exact, bool)))
     rows = system.F[unknown]
-    if len(unknown) > system.exact:  # only those that reach an exact row matter
+    if len(unknown) > system.exact:  # only heavy rows that are connected to an exact row through shared unknowns matter
         labels = connected_components(sparse.block_array([[None, rows], [rows.T, None]]), directed=False)[1]
         unknown = unknown[np.isin(labels[: len(unknown)], labels[len(unknown) - system.exact : len(unknown)])]
         rows = system.F[unknown]
     columns = np.flatnonzero(np.bincount(rows.indices))
     with np.errstate(over="ignore", invalid="ignore"):
         y = np.hstack([system.weighted_residual(r), np.zeros((2, system.exact))])
-        force = -cancelling_product(system.transposed[columns], y)
-    if not np.isfinite(force).all():
+        gradient = -cancelling_product(system.transposed[columns], y)
+    if not np.isfinite(gradient).all():
         return np.full(system.exact, np.nan)
-    scale = abs(force).max(initial=0.0) or 1.0
-    carriers = as_csr(rows[:, columns])
+    scale = abs(gradient).max(initial=0.0) or 1.0
+    submatrix = as_csr(rows[:, columns])
     if len(unknown) == system.exact:
-        dual = DeflatedSolver(Plan.of(System.plain(as_csr(carriers.T)), options.auxiliary()))
-        return scale * dual.solve(widen(force / scale)).x[0]
-    return scale * _reactions(carriers, w[unknown[: -system.exact]], -force / scale, options)
+        dual = DeflatedSolver(Plan.of(System.plain(as_csr(submatrix.T)), options.auxiliary()))
+        return scale * dual.solve(widen(gradient / scale)).x[0]
+    return scale * _multipliers_with_heavy_rows(submatrix, w[unknown[: -system.exact]], -gradient / scale, options)
 
 
-def _reactions(rows: sparse.csr_array, weights: np.ndarray, load: np.ndarray, options: Options) -> np.ndarray:
-    """The forces of the exact rows, which stand last, when they and the heavy rows alone carry a load.
+def _multipliers_with_heavy_rows(
+    rows: sparse.csr_array, weights: np.ndarray, linear_term: np.ndarray, options: Options
+) -> np.ndarray:
+    """The multipliers of the exact rows, in the problem that has only them, the heavy rows and a linear term.
 
-    These rows leave many unknowns free. Faint springs hold them, and what the springs take is put on again.
+    The exact rows stand last in `rows`. These rows leave many unknowns undetermined, so regularising rows of tiny
+    weight are added. A second solve corrects for the part of the linear term that they absorb.
     """
     n, soft = rows.shape[1], len(weights)
-    weights = np.append(np.maximum(weights / weights.max(), _SOFTEST), np.full(n, _SPRING))
+    weights = np.append(np.maximum(weights / weights.max(), _MIN_ROOT_WEIGHT), np.full(n, _REGULARISING_WEIGHT))
     F = as_csr(sparse.vstack([rows[:soft], sparse.eye_array(n), rows[soft:]], format="csr"))
     system = System(F=F, root_weights=widen(weights), units=np.ones(n), exact_scales=np.ones(rows.shape[0] - soft))
     solver = FullRankSolver(Plan.of(system, Options(method="weighting", backend=options.backend)))
-    reactions = np.zeros(system.exact)
+    total = np.zeros(system.exact)
     for _ in range(2):
-        answer = solver.solve(np.zeros((2, F.shape[0])), _HARMLESS, widen(load))
+        answer = solver.solve(np.zeros((2, F.shape[0])), _TOLERANCE, widen(linear_term))
         assert answer.multipliers is not None
-        reactions += answer.multipliers
-        load = _SPRING**2 * answer.x[0]
-        if abs(load).max() <= _HARMLESS:
+        total += answer.multipliers
+        linear_term = _REGULARISING_WEIGHT**2 * answer.x[0]
+        if abs(linear_term).max() <= _TOLERANCE:
             break
-    return reactions
+    return total

@@ -8,6 +8,9 @@ _EPS = float(np.finfo(float).eps)
 
 
 def rank_at(values: np.ndarray, noise: float, size: int) -> int:
-    """The singular values to keep: the others have a norm within `noise`, or are rounding in a matrix of this size."""
+    """How many of the descending singular values to keep.
+
+    Those dropped have a 2-norm of at most `noise`, or are rounding errors in a matrix of order `size`.
+    """
     tails = np.hypot.accumulate(values[::-1])[::-1]
     return int(((tails > validation.number(noise, "noise", 0.0)) & (values > size * _EPS * values[:1])).sum())

@@ -19,13 +19,16 @@ from ..support.precision import EPS, cancelling_product, column_norms, norm, rat
 from .detection import Rank
 from .null_filter import NullSpaceFilter
 
-_SMALL = 12  # null vectors; a filter costs about as many solves
-_NOTABLE_PERTURBATION = 1e-14  # a blur from which a basic solution's residual is worth correcting
-_PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
+_MAX_DENSE_NULLITY = 12  # null vectors up to which a dense basis is used; the filter costs about as many solves
+_NOTABLE_PERTURBATION = 1e-14  # above this perturbation of the null space, the solution is corrected for it
+_NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
 
 class NullSpace:
-    """`plan` is the system without pins, and `basic` solves it with them held."""
+    """The null space of a System, and projections onto its orthogonal complement.
+
+    `plan` has all the columns, and `basic` solves the system with the free unknowns fixed at zero.
+    """
 
     def __init__(self, plan: Plan, rank: Rank, basic: FullRankSolver) -> None:
         self._plan, self._system, self._rank, self._basic = plan, plan.system, rank, basic
@@ -40,14 +43,14 @@ class NullSpace:
         self.tolerance = max(1e-3 * EPS * self._smallest_unit, 1e3 * EPS**2) if len(self._free) else EPS
 
     def padded(self, g: np.ndarray) -> np.ndarray:
-        """A right-hand side for the system with the pins held."""
+        """The right-hand side for `basic`: g with a zero for the unit row of each free column."""
         return self._system.spliced(g, len(self._rank.free_columns), np.arange(self._system.exact))
 
     def remove(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
         if not len(self._free):
             return x, 0.0
-        if len(self._free) > _SMALL and self._filter is not None:
+        if len(self._free) > _MAX_DENSE_NULLITY and self._filter is not None:
             return self._filter.remove(x, self.tolerance)
         Z, error = self._basis
         for _ in range(2):
@@ -55,7 +58,7 @@ class NullSpace:
         return x, error
 
     def orthogonal_part(self, linear_term: np.ndarray) -> np.ndarray:
-        """The part of a pull that does no work on the null vectors, as the system with the pins held takes it."""
+        """The part of a linear term orthogonal to the null space, with zeros in the free columns for `basic`."""
         squares = np.maximum(self._system.units, 1e-100) ** 2
         linear_term = squares * self.remove(linear_term / squares)[0]
         linear_term[:, self._rank.free_columns] = 0
@@ -68,13 +71,13 @@ class NullSpace:
         error = (basic.error + added) * max(1.0, system.relative(basic.x[0], x[0]))
         if self.perturbation <= _NOTABLE_PERTURBATION or basic.multipliers is None or self._smallest_unit < EPS:
             return x, error + self.perturbation
-        # The columns without pins span a range that is off by the blur, which leaves a gradient at the pins.
+        # The range of the basic columns is off by the perturbation, which leaves a gradient in the free columns.
         y = np.hstack([system.weighted_residual(residual(system.F, basic.x, g)), widen(basic.multipliers)])
         linear_term = self.orthogonal_part(widen(cancelling_product(system.transposed, y)))
         step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, linear_term)
         if not step.error < 0.1:
             return x, error + self.perturbation
-        # What the projection takes from the step is the part of the blur that is due to the choice of pins.
+        # The projection removes the part of the step, and so of the error, that is due to the choice of free columns.
         kept = self.remove(step.x)[0]
         return plus(x, kept), error + self.perturbation * min(1.0, 3 * system.relative(kept[0], step.x[0]))
 
@@ -87,28 +90,28 @@ class NullSpace:
 
     @cached_property
     def undetermined(self) -> np.ndarray:
-        """The unknowns that some null vector moves."""
+        """The unknowns in which some null vector is nonzero."""
         if not len(self._free):
             return self._empty
-        z = abs(self._sample[0][0])
+        z = abs(self._random_null_vector[0][0])
         z[self._rank.free_columns] = z.max()
-        return np.flatnonzero(z > min(max(_PRESENT, 10 * self.perturbation), 0.1) * z.max())
+        return np.flatnonzero(z > min(max(_NONZERO_FRACTION, 10 * self.perturbation), 0.1) * z.max())
 
     @cached_property
     def perturbation(self) -> float:
-        """How far rounding errors in the data, which keep the null vectors from being exact, can have turned them."""
+        """An estimate of the angle by which rounding errors in the data can have turned the null space."""
         if not len(self._free):
             return 0.0
-        z, _, misfit = self._sample
+        z, _, misfit = self._random_null_vector
         return ratio(norm(misfit), norm(column_norms(self._system.F) * z[0]) * self._rank.weakest)
 
     @cached_property
-    def _sample(self) -> tuple[np.ndarray, float, np.ndarray]:
+    def _random_null_vector(self) -> tuple[np.ndarray, float, np.ndarray]:
         rng, count = np.random.default_rng(9), len(self._free)
-        return self._vector(rng.uniform(1, 2, count) * rng.choice([-1, 1], count))
+        return self._null_vector(rng.uniform(1, 2, count) * rng.choice([-1, 1], count))
 
-    def _vector(self, values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        """The null vector with the given values at the pins, its error, and what the rows leave of it."""
+    def _null_vector(self, values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """The null vector z with the given values in the free columns, its error, and its residual -F z."""
         F = self._system.F
         z, zeros = np.zeros((2, self._system.n)), np.zeros((2, F.shape[0]))
         z[0, self._free] = values
@@ -121,7 +124,7 @@ class NullSpace:
         """The null vectors in double-double, shape (2, n, p), orthonormal in the caller's variables; their error."""
         n, p = self._system.n, len(self._free)
         memory.require(56.0 * n * p, f"A dense basis for {p:,} null vectors", "Pass minimum_norm=False.")
-        vectors = [self._sample, *(self._vector(values) for values in np.eye(p)[1:])]
+        vectors = [self._random_null_vector, *(self._null_vector(values) for values in np.eye(p)[1:])]
         Z, error = np.stack([z for z, _, _ in vectors], axis=2), max(error for _, error, _ in vectors)
         for _ in range(3):
             scaled = self._system.units[:, None] * Z[0]
@@ -141,8 +144,8 @@ class NullSpace:
         used[self._empty] = False
         units = self._system.units[self._free]
         misfit = (
-            self._sample[2]
+            self._random_null_vector[2]
             if units.min() == units.max()
-            else self._vector(self._sample[0][0, self._free] * (units.min() / units))[2]
+            else self._null_vector(self._random_null_vector[0][0, self._free] * (units.min() / units))[2]
         )
         return NullSpaceFilter.of(self._plan, used, misfit / units.min(), self._rank.weakest)

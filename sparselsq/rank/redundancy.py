@@ -12,10 +12,11 @@ from ..kernels.doubledouble import widen
 from ..support.precision import EPS, as_csr, complement, residual
 from .deflation import DeflatedSolver
 
-_AGREEMENT = 256 * EPS  # of the terms in a dependence: the most that rounding can leave of a consistent right-hand side
-_NOISE_FLOOR = 4 * EPS  # of the largest unknown: values such as sin(pi) differ from 0 by this
-_SUSPECTS = 6  # dependences that are traced, of which the shortest in conflict is reported
-_INVOLVED = 1e-9  # share of the largest coefficient from which a row takes part in a dependence
+# Dependent rows count as consistent if their combined residual, relative to its terms, is at this level of rounding.
+_CONSISTENCY_TOLERANCE = 256 * EPS
+_NOISE_FLOOR = 4 * EPS  # relative to the largest unknown; values such as sin(pi) differ from 0 by this much
+_MAX_TRACED_ROWS = 6  # violated rows whose dependence is computed; the conflict with the fewest rows is reported
+_NONZERO_FRACTION = 1e-9  # a row is part of a dependence if its coefficient exceeds this fraction of the largest
 
 
 class Conflict(Exception):
@@ -27,7 +28,7 @@ class Conflict(Exception):
 
 
 class Redundancy:
-    """The rank of the exact rows B, found as that of the columns of B'."""
+    """Splits the exact rows B into independent (`kept`) and redundant (`dropped`) ones, by finding the rank of B'."""
 
     def __init__(self, system: System, options: Options) -> None:
         self._system, self._B, self._options = system, system.exact_rows, options.auxiliary()
@@ -41,6 +42,7 @@ class Redundancy:
 
     @property
     def clear(self) -> bool:
+        """Whether the rank of B is beyond doubt: its singular values have a gap, or the dependences are exact."""
         return self._dual.rank.clear or self._dual.null_space.perturbation <= 1e-20
 
     def misfit(self, x: np.ndarray, d: np.ndarray) -> float:
@@ -48,12 +50,12 @@ class Redundancy:
         gaps = abs(residual(self._B, x, d)[0, self.dropped])
         sizes = abs(self._B) @ abs(x[0]) + abs(d[0])
         floor = _NOISE_FLOOR * abs(x[0]).max(initial=0.0)
-        excess = gaps / (_AGREEMENT * sizes[self.dropped] + floor + np.finfo(float).tiny)
+        excess = gaps / (_CONSISTENCY_TOLERANCE * sizes[self.dropped] + floor + np.finfo(float).tiny)
         conflicts = []
-        for at in np.argsort(-excess)[: min(_SUSPECTS, int((excess > 1).sum()))]:
+        for at in np.argsort(-excess)[: min(_MAX_TRACED_ROWS, int((excess > 1).sum()))]:
             y = abs(self._dependence(int(self.dropped[at])))
-            if gaps[at] > _AGREEMENT * (y @ sizes) + floor * np.linalg.norm(y):
-                conflicts.append(np.flatnonzero(y > _INVOLVED * y.max()))
+            if gaps[at] > _CONSISTENCY_TOLERANCE * (y @ sizes) + floor * np.linalg.norm(y):
+                conflicts.append(np.flatnonzero(y > _NONZERO_FRACTION * y.max()))
         if conflicts:
             raise Conflict(min(conflicts, key=len))
         return float(gaps.max())
@@ -68,13 +70,13 @@ class Redundancy:
         return self._kept_rows.solve(np.ascontiguousarray(d[:, self.kept]), minimum_norm=False).x
 
     def shared(self, multipliers: np.ndarray) -> np.ndarray:
-        """From the multipliers of the kept rows, the smallest for all rows that exert the same force."""
+        """The multipliers y of all exact rows with least norm and the same B'y as those given for the kept rows."""
         y = np.zeros(self._system.exact)
         y[self.kept] = multipliers
         return self._dual.null_space.remove(widen(y))[0][0]
 
     def redundant_part(self, multipliers: np.ndarray) -> np.ndarray:
-        """The part of the multipliers of all rows that exerts no force."""
+        """The component of the multipliers of all exact rows in the null space of B'."""
         return multipliers - self._dual.null_space.remove(widen(multipliers))[0][0] * (np.diff(self._B.indptr) > 0)
 
     @cached_property

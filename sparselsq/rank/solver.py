@@ -1,4 +1,4 @@
-"""A System of any kind: redundant exact rows are set aside, and the rest is solved at whatever rank it has."""
+"""The solver for any System: redundant exact rows are set aside, and the rest is solved at whatever rank it has."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -14,13 +14,16 @@ from . import multipliers
 from .deflation import DeflatedSolver, EarlierWork
 from .redundancy import Conflict, Redundancy
 
-_LARGE = 200_000  # entries from which a wasted factorization costs more than checking a few exact rows in advance
-_FEW = 20  # the exact rows are few if they hold under this share, inverted, of the entries
-_UNCLEAR = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
+# From this many entries of F, a wasted factorization costs more than checking a few exact rows in advance.
+_PRECHECK_ENTRIES = 200_000
+_PRECHECK_RATIO = 20  # the exact rows are cheap to check in advance if F has at least this many times their entries
+_UNCLEAR_RANK_ADVICE = (
+    "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
+)
 
 
 class ConstraintPresolve(ABC):
-    """The handling of redundant and conflicting exact rows."""
+    """A base for solvers that drop redundant exact rows, and check afterwards that the dropped rows hold."""
 
     system: System
     options: Options
@@ -32,7 +35,7 @@ class ConstraintPresolve(ABC):
         return np.arange(self.system.exact) if self.redundancy is None else self.redundancy.kept
 
     def solve(self, g: np.ndarray) -> Answer:
-        """The answer with its multipliers. Raises Conflict."""
+        """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other."""
         with serial_blas():
             if self.redundancy is None:
                 return self._independent(g)
@@ -49,13 +52,14 @@ class ConstraintPresolve(ABC):
         """The answer, with multipliers, of the system that has only the kept rows."""
 
     def _redundant(self, g: np.ndarray, check: Redundancy | None) -> Answer:
+        """Solve with the kept rows and spread the multipliers over all. With `check`, test the dropped rows too."""
         system, redundancy = self.system, self.redundancy
         assert redundancy is not None
         answer = self._independent(system.spliced(g, 0, redundancy.kept))
         assert answer.multipliers is not None
         answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
         if not redundancy.clear and self.options.rank_tol is None:
-            answer = replace(answer, error=np.inf, advice=_UNCLEAR)
+            answer = replace(answer, error=np.inf, advice=_UNCLEAR_RANK_ADVICE)
         if check is None:
             return answer
         # An inexact x, as without refinement, misses the dropped rows as it misses the others.
@@ -64,6 +68,8 @@ class ConstraintPresolve(ABC):
 
 
 class Solver(ConstraintPresolve):
+    """Factors a System of any rank, whose exact rows may be redundant, and solves it for any right-hand side."""
+
     def __init__(self, system: System, options: Options, start: EarlierWork | None = None) -> None:
         self.system, self.options = system, options
         with serial_blas():
@@ -81,9 +87,15 @@ class Solver(ConstraintPresolve):
         return self.deflated.null_space.undetermined
 
     def _deflate(self, start: EarlierWork) -> DeflatedSolver:
+        """The solver for the independent exact rows. It sets `redundancy` if some rows had to be dropped."""
         system, deflated = self.system, None
         entries = system.F.nnz
-        if start.first or not system.exact or entries < _LARGE or _FEW * system.exact_rows.nnz > entries:
+        if (
+            start.first
+            or not system.exact
+            or entries < _PRECHECK_ENTRIES
+            or _PRECHECK_RATIO * system.exact_rows.nnz > entries
+        ):
             deflated = DeflatedSolver(self.plan, start.free_columns, start.first)
             if not system.exact or (deflated.proves_independence and self.options.rank_tol is None):
                 return deflated

@@ -1,7 +1,8 @@
-"""Wide problems, solved through the transpose, whose factor is far smaller than that of the rows themselves.
+"""Underdetermined problems, solved through the transpose, whose factor is far smaller than that of F itself.
 
-The minimum-norm solution is x = D F'y with F x = g, for D the inverse squares of the units. That is a least-squares
-problem in y, on the rows of F', whose forces are x. If rows of F depend on each other, g is first brought into range.
+The minimum-norm solution is x = D F'y with F x = g, where D = diag(1 / units^2) undoes the column scaling. That is a
+least-squares problem in y with the matrix F', and x is its weighted residual. If rows of F depend on each other, g is
+first projected onto the range of F.
 """
 
 from dataclasses import replace
@@ -18,30 +19,32 @@ from ..support.precision import EPS, norm, ratio, residual
 from ..support.threads import serial_blas
 from .deflation import DeflatedSolver
 
-_WORTHWHILE = 300  # unknowns; a smaller problem is quick either way
-_MILD = 20  # binary orders of magnitude of the weights and units that this route takes
-_SHARP = 1e-13  # the blur of a dependence among the rows up to which it can be taken as exact
-_PRESENT = 1e-9  # share of a null vector's largest entry from which an unknown counts as moved by it
+_MIN_UNKNOWNS = 300  # a smaller problem is quick either way
+_MAX_SPREAD = 20  # log2 of the largest ratio of root weights, or of column scales, that this route accepts
+_MAX_PERTURBATION = 1e-13  # a dependence among the rows counts as exact if the null space of F' is this accurate
+_NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
 
 class UnderdeterminedSolver:
+    """The minimum-norm solution of a System with fewer rows than unknowns. `dual` solves the problem in F'."""
+
     def __init__(self, system: System, dual: DeflatedSolver) -> None:
         self._system, self._dual, self.plan = system, dual, dual.plan
         self.rank = system.F.shape[0] - len(dual.rank.free_columns)
 
     @classmethod
     def of(cls, system: System, options: Options) -> "UnderdeterminedSolver | None":
-        """The route, or None where the general one must serve."""
+        """The solver, or None if the system or the options need the general Solver."""
         defaults = options.minimum_norm and options.refine and options.mu is None and isinstance(options.ordering, str)
         if not (defaults and options.method in ("auto", "cholesky", "weighting")):
             return None
-        if not (0 < system.F.shape[0] < system.n >= _WORTHWHILE and system.units.min() > 2.0**-_MILD):
+        if not (0 < system.F.shape[0] < system.n >= _MIN_UNKNOWNS and system.units.min() > 2.0**-_MAX_SPREAD):
             return None
-        soft_only = not system.exact and system.correlation is None and system.spread <= _MILD
+        soft_only = not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD
         units = 1 / system.root_weights[0] if soft_only else None
         with serial_blas():
             dual = DeflatedSolver(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
-            if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _SHARP):
+            if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _MAX_PERTURBATION):
                 return None
             route = dual.basic.route
         return cls(system, dual) if isinstance(route, DeferredCorrection) and route.trusted else None
@@ -51,7 +54,7 @@ class UnderdeterminedSolver:
         system = self._system
         v = widen(np.random.default_rng(11).uniform(1, 2, system.n))
         z = abs(v[0] + self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x[0])
-        return np.flatnonzero(z > _PRESENT * z.max())
+        return np.flatnonzero(z > _NONZERO_FRACTION * z.max())
 
     def solve(self, g: np.ndarray) -> Answer:
         system, dual, free = self._system, self._dual, self._dual.rank.free_columns

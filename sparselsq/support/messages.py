@@ -12,15 +12,15 @@ from ..errors import AccuracyWarning
 from ..solution import Minimum
 
 TRUSTED_ERROR = 1e-8  # a larger error estimate comes with AccuracyWarning
-_LISTED = 8  # indices spelled out in a message; the attribute holds them all
+_MAX_LISTED = 8  # indices spelled out in a message; the error or warning has them all in an attribute
 
 _Result = TypeVar("_Result", bound=Minimum)
 
 
 def listing(indices: Collection[object]) -> str:
     """Spell the first few indices for a message."""
-    text = ", ".join(str(index) for index in islice(indices, _LISTED))
-    return text if len(indices) <= _LISTED else f"{text} and {len(indices) - _LISTED:,} more"
+    text = ", ".join(str(index) for index in islice(indices, _MAX_LISTED))
+    return text if len(indices) <= _MAX_LISTED else f"{text} and {len(indices) - _MAX_LISTED:,} more"
 
 
 def warn(warning: Warning) -> None:

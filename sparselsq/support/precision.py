@@ -77,6 +77,7 @@ def narrow(offsets: np.ndarray) -> np.ndarray:
 
 
 def _by_halves(kernel: Any, A: sparse.csr_array, x: np.ndarray, out: np.ndarray) -> None:
+    """Run a kernel on the upper and lower halves of A's rows, in two threads if A is large."""
     m = A.shape[0]
     arguments = A.indptr, A.indices, A.data, np.ascontiguousarray(x), out
     both(lambda: kernel(0, m // 2, *arguments), lambda: kernel(m // 2, m, *arguments), A.nnz)

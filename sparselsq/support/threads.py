@@ -1,4 +1,4 @@
-"""Use of the cores: our own two-way split, and restraint of the libraries' thread pools while we work."""
+"""Running two jobs side by side, and limiting the BLAS and OpenMP thread pools during a solve."""
 
 import os
 import sys
@@ -15,15 +15,15 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-_SPLIT_WORK = 400_000  # matrix entries; below this a second thread costs more to start than it saves
-_POOLED_FLOPS = 1e11  # from here on, fronts are large enough for a threaded BLAS to pay
+_MIN_PARALLEL_ENTRIES = 400_000  # matrix entries; below this a second thread costs more to start than it saves
+_THREADED_BLAS_FLOPS = 1e11  # from this many flops, the frontal matrices are large enough for a threaded BLAS to pay
 _BLAS_USERS = ("scipy.linalg", "sksparse.cholmod", "sparseqr")
 
 
 def both(first: Callable[[], T], second: Callable[[], T], work: float) -> tuple[T, T]:
     """The results of two independent jobs, run side by side if they touch enough entries."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if work < _SPLIT_WORK or cores < 2:
+    if work < _MIN_PARALLEL_ENTRIES or cores < 2:
         return first(), second()
     with ThreadPoolExecutor(1) as pool:  # not a lasting pool, which would not survive a fork
         pending = pool.submit(copy_context().run, second)  # the context holds NumPy's error state
@@ -32,12 +32,15 @@ def both(first: Callable[[], T], second: Callable[[], T], work: float) -> tuple[
 
 @cache
 def _pools(loaded: tuple[bool, ...]) -> list[Any]:
-    """The thread pools of the process. Finding them takes milliseconds, so only a new import repeats it."""
+    """The process's thread pools. Finding them takes milliseconds, so it is repeated only if `loaded` changes."""
     return ThreadpoolController().lib_controllers
 
 
 class _SerialBlas:
-    """BLAS thread counts are process-wide: the first caller to enter lowers them, the last to leave restores them."""
+    """Holds the BLAS at one thread.
+
+    Thread counts are process-wide, so the first caller to enter lowers them and the last to leave restores them.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -73,7 +76,7 @@ def serial_blas(flops: float = 0.0) -> Iterator[None]:
     """
     pools = _pools(tuple(name in sys.modules for name in _BLAS_USERS))
     blas = [pool for pool in pools if pool.user_api == "blas"]
-    if flops >= _POOLED_FLOPS:
+    if flops >= _THREADED_BLAS_FLOPS:
         blas = [pool for pool in blas if getattr(pool, "threading_layer", "") != "pthreads"]
     openmp = [pool.dynlib for pool in pools if hasattr(pool.dynlib, "omp_set_max_active_levels")]
     levels = [library.omp_get_max_active_levels() for library in openmp]
