@@ -1,4 +1,4 @@
-"""The front door `solve_norm_constrained`."""
+"""`solve_norm_constrained`: least squares with a limit on the norm of x."""
 
 from dataclasses import replace
 
@@ -86,7 +86,7 @@ def solve_norm_constrained(
 
 
 def _null_vector(model: Model) -> np.ndarray:
-    """Of unit length, in the caller's real variables."""
+    """A null vector of A of unit length, in the caller's real variables."""
     units, v = model.assembly.system.units, widen(np.random.default_rng(15).standard_normal(model.assembly.system.n))
     with serial_blas():
         kept = model.solver.deflated.null_space.remove(v)[0][0]

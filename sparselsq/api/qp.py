@@ -1,4 +1,4 @@
-"""The front door `solve_qp`."""
+"""`solve_qp`: convex quadratic programs with equalities, inequalities and bounds."""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -28,8 +28,8 @@ from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, cancelling_product, norm, residual
 from ..support.threads import serial_blas
 
-_CONVEX = 1e-11  # against a diagonal near 1: a smaller negative eigenvalue is taken for rounding in P
-_PRESENT = 1e-3
+_CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
+_SUPPORT_TOL = 1e-3  # share of a null vector's largest entry from which an unknown is named in the warning
 
 
 def solve_qp(
@@ -71,7 +71,9 @@ def solve_qp(
             )
         try:
             point, answer = (
-                _limited(program, options, guess) if limits.binding else _unlimited(program, len(d), options)
+                _solve_with_inequalities(program, options, guess)
+                if limits.binding
+                else _solve_with_equalities(program, len(d), options)
             )
         except NoMinimum as failure:
             raise rows.error(failure, n) from None
@@ -111,7 +113,8 @@ def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndar
     return validation.symmetric(P, "P"), q, B, d
 
 
-def _unlimited(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
+def _solve_with_equalities(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
+    """Solve a program whose only constraints are its first `count` rows, which are equalities."""
     units, scales = (np.ldexp(1.0, e - e.max(initial=0)) for e in (program.x_exponents, program.row_exponents[:count]))
     system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=units / units.max(), exact_scales=scales)
     try:
@@ -134,7 +137,8 @@ def _unlimited(program: Program, count: int, options: Options) -> tuple[Point, A
     return replace(origin, x=answer.x[0], z=np.pad(answer.multipliers, (0, len(origin.z) - count))), answer
 
 
-def _limited(program: Program, options: Options, guess: Point | None) -> tuple[Point, Answer]:
+def _solve_with_inequalities(program: Program, options: Options, guess: Point | None) -> tuple[Point, Answer]:
+    """Solve a program with inequalities or bounds, by a search for its active set."""
     if not _is_convex(program, options):
         raise NotDefinite(np.empty(0, int), False)
     found = search(program, options, guess)
@@ -143,7 +147,7 @@ def _limited(program: Program, options: Options, guess: Point | None) -> tuple[P
     face = found.point.result
     if not (face.strictly_convex or face.factor.refinement.converges):
         left = abs(face.factor.refinement.leftover)
-        columns = np.flatnonzero(face.free)[left > _PRESENT * left.max()]
+        columns = np.flatnonzero(face.free)[left > _SUPPORT_TOL * left.max()]
         warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
     # The estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
     units = np.ldexp(1.0, program.x_exponents - program.x_exponents.max())
@@ -154,10 +158,10 @@ def _limited(program: Program, options: Options, guess: Point | None) -> tuple[P
 def _is_convex(program: Program, options: Options) -> bool:
     """By Gershgorin's discs if they tell, and otherwise by a Cholesky factorization."""
     H = program.H
-    if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEX).all():
+    if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEXITY_TOL).all():
         return True
     try:
-        SaddlePoint(System.plain(program.C[:0]), options, [H], SaddleOptions(shift=_CONVEX))
+        SaddlePoint(System.plain(program.C[:0]), options, [H], SaddleOptions(shift=_CONVEXITY_TOL))
     except WrongSign:
         return False
     return True

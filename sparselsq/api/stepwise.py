@@ -23,9 +23,10 @@ from ..support import memory
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS, as_csr, norm, scale_rows
 
-_STALE = 1e-8  # a squared length that downdating has brought down to this share has lost half of its digits
-_DEPENDENT = 1e-12  # share of a column's length that must remain for it to count
-_EXPLAINED = 64 * EPS  # of |b|: a residual this small is rounding
+# A squared length that downdating has reduced to this share has lost half of its digits, and is recomputed.
+_RECOMPUTE_TOL = 1e-8
+_DEPENDENT = 1e-12  # a column is dependent if less than this share of its length remains after orthogonalisation
+_EXPLAINED = 64 * EPS  # a residual below this share of |b| is rounding error
 
 
 def stepwise(
@@ -61,6 +62,7 @@ def stepwise(
 
 
 def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> tuple[np.ndarray, np.ndarray]:
+    """The chosen columns in order, and the norm of the residual after each, by Gram-Schmidt applied twice."""
     columns = as_csr(A.T)
     if limit:
         largest = abs(columns).max(axis=1).toarray()
@@ -76,7 +78,7 @@ def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> 
         return v
 
     while len(chosen) < limit and (length := norm(r)) > _EXPLAINED * total:
-        for j in np.flatnonzero((squares < _STALE * measured) & (measured > floors)).tolist():
+        for j in np.flatnonzero((squares < _RECOMPUTE_TOL * measured) & (measured > floors)).tolist():
             squares[j] = measured[j] = norm(remainder(j)) ** 2
         gains = (columns @ (r / length)) ** 2 / np.where(measured > floors, squares, np.inf)
         best = int(gains.argmax())

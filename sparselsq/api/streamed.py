@@ -27,8 +27,8 @@ from ..support.messages import listing, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
-_RANGE = 1e130  # of weighted entries, within which double-double holds their squares
-_NOISE = 64 * EPS**2
+_RANGE = 1e130  # weighted entries from 1 / this to this have squares that double-double can hold
+_NOISE = 64 * EPS**2  # the relative rounding error of the sum in double-double
 
 
 def solve_streamed(
@@ -44,7 +44,7 @@ def solve_streamed(
     The data must be real and of full rank. The solution has no `residual`, but it has the sum of squares.
     """
     options, damp = Options(backend=backend, progress=progress), validation.number(damp, "damp", 0.0)
-    total = _Sum()
+    total = _NormalEquations()
     for number, block in enumerate(blocks):
         try:
             total.add(block)
@@ -61,7 +61,9 @@ def solve_streamed(
     return _solve(total.terms(), total.rows, B, d, options)
 
 
-class _Sum:
+class _NormalEquations:
+    """The running sum of [A, b]' W [A, b] in double-double. Entry (i, j) is stored under the key i (n + 1) + j."""
+
     def __init__(self) -> None:
         self.n: int | None = None
         self.rows = self._waiting = 0
@@ -95,6 +97,7 @@ class _Sum:
         return [as_csr(sparse.csr_array((part, self._keys % size, indptr), (size, size))) for part in self._values]
 
     def _absorb(self) -> None:
+        """Add the waiting batch of rows to the sum."""
         if not self._batch:
             return
         parts, mantissas = zip(*self._batch, strict=True)
@@ -126,6 +129,7 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
     except NotDefinite as failure:
         message = f"the rows do not determine columns {listing(failure.columns)}; add constraints or damp, or use solve"
         raise UnboundedError(message, failure.columns) from None
+    # Estimate how far the rounding errors of the sum move x, by solving with a random vector of their size.
     noise = (
         _NOISE
         * (abs(H[0]) @ abs(answer.x[0]))

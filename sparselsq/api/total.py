@@ -1,4 +1,4 @@
-"""The front door `solve_total`.
+"""`solve_total`: total least squares.
 
 The solution minimises the indefinite sum |b - A x|^2 - s |x|^2, where s is the square of the least singular value of
 [A, b]. That s is the root of f(s) = min (|b - A x|^2 - s (1 + |x|^2)), which is concave and has a pole at the square
@@ -26,9 +26,11 @@ from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 from ..support.threads import serial_blas
 
 _STEPS = 100
-_CLOSE = 1e-9  # a step of this share of the distance to the pole is taken along the tangent, and leaves its square
-_APART = 64 * EPS  # a root that is relatively nearer to the pole cannot be told from it
-_PRESENT = 1e-3
+# A step this small, relative to the distance to the pole, is taken along the tangent of x(s). The error of that is
+# about the square of this.
+_TANGENT_TOL = 1e-9
+_POLE_GAP = 64 * EPS  # a root that is relatively nearer to the pole than this cannot be told from it
+_SUPPORT_TOL = 1e-3  # share of a singular vector's largest entry from which a column is named in the error
 
 
 def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress: Progress | None = None) -> Solution:
@@ -46,12 +48,12 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     assembly = Assembly(problem)
     g, exponent = assembly.right_hand_side(b, np.empty(0))
     shift = int(assembly.column_exponents.min()) if n else 0
-    # In the System's scaling: the 1 of the denominator's square root, and the part of b in the empty rows of A.
+    # In the System's scaling: the 1 in sqrt(1 + |x|^2), and the part of b in the empty rows of A.
     one = float(np.ldexp(1.0, shift - exponent))
-    stray = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
+    b_empty = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
     with serial_blas():
         Options(progress=progress).report("finding the least singular value")
-        answer = _Root(assembly.system, g, one, stray, options).solve()
+        answer = _RootFinder(assembly.system, g, one, b_empty, options).solve()
     x = assembly.unknowns(answer.x, exponent)
     r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
     solution = Solution(
@@ -71,9 +73,11 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     return warn_if_inaccurate(solution, "The least singular values of A and of [A, b] are too close.")
 
 
-class _Root:
-    def __init__(self, system: System, g: np.ndarray, one: float, stray: np.ndarray, options: Options) -> None:
-        self._system, self._g, self._one, self._stray = system, g, one, stray
+class _RootFinder:
+    """Finds the root s of f below its pole, and the x that belongs to it."""
+
+    def __init__(self, system: System, g: np.ndarray, one: float, b_empty: np.ndarray, options: Options) -> None:
+        self._system, self._g, self._one, self._b_empty = system, g, one, b_empty
         self._shifted = Shifted(system, g, options)
 
     def solve(self) -> Answer:
@@ -92,7 +96,7 @@ class _Root:
                 s = pole - (0.5 if pole == s else margin) * (pole + last.t)
             else:
                 last, step = trial, self._step(trial)
-                if abs(step) * norm(trial.slope) <= _CLOSE * norm(trial.x) and abs(step) <= _CLOSE * s:
+                if abs(step) * norm(trial.slope) <= _TANGENT_TOL * norm(trial.x) and abs(step) <= _TANGENT_TOL * s:
                     return self._finished(trial, step)
                 if s + step == s:
                     return self._finished(trial, step)
@@ -101,15 +105,15 @@ class _Root:
                     pole = min(pole, -bound)
                     step = (1 - margin) * (pole - s)
                 s = max(s + step, 0.0)
-            if np.isfinite(pole) and pole + last.t <= _APART * pole:
+            if np.isfinite(pole) and pole + last.t <= _POLE_GAP * pole:
                 raise self._no_solution()
         raise ConvergenceError("the least singular value of [A, b] was not found; A is too ill-conditioned")
 
     def _step(self, trial: Trial) -> float:
-        """To the root of the model of f with one pole that matches two derivatives."""
+        """The step in s to the root of a rational model of f, which has one pole and matches two derivatives."""
         system, x = self._system, trial.answer.x
         r = times(system.root_weights, residual(system.F, x, self._g))
-        r, z = np.hstack([r, widen(self._stray)]), np.hstack([system.units * x, widen(np.array([self._one]))])
+        r, z = np.hstack([r, widen(self._b_empty)]), np.hstack([system.units * x, widen(np.array([self._one]))])
         terms, factors = np.hstack([r, z]), np.hstack([r, times(widen(np.full(z.shape[1], trial.t)), z)])
         f = cancelling_product(sparse.csr_array(terms.reshape(1, -1)), np.tile(factors, 2))[0]
         squares, base = trial.x @ trial.x, self._one**2
@@ -119,11 +123,12 @@ class _Root:
         return float(2 * f / (middle + root) if middle > 0 else (middle - root) / (2 * base * bend))
 
     def _finished(self, trial: Trial, step: float) -> Answer:
+        """Take the last step along the tangent of x(s), and add its error to the estimate."""
         x, change = trial.answer.x.copy(), step * trial.slope
         if trial.t:
-            # The tangent leaves the change times this share. A root this near to the pole may lie beyond it.
+            # The tangent's relative error is about step / distance. A root too near the pole may lie beyond it.
             distance = trial.t - self._shifted.pole(trial)[0]
-            if distance <= _APART * -trial.t:
+            if distance <= _POLE_GAP * -trial.t:
                 raise self._no_solution()
         accumulate(x, change / self._system.units)
         share = abs(step) / distance if trial.t else 0.0
@@ -131,7 +136,7 @@ class _Root:
 
     def _no_solution(self) -> UnboundedError:
         weakest = abs(self._shifted.weakest)
-        columns = np.flatnonzero(weakest > _PRESENT * weakest.max())
+        columns = np.flatnonzero(weakest > _SUPPORT_TOL * weakest.max())
         return UnboundedError(
             "total least squares has no solution here, or no single one: the least singular value of A is no larger "
             f"than that of [A, b], along columns {listing(columns)}. Remove one of them, or use sparselsq.solve",

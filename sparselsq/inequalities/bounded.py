@@ -24,14 +24,14 @@ from .pivoting import finish
 from .program import Point, Program
 from .search import NoMinimum, give_up, search
 
-_PIVOTS = 500
-_GUESSES = 4  # block pivots that a rough guess gets on the original rows
+_PIVOTS = 500  # the most pivots on the original rows before the search gives up
+_PIVOTS_PER_GUESS = 4  # block pivots on the original rows that are spent on a rough guess
 
 
 def solve(
     problem: Problem, b: np.ndarray, d: np.ndarray, limits: Limits, options: Options, start: Solution | None
 ) -> tuple[Solution, str]:
-    """The solution for one right-hand side, and what to say if it is inaccurate."""
+    """The solution for one right-hand side, and the advice to give if it is inaccurate."""
     if problem.is_complex or np.iscomplexobj(b) or np.iscomplexobj(d):
         raise InputError("inequalities and bounds need real data; write real and imaginary parts apart", "bounds")
     if not (options.refine and options.minimum_norm and options.mu is None and isinstance(options.ordering, str)):
@@ -90,8 +90,10 @@ def solve(
 
 
 def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
+    """The optimum, confirmed by solves on the original rows, and the name of the method that found it."""
+
     def confirmed(guess: Point, persist: bool) -> Point | None:
-        point, done = finish(program, exact, guess, _PIVOTS if persist else _GUESSES, persist)
+        point, done = finish(program, exact, guess, _PIVOTS if persist else _PIVOTS_PER_GUESS, persist)
         if persist and not done:
             give_up(program, point)
         return point if done else None
@@ -113,7 +115,10 @@ def _targets(system: System, g: np.ndarray, held: int, options: Options) -> np.n
 
 
 def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Program:
-    """The normal equations, with stiff weights made milder. A dense row's residual becomes an unknown of its own."""
+    """The quadratic program of the normal equations, which serves only to find the optimal face.
+
+    Stiff weights are clipped. A dense row would fill H, so its residual becomes an unknown of its own.
+    """
     w, soft = system.root_weights[0], system.soft
     if system.spread > MILD:
         w = np.clip(w, np.median(w) / 2.0**MILD, np.median(w) * 2.0**MILD)

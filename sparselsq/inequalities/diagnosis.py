@@ -1,4 +1,7 @@
-"""Why a program has no minimum. Each reason is a vertex of a linear program, and so involves few rows."""
+"""Certificates that a program is infeasible or unbounded.
+
+Each is a vertex of a linear program, and so involves few rows.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,10 +10,10 @@ from ..core import equilibration
 from ..support.precision import EPS, as_csr
 from .program import Program
 
-_SECONDS = 120.0
-_BALANCED = 1e-6  # of its terms: what a certificate may leave in a column, at the tolerance of the LP solver
-_ROUGHLY = 1e-2  # the same for multipliers, which also carry the objective's forces
-_INVOLVED = 1e-9  # share of a certificate's largest entry from which an entry takes part
+_SECONDS = 120.0  # time limit of each linear program
+_CERTIFICATE_TOL = 1e-6  # a certificate's residual relative to its terms; it allows for the LP solver's tolerance
+_MULTIPLIER_TOL = 1e-2  # the same for multipliers, which also balance the objective's gradient
+_SUPPORT_TOL = 1e-9  # entries of a certificate below this share of the largest count as zero
 
 
 def conflicting_rows(program: Program) -> np.ndarray:
@@ -27,26 +30,26 @@ def conflicting_rows(program: Program) -> np.ndarray:
     weights = _vertex(np.ones(len(rows)), A_eq=sums, b_eq=target)
     if len(weights):
         sizes = abs(sums) @ abs(weights)
-        if (abs(sums @ weights - target) > _BALANCED * sizes + 100 * EPS * sizes.max()).any():
+        if (abs(sums @ weights - target) > _CERTIFICATE_TOL * sizes + 100 * EPS * sizes.max()).any():
             return rows[:0]
-    return np.unique(rows[_involved(weights)])
+    return np.unique(rows[_support(weights)])
 
 
 def cancels(program: Program, z: np.ndarray) -> bool:
-    """Whether multipliers only push against each other, as in a conflict, and not against heavy terms."""
+    """Whether K'z is nearly zero, so that z is large because rows conflict and not because weights are heavy."""
     rows, bounds = z[: program.p], z[program.p :]
     sizes = abs(rows) @ abs(program.C) + abs(bounds)
-    return bool((abs(rows @ program.C + bounds) <= _ROUGHLY * sizes).all())
+    return bool((abs(rows @ program.C + bounds) <= _MULTIPLIER_TOL * sizes).all())
 
 
 def escaping_columns(program: Program) -> np.ndarray:
-    """The unknowns of a direction, if there is one, along which the objective falls for ever."""
+    """The unknowns of a feasible direction, if there is one, along which the objective falls without limit."""
     p, n = program.C.shape
     below, above = np.isfinite(program.lower), np.isfinite(program.upper)
     walls = sparse.vstack([-program.C[below[:p]], program.C[above[:p]]])
     bounds = np.column_stack([below[p:] - 1.0, 1.0 - above[p:]])
     v = _vertex(-program.c, A_ub=walls, b_ub=np.zeros(walls.shape[0]), A_eq=program.H, b_eq=np.zeros(n), bounds=bounds)
-    return _involved(v if len(v) and program.c @ v > _INVOLVED * (abs(program.c) @ abs(v)) else v[:0])
+    return _support(v if len(v) and program.c @ v > _SUPPORT_TOL * (abs(program.c) @ abs(v)) else v[:0])
 
 
 def _vertex(costs: np.ndarray, **constraints: object) -> np.ndarray:
@@ -56,5 +59,5 @@ def _vertex(costs: np.ndarray, **constraints: object) -> np.ndarray:
     return result.x if result.status == 0 else np.empty(0)
 
 
-def _involved(values: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(abs(values) > _INVOLVED * abs(values).max(initial=0.0))
+def _support(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(abs(values) > _SUPPORT_TOL * abs(values).max(initial=0.0))

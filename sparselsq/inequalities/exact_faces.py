@@ -16,17 +16,23 @@ from ..rank.solver import Solver
 from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
 from .program import FREE, Point, Program
 
-MILD = 13  # binary orders of magnitude of the weights up to which forces can be read off the residuals
+MILD = 13  # log2 of the spread of the root weights up to which multipliers can be computed from the residuals
 
-_SLACK = 1e-24  # turns the gaps of conflicting rows into multipliers that outgrow all others
-_UNSURE = 1e-12  # of the largest force: under stiff weights, the sign of a smaller multiplier may be noise
-_RELEASES = 200
+# Residuals of conflicting rows are divided by this, which gives them multipliers larger than all others.
+_CONFLICT_SLACK = 1e-24
+# With stiff weights, a multiplier below this share of the largest multiplier or gradient term may have the wrong sign.
+_SIGN_TOL = 1e-12
+_MAX_RELEASES = 200  # the most rows that are released one by one to test the signs of their multipliers
 _ADVICE = "The weights are too stiff to confirm which inequalities are active; make the heaviest rows exact."
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """The answer has all unknowns, in the System's scaling. `columns` are those that the solver had."""
+    """The result of solving a face.
+
+    `answer` has all unknowns, in the System's scaling. `solver` had only the unknowns `columns`; the others were fixed
+    at their bounds.
+    """
 
     answer: Answer
     solver: Solver
@@ -34,7 +40,10 @@ class Solved:
 
 
 class ExactFaces:
-    """The System's exact rows are the program's first rows, and its unknowns the program's first unknowns."""
+    """Solves the faces of a least-squares program on the System's rows instead of the normal equations.
+
+    The System's exact rows are the program's first rows, and its unknowns the program's first unknowns.
+    """
 
     def __init__(self, system: System, g: np.ndarray, program: Program, options: Options) -> None:
         self._system, self._g, self._program = system, g, program
@@ -53,11 +62,12 @@ class ExactFaces:
             or program.violated(point.x)[self._rows].any()
         ):
             return point
-        # Heavy rows can drown a multiplier. Then the only test is to let its row go, and see where x moves.
+        # The rounding errors of heavy rows can hide a multiplier's sign. The only test then is to release its row,
+        # and see whether x violates it.
         sizes = np.ldexp(abs(point.z), program.z_exponents)
-        noise = _UNSURE * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[program.p :]).max())
+        noise = _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[program.p :]).max())
         unsure = np.flatnonzero(program.limited & (point.side != FREE) & (sizes <= noise))
-        if len(unsure) > _RELEASES:
+        if len(unsure) > _MAX_RELEASES:
             answer = replace(point.result.answer, error=np.inf, advice=_ADVICE)
             return replace(point, result=replace(point.result, answer=answer))
         for row in unsure:
@@ -94,7 +104,7 @@ class ExactFaces:
         if solver.redundancy is not None:
             y = y + solver.redundancy.redundant_part(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
         conflicts = program.violated(x)[self._rows[rows]].any() and answer.error < np.sqrt(EPS)
-        y = y + conflicts * r[0, soft:] / _SLACK
+        y = y + conflicts * r[0, soft:] / _CONFLICT_SLACK
         forces, transposed = np.hstack([system.weighted_residual(r), widen(y)]), as_csr(whole.T)
         gradient, z = cancelling_product(transposed, forces), np.zeros(len(guess.z))
         z[self._rows[rows]], z[program.p : program.p + n][fixed] = y, -gradient[fixed]

@@ -1,7 +1,7 @@
 """The equality problem of a face, solved by refinement from the last point on a slightly regularised factor.
 
 So a face need not be well posed. Where x or the multipliers are not unique, they stay near the last point's. Where
-the face's rows conflict, the multipliers run off along the dependence, and their signs show which row must go.
+the face's rows conflict, the multipliers grow along the dependence, and their signs show which row must leave.
 """
 
 from dataclasses import dataclass, replace
@@ -16,22 +16,23 @@ from ..methods.saddle_point import SaddleOptions, SaddlePoint
 from ..support.precision import EPS, as_csr, cancelling_product, residual
 from .program import FREE, Point, Program
 
-NOISE = 16 * EPS  # of a Hessian with a diagonal near 1: smaller eigenvalues are rounding errors of its entries
+NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
 
+# Tried in turn: doubles, double-double, and double-double with a larger shift.
 _SETTINGS = (
     SaddleOptions(shift=1e-13, slack=1e-12),
     SaddleOptions(precise=True, shift=NOISE, slack=1e-24),
     SaddleOptions(precise=True, mu=1, shift=1e-10, slack=1e-24),
 )
-_CHEAP = 2e8  # flops up to which double-double takes no longer than setting a face up
-_SETTLED = 8 * EPS
-_STEPS = 12
-_LEVERED = 1e3  # multipliers so much larger than x betray ill-conditioned rows
+_CHEAP_FLOPS = 2e8  # flops up to which double-double takes no longer than setting a face up
+_SETTLED = 8 * EPS  # relative error at which a face counts as solved
+_STEPS = 12  # the most steps of refinement on one face
+_LARGE_MULTIPLIER_RATIO = 1e3  # multipliers this many times larger than x indicate ill-conditioned rows
 
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """The factor on the `free` unknowns and the active `rows` of C."""
+    """A solved face, with its factor on the `free` unknowns and the active `rows` of C."""
 
     factor: SaddlePoint
     free: np.ndarray
@@ -46,15 +47,19 @@ class Face:
 
 
 class Faces:
-    """Once a face has needed double-double, the later ones get it at once."""
+    """Solves the faces of a program on its H. Once one has needed double-double, all later ones use it."""
 
     def __init__(self, program: Program, options: Options) -> None:
         self._program, self._options, self._level = program, replace(options, max_iterations=_STEPS), 0
         self._first = True
 
     def solve(self, guess: Point) -> Point:
-        """Raises NotDefinite."""
-        if self._first and abs(guess.z).max() > _LEVERED * abs(guess.x).max() and _is_narrow(self._program):
+        """Solve the face of `guess`, starting from its x and z. Raises NotDefinite if H is indefinite on it."""
+        if (
+            self._first
+            and abs(guess.z).max() > _LARGE_MULTIPLIER_RATIO * abs(guess.x).max()
+            and _is_narrow(self._program)
+        ):
             self._level = 1
         self._first = False
         while True:
@@ -66,7 +71,7 @@ class Faces:
                     raise NotDefinite(free[wrong.column :][:1], False) from None
                 self._level += 1
                 continue
-            if point.settled or self._level or point.result.factor.known[1].flops > _CHEAP:
+            if point.settled or self._level or point.result.factor.known[1].flops > _CHEAP_FLOPS:
                 return point
             self._level = 1
 
@@ -83,7 +88,7 @@ class Faces:
         if not free.all():
             g, linear_term = residual(C, x, g), np.ascontiguousarray(residual(H, x, linear_term)[:, free])
             H, C = as_csr(H[free][:, free]), as_csr(C[:, free])
-        if not free.any():  # one idle unknown spares every later step the empty case
+        if not free.any():  # a dummy unknown saves the later steps from handling an empty matrix
             H, C, linear_term = as_csr(np.ones((1, 1))), as_csr(np.zeros((len(rows), 1))), np.zeros((2, 1))
         system = System(
             F=as_csr(C), root_weights=np.empty((2, 0)), units=np.ones(H.shape[0]), exact_scales=np.ones(len(rows))
@@ -116,4 +121,4 @@ def _is_narrow(program: Program) -> bool:
         M.indices[M.indptr[1:][np.diff(M.indptr) > 0] - 1] - M.indices[M.indptr[:-1][np.diff(M.indptr) > 0]]
         for M in (H, C)
     ]
-    return float(np.concatenate(spans).max(initial=0)) ** 2 * sum(C.shape) <= _CHEAP
+    return float(np.concatenate(spans).max(initial=0)) ** 2 * sum(C.shape) <= _CHEAP_FLOPS

@@ -9,7 +9,9 @@ from scipy import sparse
 from .program import Point, Program
 
 _STEPS = 300
-_REMOTE = 1e13  # against an x near 1: such a limit would only spoil the start, and pivoting still enforces it
+# Limits beyond this are left out, since x is scaled to be near 1 and they would only spoil the starting point. Pivoting
+# still enforces them.
+_INFINITE_LIMIT = 1e13
 
 
 def guess(program: Program, tolerance: float) -> tuple[Point, bool]:
@@ -17,8 +19,8 @@ def guess(program: Program, tolerance: float) -> tuple[Point, bool]:
     import piqp
 
     p, held = program.p, program.held[: program.p]
-    lower = np.where(program.lower < -_REMOTE, -np.inf, program.lower)
-    upper = np.where(program.upper > _REMOTE, np.inf, program.upper)
+    lower = np.where(program.lower < -_INFINITE_LIMIT, -np.inf, program.lower)
+    upper = np.where(program.upper > _INFINITE_LIMIT, np.inf, program.upper)
     limited = ~held & (np.isfinite(lower) | np.isfinite(upper))[:p]
     solver = piqp.SparseSolver()
     settings = solver.settings

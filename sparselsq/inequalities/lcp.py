@@ -14,11 +14,14 @@ from .faces import Face
 from .program import FREE, Point, Program
 
 _DEPENDENT = 1e-11  # share of a row's diagonal entry of M below which its pivot is noise
-_NEGLIGIBLE = 1e-11  # violation, against the largest unknown, that is left to the exact solves
+_NEGLIGIBLE = 1e-11  # a violation below this share of the largest unknown is left to the exact solves
 
 
 def guess(program: Program, base: Point, limit: int) -> Point | None:
-    """`base` solves the face of the equalities alone. None if `limit` pivots do not do, or the rows seem infeasible."""
+    """Pivot from `base`, the solution with the equalities alone, until no row is violated.
+
+    Returns None if `limit` pivots are not enough, or if the rows seem infeasible.
+    """
     x, basis = base.x.copy(), _Basis(len(base.x))
     entering = None
     for _ in range(limit):
@@ -31,30 +34,33 @@ def guess(program: Program, base: Point, limit: int) -> Point | None:
                 z, side = np.zeros(len(values)), np.full(len(values), FREE)
                 z[basis.rows], side[basis.rows] = np.multiply(basis.signs, basis.z), np.negative(basis.signs)
                 return program.point(x, z + base.z, side)
-            sign, gap, force = 1 if values[row] < program.lower[row] else -1, excess[row], 0.0
+            sign, gap, z_new = 1 if values[row] < program.lower[row] else -1, excess[row], 0.0
             entering = sign * (
                 program.C[[row]].toarray()[0] if row < program.p else np.eye(1, len(x), row - program.p)[0]
             )
             response = _response(base.result, entering)
-        diagonal, half = entering @ response, _divide(basis.R.T, basis.responses @ entering, lower=True)
-        relief, pivot = _divide(basis.R, half, lower=False), diagonal - half @ half
+        diagonal, half = entering @ response, _solve_triangular(basis.R.T, basis.responses @ entering, lower=True)
+        z_decrease, pivot = _solve_triangular(basis.R, half, lower=False), diagonal - half @ half
         full = gap / pivot if pivot > _DEPENDENT * max(diagonal, 1.0) else np.inf
-        blocks = np.append(np.where(relief > 0, basis.z / relief, np.inf), full)
+        blocks = np.append(np.where(z_decrease > 0, basis.z / z_decrease, np.inf), full)
         k, step = int(blocks.argmin()), blocks.min()
         if step == np.inf:
             return None
-        x += step * (response - relief @ basis.responses)
-        basis.z, gap, force = np.maximum(basis.z - step * relief, 0), gap - step * pivot, force + step
+        x += step * (response - z_decrease @ basis.responses)
+        basis.z, gap, z_new = np.maximum(basis.z - step * z_decrease, 0), gap - step * pivot, z_new + step
         if k < len(basis.rows):
             basis.remove(k)
         else:
-            basis.append(row, sign, force, response, np.append(half, np.sqrt(pivot)))
+            basis.append(row, sign, z_new, response, np.append(half, np.sqrt(pivot)))
             entering = None
     return None
 
 
 class _Basis:
-    """The rows whose z is basic, the movements of x under their unit forces, and R with R'R = their part of M."""
+    """The active rows, their multipliers z, and the Cholesky factor R of their part of M.
+
+    `responses` holds, for each of these rows, the change of x per unit of its multiplier.
+    """
 
     def __init__(self, n: int) -> None:
         self.rows: list[int] = []
@@ -82,12 +88,13 @@ class _Basis:
         self.R = linalg.qr_delete(np.eye(count + 1), self.R, k, which="col", check_finite=False)[1][:count]
 
 
-def _response(face: Face, force: np.ndarray) -> np.ndarray:
-    x = np.zeros(len(force))
+def _response(face: Face, row: np.ndarray) -> np.ndarray:
+    """The change of x on the face when `row` is added to the linear term c."""
+    x = np.zeros(len(row))
     if face.free.any():
-        x[face.free] = face.factor.correct(force[face.free], np.zeros(len(face.rows)))[0]
+        x[face.free] = face.factor.correct(row[face.free], np.zeros(len(face.rows)))[0]
     return x
 
 
-def _divide(T: np.ndarray, b: np.ndarray, lower: bool) -> np.ndarray:
+def _solve_triangular(T: np.ndarray, b: np.ndarray, lower: bool) -> np.ndarray:
     return linalg.solve_triangular(T, b, lower=lower, check_finite=False) if len(b) else b

@@ -12,7 +12,10 @@ from .search import NoMinimum
 
 @dataclass(frozen=True, eq=False)
 class RowLayout:
-    """A program's K holds the rows `exact` of A, then B, G, any rows of our own, and the identity from `bounds` on."""
+    """Where the caller's rows are among the rows of a program's K.
+
+    K holds the rows `exact` of A, then B, then G, then any auxiliary rows, and from index `bounds` on the identity.
+    """
 
     exact: np.ndarray
     equalities: int
@@ -20,7 +23,10 @@ class RowLayout:
     bounds: int
 
     def fields(self, z: np.ndarray, side: np.ndarray, n: int) -> dict[str, Any]:
-        """From the caller's multipliers and the sides of all rows. An equality is active on the side that pushes."""
+        """A solution's multipliers and active sets, from z in the caller's scaling and the sides of all rows.
+
+        The side at which an equality is active follows from the sign of its multiplier.
+        """
         side = np.where(side * z > 0, -side, side).astype(np.int8)
         first = len(self.exact) + self.equalities
         G, bounds = slice(first, first + self.inequalities), slice(self.bounds, self.bounds + n)

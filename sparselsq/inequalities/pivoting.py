@@ -1,8 +1,9 @@
-"""From a guess of the optimal face to the face itself, by principal pivoting on exact solves.
+"""Principal pivoting on exact solves, which corrects a guess of the optimal face.
 
-Block pivots exchange all rows that are in the wrong at once, and go on while their number keeps falling (Júdice and
-Pires, 1994). Otherwise dual steps take over, which cannot cycle since each raises the dual objective: the multipliers
-move towards those of the face only until the first reaches zero, and rows come in only when none has to go.
+Block pivots exchange at once all rows that are violated or have a multiplier of the wrong sign, and go on while their
+number keeps falling (Júdice and Pires, 1994). Otherwise dual steps take over, which cannot cycle since each raises the
+dual objective: the multipliers move towards those of the face only until the first reaches zero, and rows enter only
+when none has to leave.
 """
 
 import logging
@@ -13,7 +14,7 @@ import numpy as np
 
 from .program import FREE, Point, Program
 
-_PATIENCE = 3  # block pivots without a new best
+_PATIENCE = 3  # block pivots that are allowed without a new least number of rows to exchange
 
 _log = logging.getLogger("sparselsq")
 
@@ -22,11 +23,14 @@ class FaceSolver(Protocol):
     def solve(self, guess: Point) -> Point: ...
 
     def strengthen(self) -> bool:
-        """Solve more precisely from now on, if that is possible."""
+        """Solve more precisely from now on, if that is possible, and return whether anything changed."""
 
 
 def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persist: bool = True) -> tuple[Point, bool]:
-    """The last point, and whether it is optimal. Unless it must `persist`, it gives up where block pivots do."""
+    """Pivot at most `limit` times. Return the last point, and whether it is optimal.
+
+    Without `persist`, stop when block pivots no longer make progress, instead of taking dual steps.
+    """
     fewest, patience, best = np.inf, 0, point
     trial = point
     for _ in range(limit):

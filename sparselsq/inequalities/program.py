@@ -15,16 +15,17 @@ from ..support.precision import EPS, as_csr, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 
-_FEASIBLE = 16 * EPS  # of a row's terms: what rounding x and the limit can leave of a row that holds
-_NOISE_FLOOR = EPS / 64  # of the largest unknown or force: the noise of a refined solve
+_FEASIBLE = 16 * EPS  # the violation, relative to a row's terms, that rounding x and the limit can cause
+_NOISE_FLOOR = EPS / 64  # the error of a refined solve, relative to the largest unknown or gradient term
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
     """An x, and multipliers z with H x - c = K'z. `side` is the face: LOWER, FREE or UPPER for each row of K.
 
-    It is `settled` if it solves the face's equality problem. `result` is whatever the solver of the face adds.
-    One that knows better than H also gives the sizes of the `forces` on each unknown, and their `imbalance`.
+    It is `settled` if it solves the face's equality problem. `result` is whatever the solver of the face adds. A solver
+    that works on the original rows, and so more accurately than H allows, also gives the residual of the stationarity
+    condition (`imbalance`) and the sizes of that condition's terms for each unknown (`forces`).
     """
 
     x: np.ndarray
@@ -89,6 +90,7 @@ class Program:
 
     @cached_property
     def limited(self) -> np.ndarray:
+        """The inequalities that have at least one finite limit."""
         return ~self.held & (np.isfinite(self.lower) | np.isfinite(self.upper))
 
     @cached_property
@@ -116,35 +118,35 @@ class Program:
         return (values > self.upper + slack).astype(np.int8) - (values < self.lower - slack)
 
     def wrong_signs(self, point: Point) -> np.ndarray:
-        """The active inequalities whose multipliers have the wrong sign: they hold x back from the inside."""
-        forces, C = self._forces(point), self.C
+        """The active inequalities whose multipliers have the wrong sign, and which should leave the face."""
+        forces, C = self._stationarity_terms(point), self.C
         noise = _NOISE_FLOOR * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
         return self.limited & (point.side * point.z > noise)
 
     def inside(self, point: Point) -> Point:
-        """The point with x within its bounds, and no multiplier of the wrong sign, where rounding has left it so."""
+        """The point with its rounding errors clipped: x within its bounds, and no multiplier of the wrong sign."""
         z = np.where(self.limited & (point.side * point.z > 0), 0.0, point.z)
         return replace(point, x=np.clip(point.x, self.lower[self.p :], self.upper[self.p :]), z=z)
 
     def optimality(self, point: Point, rows: int) -> Optimality:
-        """Of C, only the first `rows` count."""
+        """The relative residuals of the optimality conditions. Only the first `rows` of C count for feasibility."""
         x, z, gradient = point.x, point.z, point.imbalance
         values, sizes = self.values(x), np.concatenate([self._sizes[1] @ abs(x), abs(x)])
         if gradient is None:
             gradient = residual(self.H, widen(x), widen(self.c + z[: self.p] @ self.C + z[self.p :]))[0]
         size = sizes.max(initial=0.0) or 1.0
-        force = abs(np.concatenate([self._forces(point), self.c, x])).max(initial=0.0) or 1.0
+        gradient_scale = abs(np.concatenate([self._stationarity_terms(point), self.c, x])).max(initial=0.0) or 1.0
         excess = np.maximum(self.lower - values, values - self.upper).clip(0)
         excess[rows : self.p] = 0
         gaps = np.where(z == 0, 0.0, values - self.limits(-np.sign(z)))
         return Optimality(
-            stationarity=float(abs(gradient).max(initial=0.0) / force),
+            stationarity=float(abs(gradient).max(initial=0.0) / gradient_scale),
             feasibility=float((excess / np.maximum(sizes, abs(x).max(initial=0.0) or 1.0)).max(initial=0.0)),
-            complementarity=float(abs(gaps * z).max(initial=0.0) / force / size),
+            complementarity=float(abs(gaps * z).max(initial=0.0) / gradient_scale / size),
         )
 
-    def _forces(self, point: Point) -> np.ndarray:
-        """The sizes of the terms in each unknown's balance."""
+    def _stationarity_terms(self, point: Point) -> np.ndarray:
+        """For each unknown, the sum of the sizes of the terms in the stationarity condition H x - c = K'z."""
         if point.forces is not None:
             return point.forces
         H, C = self._sizes

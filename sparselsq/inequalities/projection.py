@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels import projected
 from .program import Point, Program
 
-_SETTLED = 1e-7  # of the first step: the step at which the face is taken as found
+_SETTLED = 1e-7  # the face is taken as found once a step is this small relative to the first
 
 
 def guess(program: Program, steps: int) -> Point:

@@ -13,19 +13,22 @@ from .faces import Faces
 from .pivoting import finish
 from .program import Point, Program
 
-_FEW = 100  # limited rows up to which `auto` tries the complementarity problem
-_LCP_ENTRIES = 2e8  # of the dense responses
-_FIRST_PIVOTS = 4  # after these, a closer interior point is the cheaper way on
+_LCP_MAX_ROWS = 100  # inequalities up to which `auto` tries the complementarity problem
+_LCP_ENTRIES = 2e8  # the most entries that `lcp` may store, in one dense vector for each active row
+_FIRST_PIVOTS = 4  # after so many pivots, a more accurate interior point is cheaper than further pivots
 _BLOCK_PIVOTS = 60
 _PIVOTS = 1000
 _PROJECTIONS = 5000
-_TOLERANCES = (1e-9, 1e-13)
-_RUNAWAY = 1e8  # multipliers of this size, on a face whose rows do not hold, have followed a conflict
-_INVOLVED = 1e-6
+_TOLERANCES = (1e-9, 1e-13)  # of the first and the second run of the interior-point method
+_CONFLICT_MULTIPLIER = 1e8  # multipliers this large, on a face whose rows are violated, indicate that the rows conflict
+_SUPPORT_TOL = 1e-6  # share of the largest multiplier from which a row counts as part of the conflict
 
 
 class NoMinimum(Exception):
-    """The `rows` of K conflict, or the `columns` escape. If both are empty, the search has reached its cap."""
+    """The search found no minimum: the `rows` of K conflict, or the objective is unbounded along `columns`.
+
+    If both are empty, the search has reached its limit on pivots.
+    """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
         super().__init__()
@@ -34,7 +37,10 @@ class NoMinimum(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The point is optimal for the program if it is settled. It is `confirmed` if it came from the caller's check."""
+    """The result of a search, and the method that found it.
+
+    The point is optimal if it is settled. It is `confirmed` if it came from the `confirm` function given to `search`.
+    """
 
     point: Point
     method: str
@@ -44,12 +50,13 @@ class Found:
 def search(
     program: Program, options: Options, warm: Point | None, confirm: Callable[[Point], Point | None] | None = None
 ) -> Found:
-    """Find the optimal face. `confirm` may have a better solver of faces, which gets likely guesses first.
+    """Find the optimal face.
 
-    Raises NoMinimum and NotDefinite.
+    `confirm`, if given, tries each guess first with a more accurate solver of faces, and returns the optimum or None.
+    Raises NoMinimum if the program is infeasible or unbounded, and NotDefinite if it is not convex.
     """
     options.report("finding the active set")
-    auto, few = options.method not in SEARCHES, program.limited.sum() <= _FEW
+    auto, few = options.method not in SEARCHES, program.limited.sum() <= _LCP_MAX_ROWS
 
     def tried(guess: Point, method: str, persist: bool = False, limit: int = _BLOCK_PIVOTS) -> Found:
         if confirm is not None and (point := confirm(program.point(guess.x, guess.z, guess.side))) is not None:
@@ -92,15 +99,19 @@ def search(
 
 
 def give_up(program: Program, last: Point) -> NoReturn:
-    """Raise NoMinimum, with a reason if one can be found. The multipliers show conflicts too slight for the others."""
+    """Raise NoMinimum, with a reason if one can be found.
+
+    A conflict that is too slight for the linear programs of `diagnosis` can still show in very large multipliers.
+    """
     _diagnose(program)
-    sizes = abs(last.z) * (abs(last.z).max() > _RUNAWAY and program.violated(last.x)[last.side != 0].any())
-    involved = sizes > _INVOLVED * sizes.max()
+    sizes = abs(last.z) * (abs(last.z).max() > _CONFLICT_MULTIPLIER and program.violated(last.x)[last.side != 0].any())
+    involved = sizes > _SUPPORT_TOL * sizes.max()
     certain = not program.wrong_signs(last).any() and diagnosis.cancels(program, last.z * involved)
     raise NoMinimum(np.flatnonzero(involved & certain), np.empty(0, int))
 
 
 def _diagnose(program: Program) -> None:
+    """Raise NoMinimum if the program can be shown to be infeasible or unbounded."""
     if len(rows := diagnosis.conflicting_rows(program)):
         raise NoMinimum(rows, np.empty(0, int))
     if not program.squares and len(columns := diagnosis.escaping_columns(program)):

@@ -45,6 +45,7 @@ class Limits:
 
     @property
     def binding(self) -> bool:
+        """Whether any limit is finite."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def warm(self, start: Any, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -63,7 +64,10 @@ class Limits:
 
 
 def _is_pairs(bounds: Any, n: int) -> bool:
-    """Whether the bounds are written as for scipy's linprog. With two unknowns, that could pass for our form."""
+    """Whether the bounds are a pair for each unknown, as in scipy's linprog.
+
+    With two unknowns, that form could be mistaken for (lower, upper).
+    """
     if not isinstance(bounds, tuple | list) or len(bounds) != n:
         return False
     pairs = all(isinstance(pair, tuple) and len(pair) == 2 for pair in bounds)

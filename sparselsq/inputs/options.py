@@ -31,14 +31,14 @@ ROW_ORDERS: tuple[str, ...] = get_args(RowOrder)
 # What remains of a row after elimination, relative to its size, for it to count as dependent. Rounding in the data and
 # in the elimination leaves a few epsilon times the condition of the heavier rows; this allows a condition of 1e3.
 DEPENDENCE_TOL = 4096 * float(np.finfo(float).eps)
-STRICT_TOL = 1e-22  # takes only the noise of double-double arithmetic for dependence
+STRICT_TOL = 1e-22  # a row counts as dependent only if what remains is double-double rounding error
 
 _log = logging.getLogger("sparselsq")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """See `sparselsq.solve` for the meaning of each field."""
+    """The validated options of a solve. See `sparselsq.solve` for the meaning of each field."""
 
     method: str = "auto"
     backend: str = "auto"
@@ -52,7 +52,7 @@ class Options:
     dependence_tol: float | None = None
     minimum_norm: bool = True
     progress: Progress | None = None
-    methods: tuple[str, ...] = METHODS + SEARCHES  # those that the front door offers
+    methods: tuple[str, ...] = METHODS + SEARCHES  # those that the calling public function accepts
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, self.methods)
@@ -71,8 +71,8 @@ class Options:
                 raise InputError(f"{name} must be a number from 0 to below 1, not {value!r}", name)
         if self.progress is not None and not callable(self.progress):
             raise InputError("progress must be a function that takes one string", "progress")
-        self._check_owner("mu", self.mu is not None, ("auto", "weighting", "cholesky", "augmented"))
-        self._check_owner("dependence_tol", self.dependence_tol is not None, ("auto", "layered", "cod"))
+        self._check_method_uses("mu", self.mu is not None, ("auto", "weighting", "cholesky", "augmented"))
+        self._check_method_uses("dependence_tol", self.dependence_tol is not None, ("auto", "layered", "cod"))
 
     def report(self, stage: str) -> None:
         """Tell the log and the caller which stage starts now."""
@@ -84,6 +84,6 @@ class Options:
         """The options for a problem that the solver poses to itself."""
         return Options(backend=self.backend, dependence_tol=STRICT_TOL)
 
-    def _check_owner(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
+    def _check_method_uses(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
         if given and self.method not in methods:
             raise InputError(f"method={self.method!r} does not use {name}; {', '.join(methods[1:])} do", name)

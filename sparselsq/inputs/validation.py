@@ -1,4 +1,4 @@
-"""From whatever the caller passed to clean arrays of our own, or to an error that names the argument and place."""
+"""Converts the caller's arguments to checked copies, or raises an error that names the argument and the entry."""
 
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,7 +11,8 @@ from ..errors import InputError
 
 Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 
-_ASYMMETRY = 1e4 * np.finfo(float).eps  # against the diagonal: what forming J C J' in floating point can leave
+# The asymmetry, relative to the diagonal, that forming J C J' in floating point can leave.
+_ASYMMETRY = 1e4 * np.finfo(float).eps
 
 
 def matrix(value: Any, name: str, columns: int | None = None) -> sparse.csr_array:
@@ -79,7 +80,7 @@ def vector(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
 
 
 def symmetric(M: sparse.csr_array, name: str) -> sparse.csr_array:
-    """M, rid of the asymmetry that rounding can leave. Its diagonal is not negative."""
+    """M made exactly symmetric, if only rounding has left it asymmetric. Its diagonal must not be negative."""
     skew, roots = (M - M.conj().T).tocoo(), np.sqrt(M.diagonal().real)
     if not skew.nnz:
         return M
@@ -135,7 +136,7 @@ def indices(value: Any, name: str, count: int, ndim: int = 1) -> np.ndarray:
 
 
 def number(value: Any, name: str, low: float, high: float = np.inf, strict: bool = False) -> float:
-    """A real number from `low`, or if `strict` above it, to below `high`."""
+    """A real number with low <= value < high, or low < value < high if `strict`."""
     if not (isinstance(value, Real) and low <= float(value) < high) or (strict and value == low):
         upper = "finite" if high == np.inf else f"below {high:g}"
         raise InputError(f"{name} must be {'above' if strict else 'at least'} {low:g} and {upper}, not {value!r}", name)

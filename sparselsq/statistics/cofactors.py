@@ -1,7 +1,8 @@
-"""The cofactor matrix of a system of full rank, known on the pattern of a triangular factor.
+"""The cofactor matrix C of a system of full rank, as a selected inverse on the pattern of a triangular factor.
 
-`DoubleInverse` inverts the normal equations in doubles, and measures its own error. `DoubleDoubleInverse` inverts two variants of the
-layered factor in double-double, whatever the weights and the condition, and compares them.
+`DoubleInverse` inverts the normal equations in doubles, and estimates its own error. `DoubleDoubleInverse` works
+whatever the weights and the condition: it inverts two variants of the layered factor in double-double, and estimates
+the error from their difference.
 """
 
 from dataclasses import dataclass, replace
@@ -23,9 +24,10 @@ from ..support import memory
 from ..support.precision import EPS, as_csr, with_data
 from ..support.threads import both
 
-_SCATTER = 2  # times epsilon and the sizes of a sum's terms: what the rounding of the inverse's entries leaves in it
-_CHANCE = 4  # two runs' errors may happen to be alike
-_SAMPLES = 4  # random solves that tell the size of the terms in a variance
+# Rounding the inverse's entries leaves an error in a sum of this times epsilon times the sizes of its terms.
+_ROUNDING_FACTOR = 2
+_SAFETY_FACTOR = 4  # an error estimated from two runs or a few samples may be too small by chance
+_SAMPLES = 4  # random solves that estimate the size of the terms in a variance
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,11 @@ class Estimates:
 
 
 class DoubleInverse:
-    """`extra` has a row for each group of unknowns whose covariances are wanted. Raises WrongSign."""
+    """The selected inverse of the normal equations in doubles, with the exact rows in a saddle-point matrix.
+
+    `extra` has a row for each group of unknowns whose covariances must lie in the pattern. Raises WrongSign if the
+    factorization meets a pivot of the wrong sign.
+    """
 
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
         system, known = plan.system, None if extra.nnz else (plan.dense, plan.analysis)
@@ -53,7 +59,7 @@ class DoubleInverse:
         self.error = max(point.refinement.rate, (EPS / pivot**2) ** 2)
 
     def logdet(self) -> tuple[float, float]:
-        """Of the saddle-point matrix, without its sign; and the error."""
+        """log |det| of the saddle-point matrix, and an estimate of its error."""
         logs = (np.log(part).sum() for part in (self._saddle.factor.pivots(), 1 / self._scales, 1 / self._weights))
         return 2 * float(sum(logs)), self.error
 
@@ -64,29 +70,32 @@ class DoubleInverse:
         """u C v' for each pair of rows."""
         U, V = (with_data(M, M.data * self._scales[M.indices]) for M in (U, V))
         values, sizes = _forms(self._saddle.factor.layout.fronts, self._inverse, self._place, U, V)
-        if self._terms is not None:  # each entry of the inverse is rounded against its own terms
+        if self._terms is not None:  # an entry of the inverse has errors relative to the terms that formed it
             unsigned = np.linalg.norm(self._terms[:, :_SAMPLES], axis=1)
             sizes = np.maximum(sizes, (abs(U) @ unsigned) * (abs(V) @ unsigned) / _SAMPLES)
         return Estimates(
-            values=values, errors=self.error * abs(values) + _SCATTER * EPS * sizes + self._lost(U, V), sizes=sizes
+            values=values,
+            errors=self.error * abs(values) + _ROUNDING_FACTOR * EPS * sizes + self._cancellation_error(U, V),
+            sizes=sizes,
         )
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
-        """One form and its error, by substitution. It needs no pattern."""
+        """u C v' and its error, by substitution, so u and v need not lie in the factor's pattern."""
         image = self.times(v)
         value = float(u @ image)
-        lost = self._lost((u * self._scales)[None], (v * self._scales)[None])[0]
-        return value, float(self.error * abs(value) + _SCATTER * EPS * (abs(u) @ abs(image)) + lost)
+        lost = self._cancellation_error((u * self._scales)[None], (v * self._scales)[None])[0]
+        return value, float(self.error * abs(value) + _ROUNDING_FACTOR * EPS * (abs(u) @ abs(image)) + lost)
 
-    def _lost(self, U: Any, V: Any) -> np.ndarray:
-        """Exact rows subtract from the variances that the other rows leave, and the difference keeps their rounding.
+    def _cancellation_error(self, U: Any, V: Any) -> np.ndarray:
+        """The error in u C v' that the exact rows cause.
 
-        It is also off by the rounding among the exact rows, which counts for more the closer to dependent they are.
+        They subtract from the variances that the soft rows give, and the difference keeps the rounding errors of both.
+        Rounding among the exact rows adds to this, the more so the closer they are to being dependent.
         """
         if self._terms is None:
             return np.zeros(U.shape[0])
         left, right = (np.linalg.norm(M @ self._terms, axis=1) for M in (U, V))
-        return _SCATTER * _CHANCE * EPS * left * right / _SAMPLES
+        return _ROUNDING_FACTOR * _SAFETY_FACTOR * EPS * left * right / _SAMPLES
 
     @cached_property
     def _terms(self) -> np.ndarray | None:
@@ -99,6 +108,8 @@ class DoubleInverse:
 
 
 class DoubleDoubleInverse:
+    """The selected inverse in double-double, computed twice with different rounding to estimate its error."""
+
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
         route, given = Layered(plan, extra), plan.options.dependence_tol
         zeros = np.zeros((2, plan.system.F.shape[0]))
@@ -108,7 +119,7 @@ class DoubleDoubleInverse:
 
     def logdet(self) -> tuple[float, float]:
         first, second = (run.logdet() for run in self._runs)
-        return first, _CHANCE * abs(first - second)
+        return first, _SAFETY_FACTOR * abs(first - second)
 
     def times(self, v: np.ndarray) -> np.ndarray:
         return self._runs[0].solve(widen(v))[0]
@@ -117,16 +128,17 @@ class DoubleDoubleInverse:
         pairs = zip(self._runs, self._inverses, strict=True)
         (values, _), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
         sizes = (abs(U) @ self._terms) * (abs(V) @ self._terms)  # both runs may have lost the same small term
-        errors = _CHANCE * abs(values - others) + _SCATTER * EPS**2 * sizes
+        errors = _SAFETY_FACTOR * abs(values - others) + _ROUNDING_FACTOR * EPS**2 * sizes
         return Estimates(values=values, errors=np.where(np.isnan(errors), np.inf, errors), sizes=sizes)
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
-        """Its terms are squares where u = v, so heavy rows lose nothing to cancellation."""
+        """u C v' and its error, by substitution. For u = v it is a sum of squares, so nothing cancels."""
         first, second = (float(run.whitened(widen(u))[0] @ run.whitened(widen(v))[0]) for run in self._runs)
-        return first, _CHANCE * abs(first - second)
+        return first, _SAFETY_FACTOR * abs(first - second)
 
     @cached_property
     def _terms(self) -> np.ndarray:
+        """For each unknown, the size of the terms that were summed in its entries of the inverse."""
         run = self._runs[0]
         sizes = np.sqrt(abs(self._inverses[0][run.fronts.diagonal_places()]))
         inverse.term_sizes(*run.fronts.layout, run.R, sizes)

@@ -10,8 +10,8 @@ from ..rank.solver import Solver
 from ..support.precision import norm
 
 _STEPS = 30
-_SETTLED = 0.005  # relative change of an estimate at which to stop
-_ROUGHLY = 1e-4  # accuracy of each solve
+_STOP_TOL = 0.005  # relative change of an estimate at which to stop
+_SOLVE_TOL = 1e-4  # relative accuracy of each solve; an estimate needs few digits
 
 
 def estimate(solver: Solver) -> float:
@@ -21,25 +21,26 @@ def estimate(solver: Solver) -> float:
         return 1.0
     M, units = system.weighted(np.zeros(system.exact)), system.units
 
-    def larger(x: np.ndarray) -> tuple[np.ndarray, float]:
+    def normal_step(x: np.ndarray) -> tuple[np.ndarray, float]:
         image = M @ (x / units)
         size = norm(image)
         return (image / size) @ M / units, size
 
-    def smaller(x: np.ndarray) -> tuple[np.ndarray, float]:
-        answer = solver.deflated.response(widen(units * x), _ROUGHLY)
+    def inverse_step(x: np.ndarray) -> tuple[np.ndarray, float]:
+        answer = solver.deflated.response(widen(units * x), _SOLVE_TOL)
         if not answer.error < 0.5:
             raise MethodError("the problem is too ill-conditioned for this method to measure; try method='layered'")
         return units * answer.x[0], float(np.sqrt(norm(units * answer.x[0])))
 
     start = np.random.default_rng(10).standard_normal(system.n)
-    return _largest(larger, start) * _largest(smaller, start)
+    return _power_iteration(normal_step, start) * _power_iteration(inverse_step, start)
 
 
-def _largest(step: Callable[[np.ndarray], tuple[np.ndarray, float]], x: np.ndarray) -> float:
+def _power_iteration(step: Callable[[np.ndarray], tuple[np.ndarray, float]], x: np.ndarray) -> float:
+    """A norm by power iteration. `step` maps a unit vector to the next iterate and an estimate of the norm."""
     size = 0.0
     for _ in range(_STEPS):
         previous, (x, size) = size, step(x / norm(x))
-        if size <= (1 + _SETTLED) * previous:
+        if size <= (1 + _STOP_TOL) * previous:
             break
     return size

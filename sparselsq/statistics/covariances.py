@@ -26,12 +26,13 @@ from ..support.precision import EPS, as_csr, scale_rows, unit_rows, with_data
 from . import cofactors
 from .cofactors import DoubleDoubleInverse, DoubleInverse, Estimates
 
-_LONG = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
-_SOLVES = 2e9  # entries of the factor that may be read in all, to find single values by substitution
-_FEW = 8  # substitutions that always cost less than another factorization
-# Against its terms, so small a variance is one that constraints make zero: when looked up, and when substituted.
+_LONG_ROW = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
+_SUBSTITUTION_BUDGET = 2e9  # entries of the factor that may be read in all, to find single values by substitution
+_CHEAP_SUBSTITUTIONS = 8  # so many substitutions always cost less than another factorization
+# A variance this small relative to its terms is taken to be zero because of the constraints. The first limit is for
+# values from the selected inverse, the second for values from substitution.
 _ZERO, _SQUARED_ZERO = 1e-28, 1e-56
-_PEELINGS = 8
+_SINGLETON_PASSES = 8  # passes that look for exact rows with a single unknown that is not yet fixed
 
 _log = logging.getLogger("sparselsq")
 
@@ -39,6 +40,8 @@ Inverse = DoubleInverse | DoubleDoubleInverse
 
 
 class Statistics:
+    """The statistics of one Model. An inverse is computed when first needed, and kept for later requests."""
+
     def __init__(self, model: Model) -> None:
         self._model, self._assembly, self._deflated = model, model.assembly, model.solver.deflated
         self._system, self._free = model.assembly.system, self._deflated.rank.free_columns
@@ -47,7 +50,7 @@ class Statistics:
         self._basic[self._free] = 0
         self._extra = sparse.csr_array((0, self._system.n))
         self._built: dict[type, Inverse | None] = {}
-        self._affordable = max(_FEW, int(_SOLVES / max(1, self._plan.analysis.entries)))
+        self._affordable = max(_CHEAP_SUBSTITUTIONS, int(_SUBSTITUTION_BUDGET / max(1, self._plan.analysis.entries)))
 
     def variances(self, functions: sparse.csr_array | None, rtol: float) -> np.ndarray:
         if functions is None:
@@ -94,7 +97,11 @@ class Statistics:
         return (np.clip(out, 0, 1) if system.whitener is None else out)[::width]
 
     def logdet(self, rtol: float) -> float:
-        """For the saddle-point matrix K with pins held and null vectors Z, det K / (det(Z[pins])^2 det(B B'))."""
+        """The log-determinant of the normal matrix on the directions that the data determine and B leaves free.
+
+        It is log(|det K| / (det(Z[free])^2 det(B B'))), where K is the saddle-point matrix with the free columns held
+        at zero, and Z is the basis of the null space.
+        """
         assembly, system, free, kept = self._assembly, self._system, self._free, self._model.solver.kept
         if len(free) + len(kept) >= system.n:
             return 0.0
@@ -124,20 +131,20 @@ class Statistics:
         return equilibration.scaled(U, rows, columns), rows - self._assembly.weight_exponent
 
     def _inverses(self, rtol: float) -> Iterator[Inverse]:
-        """The quick inverse if it is good enough, and then the careful one."""
+        """Yield the inverse in doubles if it can meet `rtol`, and then the one in double-double."""
         report = self._plan.options.report
         if DoubleInverse not in self._built:
             report("inverting the normal equations")
             self._built[DoubleInverse] = None
             with suppress(WrongSign):
                 self._built[DoubleInverse] = DoubleInverse(self._plan, self._extra) if in_range(self._system) else None
-        if isinstance(quick := self._built[DoubleInverse], DoubleInverse) and quick.error <= rtol / 2:
-            yield quick
-        if (careful := self._built.get(DoubleDoubleInverse)) is None:
+        if isinstance(in_doubles := self._built[DoubleInverse], DoubleInverse) and in_doubles.error <= rtol / 2:
+            yield in_doubles
+        if (precise := self._built.get(DoubleDoubleInverse)) is None:
             _log.info("the statistics need double-double arithmetic")
             report("inverting in double-double")
-            careful = self._built[DoubleDoubleInverse] = DoubleDoubleInverse(self._plan, self._extra)
-        yield careful
+            precise = self._built[DoubleDoubleInverse] = DoubleDoubleInverse(self._plan, self._extra)
+        yield precise
 
     def _forms(
         self, U: sparse.csr_array, V: sparse.csr_array, rtol: float, what: str,
@@ -145,8 +152,9 @@ class Statistics:
     ) -> np.ndarray:  # fmt: skip
         """u C v' for each pair of rows, with a warning if some miss the tolerance.
 
-        That is relative to the value, or to the two variances at `peers`. It is absolute for forms `of_rows` of the
-        problem, which the null space does not touch.
+        The tolerance is relative to the value, or for a covariance to the geometric mean of the two variances whose
+        indices are in `peers`. If `of_rows`, u and v are rows of the problem: the tolerance is then absolute, and the
+        projection off the null space changes nothing.
         """
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
@@ -158,9 +166,9 @@ class Statistics:
             scale = _scale(values + change, peers, of_rows)
             limits = rtol * scale
             if isinstance(inverse, DoubleDoubleInverse):
-                doubtful, zero = np.flatnonzero(~(errors <= limits)), _ZERO
-                if len(doubtful) <= self._affordable:
-                    values[doubtful], errors[doubtful] = _substituted(inverse, held[0], held[1], doubtful)
+                inexact, zero = np.flatnonzero(~(errors <= limits)), _ZERO
+                if len(inexact) <= self._affordable:
+                    values[inexact], errors[inexact] = _substituted(inverse, held[0], held[1], inexact)
                     scale, zero = _scale(values + change, peers, of_rows), _SQUARED_ZERO
                     limits = rtol * scale
                 # Weights that are far enough apart make variances as small without any constraint.
@@ -168,10 +176,10 @@ class Statistics:
                     limits += (zero if peers is None else np.where(peers[0] == peers[1], zero, _ZERO)) * basic.sizes
             if change.any():  # the inverse's own error is projected along with it; the rounding is not
                 errors = errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
-            if not len(doubtful := np.flatnonzero(~(errors <= limits))):
+            if not len(inexact := np.flatnonzero(~(errors <= limits))):
                 break
         else:
-            named = listing(doubtful if names is None else np.unique(names[doubtful]))
+            named = listing(inexact if names is None else np.unique(names[inexact]))
             warn(
                 AccuracyWarning(
                     f"the {what} {named} may be inaccurate: the weights or scales are too extreme for them. "
@@ -182,13 +190,13 @@ class Statistics:
 
     def _complete(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Estimates]:
         """The basic solution's forms. Those outside the pattern come from substitution, or from a wider pattern."""
-        long = np.maximum(np.diff(U.indptr), np.diff(V.indptr)) > _LONG
+        long = np.maximum(np.diff(U.indptr), np.diff(V.indptr)) > _LONG_ROW
         short = [scale_rows(M, 1.0 * ~long).copy() for M in (U, V)]
         for M in short:
             M.eliminate_zeros()
         measured = inverse.forms(*short)
         missing = np.flatnonzero(np.isnan(measured.values))
-        if len(missing) > _FEW:
+        if len(missing) > _CHEAP_SUBSTITUTIONS:
             self._extra = as_csr(sparse.vstack([self._extra, abs(U[missing]) + abs(V[missing])], format="csr"))
             self._extra.data[:] = 1
             self._built = {DoubleInverse: None} if isinstance(inverse, DoubleDoubleInverse) else {}
@@ -199,7 +207,7 @@ class Statistics:
         return inverse, measured
 
     def _projection(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
-        """What the forms gain when u and v lose their parts that do work on the null vectors."""
+        """The change in u C v' from the basic solution's C to the minimum-norm solution's."""
         if not len(self._free) or not self._model.options.minimum_norm:
             return np.zeros(U.shape[0])
         Z, duals = self._null_vectors
@@ -212,10 +220,13 @@ class Statistics:
 
     @cached_property
     def _varying(self) -> np.ndarray:
-        """0 for the pins, and for the unknowns that exact rows fix one after another. Their variance is plainly 0."""
+        """1 for each unknown of the basic solution, but 0 where its variance is known to be zero.
+
+        Those are the free columns, and the unknowns that exact rows fix one after another, as singleton rows.
+        """
         varying = np.ones(self._system.n)
         pattern = with_data(self._system.exact_rows, 1.0 * (self._system.exact_rows.data != 0))
-        for _ in range(_PEELINGS):
+        for _ in range(_SINGLETON_PASSES):
             if not (single := pattern @ varying == 1).any():
                 break
             varying[single @ pattern > 0] = 0
@@ -223,7 +234,7 @@ class Statistics:
 
     @cached_property
     def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Z and its dual, with which the projection is x - Z dual' x."""
+        """The null vectors Z and their duals D, such that x - Z D' x projects x off the null space."""
         basis, units = self._deflated.null_space.basis(), np.maximum(self._system.units, 1e-150)[:, None]
         return basis / units, basis * units
 

@@ -12,7 +12,10 @@ from ..inputs.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class RowStore:
-    """The current rows are `rows` of `base` followed by `added`. None stands for all of `base`, untouched."""
+    """The current rows of a problem, as the indices `rows` into `base` stacked on `added`.
+
+    If `rows` is None, they are all the rows of `base`, unchanged.
+    """
 
     base: Problem
     added: Problem | None = None
@@ -67,7 +70,10 @@ def _selected(problem: Problem, rows: np.ndarray) -> Problem:
 
 
 def _stacked(top: Problem, bottom: Problem) -> Problem:
-    """The rows of both, with the constraints of the first. Unlike weightings are converted, and so rounded."""
+    """The rows of both problems, with the constraints and damping of the first.
+
+    If they are weighted in different ways (sigma, weights, cov), one is converted to the other, which rounds it.
+    """
     parts = top, bottom
     out = Problem(A=sparse.vstack([top.A, bottom.A], format="csr"), B=top.B, damp=top.damp)
     if any(part.cov is not None for part in parts):

@@ -1,4 +1,4 @@
-"""What a Factor holds, and how it moves from one problem to the next without ever being left in between."""
+"""The state behind a Factor. An update either moves it to the new problem or leaves it at the old one."""
 
 import logging
 import threading
@@ -24,7 +24,10 @@ _log = logging.getLogger("sparselsq")
 
 
 class State:
-    """After an update only the ledger and the living factor are current. The model is built when it is next used."""
+    """A problem's rows, options and factorization, with the statistics computed from them.
+
+    After an update only the row store and the updated factor are current. The model is rebuilt when it is next used.
+    """
 
     def __init__(
         self, problem: Problem, options: Options, updated: UpdatedFactor | None = None, quiet: bool = False
@@ -71,6 +74,7 @@ class State:
             self._unconstrained = None
 
     def refactor(self, problem: Problem) -> None:
+        """Factor a problem with new values, reusing the earlier Plan where it still applies."""
         with self.lock:
             earlier = self.model
 
@@ -82,6 +86,7 @@ class State:
             self._unconstrained = None
 
     def with_equality(self, B: sparse.csr_array) -> "State":
+        """A new State with B in place of the constraints, from a copy of the unconstrained factor if possible."""
         with self.lock, serial_blas():
             problem = self.store.problem
             if problem.B.shape[0] and self._unconstrained is None:
@@ -93,6 +98,7 @@ class State:
             return State(changed, self.options, updated if rotated else None)
 
     def _updatable(self) -> UpdatedFactor | None:
+        """The current factor in a form that can be updated, or None if it has no such form."""
         model, updated = self._model, self._updated
         if model is None and updated is not None:
             return updated
@@ -102,7 +108,7 @@ class State:
         return self._updated
 
     def _adopt(self, model: Model, updated: UpdatedFactor | None) -> None:
-        """The warning comes first, since the caller may have made it an error."""
+        """Make `model` current. The rank warning comes first, since the caller may have turned it into an error."""
         n = model.problem.A.shape[1]
         if n - model.rank > self._nullity:
             warn_of_rank(model)

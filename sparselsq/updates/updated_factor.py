@@ -1,8 +1,9 @@
-"""A triangular factor that follows changes of the rows and columns, and lends itself to the changed problem.
+"""A triangular factor that is updated as rows and columns change, and then reused to solve the changed problem.
 
 Every change is a replacement of weighted rows. A new column starts as a unit row, which is removed once the rows that
-use it are in. A column that goes gets a unit row, and stays in R with no ties to the others. The factor only ever
-preconditions refinement on the true data, so its wear can cost a new factorization, but never a digit.
+use the column are in. A deleted column gets a unit row, and stays in R uncoupled from the others. The factor only
+preconditions refinement on the true data, so the growth of its rounding errors can force a new factorization, but does
+not make the solution less accurate.
 """
 
 from copy import copy
@@ -26,28 +27,34 @@ from ..model.model import Model
 from ..rank.deflation import EarlierWork
 from ..support.precision import EPS, as_csr, column_norms, norm, scale_rows, unit_rows, with_data
 
-_LEAST_REDUNDANCY = 1e-6  # a downdate magnifies the factor's errors by the inverse of this
-_FILL = 2.0  # growth of the factor from which a new ordering pays
-_PROBE_ERROR = 0.05
-_MOST_REGULARISED = 64
-# The cost of a factorization, in entries that a rotation would pass in that time: per flop, per entry, and fixed.
+_LEAST_REDUNDANCY = 1e-6  # Removing a row magnifies the factor's errors by the inverse of its redundancy, 1 - leverage.
+_MAX_FILL_GROWTH = 2.0  # growth in the factor's entries beyond which a new ordering pays
+_PROBE_ERROR = 0.05  # the largest relative error of a test solve at which the factor is still used
+_MOST_REGULARISED = 64  # each regularising row adds a column to a dense correction
+# The cost of a factorization per flop, per entry of R, and fixed. The unit is the time to rotate one entry of R.
 _FACTOR_COST = (0.03, 40.0, 3e6)
-_ROW_COST = 2e4
+_ROW_COST = 2e4  # the fixed cost of adding or removing one row, in the same unit
 
 
 class UpdatedFactor:
-    """R'R = T M'M T, for the caller's weighted rows M that are not dense, and T = 2^exponents.
+    """The factor R'R = T M'M T, where M holds the caller's weighted rows that are not dense, and T = 2^exponents.
 
-    The methods that change it return False where a new factorization is needed or is cheaper. It is then spoilt.
+    The methods that change it return False where a new factorization is needed or is cheaper. The factor may then be
+    partly changed, and must be discarded.
     """
 
     def __init__(self, model: Model, route: DeferredCorrection) -> None:
         assembly, plan, inverse = model.assembly, model.solver.plan, route.inverse
         self.route, self._kind, self._shift = route, inverse.kind, inverse.root.shift
-        self._mu, self._backend, self._least = route.mu, route.backend, max(_LEAST_REDUNDANCY, 10 * inverse.rate)
-        self._pool, self._place = UpdatableTriangle(inverse.root.triangle.matrix()), np.argsort(inverse.root.order)
+        self._mu, self._backend, self._least_redundancy = (
+            route.mu,
+            route.backend,
+            max(_LEAST_REDUNDANCY, 10 * inverse.rate),
+        )
+        self._triangle, self._place = UpdatableTriangle(inverse.root.triangle.matrix()), np.argsort(inverse.root.order)
         self._exponents = np.frexp(inverse.scales)[1] - 1 - assembly.column_exponents - assembly.weight_exponent
-        self._squares = np.ones(len(self._place))  # of all that ever entered a column; rounding errors go with it
+        # The sum of squares of all entries ever added to each column. Its rounding errors are proportional to this.
+        self._squares = np.ones(len(self._place))
         self._is_free, self._is_regularised = np.zeros((2, len(self._place)), bool)
         self._is_free[model.solver.deflated.rank.free_columns], self._is_regularised[list(inverse.regularised)] = (
             True,
@@ -56,12 +63,15 @@ class UpdatedFactor:
         self._exact = np.ldexp(route.weights, assembly.weight_exponent - assembly.row_exponents[plan.system.soft :])
         lengths = np.diff(plan.system.whitened_pattern.indptr)[~plan.dense]
         self._longest = max(dense_rows.limit(plan.system.n), lengths.max(initial=0))
-        self._error_growth, self._entries = 0.0, int(self._pool.lengths.sum())
+        self._error_growth, self._entries = 0.0, int(self._triangle.lengths.sum())
         self._budget = float(np.dot(_FACTOR_COST, (plan.analysis.flops, self._entries, 1)))
 
     @classmethod
     def of(cls, model: Model) -> "UpdatedFactor | None":
-        """None unless the problem is real, has independent constraints, and was factored by Cholesky or QR."""
+        """The model's factor in updatable form.
+
+        None unless the problem is real, has independent constraints, and was factored by Cholesky or QR.
+        """
         if (
             model.width > 1
             or model.is_underdetermined
@@ -74,7 +84,7 @@ class UpdatedFactor:
 
     def copy(self) -> "UpdatedFactor":
         other = copy(self)
-        other._pool, other._squares = self._pool.copy(), self._squares.copy()
+        other._triangle, other._squares = self._triangle.copy(), self._squares.copy()
         return other
 
     def add_rows(self, rows: Problem) -> bool:
@@ -92,7 +102,7 @@ class UpdatedFactor:
         sizes = abs(rows[:, n:]).max(axis=0).toarray() if rows.nnz else np.zeros(1)
         if not sizes.all():
             return False
-        self._place = np.append(self._place, [self._pool.append_unit() for _ in sizes])
+        self._place = np.append(self._place, [self._triangle.append_unit() for _ in sizes])
         self._exponents = np.append(self._exponents, -np.frexp(sizes)[1])
         self._squares = np.append(self._squares, np.zeros(total - n))
         self._is_free, self._is_regularised = (
@@ -101,7 +111,7 @@ class UpdatedFactor:
         return self._replace(sparse.vstack([_without(rows, new), self._units(new)], format="csr"), rows)
 
     def remove_columns(self, problem: Problem, gone: np.ndarray) -> bool:
-        """`gone` is a mask."""
+        """Remove the columns that are marked in the boolean mask `gone`."""
         rows = self._touching(problem, gone)
         if not self._replace(rows, sparse.vstack([self._units(gone), _without(rows, gone)], format="csr")):
             return False
@@ -110,12 +120,16 @@ class UpdatedFactor:
         return bool(len(self._place))
 
     def constrain(self, problem: Problem, B: sparse.csr_array, mu: float | None) -> bool:
-        """Rotate in the weighted rows of B (Van Loan, §5). The problem has none so far, and its pins become props."""
+        """Rotate the weighted rows of B into the factor of a problem without constraints (Van Loan, §5).
+
+        B may determine the free columns, which a basic solution sets to zero. So they become ordinary columns, each
+        with a regularising unit row that keeps R nonsingular.
+        """
         is_free, self._is_free = self._is_free, np.zeros_like(self._is_free)
         if is_free.sum() > _MOST_REGULARISED or (is_free.any() and problem.is_correlated):
             return False
-        rows, diagonal = self._touching(problem, is_free), self._pool.values[self._pool.starts[self._place]]
-        self._pool.values[self._pool.starts[self._place[is_free]]] = np.sign(diagonal[is_free])
+        rows, diagonal = self._touching(problem, is_free), self._triangle.values[self._triangle.starts[self._place]]
+        self._triangle.values[self._triangle.starts[self._place[is_free]]] = np.sign(diagonal[is_free])
         self._is_regularised = self._is_regularised | is_free
         lengths = np.sqrt(self._scaled(B).power(2).sum(axis=1))
         weights = np.full(len(lengths), mu) if mu else np.ldexp(self._mu, -np.frexp(lengths)[1])
@@ -124,7 +138,10 @@ class UpdatedFactor:
         return self._replace(_without(short, is_free), sparse.vstack([short, scale_rows(B, weights)], format="csr"))
 
     def start(self, assembly: Assembly, options: Options) -> EarlierWork | None:
-        """This factor as that of the changed problem, unless a probe finds it worn out."""
+        """Offer this factor as the factorization of the changed problem.
+
+        Returns None if a solve with a random vector shows that its rounding errors have grown too large.
+        """
         system, free = assembly.system, np.flatnonzero(self._is_free)
         pattern, order = system.whitened_pattern, np.argsort(self._place)
         dense = np.diff(pattern.indptr) > self._longest
@@ -141,12 +158,12 @@ class UpdatedFactor:
         factors = np.ldexp(1.0, -(np.frexp(self._squares)[1] // 2))
         scales = np.ldexp(factors, self._exponents + assembly.column_exponents + assembly.weight_exponent)
         scales[free] = 1 / column_norms(M)[free]
-        factors[free] = 1 / self._pool.values[self._pool.starts[self._place[free]]]
+        factors[free] = 1 / self._triangle.values[self._triangle.starts[self._place[free]]]
         M = with_data(M, M.data * scales[M.indices])
         noise = EPS * np.sqrt(self._error_growth) if self._kind == "cholesky" else EPS**2 * self._error_growth
         root = OrderedFactor(
             triangle=UpdatableFactor(
-                pool=self._pool, columns=self._place[order], factors=factors[order], backend=self._backend
+                pool=self._triangle, columns=self._place[order], factors=factors[order], backend=self._backend
             ),
             order=order,
             shift=self._shift + noise,
@@ -167,6 +184,7 @@ class UpdatedFactor:
         return EarlierWork(plan=plan, free_columns=free, first=self.route) if sound and self.route.trusted else None
 
     def _replace(self, old: sparse.csr_array | None, new: sparse.csr_array | None) -> bool:
+        """Add the rows `new`, then remove the rows `old`. False if that is unstable or costs more than refactoring."""
         changes = []
         for rows, adding in ((new, True), (old, False)):
             if rows is not None:
@@ -183,15 +201,17 @@ class UpdatedFactor:
             if not np.isfinite(entries**2).all():
                 return False
             if adding:
-                self._pool.add(places, entries)
+                self._triangle.add(places, entries)
                 self._squares[columns] += entries**2
                 self._error_growth += 1
-            elif (redundancy := self._pool.remove(places, entries, self._least)) > self._least:
+            elif (
+                redundancy := self._triangle.remove(places, entries, self._least_redundancy)
+            ) > self._least_redundancy:
                 self._error_growth += 1 / redundancy
             else:
                 return False
-            spent += _ROW_COST + self._pool.lengths[self._pool.path(places)].sum()
-        return self._pool.lengths.sum() <= _FILL * self._entries + _ROW_COST
+            spent += _ROW_COST + self._triangle.lengths[self._triangle.path(places)].sum()
+        return self._triangle.lengths.sum() <= _MAX_FILL_GROWTH * self._entries + _ROW_COST
 
     def _scaled(self, rows: sparse.csr_array) -> sparse.csr_array:
         return with_data(rows, np.ldexp(rows.data, self._exponents[rows.indices]))
@@ -208,13 +228,14 @@ class UpdatedFactor:
 
 
 def _weighted(problem: Problem) -> sparse.csr_array:
-    """The soft rows of an uncorrelated problem."""
+    """The soft rows of an uncorrelated problem, each divided by its standard deviation."""
     deviations = problem.deviations()
     soft = (deviations > 0) & np.isfinite(deviations)
     return scale_rows(problem.A if soft.all() else problem.A[soft], 1 / deviations[soft])
 
 
 def _without(rows: sparse.csr_array, marks: np.ndarray) -> sparse.csr_array:
+    """The rows with their entries in the marked columns dropped."""
     out = with_data(rows, rows.data * ~marks[rows.indices]).copy()
     out.eliminate_zeros()
     return out
