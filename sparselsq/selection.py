@@ -1,13 +1,13 @@
 """What `stepwise` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from .solution import Solution
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Selection:
     """The result of `stepwise`.
 
@@ -19,4 +19,11 @@ class Selection:
 
     columns: np.ndarray
     residual_norms: np.ndarray
-    solution: Solution = field(repr=False)
+    solution: Solution
+
+    def __repr__(self) -> str:
+        solution = self.solution
+        return (
+            f"<Selection of {len(self.columns):,} of {len(solution.x):,} columns: sum of squares "
+            f"{solution.sum_of_squares:.6g}, error estimate {solution.error_estimate:.0e}>"
+        )

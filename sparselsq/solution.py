@@ -41,7 +41,7 @@ class Optimality:
     complementarity: float
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Minimum:
     """What all solutions have.
 
@@ -63,27 +63,40 @@ class Minimum:
     """
 
     x: np.ndarray
-    multipliers: np.ndarray = field(repr=False)
+    multipliers: np.ndarray
     error_estimate: float
     constraint_violation: float
     method: str
     backend: str
-    history: tuple[Step, ...] = field(repr=False)
-    active_inequalities: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8), repr=False)
-    active_bounds: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8), repr=False)
-    inequality_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
-    bound_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
-    optimality: Optimality | None = field(default=None, repr=False)
+    history: tuple[Step, ...]
+    active_inequalities: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8))
+    active_bounds: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8))
+    inequality_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0))
+    bound_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0))
+    optimality: Optimality | None = None
+
+    def __repr__(self) -> str:
+        size = f"{len(self.x):,} unknowns" + (f" x {self.x.shape[1]:,} right-hand sides" if self.x.ndim == 2 else "")
+        active = np.count_nonzero(self.active_inequalities) + np.count_nonzero(self.active_bounds)
+        facts = [size, *self._facts(), *[f"{active:,} active limits"] * bool(active)]
+        return f"<{type(self).__name__} by {self.method}: {', '.join(facts)}, error estimate {self.error_estimate:.0e}>"
+
+    def _facts(self) -> list[str]:
+        """What this kind of solution adds to the repr."""
+        return []
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class QuadraticSolution(Minimum):
     """The solution of a quadratic program, whose `objective` is x'P x / 2 + q'x."""
 
     objective: float
 
+    def _facts(self) -> list[str]:
+        return [f"objective {self.objective:.6g}"]
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution(Minimum):
     """The solution of a least-squares problem. With k right-hand sides, the arrays have k columns.
 
@@ -98,23 +111,27 @@ class Solution(Minimum):
         dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
     """
 
-    residual: np.ndarray = field(repr=False)
+    residual: np.ndarray
     rank: int
     dof: int
     sum_of_squares: Any
-    dependent_rows: np.ndarray = field(repr=False)
+    dependent_rows: np.ndarray
 
     @property
     def variance_factor(self) -> Any:
         """sum_of_squares / dof, which turns cofactors into estimated variances. NaN if no observation is spare."""
         return self.sum_of_squares / (self.dof or np.nan)
 
+    def _facts(self) -> list[str]:
+        squares = [] if np.ndim(self.sum_of_squares) else [f"sum of squares {self.sum_of_squares:.6g}"]
+        return [f"rank {self.rank:,}", *squares]
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class BlockedSolution(Solution):
     """The solution by blocks. `variances` is the diagonal of the cofactor matrix, if that was asked for."""
 
-    variances: np.ndarray | None = field(default=None, repr=False)
+    variances: np.ndarray | None = None
 
 
 _Kind = TypeVar("_Kind", bound=Solution)

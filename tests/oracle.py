@@ -17,7 +17,7 @@ def dense(M):
 def relative_error(x, exact):
     exact = np.asarray(exact)
     scale = abs(exact).max() or 1.0
-    return np.linalg.norm((x - exact) / scale) / (np.linalg.norm(exact / scale) or 1.0)
+    return np.hypot.reduce(abs(np.ravel(x - exact)) / scale, initial=0.0) / (np.linalg.norm(exact / scale) or 1.0)
 
 
 def _matrix(M, kind=flint.arb_mat):

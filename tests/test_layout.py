@@ -4,8 +4,7 @@ import ast
 import dataclasses
 import inspect
 import re
-from collections import defaultdict
-from graphlib import TopologicalSorter
+from collections import Counter
 from pathlib import Path
 
 import sparselsq as sq
@@ -13,36 +12,54 @@ import sparselsq as sq
 PACKAGE = Path(sq.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 
+# From the top down. A unit may import only from the rows below its own.
+LAYERS = [
+    "__main__", "cli", "bench", "geodesy fem", "io gallery dense", "blocked api", "updates", "inequalities",
+    "statistics", "model", "quadratic", "rank", "methods", "core", "backends", "inputs files", "support", "kernels",
+    "selection", "solution errors",
+]  # fmt: skip
+GEODESY = ["adjustment", "formats report", "model", "results", "survey", "network", "records covariance"]
 
-def imports():
-    """Each importing module or subpackage, with the dotted name that it imports. Ours start with a dot."""
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
+
+def imports(package=PACKAGE):
+    """Each importing module or subpackage of `package`, with the dotted name that it imports.
+
+    Names inside `package` start with a dot.
+    """
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from ((parts[0], alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
+            elif isinstance(node, ast.ImportFrom) and node.level <= len(parts):
                 base = ["", *parts[: -node.level]] if node.level else []
                 yield from ((parts[0], ".".join([*base, *filter(None, [node.module]), a.name])) for a in node.names)
 
 
-def graph():
-    needs = defaultdict(set)
-    for unit, name in imports():
-        if name.startswith(".") and name.split(".")[1] != unit:
-            needs[unit].add(name.split(".")[1])
-    return needs
+def upward_imports(package, layers):
+    depth = {unit: k for k, layer in enumerate(layers) for unit in layer.split()}
+    assert {path.stem for path in package.iterdir() if path.suffix in ("", ".py")} - {"__init__", "__pycache__"} == {
+        *depth
+    }
+    pairs = {(unit, name.split(".")[1]) for unit, name in imports(package) if name.startswith(".")}
+    return [(a, b) for a, b in pairs if a != b and {a, b} <= {*depth} and depth[b] <= depth[a]]
 
 
-def test_imports_run_one_way():
-    order = list(TopologicalSorter(graph()).static_order())
-    layers = ["kernels", "backends", "methods", "routes", "solver", "model", "factor", "api"]
-    assert [unit for unit in order if unit in layers] == layers
+def test_imports_run_down_the_layers():
+    assert upward_imports(PACKAGE, LAYERS) == []
+    assert upward_imports(PACKAGE / "geodesy", GEODESY) == []
+
+
+def test_no_folder_is_a_heap():
+    counts = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert counts[PACKAGE] <= 8
+    assert max(counts.values()) <= 18
 
 
 def test_the_applications_stand_on_the_public_solver():
-    helpers = {"errors", "memory", "options", "validation"}
-    assert graph()["geodesy"] | graph()["fem"] <= {*sq.__all__, *helpers}
+    shared = (".errors.", ".files.", ".inputs.validation", ".support.")
+    used = {name for unit, name in imports() if unit in ("geodesy", "fem") and name.startswith(".")}
+    assert {name for name in used if name.split(".")[1] not in sq.__all__ and not name.startswith(shared)} == set()
 
 
 def test_only_the_backends_and_the_peers_import_suitesparse():

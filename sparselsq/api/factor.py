@@ -18,7 +18,7 @@ from ..support.messages import warn_if_inaccurate
 from ..support.threads import serial_blas
 from ..updates.row_store import RowStore
 from ..updates.state import State
-from ..updates.updated_factor import unordered
+from ..updates.updated_factor import without_given_ordering
 
 _RTOL = 1e-10
 
@@ -47,7 +47,11 @@ class Factor:
         return self._state.model.rank
 
     def __repr__(self) -> str:
-        return f"<Factor of {self.shape[0]} x {self.shape[1]}>"
+        (m, n), model = self.shape, self._state.current_model
+        if model is None:  # the rank is found at the next use, which a repr must not trigger
+            return f"<Factor of {m:,} x {n:,}, updated since its last use>"
+        p = model.problem.B.shape[0]
+        return f"<Factor of {m:,} x {n:,} by {model.method}: {p:,} constraints, rank {model.rank:,}>"
 
     def solve(self, b: ArrayLike, d: ArrayLike | None = None) -> Solution:
         """Solve for b of shape (m,) or (m, k). d is needed if there are constraints; one column serves for all."""
@@ -136,7 +140,7 @@ class Factor:
         A, B = sparse.hstack([problem.A, A], format="csr"), sparse.hstack([problem.B, B], format="csr")
         wider = replace(problem, A=A, B=B)
         change = None if wider.is_complex or wider.is_correlated else lambda updated: updated.add_columns(wider)
-        self._state.update(RowStore(base=wider), change, unordered(self._state.options))
+        self._state.update(RowStore(base=wider), change, without_given_ordering(self._state.options))
 
     def remove_columns(self, indices: ArrayLike) -> None:
         """Remove unknowns from A and B, as if they were held at zero. Later columns move up."""
@@ -144,7 +148,7 @@ class Factor:
         gone[validation.indices(indices, "indices", len(gone))] = True
         narrower = replace(problem, A=problem.A[:, ~gone], B=problem.B[:, ~gone])
         change = None if problem.is_correlated else lambda updated: updated.remove_columns(problem, gone)
-        self._state.update(RowStore(base=narrower), change, unordered(self._state.options))
+        self._state.update(RowStore(base=narrower), change, without_given_ordering(self._state.options))
 
     def refactor(
         self,

@@ -11,7 +11,7 @@ from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, RankWarning, UnboundedError
 from ..inequalities import diagnosis
-from ..inequalities.faces import NOISE
+from ..inequalities.faces import HESSIAN_NOISE
 from ..inequalities.outcome import RowLayout
 from ..inequalities.program import Point, Program
 from ..inequalities.search import NoMinimum, search
@@ -72,14 +72,14 @@ def solve_qp(
         try:
             point, answer = (
                 _solve_with_inequalities(program, options, guess)
-                if limits.binding
+                if limits.any_finite
                 else _solve_with_equalities(program, len(d), options)
             )
         except NoMinimum as failure:
             raise rows.error(failure, n) from None
         except NotDefinite as failure:
             raise _not_convex(failure.columns) from None
-        point = program.inside(point)
+        point = program.clipped(point)
         x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
         gaps = np.maximum(np.append(d, limits.lower) - values, values - np.append(d, limits.upper))
         slope = -residual(P, widen(x / 2), widen(-q))
@@ -118,7 +118,7 @@ def _solve_with_equalities(program: Program, count: int, options: Options) -> tu
     units, scales = (np.ldexp(1.0, e - e.max(initial=0)) for e in (program.x_exponents, program.row_exponents[:count]))
     system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=units / units.max(), exact_scales=scales)
     try:
-        quadratic = EqualityQP(system, options, [program.H], NOISE, semidefinite=True)
+        quadratic = EqualityQP(system, options, [program.H], HESSIAN_NOISE, semidefinite=True)
         answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
     except Conflict as conflict:
         raise NoMinimum(conflict.rows, np.empty(0, int)) from None
@@ -146,7 +146,7 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
         raise NoMinimum(np.empty(0, int), np.empty(0, int))
     face = found.point.result
     if not (face.strictly_convex or face.factor.refinement.converges):
-        left = abs(face.factor.refinement.leftover)
+        left = abs(face.factor.refinement.remaining_probe_error)
         columns = np.flatnonzero(face.free)[left > _SUPPORT_TOL * left.max()]
         warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
     # The estimate is relative to the scaled unknowns, some of which may count for more in the caller's.

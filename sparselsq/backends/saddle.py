@@ -53,11 +53,11 @@ class Saddle:
     @classmethod
     def of(
         cls, H: Sequence[sparse.csr_array], B: sparse.csr_array, dense: DenseRows, analysis: Analysis,
-        precise: bool, slack: float,
+        precise: bool, constraint_shift: float,
     ) -> "Saddle":  # fmt: skip
         """Factor the matrix, or raise WrongSign. H is given as terms to sum, and `analysis` is that of H + B'B.
 
-        The constraints get -`slack` on the diagonal, so that dependent ones do not break the factorization down.
+        The constraints get -`constraint_shift` on the diagonal, so that dependent ones can be factored.
         """
         n, k = B.shape[1], len(dense.signs)
         terms = [*H, *(gram(B, widen(np.ones(B.shape[0]))) if precise else [normal_matrix(B)])]
@@ -66,7 +66,7 @@ class Saddle:
         )
         for attempt in range(_ROUNDS):
             layout, entries, diagonal = _bordered(terms, B, dense, regularised, analysis)
-            entries[diagonal[_constraint_nodes(B, dense)]] -= slack
+            entries[diagonal[_constraint_nodes(B, dense)]] -= constraint_shift
             limit, last = np.sqrt(_PIVOT_MARGIN * n * _SHIFT), not k or attempt == _ROUNDS - 1
             try:
                 factor = layout.factor(entries, precise)
@@ -95,14 +95,16 @@ class Saddle:
         solution = self.factor.solve(side)
         return solution[:n], -solution[nodes]
 
-    def scatter(self, count: int) -> np.ndarray:
+    def random_perturbations(self, count: int) -> np.ndarray:
         """Random perturbations of x, as columns.
 
         The first `count` have the covariance inverse(R'R), and as many more answer random errors in the constraints.
         """
         n, rng = self.B.shape[1], np.random.default_rng(14)
         gaps = rng.standard_normal((count, len(_constraint_nodes(self.B, self.dense))))
-        return np.column_stack([self.factor.scatter(count)[:n], *(self.solve(np.zeros(n), gap)[0] for gap in gaps)])
+        return np.column_stack(
+            [self.factor.random_perturbations(count)[:n], *(self.solve(np.zeros(n), gap)[0] for gap in gaps)]
+        )
 
 
 def gram(A: sparse.csr_array, weights: np.ndarray) -> list[sparse.csr_array]:

@@ -13,7 +13,7 @@ from .analysis import Analysis
 from .dense_rows import Correction
 from .factorization import Kind, OrderedFactor
 
-TRUSTED = 0.02  # a factor is trusted if a step of refinement leaves at most this fraction of the error
+TRUSTED_RATE = 0.02  # a factor is trusted if a step of refinement leaves at most this fraction of the error
 _ROUNDING = 4 * EPS  # backward error of a factorization, for column norms near 1: in M'M for Cholesky, in M for QR
 _FIRST_SHIFT = {"cholesky": 8 * EPS, "qr": 0.0}  # lets a singular matrix through, so that its pivots can be read
 _LEAST_SHIFT = EPS**2
@@ -41,8 +41,8 @@ class Seminormal:
     `M` is stored with its columns multiplied by `scales`, which brings their norms near 1. `regularised` lists the
     columns that got a unit row to keep the sparse rows of full rank; the correction takes these rows out again.
 
-    `suspects` is not empty if the sparse rows leave more unknowns undetermined than the dense rows could fix. It
-    lists these unknowns, and the solves are then of no use.
+    `undetermined_columns` is not empty if the sparse rows leave more unknowns undetermined than the dense rows could
+    fix. It lists these unknowns, and the solves are then of no use.
     """
 
     M: sparse.csr_array
@@ -50,7 +50,7 @@ class Seminormal:
     kind: Kind
     root: OrderedFactor
     correction: Correction | None = None
-    suspects: tuple[int, ...] = ()
+    undetermined_columns: tuple[int, ...] = ()
     regularised: tuple[int, ...] = ()
 
     @classmethod
@@ -94,12 +94,12 @@ class Seminormal:
         for attempt in range(_REGULARISING_ROUNDS):
             part = factored(unit_rows(regularised, D.shape[1]))
             # For QR as for Cholesky, the correction squares the condition of the sparse part.
-            limit = np.sqrt(max(part.root.shift, 3 * _ROUNDING) / TRUSTED)
+            limit = np.sqrt(max(part.root.shift, 3 * _ROUNDING) / TRUSTED_RATE)
             if attempt == _REGULARISING_ROUNDS - 1 or part.weakest.of_matrix > limit:
                 break
             regularised = np.union1d(regularised, part.weak_columns(limit))
         if len(regularised) > 2 * D.shape[0] + 4 * _MAX_WEAK_DIRECTIONS:
-            return replace(part, suspects=tuple(regularised.tolist()))
+            return replace(part, undetermined_columns=tuple(regularised.tolist()))
         return replace(part, correction=Correction.of(part.root, D, regularised), regularised=tuple(regularised))
 
     @property
@@ -130,10 +130,10 @@ class Seminormal:
         for step in (1, 2, 3):
             w = self.solve_scaled(v)
             growth = norm(w)
-            if not np.isfinite(growth) or self.suspects:
+            if not np.isfinite(growth) or self.undetermined_columns:
                 return SingularPair(vector=v, of_factor=0.0, of_matrix=0.0)
             of_factor, v = float(np.sqrt(abs(v @ (w / growth)) / growth)), w / growth
-            if self._rate_for((growth * (_SAFETY_FACTOR * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED:
+            if self._rate_for((growth * (_SAFETY_FACTOR * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED_RATE:
                 break
         return SingularPair(vector=v, of_factor=of_factor, of_matrix=norm(self.M @ v))
 
@@ -147,8 +147,8 @@ class Seminormal:
 
     def weak_columns(self, limit: float, spare: int = 3) -> np.ndarray:
         """Unknowns to fix, so as to remove the singular values up to `limit`, and in any case the smallest."""
-        if self.suspects:
-            return np.array(self.suspects)
+        if self.undetermined_columns:
+            return np.array(self.undetermined_columns)
         tiny = self.root.order[abs(self.root.triangle.diagonal()) <= _TINY_PIVOT * self.resolution]
         if len(tiny) > _MAX_WEAK_DIRECTIONS or not self.weakest.of_factor:
             return tiny

@@ -94,7 +94,7 @@ class SignedFactor:
             x[order] = R.backward(signs * R.forward(g[order]))
         return x
 
-    def scatter(self, count: int) -> np.ndarray:
+    def random_perturbations(self, count: int) -> np.ndarray:
         """`count` random columns with the covariance inverse(R'R), which is the inverse of K with S replaced by I."""
         R, rng = builtin.PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))

@@ -12,7 +12,7 @@ from ..errors import AccuracyWarning, MethodError
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..methods import weighting
-from ..methods.deferred_correction import USABLE
+from ..methods.deferred_correction import USABLE_RATE
 from ..rank.deflation import DeflatedSolver
 from ..rank.redundancy import Redundancy
 from ..rank.solver import ConstraintPresolve
@@ -46,8 +46,8 @@ class BlockSolver(ConstraintPresolve):
         route = weighting.tuned(
             BlockedDeferredCorrection(distributed, system, options, _FIRST_MU if variances else weighting.FIRST)
         )
-        if route.inverse.rate > USABLE:
-            raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE))
+        if route.inverse.rate > USABLE_RATE:
+            raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE_RATE))
         assert isinstance(route, BlockedDeferredCorrection)
         self._route = route
 
@@ -59,9 +59,9 @@ class BlockSolver(ConstraintPresolve):
         if route.system.exact:
             lighter = route.reweighted(route.mu / _MU_RATIO).variances()
             while True:
-                # A finite mu adds a bias of c / mu^2 to first order. The next term is about `slackness` times that.
+                # A finite mu adds a bias of c / mu^2 to first order. The next term is the contraction times that.
                 bias = (lighter - values) / (_MU_RATIO**2 - 1)
-                errors = abs(bias) * (_MU_RATIO**2 * route.slackness() + route.inverse.rate)
+                errors = abs(bias) * (_MU_RATIO**2 * route.contraction_factor() + route.inverse.rate)
                 fixed = abs(values - bias) <= np.minimum(10 * errors, 1e-3 * values)
                 if fixed.any() and not self._are_fixed(fixed):  # some are not zero, only far below the bias
                     fixed[:] = False

@@ -63,7 +63,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
             values += (np.linalg.solve(correction.L.T, images.T) ** 2).sum(axis=0) - (images**2).sum(axis=1)
         return values * self._scales**2
 
-    def slackness(self) -> float:
+    def contraction_factor(self) -> float:
         """The contraction factor of the multiplier iteration, by power iteration. It falls as mu grows."""
         v = self._probe()
         for _ in range(3):

@@ -1,6 +1,6 @@
 """The solution of K u = f under named constraints."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from ..support.messages import listing
 from .constraints import Constraints, Group
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium:
     """A solved model.
 
@@ -24,9 +24,13 @@ class Equilibrium:
     """
 
     u: np.ndarray
-    reactions: dict[str, np.ndarray] = field(repr=False)
+    reactions: dict[str, np.ndarray]
     error_estimate: float
-    _groups: dict[str, Group] = field(repr=False)
+    _groups: dict[str, Group]
+
+    def __repr__(self) -> str:
+        names = listing(list(map(repr, self.reactions))) or "none"
+        return f"<Equilibrium of {len(self.u):,} dofs: constraints {names}, error estimate {self.error_estimate:.0e}>"
 
     def forces(self, name: str) -> np.ndarray:
         """A constraint's reactions as a force on every degree of freedom. Over all names, they sum to K u - f."""

@@ -53,7 +53,7 @@ def plain_numbers(text: bytes) -> bytes:
     return _BARE_EXPONENT.sub(rb"\1e", text)
 
 
-def comma_doubt(text: bytes) -> str | None:
+def comma_ambiguity(text: bytes) -> str | None:
     """Why the commas in these blank-separated words cannot be taken for decimal commas; None if they can."""
     if b"," not in text:
         return None

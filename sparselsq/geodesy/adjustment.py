@@ -1,7 +1,7 @@
 """The front door `adjust`, and the `Adjustment` that it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -29,7 +29,7 @@ _ESTIMABLE = 0.5  # redundancy that a group needs for its variance component
 _VANISHED = 1e-6  # a component that falls below this is on its way to 0, and stays
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Adjustment(Results):
     """An adjusted network.
 
@@ -42,7 +42,15 @@ class Adjustment(Results):
         notes: What was assumed.
     """
 
-    _relative: Callable[[Sequence[Sequence[str]]], Ellipses] = field(repr=False)
+    _relative: Callable[[Sequence[Sequence[str]]], Ellipses]
+
+    def __repr__(self) -> str:
+        used, test = self.observations.used, self.global_test
+        verdict = "no global test" if test is None else f"global test {'passed' if test.passed else 'failed'}"
+        return (
+            f"<Adjustment of {len(self.points.ids):,} points: {used.sum():,} of {len(used):,} observations used, "
+            f"dof {self.dof:,}, variance factor {self.variance_factor:.4g}, {verdict}>"
+        )
 
     def relative_ellipses(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
         """The ellipses of the differences between the positions of pairs of points."""
@@ -124,7 +132,10 @@ def _groups(survey: Survey, quality: Quality, applied: np.ndarray) -> dict[str, 
     labels, groups = survey.table["group"][quality.rows], {}
     for k, name in enumerate(survey.groups):
         if (mine := labels == k).any():
-            squares, redundancy = quality.residuals[mine] @ quality.forces[mine], quality.redundancy[mine].sum()
+            squares, redundancy = (
+                quality.residuals[mine] @ quality.weighted_residuals[mine],
+                quality.redundancy[mine].sum(),
+            )
             component = applied[k] * squares / redundancy if redundancy >= _ESTIMABLE else np.nan
             groups[name] = Group(
                 count=int(mine.sum()), redundancy=float(redundancy), variance_component=float(component)
@@ -146,7 +157,7 @@ def _reweight(survey: Survey, groups: dict[str, Group], applied: np.ndarray) -> 
 def _result(
     network: Network, survey: Survey, fit: Fit, quality: Quality, groups: dict[str, Group], critical: float, steps: int
 ) -> Adjustment:
-    squares, dof, tail = float(quality.residuals @ quality.forces), fit.dof, (1 - network.confidence) / 2
+    squares, dof, tail = float(quality.residuals @ quality.weighted_residuals), fit.dof, (1 - network.confidence) / 2
     test, unit = None, network.angle_unit or "gon"
     if dof:
         lower, upper = (float(special.chdtri(dof, share)) / dof for share in (1 - tail, tail))
@@ -207,6 +218,6 @@ def _observations(survey: Survey, quality: Quality, radians: float, critical: fl
         residual=sigma * spread(quality.residuals, 0.0),
         redundancy=spread(quality.redundancy, 0.0),
         standardized=standardized,
-        detectable=sigma * spread(_DETECTABLE / np.sqrt(quality.strengths), np.nan),
+        detectable=sigma * spread(_DETECTABLE / np.sqrt(quality.weighted_residual_variances), np.nan),
         flagged=abs(standardized) > critical,
     )

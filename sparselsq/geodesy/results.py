@@ -1,6 +1,6 @@
 """The results of an adjustment. Lengths are in metres, and angles in `Adjustment.angle_unit`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .survey import LeftOut
 __all__ = ["Ellipses", "GlobalTest", "Group", "LeftOut", "Observations", "Points", "Results"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Ellipses:
     """Standard ellipses: the semi-axes, and the major one's bearing from the x axis, in the sense of the angles."""
 
@@ -17,8 +17,11 @@ class Ellipses:
     minor: np.ndarray
     bearing: np.ndarray
 
+    def __repr__(self) -> str:
+        return f"<Ellipses: {len(self.major):,}, with semi-axes up to {np.nanmax(self.major, initial=0.0):.3g} m>"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Points:
     """The fixed and adjusted points. The arrays have columns for x, y and z, and NaN for what is not in use."""
 
@@ -29,8 +32,11 @@ class Points:
     fixed: np.ndarray
     ellipses: Ellipses
 
+    def __repr__(self) -> str:
+        return f"<Points: {len(self.ids):,}, with sigmas up to {np.nanmax(self.sigma, initial=0.0):.3g} m>"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Observations:
     """Every observation in the order of input, a vector as three. `pandas.DataFrame(vars(table))` takes it.
 
@@ -59,6 +65,9 @@ class Observations:
     detectable: np.ndarray
     flagged: np.ndarray
 
+    def __repr__(self) -> str:
+        return f"<Observations: {self.used.sum():,} used of {len(self.used):,}, {self.flagged.sum():,} flagged>"
+
 
 @dataclass(frozen=True)
 class Group:
@@ -79,7 +88,7 @@ class GlobalTest:
     passed: bool
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Results:
     """The numbers of an adjustment, from which the reports are written. `Adjustment` documents the fields."""
 
@@ -94,9 +103,9 @@ class Results:
     angle_unit: str
     axes: str
     clockwise: bool
-    description: str = field(repr=False)
-    points: Points = field(repr=False)
-    observations: Observations = field(repr=False)
-    groups: dict[str, Group] = field(repr=False)
-    left_out: tuple[LeftOut, ...] = field(repr=False)
-    notes: tuple[str, ...] = field(repr=False)
+    description: str
+    points: Points
+    observations: Observations
+    groups: dict[str, Group]
+    left_out: tuple[LeftOut, ...]
+    notes: tuple[str, ...]

@@ -18,7 +18,7 @@ from ..rank.redundancy import Redundancy
 from ..solution import Solution
 from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, residual, scale_rows
-from .exact_faces import MILD, ExactFaces
+from .exact_faces import MILD_SPREAD, ExactFaces
 from .outcome import RowLayout
 from .pivoting import finish
 from .program import Point, Program
@@ -69,7 +69,7 @@ def solve(
     if nullity := solver.system.n - solver.rank:
         columns = point.result.columns[solver.undetermined]
         warn(RankWarning(f"the solution is not unique: the data do not determine columns {listing(columns)}", columns))
-    point, values = program.inside(point), limits.G @ x
+    point, values = program.clipped(point), limits.G @ x
     gaps = abs(residual(problem.B, widen(x), widen(d))[0]), limits.lower[:p] - values, values - limits.upper[:p]
     solution = Solution(
         x=x,
@@ -120,8 +120,8 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
     Stiff weights are clipped. A dense row would fill H, so its residual becomes an unknown of its own.
     """
     w, soft = system.root_weights[0], system.soft
-    if system.spread > MILD:
-        w = np.clip(w, np.median(w) / 2.0**MILD, np.median(w) * 2.0**MILD)
+    if system.spread > MILD_SPREAD:
+        w = np.clip(w, np.median(w) / 2.0**MILD_SPREAD, np.median(w) * 2.0**MILD_SPREAD)
     M, target = scale_rows(system.F[:soft], w), w * g[0, :soft]
     if system.whitener is not None:
         M, target = (system.whitener[:soft, :soft] @ part for part in (M, target))

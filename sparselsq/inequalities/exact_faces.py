@@ -16,7 +16,7 @@ from ..rank.solver import Solver
 from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
 from .program import FREE, Point, Program
 
-MILD = 13  # log2 of the spread of the root weights up to which multipliers can be computed from the residuals
+MILD_SPREAD = 13  # log2 of the spread of the root weights up to which multipliers can be computed from the residuals
 
 # Residuals of conflicting rows are divided by this, which gives them multipliers larger than all others.
 _CONFLICT_SLACK = 1e-24
@@ -57,7 +57,7 @@ class ExactFaces:
         point = self._solve(guess)
         program = self._program
         if (
-            self._system.spread <= MILD
+            self._system.spread <= MILD_SPREAD
             or program.wrong_signs(point).any()
             or program.violated(point.x)[self._rows].any()
         ):
@@ -82,7 +82,7 @@ class ExactFaces:
         exponents, limits = program.x_exponents[:n], program.limits(guess.side)[self._rows]
         limits = np.ldexp(limits, program.row_exponents[self._rows])
         # A bound is met by leaving its unknown out, unless its multiplier must come from the solver.
-        fixed = (side[exact:] != FREE) & (system.spread <= MILD)
+        fixed = (side[exact:] != FREE) & (system.spread <= MILD_SPREAD)
         rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
         C = sparse.vstack([system.exact_rows, unit_rows(np.arange(n), n)], format="csr")[rows]
         whole = as_csr(sparse.vstack([system.F[:soft], C], format="csr"))

@@ -16,13 +16,13 @@ from ..methods.saddle_point import SaddleOptions, SaddlePoint
 from ..support.precision import EPS, as_csr, cancelling_product, residual
 from .program import FREE, Point, Program
 
-NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
+HESSIAN_NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
 
 # Tried in turn: doubles, double-double, and double-double with a larger shift.
 _SETTINGS = (
-    SaddleOptions(shift=1e-13, slack=1e-12),
-    SaddleOptions(precise=True, shift=NOISE, slack=1e-24),
-    SaddleOptions(precise=True, mu=1, shift=1e-10, slack=1e-24),
+    SaddleOptions(shift=1e-13, constraint_shift=1e-12),
+    SaddleOptions(precise=True, shift=HESSIAN_NOISE, constraint_shift=1e-24),
+    SaddleOptions(precise=True, mu=1, shift=1e-10, constraint_shift=1e-24),
 )
 _CHEAP_FLOPS = 2e8  # flops up to which double-double takes no longer than setting a face up
 _SETTLED = 8 * EPS  # relative error at which a face counts as solved

@@ -123,7 +123,7 @@ class Program:
         noise = _NOISE_FLOOR * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
         return self.limited & (point.side * point.z > noise)
 
-    def inside(self, point: Point) -> Point:
+    def clipped(self, point: Point) -> Point:
         """The point with its rounding errors clipped: x within its bounds, and no multiplier of the wrong sign."""
         z = np.where(self.limited & (point.side * point.z > 0), 0.0, point.z)
         return replace(point, x=np.clip(point.x, self.lower[self.p :], self.upper[self.p :]), z=z)

@@ -44,7 +44,7 @@ class Limits:
         return cls(G=G, lower=lower, upper=upper)
 
     @property
-    def binding(self) -> bool:
+    def any_finite(self) -> bool:
         """Whether any limit is finite."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 

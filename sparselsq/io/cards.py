@@ -132,6 +132,6 @@ def _by_blanks(lines: list[bytes], layout: Format, in_last: int) -> list[bytes] 
 
 def _plain(fields: list[bytes]) -> bytes:
     text = b"\n".join([*fields, b""])
-    if not spelling.comma_doubt(text):
+    if not spelling.comma_ambiguity(text):
         text = text.replace(b",", b".")
     return _BLANK_FOR_PLUS.sub(b"e+", spelling.plain_numbers(text).lower())

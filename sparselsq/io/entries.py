@@ -102,17 +102,17 @@ class Entries:
     def _respelled(self, block: bytes, done: int) -> bytes:
         text = spelling.without_comments(spelling.plain_characters(block))
         text = _BLANK_LINES.sub(b"\n", b"\n" + text + b"\n")[1:]
-        if b"," in text and not self._comma_doubt:
+        if b"," in text and not self._comma_ambiguity:
             text = text.replace(b",", b".")
         elif b"," in text:
             number, line = self._find(done + text.count(b"\n", 0, text.index(b",")))
             if len(line.split()) == len(self.kinds):
-                raise self.source.error(f"{quote(line)} {self._comma_doubt}", number)
+                raise self.source.error(f"{quote(line)} {self._comma_ambiguity}", number)
         return spelling.plain_numbers(text)
 
     @cached_property
-    def _comma_doubt(self) -> str | None:
-        return spelling.comma_doubt(self._uncommented())
+    def _comma_ambiguity(self) -> str | None:
+        return spelling.comma_ambiguity(self._uncommented())
 
     def _fault(self, line: bytes, last: bool) -> str:
         words = line.split()

@@ -122,7 +122,7 @@ def _table(source: Source, header: Line | None, rows: Sequence[Line], separator:
         return source.error(f"{shown} {fault}", rows[index // width][0])
 
     text = b"\n".join([*words, b""])
-    doubt = spelling.comma_doubt(text)
+    doubt = spelling.comma_ambiguity(text)
     plain = spelling.plain_numbers(text if doubt else text.replace(b",", b"."))
     good, clean = count_lines(plain, [Kind.REAL])
     if not clean:

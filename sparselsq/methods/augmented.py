@@ -19,7 +19,7 @@ from ..core.system import Answer
 from ..errors import MemoryLimitError, MethodError
 from ..support.precision import EPS, column_norms, scale_rows, with_data
 from .corrections import Corrections
-from .deferred_correction import exact_weights, in_range
+from .deferred_correction import exact_weights, weights_in_range
 
 _Q = int(np.ceil(-np.log10(EPS) / 2))
 _OMEGA, _LAMBDA = 10.0**-_Q, 10.0**_Q
@@ -33,7 +33,7 @@ class Augmented:
 
     def __init__(self, plan: Plan) -> None:
         system, mu = plan.system, plan.options.mu
-        if not in_range(system):
+        if not weights_in_range(system):
             raise MethodError("the weights span too wide a range for method='augmented'; use method='layered'")
         exact = exact_weights(system, _LAMBDA) if mu is None else mu * system.exact_scales
         self._weights, self._soft = np.concatenate([system.root_weights[0], exact]), system.soft

@@ -14,7 +14,7 @@ from ..support.precision import EPS
 from . import Route, cholesky, classical, weighting
 from .augmented import Augmented
 from .cod import Cod
-from .deferred_correction import USABLE, DeferredCorrection, in_range
+from .deferred_correction import USABLE_RATE, DeferredCorrection, weights_in_range
 from .layered import Layered
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
@@ -33,7 +33,7 @@ def first_factorization(plan: Plan) -> DeferredCorrection | None:
         return None
     if options.method == "weighting" or (options.method == "auto" and _asks_for_weighting(plan)):
         return weighting.first(plan)
-    if options.method == "auto" and (system.stiff or not in_range(system)):
+    if options.method == "auto" and (system.stiff or not weights_in_range(system)):
         return None
     return cholesky.factor(plan)
 
@@ -96,16 +96,16 @@ def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
         if first.trusted:
             yield first
         _log.info("the Cholesky factor cannot vouch for the result")
-        hopeless = plan.system.spread > _MAX_QR_SPREAD and first.inverse.rate > USABLE
+        hopeless = plan.system.spread > _MAX_QR_SPREAD and first.inverse.rate > USABLE_RATE
         first = None
         first = None if hopeless else weighting.first(plan)
     elif first is None and plan.system.spread <= _MAX_QR_SPREAD:
         first = weighting.first(plan)
     if first is not None:
         first = weighting.tuned(first)
-        if first.inverse.rate > USABLE and plan.dense.any() and plan.system.n <= _DENSE_LIMIT:
+        if first.inverse.rate > USABLE_RATE and plan.dense.any() and plan.system.n <= _DENSE_LIMIT:
             first = weighting.tuned(weighting.first(Plan.of(plan.system, plan.options, split=False)))
-        if first.inverse.rate <= USABLE and first.least_contraction > 0:
+        if first.inverse.rate <= USABLE_RATE and first.least_contraction > 0:
             yield first
     first = None
     yield Layered(plan)

@@ -26,7 +26,7 @@ from ..support import memory
 from ..support.precision import EPS, complement
 from ..support.threads import both
 from .corrections import Corrections
-from .deferred_correction import in_range
+from .deferred_correction import weights_in_range
 from .dense import divide
 from .unweighted_rows import UnweightedRows
 
@@ -48,7 +48,7 @@ class Cod:
         self._system = system = plan.system
         m, n = system.F.shape
         memory.require(8.0 * _COPIES * m * n, f"method='cod' is dense, and a {m:,} x {n:,} matrix", "Use 'layered'.")
-        if not in_range(system):
+        if not weights_in_range(system):
             raise MethodError("the weights span too wide a range for method='cod'; use method='layered'")
         plan.options.report("factoring by complete orthogonal decomposition")
         tolerance = DEPENDENCE_TOL if plan.options.dependence_tol is None else plan.options.dependence_tol

@@ -50,10 +50,10 @@ class Corrections:
     @property
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
-        return norm(self.leftover) <= _PROBE_TOL
+        return norm(self.remaining_probe_error) <= _PROBE_TOL
 
     @cached_property
-    def leftover(self) -> np.ndarray:
+    def remaining_probe_error(self) -> np.ndarray:
         """What a few steps leave of a random error."""
         probe = self._probe()
         for _ in range(_PROBE_STEPS):

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..backends.factorization import Kind
-from ..backends.seminormal import TRUSTED, Seminormal
+from ..backends.seminormal import TRUSTED_RATE, Seminormal
 from ..core.plan import Plan
 from ..core.refinement import refine
 from ..core.system import Answer, System
@@ -25,7 +25,7 @@ from ..kernels.doubledouble import accumulate, plus
 from ..kernels.scaling import row_maxima
 from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
 
-USABLE = 0.3  # the largest `rate` of the factor at which the size of the steps still gives an error estimate
+USABLE_RATE = 0.3  # the largest `rate` of the factor at which the size of the steps still gives an error estimate
 _MAX_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range
 # A standard normal error counts as removed below this size. A given component starts smaller once in 10,000 times.
 _PROBE_TOL = 1e-4
@@ -47,7 +47,7 @@ def exact_weights(system: System, mu: float, norms: np.ndarray | None = None) ->
     return np.ldexp(1.0, np.frexp(weights)[1])
 
 
-def in_range(system: System) -> bool:
+def weights_in_range(system: System) -> bool:
     """Whether the weights can be squared without overflow or underflow."""
     return system.spread <= _MAX_SPREAD
 
@@ -65,7 +65,7 @@ class DeferredCorrection:
         self.plan, self.method = plan, "weighting" if kind == "qr" else "cholesky"
         self.system, self.options = plan.system, plan.options
         system, given = plan.system, plan.options.mu
-        if not in_range(system):
+        if not weights_in_range(system):
             raise MethodError(f"the weights span too wide a range for method={self.method!r}; use method='layered'")
         self.mu = mu if given is None else given
         if factored is None:
@@ -78,7 +78,7 @@ class DeferredCorrection:
 
     @property
     def trusted(self) -> bool:
-        return self.inverse.rate <= TRUSTED and self.contracts_quickly
+        return self.inverse.rate <= TRUSTED_RATE and self.contracts_quickly
 
     @cached_property
     def contracts_quickly(self) -> bool:
@@ -114,10 +114,10 @@ class DeferredCorrection:
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system, options = self.system, self.options
-        if self.inverse.rate <= USABLE and not self.contracts_quickly:
+        if self.inverse.rate <= USABLE_RATE and not self.contracts_quickly:
             tolerance = max(tolerance * self.least_contraction, EPS**2)
         answer = refine(system, g, _Iteration(self, g, linear_term), options.max_iterations, tolerance)
-        if self.inverse.rate > USABLE:
+        if self.inverse.rate > USABLE_RATE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
             advice = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
             answer = replace(answer, advice=advice)
@@ -205,7 +205,7 @@ class _Iteration:
     def accelerate(self) -> bool:
         """Conjugate gradients on the multipliers cure a weight that is too small."""
         factored = self._factored
-        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE or factored.contracts_quickly:
+        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE_RATE or factored.contracts_quickly:
             return False
         self.accelerated = True
         return True
@@ -215,7 +215,7 @@ class _Iteration:
 
     def unseen_error(self) -> float:
         factored = self._factored
-        if factored.inverse.rate > USABLE:
+        if factored.inverse.rate > USABLE_RATE:
             return np.inf
         hidden = (
             0.0 if self._hold or factored.contracts_quickly else ratio(self._last + EPS**2, factored.least_contraction)

@@ -11,7 +11,7 @@ from ..errors import MethodError
 from ..inputs.options import Options
 from ..support import memory
 from .corrections import Corrections, Pair
-from .deferred_correction import in_range
+from .deferred_correction import weights_in_range
 
 _COPIES = 5  # copies of the dense matrix in memory at the peak
 _BLOCK = 32  # reflections applied at once
@@ -40,7 +40,7 @@ class DenseRoute:
         m, n = system.F.shape
         what = f"method={method!r} is dense, and a {m:,} x {n:,} matrix"
         memory.require(8.0 * _COPIES * max(m, n) * n, what, "Use method='auto'.")
-        if not in_range(system):
+        if not weights_in_range(system):
             raise MethodError(f"the weights span too wide a range for method={method!r}; use method='auto'")
         options.report(f"factoring by the dense method {method!r}")
         A, B = np.split(system.weighted(np.ones(system.exact)).toarray(), [system.soft])

@@ -25,20 +25,20 @@ RowAnalysis = tuple[np.ndarray, Analysis]  # which rows are dense, and the analy
 
 @dataclass(frozen=True)
 class SaddleOptions:
-    """How to factor. `shift` and `slack` are relative to a diagonal near 1, and refinement removes their bias.
+    """How to factor. The shifts are relative to a diagonal near 1, and refinement removes their bias.
 
     Attributes:
         precise: Whether to work in double-double.
         mu: The length of the exact rows. An indefinite Hessian may need more than 1.
         shift: Added to the Hessian's diagonal.
-        slack: Subtracted from the diagonal of the constraint block, so that dependent exact rows can be factored.
+        constraint_shift: Subtracted from the constraint block's diagonal, so that dependent exact rows factor.
         split: Whether dense rows are kept out of the sparse factor.
     """
 
     precise: bool = False
     mu: float = 1.0
     shift: float = 0.0
-    slack: float = 0.0
+    constraint_shift: float = 0.0
     split: bool = True
 
 
@@ -68,7 +68,7 @@ class SaddlePoint:
         H += [setting.shift * sparse.eye_array(n, format="csr")] if setting.shift else []
         self._nodes = np.argsort(dense[exact], kind="stable")
         border = DenseRows(M[dense], signs[dense])
-        self.saddle = Saddle.of(H, M[~dense & exact], border, analysis, setting.precise, setting.slack)
+        self.saddle = Saddle.of(H, M[~dense & exact], border, analysis, setting.precise, setting.constraint_shift)
         self.refinement = Corrections(system=system, options=options, correct=self.correct, curvature=curvature)
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

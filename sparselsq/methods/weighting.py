@@ -5,7 +5,7 @@ with mu, and so does the speed of convergence, so the first choice is raised if 
 slowly, and lowered if the factor is too inaccurate.
 """
 
-from ..backends.seminormal import TRUSTED
+from ..backends.seminormal import TRUSTED_RATE
 from ..core.plan import Plan
 from .deferred_correction import DeferredCorrection
 
@@ -23,10 +23,10 @@ def tuned(factored: DeferredCorrection) -> DeferredCorrection:
     """The given factorization if it is trusted, or else the best that another weight gives."""
     if factored.trusted or not factored.system.exact or factored.options.mu is not None:
         return factored
-    if factored.inverse.rate <= TRUSTED:
+    if factored.inverse.rate <= TRUSTED_RATE:
         for mu in _LARGER_MU:
             heavier = factored.reweighted(mu)
-            if heavier.inverse.rate > TRUSTED:
+            if heavier.inverse.rate > TRUSTED_RATE:
                 break
             factored = heavier
             if factored.contracts_quickly:
@@ -34,6 +34,6 @@ def tuned(factored: DeferredCorrection) -> DeferredCorrection:
         return factored
     for mu in _SMALLER_MU:
         lighter = factored.reweighted(mu)
-        if lighter.inverse.rate <= TRUSTED:
+        if lighter.inverse.rate <= TRUSTED_RATE:
             return lighter
     return min(factored, lighter, key=lambda candidate: candidate.inverse.rate)

@@ -59,7 +59,7 @@ class Model:
         with serial_blas():
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
         system = self.assembly.system
-        signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.spelled, self.width)
+        signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.describe, self.width)
         wide = None if self._start or signed else UnderdeterminedSolver.of(system, options)
         self._direct: Solver | UnderdeterminedSolver | IndefiniteSolver = signed or wide or self.solver
         self.is_underdetermined = wide is not None
@@ -77,6 +77,12 @@ class Model:
         """Observations, damping terms and independent constraints, less the rank."""
         exact = len(self.solver.kept) if isinstance(self._direct, Solver) else self.assembly.system.exact
         return (self.assembly.observations + exact) // self.width - self.rank
+
+    @property
+    def method(self) -> str:
+        """The method that holds the present factorization."""
+        direct = self._direct
+        return (direct.dual if isinstance(direct, UnderdeterminedSolver) else self.solver.deflated).basic.route.method
 
     @property
     def fill(self) -> int:

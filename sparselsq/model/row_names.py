@@ -18,7 +18,7 @@ class ConstraintNames:
     held: np.ndarray
     width: int = 1
 
-    def spelled(self, rows: np.ndarray) -> str:
+    def describe(self, rows: np.ndarray) -> str:
         of_A, of_B = self._split(rows)
         names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
         names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
@@ -28,7 +28,7 @@ class ConstraintNames:
         of_A, of_B = self._split(rows)
         fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
         return ConflictError(
-            f"the constraints conflict: {self.spelled(rows)} {fault}. Correct or remove one, "
+            f"the constraints conflict: {self.describe(rows)} {fault}. Correct or remove one, "
             "or pass on_conflict='lstsq' to meet them as closely as possible",
             of_B,
             of_A,

@@ -57,7 +57,9 @@ class EqualityQP:
             assert answer.multipliers is not None
             misfit = ratio(self._redundancy.misfit(answer.x, g[:, system.soft :]), norm(answer.x[0]))
             error = answer.error + misfit if self._redundancy.clear else np.inf
-            return replace(answer, multipliers=self._redundancy.shared(answer.multipliers), error=error)
+            return replace(
+                answer, multipliers=self._redundancy.minimum_norm_multipliers(answer.multipliers), error=error
+            )
 
     @cached_property
     def _redundancy(self) -> Redundancy:
@@ -91,7 +93,7 @@ class EqualityQP:
             if point.refinement.converges:
                 return point
             if setting.precise:
-                left = abs(point.refinement.leftover) / point.scales
+                left = abs(point.refinement.remaining_probe_error) / point.scales
                 raise NotDefinite(np.flatnonzero(left > _SUPPORT_TOL * left.max()), True)
         assert failure is not None
         raise failure

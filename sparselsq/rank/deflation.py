@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..backends.factorization import Kind
-from ..backends.seminormal import TRUSTED, Seminormal
+from ..backends.seminormal import TRUSTED_RATE, Seminormal
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..methods import cholesky, weighting
@@ -81,7 +81,7 @@ class DeflatedSolver:
             return replace(answer, error=np.inf, advice=_UNCLEAR_RANK_ADVICE)
         return answer
 
-    def response(self, linear_term: np.ndarray, tolerance: float = EPS) -> Answer:
+    def cofactor_product(self, linear_term: np.ndarray, tolerance: float = EPS) -> Answer:
         """The cofactor matrix of the minimum-norm solution times a double-double vector."""
         null_space, rows = self.null_space, self.plan.system.F.shape[0] + len(self.rank.free_columns)
         answer = self.basic.solve(np.zeros((2, rows)), tolerance, null_space.orthogonal_part(linear_term))
@@ -100,7 +100,7 @@ class DeflatedSolver:
             plan.options.report("finding the rank")
             if self._first is None or self._first.method != "cholesky" or plan.system.spread > _MAX_WEIGHT_SPREAD:
                 rank = test.search(lambda free: self._unweighted_factor(free, "cholesky"), guess, final=False)
-            elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED:
+            elif looks_singular(self._first.inverse) or self._first.inverse.rate <= TRUSTED_RATE:
                 rank = test.search(self._weighted_factor, guess, final=False)
             else:
                 rank = Rank(free_columns=guess, weakest=0.0)

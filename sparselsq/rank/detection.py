@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..backends.seminormal import TRUSTED, Seminormal, leading_rows, orthonormal, ritz
+from ..backends.seminormal import TRUSTED_RATE, Seminormal, leading_rows, orthonormal, ritz
 from ..support.precision import EPS, column_norms, complement, norm, ratio, with_data
 
 # Other free columns are chosen if a null vector's largest entry is this many times its largest in the free columns.
@@ -69,7 +69,7 @@ class RankTest:
 
     def passes(self, inverse: Seminormal, free: np.ndarray) -> bool:
         """Whether a factor of the rows, weighted or not, shows that the basic columns are independent."""
-        return inverse.rate <= TRUSTED and self.strength(inverse, free) > self.tolerance
+        return inverse.rate <= TRUSTED_RATE and self.strength(inverse, free) > self.tolerance
 
     def strength(self, inverse: Seminormal, free: np.ndarray) -> float:
         """An estimate of the smallest singular value: |F v| / |v|, for the factor's own smallest singular vector v."""
@@ -89,13 +89,15 @@ class RankTest:
         released, exchanges, failed_releases, outcome = False, 0, 0, None
         for _ in range(_MAX_ROUNDS):
             inverse, M = factor(free)
-            _log.debug("with %d pins, the smallest singular value is about %.1e", len(free), inverse.weakest.of_matrix)
+            _log.debug(
+                "with %d free columns, the smallest singular value is about %.1e", len(free), inverse.weakest.of_matrix
+            )
             strength = min(self.strength(inverse, free), inverse.weakest.of_factor) if final else 0.0
             if not (strength > self.tolerance if final else self.passes(inverse, free)):
                 failed_releases += released
                 if failed_releases > 2 * final or not (final or looks_singular(inverse)):
                     break
-                limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED)
+                limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED_RATE)
                 weak = np.setdiff1d(inverse.weak_columns(limit, spare), free)
                 free, released = np.union1d(free, weak), False
                 # Many tiny pivots say little about how many null directions were missed, so growth is capped.

@@ -69,7 +69,7 @@ class Redundancy:
         """An x that meets the kept rows."""
         return self._kept_rows.solve(np.ascontiguousarray(d[:, self.kept]), minimum_norm=False).x
 
-    def shared(self, multipliers: np.ndarray) -> np.ndarray:
+    def minimum_norm_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
         """The multipliers y of all exact rows with least norm and the same B'y as those given for the kept rows."""
         y = np.zeros(self._system.exact)
         y[self.kept] = multipliers

@@ -57,7 +57,7 @@ class ConstraintPresolve(ABC):
         assert redundancy is not None
         answer = self._independent(system.spliced(g, 0, redundancy.kept))
         assert answer.multipliers is not None
-        answer = replace(answer, multipliers=redundancy.shared(answer.multipliers))
+        answer = replace(answer, multipliers=redundancy.minimum_norm_multipliers(answer.multipliers))
         if not redundancy.clear and self.options.rank_tol is None:
             answer = replace(answer, error=np.inf, advice=_UNCLEAR_RANK_ADVICE)
         if check is None:

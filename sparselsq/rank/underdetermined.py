@@ -29,7 +29,7 @@ class UnderdeterminedSolver:
     """The minimum-norm solution of a System with fewer rows than unknowns. `dual` solves the problem in F'."""
 
     def __init__(self, system: System, dual: DeflatedSolver) -> None:
-        self._system, self._dual, self.plan = system, dual, dual.plan
+        self._system, self.dual, self.plan = system, dual, dual.plan
         self.rank = system.F.shape[0] - len(dual.rank.free_columns)
 
     @classmethod
@@ -57,7 +57,7 @@ class UnderdeterminedSolver:
         return np.flatnonzero(z > _NONZERO_FRACTION * z.max())
 
     def solve(self, g: np.ndarray) -> Answer:
-        system, dual, free = self._system, self._dual, self._dual.rank.free_columns
+        system, dual, free = self._system, self.dual, self.dual.rank.free_columns
         rows, error = dual.plan.system, 0.0
         with serial_blas():
             if len(free):

@@ -100,7 +100,7 @@ class DoubleInverse:
     @cached_property
     def _terms(self) -> np.ndarray | None:
         """Samples of the terms that exact rows cancel, if there are such rows."""
-        return self._saddle.scatter(_SAMPLES) if len(self._weights) else None
+        return self._saddle.random_perturbations(_SAMPLES) if len(self._weights) else None
 
     @cached_property
     def _inverse(self) -> np.ndarray:

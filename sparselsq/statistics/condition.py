@@ -27,7 +27,7 @@ def estimate(solver: Solver) -> float:
         return (image / size) @ M / units, size
 
     def inverse_step(x: np.ndarray) -> tuple[np.ndarray, float]:
-        answer = solver.deflated.response(widen(units * x), _SOLVE_TOL)
+        answer = solver.deflated.cofactor_product(widen(units * x), _SOLVE_TOL)
         if not answer.error < 0.5:
             raise MethodError("the problem is too ill-conditioned for this method to measure; try method='layered'")
         return units * answer.x[0], float(np.sqrt(norm(units * answer.x[0])))

@@ -17,7 +17,7 @@ from ..core import equilibration
 from ..errors import AccuracyWarning
 from ..inputs.options import Options
 from ..inputs.problem import Problem
-from ..methods.deferred_correction import in_range
+from ..methods.deferred_correction import weights_in_range
 from ..model import complex_to_real
 from ..model.model import Model
 from ..support import memory
@@ -137,7 +137,9 @@ class Statistics:
             report("inverting the normal equations")
             self._built[DoubleInverse] = None
             with suppress(WrongSign):
-                self._built[DoubleInverse] = DoubleInverse(self._plan, self._extra) if in_range(self._system) else None
+                self._built[DoubleInverse] = (
+                    DoubleInverse(self._plan, self._extra) if weights_in_range(self._system) else None
+                )
         if isinstance(in_doubles := self._built[DoubleInverse], DoubleInverse) and in_doubles.error <= rtol / 2:
             yield in_doubles
         if (precise := self._built.get(DoubleDoubleInverse)) is None:

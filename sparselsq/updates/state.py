@@ -51,6 +51,11 @@ class State:
             return self._model
 
     @property
+    def current_model(self) -> Model | None:
+        """The model, unless an update has left it to be built."""
+        return self._model
+
+    @property
     def statistics(self) -> Statistics:
         if self._statistics is None:
             self._statistics = Statistics(self.model)

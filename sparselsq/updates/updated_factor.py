@@ -241,6 +241,6 @@ def _without(rows: sparse.csr_array, marks: np.ndarray) -> sparse.csr_array:
     return out
 
 
-def unordered(options: Options) -> Options:
+def without_given_ordering(options: Options) -> Options:
     """The options for a problem with other columns, which a given permutation no longer fits."""
     return options if isinstance(options.ordering, str) else replace(options, ordering="auto")

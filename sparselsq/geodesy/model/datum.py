@@ -37,7 +37,7 @@ class Datum:
     points. `loose` marks the columns of the other parts that have a defect but no datum points.
     """
 
-    def __init__(self, equations: Equations, A: sparse.csr_array, levers: np.ndarray) -> None:
+    def __init__(self, equations: Equations, A: sparse.csr_array, metres_per_unit: np.ndarray) -> None:
         self._equations, survey, count = equations, equations.survey, len(equations.point)
         vertical = np.append(equations.axis == 2, np.zeros(len(equations.oriented), bool))
         self._chosen = np.zeros(equations.size, bool)
@@ -49,7 +49,9 @@ class Datum:
         for columns, rows in _components(equations, A):
             single = len(set(equations.point[columns[columns < count][:4]])) < 2
             part = Part(
-                columns=columns, rows=rows, defect=0 if single else self._motions(columns, rows, A, levers).shape[1]
+                columns=columns,
+                rows=rows,
+                defect=0 if single else self._motions(columns, rows, A, metres_per_unit).shape[1],
             )
             if part.defect and not self._chosen[columns].any():
                 floating.append(part)
@@ -70,14 +72,16 @@ class Datum:
     def leave_out_loose(self) -> None:
         leave_out(self._equations, np.flatnonzero(self.loose), _LOOSE)
 
-    def constraints(self, A: sparse.csr_array, levers: np.ndarray, near: int | None = None) -> sparse.csr_array:
+    def constraints(
+        self, A: sparse.csr_array, metres_per_unit: np.ndarray, near: int | None = None
+    ) -> sparse.csr_array:
         """The inner constraints, as orthonormal rows to which the corrections must be orthogonal.
 
         If `near` is a random seed, the rows fix a few neighbouring coordinates instead of using the datum points.
         """
         equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
         for part in self.parts:
-            G = self._motions(part.columns, part.rows, A, levers, part.defect)
+            G = self._motions(part.columns, part.rows, A, metres_per_unit, part.defect)
             keep = self._chosen[part.columns] if near is None else self._local_datum(part, G, A, near)
             values = linalg.svdvals(G[keep])
             if near is None and (len(values) < part.defect or values[-1] < _NEGLIGIBLE_MOTION):
@@ -104,7 +108,12 @@ class Datum:
         return np.isin(np.arange(len(G)), linalg.qr(G.T * scores, mode="r", pivoting=True)[1][: part.defect])
 
     def _motions(
-        self, columns: np.ndarray, rows: np.ndarray, A: sparse.csr_array, levers: np.ndarray, count: int | None = None
+        self,
+        columns: np.ndarray,
+        rows: np.ndarray,
+        A: sparse.csr_array,
+        metres_per_unit: np.ndarray,
+        count: int | None = None,
     ) -> np.ndarray:
         """A basis G of the combinations of shifts, rotations and changes of scale that alter no observation.
 
@@ -128,7 +137,7 @@ class Datum:
         local = sparse.csr_array(
             (block.data, np.searchsorted(columns, block.indices), block.indptr), (len(rows), len(columns))
         )
-        _, changes, Vt = linalg.svd(np.linalg.qr(levers[rows, None] * (local @ motions), mode="r"))
+        _, changes, Vt = linalg.svd(np.linalg.qr(metres_per_unit[rows, None] * (local @ motions), mode="r"))
         return motions @ Vt[(changes > _NULL_TOLERANCE).sum() if count is None else len(Vt) - count :].T
 
 

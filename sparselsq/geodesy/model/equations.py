@@ -16,15 +16,15 @@ _SLOTS = 9  # entries of a row: x, y and z of the station and of the target, x a
 class Misfit:
     """The misclosures of the observations: `values` are the observed less the computed values.
 
-    `levers` converts each to metres. It is the length of the sight for an angular observation, and 1 for the others.
+    `metres_per_unit` converts each to metres. It is the length of the sight for an angle, and otherwise 1.
     """
 
     values: np.ndarray
-    levers: np.ndarray
+    metres_per_unit: np.ndarray
 
     @property
     def metres(self) -> np.ndarray:
-        return abs(self.values) * self.levers
+        return abs(self.values) * self.metres_per_unit
 
 
 class Equations:
@@ -62,7 +62,7 @@ class Equations:
         self.survey.xyz[self.point, self.axis] += step[: len(self.point)]
         self.survey.orientations[self.oriented] += step[len(self.point) :]
 
-    def strain(self, step: np.ndarray) -> float:
+    def relative_step(self, step: np.ndarray) -> float:
         """The largest change that a step makes to a line of sight, relative to the line's length."""
         rows, moves = np.flatnonzero(self.kind <= r.SLOPE), np.append(step, 0)[self.columns]
         worst = 0.0
@@ -100,7 +100,7 @@ class Equations:
 
     def _evaluate(self, derivatives: np.ndarray | None, between_marks: bool = False) -> Misfit:
         """The misclosures. If `slopes` is given, it receives the derivatives, except those by the station."""
-        survey, computed, levers = self.survey, np.empty(len(self.rows)), np.ones(len(self.rows))
+        survey, computed, metres_per_unit = self.survey, np.empty(len(self.rows)), np.ones(len(self.rows))
         for kind, rows in enumerate(self._rows_of_kind):
             if not len(rows):
                 continue
@@ -109,7 +109,7 @@ class Equations:
                 start = survey.xyz[self.ends[0][rows], axis] if kind < r.X else 0.0
                 value, gradient = survey.xyz[self.ends[1][rows], axis] - start, np.eye(3)[axis, :, None]
             else:
-                value, gradient, levers[rows] = self._sight(kind, rows, 1)
+                value, gradient, metres_per_unit[rows] = self._sight(kind, rows, 1)
                 if between_marks:
                     gradient = self._sight(kind, rows, 1, lifted=False)[1]
             if kind == r.ANGLE:
@@ -125,7 +125,7 @@ class Equations:
             if derivatives is not None:
                 derivatives[rows, 3:6], derivatives[rows, 8] = gradient.T, -1
         values = self._observed - computed
-        return Misfit(np.where(self.kind <= r.ZENITH, r.wrapped(values), values), levers)
+        return Misfit(np.where(self.kind <= r.ZENITH, r.wrapped(values), values), metres_per_unit)
 
     def _lines(self, rows: np.ndarray, end: int, lifted: bool = True) -> np.ndarray:
         """dx, dy and dz from instrument to target. Horizontal observations have no dz."""

@@ -140,7 +140,7 @@ class Frame:
                 if known[a] != known[b]
             ]
         curves += [loci.Circle(known[other], length) for other, length in lengths.items() if other in known]
-        return loci.meeting(curves)
+        return loci.best_intersection(curves)
 
 
 def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int, complex]:

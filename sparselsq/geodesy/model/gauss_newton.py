@@ -78,7 +78,7 @@ class GaussNewton:
             equations.orient()
         A, misfit = equations.linearised()
         _leave_out_singular_points(equations, A, misfit)
-        datum = Datum(equations, A, misfit.levers)
+        datum = Datum(equations, A, misfit.metres_per_unit)
         if datum.loose.any():
             datum.leave_out_loose()
             raise _Restart
@@ -95,7 +95,7 @@ class GaussNewton:
             scales = sigma * np.hypot(1, misfit.metres / limit) if robust else sigma
             weighting, inner = (
                 _weighting(survey, equations.rows[soft], scales[soft]),
-                datum.constraints(A, misfit.levers),
+                datum.constraints(A, misfit.metres_per_unit),
             )
             B, observed = sparse.vstack([A[~soft], inner], format="csr"), A if soft.all() else A[soft]
             # The inner constraints apply to the total correction from the start values, not to each step.
@@ -111,10 +111,15 @@ class GaussNewton:
                 self._leave_out_undetermined(equations, datum, A, misfit, warning)
             assert factor is not None
             solution = factor.solve(misfit.values[soft], np.append(misfit.values[~soft], -(inner @ moved)))
-            small_step = equations.strain(solution.x) <= _STEP_TOLERANCE
+            small_step = equations.relative_step(solution.x) <= _STEP_TOLERANCE
             before = misfit
             _advance(
-                equations, solution.x, A, misfit, np.where(soft, scales, _EXACT_TOLERANCE / misfit.levers), small_step
+                equations,
+                solution.x,
+                A,
+                misfit,
+                np.where(soft, scales, _EXACT_TOLERANCE / misfit.metres_per_unit),
+                small_step,
             )
             if small_step and not robust:
                 _check_exact(equations, soft)
@@ -160,7 +165,9 @@ class GaussNewton:
         for seed in range(_DATUM_TRIALS if datum.defect else 0):
             try:
                 with _full_rank():
-                    factorize(A, sigma=1 / misfit.levers, equality=datum.constraints(A, misfit.levers, seed))
+                    factorize(
+                        A, sigma=1 / misfit.metres_per_unit, equality=datum.constraints(A, misfit.metres_per_unit, seed)
+                    )
             except RankWarning as local:
                 choices.append(local.columns)
                 if 4 * len(local.columns) < equations.size:
@@ -194,7 +201,9 @@ def _leave_out_singular_points(equations: Equations, A: sparse.csr_array, misfit
     Such a point has a singular 3 x 3 diagonal block in the normal equations. Finding them here spares the solver a
     large null space.
     """
-    scaled = sparse.csr_array((A.data * np.repeat(misfit.levers, np.diff(A.indptr)), A.indices, A.indptr), A.shape)
+    scaled = sparse.csr_array(
+        (A.data * np.repeat(misfit.metres_per_unit, np.diff(A.indptr)), A.indices, A.indptr), A.shape
+    )
     N, columns = scaled.T @ scaled, equations.columns[(equations.columns >= 0).any(axis=1)]
     if not len(columns):
         return
@@ -219,9 +228,9 @@ def _advance(
     equations.move(step)
     for _ in range(0 if small_step else _MAX_HALVINGS):
         after, change = equations.misfit().values, A @ step
-        model_error = np.linalg.norm(before.levers * (after - before.values + change))
+        model_error = np.linalg.norm(before.metres_per_unit * (after - before.values + change))
         better = np.linalg.norm(after / sigma) < np.linalg.norm(before.values / sigma)
-        if better or model_error <= 0.1 * np.linalg.norm(before.levers * change):
+        if better or model_error <= 0.1 * np.linalg.norm(before.metres_per_unit * change):
             return
         step = step / 2
         equations.move(-step)

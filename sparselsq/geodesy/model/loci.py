@@ -61,7 +61,7 @@ class Arc:
 Locus = Ray | Circle | Arc
 
 
-def meeting(loci: list[Locus]) -> complex | None:
+def best_intersection(loci: list[Locus]) -> complex | None:
     """The intersection that lies closest to all the loci; None if there is none, or another fits about as well."""
     curves = [locus.curve() if isinstance(locus, Arc) else locus for locus in loci[:_MAX_CURVES]]
     known = [locus.origin for locus in loci] + [locus.end for locus in loci if isinstance(locus, Arc)]

@@ -28,15 +28,15 @@ class Quality:
     Attributes:
         rows: Their indices in the survey's table of observations.
         residuals: v, the adjusted less the observed values.
-        forces: The weighted residuals P v.
-        strengths: The diagonal of P Q P, the variances of P v. NaN where no other observation checks the row.
+        weighted_residuals: The weighted residuals P v.
+        weighted_residual_variances: The diagonal of P Q P. NaN where no other observation checks the row.
         redundancy: The redundancy numbers, 1 - leverage.
     """
 
     rows: np.ndarray
     residuals: np.ndarray
-    forces: np.ndarray
-    strengths: np.ndarray
+    weighted_residuals: np.ndarray
+    weighted_residual_variances: np.ndarray
     redundancy: np.ndarray
 
     @classmethod
@@ -44,21 +44,25 @@ class Quality:
         rows = fit.equations.rows[fit.soft]
         sigma = survey.table["sigma"][rows]
         v, redundancy = -fit.equations.misfit().values[fit.soft] / sigma, 1 - fit.factor.leverages(rtol=RTOL)
-        P, strengths = _weights(survey, rows), redundancy.copy()
+        P, weighted_residual_variances = _weights(survey, rows), redundancy.copy()
         if len(correlated_rows := np.flatnonzero(np.diff(P.indptr) > 1)):
             functions = P[correlated_rows] @ sparse.diags_array(1 / sigma) @ fit.A
-            strengths[correlated_rows] = P.diagonal()[correlated_rows] - fit.factor.variances(functions, rtol=RTOL)
+            weighted_residual_variances[correlated_rows] = P.diagonal()[correlated_rows] - fit.factor.variances(
+                functions, rtol=RTOL
+            )
         return cls(
             rows=rows,
             residuals=v,
-            forces=P @ v,
-            strengths=np.where(strengths > _MIN_REDUNDANCY * P.diagonal(), strengths, np.nan),
+            weighted_residuals=P @ v,
+            weighted_residual_variances=np.where(
+                weighted_residual_variances > _MIN_REDUNDANCY * P.diagonal(), weighted_residual_variances, np.nan
+            ),
             redundancy=redundancy,
         )
 
     @property
     def standardized(self) -> np.ndarray:
-        return self.forces / np.sqrt(self.strengths)
+        return self.weighted_residuals / np.sqrt(self.weighted_residual_variances)
 
 
 def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float) -> bool:
@@ -67,9 +71,14 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float) -> bool:
     Each removal is a downdate of the fit's factor, and changes P Q P by a matrix of rank one. Returns whether any
     observation was left out.
     """
-    rows, forces, strengths, first = quality.rows, quality.forces, quality.strengths, 0.0
+    rows, weighted_residuals, weighted_residual_variances, first = (
+        quality.rows,
+        quality.weighted_residuals,
+        quality.weighted_residual_variances,
+        0.0,
+    )
     while len(rows):
-        sizes = np.nan_to_num(abs(forces) / np.sqrt(strengths))
+        sizes = np.nan_to_num(abs(weighted_residuals) / np.sqrt(weighted_residual_variances))
         worst = int(sizes.argmax())
         if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO):
             break
@@ -79,9 +88,14 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float) -> bool:
         column = _weights(survey, rows) @ (fit.factor.solve(unit, np.zeros(fit.constraints)).residual / sigma)
         survey.leave_out(rows[worst], f"a blunder: its standardized residual was {sizes[worst]:.1f}")
         fit.factor.remove_rows([worst])
-        forces, strengths = forces - column * forces[worst] / column[worst], strengths - column**2 / column[worst]
-        rows, forces, strengths = (np.delete(array, worst) for array in (rows, forces, strengths))
-        strengths[strengths <= _MIN_REDUNDANCY] = np.nan
+        weighted_residuals, weighted_residual_variances = (
+            weighted_residuals - column * weighted_residuals[worst] / column[worst],
+            weighted_residual_variances - column**2 / column[worst],
+        )
+        rows, weighted_residuals, weighted_residual_variances = (
+            np.delete(array, worst) for array in (rows, weighted_residuals, weighted_residual_variances)
+        )
+        weighted_residual_variances[weighted_residual_variances <= _MIN_REDUNDANCY] = np.nan
     return first > 0
 
 
