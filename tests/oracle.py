@@ -1,6 +1,7 @@
 """Answers in exact or 1200-bit arithmetic, independent of the package."""
 
 from fractions import Fraction
+from itertools import combinations
 
 import flint
 import numpy as np
@@ -132,3 +133,95 @@ def check(solution, exact, tolerance=1e-14):
     error = relative_error(solution.x, exact)
     assert error <= tolerance
     assert error <= 10 * max(solution.error_estimate, 1e-16)
+
+
+def rank(M):
+    return _matrix(M, flint.fmpq_mat).rank() if np.size(M) else 0
+
+
+def normal(A, b, sigma, signs=1.0):
+    """A'W A and A'W b, unrounded."""
+    signs = np.broadcast_to(signs, len(sigma)).tolist()
+    A, w = _matrix(A), [sign / flint.arb(value) ** 2 for value, sign in zip(sigma.tolist(), signs, strict=True)]
+    WA = flint.arb_mat([[weight * value for value in row] for weight, row in zip(w, A.tolist(), strict=True)])
+    return A.transpose() * WA, WA.transpose() * _matrix(np.reshape(b, (-1, 1)))
+
+
+def solve_qp(P, c, B, d, limits=None):
+    """The minimum of x'P x / 2 - c'x under B x = d and lower <= K x <= upper, or None if there is none.
+
+    `limits` is (K, lower, upper), with at most one finite limit in a row. Every active set is tried.
+    """
+    P, c = (P, c) if isinstance(P, flint.arb_mat) else (_matrix(P), _matrix(c[:, None]))
+    K, lower, upper = limits or (B[:0], d[:0], d[:0])
+    signs, edges = np.where(np.isfinite(lower), 1, -1), np.where(np.isfinite(lower), lower, upper)
+    rows = np.flatnonzero(np.isfinite(edges)).tolist()
+    for active in (list(chosen) for size in range(len(rows) + 1) for chosen in combinations(rows, size)):
+        C = np.vstack([B, K[active]])
+        if rank(C) < len(C):
+            continue
+        M, n = _saddle(P, C)
+        side = flint.arb_mat(M.nrows(), 1, [*c.entries(), *d.tolist(), *edges[active].tolist()])
+        solution = M.solve(side, algorithm="approx").entries()
+        values = (_matrix(K) * flint.arb_mat(n, 1, solution[:n])).entries() if rows else []
+        feasible = all(int(signs[i]) * (values[i].mid() - edges[i].item()) >= 0 for i in rows if i not in active)
+        if feasible and all(int(signs[i]) * y <= 0 for i, y in zip(active, solution[n + len(d) :], strict=True)):
+            return np.array([float(value) for value in solution[:n]])
+    return None
+
+
+def _lowest_eigenvector(N):
+    """The two lowest eigenvalues of a symmetric matrix, and the vector of the first."""
+    values, vectors = flint.acb_mat(N).eig(right=True, algorithm="approx")
+    first, second = sorted(range(len(values)), key=lambda k: values[k].real.mid())[:2]
+    column = [vectors[i, first] for i in range(len(values))]
+    largest = max(column, key=lambda value: abs(value).mid())
+    return values[first].real.mid(), values[second].real.mid(), [(value / largest).real.mid() for value in column]
+
+
+def on_sphere(N, c, radius, exact):
+    """The minimum of x'N x / 2 - c'x under |x| <= radius, or = radius. None in the hard case, which has several."""
+    n, tiny = N.nrows(), flint.arb(2) ** -600
+
+    def solved(t, side):
+        return (N + t * _matrix(np.eye(n))).solve(side, algorithm="approx")
+
+    def length(t):
+        x = solved(t, c)
+        return x, (x.transpose() * x)[0, 0].mid().sqrt()
+
+    t = flint.arb(0)
+    if length(t)[1] < radius:
+        if not exact:
+            return _floats(solved(t, c))[:, 0]
+        t = (-_lowest_eigenvector(N)[0] * (1 - flint.arb(2) ** -200)).mid()
+        if length(t)[1] < radius:
+            return None
+    for _ in range(500):  # from the left, Newton's steps on 1 / |x| rise to the root
+        x, size = length(t)
+        if abs(size / radius - 1) < tiny:
+            return _floats(x)[:, 0]
+        t = (t + (size / radius - 1) * size**2 / (x.transpose() * solved(t, x))[0, 0]).mid()
+    raise AssertionError("the oracle did not converge")
+
+
+def total(A, b):
+    """The solution of total least squares, or None if a change in the 14th digit could leave it without one."""
+    M = _matrix(np.column_stack([A, b]))
+    least, _, v = _lowest_eigenvector(M.transpose() * M)
+    pole = _lowest_eigenvector(_matrix(A).transpose() * _matrix(A))[0]
+    return np.array([float(-value / v[-1]) for value in v[:-1]]) if pole - least > 1e-13 * pole else None
+
+
+def product(y, M):
+    """y'M, rounded once."""
+    return _floats(_matrix(y[None]) * _matrix(M))[0]
+
+
+def dependent_to_rounding(B):
+    """Whether changes in the last bits of B's entries change the determinant of B B' by over a tenth."""
+    if len(B) < 2:
+        return False
+    changes = [0 * B, *(2.0**-52 * B * np.random.default_rng(seed).standard_normal(B.shape) for seed in range(3))]
+    first, *others = ((M * M.transpose()).det() for M in (_matrix(B) + _matrix(change) for change in changes))
+    return not all(abs(other / first - 1) < 0.1 for other in others)

@@ -10,7 +10,6 @@ from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import widen
-from ..methods.corrections import with_weight_error
 from ..model import complex_to_real
 from ..model.model import Model
 from ..quadratic.secular import Secular
@@ -65,9 +64,6 @@ def solve_norm_constrained(
         secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
         options.report("solving the secular equation")
         answer, t = secular.solve(shrink=length > radius)
-    answer = with_weight_error(
-        assembly.system, answer, "The weights are too far apart for a radius; use solve with damp."
-    )
     x = assembly.unknowns(answer.x[0], exponent)
     r = residual(model.real.A, widen(x), widen(b))[0]
     solution = replace(

@@ -10,11 +10,12 @@ from scipy import sparse
 from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, RankWarning, UnboundedError
-from ..inequalities import diagnosis
-from ..inequalities.faces import HESSIAN_NOISE
+from ..inequalities import diagnosis, precise_search
+from ..inequalities.faces import HESSIAN_NOISE, Faces
 from ..inequalities.outcome import RowLayout
-from ..inequalities.program import Point, Program
+from ..inequalities.program import FREE, Point, Program
 from ..inequalities.search import NoMinimum, search
+from ..inequalities.verification import SETTLED_ERROR, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
@@ -25,7 +26,7 @@ from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
-from ..support.precision import EPS, cancelling_product, norm, residual
+from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 from ..support.threads import serial_blas
 
 _CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
@@ -89,13 +90,14 @@ def solve_qp(
             error_estimate=float(answer.error + EPS / 2),
             constraint_violation=float(gaps.max(initial=0.0)),
             method=answer.method,
-            backend="builtin",
+            backend=answer.backend or "builtin",
             history=answer.history,
             optimality=program.optimality(point, program.p),
             **rows.fields(np.ldexp(point.z, program.z_exponents), point.side, n),
         )
     return warn_if_inaccurate(
-        solution, "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P."
+        solution,
+        answer.advice or "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P.",
     )
 
 
@@ -115,8 +117,8 @@ def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndar
 
 def _solve_with_equalities(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
     """Solve a program whose only constraints are its first `count` rows, which are equalities."""
-    units, scales = (np.ldexp(1.0, e - e.max(initial=0)) for e in (program.x_exponents, program.row_exponents[:count]))
-    system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=units / units.max(), exact_scales=scales)
+    scales = np.ldexp(1.0, program.row_exponents[:count] - program.row_exponents[:count].max(initial=0))
+    system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=program.units, exact_scales=scales)
     try:
         quadratic = EqualityQP(system, options, [program.H], HESSIAN_NOISE, semidefinite=True)
         answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
@@ -141,18 +143,46 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
     """Solve a program with inequalities or bounds, by a search for its active set."""
     if not _is_convex(program, options):
         raise NotDefinite(np.empty(0, int), False)
-    found = search(program, options, guess)
-    if not found.point.settled:
-        raise NoMinimum(np.empty(0, int), np.empty(0, int))
-    face = found.point.result
-    if not (face.strictly_convex or face.factor.refinement.converges):
+    try:
+        found = search(program, options, guess)
+        if not found.point.settled:
+            raise NoMinimum(np.empty(0, int), np.empty(0, int))
+    except NoMinimum:
+        if (precise := _precise_optimum(program, options, program.origin(), "pivoting")) is None:
+            raise
+        return precise
+    point, face = found.point, found.point.result
+    # The estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
+    growth = min(norm(point.x) / (norm(program.units * point.x) or np.inf), 1 / EPS)
+    error = face.answer.error * max(1.0, growth)
+    if face.unique:
+        unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
+        error += uncertainty(program, Faces(program, options), point, unsure)
+    if (error > SETTLED_ERROR or not face.unique) and (
+        precise := _precise_optimum(program, options, point, found.method)
+    ):
+        return precise
+    if not face.unique and face.strictly_convex:  # so it is the rows that are too nearly dependent
+        error = np.inf
+    elif not face.unique:
         left = abs(face.factor.refinement.remaining_probe_error)
         columns = np.flatnonzero(face.free)[left > _SUPPORT_TOL * left.max()]
         warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
-    # The estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
-    units = np.ldexp(1.0, program.x_exponents - program.x_exponents.max())
-    growth = min(norm(found.point.x) / (norm(units * found.point.x) or np.inf), 1 / EPS)
-    return found.point, replace(face.answer, method=found.method, error=face.answer.error * max(1.0, growth))
+    return point, replace(face.answer, method=found.method, error=error)
+
+
+def _precise_optimum(program: Program, options: Options, guess: Point, method: str) -> tuple[Point, Answer] | None:
+    """The optimum by multiprecision, if that can be afforded, and if it does not hang on the rounding of P."""
+    system = System(F=program.C, root_weights=np.empty((2, 0)), units=program.units, exact_scales=np.ones(program.p))
+    limits = np.empty((2, 0)), program.lower, program.upper
+    lowered = [program.H, as_csr(sparse.diags_array(-HESSIAN_NOISE * program.H.diagonal()))]
+    if (first := precise_search.optimum(system, *limits, guess.side, options, lowered, widen(program.c))) is None:
+        return None
+    if (found := precise_search.optimum(system, *limits, first[1], options, [program.H], widen(program.c))) is None:
+        return None
+    answer, side = found
+    assert answer.multipliers is not None
+    return Point(x=answer.x[0], z=answer.multipliers, side=side, settled=True), replace(answer, method=method)
 
 
 def _is_convex(program: Program, options: Options) -> bool:

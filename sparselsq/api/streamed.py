@@ -2,9 +2,11 @@
 
 The normal equations of [A, b] are summed in double-double, which loses less than a QR factorization in doubles would:
 x is off by about 1e-32 times the squared condition number. The sum is as sparse as A'A, however many rows there are.
+A stream that ends before its first batch is full is solved from its rows, which loses nothing.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,18 +19,21 @@ from ..core.system import NotDefinite, System
 from ..errors import ConflictError, InputError, UnboundedError
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
-from ..inputs.problem import validated
+from ..inputs.problem import Problem, validated
 from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import plus, root_weights, times, widen
+from ..model.model import Model
 from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
-from ..solution import Solution
+from ..solution import Solution, first_column
 from ..support.messages import listing, warn_if_inaccurate
-from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
+from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
+from ..support.threads import serial_blas
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
 _RANGE = 1e130  # weighted entries from 1 / this to this have squares that double-double can hold
-_NOISE = 64 * EPS**2  # the relative rounding error of the sum in double-double
+_MARGIN = 64  # an eigenvalue of the sum counts as zero unless it is this many times the sum's rounding error
+_SAMPLES = 2
 
 
 def solve_streamed(
@@ -58,7 +63,20 @@ def solve_streamed(
     B = validation.matrix(B, "B", n)
     d = validation.vector(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_streamed", B=B, d=d)
-    return _solve(total.terms(), total.rows, B, d, options)
+    try:
+        if (rows := total.all_rows()) is None:
+            solution, advice = _from_sum(total.terms(), total.rows, B, d, options)
+        else:
+            solution, advice = _from_rows(*rows, B, d, options)
+    except (Conflict, ConflictError) as conflict:
+        raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
+    except NotDefinite as failure:
+        raise UnboundedError(
+            f"the rows do not determine columns {listing(failure.columns)}, or their weights differ too much to be "
+            "summed. Add constraints or damp, or use solve",
+            failure.columns,
+        ) from None
+    return warn_if_inaccurate(solution, advice)
 
 
 class _NormalEquations:
@@ -89,6 +107,13 @@ class _NormalEquations:
         if self._waiting > max(_BATCH, len(self._keys)):
             self._absorb()
 
+    def all_rows(self) -> tuple[sparse.csr_array, np.ndarray] | None:
+        """The rows [A, b] and their sigmas, if none has been added to the sum yet."""
+        if sum(len(sigma) for _, sigma in self._batch) < self.rows or not self._batch:
+            return None
+        parts, sigmas = zip(*self._batch, strict=True)
+        return sparse.vstack(parts, format="csr"), np.concatenate(sigmas)
+
     def terms(self) -> list[sparse.csr_array]:
         """The high and low parts of the sum."""
         self._absorb()
@@ -112,7 +137,21 @@ class _NormalEquations:
         self._keys, self._values, self._batch, self._waiting = keys, plus(*values), [], 0
 
 
-def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.ndarray, options: Options) -> Solution:
+def _from_rows(
+    rows: sparse.csr_array, sigma: np.ndarray, B: sparse.csr_array, d: np.ndarray, options: Options
+) -> tuple[Solution, str]:
+    n = B.shape[1]
+    model = Model(Problem(A=rows[:, :n], B=B, sigma=sigma), options)
+    if model.rank < n:
+        with serial_blas():
+            raise NotDefinite(model.undetermined(), True)
+    solution, advice = model.solve(rows[:, [n]].toarray(), d[:, None])
+    return replace(first_column(solution), residual=np.empty(0), dependent_rows=np.empty(0, int)), advice
+
+
+def _from_sum(
+    terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.ndarray, options: Options
+) -> tuple[Solution, str]:
     n = B.shape[1]
     columns = np.frexp(terms[0].diagonal()[:n])[1] // 2
     H = [as_csr(equilibration.scaled(term[:n, :n], columns, columns)) for term in terms]
@@ -121,23 +160,14 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
     sizes = np.frexp(abs(F).max(axis=1).toarray())[1]
     F, units = as_csr(equilibration.scaled(F, sizes, 0 * columns)), np.ldexp(1.0, columns.min() - columns)
     system = System(F=F, root_weights=np.empty((2, 0)), units=units, exact_scales=np.ldexp(1.0, sizes))
-    try:
-        quadratic = EqualityQP(system, options, H, _NOISE, semidefinite=True)
-        answer = quadratic.solve(widen(np.ldexp(d, -sizes)), linear_term)
-    except Conflict as conflict:
-        raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
-    except NotDefinite as failure:
-        message = f"the rows do not determine columns {listing(failure.columns)}; add constraints or damp, or use solve"
-        raise UnboundedError(message, failure.columns) from None
-    # Estimate how far the rounding errors of the sum move x, by solving with a random vector of their size.
-    noise = (
-        _NOISE
-        * (abs(H[0]) @ abs(answer.x[0]))
-        * np.random.default_rng(16).standard_normal(n)
-        * np.sqrt(1 + rows / n)
-        / 16
-    )
-    perturbation = quadratic.point.correct(noise, np.zeros(len(quadratic.kept)))[0]
+    rounding = EPS**2 * np.sqrt(1 + rows / n)  # of an entry of the sum, relative to the norms of its two columns
+    quadratic = EqualityQP(system, options, H, _MARGIN * rounding, semidefinite=True)
+    answer = quadratic.solve(widen(np.ldexp(d, -sizes)), linear_term)
+    # Estimate how far the rounding errors of the sum move x, by solving with random vectors of their size.
+    noise = rounding * (with_data(H[0], np.ones(H[0].nnz)) @ abs(answer.x[0]) + np.sqrt(terms[0][n, n]))
+    samples = noise * np.random.default_rng(16).standard_normal((_SAMPLES, n))
+    moves = (quadratic.solve_kept(np.zeros((2, len(quadratic.kept))), widen(sample)).x[0] for sample in samples)
+    error = answer.error + max(system.relative(move, answer.x[0]) for move in moves)
     whole = np.hstack([np.ldexp(answer.x, -columns), widen(-np.ones(1))])
     image = residual(terms[1], whole, residual(terms[0], whole, np.zeros_like(whole)))
     x = whole[0, :n]
@@ -146,7 +176,7 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
         x=x,
         residual=np.empty(0),
         multipliers=np.ldexp(answer.multipliers, -sizes),
-        error_estimate=float(answer.error + ratio(norm(units * perturbation), norm(units * answer.x[0])) + EPS / 2),
+        error_estimate=float(error + EPS / 2) if error < 0.1 else np.inf,
         constraint_violation=float(abs(residual(B, widen(x), widen(d))[0]).max(initial=0.0)),
         rank=n,
         dof=rows + len(quadratic.kept) - n,
@@ -156,4 +186,4 @@ def _solve(terms: list[sparse.csr_array], rows: int, B: sparse.csr_array, d: np.
         backend=answer.backend,
         history=answer.history,
     )
-    return warn_if_inaccurate(solution, "The rows are too ill-conditioned to be summed; use solve.")
+    return solution, answer.advice or "The rows are too ill-conditioned to be summed; use solve."

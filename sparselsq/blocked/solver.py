@@ -24,7 +24,6 @@ from .weighting import BlockedDeferredCorrection
 # Variances are extrapolated from two weights mu of the exact rows, kept small since rounding errors grow with mu.
 _FIRST_MU, _MU_RATIO, _MAX_MU = 2.0**14, 8.0, 2.0**26
 _RTOL = 1e-10  # mu stops growing once the extrapolated variances have this relative error
-_HARMLESS_SPREAD = 10  # column scales within this many powers of two of each other cannot change a clear rank
 
 
 class BlockSolver(ConstraintPresolve):
@@ -38,7 +37,6 @@ class BlockSolver(ConstraintPresolve):
         )
         if self.system.exact and len((redundancy := Redundancy(self.system, options)).dropped):
             self.redundancy = redundancy
-            self._confirm_redundancy(redundancy)
         system = self.system.reduced(np.empty(0, int), self.kept)
         met = np.concatenate([*distributed.columns, system.F.indices])
         if len(unmet := complement(met, system.n)):
@@ -76,17 +74,6 @@ class BlockSolver(ConstraintPresolve):
             warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
         with np.errstate(over="ignore", under="ignore"):
             return np.ldexp(values, -2 * self._exponents)
-
-    def _confirm_redundancy(self, redundancy: Redundancy) -> None:
-        """Raise MethodError if some exact rows seem redundant only because of the scaling of the columns.
-
-        The columns are scaled by the weighted rows, so stiff weights can make independent exact rows nearly parallel.
-        """
-        B = self.system.exact_rows
-        if np.ptp(self._exponents[B.indices] if B.nnz else 0) <= _HARMLESS_SPREAD:
-            return
-        if len(Redundancy(replace(self.system, F=self._unweighted()), self.options).dropped) < len(redundancy.dropped):
-            raise _undetermined_error(np.unique(B[redundancy.dropped].indices))
 
     def _unweighted(self) -> sparse.csr_array:
         """The exact rows, equilibrated on their own."""

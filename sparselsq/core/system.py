@@ -167,6 +167,7 @@ class Answer:
         error: Estimated relative error of x in the caller's variables, before it is rounded to doubles.
         dependent: Rows found to depend on rows at least as heavy.
         advice: What the caller should be told if the error is large.
+        deliberate: Whether the error comes from reading the data in a chosen way, so that no stronger method is wanted.
     """
 
     x: np.ndarray
@@ -175,6 +176,7 @@ class Answer:
     history: tuple[Step, ...] = ()
     dependent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     advice: str = ""
+    deliberate: bool = False
     method: str = ""
     backend: str = ""
 

@@ -18,11 +18,12 @@ from ..rank.redundancy import Redundancy
 from ..solution import Solution
 from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, residual, scale_rows
-from .exact_faces import MILD_SPREAD, ExactFaces
+from .exact_faces import MILD_SPREAD, ExactFaces, with_error
 from .outcome import RowLayout
 from .pivoting import finish
 from .program import Point, Program
 from .search import NoMinimum, give_up, search
+from .verification import SETTLED_ERROR, uncertainty
 
 _PIVOTS = 500  # the most pivots on the original rows before the search gives up
 _PIVOTS_PER_GUESS = 4  # block pivots on the original rows that are spent on a rough guess
@@ -59,15 +60,15 @@ def solve(
 
     inner = replace(options, method="auto" if options.method in SEARCHES else options.method, progress=None)
     try:
-        point, method = _optimum(program, ExactFaces(system, g, program, inner), options, guess)
+        point, method = _verified_optimum(program, ExactFaces(system, g, program, inner), options, guess)
     except NoMinimum as failure:
         raise rows.error(failure, n) from None
 
-    answer, solver = point.result.answer, point.result.solver
+    answer, nullity = point.result.answer, point.result.nullity
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x, r = np.clip(precise[0], limits.lower[p:], limits.upper[p:]), residual(problem.A, precise, widen(b))[0]
-    if nullity := solver.system.n - solver.rank:
-        columns = point.result.columns[solver.undetermined]
+    if nullity:
+        columns = point.result.undetermined()
         warn(RankWarning(f"the solution is not unique: the data do not determine columns {listing(columns)}", columns))
     point, values = program.clipped(point), limits.G @ x
     gaps = abs(residual(problem.B, widen(x), widen(d))[0]), limits.lower[:p] - values, values - limits.upper[:p]
@@ -77,7 +78,7 @@ def solve(
         error_estimate=float(answer.error + EPS / 2),
         constraint_violation=float(np.concatenate(gaps).max(initial=0.0)),
         rank=n - nullity,
-        dof=assembly.observations + len(solver.kept) - solver.rank,
+        dof=assembly.observations - point.result.freedom,
         sum_of_squares=assembly.sum_of_squares(r, x),
         dependent_rows=np.empty(0, int),
         method=method,
@@ -87,6 +88,23 @@ def solve(
         **rows.fields(np.ldexp(point.z, to_caller), point.side, n),
     )
     return solution, answer.advice
+
+
+def _verified_optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
+    """The optimum, with any doubt about its face settled in multiprecision, or else counted in its error."""
+    try:
+        point, method = _optimum(program, exact, options, warm)
+    except NoMinimum:
+        if (precise := exact.precise_optimum(program.origin())) is None:
+            raise
+        return precise, "pivoting"
+    point = with_error(point, uncertainty(program, exact, point))
+    answer = point.result.answer
+    # Beyond the reach of Cholesky, the multipliers may have fewer digits than x.
+    doubtful = answer.error > SETTLED_ERROR or answer.method != "cholesky" or exact.stiff
+    if doubtful and point.result.unique and not answer.deliberate:
+        point = exact.precise_optimum(point) or point
+    return point, method
 
 
 def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:

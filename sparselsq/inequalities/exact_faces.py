@@ -4,6 +4,7 @@ The program's H is the normal matrix in doubles, which serves to find the face. 
 and the multipliers that confirm or correct the face.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,12 @@ from scipy import sparse
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import plus, widen
+from ..rank.redundancy import Redundancy
 from ..rank.solver import Solver
 from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
+from . import precise_search
 from .program import FREE, Point, Program
+from .verification import SETTLED_ERROR, distance
 
 MILD_SPREAD = 13  # log2 of the spread of the root weights up to which multipliers can be computed from the residuals
 
@@ -23,20 +27,29 @@ _CONFLICT_SLACK = 1e-24
 # With stiff weights, a multiplier below this share of the largest multiplier or gradient term may have the wrong sign.
 _SIGN_TOL = 1e-12
 _MAX_RELEASES = 200  # the most rows that are released one by one to test the signs of their multipliers
-_ADVICE = "The weights are too stiff to confirm which inequalities are active; make the heaviest rows exact."
+_ADVICE = (
+    "The problem is too stiff to confirm which inequalities are active; make the heaviest rows exact, or add damp."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
     """The result of solving a face.
 
-    `answer` has all unknowns, in the System's scaling. `solver` had only the unknowns `columns`; the others were fixed
-    at their bounds.
+    Attributes:
+        answer: For all unknowns, in the System's scaling.
+        nullity: The dimension of the face's null space, which moves the unknowns `undetermined`.
+        freedom: The unknowns that the face leaves to the observations: its rank less its independent rows.
     """
 
     answer: Answer
-    solver: Solver
-    columns: np.ndarray
+    nullity: int
+    undetermined: Callable[[], np.ndarray]
+    freedom: int
+
+    @property
+    def unique(self) -> bool:
+        return not self.nullity
 
 
 class ExactFaces:
@@ -50,31 +63,71 @@ class ExactFaces:
         self._options = replace(options, on_conflict="lstsq")
         self._rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
 
+    @property
+    def stiff(self) -> bool:
+        return self._system.spread > MILD_SPREAD
+
     def strengthen(self) -> bool:
         return False
 
     def solve(self, guess: Point) -> Point:
-        point = self._solve(guess)
-        program = self._program
-        if (
-            self._system.spread <= MILD_SPREAD
-            or program.wrong_signs(point).any()
-            or program.violated(point.x)[self._rows].any()
-        ):
+        point, program = self._solve(guess), self._program
+        if program.wrong_signs(point).any() or program.violated(point.x)[self._rows].any():
             return point
-        # The rounding errors of heavy rows can hide a multiplier's sign. The only test then is to release its row,
-        # and see whether x violates it.
-        sizes = np.ldexp(abs(point.z), program.z_exponents)
-        noise = _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[program.p :]).max())
-        unsure = np.flatnonzero(program.limited & (point.side != FREE) & (sizes <= noise))
-        if len(unsure) > _MAX_RELEASES:
-            answer = replace(point.result.answer, error=np.inf, advice=_ADVICE)
-            return replace(point, result=replace(point.result, answer=answer))
-        for row in unsure:
-            freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(sizes)) != row)))
+        # Rounding errors can hide a multiplier's sign. The only test then is to release its row, and see where x goes.
+        if not (unsure := self._unsure(point)).any():
+            return point
+        freed = self._solve(program.point(point.x, point.z, point.side * ~unsure))
+        if (change := distance(program, point, freed)) <= SETTLED_ERROR or not freed.result.unique:
+            return with_error(point, change * freed.result.unique)
+        if unsure.sum() > _MAX_RELEASES:
+            return with_error(point, np.inf)
+        for row in np.flatnonzero(unsure):
+            if unsure.sum() > 1:
+                freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(unsure)) != row)))
             if not program.violated(freed.x)[row]:
                 return freed
         return point
+
+    def precise_optimum(self, guess: Point) -> Point | None:
+        """The optimum by multiprecision, if that can be afforded and finds one."""
+        system, program = self._system, self._program
+        lower, upper = (np.ldexp(limit, program.row_exponents)[self._rows] for limit in (program.lower, program.upper))
+        if (
+            found := precise_search.optimum(system, self._g, lower, upper, guess.side[self._rows], self._options)
+        ) is None:
+            return None
+        answer, side = found[0], program.origin().side
+        assert answer.multipliers is not None
+        side[self._rows], rows = found[1], np.flatnonzero(found[1])
+        whole, g = self._stacked(rows, np.where(found[1] > 0, upper, lower))
+        independent = len(Redundancy(self._face(whole, len(rows)), self._options).kept) if len(rows) else 0
+        solved = Solved(answer=answer, nullity=0, undetermined=lambda: rows[:0], freedom=system.n - independent)
+        r = residual(whole, answer.x, g)
+        return self._point(replace(guess, side=side), solved, whole, r, rows, answer.multipliers[rows])
+
+    def _unsure(self, point: Point) -> np.ndarray:
+        """The active inequalities whose multipliers are within their own rounding errors of zero."""
+        program, p = self._program, self._program.p
+        if self.stiff:
+            sizes = np.ldexp(abs(point.z), program.z_exponents)
+            small = sizes <= _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[p:]).max())
+        else:
+            small = program.near_zero(point, point.result.answer.error)
+        return program.limited & (point.side != FREE) & small
+
+    def _stacked(self, rows: np.ndarray, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """The soft rows above the given rows of K, and their right-hand sides."""
+        system, soft = self._system, self._system.soft
+        K = sparse.vstack([system.exact_rows, unit_rows(np.arange(system.n), system.n)], format="csr")
+        whole = as_csr(sparse.vstack([system.F[:soft], K[rows]], format="csr"))
+        return whole, np.hstack([self._g[:, :soft], widen(limits[rows])])
+
+    def _face(self, whole: sparse.csr_array, exact: int, fixed: np.ndarray | None = None) -> System:
+        F, units = whole, self._system.units
+        if fixed is not None and fixed.any():
+            F, units = as_csr(whole[:, ~fixed]), units[~fixed]
+        return replace(self._system, F=F, units=units, exact_scales=np.ones(exact), given_order=None)
 
     def _solve(self, guess: Point) -> Point:
         system, program, soft = self._system, self._program, self._system.soft
@@ -82,13 +135,10 @@ class ExactFaces:
         exponents, limits = program.x_exponents[:n], program.limits(guess.side)[self._rows]
         limits = np.ldexp(limits, program.row_exponents[self._rows])
         # A bound is met by leaving its unknown out, unless its multiplier must come from the solver.
-        fixed = (side[exact:] != FREE) & (system.spread <= MILD_SPREAD)
+        fixed = (side[exact:] != FREE) & (not self.stiff)
         rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
-        C = sparse.vstack([system.exact_rows, unit_rows(np.arange(n), n)], format="csr")[rows]
-        whole = as_csr(sparse.vstack([system.F[:soft], C], format="csr"))
-        F = as_csr(whole[:, ~fixed]) if fixed.any() else whole
-        face = replace(system, F=F, units=system.units[~fixed], exact_scales=np.ones(len(rows)), given_order=None)
-        solver, g = Solver(face, self._options), np.hstack([self._g[:, :soft], widen(limits[rows])])
+        whole, g = self._stacked(rows, limits)
+        solver = Solver(face := self._face(whole, len(rows), fixed), self._options)
 
         def solved_from(start: np.ndarray) -> tuple[Answer, np.ndarray]:
             x = widen(np.where(fixed, limits[exact:], start))
@@ -105,19 +155,42 @@ class ExactFaces:
             y = y + solver.redundancy.redundant_part(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
         conflicts = program.violated(x)[self._rows[rows]].any() and answer.error < np.sqrt(EPS)
         y = y + conflicts * r[0, soft:] / _CONFLICT_SLACK
+        solved = Solved(
+            answer=answer,
+            nullity=face.n - solver.rank,
+            undetermined=lambda: np.flatnonzero(~fixed)[solver.undetermined],
+            freedom=solver.rank - len(solver.kept),
+        )
+        return replace(self._point(guess, solved, whole, r, rows, y), settled=not conflicts)
+
+    def _point(
+        self, guess: Point, solved: Solved, whole: sparse.csr_array, r: np.ndarray, rows: np.ndarray, y: np.ndarray
+    ) -> Point:
+        """The point of a solved face, from the residuals r of `whole`, and the multipliers y of its `rows` of K.
+
+        An active bound that is not among these rows gets the multiplier that the gradient leaves for it.
+        """
+        system, program, n = self._system, self._program, self._system.n
+        x = np.append(np.ldexp(solved.answer.x[0], -program.x_exponents[:n]), guess.x[n:])
+        fixed = (guess.side[self._rows] != FREE)[system.exact :]
+        fixed[rows[rows >= system.exact] - system.exact] = False
         forces, transposed = np.hstack([system.weighted_residual(r), widen(y)]), as_csr(whole.T)
         gradient, z = cancelling_product(transposed, forces), np.zeros(len(guess.z))
         z[self._rows[rows]], z[program.p : program.p + n][fixed] = y, -gradient[fixed]
         scale = -program.z_exponents[program.p :]
-        terms = np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale)
-        imbalance = np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale)
-        solved = Solved(answer=answer, solver=solver, columns=np.flatnonzero(~fixed))
         return Point(
             x=x,
             z=np.ldexp(z, -program.z_exponents),
             side=guess.side,
-            settled=not conflicts,
+            settled=True,
             result=solved,
-            forces=terms,
-            imbalance=imbalance,
+            forces=np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale),
+            imbalance=np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale),
         )
+
+
+def with_error(point: Point, error: float) -> Point:
+    """The point, with the error that a doubt about its face adds."""
+    answer = point.result.answer
+    answer = replace(answer, error=answer.error + error, advice=_ADVICE if error > answer.error else answer.advice)
+    return replace(point, result=replace(point.result, answer=answer))

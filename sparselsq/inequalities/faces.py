@@ -40,6 +40,11 @@ class Face:
     answer: Answer
 
     @property
+    def unique(self) -> bool:
+        """Whether the face has a single solution, to which refinement converges."""
+        return (self.strictly_convex and not len(self.rows)) or self.factor.refinement.converges
+
+    @property
     def strictly_convex(self) -> bool:
         """Whether Gershgorin's discs alone show that the solution is unique."""
         H = self.factor.refinement.curvature[0]

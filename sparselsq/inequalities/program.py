@@ -11,12 +11,12 @@ from ..core import equilibration
 from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
 from ..solution import Optimality
+from ..support import rounding
 from ..support.precision import EPS, as_csr, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 
-_FEASIBLE = 16 * EPS  # the violation, relative to a row's terms, that rounding x and the limit can cause
-_NOISE_FLOOR = EPS / 64  # the error of a refined solve, relative to the largest unknown or gradient term
+_NOISE_FLOOR = EPS / 64  # the error of a refined solve, relative to the terms of the gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,11 @@ class Program:
         return self.C.shape[0]
 
     @cached_property
+    def units(self) -> np.ndarray:
+        """The size of each unknown in the caller's variables, relative to the largest."""
+        return np.ldexp(1.0, self.x_exponents - self.x_exponents.max())
+
+    @cached_property
     def held(self) -> np.ndarray:
         """The equalities, which belong to every face."""
         return self.lower == self.upper
@@ -113,15 +118,27 @@ class Program:
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated beyond rounding, or FREE."""
-        values, size = self.values(x), _FEASIBLE * abs(x) + _NOISE_FLOOR * abs(x).max(initial=0.0)
-        slack = np.concatenate([self._sizes[1] @ size, size])
-        return (values > self.upper + slack).astype(np.int8) - (values < self.lower - slack)
+        return self._beyond(x, rounding.slack(x, self.units))
+
+    def touched(self, x: np.ndarray) -> np.ndarray:
+        """The side at which each row is violated at all, or might be before x was rounded to doubles."""
+        return self._beyond(x, -EPS * abs(x))
+
+    def _beyond(self, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        values, slack = self.values(x), np.concatenate([self._sizes[1] @ slack, slack])
+        return (values - self.upper > slack).astype(np.int8) - (self.lower - values > slack)
 
     def wrong_signs(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers have the wrong sign, and which should leave the face."""
         forces, C = self._stationarity_terms(point), self.C
         noise = _NOISE_FLOOR * np.concatenate([row_maxima(C.indptr, C.indices, forces), forces])
         return self.limited & (point.side * point.z > noise)
+
+    def near_zero(self, point: Point, error: float) -> np.ndarray:
+        """The multipliers that rounding, and the given relative error of x, could have given the wrong sign."""
+        moved = self._sizes[0] @ np.full(len(point.x), max(error, EPS**2) * abs(point.x).max())
+        noise, C = _NOISE_FLOOR * self._stationarity_terms(point) + moved, self.C
+        return abs(point.z) <= np.concatenate([row_maxima(C.indptr, C.indices, noise), noise])
 
     def clipped(self, point: Point) -> Point:
         """The point with its rounding errors clipped: x within its bounds, and no multiplier of the wrong sign."""

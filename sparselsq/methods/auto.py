@@ -10,12 +10,14 @@ import numpy as np
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..errors import MemoryLimitError
+from ..inputs.options import STRICT_TOL
 from ..support.precision import EPS
 from . import Route, cholesky, classical, weighting
 from .augmented import Augmented
 from .cod import Cod
 from .deferred_correction import USABLE_RATE, DeferredCorrection, weights_in_range
 from .layered import Layered
+from .multiprecision import Multiprecision
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _DIRECT |= dict.fromkeys(classical.DECOMPOSITIONS, classical.factor)
@@ -61,6 +63,8 @@ class FullRankSolver:
             route = self.route
             self.plan.options.report("refining" if route.method != "layered" else "solving")
             answer = replace(route.solve(g, tolerance, linear_term), method=route.method, backend=route.backend)
+            if answer.deliberate:
+                return answer
             best = answer if best is None or answer.error < best.error else best
             if best.error <= max(_ACCEPTED_ERROR, tolerance) or not self._advance(route):
                 return best
@@ -85,7 +89,7 @@ def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
     if not plan.whitened:
         if (augmented := Augmented(plan)).trusted:
             yield augmented
-        yield Layered(plan)
+        yield from _last_resorts(plan)
         return
     first = first or first_factorization(plan)
     if method != "auto" or _asks_for_weighting(plan):
@@ -108,7 +112,14 @@ def _routes(plan: Plan, first: DeferredCorrection | None) -> Iterator[Route]:
         if first.inverse.rate <= USABLE_RATE and first.least_contraction > 0:
             yield first
     first = None
+    yield from _last_resorts(plan)
+
+
+def _last_resorts(plan: Plan) -> Iterator[Route]:
     yield Layered(plan)
+    # Multiprecision takes the data as they stand, which a caller who gives a tolerance has chosen not to.
+    if (plan.options.dependence_tol or 0.0) <= STRICT_TOL and (route := Multiprecision.of(plan.system, plan.options)):
+        yield route
 
 
 def _asks_for_weighting(plan: Plan) -> bool:

@@ -28,6 +28,7 @@ from ..support.threads import both
 from .corrections import Corrections
 from .deferred_correction import weights_in_range
 from .dense import divide
+from .layered import Layered
 from .unweighted_rows import UnweightedRows
 
 _DOWNDATE_TOL = 1e-8  # a squared norm that downdating has brought down to this share has lost half of its digits
@@ -35,7 +36,7 @@ _DOWNDATE_TOL = 1e-8  # a squared norm that downdating has brought down to this 
 _CANDIDATES, _PIVOT_THRESHOLD = 48, 0.8
 _MAX_REFINED_SPREAD = 40  # binary orders of magnitude of the weights up to which refinement may converge
 _COPIES = 7  # copies of the dense matrix in memory at the peak
-_MIN_GAP = 1e3  # dropping is safe if what remains of the weakest pivot row is this many times any dropped part
+_CLEAR_PIVOT = 1e-4  # two runs show the errors so long as at least this share remains of each pivot row
 _SAFETY_FACTOR = 5  # on the difference of two runs, whose errors may happen to be alike
 
 
@@ -45,7 +46,7 @@ class Cod:
     method, backend, trusted = "cod", "lapack", True
 
     def __init__(self, plan: Plan) -> None:
-        self._system = system = plan.system
+        self._plan, self._system = plan, (system := plan.system)
         m, n = system.F.shape
         memory.require(8.0 * _COPIES * m * n, f"method='cod' is dense, and a {m:,} x {n:,} matrix", "Use 'layered'.")
         if not weights_in_range(system):
@@ -59,9 +60,7 @@ class Cod:
         self._refinement = Corrections(system=system, options=plan.options, correct=self._first.correct)
         self._second = None
         if system.spread > _MAX_REFINED_SPREAD or not self._refinement.converges:
-            # Each row is disturbed by as much as was dropped from it, and then loses the same entries.
-            sizes = np.maximum(self._first.dropped, EPS)[:, None]
-            noise = 1 + sizes * np.random.default_rng(6).integers(-1, 2, F.shape)
+            noise = 1 + EPS * np.random.default_rng(6).integers(-1, 2, F.shape)
             self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance, self._first.lengths)
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
@@ -70,16 +69,22 @@ class Cod:
         x = self._first.solve(b)
         if self._second is None:
             answer = self._refinement.solve(g, tolerance, linear_term, (x, np.zeros(system.exact)))
-        elif np.isfinite(x).all() and linear_term is None and self._first.clear:
-            error = _SAFETY_FACTOR * system.relative(self._second.solve(b) - x, x) + EPS * np.sqrt(system.n)
-            answer = Answer(
-                x=widen(x), multipliers=None, error=error if error < 0.5 else np.inf, advice="Try method='layered'."
-            )
+        elif np.isfinite(x).all() and linear_term is None:
+            error = self._error(self._second, g, b, x) + EPS * np.sqrt(system.n)
+            error = error / (1 - error) if error < 0.5 else np.inf
+            answer = Answer(x=widen(x), multipliers=None, error=error, advice="Try method='auto'.")
         else:
             answer = Answer(
                 x=np.zeros((2, system.n)), multipliers=None, error=np.inf, advice="Try a smaller dependence_tol."
             )
         return replace(answer, dependent=complement(self._pivots, len(b)))
+
+    def _error(self, second: "_Decomposition", g: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
+        """The error of x, from a second run. Both runs drop the same entries, so `layered` must judge if any were."""
+        if self._first.clear:
+            return _SAFETY_FACTOR * self._system.relative(second.solve(b) - x, x)
+        reference = Layered(self._plan).solve(g, EPS)
+        return self._system.relative(reference.x[0] - x, x) + reference.error
 
 
 def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.ndarray:
@@ -156,8 +161,7 @@ class _Decomposition:
     reflectors: tuple[np.ndarray, np.ndarray]
     U: np.ndarray
     lengths: np.ndarray  # for each row that is not a pivot, the number of leading entries that are kept
-    dropped: np.ndarray  # for each row, the norm of its dropped entries relative to its own
-    clear: bool  # whether all that was dropped is far smaller than anything that was kept
+    clear: bool  # whether nothing was dropped, and no pivot row is nearly dependent
 
     @classmethod
     def of(
@@ -177,11 +181,9 @@ class _Decomposition:
             lengths = np.full(len(others), n)
             lengths[short] = (tails > tolerance**2 * tails[:, :1]).sum(axis=1)
         rest[short] *= np.arange(n) < lengths[short, None]
-        dropped, cut = np.zeros(len(F)), np.flatnonzero((lengths[short] > 0) & (lengths[short] < n))
-        dropped[others[short[cut]]] = np.sqrt(tails[cut, lengths[short[cut]]] / tails[cut, 0])
         L *= weights[soft, None]
         reflectors, U = _householder(L[:, p:])
-        clear = _MIN_GAP * dropped.max() <= (abs(R.diagonal()) / np.linalg.norm(R, axis=0)).min()
+        clear = (lengths == n).all() and (abs(R.diagonal()) >= _CLEAR_PIVOT * np.linalg.norm(R, axis=0)).all()
         return cls(
             Q=Q,
             exact=pivots[:p],
@@ -192,7 +194,6 @@ class _Decomposition:
             reflectors=reflectors,
             U=U,
             lengths=lengths,
-            dropped=dropped,
             clear=clear,
         )
 

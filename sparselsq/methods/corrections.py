@@ -25,17 +25,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 # A standard normal error counts as removed below this size. A given component starts smaller once in 10,000 times.
 _PROBE_TOL = 1e-4
 _PROBE_STEPS = 10
-_SAFE_SPREAD = 26  # log2 of the ratio of root weights up to which double-double has spare digits for its square
-
-
-def with_weight_error(system: System, answer: Answer, advice: str) -> Answer:
-    """The answer, with the error that widely spread weights cause added to its estimate.
-
-    Even in double-double, the rounding of W r in the heavy rows can outweigh the light rows, and no step shows that.
-    """
-    if system.spread <= _SAFE_SPREAD:
-        return answer
-    return replace(answer, error=answer.error + EPS**2 * 4.0 ** min(system.spread, 100), advice=advice)
+_NOISE_SAMPLES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +104,7 @@ class _Iteration:
 
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
+        self._last: Pair | None = None  # the weighted residuals and multipliers, and the gradient that they left
         self.x, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
 
     def step(self) -> np.ndarray:
@@ -124,9 +115,9 @@ class _Iteration:
             r = residual(system.F, self.x, self._g)
             for P in self._method.curvature:
                 linear_term = residual(P, self.x, np.zeros_like(self.x) if linear_term is None else linear_term)
-            gradient = cancelling_product(
-                system.transposed, np.hstack([system.weighted_residual(r), self.y]), linear_term
-            )
+            y = np.hstack([system.weighted_residual(r), self.y])
+            gradient = cancelling_product(system.transposed, y, linear_term)
+            self._last = y[0], gradient
             dx, dy = self._method.correct(gradient, r[0, system.soft :])
         accumulate(self.x, np.ascontiguousarray(dx))
         accumulate(self.y, np.ascontiguousarray(dy))
@@ -139,4 +130,20 @@ class _Iteration:
         return self.y[0]
 
     def unseen_error(self) -> float:
-        return 0.0
+        """The effect of the rounding errors in the residuals themselves, at which the steps can come to rest.
+
+        The residuals are rounded to double-double, and the gradient is summed in three doubles and rounded to one.
+        """
+        if self._last is None:
+            return 0.0
+        method, system, x, (y, gradient) = self._method, self._method.system, self.x[0], self._last
+        sizes, rng, errors = abs(system.F), np.random.default_rng(20), []
+        of_rows = EPS**2 * (sizes @ abs(x) + abs(self._g[0]))
+        of_gradient = EPS * abs(gradient) + EPS**3 * (abs(y) @ sizes)
+        of_gradient += sum(EPS**2 * (abs(P) @ abs(x)) for P in method.curvature[:1])
+        for _ in range(_NOISE_SAMPLES):
+            r = widen(of_rows * rng.standard_normal(len(of_rows)))
+            noise = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
+            noise += of_gradient * rng.standard_normal(len(x))
+            errors.append(system.relative(method.correct(noise, r[0, system.soft :])[0], x))
+        return max(errors)

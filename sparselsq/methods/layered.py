@@ -6,8 +6,10 @@ it and is dropped, so that its residual, however heavily weighted, cannot leak i
 
 The arithmetic is double-double, and Q is not kept: each right-hand side takes a factorization. Residuals cannot show
 the error under such weights, so two runs with other roundings, layer bounds and tolerances are compared instead.
+Both could drop a row that is small but real, so the rank of the rows down to each layer is also found exactly.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,19 +22,21 @@ from ..backends.supernodes import Fronts
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..inputs.options import DEPENDENCE_TOL, STRICT_TOL
-from ..kernels import layered, multifrontal, symbolic
+from ..kernels import layered, modular, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
 from ..support import memory
 from ..support.precision import EPS, as_csr, complement, norm, ratio
 from ..support.threads import both
-from .unweighted_rows import UnweightedRows
+from .unweighted_rows import UnweightedRows, chained
 
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
 _ROW_FACTORS = (1.0, 0.7, 0.9)  # each run multiplies all rows by its own, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the strict, below any rounding of the data
 _AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
-_LINK_ENTRIES = 24  # entries of a dense row that go into one link of its chain
+_SENSITIVE = 0.01  # rows are dependent to rounding if one rounding error changes their determinant by this share
+_NEGLIGIBLE = 1e-30  # the share of its row below which `kernels.layered` takes an entry for zero
+_UNRESOLVED_ADVICE = "The heavy rows or constraints are too nearly dependent for 32 digits. Give them less weight."
 _ADVICE = (
     "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
 )
@@ -43,7 +47,8 @@ class Triangle:
     """The triangular factor R, as `kernels.layered` stores it, with the transformed right-hand side `sides`.
 
     The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R'). `place` gives the column of each unknown, and
-    `sources` the row from which each row of R started.
+    `sources` the row from which each row of R started. `ranks` counts the pivots down to each layer but the lightest,
+    and `least_pivot` is the smallest pivot relative to its row.
     """
 
     fronts: Fronts
@@ -52,7 +57,9 @@ class Triangle:
     sides: np.ndarray
     place: np.ndarray
     sources: np.ndarray
-    factor: float  # all rows were multiplied by this
+    ranks: np.ndarray
+    least_pivot: float
+    variant: int
 
     def solve(self, linear_term: np.ndarray | None) -> np.ndarray:
         x = self.sides.copy()
@@ -70,8 +77,19 @@ class Triangle:
 
     def logdet(self) -> float:
         """The logarithm of the saddle-point matrix's determinant, without its sign."""
-        scales = np.where(self.inverse_scales[0] > 0, self.inverse_scales[0], self.factor)
+        scales = np.where(self.inverse_scales[0] > 0, self.inverse_scales[0], _ROW_FACTORS[self.variant])
         return 2 * float((np.log(abs(self.R[self.fronts.diagonal_places()])) - np.log(scales)).sum())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Run:
+    """An answer, and what must be known of its Triangle, which is too large to keep."""
+
+    answer: Answer
+    ranks: np.ndarray
+    least_pivot: float
+    logdet: float
+    variant: int
 
 
 class Layered:
@@ -88,10 +106,12 @@ class Layered:
                 wider = sparse.csr_array((extra.data, extra.indices, extra.indptr), (extra.shape[0], pattern.shape[1]))
                 pattern = sparse.vstack([pattern, wider], format="csr")
             self._analysis = analyse(as_csr(pattern), "auto", plan.options.backend, QR_EFFORT)
+        self._exact_ranks: dict[bytes, np.ndarray] = {}
         entries = self._analysis.entries
         memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+        """A strict run takes the data as they stand. A lenient one takes nearly dependent rows as dependent."""
         system, options = self._plan.system, self._plan.options
         options.report("factoring layer by layer")
         given = options.dependence_tol
@@ -100,63 +120,101 @@ class Layered:
         run = partial(self._run, g, linear_term)
         lenient, strict = both(lambda: run(0, tolerances[0]), lambda: run(1, tolerances[1]), work)
 
-        def distance(one: Answer, other: Answer) -> float:
-            error = system.relative(plus(one.x, -other.x)[0], one.x[0]) + one.error + other.error
-            error += ratio(EPS**2 * abs(one.x[0]).max(), norm(system.units * one.x[0]))  # both may have lost this
-            return 4 * error if error < 0.1 else np.inf
+        def compared(one: _Run, other: _Run) -> Answer:
+            """The first run's answer, with its distance from the second as its error."""
+            x = one.answer.x
+            error = system.relative(plus(x, -other.answer.x)[0], x[0]) + one.answer.error + other.answer.error
+            # Both runs may have lost the same rounding of x, and the same negligible entries.
+            error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0])) + ratio(_NEGLIGIBLE, one.least_pivot)
+            return replace(one.answer, error=4 * error if error < 0.1 else np.inf, advice=_UNRESOLVED_ADVICE)
 
-        error = distance(strict, lenient)
-        if error <= EPS or given is not None:
-            return replace(strict, error=error)
-        repeated = distance(strict, run(2, STRICT_TOL))
-        if error <= _AGREEMENT_TOL:  # the lenient run has dropped small entries that were real
-            return replace(strict, error=min(error, repeated))
-        if repeated <= _AGREEMENT_TOL:  # the answer depends on the last bits of the data
-            return replace(lenient, error=error, advice=_ADVICE)
-        # The strict run has taken its own rounding errors for data.
-        return replace(lenient, error=min(error, distance(lenient, run(2, _MIDDLE_TOL))))
+        answer = compared(strict, lenient)
+        if given is not None and given > STRICT_TOL:
+            return answer
+        if not self.has_exact_ranks(strict):
+            # The strict run has dropped a real row, or has taken its own rounding errors for data.
+            if given is None and self.has_exact_ranks(lenient):
+                return compared(lenient, run(2, _MIDDLE_TOL))
+            return replace(lenient.answer, error=np.inf, advice=_UNRESOLVED_ADVICE)
+        if answer.error <= EPS or given is not None:
+            return answer
+        if answer.error > _AGREEMENT_TOL and not lenient.answer.error and not self.has_exact_ranks(lenient):
+            change = run(1, STRICT_TOL, perturb=True).logdet - strict.logdet
+            if not abs(change) <= 2 * _SENSITIVE:
+                return replace(compared(lenient, strict), advice=_ADVICE, deliberate=True)
+        return min(answer, compared(strict, run(2, STRICT_TOL)), key=lambda candidate: candidate.error)
 
-    def triangle(self, g: np.ndarray, variant: int, tolerance: float) -> "Triangle":
+    def has_exact_ranks(self, run: "Triangle | _Run") -> bool:
+        """Whether the run found as many pivots down to each layer as the rows have in exact arithmetic.
+
+        Whitening mixes lighter rows into heavier ones, which can add to the ranks of correlated rows.
+        """
+        rows = self._rows(np.zeros((2, self._plan.system.F.shape[0])), 0, whiten=False)
+        scales = _layer_scales(rows, run.variant)
+        if np.array_equal(run.ranks, np.cumsum(np.unique(scales, return_counts=True)[1][::-1])[:-1]):
+            return True  # no heavy row was dropped, and the two runs would not agree on a pivot of noise
+        exact = self._ranks(rows, scales)
+        return bool((run.ranks == exact if self._plan.system.correlation is None else run.ranks >= exact).all())
+
+    def triangle(self, g: np.ndarray, variant: int, tolerance: float, perturb: bool = False) -> Triangle:
         """One of the three variants of the factorization, with the right-hand side g carried along."""
-        analysis, fronts = self._analysis, self._analysis.fronts
-        rows, n = self._rows(g, variant), len(analysis.order)
-        m, soft = rows.pattern.shape[0], rows.root_weights.shape[1]
-        place = np.empty(n + 1, np.int32)
-        place[np.append(analysis.order, n)] = np.arange(n + 1)
-        indptr, indices = rows.pattern.indptr, place[rows.pattern.indices]
-        groups, ordered = symbolic.group_by_leftmost(indptr, indices, n)
-        leftmost, ordered = np.repeat(np.arange(n), np.diff(groups)), ordered[: groups[-1]]
-
-        scale_of = np.append(_layers(rows.root_weights[0], _LAYER_WIDTHS[variant]), np.full(m - soft, np.inf))
+        fronts, n = self._analysis.fronts, len(self._analysis.order)
+        rows = self._rows(g, variant).perturbed() if perturb else self._rows(g, variant)
+        m, soft, scale_of = rows.pattern.shape[0], rows.root_weights.shape[1], _layer_scales(rows, variant)
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
         entries = rows.scaled(times(factors, widen(np.full(m, _ROW_FACTORS[variant]))))
         R, sides = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
-        front, stack, tallest = self._workspace(groups)
-        for scale in np.unique(scale_of)[::-1]:
-            inside = scale_of[ordered] == scale
-            offsets = np.concatenate([[0], np.cumsum(np.bincount(leftmost[inside], minlength=n))])
+        grouped, ranks = _GroupedRows(rows.pattern, self._analysis.order), []
+        front, stack, tallest = self._workspace(grouped.offsets)
+        for scale, offsets, members in grouped.layers(scale_of):
+            # The exact rows are known to be independent.
             layered.absorb(
-                *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale, tolerance,
-                R, sides, scales, noises, sources, front, stack, tallest,
+                *fronts.layout, fronts.above, *grouped.pattern, entries, offsets, members, scale,
+                tolerance if scale < np.inf else min(tolerance, STRICT_TOL), R, sides, scales, noises, sources, front,
+                stack, tallest,
             )  # fmt: skip
-        inverse_scales = times(widen(1 / scales), widen(np.full(n, _ROW_FACTORS[variant])))
+            ranks.append(np.count_nonzero(scales))
         return Triangle(
             fronts=fronts,
             R=R,
-            inverse_scales=inverse_scales,
+            inverse_scales=times(widen(1 / scales), widen(np.full(n, _ROW_FACTORS[variant]))),
             sides=sides,
-            place=place[: self._plan.system.n],
+            place=grouped.place[: self._plan.system.n],
             sources=sources,
-            factor=_ROW_FACTORS[variant],
+            ranks=np.array(ranks[:-1]),
+            least_pivot=float((abs(R[fronts.diagonal_places()]) / np.sqrt(noises)).min(initial=1.0)),
+            variant=variant,
         )
 
-    def _run(self, g: np.ndarray, linear_term: np.ndarray | None, variant: int, tolerance: float) -> Answer:
-        triangle = self.triangle(g, variant, tolerance)
+    def _run(
+        self, g: np.ndarray, linear_term: np.ndarray | None, variant: int, tolerance: float, perturb: bool = False
+    ) -> "_Run":
+        triangle = self.triangle(g, variant, tolerance, perturb)
         x = triangle.solve(linear_term)
+        answer = Answer(x=x, multipliers=None, error=0.0, dependent=complement(triangle.sources, g.shape[1]))
         if not np.isfinite(x).all():  # a column without a pivot
-            return Answer(x=np.zeros_like(x), multipliers=None, error=np.inf)
-        return Answer(x=x, multipliers=None, error=0.0, dependent=complement(triangle.sources, g.shape[1]))
+            answer = Answer(x=np.zeros_like(x), multipliers=None, error=np.inf)
+        return _Run(
+            answer=answer,
+            ranks=triangle.ranks,
+            least_pivot=triangle.least_pivot,
+            logdet=triangle.logdet(),
+            variant=variant,
+        )
+
+    def _ranks(self, rows: UnweightedRows, scale_of: np.ndarray) -> np.ndarray:
+        """The exact rank of the rows down to each layer but the lightest."""
+        key = np.unique(scale_of).tobytes()
+        if key not in self._exact_ranks:
+            fronts, grouped = self._analysis.fronts, _GroupedRows(rows.pattern, self._analysis.order)
+            rest = fronts.widths - fronts.pivots
+            sizes = multifrontal.stack_size(fronts.above, rest * (rest + 3) // 2), rest.max() * (rest.max() + 1) // 2
+            arrays = (*fronts.layout, fronts.above, *grouped.pattern, modular.residues(rows.pattern.data))
+            space = np.zeros(fronts.starts[-1]), *map(np.empty, sizes)
+            layers = list(grouped.layers(scale_of))[:-1]
+            self._exact_ranks[key] = np.cumsum([modular.absorb(*arrays, *layer[1:], *space) for layer in layers])
+        return self._exact_ranks[key]
 
     def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
@@ -168,42 +226,38 @@ class Layered:
         front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
         return front, np.empty(multifrontal.stack_size(fronts.above, rest * (rest + 6))), int(heights.max())
 
-    def _rows(self, g: np.ndarray, jitter: int) -> UnweightedRows:
-        rows = UnweightedRows.of(self._plan.system, g, jitter)
+    def _rows(self, g: np.ndarray, jitter: int, whiten: bool = True) -> UnweightedRows:
+        rows = UnweightedRows.of(self._plan.system, g, jitter, whiten)
         dense = self._plan.dense
-        return _chained(rows, dense, self._plan.analysis.order) if dense.any() else rows
+        return chained(rows, dense, self._plan.analysis.order) if dense.any() else rows
 
 
-def _layers(weights: np.ndarray, width: float) -> np.ndarray:
-    """For each weight, a power of two just above the heaviest in its layer."""
-    exponents = np.frexp(weights)[1]
+class _GroupedRows:
+    """The pattern of [F, g] with its columns in the order of elimination, and its rows grouped by leftmost column."""
+
+    def __init__(self, pattern: sparse.csr_array, order: np.ndarray) -> None:
+        n = len(order)
+        self.place = np.empty(n + 1, np.int32)
+        self.place[np.append(order, n)] = np.arange(n + 1)
+        self.pattern = pattern.indptr, self.place[pattern.indices]
+        self.offsets, rows = symbolic.group_by_leftmost(*self.pattern, n)
+        self._rows, self._leftmost = rows[: self.offsets[-1]], np.repeat(np.arange(n), np.diff(self.offsets))
+
+    def layers(self, scale_of: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """For each layer, heaviest first: its scale, the offsets of its groups, and its rows."""
+        for scale in np.unique(scale_of)[::-1]:
+            inside = scale_of[self._rows] == scale
+            counts = np.bincount(self._leftmost[inside], minlength=len(self.offsets) - 1)
+            yield scale, np.append(0, np.cumsum(counts)), self._rows[inside]
+
+
+def _layer_scales(rows: UnweightedRows, variant: int) -> np.ndarray:
+    """For each row, a power of two just above the heaviest weight in its layer. It is infinite for exact rows."""
+    exponents = np.frexp(rows.root_weights[0])[1]
     tops: list[int] = []
     for exponent in np.unique(exponents)[::-1]:
-        if not tops or exponent <= tops[-1] - width:
+        if not tops or exponent <= tops[-1] - _LAYER_WIDTHS[variant]:
             tops.append(exponent)
     ascending = np.array(tops[::-1], int)
-    return np.ldexp(1.0, ascending[np.searchsorted(ascending, exponents)])
-
-
-def _chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> UnweightedRows:
-    """Each dense row as a chain of short exact rows, whose new unknowns are its partial sums in the given order."""
-    entries, (m, n) = rows.pattern.tocoo(), (rows.pattern.shape[0], len(order))
-    place = np.append(np.argsort(order), n)
-    moved = np.flatnonzero(dense[entries.row] & (entries.col < n))
-    moved = moved[np.lexsort((place[entries.col[moved]], entries.row[moved]))]
-    owner = entries.row[moved]
-    opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK_ENTRIES == 0
-    owners, count = owner[opens], int(opens.sum())
-    links = np.arange(count)
-    # Link i says: its entries + the sum before it = sum i. The last sum stands in the row itself.
-    takers = np.where(np.append(owners[1:] == owners[:-1], False)[:count], m + links + 1, owners)
-    row, column = entries.row.astype(int), np.where(entries.col == n, n + count, entries.col)
-    row[moved] = m + np.cumsum(opens) - 1
-    row, column = np.concatenate([row, m + links, takers]), np.concatenate([column, n + links, n + links])
-    high = np.concatenate([entries.data, -np.ones(count), np.ones(count)])
-    by_row = np.argsort(row, kind="stable")
-    indptr = np.searchsorted(row[by_row], np.arange(m + count + 1))
-    pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count + 1))
-    return UnweightedRows(
-        pattern=as_csr(pattern), low=np.append(rows.low, np.zeros(2 * count))[by_row], root_weights=rows.root_weights
-    )
+    scales = np.ldexp(1.0, ascending[np.searchsorted(ascending, exponents)])
+    return np.append(scales, np.full(rows.pattern.shape[0] - len(scales), np.inf))

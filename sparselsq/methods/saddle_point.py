@@ -50,7 +50,7 @@ class SaddlePoint:
         setting: SaddleOptions = SaddleOptions(), known: RowAnalysis | None = None,
     ) -> None:  # fmt: skip
         soft, n = system.soft, system.n
-        self.known = dense, analysis = known or _analysed(system, options, curvature, setting.split)
+        self.known = dense, analysis = known or analysed(system, options, curvature, setting.split)
         M, exact = system.weighted(np.ones(system.exact)), np.arange(len(dense)) >= soft
         self.scales = _scales(M[~dense & ~exact] if dense.any() or system.exact else M, curvature)
         M = with_data(M, M.data * self.scales[M.indices])
@@ -79,7 +79,8 @@ class SaddlePoint:
         return self.scales * dx, self.weights * dy
 
 
-def _analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> RowAnalysis:
+def analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> RowAnalysis:
+    """Order the unknowns for the Hessian and the exact rows. With `split`, dense rows are left out."""
     rows = system.whitened_pattern
     dense = dense_rows.detect(rows) & split
     parts = [rows[~dense] if dense.any() else rows]

@@ -1,6 +1,6 @@
 """The input of the methods `cod` and `layered`: uncorrelated rows, kept apart from their weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +8,8 @@ from scipy import sparse
 from ..core.system import System
 from ..kernels.doubledouble import times
 from ..support.precision import EPS, as_csr, residual, with_data
+
+_LINK_ENTRIES = 24  # entries of a dense row that go into one link of its chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +24,11 @@ class UnweightedRows:
     root_weights: np.ndarray
 
     @classmethod
-    def of(cls, system: System, g: np.ndarray, jitter: int = 0) -> "UnweightedRows":
+    def of(cls, system: System, g: np.ndarray, jitter: int = 0, whiten: bool = True) -> "UnweightedRows":
         """The whitened rows of a System with the right-hand side g.
 
         A nonzero seed `jitter` changes the whitening's last bits, so that another run shows the effect of rounding.
+        Without `whiten`, the rows keep their values and get only the pattern of the whitened ones.
         """
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
@@ -38,7 +41,9 @@ class UnweightedRows:
         w = np.concatenate([system.root_weights[0], np.ones(system.exact)])
         S = system.whitener
         factors = S.data * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))
-        if jitter:
+        if not whiten:
+            factors = 1.0 * (S.indices == np.repeat(np.arange(m), np.diff(S.indptr)))
+        elif jitter:
             factors *= 1 + EPS * np.random.default_rng(jitter).integers(-2, 3, len(factors))
         pattern, low = _precise_product(with_data(S, factors), both, low)
         return cls(pattern=pattern, low=low, root_weights=system.root_weights)
@@ -46,6 +51,11 @@ class UnweightedRows:
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """The entries, each row times its double-double factor."""
         return times(np.vstack([self.pattern.data, self.low]), np.repeat(factors, np.diff(self.pattern.indptr), axis=1))
+
+    def perturbed(self) -> "UnweightedRows":
+        """The rows with each entry changed at random by about one rounding error."""
+        noise = EPS * np.random.default_rng(18).standard_normal(self.pattern.nnz)
+        return replace(self, low=self.low + noise * self.pattern.data)
 
     def dense(self) -> np.ndarray:
         return self.pattern.toarray()
@@ -61,3 +71,27 @@ def _precise_product(S: sparse.csr_array, F: sparse.csr_array, low: np.ndarray) 
     high, low = residual(terms, np.vstack([F.data, low]), np.zeros((2, len(places))))
     indptr = np.searchsorted(places, F.shape[1] * np.arange(F.shape[0] + 1))
     return as_csr(sparse.csr_array((high, places % F.shape[1], indptr), shape=F.shape)), low
+
+
+def chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> UnweightedRows:
+    """Each dense row as a chain of short exact rows, whose new unknowns are its partial sums in the given order."""
+    entries, (m, n) = rows.pattern.tocoo(), (rows.pattern.shape[0], len(order))
+    place = np.append(np.argsort(order), n)
+    moved = np.flatnonzero(dense[entries.row] & (entries.col < n))
+    moved = moved[np.lexsort((place[entries.col[moved]], entries.row[moved]))]
+    owner = entries.row[moved]
+    opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK_ENTRIES == 0
+    owners, count = owner[opens], int(opens.sum())
+    links = np.arange(count)
+    # Link i says: its entries + the sum before it = sum i. The last sum stands in the row itself.
+    takers = np.where(np.append(owners[1:] == owners[:-1], False)[:count], m + links + 1, owners)
+    row, column = entries.row.astype(int), np.where(entries.col == n, n + count, entries.col)
+    row[moved] = m + np.cumsum(opens) - 1
+    row, column = np.concatenate([row, m + links, takers]), np.concatenate([column, n + links, n + links])
+    high = np.concatenate([entries.data, -np.ones(count), np.ones(count)])
+    by_row = np.argsort(row, kind="stable")
+    indptr = np.searchsorted(row[by_row], np.arange(m + count + 1))
+    pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count + 1))
+    return UnweightedRows(
+        pattern=as_csr(pattern), low=np.append(rows.low, np.zeros(2 * count))[by_row], root_weights=rows.root_weights
+    )

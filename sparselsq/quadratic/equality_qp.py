@@ -9,14 +9,18 @@ from scipy import sparse
 
 from ..backends import dense_rows
 from ..backends.signed import WrongSign
+from ..core.plan import Plan
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
+from ..methods.multiprecision import Multiprecision
 from ..methods.saddle_point import RowAnalysis, SaddleOptions, SaddlePoint
+from ..rank.deflation import DeflatedSolver
 from ..rank.redundancy import Redundancy
-from ..support.precision import EPS, norm, ratio
+from ..support.precision import EPS, as_csr
 from ..support.threads import serial_blas
 
 _ENTRY_RATIO = 20  # exact rows with under 1/20 of all entries are cheap to check for redundancy before factoring
+_ACCEPTED_ERROR = 8 * EPS  # a few roundings; multiprecision is tried if the error estimate is larger
 _PIVOT_TOL = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
 _LARGER_MU = (2.0**5, 2.0**11, 2.0**22)  # weights of the exact rows to try when the Hessian may be indefinite
 _TEST_SHIFT = 1e-10  # a Hessian that this shift does not make definite is not worth factoring in double-double
@@ -35,31 +39,63 @@ class EqualityQP:
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array], noise: float,
         semidefinite: bool, known: RowAnalysis | None = None,
     ) -> None:  # fmt: skip
-        """Factor the problem. `known` is `point.known` of an earlier one with the same pattern and no exact rows."""
+        """Factor the problem. `known` is that of an earlier one with the same pattern and no exact rows."""
         self.system, self._options, self._curvature = system, options, curvature
         entries = system.F.nnz + sum(P.nnz for P in curvature)
-        self.kept = np.arange(system.exact)
+        self.kept, self.known = np.arange(system.exact), known
         with serial_blas():
-            point = self._factor_all_rows() if _ENTRY_RATIO * system.exact_rows.nnz > entries else None
-            if point is None and system.exact:
+            self._point = self._factor_all_rows() if _ENTRY_RATIO * system.exact_rows.nnz > entries else None
+            if self._point is None and system.exact:
                 self.kept = self._redundancy.kept
-            self.point = point or self._factor_kept_rows(noise, semidefinite, known)
+            try:
+                self._point = self._point or self._factor_kept_rows(noise, semidefinite)
+            except NotDefinite as failure:
+                # Without exact rows, a wrong sign in double-double is beyond doubt.
+                if not ((failure.singular or system.exact) and self._is_definite(noise)):
+                    raise
 
     def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None) -> Answer:
         """The minimiser for the right-hand side g. Raises Conflict if the exact rows contradict each other."""
-        system, zeros = self.system, (np.zeros(self.system.n), np.zeros(len(self.kept)))
         self._options.report("refining")
+        b, d = g[:, : self.system.soft], g[:, self.system.soft :]
         with serial_blas():
-            answer = self.point.refinement.iterate(system.spliced(g, 0, self.kept), linear_term, zeros)
-            answer = replace(answer, method="saddle", backend="builtin")
-            if len(self.kept) == system.exact:
-                return answer
-            assert answer.multipliers is not None
-            misfit = ratio(self._redundancy.misfit(answer.x, g[:, system.soft :]), norm(answer.x[0]))
-            error = answer.error + misfit if self._redundancy.clear else np.inf
-            return replace(
-                answer, multipliers=self._redundancy.minimum_norm_multipliers(answer.multipliers), error=error
-            )
+            if len(self.kept) == self.system.exact:
+                return self.solve_kept(g, linear_term)
+            return self._redundancy.solve(lambda kept: self.solve_kept(np.hstack([b, kept]), linear_term), d)
+
+    def solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None) -> Answer:
+        """The minimiser for right-hand sides of the soft and the kept rows alone."""
+        answers = []
+        if self._point is not None:
+            zeros = np.zeros(self.system.n), np.zeros(len(self.kept))
+            answer = self._point.refinement.iterate(g, linear_term, zeros)
+            answers.append(replace(answer, method="saddle", backend="builtin"))
+        if not (answers and answers[0].error <= _ACCEPTED_ERROR) and self._multiprecision is not None:
+            answers.append(self._multiprecision.solve(g, EPS, linear_term))
+        return min(answers, key=lambda answer: answer.error)
+
+    @cached_property
+    def _independent(self) -> System:
+        return self.system.reduced(np.empty(0, int), self.kept)
+
+    @cached_property
+    def _multiprecision(self) -> Multiprecision | None:
+        return Multiprecision.of(self._independent, self._options, self._curvature)
+
+    def _is_definite(self, noise: float) -> bool:
+        """Whether multiprecision shows a Hessian that is definite by more than the rounding of the data."""
+        system, route = self._independent, self._multiprecision
+        if route is None:
+            return False
+        diagonal = self._curvature[0].diagonal() if self._curvature else np.zeros(system.n)
+        if system.soft and diagonal.min() <= 0:
+            rows = DeflatedSolver(Plan.of(System.plain(system.F), self._options.auxiliary()))
+            if len(rows.rank.free_columns):
+                return False
+        if noise:
+            lowered = [*self._curvature, as_csr(sparse.diags_array(-noise * diagonal))]
+            route = Multiprecision.of(system, self._options, lowered)
+        return route is not None and route.definite
 
     @cached_property
     def _redundancy(self) -> Redundancy:
@@ -75,21 +111,23 @@ class EqualityQP:
         independent = point.saddle.factor.pivots()[self.system.n :].min(initial=1.0) > _PIVOT_TOL
         return point if independent and point.refinement.converges else None
 
-    def _factor_kept_rows(self, noise: float, semidefinite: bool, known: RowAnalysis | None) -> SaddlePoint:
+    def _factor_kept_rows(self, noise: float, semidefinite: bool) -> SaddlePoint:
         """The first factorization of the independent rows with which refinement converges."""
-        system, failure = self.system.reduced(np.empty(0, int), self.kept), None
+        system, failure = self._independent, None
         heavier = () if semidefinite or not system.exact else _LARGER_MU
         unsplit = not semidefinite and system.n <= _DENSE_LIMIT and bool(dense_rows.detect(system.F).any())
         for setting in _settings(noise, heavier, unsplit):
             self._options.report(f"factoring the optimality conditions{' in double-double' * setting.precise}")
             try:
-                point = SaddlePoint(system, self._options, self._curvature, setting, known if setting.split else None)
+                point = SaddlePoint(
+                    system, self._options, self._curvature, setting, self.known if setting.split else None
+                )
             except WrongSign as wrong:
                 failure = NotDefinite(np.array([wrong.column] * (wrong.column < system.n), int), False)
                 if setting.shift == _TEST_SHIFT and not heavier and not unsplit and wrong.column < system.n:
                     break
                 continue
-            known = point.known
+            self.known = point.known
             if point.refinement.converges:
                 return point
             if setting.precise:

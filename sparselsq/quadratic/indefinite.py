@@ -9,7 +9,6 @@ from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, UnboundedError
 from ..inputs.options import Options
 from ..methods import antitriangular
-from ..methods.corrections import with_weight_error
 from ..rank.redundancy import Redundancy
 from ..support.messages import listing
 from ..support.precision import EPS
@@ -60,8 +59,8 @@ class IndefiniteSolver:
                 ):
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
-        if proved := [answer for answer in answers if answer.history]:
-            return with_weight_error(self._system, min(proved, key=lambda answer: answer.error), _STIFF_ADVICE)
+        if proved := [answer for answer in answers if answer.history or np.isfinite(answer.error)]:
+            return replace(min(proved, key=lambda answer: answer.error), advice=_STIFF_ADVICE)
         raise self._no_minimum(max(failures, key=lambda failure: len(failure.columns)) if failures else None)
 
     def _dense(self) -> _Solve:

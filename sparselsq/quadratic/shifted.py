@@ -49,7 +49,7 @@ class Shifted:
             quadratic = EqualityQP(system, self._options, [curvature], 0.0, t >= 0, self._known)
         except NotDefinite:
             return None
-        answer, self._known = quadratic.solve(self._g), quadratic.point.known
+        answer, self._known = quadratic.solve(self._g), quadratic.known
         x = system.units * answer.x[0]
         return Trial(t=t, x=x, slope=self.inverse(quadratic, x), answer=answer, quadratic=quadratic)
 

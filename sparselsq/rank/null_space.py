@@ -88,6 +88,11 @@ class NullSpace:
         Z = self._basis[0][0] * self._system.units[:, None] if len(self._free) else np.empty((n, 0))
         return np.hstack([Z, unit_rows(self._empty, n).T.toarray()])
 
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """A random null vector z, and -F z."""
+        z, _, misfit = self._random_null_vector
+        return z[0], misfit
+
     @cached_property
     def undetermined(self) -> np.ndarray:
         """The unknowns in which some null vector is nonzero."""

@@ -8,7 +8,6 @@ import numpy as np
 from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
-from ..support.precision import norm, ratio
 from ..support.threads import serial_blas
 from . import multipliers
 from .deflation import DeflatedSolver, EarlierWork
@@ -17,9 +16,6 @@ from .redundancy import Conflict, Redundancy
 # From this many entries of F, a wasted factorization costs more than checking a few exact rows in advance.
 _PRECHECK_ENTRIES = 200_000
 _PRECHECK_RATIO = 20  # the exact rows are cheap to check in advance if F has at least this many times their entries
-_UNCLEAR_RANK_ADVICE = (
-    "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
-)
 
 
 class ConstraintPresolve(ABC):
@@ -39,32 +35,21 @@ class ConstraintPresolve(ABC):
         with serial_blas():
             if self.redundancy is None:
                 return self._independent(g)
+            b, d = g[:, : self.system.soft], g[:, self.system.soft :]
+
+            def solve_kept(kept: np.ndarray) -> Answer:
+                return self._independent(np.hstack([b, kept]))
+
             try:
-                return self._redundant(g, self.redundancy)
+                return self.redundancy.solve(solve_kept, d)
             except Conflict:
                 if self.options.on_conflict == "raise":
                     raise
-            soft = self.system.soft
-            return self._redundant(np.hstack([g[:, :soft], self.redundancy.nearest_consistent(g[:, soft:])]), None)
+            return self.redundancy.solve(solve_kept, self.redundancy.nearest_consistent(d), check=False)
 
     @abstractmethod
     def _independent(self, g: np.ndarray) -> Answer:
         """The answer, with multipliers, of the system that has only the kept rows."""
-
-    def _redundant(self, g: np.ndarray, check: Redundancy | None) -> Answer:
-        """Solve with the kept rows and spread the multipliers over all. With `check`, test the dropped rows too."""
-        system, redundancy = self.system, self.redundancy
-        assert redundancy is not None
-        answer = self._independent(system.spliced(g, 0, redundancy.kept))
-        assert answer.multipliers is not None
-        answer = replace(answer, multipliers=redundancy.minimum_norm_multipliers(answer.multipliers))
-        if not redundancy.clear and self.options.rank_tol is None:
-            answer = replace(answer, error=np.inf, advice=_UNCLEAR_RANK_ADVICE)
-        if check is None:
-            return answer
-        # An inexact x, as without refinement, misses the dropped rows as it misses the others.
-        x = answer.x if answer.error <= 1e-14 else redundancy.satisfying(g[:, system.soft :])
-        return replace(answer, error=answer.error + ratio(check.misfit(x, g[:, system.soft :]), norm(x[0])))
 
 
 class Solver(ConstraintPresolve):

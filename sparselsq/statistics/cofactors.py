@@ -116,10 +116,13 @@ class DoubleDoubleInverse:
         run = partial(route.triangle, zeros, tolerance=STRICT_TOL if given is None else given)
         self._work = 10.0 * plan.analysis.entries
         self._runs = both(lambda: run(0), lambda: run(1), self._work)
+        # Both runs may have dropped the same real row, and would then agree on wrong values.
+        chosen = given is not None and given > STRICT_TOL
+        self._unseen = 0.0 if chosen or route.has_exact_ranks(self._runs[0]) else np.inf
 
     def logdet(self) -> tuple[float, float]:
         first, second = (run.logdet() for run in self._runs)
-        return first, _SAFETY_FACTOR * abs(first - second)
+        return first, _SAFETY_FACTOR * abs(first - second) + self._unseen
 
     def times(self, v: np.ndarray) -> np.ndarray:
         return self._runs[0].solve(widen(v))[0]
@@ -128,13 +131,13 @@ class DoubleDoubleInverse:
         pairs = zip(self._runs, self._inverses, strict=True)
         (values, _), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
         sizes = (abs(U) @ self._terms) * (abs(V) @ self._terms)  # both runs may have lost the same small term
-        errors = _SAFETY_FACTOR * abs(values - others) + _ROUNDING_FACTOR * EPS**2 * sizes
+        errors = _SAFETY_FACTOR * abs(values - others) + _ROUNDING_FACTOR * EPS**2 * sizes + self._unseen
         return Estimates(values=values, errors=np.where(np.isnan(errors), np.inf, errors), sizes=sizes)
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """u C v' and its error, by substitution. For u = v it is a sum of squares, so nothing cancels."""
         first, second = (float(run.whitened(widen(u))[0] @ run.whitened(widen(v))[0]) for run in self._runs)
-        return first, _SAFETY_FACTOR * abs(first - second)
+        return first, _SAFETY_FACTOR * abs(first - second) + self._unseen
 
     @cached_property
     def _terms(self) -> np.ndarray:

@@ -68,7 +68,7 @@ def test_a_minimum_or_an_error(method, seed, n, s, p, q):
     free = A @ np.linalg.qr(B.T, "complete")[0][:, s:]
     if np.linalg.eigvalsh(free.T * signs @ free).min(initial=1) > 1e-12:
         solution = sq.solve_indefinite(A, b, signs, equality=(B, d), method=method)
-        oracle.check(solution, oracle.solve(A, b, B, d, weights=signs) if p + q else np.linalg.solve(B, d), 1e-12)
+        oracle.check(solution, oracle.solve(A, b, B, d, weights=signs) if p + q else oracle.solve(B, d), 1e-12)
         assert solution.sum_of_squares == pytest.approx(signs @ (b - A @ solution.x) ** 2, abs=1e-9)
     else:
         with pytest.raises(sq.UnboundedError, match="not positive definite"):

@@ -1,0 +1,133 @@
+"""The optimal face in multiprecision, for small problems whose signs 32 digits cannot settle.
+
+With the limits as penalties, the problem is a strictly convex complementarity problem, even where active rows depend on
+each other. A row is then active exactly if the penalised solution violates it. Block principal pivoting finds that set,
+and ends for certain because it falls back on Murty's single pivots when the number of wrong rows stops falling.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+
+import numpy as np
+from scipy import sparse
+
+from ..core.system import Answer, System
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..methods.multiprecision import MAX_WORK, Multiprecision, PenalisedEquations, Values, decimals
+from ..rank.redundancy import Conflict, Redundancy
+from ..support.precision import EPS, as_csr, residual, unit_rows
+from .program import FREE, LOWER, UPPER
+
+_PATIENCE = 3  # block pivots without a new best
+_TOTAL_WORK = 4 * MAX_WORK  # of all the factorizations at one precision
+_MAX_PIVOTS = 500
+
+
+def optimum(
+    system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray, side: np.ndarray, options: Options,
+    curvature: Sequence[sparse.csr_array] = (), linear_term: np.ndarray | None = None,
+) -> tuple[Answer, np.ndarray] | None:  # fmt: skip
+    """The answer and its face, from the guess `side`. None if it costs too much, or finds no single feasible optimum.
+
+    The limits, the face and the multipliers are those of the System's exact rows, followed by the unknowns.
+    """
+    K = as_csr(sparse.vstack([system.exact_rows, unit_rows(np.arange(system.n), system.n)], format="csr"))
+    held = np.flatnonzero(lower == upper)
+    limited = np.flatnonzero((lower < upper) & (np.isfinite(lower) | np.isfinite(upper)))
+
+    def with_rows(rows: np.ndarray) -> System:
+        F = as_csr(sparse.vstack([system.F[: system.soft], K[rows]], format="csr"))
+        return replace(system, F=F, exact_scales=np.ones(len(rows)), given_order=None)
+
+    if (route := Multiprecision.of(with_rows(np.append(held, limited)), options, curvature)) is None:
+        return None
+    redundancy = Redundancy(with_rows(held), options) if len(held) > 1 else None
+    kept = held if redundancy is None else held[redundancy.kept]
+    rows = np.append(kept, limited)
+    if len(kept) < len(held) and (route := Multiprecision.of(with_rows(rows), options, curvature)) is None:
+        return None
+    search = _Search(route, g, linear_term, lower[rows], upper[rows], np.where(lower == upper, LOWER, side)[rows])
+    answer = route.until_agreed(search.pivot)
+    if not np.isfinite(answer.error) or not _holds(K[rows], answer.x, search.limits, search.side != FREE):
+        return None
+    assert answer.multipliers is not None
+    z, side = np.zeros(len(lower)), np.where(lower == upper, LOWER, FREE).astype(np.int8)
+    z[rows], side[rows] = answer.multipliers, search.side
+    if redundancy is not None and len(kept) < len(held):
+        try:
+            answer = redundancy.solve(search.on_face, widen(lower[held]))
+        except Conflict:
+            return None
+        z[held] = answer.multipliers
+    return replace(answer, multipliers=z), side
+
+
+def _holds(K: sparse.csr_array, x: np.ndarray, limits: np.ndarray, active: np.ndarray) -> bool:
+    """Whether the active rows are met. Penalties meet rows that conflict only halfway."""
+    gaps = residual(K[active], x, widen(limits[active]))[0]
+    return bool((abs(gaps) <= EPS**1.5 * (abs(K[active]) @ (abs(x[0]) + EPS * abs(x[0]).max()))).all())
+
+
+class _Search:
+    """`side` is the present face. The equalities are the first rows."""
+
+    def __init__(
+        self, route: Multiprecision, g: np.ndarray, linear_term: np.ndarray | None, lower: np.ndarray,
+        upper: np.ndarray, side: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._route, self._g, self._linear_term, self._lower, self._upper = route, g, linear_term, lower, upper
+        self.side = side.astype(np.int8)
+        self.side[~np.isfinite(self.limits)] = FREE
+
+    @property
+    def limits(self) -> np.ndarray:
+        return np.where(self.side == UPPER, self._upper, self._lower)
+
+    def pivot(self, equations: PenalisedEquations) -> Answer | None:
+        """Move to the optimal face at this precision."""
+        fewest, patience = np.inf, _PATIENCE
+        for _ in range(min(_MAX_PIVOTS, int(_TOTAL_WORK / self._route.work))):
+            if (solved := self._solve(equations, widen(self.limits))) is None:
+                return None
+            wanted = self._violated(equations, solved[0])
+            if not len(wrong := np.flatnonzero(wanted != self.side)):
+                return solved[1]
+            fewest, patience = (len(wrong), _PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
+            chosen = wrong if patience > 0 else wrong[-1:]
+            self.side[chosen] = wanted[chosen]
+        return None
+
+    def on_face(self, d: np.ndarray) -> Answer:
+        """The answer on the present face for other right-hand sides of the equalities, with their multipliers."""
+        limits = np.hstack([d, widen(self.limits[d.shape[1] :])])
+
+        def attempt(equations: PenalisedEquations) -> Answer | None:
+            solved = self._solve(equations, limits)
+            return None if solved is None else solved[1]
+
+        answer = self._route.until_agreed(attempt)
+        assert answer.multipliers is not None
+        return replace(answer, multipliers=answer.multipliers[: d.shape[1]])
+
+    def _solve(self, equations: PenalisedEquations, limits: np.ndarray) -> tuple[Values, Answer] | None:
+        active = np.flatnonzero(self.side).tolist()
+        if (factor := equations.factor_with(active)) is None:
+            return None
+        targets = dict(zip(active, decimals(limits[:, active]), strict=True))
+        values = equations.solve(factor, self._g, self._linear_term, targets)
+        return values, equations.answer(values, targets)
+
+    def _violated(self, equations: PenalisedEquations, values: Values) -> np.ndarray:
+        """The face that the solution asks for. A row that lies on its limit, to the working precision, stays."""
+        size, side = max(map(abs, values.x)), self.side.copy()
+        entering = size * Decimal(10) ** -equations.margin
+        leaving = size * Decimal(10) ** (-2 * (self._route.digits + equations.margin))
+        for i in np.flatnonzero(self._lower < self._upper).tolist():
+            below, above = Decimal(self._lower[i]) - values.rows[i], values.rows[i] - Decimal(self._upper[i])
+            if side[i] == FREE:
+                side[i] = LOWER if below > entering else UPPER if above > entering else FREE
+            elif (below if side[i] == LOWER else above) < -leaving:
+                side[i] = FREE
+        return side

@@ -1,0 +1,233 @@
+"""Each front door on a hard random problem, judged against the exact answer."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from unittest import mock
+
+import hardships
+import numpy as np
+import oracle
+
+import sparselsq as sq
+from sparselsq import fem
+from sparselsq.api import streamed
+
+FAULTS = ("wrong", "hopeful", "refused")
+
+
+@dataclass
+class Trial:
+    """`call` returns a solution, and `exact` the true x, or None if the problem has none.
+
+    `limit` is the error with which this call may decline a problem that the documentation puts beyond its reach.
+    """
+
+    case: hardships.Case
+    call: object
+    exact: object
+    limit: type | tuple = ()
+
+
+def _equality(case):
+    return (case.B, case.d) if len(case.B) else None
+
+
+def _least_squares(case, damp=0.0):
+    if "deficient" in case.tags:
+        return oracle.minimum_norm(case.A, case.b, *case.constraints, sigma=case.sigma)[0]
+    return oracle.solve(case.A, case.b, *case.constraints, sigma=case.sigma, damp=damp)
+
+
+def _solve(rng, method="auto"):
+    case = hardships.draw(rng, deficient=True)
+    damp = 10 ** rng.uniform(-12, 1) if rng.random() < 0.1 and "deficient" not in case.tags else 0.0
+    options = {"method": method, "damp": damp, "backend": rng.choice(["auto", "builtin"])}
+    call = partial(sq.solve, case.A, case.b, sigma=case.sigma, equality=_equality(case), **options)
+    return Trial(case, call, partial(_least_squares, case, damp), () if method == "auto" else sq.MethodError)
+
+
+def _named_method(rng):
+    return _solve(rng, str(rng.choice(["layered", "layered", "cod", "weighting", "cholesky", "augmented", "svd"])))
+
+
+def _exact_rows(rng):
+    case = hardships.draw(rng)
+    A, b, sigma = np.vstack([case.A, case.B]), np.append(case.b, case.d), np.append(case.sigma, 0 * case.d)
+    order = rng.permutation(len(b))
+    return Trial(case, partial(sq.solve, A[order], b[order], sigma=sigma[order]), partial(_least_squares, case))
+
+
+def _updates(rng):
+    case = hardships.draw(rng)
+    m = len(case.b)
+    kept, extra = int(rng.integers(m // 2, m + 1)), rng.standard_normal((2, case.A.shape[1])) * abs(case.A).max(axis=0)
+
+    def call():
+        with warnings.catch_warnings(action="ignore", category=sq.RankWarning):
+            factor = sq.factorize(np.vstack([extra, case.A[:kept]]), sigma=[1, 1, *case.sigma[:kept]], equality=case.B)
+            factor.add_rows(case.A[kept:], sigma=case.sigma[kept:])
+            factor.remove_rows([0, 1])
+            solution = factor.solve(case.b, case.d)
+        if solution.rank < len(solution.x):
+            warnings.warn(sq.RankWarning("the rank is not full"), stacklevel=1)
+        return solution
+
+    return Trial(case, call, partial(_least_squares, case))
+
+
+def _limits(rng, case, free):
+    """Up to five limited rows, some bounds and some rows of G, which cut off `free` but leave a feasible point."""
+    n, (B, d) = len(free), case.constraints
+    inside = oracle.solve(np.diag(1 / abs(case.x0)), np.sign(case.x0), B, d)
+    columns = rng.choice(n, int(rng.integers(1, min(n, 3) + 1)), replace=False)
+    G = rng.standard_normal((int(rng.integers(3)), n)) * (rng.random(n) < 0.7) / abs(case.x0)
+    K = np.vstack([G, np.eye(n)[columns]])
+    start, end = K @ inside, K @ free
+    edge = start + (end - start) * rng.uniform(0.05, 1.5, len(K)) + 1e-3 * np.sign(end - start) * (abs(K) @ abs(inside))
+    lower, upper = np.where(end < start, edge, -np.inf), np.where(end > start, edge, np.inf)
+    bounds = np.full((2, n), [[-np.inf], [np.inf]])
+    bounds[:, columns] = lower[len(G) :], upper[len(G) :]
+    return {"inequality": (G, lower[: len(G)], upper[: len(G)]), "bounds": tuple(bounds)}, (K, lower, upper)
+
+
+def _bounded(rng):
+    case = hardships.draw(rng, largest=9)
+    options, limits = _limits(rng, case, _least_squares(case))
+    call = partial(sq.solve, case.A, case.b, sigma=case.sigma, equality=_equality(case), **options)
+    return Trial(
+        case, call, lambda: oracle.solve_qp(*oracle.normal(case.A, case.b, case.sigma), *case.constraints, limits)
+    )
+
+
+def _hessian(rng):
+    """A case, and a Hessian from it that stays definite when it is rounded."""
+    case = hardships.draw(rng, stiff=False, largest=9)
+    M = case.A / case.sigma[:, None]
+    P = np.triu(M.T @ M) + np.triu(M.T @ M, 1).T
+    P += np.diag(1e-12 * np.where(P.diagonal() > 0, P.diagonal(), case.x0**-2))
+    return case, P, (case.b / case.sigma) @ M
+
+
+def _qp(rng):
+    case, P, c = _hessian(rng)
+    options, limits = {}, None
+    if rng.random() < 0.6:
+        options, limits = _limits(rng, case, oracle.solve_qp(P, c, *case.constraints))
+    call = partial(sq.solve_qp, P, -c, equality=_equality(case), **options)
+    return Trial(case, call, partial(oracle.solve_qp, P, c, *case.constraints, limits))
+
+
+def _fem(rng):
+    case, K, f = _hessian(rng)
+
+    def call():
+        return fem.solve(K, f, fem.Constraints(len(f)).relate("rows", case.B, case.d))
+
+    return Trial(case, call, partial(oracle.solve_qp, K, f, *case.constraints))
+
+
+def _indefinite(rng):
+    """Some rows come again with a negative sign and less weight, so that there is still a minimum."""
+    case = hardships.draw(rng)
+    again = np.flatnonzero(rng.random(len(case.b)) < 0.3)
+    A, b = np.vstack([case.A, case.A[again]]), np.append(case.b, case.b[again] * rng.uniform(0.5, 2, len(again)))
+    sigma = np.append(case.sigma, case.sigma[again] * (1 + 10 ** rng.uniform(-3, 1, len(again))))
+    signs, (B, d) = np.where(np.arange(len(b)) < len(case.b), 1.0, -1.0), case.constraints
+    call = partial(sq.solve_indefinite, A, b, signs, sigma=sigma, equality=(B, d))
+    return Trial(case, call, lambda: oracle.solve_qp(*oracle.normal(A, b, sigma, signs), B, d))
+
+
+def _norm_constrained(rng):
+    case = hardships.draw(rng, constraints=False, largest=8)
+    stretch = bool(rng.random() < 0.25)
+    radius = np.linalg.norm(_least_squares(case)) * (rng.uniform(1.1, 3) if stretch else 10 ** rng.uniform(-3, 0.2))
+    call = partial(sq.solve_norm_constrained, case.A, case.b, radius, stretch, sigma=case.sigma)
+    return Trial(case, call, lambda: oracle.on_sphere(*oracle.normal(case.A, case.b, case.sigma), radius, stretch))
+
+
+def _total(rng):
+    case = hardships.draw(rng, constraints=False, stiff=False, largest=8)
+    return Trial(case, partial(sq.solve_total, case.A, case.b), partial(oracle.total, case.A, case.b))
+
+
+def _streamed(rng):
+    case = hardships.draw(rng)
+    blocks = [(case.A[rows], case.b[rows], case.sigma[rows]) for rows in np.array_split(np.arange(len(case.b)), 3)]
+    return Trial(case, partial(sq.solve_streamed, blocks, equality=_equality(case)), partial(_least_squares, case))
+
+
+def _long_stream(rng):
+    """The rows are summed, as those of a long stream are. A condition beyond 1e15 does not survive that."""
+    short = _streamed(rng)
+    return Trial(
+        short.case, mock.patch.object(streamed, "_BATCH", 0)(lambda: short.call()), short.exact, sq.UnboundedError
+    )
+
+
+def _blocked(rng):
+    case = hardships.draw(rng, stiff=rng.random() < 0.3)
+    options = {"sigma": case.sigma, "equality": _equality(case), "blocks": int(rng.integers(1, 4))}
+    return Trial(
+        case, partial(sq.solve_blocked, case.A, case.b, **options), partial(_least_squares, case), sq.MethodError
+    )
+
+
+def _stepwise(rng):
+    case, chosen = hardships.draw(rng, constraints=False), []
+
+    def call():
+        selection = sq.stepwise(case.A, case.b, sigma=case.sigma)
+        chosen.extend(selection.columns)
+        return selection.solution
+
+    def exact():
+        x = np.zeros(len(case.x0))
+        x[chosen] = oracle.solve(case.A[:, chosen], case.b, sigma=case.sigma) if chosen else 0
+        return x
+
+    return Trial(case, call, exact)
+
+
+# Each front door, and its share of the problems.
+DOORS = {
+    "solve": (_solve, 30), "named method": (_named_method, 12), "sigma=0": (_exact_rows, 4), "updates": (_updates, 6),
+    "bounds": (_bounded, 12), "solve_qp": (_qp, 6), "fem.solve": (_fem, 2), "solve_indefinite": (_indefinite, 6),
+    "solve_norm_constrained": (_norm_constrained, 5), "solve_total": (_total, 3), "solve_streamed": (_streamed, 2),
+    "long streams": (_long_stream, 4),
+    "solve_blocked": (_blocked, 6), "stepwise": (_stepwise, 2),
+}  # fmt: skip
+
+
+def trial(door, seed):
+    return DOORS[door][0](np.random.default_rng([seed, *door.encode()]))
+
+
+def judge(door, seed):
+    """The verdict on one problem, and a line of details.
+
+    It is "right", "warned", "declined" (beyond a documented limit), "unsolvable", or one of the FAULTS: "wrong" for an
+    error above 10 times the estimate with no warning, "hopeful" for one with a warning, and "refused" for an error
+    raised on a problem that has a solution.
+    """
+    posed = trial(door, seed)
+    where = f"{door} {seed} {posed.case.A.shape} {len(posed.case.B)} [{', '.join(posed.case.tags)}]"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            solution = posed.call()
+        except posed.limit:
+            return "declined", where
+        except sq.SparseLsqError as error:
+            return "unsolvable" if posed.exact() is None else "refused", f"{where} {error!r}"
+    if (exact := posed.exact()) is None:
+        return "unsolvable", where
+    error = oracle.relative_error(solution.u if door == "fem.solve" else solution.x, exact)
+    categories = {warning.category for warning in caught} - (
+        {sq.RankWarning} if "deficient" in posed.case.tags else set()
+    )
+    where += f" error {error:.0e}, estimate {solution.error_estimate:.0e}, {getattr(solution, 'method', '')} "
+    where += " ".join(str(warning.message)[:90] for warning in caught)
+    # After a RankWarning, the estimate speaks of the problem without its null directions.
+    if not error <= 10 * max(solution.error_estimate, 1e-16) and sq.RankWarning not in categories:
+        return "hopeful" if categories else "wrong", where
+    return "warned" if categories else "right", where
