@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 
+from .cache import KernelCache
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile with strict IEEE arithmetic, on which error-free transformations depend."""
@@ -22,8 +24,6 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder: compile in every process instead
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled._cache = KernelCache(function)  # numba has no public way to choose the cache of one function
+    return compiled
