@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -36,34 +36,65 @@ def _pools(loaded: tuple[bool, ...]) -> list[Any]:
     return ThreadpoolController().lib_controllers
 
 
-class _SerialBlas:
-    """Holds the BLAS at one thread.
+def _set_shared_count(pool: Any, count: int) -> None:
+    """Set a thread count that holds for the whole process.
 
-    Thread counts are process-wide, so the first caller to enter lowers them and the last to leave restores them.
+    From version 3.8, threadpoolctl gives OpenBLAS to the first thread that sets its count, and ignores all others while
+    that one lives. Through it, the last solve to end could not restore the count, nor could the caller's other threads
+    set it afterwards. So OpenBLAS is called directly.
     """
+    if pool.internal_api == "openblas":
+        getter = next(name for name in pool.check_symbols if hasattr(pool.dynlib, name))
+        getattr(pool.dynlib, getter.replace("_get_", "_set_"))(count)
+    else:
+        pool.set_num_threads(count)
+
+
+class _SharedCounts:
+    """Holds process-wide thread counts at one. The first caller lowers them and the last to leave restores them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
         self._saved: dict[str, tuple[Any, int]] = {}
 
-    def enter(self, pools: list[Any]) -> None:
+    def lower(self, pool: Any, undo: ExitStack) -> None:
         with self._lock:
             self._users += 1
-            for pool in pools:
-                if pool.filepath not in self._saved:
-                    self._saved[pool.filepath] = pool, pool.num_threads
-                    pool.set_num_threads(1)
+            undo.callback(self._leave)
+            if pool.filepath not in self._saved:
+                self._saved[pool.filepath] = pool, pool.num_threads
+                _set_shared_count(pool, 1)
 
-    def leave(self) -> None:
+    def _leave(self) -> None:
         with self._lock:
             self._users -= 1
             while self._saved and not self._users:
-                pool, count = self._saved.popitem()[1]
-                pool.set_num_threads(count)
+                _set_shared_count(*self._saved.popitem()[1])
 
 
-_limiter = _SerialBlas()
+_shared_counts = _SharedCounts()
+
+
+def _hold_at_one_thread(pool: Any, undo: ExitStack) -> None:
+    """MKL and an OpenBLAS on OpenMP have a count for each thread, which only that thread can restore."""
+    library = pool.dynlib
+    if pool.internal_api == "mkl":
+        undo.callback(library.MKL_Set_Num_Threads_Local, library.MKL_Set_Num_Threads_Local(1))
+    elif (
+        pool.internal_api == "openblas" and pool.threading_layer == "openmp" and hasattr(library, "omp_set_num_threads")
+    ):
+        undo.callback(library.omp_set_num_threads, library.omp_get_max_threads())
+        library.omp_set_num_threads(1)
+    else:
+        _shared_counts.lower(pool, undo)
+
+
+def _switch_off_openmp(library: Any, undo: ExitStack) -> None:
+    # Some runtimes share this setting among threads. A 0 may then be another solve's, and must not be put back.
+    if levels := library.omp_get_max_active_levels():
+        undo.callback(library.omp_set_max_active_levels, levels)
+        library.omp_set_max_active_levels(0)
 
 
 @contextmanager
@@ -78,15 +109,10 @@ def serial_blas(flops: float = 0.0) -> Iterator[None]:
     blas = [pool for pool in pools if pool.user_api == "blas"]
     if flops >= _THREADED_BLAS_FLOPS:
         blas = [pool for pool in blas if getattr(pool, "threading_layer", "") != "pthreads"]
-    openmp = [pool.dynlib for pool in pools if hasattr(pool.dynlib, "omp_set_max_active_levels")]
-    levels = [library.omp_get_max_active_levels() for library in openmp]
-    _limiter.enter(blas)
-    for library in openmp:
-        library.omp_set_max_active_levels(0)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        for library, level in zip(openmp, levels, strict=True):
-            library.omp_set_max_active_levels(level)
-        _limiter.leave()
+    with ExitStack() as undo, np.errstate(all="ignore"):
+        for pool in blas:
+            _hold_at_one_thread(pool, undo)
+        for pool in pools:
+            if hasattr(pool.dynlib, "omp_set_max_active_levels"):
+                _switch_off_openmp(pool.dynlib, undo)
+        yield
