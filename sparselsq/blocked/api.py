@@ -50,6 +50,7 @@ def solve_blocked(
 
     Raises:
         MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
+        SparseLsqError: A block killed every worker that took it on.
     """
     options = Options(on_conflict=on_conflict, progress=progress)
     with workers.opened(client) as runner, serial_blas():

@@ -28,7 +28,8 @@ class DistributedRows:
 
     def __init__(self, workers: Workers, sources: Iterable[object], equality: Equations | None) -> None:
         self.workers = workers
-        loaded, handles = zip(*(workers.keep(load, source, k) for k, source in enumerate(sources)), strict=True)
+        loading = (workers.keep(load, source, k, block=k) for k, source in enumerate(sources))
+        loaded, handles = zip(*loading, strict=True)
         summaries: list[BlockSummary] = workers.fetch(list(handles))
         self.n, self.count = n, count = _common_shape(summaries, equality)
         self.single = all(summary.single for summary in summaries)

@@ -17,7 +17,8 @@ from uuid import uuid4
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import InputError, SparseLsqError
+from ..support.messages import listing
 from ..support.threads import serial_blas
 
 Handle = Any  # stands for a kept result among a task's arguments
@@ -28,8 +29,13 @@ class Workers(Protocol):
 
     concurrent: bool  # whether `keep` returns before its task is done
 
-    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
-        """Start a task that returns a pair. Both results stay with the workers, each under its own handle."""
+    def keep(
+        self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
+    ) -> tuple[Handle, Handle]:
+        """Start a task that returns a pair. Both results stay with the workers, each under its own handle.
+
+        `block` is the number of the block that the task brings in. Other tasks work on the blocks of their arguments.
+        """
 
     def fetch(self, handles: list[Handle]) -> list[Any]: ...
 
@@ -65,19 +71,37 @@ class _Cluster:
 
     def __init__(self, client: Any) -> None:
         self._client = client
+        self._blocks: dict[str, frozenset[int]] = {}  # by a task's key, the blocks that it works on
 
-    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
-        pair = self._submit(task, arguments)
-        return self._client.submit(operator.getitem, pair, 0), self._client.submit(operator.getitem, pair, 1)
+    def keep(
+        self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
+    ) -> tuple[Handle, Handle]:
+        pair = self._submit(task, arguments, block)
+        return self._submit(operator.getitem, (pair, 0)), self._submit(operator.getitem, (pair, 1))
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
-        return self._client.gather(handles)
+        from distributed import KilledWorker
+
+        try:
+            return self._client.gather(handles)
+        except KilledWorker as error:
+            blocks = sorted(self._blocks[error.task])
+            work = f"block {blocks[0]}" if len(blocks) == 1 else f"the junction of blocks {listing(blocks)}"
+            raise SparseLsqError(
+                f"every worker that took on {work} (counted from 0) died, most likely for lack of memory. Give the "
+                "workers more memory or use smaller blocks. If a function that loads a block crashed, their logs say so"
+            ) from error
 
     def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
         return self.fetch([self._submit(task, arguments) for arguments in jobs])
 
-    def _submit(self, task: Callable[..., Any], arguments: tuple) -> Handle:
-        return self._client.submit(_run, task, *arguments, key=f"{task.__name__}-{uuid4().hex}")
+    def _submit(self, task: Callable[..., Any], arguments: tuple, block: int | None = None) -> Handle:
+        from distributed import Future
+
+        key = f"{task.__name__}-{uuid4().hex}"
+        inherited = (self._blocks[argument.key] for argument in arguments if isinstance(argument, Future))
+        self._blocks[key] = frozenset[int]().union(*inherited) if block is None else frozenset([block])
+        return self._client.submit(_run, task, *arguments, key=key)
 
 
 class _File:
@@ -105,7 +129,9 @@ class _LocalWorkers:
     def __init__(self, folder: Path) -> None:
         self._paths = (folder / str(number) for number in itertools.count())
 
-    def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
+    def keep(
+        self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
+    ) -> tuple[Handle, Handle]:
         first, second = _run(task, *self.fetch(list(arguments)))
         return _File(next(self._paths), first), _File(next(self._paths), second)
 

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import tempfile
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from scipy import sparse
 
 import sparselsq as sq
 from sparselsq import gallery
+from sparselsq.blocked import workers
 from sparselsq.cli import main
 
 DATA = Path(__file__).parents[2] / "data"
@@ -28,12 +30,18 @@ def network():
     return p, oracle.solve_sparse(p.A, p.b, p.B, p.d)
 
 
+@contextmanager
+def local_cluster(size, settings):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": size, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", **settings}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
 @pytest.fixture(scope="module")
 def cluster():
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+    with local_cluster(2, {}) as client:
         yield client
 
 
@@ -65,6 +73,17 @@ def test_a_killed_worker_costs_only_time(network, cluster, victim):
     assert killed
     oracle.check(solution, exact)
     np.testing.assert_allclose(solution.variances, sq.factorize(p.A, equality=p.B).variances(), rtol=1e-9)
+
+
+def test_a_block_that_kills_its_workers_is_named():
+    with local_cluster(1, {"allowed_failures": 0}) as client:
+        with pytest.raises(sq.SparseLsqError, match=r"block 0 .* more memory"):
+            sq.solve_blocked(blocks=[partial(os._exit, 1)], client=client)
+        with workers.opened(client) as runner:
+            handles = [runner.keep(divmod, 7, 2, block=k)[0] for k in range(3)]
+            assert runner.fetch(handles) == [3, 3, 3]
+            with pytest.raises(sq.SparseLsqError, match=r"junction of blocks 1, 2 "):
+                runner.map(lambda *_: os._exit(1), [tuple(handles[1:])])
 
 
 def test_loaders_run_on_the_workers(network, client):
