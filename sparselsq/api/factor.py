@@ -1,5 +1,7 @@
 """A factored problem, as the caller holds it."""
 
+import copy
+import pickle
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from .. import __version__
+from ..errors import InputError, SparseLsqError
 from ..inputs import validation
 from ..inputs.problem import right_hand_sides, validated
 from ..inputs.validation import Matrix
@@ -31,10 +34,34 @@ class Factor:
     They come with AccuracyWarning if they miss `rtol`; a looser `rtol` is faster on ill-conditioned problems.
 
     An update that fails leaves the factor as it was. Threads may share a factor, except while one of them updates it.
+
+    A copy or a pickle is independent of the original. It holds the problem, and factors it again when it is first used.
+    A pickle leaves out `progress`, and opens only in the release that wrote it.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
+
+    def __copy__(self) -> "Factor":
+        return Factor(copy.copy(self._state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Factor":
+        return copy.copy(self)
+
+    def __getstate__(self) -> tuple[str, bytes]:
+        state = copy.copy(self._state)
+        state.options = replace(state.options, progress=None)
+        # As bytes, so that the release is checked before any internal class is looked up.
+        return __version__, pickle.dumps(state, pickle.HIGHEST_PROTOCOL)
+
+    def __setstate__(self, stored: tuple[str, bytes]) -> None:
+        release, state = stored
+        if release != __version__:
+            raise SparseLsqError(
+                f"this pickle holds a factor of sparselsq {release}, which {__version__} cannot open. "
+                f"Call factorize or adjust again, or open it with {release}"
+            )
+        self._state = pickle.loads(state)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +76,7 @@ class Factor:
     def __repr__(self) -> str:
         (m, n), model = self.shape, self._state.current_model
         if model is None:  # the rank is found at the next use, which a repr must not trigger
-            return f"<Factor of {m:,} x {n:,}, updated since its last use>"
+            return f"<Factor of {m:,} x {n:,}, updated or copied since its last use>"
         p = model.problem.B.shape[0]
         return f"<Factor of {m:,} x {n:,} by {model.method}: {p:,} constraints, rank {model.rank:,}>"
 

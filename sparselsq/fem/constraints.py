@@ -1,5 +1,6 @@
 """A builder of named constraints."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Self
@@ -36,6 +37,10 @@ class Constraints:
             raise InputError(f"size must be the number of degrees of freedom, not {size!r}", "size")
         self.size: int = int(size)
         self._groups: dict[str, Group] = {}
+
+    def __copy__(self) -> Self:
+        """A builder that grows apart from this one."""
+        return deepcopy(self)
 
     def prescribe(self, name: str, dofs: ArrayLike, values: ArrayLike = 0.0) -> Self:
         """u[dofs] = values."""

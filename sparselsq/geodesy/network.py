@@ -1,5 +1,6 @@
 """A survey network, as the caller builds it."""
 
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, Self
 
@@ -55,6 +56,10 @@ class Network:
         for name in ("max_misclosure", "earth_radius"):
             if getattr(self, name) is not None:
                 validation.number(getattr(self, name), name, 0.0, strict=True)
+
+    def __copy__(self) -> Self:
+        """A network that grows apart from this one."""
+        return deepcopy(self)
 
     def add_points(
         self, ids: ArrayLike, x: ArrayLike = np.nan, y: ArrayLike = np.nan, z: ArrayLike = np.nan, *,

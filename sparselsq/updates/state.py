@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from scipy import sparse
 
@@ -40,6 +41,19 @@ class State:
         self.lock = threading.RLock()
         self.model  # noqa: B018 - factor now, so that errors and warnings come now
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What a copy takes along: the parts that are never changed in place. It is factored when it is first used.
+
+        The nullity is among them, so that the copy does not repeat a warning of the rank.
+        """
+        with self.lock:
+            return {"store": RowStore(base=self.store.problem), "options": self.options, "_nullity": self._nullity}
+
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        vars(self).update(kept)
+        self._updated = self._model = self._statistics = self._unconstrained = None
+        self.lock = threading.RLock()
+
     @property
     def model(self) -> Model:
         with self.lock:
@@ -52,7 +66,7 @@ class State:
 
     @property
     def current_model(self) -> Model | None:
-        """The model, unless an update has left it to be built."""
+        """The model, unless an update or a copy has left it to be built."""
         return self._model
 
     @property

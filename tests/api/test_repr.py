@@ -24,7 +24,7 @@ def test_a_factor_gives_its_method_and_rank_without_new_work():
     assert repr(factor) == "<Factor of 110 x 72 by cholesky: 3 constraints, rank 72>"
     factor.add_rows(p.A[[0]])
     stages.clear()
-    assert repr(factor) == "<Factor of 111 x 72, updated since its last use>"
+    assert repr(factor) == "<Factor of 111 x 72, updated or copied since its last use>"
     assert not stages
 
 
