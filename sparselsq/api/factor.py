@@ -1,7 +1,6 @@
 """A factored problem, as the caller holds it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -116,7 +115,7 @@ class Factor:
         cov: Matrix | None = None,
     ) -> None:
         """Append rows to A, with weight 1 unless told otherwise. A vector is one row."""
-        new = validated(_as_matrix(rows, "rows", (1, -1)), None, sigma, weights, cov, 0.0, "rows", self.shape[1])
+        new = validated(rows, None, sigma, weights, cov, 0.0, "rows", self.shape[1])
         plain = not (new.is_complex or new.is_correlated)
         self._state.update(self._state.store.plus(new), (lambda updated: updated.add_rows(new)) if plain else None)
 
@@ -130,10 +129,10 @@ class Factor:
     def add_columns(self, columns: Matrix, *, equality: Matrix | None = None) -> None:
         """Append unknowns. `columns` are their columns of A, and `equality` those of B, zero by default."""
         problem = self._state.store.problem
-        A = validation.matrix(_as_matrix(columns, "columns", (-1, 1)), "columns")
+        A = validation.matrix(columns, "columns", vector="column")
         B = sparse.csr_array((problem.B.shape[0], A.shape[1]))
         if equality is not None:
-            B = validation.matrix(_as_matrix(equality, "equality", (-1, 1)), "equality", A.shape[1])
+            B = validation.matrix(equality, "equality", A.shape[1], vector="column")
         for name, new, old in (("columns", A, problem.A), ("equality", B, problem.B)):
             if new.shape[0] != old.shape[0]:
                 raise InputError(f"{name} has {new.shape[0]} rows, but the problem has {old.shape[0]}", name)
@@ -182,8 +181,3 @@ class Factor:
 
 def _tolerance(rtol: float) -> float:
     return validation.number(rtol, "rtol", 1e-14, 1.0)
-
-
-def _as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
-    value = value if sparse.issparse(value) else validation.numbers(value, name)
-    return value.reshape(shape) if value.ndim == 1 else value

@@ -39,7 +39,7 @@ def solve_norm_constrained(
     """
     radius = validation.number(radius, "radius", 0.0, strict=True)
     problem, options = validated(A, None, sigma, weights, None, 0.0), Options(backend=backend, progress=progress)
-    b = validation.vector(b, "b", problem.A.shape[0], "A")
+    b = validation.vector(b, "b", problem.A.shape[0], "A", problem.ignored)
     validation.refuse_where(problem.deviations() == 0, problem.deviations(), "sigma", "no row can be exact here")
     if np.iscomplexobj(b):
         problem = replace(problem, A=problem.A.astype(complex))

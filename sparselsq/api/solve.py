@@ -48,12 +48,12 @@ def solve(
     """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d, inequalities and bounds.
 
     Args:
-        A: An m x n matrix: any scipy.sparse format or array-like, real or complex. No argument is modified.
-        b: Shape (m,), or (m, k) for k right-hand sides.
+        A: An m x n matrix: sparse (SciPy, pandas, pydata) or array-like, real or complex. No argument is modified.
+        b: Shape (m,), or (m, k) for k right-hand sides. In an ignored row it may be NaN or infinite.
         sigma: Standard deviations of b. 0 makes a row exact, and infinity ignores it.
         weights: 1 / sigma**2.
         cov: The covariance matrix of b. Give at most one of sigma, weights and cov.
-        equality: (B, d). Redundant rows are welcome so long as they agree.
+        equality: (B, d). A vector B is one row. Redundant rows are welcome so long as they agree.
         inequality: (G, lower, upper) for lower <= G x <= upper, or a scipy.optimize.LinearConstraint.
         bounds: (lower, upper) on x, or scipy.optimize.Bounds. A limit is an array, one number, or None.
         damp: Tikhonov regularisation, as in scipy's lsqr.
@@ -162,9 +162,15 @@ def factorize(
     )
     if method in SEARCHES:
         raise MethodError(f"method={method!r} is for inequalities, which only solve takes; use method='auto'")
-    if isinstance(equality, tuple) and len(equality) == 2 and getattr(equality[0], "ndim", 0) == 2:
+    if isinstance(equality, tuple) and len(equality) == 2 and _is_with_side(*equality):
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
     return Factor(State(validated(A, equality, sigma, weights, cov, damp), options))
+
+
+def _is_with_side(first: Any, second: Any) -> bool:
+    """Whether a pair is (B, d), and cannot be the two rows of B."""
+    ndim = getattr(first, "ndim", 0)
+    return ndim == 2 or (ndim == 1 and first.shape != validation.numbers(second, "equality").shape)
 
 
 def solve_indefinite(

@@ -45,13 +45,15 @@ def stepwise(
     """
     problem = validated(A, None, sigma, weights, None, 0.0)
     (m, n), deviations = problem.A.shape, problem.deviations()
-    b, min_gain = validation.vector(b, "b", m, "A"), validation.number(min_gain, "min_gain", 0.0, 1.0)
+    b = validation.vector(b, "b", m, "A", problem.ignored)
+    min_gain = validation.number(min_gain, "min_gain", 0.0, 1.0)
     validation.refuse_complex("stepwise", A=problem.A, b=b)
     validation.refuse_where(deviations == 0, deviations, "sigma", "no row can be exact here")
     if max_columns is not None and (not isinstance(max_columns, Integral) or max_columns < 0):
         raise InputError(f"max_columns must be 0 or more, not {max_columns!r}", "max_columns")
     limit = min(m, n, n if max_columns is None else max_columns)
-    columns, norms = _stages(scale_rows(problem.A, 1 / deviations), b / deviations, limit, min_gain)
+    weighted = np.where(problem.ignored, 0.0, b) / deviations
+    columns, norms = _stages(scale_rows(problem.A, 1 / deviations), weighted, limit, min_gain)
     chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
     solution, advice = Model(chosen, Options()).solve(b[:, None], np.empty((0, 1)))
     x = np.zeros(n)

@@ -75,7 +75,7 @@ class _NormalEquations:
             raise InputError("each block must be (A, b) or (A, b, sigma)", "blocks")
         problem = validated(block[0], None, block[2] if len(block) == 3 else None, None, None, 0.0, "A", self.n)
         m, self.n = problem.A.shape
-        b, sigma = validation.vector(block[1], "b", m, "A"), problem.deviations()
+        b, sigma = validation.vector(block[1], "b", m, "A", problem.ignored), problem.deviations()
         validation.refuse_complex("solve_streamed", A=problem.A, b=b)
         validation.refuse_where(sigma == 0, sigma, "sigma", "pass exact rows in equality")
         used = np.isfinite(sigma)

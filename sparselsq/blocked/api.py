@@ -125,7 +125,7 @@ def _split(whole: Block, blocks: Any) -> tuple[np.ndarray, Iterator[Block]]:
 
 def _equations(equality: Any) -> Equations:
     B, d = pair(equality, "equality", "(B, d)")
-    B = validation.matrix(B, "B")
+    B = validation.matrix(B, "B", vector="row")
     d = validation.right_hand_side(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_blocked", B=B, d=d)
     return Equations(B, d if d.ndim == 2 else d[:, None])

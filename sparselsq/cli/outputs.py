@@ -44,7 +44,10 @@ def summary(A: Any, constraints: int, solution: Solution, seconds: float, compil
 
 def residual_norm(solution: Solution) -> float:
     """The unweighted norm, over all right-hand sides. Its squares might overflow; hypot does not form them."""
-    return float(np.hypot.reduce(np.abs(solution.residual).ravel(), initial=0.0))
+    sizes = np.abs(solution.residual).ravel()
+    if np.isfinite(solution.x).all():  # NaN then marks an ignored row that has no value in b
+        sizes = sizes[~np.isnan(sizes)]
+    return float(np.hypot.reduce(sizes, initial=0.0))
 
 
 def print_table(rows: Mapping[str, str], file: TextIO | None = None) -> None:

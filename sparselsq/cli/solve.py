@@ -134,6 +134,8 @@ def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.nd
     equality = None
     if arguments.equality:
         B = read_matrix(announced(arguments.equality[0]))
+        if B.shape == (A.shape[1], 1):  # a stored vector is read as a column
+            B = B.T
         equality = B, sides(arguments.equality[1], B, arguments.equality[0])
     return A, b, equality, None if arguments.sigma is None else sides(arguments.sigma, A, arguments.A)
 

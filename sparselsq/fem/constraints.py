@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..errors import InfeasibleError, InputError
 from ..inputs import validation
-from ..inputs.validation import Matrix
+from ..inputs.validation import Matrix, is_sparse
 
 _MATCH = 1e-8  # of the size of the periodic cell: how far two nodes may be from being images of each other
 
@@ -77,15 +77,16 @@ class Constraints:
         weights = validation.per_row(weights, f"the weights of {name!r}", self.size)
         if not 0 < abs(weights.sum()) < np.inf:
             raise InputError(f"the weights of {name!r} sum to {weights.sum()}; use relate for such a row", "weights")
-        return self.relate(name, weights[None], value * weights.sum())
+        return self.relate(name, weights, value * weights.sum())
 
     def relate(self, name: str, rows: Matrix, values: ArrayLike = 0.0) -> Self:
-        """rows @ u = values: any multipoint relation."""
+        """rows @ u = values: any multipoint relation. A vector is one row."""
         return self._add(name, rows, values, values)
 
     def limit(self, name: str, dofs: Matrix, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Self:
         """lower <= u[dofs] <= upper, as for an obstacle. With a sparse matrix for `dofs`, it limits dofs @ u."""
-        rows = dofs if sparse.issparse(dofs) else self._select(name, dofs)
+        # A sparse vector is refused here, since it could be a row or a mask.
+        rows = validation.matrix(dofs, f"the rows of {name!r}") if is_sparse(dofs) else self._select(name, dofs)
         return self._add(name, rows, -np.inf if lower is None else lower, np.inf if upper is None else upper)
 
     def _add(self, name: str, rows: Matrix, lower: ArrayLike, upper: ArrayLike) -> Self:

@@ -31,6 +31,11 @@ class Problem:
     def is_correlated(self) -> bool:
         return self.cov is not None and self.cov.nnz > self.A.shape[0]
 
+    @property
+    def ignored(self) -> np.ndarray:
+        """Whether each row of A has weight 0."""
+        return np.isinf(self.deviations())
+
     def deviations(self) -> np.ndarray:
         """The standard deviation of each row of A, rounded: 0 for an exact row, infinity for an ignored one."""
         if self.cov is not None:
@@ -82,7 +87,7 @@ def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.n
     p = problem.B.shape[0]
     if d is None and p:
         raise InputError(f"d is missing: the {p} constraints need a right-hand side", "d")
-    b = validation.right_hand_side(b, "b", problem.A.shape[0], "A")
+    b = validation.right_hand_side(b, "b", problem.A.shape[0], "A", ignored=problem.ignored)
     d = np.empty(0) if d is None else validation.right_hand_side(d, "d", p, "B")
     if d.ndim == 2 and d.shape[1] == 1:
         d = d[:, 0]

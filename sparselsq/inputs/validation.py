@@ -1,13 +1,14 @@
 """Converts the caller's arguments to checked copies, or raises an error that names the argument and the entry."""
 
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError
+from .foreign import is_sparse, to_dense, to_scipy
 
 Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 
@@ -15,13 +16,22 @@ Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 _ASYMMETRY = 1e4 * np.finfo(float).eps
 
 
-def matrix(value: Any, name: str, columns: int | None = None) -> sparse.csr_array:
-    """A finite CSR copy in doubles, real or complex, with sorted indices and no duplicates or stored zeros."""
-    if not sparse.issparse(value):
+def matrix(
+    value: Any, name: str, columns: int | None = None, vector: Literal["row", "column"] | None = None
+) -> sparse.csr_array:
+    """A finite CSR copy in doubles, real or complex, with sorted indices and no duplicates or stored zeros.
+
+    `vector` says what an array of one axis stands for. By default it is a row if `columns` is known, and else refused.
+    """
+    if not is_sparse(value):
         value = numbers(value, name)
-    if value.ndim != 2:
+    if value.ndim != 2 and (value.ndim != 1 or (vector is None and columns is None)):
         hint = "a row is written [[1, 2]], a column [[1], [2]], and a diagonal scipy.sparse.diags_array([1, 2])"
         raise InputError(f"{name} must be a matrix, but has shape {value.shape}; {hint}", name)
+    if is_sparse(value):
+        value = to_scipy(value, name, numbers)
+    if value.ndim == 1:
+        value = value.reshape((value.shape[0], 1) if vector == "column" else (1, value.shape[0]))
     if columns is not None and value.shape[1] != columns:
         raise InputError(f"{name} has {value.shape[1]} columns, but there are {columns} unknowns", name)
     dtype = _double(value.dtype, name)
@@ -52,7 +62,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them, and give such rows sigma=inf", name)
     try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        array = np.asarray(to_dense(value))
         if array.dtype == object and value is not None:
             array = array.astype(complex)
             array = array if array.imag.any() else array.real
@@ -61,19 +71,27 @@ def numbers(value: Any, name: str) -> np.ndarray:
     return np.array(array, dtype=_double(array.dtype, name), order="C")
 
 
-def right_hand_side(value: Any, name: str, rows: int, owner: str, several: bool = True) -> np.ndarray:
-    """A finite array of shape (rows,) or (rows, k)."""
+def right_hand_side(
+    value: Any, name: str, rows: int, owner: str, several: bool = True, ignored: np.ndarray | None = None
+) -> np.ndarray:
+    """An array of shape (rows,) or (rows, k). It is finite, except that the rows marked `ignored` may hold NaN."""
     array = np.atleast_1d(numbers(value, name))
     if array.ndim > 2 or len(array) != rows:
         shapes = f"({rows},)" + f" or ({rows}, k)" * several
         raise InputError(f"{name} has shape {array.shape}, but {owner} has {rows} rows: give shape {shapes}", name)
-    refuse_where(~np.isfinite(array), array, name, "every entry must be finite")
+    missing = ~np.isfinite(array)
+    if ignored is None:
+        refuse_where(missing, array, name, "every entry must be finite")
+    else:
+        rule = "every entry must be finite, unless its row has sigma=inf or weight 0"
+        refuse_where((missing.T & ~ignored).T, array, name, rule)
+        array[missing] = np.nan  # unlike infinity, it passes through arithmetic without a warning
     return array
 
 
-def vector(value: Any, name: str, rows: int, owner: str) -> np.ndarray:
+def vector(value: Any, name: str, rows: int, owner: str, ignored: np.ndarray | None = None) -> np.ndarray:
     """A single right-hand side."""
-    array = right_hand_side(value, name, rows, owner, several=False)
+    array = right_hand_side(value, name, rows, owner, several=False, ignored=ignored)
     if array.ndim == 2 and array.shape[1] != 1:
         raise InputError(f"{name} has {array.shape[1]} columns; give one right-hand side at a time", name)
     return array.ravel()
@@ -122,7 +140,7 @@ def permutation(value: Any, name: str, n: int) -> np.ndarray:
 def indices(value: Any, name: str, count: int, ndim: int = 1) -> np.ndarray:
     """Positions among `count` things, from integers, which may count from the end, or from a mask."""
     try:
-        array = np.atleast_1d(value)
+        array = np.atleast_1d(to_dense(value))
     except ValueError as error:
         raise InputError(f"{name} must be a rectangular array of integers", name) from error
     if array.dtype == bool and array.shape == (count,) and ndim == 1:

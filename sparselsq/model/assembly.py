@@ -30,7 +30,7 @@ class Assembly:
         counts = (np.diff(A.indptr) > 0) | (problem.cov is not None)  # an empty row matters only if correlated
         self.soft_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & counts)
         self.exact_rows = np.flatnonzero(deviations == 0)
-        self._empty_rows = np.flatnonzero((deviations > 0) & ~counts)
+        self._empty_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & ~counts)
         self._empty_deviations = deviations[self._empty_rows]
         self._empty_signs = 1.0 if problem.signs is None else problem.signs[self._empty_rows]
         self._damp, self._damped = problem.damp, n if problem.damp else 0
