@@ -17,7 +17,7 @@ from .assemble import Stored
 
 _HEADER = 128  # bytes; it ends with a byte-order mark
 _TAG = 8
-_MAX_DEPTH = 2  # levels of nested structs that are read, enough for Problem.aux
+MAX_DEPTH = 2  # levels of nested structs that are read, enough for Problem.aux
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED = 14, 15  # types of element
 _STRUCT, _SPARSE, _DENSE, _OBJECT = 2, 5, range(6, 16), 17  # classes of array
@@ -97,7 +97,7 @@ def _array(element: _Element, depth: int) -> tuple[str, Stored]:
         count = int(pointers[-1])
         values = np.ones(len(rows)) if flags & _LOGICAL else _values(parts[2:], flags)
         return name, sparse.csc_array((values[:count], rows[:count], pointers), shape)
-    if kind == _STRUCT and depth < _MAX_DEPTH and math.prod(shape) == 1:
+    if kind == _STRUCT and depth < MAX_DEPTH and math.prod(shape) == 1:
         width, names = int(parts[0].integers()[0]), parts[1].data
         fields = [_text(names[start : start + width]) for start in range(0, len(names), max(width, 1))]
         return name, {field: _array(part, depth + 1)[1] for field, part in zip(fields, parts[2:], strict=True)}

@@ -103,6 +103,13 @@ def test_damaged_matlab_does_not_crash(tmp_path):
             read_problem(tmp_path / "A.mat")
 
 
+@pytest.mark.parametrize("text", [b"Written by another program", b"", b"MATLAB 7.3 MAT-file", b"%%MatrixMarket"])
+def test_the_text_of_a_matlab_header_is_free(tmp_path, text):
+    scipy.io.savemat(stream := io.BytesIO(), {"A": A, "b": B})
+    (tmp_path / "A").write_bytes(text.ljust(116) + stream.getvalue()[116:])
+    check(tmp_path / "A", B)
+
+
 def test_matlab_hdf5(tmp_path):
     (tmp_path / "A.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(512))
     with pytest.raises(FileFormatError, match="-v7"):
