@@ -11,7 +11,8 @@ from scipy import sparse
 from ..files import spelling
 from ..files.source import Source, quote
 from .assemble import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Contents, Stored, mirrored, require_sparse
-from .cards import Cards, Format
+from .cards import Cards
+from .fortran import Format
 from .grammar import Kind
 
 _HEADER = 1 << 12  # bytes in which the header is sought

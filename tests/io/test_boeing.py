@@ -85,6 +85,43 @@ def test_rutherford_boeing_right_hand_side_files(tmp_path, rest, expected):
     assert read_vector(save(tmp_path, f"title\n{rest}\n")).tolist() == expected
 
 
+def vector(folder, layout, lines, count=5):
+    return read_vector(save(folder, "\n".join(["title", f"rhsrd case     r {count} 1 {count}", layout, *lines, ""])))
+
+
+@pytest.mark.parametrize(
+    ("layout", "lines"),
+    [
+        ("(1X,2E8.1)", [" -1.0E+00-2.0E+00", " -3.0E+00-4.0E+00", " -5.0E+00"]),
+        ("(2(E8.1,1X))", ["-1.0E+00 -2.0E+00", "-3.0E+00 -4.0E+00", "-5.0E+00"]),
+        ("(2(2X,2(1PD8.1)))", ["  -1.0D+00-2.0D+00  -3.0D+00-4.0D+00", "  -5.0D+00"]),
+        ("(SP, T3, F4.1, TR1, 2ES7.1E1, :)", ["  -1.0 -2.0E+0-3.0E+0", "  -4.0 -5.0E+0"]),
+        ("(3X,2(F4.1))", ["   -1.0-2.0", "-3.0-4.0", "-5.0"]),  # a new line starts at the last group
+        ("(F5.2,2(F4.1))", ["-1.00-2.0-3.0", "-4.0-5.0"]),
+        ("(2P,3F6.1)", ["-100.0-200.0-3.E+0", "-400.0-500.0"]),
+        ("(F5.1,-1PF4.1)", [" -1.0-0.2", " -0.3-0.4", " -0.5"]),  # the scale factor lasts
+        ("(0P,E5.1,1P,E7.1,0P)", [" -1.0-2.0E+0", " -3.0-4.0E+0", " -5.0"]),
+        ("(2(1X,F3.1))", ["-1.0-2.0", "-3.0-4.0", "-5.0"]),
+    ],
+)
+def test_fortran_formats(tmp_path, layout, lines):
+    assert vector(tmp_path, layout, lines).tolist() == [-1, -2, -3, -4, -5]
+
+
+@pytest.mark.parametrize(
+    "layout", ["(2(E8.1)", "(3X)", "(E8.1,2(1X))", "(E8.1,T2,E8.1)", "(BZ,E8.1)", "(9999(9999(9999E8.1)))", "(" * 9999]
+)
+def test_formats_that_cannot_be_followed(tmp_path, layout):
+    with pytest.raises(FileFormatError, match="Fortran format"):
+        vector(tmp_path, layout, ["1.0"], 1)
+
+
+def test_a_digit_in_a_skipped_column_is_not_dropped(tmp_path):
+    with pytest.raises(FileFormatError, match="columns 9 to 9 hold '1', but the format skips") as caught:
+        vector(tmp_path, "(2(E8.1,1X))", [" -1.0E+01-2.0E+00"], 2)
+    assert caught.value.line == 4
+
+
 def test_files_written_by_scipy(tmp_path):
     matrix = sparse.csc_array(np.random.default_rng(0).standard_normal((11, 11)))
     scipy.io.hb_write(tmp_path / "A.rua", matrix)
