@@ -75,8 +75,8 @@ def as_text(source: Source) -> Source:
             data = data.decode(encoding).encode()
         except UnicodeError as error:
             raise source.error(f"the {encoding.upper()} text is not valid. {CUT_SHORT}") from error
-    while data.startswith(codecs.BOM_UTF8):
-        data = data.removeprefix(codecs.BOM_UTF8)
+    if marks := re.match(b"(?:%b)++" % codecs.BOM_UTF8, data):
+        data = data[marks.end() :]
     if b"\0" in data[:1024]:
         raise source.error(
             "it has NUL bytes, but no binary format that is read here. Export it as text, such as MatrixMarket or CSV."

@@ -87,6 +87,45 @@ def test_entities_are_refused(tmp_path, entity):
     assert caught.value.line == 2
 
 
+@pytest.mark.parametrize("opening", ["<!--", "<![CDATA["])
+def test_many_unclosed_openings_are_refused(tmp_path, opening):
+    """There are so many that a search to the end from each would take hours."""
+    with pytest.raises(FileFormatError, match="well-formed") as caught:
+        adjusted(
+            tmp_path,
+            f"<!DOCTYPE gama-local>\n<gama-local><network><description>{opening * 300_000}".encode(),
+            read_gama,
+        )
+    assert caught.value.line == 2
+
+
+def test_descriptions_are_joined_and_may_quote_entities(tmp_path):
+    text = networks.gama(networks.grid(2)).replace("?>", "?><!DOCTYPE gama-local><!-- a-b &c; -->")
+    parts = "".join(f"<description>{part}</description>" for part in (" one ", "", "<![CDATA[&two;]]>"))
+    (tmp_path / "input").write_text(text.replace("<network>", f"<network>{parts}"))
+    assert read_gama(tmp_path / "input").description == "one\n&two;"
+
+
+def test_a_long_band_is_checked_as_a_band(tmp_path):
+    """As a dense matrix it would take 20 GB."""
+    size = 50_000
+    rows = (
+        '<dh from="a" to="b" val="1"/>' * size + f'<cov-mat dim="{size}" band="1">4 0 {"4 1 " * (size - 2)}%s</cov-mat>'
+    )
+    text = f"<height-differences>{rows}</height-differences>"
+    text = f"<gama-local><network><points-observations>{text}</points-observations></network></gama-local>"
+    (tmp_path / "input").write_text(text % 4)
+    assert isinstance(read_gama(tmp_path / "input"), Network)
+    with pytest.raises(FileFormatError, match="definite from its row 2 on"):
+        adjusted(tmp_path, (text % 0.26).encode(), read_gama)
+
+
+def test_a_pile_of_accents_is_refused(tmp_path):
+    with pytest.raises(FileFormatError, match="accents") as caught:
+        adjusted(tmp_path, ("<gama-local>\na" + "\u0301\u0323" * 16).encode(), read_gama)
+    assert caught.value.line == 2
+
+
 def test_names_stay_text(tmp_path):
     names = ["</script><b>", "=1+1", "007", "1-2", "plain"]
     net = Network().add_points(names[0], z=0, fixed="z").add_points(names[1:])

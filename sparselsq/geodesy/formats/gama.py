@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 from xml.parsers import expat
 
 import numpy as np
@@ -50,7 +51,11 @@ _KINDS = {
     "s-distance": r.SLOPE, "dh": r.HEIGHT,
 }  # fmt: skip
 _STATES = ("", "xy", "XY", "z", "Z", "xyz", "XYZ", "xyZ", "XYz")
-_ENTITY = re.compile(r"<!--.*?-->|<!\[CDATA\[.*?]]>|(<!ENTITY|&(?!(?:amp|lt|gt|quot|apos);)[\w:.-]+;)", re.DOTALL)
+# The end of a comment or section is sought no further than the start of the next, so that the time stays linear.
+_ENTITY = re.compile(
+    r"<!--(?>.*?--)>|<!\[CDATA\[(?>.*?(?=]]>|<!\[CDATA\[))]]>|(<!ENTITY|&(?!(?:amp|lt|gt|quot|apos);)[\w:.-]+;)",
+    re.DOTALL,
+)
 _SEMI_AXES = 6378137.0, 6356752.314  # of WGS 84; any other ellipsoid changes the reductions by under 0.02%
 _SIGMA = r.OBSERVATION.names.index("sigma")  # type: ignore[union-attr]
 
@@ -76,6 +81,8 @@ class _Reader:
         self._parser = expat.ParserCreate()
         self._open, self._text, self._skipped = [""], list[str](), 0
         self.reference, self._defaults = 10.0, dict[str, list[float]]()
+        self._descriptions: list[str] = []
+        self._height = cache(number)  # that of a cluster serves all its sights, and is parsed once
         self._numbers: dict[str, int] = {}
         self._groups = [-1] * len(r.KINDS)
         self._cluster: dict[str, str] = {}
@@ -99,6 +106,7 @@ class _Reader:
         except expat.ExpatError as error:
             message = f"the XML is not well-formed ({expat.ErrorString(error.code)}). Correct it, or export it again."
             raise self._source.error(message, error.lineno + self._skipped) from None
+        self._network.description = "\n".join(filter(None, self._descriptions))
         if not self._records.count:
             raise self._source.error("the file holds no observations. Check that it is the input of gama-local.")
 
@@ -143,7 +151,7 @@ class _Reader:
     def _end(self, name: str) -> None:
         self._open.pop()
         if name == "description":
-            self._network.description = f"{self._network.description}\n{''.join(self._text).strip()}".strip()
+            self._descriptions.append("".join(self._text).strip())
             self._text = []
         elif self._open[-1] == "points-observations" and name != "point":
             rows = self._rows if self._matrix is None else self._correlated(*self._matrix)
@@ -229,7 +237,7 @@ class _Reader:
                 sigma += growth[0] * (value / 1000) ** (growth[1] if growth[1:] else 1)
         if kind in (r.SLOPE, r.ZENITH):
             instrument = given.get("from_dh") or self._cluster.get("from_dh") or "0"
-            lift = number(given.get("to_dh") or "0", "to_dh") - number(instrument, "from_dh")
+            lift = number(given.get("to_dh") or "0", "to_dh") - self._height(instrument, "from_dh")
         self._add(kind, station, target, back, value, sigma, unit, lift)
 
     def _add(

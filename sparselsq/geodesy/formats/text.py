@@ -11,6 +11,7 @@ from .. import records as r
 
 _DMS = re.compile(r"""([+-]?)(\d+)(?:-|\s*[°º]\s*|:| +)(\d+)(?:-|\s*['′’]\s*|:| +)(\d+(?:\.\d*)?)\s*(?:["″”]|'')?""")
 _WESTERN = "cp1252"
+_MAX_ACCENTS = 30  # the limit of Unicode's stream-safe text; composing a longer run takes quadratic time
 
 
 class Fault(Exception):
@@ -23,7 +24,14 @@ def decoded(source: Source, encoding: str | None, notes: list[str], declared: st
     A byte-order mark decides the encoding. Without one, the caller's `encoding` goes first, then the one `declared` in
     the file, then UTF-8, and last Windows-1252, with a note.
     """
-    return unicodedata.normalize("NFC", _decoded(source, encoding, notes, declared))
+    text = _decoded(source, encoding, notes, declared)
+    if text.isascii():
+        return text
+    accents = "".join(c for c in set(text) if unicodedata.combining(unicodedata.normalize("NFD", c)[0]))
+    if accents and (pile := re.search(f"[{accents}]{{{_MAX_ACCENTS + 1}}}", text)):
+        line = text.count("\n", 0, pile.start()) + 1
+        raise source.error(f"a letter has more than {_MAX_ACCENTS} accents. Remove them, or check the encoding.", line)
+    return unicodedata.normalize("NFC", text)
 
 
 def _decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None) -> str:
