@@ -1,6 +1,7 @@
 """Orderings and sparse triangular factorizations. Only this package imports sparseqr and sksparse."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable
 from typing import Protocol
@@ -8,8 +9,11 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ..errors import MethodError
+from ..errors import MemoryLimitError, MethodError
+from ..support import memory
 
+_LIBRARY_BYTES = 100 << 20  # of address space, for the code of SuiteSparse and its BLAS
+_STACK_BYTES = 8 << 20
 _log = logging.getLogger("sparselsq")
 _lock = threading.Lock()
 _faults: dict[str, str | None] = {}
@@ -36,6 +40,15 @@ def uses(binding: str, backend: str) -> bool:
     """Whether to use the SuiteSparse `binding`, "sparseqr" or "sksparse", given the caller's choice of backend."""
     if backend == "builtin":
         return False
+    if binding not in _faults and (room := memory.address_space()) < (needed := _address_space_to_load()):
+        if backend == "auto":
+            return False
+        raise MemoryLimitError(
+            f"SuiteSparse and its BLAS need {needed / 1e9:.2f} GB of address space, and {room / 1e9:.2f} GB are left. "
+            "Raise ulimit -v, set OPENBLAS_NUM_THREADS=1, or use backend='builtin'",
+            needed,
+            int(room),
+        )
     fault = _fault(binding)
     if fault is not None and backend == "suitesparse":
         raise MethodError(
@@ -43,6 +56,13 @@ def uses(binding: str, backend: str) -> bool:
             "or use backend='builtin'"
         )
     return fault is None
+
+
+def _address_space_to_load() -> int:
+    """Bytes that a binding maps in its import and its self-test. With fewer, OpenBLAS would hang."""
+    asked, cores = os.environ.get("OPENBLAS_NUM_THREADS", ""), os.cpu_count() or 1
+    threads = min(cores, int(asked) or cores) if asked.isdigit() else cores
+    return _LIBRARY_BYTES + threads * (memory.BLAS_BUFFER + _STACK_BYTES)
 
 
 def _fault(binding: str) -> str | None:

@@ -11,8 +11,10 @@ from ..core.system import Answer, System
 from ..errors import InputError
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import root_weights, times, widen
+from ..support import memory
 from ..support.precision import as_csr
 
+_UNKNOWN_BYTES = 110  # for each unknown, in the leanest solve: that of a wide problem through its transpose
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 
 
@@ -26,6 +28,7 @@ class Assembly:
         """
         A, B = problem.A, problem.B
         m, n = A.shape
+        memory.require_unknowns(n, _UNKNOWN_BYTES)
         deviations = problem.deviations()
         counts = (np.diff(A.indptr) > 0) | (problem.cov is not None)  # an empty row matters only if correlated
         self.soft_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & counts)

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
+from ..support import memory
 from ..support.precision import norm, ratio
 from ..support.threads import serial_blas
 from . import multipliers
@@ -17,6 +18,7 @@ from .redundancy import Conflict, Redundancy
 # From this many entries of F, a wasted factorization costs more than checking a few exact rows in advance.
 _PRECHECK_ENTRIES = 200_000
 _PRECHECK_RATIO = 20  # the exact rows are cheap to check in advance if F has at least this many times their entries
+_UNKNOWN_BYTES = 300  # for each unknown, in the analysis and the refinement, even if the factor is diagonal
 _UNCLEAR_RANK_ADVICE = (
     "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
 )
@@ -72,6 +74,7 @@ class Solver(ConstraintPresolve):
 
     def __init__(self, system: System, options: Options, start: EarlierWork | None = None) -> None:
         self.system, self.options = system, options
+        memory.require_unknowns(system.n, _UNKNOWN_BYTES)
         with serial_blas():
             start = start or EarlierWork(plan=Plan.of(system, options))
             self.plan = start.plan

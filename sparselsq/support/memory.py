@@ -1,35 +1,51 @@
 """How much memory there is, and the refusal of work that needs more."""
 
-from pathlib import Path
+import math
+from collections.abc import Iterator
 
 import psutil
 
 from ..errors import MemoryLimitError
+from . import cgroups
 
-_ALWAYS_FITS = 64 << 20  # bytes; below this, asking the system costs more than it can save
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+ALWAYS_FITS = 64 << 20  # bytes; below this, asking the system costs more than it can save
+# OpenBLAS maps a buffer of this size for each of its threads, and if that fails it tries again for ever.
+BLAS_BUFFER = 129 << 20
 
 
 def available() -> int:
-    """Bytes that this process can still take, within the limits of its container and its address space."""
+    """Bytes that this process can still take, within the limits of its control groups and its address space."""
+    return max(0, int(min(psutil.virtual_memory().available, address_space() - BLAS_BUFFER, *_room_in_groups())))
+
+
+def address_space() -> float:
+    """Bytes that this process can still map under `ulimit -v`."""
     process = psutil.Process()
-    used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    for name in _CONTAINER_LIMITS:
-        try:
-            room.append(int(Path(name).read_text()) - used.rss)
-        except (OSError, ValueError):  # no container, or the word "max"
-            continue
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        room.append(limit - used.vms)
-    return max(0, int(min(room)))
+        return max(0, limit - process.memory_info().vms)
+    return math.inf
 
 
 def require(needed: float, what: str, remedy: str) -> None:
     """Raise MemoryLimitError if `what` needs more bytes than are available."""
-    if needed > _ALWAYS_FITS and needed > (room := available()):
+    if needed > ALWAYS_FITS and needed > (room := available()):
         raise MemoryLimitError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and {room / 1e9:,.1f} GB are available. {remedy}",
             int(needed),
             room,
         )
+
+
+def require_unknowns(count: int, each: int) -> None:
+    """Refuse unknowns that need too much, at `each` bytes. A sparse matrix can have any number of them at no cost."""
+    require(count * each, f"A problem with {count:,} unknowns", "Check the size of A, or drop its empty columns.")
+
+
+def _room_in_groups() -> Iterator[int]:
+    """What each limit leaves. Cached files do not count as used, because the system drops them to make room."""
+    own = psutil.Process().memory_info().rss
+    for folder in cgroups.folders("memory"):
+        for name, used in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+            if (limit := cgroups.read(folder / name)).isdigit():
+                counters = dict(line.split() for line in cgroups.read(folder / "memory.stat").splitlines())
+                yield int(limit) - max(own, int(counters.get(used, 0)))
