@@ -43,7 +43,7 @@ def solve_blocked(
             functions that return one. A function runs on a worker, and again if that worker is lost. Residuals and
             multipliers then run block after block, those of `equality` first.
         client: A dask.distributed.Client. Without one, the blocks are processed in turn in this process, and are
-            stored in a temporary folder.
+            stored in a temporary file.
         variances: Whether to compute the diagonal of the cofactor matrix too.
 
     The other arguments are those of `solve`.

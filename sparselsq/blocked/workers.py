@@ -1,16 +1,12 @@
-"""Where the blocks' tasks run and their results stay: on a Dask cluster, or here with a folder of files.
+"""Where the blocks' tasks run and their results stay: on a Dask cluster, or here with a temporary file.
 
 Tasks have no side effects, so Dask can compute again whatever a lost worker held.
 """
 
-import itertools
 import operator
-import pickle
 import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, Protocol
 from uuid import uuid4
 
@@ -19,6 +15,7 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..support.threads import serial_blas
+from .spill import Spill, Spilled
 
 Handle = Any  # stands for a kept result among a task's arguments
 
@@ -46,10 +43,10 @@ class SizedForDask:
 
 @contextmanager
 def opened(client: Any) -> Iterator[Workers]:
-    """The workers of a Dask client, or for None, this process with a temporary folder."""
+    """The workers of a Dask client, or for None, this process with a temporary file."""
     if client is None:
-        with tempfile.TemporaryDirectory(prefix="sparselsq-") as folder:
-            yield _LocalWorkers(Path(folder))
+        with tempfile.TemporaryFile(prefix="sparselsq-", buffering=0) as file:
+            yield _LocalWorkers(Spill(file))
     elif not all(hasattr(client, name) for name in ("submit", "gather", "scheduler_info")) or client.asynchronous:
         raise InputError("client must be a synchronous dask.distributed.Client, or None", "client")
     else:
@@ -80,37 +77,20 @@ class _Cluster:
         return self._client.submit(_run, task, *arguments, key=f"{task.__name__}-{uuid4().hex}")
 
 
-class _File:
-    """A result on disk, for as long as this handle lives."""
-
-    def __init__(self, path: Path, value: Any) -> None:
-        self._path = path
-        weakref.finalize(self, path.unlink, missing_ok=True)
-        try:
-            with path.open("wb") as file:
-                pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
-        except OSError as error:
-            raise OSError(error.errno, f"{error.strerror}; set TMPDIR to a folder with room", str(path)) from error
-
-    def read(self) -> Any:
-        with self._path.open("rb") as file:
-            return pickle.load(file)
-
-
 class _LocalWorkers:
-    """Runs the tasks in turn in this process, and keeps their results in files to save memory."""
+    """Runs the tasks in turn in this process, and keeps their results on disk to save memory."""
 
     concurrent = False
 
-    def __init__(self, folder: Path) -> None:
-        self._paths = (folder / str(number) for number in itertools.count())
+    def __init__(self, spill: Spill) -> None:
+        self._spill = spill
 
     def keep(self, task: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Handle, Handle]:
         first, second = _run(task, *self.fetch(list(arguments)))
-        return _File(next(self._paths), first), _File(next(self._paths), second)
+        return Spilled(self._spill, first), Spilled(self._spill, second)
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
-        return [item.read() if isinstance(item, _File) else item for item in handles]
+        return [item.read() if isinstance(item, Spilled) else item for item in handles]
 
     def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
         return [_run(task, *self.fetch(list(arguments))) for arguments in jobs]

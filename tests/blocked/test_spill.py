@@ -1,0 +1,17 @@
+import numpy as np
+
+from sparselsq.blocked.spill import Spill, Spilled
+
+
+def test_results_come_back_whole_and_their_space_is_reused(tmp_path):
+    rng = np.random.default_rng(0)
+    with open(tmp_path / "spill", "w+b", buffering=0) as file:
+        spill, kept = Spill(file), {}
+        for step in range(60):
+            value = rng.random((rng.integers(0, 300), 100)).T, np.arange(step)
+            kept[step % 3] = Spilled(spill, value), value
+            for handle, expected in kept.values():
+                assert all(
+                    np.array_equal(a, b) and a.flags.writeable for a, b in zip(handle.read(), expected, strict=True)
+                )
+    assert (tmp_path / "spill").stat().st_size < 2e6  # 7e6 were written
