@@ -9,7 +9,7 @@ from scipy import sparse
 from ..kernels import symbolic
 from ..kernels.fronts import supernodes
 from ..support.precision import as_csr
-from . import ordering, uses
+from . import metis, ordering, uses
 from .supernodes import Fronts
 
 # METIS takes about as long as this many flops of factorization, for each column and each entry of A'A.
@@ -69,6 +69,8 @@ def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, e
 
     if choice != "auto":
         return ordered(choice)
+    if not metis.installed():
+        return ordered("amd")
     if not uses("sksparse", backend):
         return ordered("metis")
     first = ordered("amd")

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dsyrk
 
 from ..kernels import normal
 from ..support import memory
+from ..support.interruptible import ENTRY_FLOPS, interruptibly
 from ..support.precision import as_csr, narrow
 from ..support.threads import serial_blas
 from . import Triangular, builtin, uses
@@ -50,8 +51,13 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
     size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
     memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
     M = analysis.permuted(M)
-    with serial_blas(analysis.flops * (QR_EFFORT if kind == "qr" else 1)):
-        triangle = (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
+    flops = analysis.flops * (QR_EFFORT if kind == "qr" else 1)
+
+    def work() -> Triangular | None:
+        with serial_blas(flops):  # OpenMP's settings belong to the thread that does the work
+            return (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
+
+    triangle = interruptibly(work, flops + ENTRY_FLOPS * M.nnz)
     return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
 
 

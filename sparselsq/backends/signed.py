@@ -4,6 +4,7 @@ There is no pivoting, so K must come in an order in which the sign of every pivo
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from scipy import sparse
 from ..kernels import inverse, layered, signed
 from ..kernels.doubledouble import widen
 from ..support import memory
+from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import as_csr
 from ..support.threads import serial_blas
 from . import builtin
@@ -62,10 +64,11 @@ class Layout:
         if precise:
             memory.require(16.0 * fronts.starts[-1], "The double-double factor", "The problem has too much fill.")
             values = np.zeros(2 * fronts.starts[-1])
-            failed = signed.factor(*fronts.layout, fronts.owner, signs, *arrays, values)
+            work = partial(signed.factor, *fronts.layout, fronts.owner, signs, *arrays, values)
+            failed = interruptibly(work, DOUBLE_DOUBLE_FLOPS * self.flops)
         else:
             with serial_blas(self.flops):
-                values, failed = builtin.signed_cholesky(arrays, 0.0, signs, fronts)
+                values, failed = interruptibly(partial(builtin.signed_cholesky, arrays, 0.0, signs, fronts), self.flops)
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
         return SignedFactor(layout=self, values=values, precise=precise)
@@ -116,5 +119,6 @@ class SignedFactor:
         memory.require(8.0 * (len(self.values) + sum(sizes)), "The selected inverse", "The problem has too much fill.")
         Z, signs = self.values.copy(), self.layout.signs[fronts.first[:-1]]
         with serial_blas(2 * self.layout.flops):
-            inverse.invert(*fronts.layout, fronts.owner, signs, Z, np.empty(sizes[0]), np.empty(sizes[1]))
+            work = partial(inverse.invert, *fronts.layout, fronts.owner, signs, Z, *map(np.empty, sizes))
+            interruptibly(work, 2 * self.layout.flops)
         return Z

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import MemoryLimitError
+from .cholmod_library import INDEX_TYPES, Sparse
 from .compressed_columns import ColumnFactor
 
 # Importing a sparseqr that lacks its extension would print, and start a compiler.
@@ -26,18 +27,6 @@ if (_spec := find_spec("sparseqr")) is not None and _spec.submodule_search_locat
 
 import sparseqr
 
-_LONG_INDICES = 2  # CHOLMOD_LONG
-
-
-class _Sparse(ctypes.Structure):
-    """cholmod_sparse, which sparseqr leaves opaque. `self_test` confirms the layout."""
-
-    _fields_ = [
-        *((name, ctypes.c_size_t) for name in ("nrow", "ncol", "nzmax")),
-        *((name, ctypes.c_void_p) for name in ("p", "i", "nz", "x", "z")),
-        *((name, ctypes.c_int) for name in ("stype", "itype", "xtype", "dtype", "sorted", "packed")),
-    ]
-
 
 def qr(M: sparse.csr_array, parent: np.ndarray) -> ColumnFactor | None:
     """R for the given column order, whose elimination tree is `parent`, or None if a diagonal entry is zero."""
@@ -46,7 +35,7 @@ def qr(M: sparse.csr_array, parent: np.ndarray) -> ColumnFactor | None:
     columns = M.tocsc()
     arrays = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
     p, i, x = (array.ctypes.data for array in arrays)
-    given = _Sparse(m, n, max(1, M.nnz), p, i, None, x, None, 0, _LONG_INDICES, lib.CHOLMOD_REAL, 0, 1, 1)
+    given = Sparse(m, n, max(1, M.nnz), p, i, None, x, None, 0, INDEX_TYPES[8], lib.CHOLMOD_REAL, 0, 1, 1)
     R, null = ffi.new("cholmod_sparse **"), ffi.NULL
     moved = ffi.new("SuiteSparse_long **")
     with _workspace() as common:
@@ -69,9 +58,11 @@ def qr(M: sparse.csr_array, parent: np.ndarray) -> ColumnFactor | None:
 
 
 def self_test() -> None:
-    M = np.array([[3.0, 1.0], [4.0, 2.0], [0.0, 5.0]])
-    factor = qr(sparse.csr_array(M), np.array([1, -1]))
-    if factor is None or not np.allclose((factor.matrix().T @ factor.matrix()).toarray(), M.T @ M):
+    """The matrix is large enough to make the BLAS take its buffer, while there is room."""
+    n = 150
+    M = 1 + np.eye(n + 1, n)
+    factor = qr(sparse.csr_array(M), np.append(np.arange(1, n), -1))
+    if factor is None or not np.allclose(factor.backward(factor.forward(M.sum(axis=1) @ M)), 1):
         raise ArithmeticError("it gives a wrong factor")
 
 
@@ -93,7 +84,7 @@ def _workspace() -> Iterator[Any]:
 def _adopt(R: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """NumPy views of a cholmod_sparse, which is freed when the last of them goes."""
     ffi, _ = _binding()
-    header = _Sparse.from_address(int(ffi.cast("uintptr_t", R[0])))
+    header = Sparse.from_address(int(ffi.cast("uintptr_t", R[0])))
     weakref.finalize(header, _free, R).atexit = False
 
     def view(address: int, count: int, dtype: type) -> np.ndarray:

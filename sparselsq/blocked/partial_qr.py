@@ -13,6 +13,7 @@ from ..backends.analysis import analyse_first
 from ..backends.supernodes import Fronts
 from ..kernels import fronts, inverse, lapack, multifrontal
 from ..support import memory
+from ..support.interruptible import interruptibly
 from ..support.precision import EPS, as_csr
 from .rows import BlockRows
 from .workers import SizedForDask
@@ -59,7 +60,8 @@ class PartialFactor(SizedForDask):
         junction = np.empty((0, 0)) if above is None else above[np.ix_(places, places)]
         Z, rest = np.append(self.values, junction), tree.widths - tree.pivots
         space = np.empty(rest.max() ** 2), np.empty((rest * tree.pivots).max())
-        inverse.invert(*self._layout, tree.owner, np.ones(len(rest)), Z, *space)
+        flops = float(np.square(tree.widths, dtype=float) @ tree.pivots)
+        interruptibly(lambda: inverse.invert(*self._layout, tree.owner, np.ones(len(rest)), Z, *space), flops)
         whole = None
         if merged:
             whole = np.zeros((k + len(junction),) * 2)
@@ -95,7 +97,7 @@ def reduce_block(
     memory.require(40.0 * size**2, f"A block's junction of {size:,} unknowns", _REMEDY)
     analysis = analyse_first(M, count)
     tree = Fronts.of(analysis.parent, analysis.counts, analysis.pattern, np.array([count]))
-    values = builtin.qr_panels(analysis.permuted(M), tree)
+    values = interruptibly(lambda: builtin.qr_panels(analysis.permuted(M), tree), analysis.flops)
     end = len(values) - size * size
     return _partial_factor(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))
 
@@ -117,7 +119,7 @@ def merge(
             front[columns[i:], row] = triangle[ends[i] - len(columns) + i : ends[i]]
     stair = np.cumsum(np.bincount(leftmost, minlength=width))
     space = lapack.workspace(), multifrontal.reflector_space(width)
-    multifrontal.triangularise(front.ravel(), height, width, stair, *space)
+    interruptibly(lambda: multifrontal.triangularise(front.ravel(), height, width, stair, *space), height * width**2)
     R = front.T[:width]
     return _partial_factor(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(
         R[count:, count:]

@@ -10,12 +10,13 @@ from .. import __version__
 from ..errors import SparseLsqError
 from . import adjust, bench, demo, solve
 from .reporter import Reporter, tell
+from .termination import Terminated, raising_on_sigterm
 
 __all__ = ["main"]
 
 _COMMANDS = {"solve": solve, "adjust": adjust, "bench": bench, "demo": demo}
 _FAILED, _MISUSED = 1, 2
-_INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+_INTERRUPTED, _PIPE_CLOSED, _TERMINATED = 130, 141, 143  # what a shell reports for SIGINT, SIGPIPE and SIGTERM
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,12 +28,16 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     try:
-        status = _run(list(sys.argv[1:] if argv is None else argv))
+        with raising_on_sigterm():
+            status = _run(list(sys.argv[1:] if argv is None else argv))
         if sys.stdout:
             sys.stdout.flush()
     except KeyboardInterrupt:
         tell("interrupted")
         return _INTERRUPTED
+    except Terminated:
+        tell("terminated")
+        return _TERMINATED
     except BrokenPipeError:
         _abandon_stdout()
         return _PIPE_CLOSED

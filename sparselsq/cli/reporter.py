@@ -128,7 +128,7 @@ def _on_compilation(call: Callable[[], None]) -> Iterator[None]:
 def _immediate_interrupt() -> Iterator[None]:
     """Let Ctrl-C end the process at once, which is safe because no file is open.
 
-    Python would otherwise hold the signal back until a factorization ends.
+    Python would otherwise hold the signal back until a call into LAPACK or another library ends.
     """
     ours = threading.current_thread() is threading.main_thread()
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..errors import MemoryLimitError, MethodError
+from ..support.interruptible import interruptibly
 from ..support.precision import EPS, column_norms, scale_rows, with_data
 from .corrections import Corrections
 from .deferred_correction import exact_weights, weights_in_range
@@ -47,7 +48,8 @@ class Augmented:
             K = sparse.block_diag([system.correlation.K, sparse.eye_array(m - system.correlation.K.shape[0])])
         plan.options.report("factoring by LU")
         try:
-            self._lu = splu(sparse.block_array([[_OMEGA * K, M], [M.T, -_OMEGA * sparse.eye_array(n)]], format="csc"))
+            whole = sparse.block_array([[_OMEGA * K, M], [M.T, -_OMEGA * sparse.eye_array(n)]], format="csc")
+            self._lu = interruptibly(lambda: splu(whole), whole.shape[0] ** 3)  # the fill is not known beforehand
         except MemoryError as error:
             raise MemoryLimitError("SuperLU ran out of memory; method='weighting' needs less") from error
         except RuntimeError as error:

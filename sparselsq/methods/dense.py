@@ -10,6 +10,7 @@ from ..core.system import Answer, System
 from ..errors import MethodError
 from ..inputs.options import Options
 from ..support import memory
+from ..support.interruptible import interruptibly
 from .corrections import Corrections, Pair
 from .deferred_correction import weights_in_range
 
@@ -51,7 +52,7 @@ class DenseRoute:
         A *= self._scales
         B *= self._scales
         self._weights = np.ldexp(1.0, -np.frexp(np.linalg.norm(B, axis=1))[1])
-        self._decomposition = decompose(A, self._weights[:, None] * B)
+        self._decomposition = interruptibly(lambda: decompose(A, self._weights[:, None] * B), max(m, n) * n**2)
         self._refinement = Corrections(system=system, options=options, correct=self._correct)
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:

@@ -24,6 +24,7 @@ from ..kernels import layered, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
 from ..support import memory
+from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, complement, norm, ratio
 from ..support.threads import both
 from .unweighted_rows import UnweightedRows
@@ -136,10 +137,11 @@ class Layered:
         for scale in np.unique(scale_of)[::-1]:
             inside = scale_of[ordered] == scale
             offsets = np.concatenate([[0], np.cumsum(np.bincount(leftmost[inside], minlength=n))])
-            layered.absorb(
-                *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale, tolerance,
-                R, sides, scales, noises, sources, front, stack, tallest,
+            absorb = partial(
+                layered.absorb, *fronts.layout, fronts.above, indptr, indices, entries, offsets, ordered[inside], scale,
+                tolerance, R, sides, scales, noises, sources, front, stack, tallest,
             )  # fmt: skip
+            interruptibly(absorb, DOUBLE_DOUBLE_FLOPS * analysis.flops)
         inverse_scales = times(widen(1 / scales), widen(np.full(n, _ROW_FACTORS[variant])))
         return Triangle(
             fronts=fronts,

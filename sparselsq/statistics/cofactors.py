@@ -21,6 +21,7 @@ from ..kernels.doubledouble import widen
 from ..methods.layered import Layered, Triangle
 from ..methods.saddle_point import SaddlePoint
 from ..support import memory
+from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, with_data
 from ..support.threads import both
 
@@ -159,7 +160,10 @@ def whitened(plan: Plan) -> Plan:
 def _precise_inverse(triangle: Triangle) -> np.ndarray:
     fronts, Z = triangle.fronts, np.empty(len(triangle.R))
     block = np.empty(2 * fronts.widths.max() ** 2)
-    inverse.invert_precisely(*fronts.layout, fronts.owner, triangle.inverse_scales, triangle.R, Z, block)
+    interruptibly(
+        lambda: inverse.invert_precisely(*fronts.layout, fronts.owner, triangle.inverse_scales, triangle.R, Z, block),
+        DOUBLE_DOUBLE_FLOPS * float(np.square(fronts.widths, dtype=float) @ fronts.pivots),
+    )
     return Z
 
 

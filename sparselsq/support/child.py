@@ -1,0 +1,127 @@
+"""A child process for compiled code that holds the GIL or takes over signals, and so must not run in the caller's.
+
+One child serves all calls in turn. It starts with the first, and ends with its parent or when a call is interrupted.
+This file is also the child's program, so it imports nothing from the package.
+"""
+
+import atexit
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+
+class _Child:
+    def __init__(self) -> None:
+        # The child's standard error is a pipe in the wrong direction, whose closing tells it that the parent is gone.
+        lifeline, held = os.pipe()
+        self._held = os.fdopen(held, "wb", buffering=0)
+        try:
+            self.process: Any = subprocess.Popen(
+                [sys.executable, "-P", __file__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=lifeline,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                start_new_session=True,  # Ctrl-C in a terminal is for the parent to act on
+            )
+        except OSError:
+            self._held.close()
+            raise
+        finally:
+            os.close(lifeline)
+
+    def ask(self, request: tuple) -> tuple[bool, Any]:
+        try:
+            pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
+            self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            raise ChildProcessError(f"its process ended with status {self.process.wait()}") from error
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        for pipe in (self.process.stdin, self.process.stdout, self._held):
+            with suppress(OSError):
+                pipe.close()
+
+    def disown(self) -> None:
+        """Let go of the child in a forked copy of its parent, without sending it what a buffer may still hold."""
+        self.process.returncode = 0
+        for pipe in (self.process.stdin.raw, self.process.stdout.raw, self._held):
+            pipe.close()
+
+
+_lock = threading.Lock()
+_children: list[_Child] = []  # at most one
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a function that can be pickled. Raises ChildProcessError if the child dies of it.
+
+    A program that embeds Python has no interpreter to start, and makes the call itself.
+    """
+    with _lock:
+        if _children and _children[0].process.poll() is not None:
+            _stop()
+        if not _children and Path(sys.executable or "").name.lower().startswith("python"):
+            with suppress(OSError):
+                _children.append(_Child())
+        if not _children:
+            return function(*arguments)
+        try:
+            succeeded, result = _children[0].ask((function, arguments))
+        except BaseException:
+            _stop()
+            raise
+    if not succeeded:
+        raise result
+    return result
+
+
+@atexit.register
+def _stop() -> None:
+    while _children:
+        _children.pop().stop()
+
+
+def _forget() -> None:
+    global _lock
+    _lock = threading.Lock()
+    while _children:
+        _children.pop().disown()
+
+
+def _serve() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    if sys.platform == "linux":  # elsewhere an orphan ends when it finds that nobody reads its answer
+        import fcntl
+
+        # SIGIO arrives when the lifeline closes, and ends the process even in the middle of a call.
+        lifeline = os.dup(2)
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        pickle.dump(_answer(*pickle.load(sys.stdin.buffer)), answers, pickle.HIGHEST_PROTOCOL)
+        answers.flush()
+
+
+def _answer(function: Callable[..., Any], arguments: tuple) -> tuple[bool, Any]:
+    try:
+        return True, function(*arguments)
+    except Exception as error:
+        return False, error
+
+
+if __name__ == "__main__":
+    _serve()
+elif hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
