@@ -157,14 +157,13 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
     error = face.answer.error * max(1.0, growth)
     if face.unique:
         unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
-        error += uncertainty(program, Faces(program, options), point, unsure)
+        faces = Faces(program, options)
+        error += faces.dependence_error(point) + uncertainty(program, faces, point, unsure)
     if (error > SETTLED_ERROR or not face.unique) and (
         precise := _precise_optimum(program, options, point, found.method)
     ):
         return precise
-    if not face.unique and face.strictly_convex:  # so it is the rows that are too nearly dependent
-        error = np.inf
-    elif not face.unique:
+    if not face.unique:
         left = abs(face.factor.refinement.remaining_probe_error)
         columns = np.flatnonzero(face.free)[left > _SUPPORT_TOL * left.max()]
         warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))

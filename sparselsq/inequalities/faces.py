@@ -13,7 +13,9 @@ from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddleOptions, SaddlePoint
-from ..support.precision import EPS, as_csr, cancelling_product, residual
+from ..quadratic.equality_qp import EqualityQP
+from ..rank.redundancy import Conflict
+from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
 from .program import FREE, Point, Program
 
 HESSIAN_NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
@@ -37,12 +39,13 @@ class Face:
     factor: SaddlePoint
     free: np.ndarray
     rows: np.ndarray
+    sides: tuple[np.ndarray, np.ndarray]  # the right-hand sides of the rows, and the linear term
     answer: Answer
 
     @property
     def unique(self) -> bool:
-        """Whether the face has a single solution, to which refinement converges."""
-        return (self.strictly_convex and not len(self.rows)) or self.factor.refinement.converges
+        """Whether the face has a single solution."""
+        return self.strictly_convex or self.factor.refinement.determines_x
 
     @property
     def strictly_convex(self) -> bool:
@@ -56,7 +59,7 @@ class Faces:
 
     def __init__(self, program: Program, options: Options) -> None:
         self._program, self._options, self._level = program, replace(options, max_iterations=_STEPS), 0
-        self._first = True
+        self._given, self._first = options, True
 
     def solve(self, guess: Point) -> Point:
         """Solve the face of `guess`, starting from its x and z. Raises NotDefinite if H is indefinite on it."""
@@ -79,6 +82,25 @@ class Faces:
             if point.settled or self._level or point.result.factor.known[1].flops > _CHEAP_FLOPS:
                 return point
             self._level = 1
+
+    def dependence_error(self, point: Point) -> float:
+        """The error of a solved face whose rows are dependent, or nearly so, which the shifted factor hides.
+
+        The equality solver, which decides which rows are redundant, solves the face again.
+        """
+        program, face = self._program, point.result
+        if not face.free.any() or face.factor.refinement.meets_exact_rows:
+            return 0.0
+        system = replace(face.factor.refinement.system, units=program.units[face.free])
+        try:
+            quadratic = EqualityQP(system, self._given, face.factor.refinement.curvature, HESSIAN_NOISE, True)
+            answer = quadratic.solve(*face.sides)
+        except (NotDefinite, Conflict):
+            return np.inf
+        change = norm(system.units * (answer.x[0] - point.x[face.free])) + answer.error * norm(
+            system.units * answer.x[0]
+        )
+        return ratio(change, norm(program.units * point.x))
 
     def strengthen(self) -> bool:
         weak, self._level = not self._level, max(self._level, 1)
@@ -113,7 +135,7 @@ class Faces:
             z=z,
             side=guess.side,
             settled=settled,
-            result=Face(factor=factor, free=free, rows=rows, answer=answer),
+            result=Face(factor=factor, free=free, rows=rows, sides=(g, linear_term), answer=answer),
         )
 
 

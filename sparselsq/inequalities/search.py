@@ -70,7 +70,7 @@ def search(
         base = Faces(program, options).solve(program.origin())
         if base.settled and not program.violated(base.x).any():
             return Found(point=base, method="lcp")
-        definite = base.settled and base.result.factor.refinement.converges
+        definite = base.settled and base.result.factor.refinement.determines_x
         pivots = min(10 * program.limited.sum() + 10, int(_LCP_ENTRIES / len(base.x)) + 1)
         guess = lcp.guess(program, base, pivots) if definite else None
         if guess is not None and (found := tried(guess, "lcp")).point.settled:

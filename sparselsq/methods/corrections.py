@@ -40,7 +40,26 @@ class Corrections:
     @property
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
+        return self.determines_x and self.meets_exact_rows
+
+    @property
+    def determines_x(self) -> bool:
         return norm(self.remaining_probe_error) <= _PROBE_TOL
+
+    @cached_property
+    def meets_exact_rows(self) -> bool:
+        """Whether the steps meet random right-hand sides of the exact rows.
+
+        A factor that cannot tell nearly dependent rows apart fails here, although it removes every error of x alone.
+        """
+        system = self.system
+        d = np.random.default_rng(21).standard_normal(system.exact)
+        probe = _Iteration(self, widen(np.append(np.zeros(system.soft), d)), None, None)
+        for _ in range(_PROBE_STEPS if system.exact else 0):
+            probe.step()
+            if norm(residual(system.exact_rows, probe.x, widen(d))[0]) <= _PROBE_TOL:
+                return True
+        return not system.exact
 
     @cached_property
     def remaining_probe_error(self) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..kernels import layered, modular, multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.lanes import LANES
 from ..support import memory
+from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, complement, norm, ratio
 from ..support.threads import both
 from .unweighted_rows import UnweightedRows, chained
@@ -169,11 +170,12 @@ class Layered:
         front, stack, tallest = self._workspace(grouped.offsets)
         for scale, offsets, members in grouped.layers(scale_of):
             # The exact rows are known to be independent.
-            layered.absorb(
-                *fronts.layout, fronts.above, *grouped.pattern, entries, offsets, members, scale,
+            absorb = partial(
+                layered.absorb, *fronts.layout, fronts.above, *grouped.pattern, entries, offsets, members, scale,
                 tolerance if scale < np.inf else min(tolerance, STRICT_TOL), R, sides, scales, noises, sources, front,
                 stack, tallest,
             )  # fmt: skip
+            interruptibly(absorb, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
             ranks.append(np.count_nonzero(scales))
         return Triangle(
             fronts=fronts,

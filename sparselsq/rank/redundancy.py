@@ -16,19 +16,26 @@ from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import plus, widen
+from ..kernels.scaling import row_maxima
 from ..support import rounding
-from ..support.precision import EPS, as_csr, complement, norm, residual
+from ..support.precision import EPS, as_csr, complement, norm, residual, with_data
 from .deflation import DeflatedSolver
 
 _EXACT = 1e-20  # a dependence that holds to this share of its terms owes nothing to rounding
 _ROUNDED = 4 * EPS  # in norm, the most that forming a row from others in floating point leaves of their dependence
 _RESCALINGS = 2
+_ROUNDED_ZERO = (EPS / 256, 16 * EPS)  # the sizes, relative to its row, of an entry that was meant to be zero
+_HARMLESS_SCALE = 2.0**10  # such an entry may be this much larger in the System's scaling
 _MAX_TRACED_ROWS = 6  # violated rows whose dependence is computed; the conflict with the fewest rows is reported
 _NONZERO_FRACTION = 1e-9  # a row is part of a dependence if its coefficient exceeds this fraction of the largest
 _ACCURATE = 1e-14  # an x with a larger error misses the dropped rows as it misses the others, and cannot test them
 _SAMPLES, _SAFETY_FACTOR = 2, 4  # random changes of d that measure the effect of dropping rows
 _PROBE_SIZE = 1e-6  # relative to the terms of each row: large enough to stand out from the error of a solve
 _UNCLEAR_ADVICE = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
+_AMBIGUOUS_ADVICE = (
+    "Some constraints differ only by entries of about 1e-16, such as cos(pi / 2), and were taken as redundant. "
+    "Round these entries to zero, or set rank_tol=0 if they are meant."
+)
 _ROUNDING_ADVICE = "Redundant constraints agree only to rounding, and x is sensitive to that. Remove those that repeat."
 
 
@@ -56,6 +63,10 @@ class Redundancy:
             if len((other := _ScaledRows(system, rows.exponents_of_dependence(), options)).dropped) > len(rows.dropped):
                 break
             rows = other
+        self._ambiguous = False
+        if options.rank_tol is None and (cleaned := _without_rounded_zeros(system)) is not None:
+            other = _ScaledRows(cleaned, _own_exponents(cleaned), options)
+            rows, self._ambiguous = (other, True) if len(other.dropped) > len(rows.dropped) else (rows, False)
         self._rows, self.dropped, self.kept = rows, rows.dropped, complement(rows.dropped, system.exact)
 
     def solve(self, solve_kept: Callable[[np.ndarray], Answer], d: np.ndarray, check: bool = True) -> Answer:
@@ -72,6 +83,8 @@ class Redundancy:
         gaps = abs(residual(self._system.exact_rows, x, d)[0])
         if check:
             self._refuse_conflicts(gaps, x[0])
+        if self._ambiguous:
+            return replace(answer, error=np.inf, advice=_AMBIGUOUS_ADVICE)
         if self._rank_tol is None and not self._rows.clear:
             return replace(answer, error=np.inf, advice=_UNCLEAR_ADVICE)
         effect = self._effect(solve_kept, answer, d, gaps, x[0]) if np.isfinite(answer.error) else 0.0
@@ -208,3 +221,20 @@ def _own_exponents(system: System) -> np.ndarray:
     rows = equilibration.equilibrate(B, caller)[0]
     unscaled = equilibration.scaled(B, rows, caller)
     return caller + equilibration.equilibrate(unscaled)[1]
+
+
+def _without_rounded_zeros(system: System) -> System | None:
+    """The exact rows alone, without the entries that look like a rounded zero. None if there are no such entries."""
+    B = system.exact_rows
+
+    def shares(sizes: np.ndarray) -> np.ndarray:
+        return sizes / np.repeat(
+            row_maxima(B.indptr, np.arange(B.nnz, dtype=B.indices.dtype), sizes), np.diff(B.indptr)
+        )
+
+    given, (low, high) = shares(abs(B.data) / system.units[B.indices]), _ROUNDED_ZERO
+    if not (zeros := (low <= given) & (given <= high) & (shares(abs(B.data)) <= _HARMLESS_SCALE * high)).any():
+        return None
+    cleaned = with_data(B, B.data * ~zeros).copy()
+    cleaned.eliminate_zeros()
+    return System(F=cleaned, root_weights=np.empty((2, 0)), units=system.units, exact_scales=system.exact_scales)
