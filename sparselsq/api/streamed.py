@@ -2,7 +2,7 @@
 
 The normal equations of [A, b] are summed in double-double, which loses less than a QR factorization in doubles would:
 x is off by about 1e-32 times the squared condition number. The sum is as sparse as A'A, however many rows there are.
-A stream that ends before its first batch is full is solved from its rows, which loses nothing.
+If that is not enough, a stream that ended before its first batch was full is solved from its rows.
 """
 
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ from ..model.model import Model
 from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import Solution, first_column
-from ..support.messages import listing, warn_if_inaccurate
+from ..support.messages import TRUSTED_ERROR, listing, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
 from ..support.threads import serial_blas
 
@@ -64,10 +64,7 @@ def solve_streamed(
     d = validation.vector(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_streamed", B=B, d=d)
     try:
-        if (rows := total.all_rows()) is None:
-            solution, advice = _from_sum(total.terms(), total.rows, B, d, options)
-        else:
-            solution, advice = _from_rows(*rows, B, d, options)
+        solution, advice = _solve(total, B, d, options)
     except (Conflict, ConflictError) as conflict:
         raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
     except NotDefinite as failure:
@@ -135,6 +132,18 @@ class _NormalEquations:
         values[0][:, np.searchsorted(keys, self._keys)] = self._values
         values[1][:, np.searchsorted(keys, new)] = high.data, low.data
         self._keys, self._values, self._batch, self._waiting = keys, plus(*values), [], 0
+
+
+def _solve(total: _NormalEquations, B: sparse.csr_array, d: np.ndarray, options: Options) -> tuple[Solution, str]:
+    rows = total.all_rows()
+    try:
+        solution, advice = _from_sum(total.terms(), total.rows, B, d, options)
+        if rows is None or solution.error_estimate <= TRUSTED_ERROR:
+            return solution, advice
+    except NotDefinite:
+        if rows is None:
+            raise
+    return _from_rows(*rows, B, d, options)
 
 
 def _from_rows(

@@ -132,7 +132,15 @@ class _RootFinder:
                 raise self._no_solution()
         accumulate(x, change / self._system.units)
         share = abs(step) / distance if trial.t else 0.0
-        return replace(trial.answer, x=x, error=trial.answer.error + 4 * share * ratio(norm(change), norm(trial.x)))
+        error = ratio(4 * share * norm(change) + self._root_error(trial) * norm(trial.slope), norm(trial.x))
+        return replace(trial.answer, x=x, error=trial.answer.error + error)
+
+    def _root_error(self, trial: Trial) -> float:
+        """How far the rounding of the residuals to double-double can move the root s."""
+        system, x, w = self._system, trial.answer.x, self._system.root_weights[0]
+        terms = w * (abs(system.F) @ abs(x[0]) + abs(self._g[0]))
+        r = w * abs(residual(system.F, x, self._g)[0]) + EPS**2 * terms
+        return ratio(2 * EPS**2 * (r @ terms), self._one**2 + trial.x @ trial.x)
 
     def _no_solution(self) -> UnboundedError:
         weakest = abs(self._shifted.weakest)

@@ -64,6 +64,8 @@ class CholmodFactor:
 
     def _solve(self, system: int, b: np.ndarray) -> np.ndarray:
         b = np.asfortranarray(b, float)
+        if not b.size:
+            return b
         given = Dense(len(b), b.size // len(b), b.size, len(b), b.ctypes.data, None, REAL, 0)
         with session(self._index) as library:
             x = _allocated(library.call("solve", system, self._L, byref(given)))

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..kernels import signed as kernels
 from ..kernels.doubledouble import widen
+from ..kernels.extended import signed as kernels
 from ..support.precision import EPS, as_csr, unit_rows, with_data
 from .analysis import Analysis
 from .factorization import normal_matrix

@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..kernels import inverse, layered, signed
+from ..kernels import inverse
 from ..kernels.doubledouble import widen
+from ..kernels.extended import layered, signed
 from ..support import memory
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import as_csr

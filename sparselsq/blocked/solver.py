@@ -24,6 +24,7 @@ from .weighting import BlockedDeferredCorrection
 # Variances are extrapolated from two weights mu of the exact rows, kept small since rounding errors grow with mu.
 _FIRST_MU, _MU_RATIO, _MAX_MU = 2.0**14, 8.0, 2.0**26
 _RTOL = 1e-10  # mu stops growing once the extrapolated variances have this relative error
+_HARMLESS_SPREAD = 10  # column scales within this many powers of two cannot be what hides the exact rows' differences
 
 
 class BlockSolver(ConstraintPresolve):
@@ -46,6 +47,9 @@ class BlockSolver(ConstraintPresolve):
         )
         if route.inverse.rate > USABLE_RATE:
             raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE_RATE))
+        if not route.least_contraction and np.ptp(self._exponents[system.F.indices]) > _HARMLESS_SPREAD:
+            # The columns are scaled by their weights, which has made independent exact rows nearly parallel.
+            raise _undetermined_error(np.unique(system.F.indices))
         assert isinstance(route, BlockedDeferredCorrection)
         self._route = route
 

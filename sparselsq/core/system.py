@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..kernels.doubledouble import times, widen
 from ..solution import Step
-from ..support.precision import as_csr, norm, ratio, scale_rows, unit_rows, with_data
+from ..support.precision import ZERO, as_csr, norm, ratio, scale_rows, unit_rows, with_data
 from .correlation import Correlation
 
 _STIFF_SPREAD = 30  # log2 of the ratio of root weights above which the normal equations, which square it, lose rows
@@ -122,6 +122,10 @@ class System:
     def relative(self, change: np.ndarray, x: np.ndarray) -> float:
         """|change| / |x| in the caller's variables."""
         return ratio(norm(self.units * change), norm(self.units * x))
+
+    def error_of(self, change: np.ndarray, x: np.ndarray) -> float:
+        """Like `relative`, for a solution whose data have a size near 1. An x that is zero has no error to show."""
+        return 0.0 if max(norm(change), norm(x)) <= ZERO else self.relative(change, x)
 
     def reduced(self, free: np.ndarray, kept_exact: np.ndarray) -> "System":
         """The system with the unknowns `free` fixed at zero, and only the exact rows `kept_exact`.

@@ -92,13 +92,15 @@ def solve(
 
 def _verified_optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
     """The optimum, with any doubt about its face settled in multiprecision, or else counted in its error."""
+    if exact.stiff and options.method == "auto" and (precise := exact.precise_optimum(warm or program.origin())):
+        return precise, "pivoting"
     try:
         point, method = _optimum(program, exact, options, warm)
     except NoMinimum:
         if (precise := exact.precise_optimum(program.origin())) is None:
             raise
         return precise, "pivoting"
-    point = with_error(point, uncertainty(program, exact, point))
+    point = with_error(point, exact.dependence_error(point) + uncertainty(program, exact, point))
     answer = point.result.answer
     # Beyond the reach of Cholesky, the multipliers may have fewer digits than x.
     doubtful = answer.error > SETTLED_ERROR or answer.method != "cholesky" or exact.stiff

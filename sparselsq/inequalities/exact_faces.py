@@ -18,7 +18,7 @@ from ..rank.solver import Solver
 from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
 from . import precise_search
 from .program import FREE, Point, Program
-from .verification import SETTLED_ERROR, distance
+from .verification import SETTLED_ERROR, equality_error
 
 MILD_SPREAD = 13  # log2 of the spread of the root weights up to which multipliers can be computed from the residuals
 
@@ -26,6 +26,7 @@ MILD_SPREAD = 13  # log2 of the spread of the root weights up to which multiplie
 _CONFLICT_SLACK = 1e-24
 # With stiff weights, a multiplier below this share of the largest multiplier or gradient term may have the wrong sign.
 _SIGN_TOL = 1e-12
+_FEW_RELEASES = 8
 _MAX_RELEASES = 200  # the most rows that are released one by one to test the signs of their multipliers
 _ADVICE = (
     "The problem is too stiff to confirm which inequalities are active; make the heaviest rows exact, or add damp."
@@ -40,12 +41,14 @@ class Solved:
         answer: For all unknowns, in the System's scaling.
         nullity: The dimension of the face's null space, which moves the unknowns `undetermined`.
         freedom: The unknowns that the face leaves to the observations: its rank less its independent rows.
+        redundant: Whether rows were dropped as dependent.
     """
 
     answer: Answer
     nullity: int
     undetermined: Callable[[], np.ndarray]
     freedom: int
+    redundant: bool = False
 
     @property
     def unique(self) -> bool:
@@ -71,23 +74,36 @@ class ExactFaces:
         return False
 
     def solve(self, guess: Point) -> Point:
-        point, program = self._solve(guess), self._program
+        return self._with_sure_signs(self._solve(guess))
+
+    def _with_sure_signs(self, point: Point) -> Point:
+        """The point, or a better one without the active rows whose multipliers only seemed to have the right sign."""
+        program = self._program
         if program.wrong_signs(point).any() or program.violated(point.x)[self._rows].any():
             return point
         # Rounding errors can hide a multiplier's sign. The only test then is to release its row, and see where x goes.
         if not (unsure := self._unsure(point)).any():
             return point
         freed = self._solve(program.point(point.x, point.z, point.side * ~unsure))
-        if (change := distance(program, point, freed)) <= SETTLED_ERROR or not freed.result.unique:
+        if (change := program.distance(point.x, freed.x)) <= SETTLED_ERROR or not freed.result.unique:
             return with_error(point, change * freed.result.unique)
+        if not program.violated(freed.x)[unsure].any():
+            return self._with_sure_signs(freed)
         if unsure.sum() > _MAX_RELEASES:
             return with_error(point, np.inf)
-        for row in np.flatnonzero(unsure):
-            if unsure.sum() > 1:
-                freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(unsure)) != row)))
+        for row in np.flatnonzero(unsure) if unsure.sum() > 1 else ():
+            freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(unsure)) != row)))
             if not program.violated(freed.x)[row]:
-                return freed
+                return self._with_sure_signs(freed)
         return point
+
+    def dependence_error(self, point: Point) -> float:
+        """The error of a solved face from having dropped rows that only its active limits made redundant."""
+        if not (point.result.redundant and (self._program.limited & (point.side != FREE)).any()):
+            return 0.0
+        x, n = widen(point.x), self._system.n
+        x[:, :n] = np.ldexp(point.result.answer.x, -self._program.x_exponents[:n])
+        return equality_error(self._program, x, self._system.exact, self._options)
 
     def precise_optimum(self, guess: Point) -> Point | None:
         """The optimum by multiprecision, if that can be afforded and finds one."""
@@ -109,12 +125,13 @@ class ExactFaces:
     def _unsure(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers are within their own rounding errors of zero."""
         program, p = self._program, self._program.p
-        if self.stiff:
-            sizes = np.ldexp(abs(point.z), program.z_exponents)
-            small = sizes <= _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[p:]).max())
-        else:
-            small = program.near_zero(point, point.result.answer.error)
-        return program.limited & (point.side != FREE) & small
+        active = program.limited & (point.side != FREE)
+        if point.result.answer.method == "layered" and active.sum() <= _FEW_RELEASES:
+            return active  # its multipliers come from a second problem, and have no error estimate
+        if not self.stiff:
+            return active & program.near_zero(point, point.result.answer.error)
+        sizes = np.ldexp(abs(point.z), program.z_exponents)
+        return active & (sizes <= _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[p:]).max()))
 
     def _stacked(self, rows: np.ndarray, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The soft rows above the given rows of K, and their right-hand sides."""
@@ -160,6 +177,7 @@ class ExactFaces:
             nullity=face.n - solver.rank,
             undetermined=lambda: np.flatnonzero(~fixed)[solver.undetermined],
             freedom=solver.rank - len(solver.kept),
+            redundant=solver.redundancy is not None,
         )
         return replace(self._point(guess, solved, whole, r, rows, y), settled=not conflicts)
 

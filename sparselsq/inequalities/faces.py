@@ -15,8 +15,9 @@ from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddleOptions, SaddlePoint
 from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
-from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
+from ..support.precision import EPS, as_csr, cancelling_product, residual
 from .program import FREE, Point, Program
+from .verification import equality_error
 
 HESSIAN_NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
 
@@ -97,10 +98,10 @@ class Faces:
             answer = quadratic.solve(*face.sides)
         except (NotDefinite, Conflict):
             return np.inf
-        change = norm(system.units * (answer.x[0] - point.x[face.free])) + answer.error * norm(
-            system.units * answer.x[0]
-        )
-        return ratio(change, norm(program.units * point.x))
+        x = widen(point.x)
+        x[:, face.free] = answer.x
+        error = program.distance(point.x, x[0]) + answer.error
+        return error + (len(quadratic.kept) < system.exact and equality_error(program, x, program.p, self._given))
 
     def strengthen(self) -> bool:
         weak, self._level = not self._level, max(self._level, 1)

@@ -12,7 +12,7 @@ from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
 from ..solution import Optimality
 from ..support import rounding
-from ..support.precision import EPS, as_csr, residual, with_data
+from ..support.precision import EPS, ZERO, as_csr, norm, ratio, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 
@@ -118,7 +118,12 @@ class Program:
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated beyond rounding, or FREE."""
-        return self._beyond(x, rounding.slack(x, self.units))
+        return self._beyond(x, rounding.slack(x, self.units) + ZERO)
+
+    def distance(self, x: np.ndarray, other: np.ndarray) -> float:
+        """Between two points, relative to the first and in the caller's variables."""
+        change = other - x
+        return ratio(norm(self.units * change * (abs(change) > ZERO)), norm(self.units * x))
 
     def touched(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated at all, or might be before x was rounded to doubles."""

@@ -6,7 +6,11 @@ An ill-conditioned problem magnifies both, so the face is solved once more with 
 
 import numpy as np
 
-from ..support.precision import EPS, norm, ratio
+from ..core.system import System
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..rank.redundancy import Redundancy
+from ..support.precision import EPS, as_csr
 from .pivoting import FaceSolver
 from .program import FREE, Point, Program
 
@@ -19,9 +23,20 @@ def uncertainty(program: Program, faces: FaceSolver, point: Point, leaving: np.n
     if not (entering.any() or np.any(leaving)):
         return 0.0
     other = faces.solve(program.point(point.x, point.z, np.where(leaving, FREE, point.side) + entering))
-    return distance(program, point, other) if other.settled and other.result.unique else 0.0
+    return program.distance(point.x, other.x) if other.settled and other.result.unique else 0.0
 
 
-def distance(program: Program, point: Point, other: Point) -> float:
-    """Between two points, relative to the first and in the caller's variables."""
-    return ratio(norm(program.units * (other.x - point.x)), norm(program.units * point.x))
+def equality_error(program: Program, x: np.ndarray, rows: int, options: Options) -> float:
+    """The relative distance of a double-double x from the equalities among the first `rows` of C.
+
+    A face with dependent rows meets them all only to rounding, which is not enough for nearly dependent equalities.
+    """
+    if len(held := np.flatnonzero(program.held[:rows])) < 2:
+        return 0.0
+    system = System(
+        F=as_csr(program.C[held]), root_weights=np.empty((2, 0)), units=program.units, exact_scales=np.ones(len(held))
+    )
+    moved = x[0] + Redundancy(system, options).correction(x, widen(program.lower[held]))
+    # If the limits stand in the way of that correction, there is no telling how far away the optimum is.
+    blocked = (program.violated(moved) != FREE) & program.limited
+    return np.inf if blocked.any() else 4 * program.distance(x[0], moved)

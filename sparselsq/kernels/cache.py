@@ -31,7 +31,7 @@ def _digest(data: bytes) -> str:
 
 def _folders() -> list[Path]:
     """The folders for the present sources and compiler, best first. There are none if the sources are not at hand."""
-    sources = [(path.name, path.read_bytes()) for path in sorted(_SOURCES.glob("[!.]*.py"))]
+    sources = [(path.name, path.read_bytes()) for path in sorted(_SOURCES.rglob("[!.]*.py"))]
     name = _PREFIX + _digest(repr((sources, numba.__version__, llvmlite.__version__)).encode())
     installation = f"sparselsq-{_digest(bytes(_SOURCES))}"
     if numba.config.CACHE_DIR:

@@ -37,6 +37,7 @@ _CANDIDATES, _PIVOT_THRESHOLD = 48, 0.8
 _MAX_REFINED_SPREAD = 40  # binary orders of magnitude of the weights up to which refinement may converge
 _COPIES = 7  # copies of the dense matrix in memory at the peak
 _CLEAR_PIVOT = 1e-4  # two runs show the errors so long as at least this share remains of each pivot row
+_CHEAP_REFEREE = 1e7  # m n^2 up to which `layered`, the better judge of the error, takes only milliseconds
 _SAFETY_FACTOR = 5  # on the difference of two runs, whose errors may happen to be alike
 
 
@@ -80,8 +81,8 @@ class Cod:
         return replace(answer, dependent=complement(self._pivots, len(b)))
 
     def _error(self, second: "_Decomposition", g: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
-        """The error of x, from a second run. Both runs drop the same entries, so `layered` must judge if any were."""
-        if self._first.clear:
+        """The error of x, from a second run. Both runs drop the same entries, so `layered` judges if any were."""
+        if self._first.clear and len(b) * len(x) ** 2 > _CHEAP_REFEREE:
             return _SAFETY_FACTOR * self._system.relative(second.solve(b) - x, x)
         reference = Layered(self._plan).solve(g, EPS)
         return self._system.relative(reference.x[0] - x, x) + reference.error

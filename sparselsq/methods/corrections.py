@@ -164,5 +164,5 @@ class _Iteration:
             r = widen(of_rows * rng.standard_normal(len(of_rows)))
             noise = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
             noise += of_gradient * rng.standard_normal(len(x))
-            errors.append(system.relative(method.correct(noise, r[0, system.soft :])[0], x))
+            errors.append(system.error_of(method.correct(noise, r[0, system.soft :])[0], x))
         return max(errors)

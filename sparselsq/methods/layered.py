@@ -11,7 +11,7 @@ Both could drop a row that is small but real, so the rank of the rows down to ea
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +22,10 @@ from ..backends.supernodes import Fronts
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..inputs.options import DEPENDENCE_TOL, STRICT_TOL
-from ..kernels import layered, modular, multifrontal, symbolic
+from ..kernels import multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
-from ..kernels.lanes import LANES
+from ..kernels.extended import layered, modular
+from ..kernels.extended.lanes import LANES
 from ..support import memory
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, complement, norm, ratio
@@ -35,8 +36,8 @@ _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each 
 _ROW_FACTORS = (1.0, 0.7, 0.9)  # each run multiplies all rows by its own, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the strict, below any rounding of the data
 _AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
-_SENSITIVE = 0.01  # rows are dependent to rounding if one rounding error changes their determinant by this share
-_NEGLIGIBLE = 1e-30  # the share of its row below which `kernels.layered` takes an entry for zero
+_SENSITIVE = 0.01  # x hangs on the last bits of the data if one rounding error in them changes it by this share
+_NEGLIGIBLE = 1e-30  # the share of its row below which `kernels.extended.layered` takes an entry for zero
 _UNRESOLVED_ADVICE = "The heavy rows or constraints are too nearly dependent for 32 digits. Give them less weight."
 _ADVICE = (
     "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
@@ -45,7 +46,7 @@ _ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Triangle:
-    """The triangular factor R, as `kernels.layered` stores it, with the transformed right-hand side `sides`.
+    """The triangular factor R, as `kernels.extended.layered` stores it, with the transformed right-hand side `sides`.
 
     The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R'). `place` gives the column of each unknown, and
     `sources` the row from which each row of R started. `ranks` counts the pivots down to each layer but the lightest,
@@ -89,7 +90,6 @@ class _Run:
     answer: Answer
     ranks: np.ndarray
     least_pivot: float
-    logdet: float
     variant: int
 
 
@@ -132,17 +132,18 @@ class Layered:
         answer = compared(strict, lenient)
         if given is not None and given > STRICT_TOL:
             return answer
-        if not self.has_exact_ranks(strict):
-            # The strict run has dropped a real row, or has taken its own rounding errors for data.
-            if given is None and self.has_exact_ranks(lenient):
-                return compared(lenient, run(2, _MIDDLE_TOL))
-            return replace(lenient.answer, error=np.inf, advice=_UNRESOLVED_ADVICE)
-        if answer.error <= EPS or given is not None:
+        verified = self.has_exact_ranks(strict)
+        if verified and (answer.error <= EPS or given is not None):
             return answer
-        if answer.error > _AGREEMENT_TOL and not lenient.answer.error and not self.has_exact_ranks(lenient):
-            change = run(1, STRICT_TOL, perturb=True).logdet - strict.logdet
-            if not abs(change) <= 2 * _SENSITIVE:
-                return replace(compared(lenient, strict), advice=_ADVICE, deliberate=True)
+        if given is None and not (verified and answer.error <= _AGREEMENT_TOL) and not lenient.answer.error:
+            if self.has_exact_ranks(lenient):
+                if not verified:  # the strict run has taken its own rounding errors for data
+                    return compared(lenient, run(2, _MIDDLE_TOL))
+            elif compared(strict, run(1, STRICT_TOL, perturb=True)).error > _SENSITIVE:
+                error = compared(lenient, strict).error if verified else np.inf
+                return replace(lenient.answer, error=error, advice=_ADVICE, deliberate=True)
+        if not verified:
+            return replace(lenient.answer, error=np.inf, advice=_UNRESOLVED_ADVICE)
         return min(answer, compared(strict, run(2, STRICT_TOL)), key=lambda candidate: candidate.error)
 
     def has_exact_ranks(self, run: "Triangle | _Run") -> bool:
@@ -150,11 +151,10 @@ class Layered:
 
         Whitening mixes lighter rows into heavier ones, which can add to the ranks of correlated rows.
         """
-        rows = self._rows(np.zeros((2, self._plan.system.F.shape[0])), 0, whiten=False)
-        scales = _layer_scales(rows, run.variant)
-        if np.array_equal(run.ranks, np.cumsum(np.unique(scales, return_counts=True)[1][::-1])[:-1]):
-            return True  # no heavy row was dropped, and the two runs would not agree on a pivot of noise
-        exact = self._ranks(rows, scales)
+        counts = np.unique(_layer_scales(self._unwhitened, run.variant), return_counts=True)[1]
+        if np.array_equal(run.ranks, np.cumsum(counts[::-1])[:-1]):
+            return True  # no heavy row was dropped, and two runs would not agree on a pivot of noise
+        exact = self.exact_ranks(run.variant)
         return bool((run.ranks == exact if self._plan.system.correlation is None else run.ranks >= exact).all())
 
     def triangle(self, g: np.ndarray, variant: int, tolerance: float, perturb: bool = False) -> Triangle:
@@ -201,12 +201,16 @@ class Layered:
             answer=answer,
             ranks=triangle.ranks,
             least_pivot=triangle.least_pivot,
-            logdet=triangle.logdet(),
             variant=variant,
         )
 
-    def _ranks(self, rows: UnweightedRows, scale_of: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _unwhitened(self) -> UnweightedRows:
+        return self._rows(np.zeros((2, self._plan.system.F.shape[0])), 0, whiten=False)
+
+    def exact_ranks(self, variant: int) -> np.ndarray:
         """The exact rank of the rows down to each layer but the lightest."""
+        rows, scale_of = self._unwhitened, _layer_scales(self._unwhitened, variant)
         key = np.unique(scale_of).tobytes()
         if key not in self._exact_ranks:
             fronts, grouped = self._analysis.fronts, _GroupedRows(rows.pattern, self._analysis.order)

@@ -90,6 +90,6 @@ class Secular:
         if norm(left) > 1e3 * EPS * (norm((M @ abs(answer.x[0])) @ M / system.units) + abs(trial.t) * radius):
             return replace(answer, error=np.inf)
         if not hard:
-            return replace(answer, error=answer.error + EPS * (1 + ratio(norm(x - trial.x), abs(along))))
+            return replace(answer, error=answer.error + EPS * (1 + ratio(radius, abs(along))))
         rest = self._shifted.inverse(trial.quadratic, left - v * (v @ left))
         return replace(answer, error=answer.error + EPS + norm(rest - v * (v @ rest)) / radius)

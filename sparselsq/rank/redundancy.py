@@ -97,6 +97,10 @@ class Redundancy:
         x = self._all_rows.solve(np.ldexp(d, -rows.row_exponents), minimum_norm=False).x
         return np.ldexp(-residual(rows.B, x, np.zeros_like(d)), rows.row_exponents)
 
+    def correction(self, x: np.ndarray, d: np.ndarray) -> np.ndarray:
+        """A change of x with which it meets the kept rows exactly."""
+        return self._satisfying(residual(self._system.exact_rows, x, d))[0]
+
     def redundant_part(self, multipliers: np.ndarray) -> np.ndarray:
         """The component of the multipliers of all exact rows in the null space of B'."""
         return multipliers - self._rows.least_multipliers(multipliers)
@@ -131,8 +135,8 @@ class Redundancy:
         for _ in range(_SAMPLES):
             moved = plus(np.ascontiguousarray(d), widen(_PROBE_SIZE * sizes * rng.standard_normal(len(sizes))))
             change = plus(solve_kept(np.ascontiguousarray(moved[:, self.kept])).x, -answer.x)[0]
-            changes.append(system.relative(change, answer.x[0]))
-        return _SAFETY_FACTOR * max(changes) * share / _PROBE_SIZE
+            changes.append(system.error_of(change * share / _PROBE_SIZE, answer.x[0]))
+        return _SAFETY_FACTOR * max(changes)
 
     def _satisfying(self, d: np.ndarray) -> np.ndarray:
         """An x that meets the kept rows."""

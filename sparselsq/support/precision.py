@@ -10,6 +10,7 @@ from ..kernels import residuals
 from .threads import both
 
 EPS = float(np.finfo(float).eps)
+ZERO = 1e4 * EPS**2  # beside data of size 1, double-double cannot tell a smaller number from zero
 
 
 def norm(x: np.ndarray) -> float:

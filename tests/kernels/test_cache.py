@@ -86,6 +86,6 @@ def test_a_chosen_folder_is_the_only_one(package):
 
 
 def test_all_compiled_code_is_among_the_watched_sources():
-    watched = set(SOURCES.glob("*.py"))
-    assert [path for path in watched if "from .." in path.read_text()] == []
+    watched = set(SOURCES.rglob("*.py"))
+    assert [path for path in watched if f"from .{'.' * len(path.relative_to(SOURCES).parts)}" in path.read_text()] == []
     assert [path for path in set(SOURCES.parent.rglob("*.py")) - watched if "kernel\ndef " in path.read_text()] == []

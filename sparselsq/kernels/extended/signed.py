@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from . import kernel
-from .doubledouble import add, multiply, reciprocal, square_root, two_sum
-from .inverse import gather, locate
+from .. import kernel
+from ..doubledouble import add, multiply, reciprocal, square_root, two_sum
+from ..inverse import gather, locate
 
 
 @kernel

@@ -10,10 +10,11 @@ The first two rows of the workspace are the pivot row and a sum.
 
 import numpy as np
 
-from . import bare_kernel, kernel, lanes
-from .doubledouble import add, multiply, reciprocal, square_root, two_sum
+from .. import bare_kernel, kernel
+from ..doubledouble import add, multiply, reciprocal, square_root, two_sum
+from ..lapack import at
+from . import lanes
 from .lanes import LANES
-from .lapack import at
 
 _ROUNDING = 1e-30  # of a row's size: below what double-double elimination leaves where the exact result is zero
 _FAINT = 1e-18  # rows of less relative weight change a pivot row by so little that doubles will do for the change

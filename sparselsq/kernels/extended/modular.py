@@ -7,8 +7,8 @@ Residues are kept in doubles, where a fused multiply-add gives the exact remaind
 
 import numpy as np
 
-from . import bare_kernel, kernel
-from .doubledouble import fma
+from .. import bare_kernel, kernel
+from ..doubledouble import fma
 
 _PRIME = 2**47 - 115
 _MODULUS, _RECIPROCAL = float(_PRIME), 1 / _PRIME

@@ -1,0 +1,1 @@
+"""Factorizations beyond double precision: in double-double, and exactly modulo a prime."""
