@@ -18,7 +18,7 @@ from ..model import complex_to_real
 from ..solution import Solution, first_column
 from ..statistics import condition
 from ..support.messages import warn_if_inaccurate
-from ..support.threads import serial_blas
+from ..support.parallel import cores
 from ..updates.row_store import RowStore
 from ..updates.state import State
 from ..updates.updated_factor import without_given_ordering
@@ -87,7 +87,7 @@ class Factor:
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
         model = self._state.model
-        with serial_blas():
+        with cores():
             Z = model.solver.deflated.null_space.basis()
         if model.width == 1:
             return Z
@@ -98,7 +98,7 @@ class Factor:
 
         It is the largest singular value over the smallest that counts towards the rank, in the caller's variables.
         """
-        with serial_blas():
+        with cores():
             return condition.estimate(self._state.model.solver)
 
     def variances(self, functions: Matrix | None = None, *, rtol: float = _RTOL) -> np.ndarray:
@@ -106,7 +106,7 @@ class Factor:
         G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
         if G is not None and G.dtype.kind == "c" and self._state.model.width == 1:
             return self.variances(G.real, rtol=rtol) + self.variances(G.imag, rtol=rtol)
-        with self._state.lock, serial_blas():
+        with self._state.lock, cores():
             return self._state.statistics.variances(G, _tolerance(rtol))
 
     def covariance(self, columns: ArrayLike | None = None, *, rtol: float = _RTOL) -> np.ndarray:
@@ -118,12 +118,12 @@ class Factor:
     def covariance_blocks(self, groups: ArrayLike, *, rtol: float = _RTOL) -> np.ndarray:
         """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
         chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
-        with self._state.lock, serial_blas():
+        with self._state.lock, cores():
             return self._state.statistics.blocks(chosen, _tolerance(rtol))
 
     def leverages(self, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of A C A' W, which is 1 less the redundancy numbers. It is 1 for exact rows, 0 for ignored."""
-        with self._state.lock, serial_blas():
+        with self._state.lock, cores():
             return self._state.statistics.leverages(_tolerance(rtol))
 
     def logdet(self, *, rtol: float = _RTOL) -> float:
@@ -131,7 +131,7 @@ class Factor:
 
         It is minus the sum of the logarithms of the eigenvalues of C that are not zero.
         """
-        with self._state.lock, serial_blas():
+        with self._state.lock, cores():
             return self._state.statistics.logdet(_tolerance(rtol))
 
     def add_rows(

@@ -15,8 +15,8 @@ from ..model.model import Model
 from ..quadratic.secular import Secular
 from ..solution import Solution, first_column
 from ..support.messages import warn_if_inaccurate
+from ..support.parallel import cores
 from ..support.precision import EPS, norm, residual
-from ..support.threads import serial_blas
 from ..updates.state import warn_of_rank
 
 
@@ -60,7 +60,7 @@ def solve_norm_constrained(
     shift = int(assembly.column_exponents.min())
     if not g.any():
         exponent = int(np.frexp(radius)[1]) + shift
-    with serial_blas():
+    with cores():
         secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
         options.report("solving the secular equation")
         answer, t = secular.solve(shrink=length > radius)
@@ -84,7 +84,7 @@ def solve_norm_constrained(
 def _null_vector(model: Model) -> np.ndarray:
     """A null vector of A of unit length, in the caller's real variables."""
     units, v = model.assembly.system.units, widen(np.random.default_rng(15).standard_normal(model.assembly.system.n))
-    with serial_blas():
+    with cores():
         kept = model.solver.deflated.null_space.remove(v)[0][0]
     z = units * (v[0] - kept * (np.bincount(model.assembly.system.F.indices, minlength=len(units)) > 0))
     return z / norm(z)

@@ -26,8 +26,8 @@ from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
+from ..support.parallel import cores
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
-from ..support.threads import serial_blas
 
 _CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
 _SUPPORT_TOL = 1e-3  # share of a null vector's largest entry from which an unknown is named in the warning
@@ -62,7 +62,7 @@ def solve_qp(
     n, limits = len(q), Limits.of(inequality, bounds, len(q))
     p, warm = limits.G.shape[0], limits.warm(warm_start, len(d))
     rows = RowLayout(exact=np.empty(0, int), equalities=len(d), inequalities=p, bounds=len(d) + p)
-    with serial_blas():
+    with cores():
         C = sparse.vstack([B, limits.G], format="csr")
         program = Program.of(P, -q, C, np.append(d, limits.lower), np.append(d, limits.upper))
         guess = None

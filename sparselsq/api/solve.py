@@ -14,7 +14,7 @@ from ..inputs.validation import Matrix, pair
 from ..model.model import Model
 from ..solution import Solution, first_column, side_by_side
 from ..support.messages import warn_if_inaccurate
-from ..support.threads import serial_blas
+from ..support.parallel import cores
 from ..updates.state import State
 from .factor import Factor
 
@@ -115,7 +115,7 @@ def solve(
     from ..inequalities import bounded
 
     limits = Limits.of(inequality, bounds, problem.A.shape[1])
-    with serial_blas():
+    with cores():
         results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
     solutions, advices = zip(*results, strict=True)
     return warn_if_inaccurate(solutions[0] if single else side_by_side(list(solutions)), max(advices))

@@ -27,8 +27,8 @@ from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import Solution, first_column
 from ..support.messages import TRUSTED_ERROR, listing, warn_if_inaccurate
+from ..support.parallel import cores
 from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
-from ..support.threads import serial_blas
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
 _RANGE = 1e130  # weighted entries from 1 / this to this have squares that double-double can hold
@@ -152,7 +152,7 @@ def _from_rows(
     n = B.shape[1]
     model = Model(Problem(A=rows[:, :n], B=B, sigma=sigma), options)
     if model.rank < n:
-        with serial_blas():
+        with cores():
             raise NotDefinite(model.undetermined(), True)
     solution, advice = model.solve(rows[:, [n]].toarray(), d[:, None])
     return replace(first_column(solution), residual=np.empty(0), dependent_rows=np.empty(0, int)), advice

@@ -22,8 +22,8 @@ from ..model.assembly import Assembly
 from ..quadratic.shifted import Shifted, Trial
 from ..solution import Solution
 from ..support.messages import listing, warn_if_inaccurate
+from ..support.parallel import cores
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
-from ..support.threads import serial_blas
 
 _STEPS = 100
 # A step this small, relative to the distance to the pole, is taken along the tangent of x(s). The error of that is
@@ -51,7 +51,7 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     # In the System's scaling: the 1 in sqrt(1 + |x|^2), and the part of b in the empty rows of A.
     one = float(np.ldexp(1.0, shift - exponent))
     b_empty = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
-    with serial_blas():
+    with cores():
         Options(progress=progress).report("finding the least singular value")
         answer = _RootFinder(assembly.system, g, one, b_empty, options).solve()
     x = assembly.unknowns(answer.x, exponent)

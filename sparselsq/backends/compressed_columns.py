@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import symbolic, triangular
-from ..support.threads import both
+from ..support import parallel
 
 _WORTH_SPLITTING = 1_000_000  # entries of R
 _LARGEST_SHARE = 0.2  # of the entries of R in one subtree, since small subtrees divide evenly between the cores
@@ -46,7 +46,7 @@ class ColumnFactor:
     def _subtrees(self, solve: Any, x: np.ndarray) -> None:
         if len(self._left):
             arrays = self._arrays
-            both(lambda: solve(self._left, *arrays, x), lambda: solve(self._right, *arrays, x), len(arrays[1]))
+            parallel.each(lambda spans: solve(spans, *arrays, x), (self._left, self._right))
 
 
 def _split(colptr: np.ndarray, rows: np.ndarray, parent: np.ndarray) -> list[np.ndarray]:

@@ -54,7 +54,7 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
     flops = analysis.flops * (QR_EFFORT if kind == "qr" else 1)
 
     def work() -> Triangular | None:
-        with serial_blas(flops):  # OpenMP's settings belong to the thread that does the work
+        with serial_blas():  # OpenMP's settings belong to the thread that does the work
             return (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
 
     triangle = interruptibly(work, flops + ENTRY_FLOPS * M.nnz)

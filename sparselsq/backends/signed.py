@@ -14,8 +14,8 @@ from ..kernels.doubledouble import widen
 from ..kernels.extended import layered, signed
 from ..support import memory
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
+from ..support.parallel import cores
 from ..support.precision import as_csr
-from ..support.threads import serial_blas
 from . import builtin
 from .analysis import analyse
 from .supernodes import Fronts
@@ -68,7 +68,7 @@ class Layout:
             work = partial(signed.factor, *fronts.layout, fronts.owner, signs, *arrays, values)
             failed = interruptibly(work, DOUBLE_DOUBLE_FLOPS * self.flops)
         else:
-            with serial_blas(self.flops):
+            with cores():
                 values, failed = interruptibly(partial(builtin.signed_cholesky, arrays, 0.0, signs, fronts), self.flops)
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
@@ -119,7 +119,7 @@ class SignedFactor:
         sizes = rest.max() ** 2, (rest * fronts.pivots).max()
         memory.require(8.0 * (len(self.values) + sum(sizes)), "The selected inverse", "The problem has too much fill.")
         Z, signs = self.values.copy(), self.layout.signs[fronts.first[:-1]]
-        with serial_blas(2 * self.layout.flops):
+        with cores():
             work = partial(inverse.invert, *fronts.layout, fronts.owner, signs, Z, *map(np.empty, sizes))
             interruptibly(work, 2 * self.layout.flops)
         return Z

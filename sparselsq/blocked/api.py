@@ -15,8 +15,8 @@ from ..model.row_names import ConstraintNames
 from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
 from ..support.messages import warn_if_inaccurate
+from ..support.parallel import cores
 from ..support.precision import EPS
-from ..support.threads import serial_blas
 from . import partition, rows, workers
 from .distributed import DistributedRows
 from .rows import Block, Equations
@@ -53,7 +53,7 @@ def solve_blocked(
         SparseLsqError: A block killed every worker that took it on.
     """
     options = Options(on_conflict=on_conflict, progress=progress)
-    with workers.opened(client) as runner, serial_blas():
+    with workers.opened(client) as runner, cores():
         order: np.ndarray | None = None
         if A is None and b is None and sigma is None and weights is None:
             if not isinstance(blocks, Sequence) or not len(blocks):

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..errors import InputError, SparseLsqError
 from ..support.messages import listing
-from ..support.threads import serial_blas
+from ..support.parallel import cores
 from .spill import Spill, Spilled
 
 Handle = Any  # stands for a kept result among a task's arguments
@@ -123,7 +123,7 @@ class _LocalWorkers:
 
 
 def _run(task: Callable[..., Any], *arguments: Any) -> Any:
-    with serial_blas():
+    with cores():
         return task(*arguments)
 
 

@@ -51,6 +51,7 @@ class Options:
     rank_tol: float | None = None
     dependence_tol: float | None = None
     minimum_norm: bool = True
+    threads: int | None = None
     progress: Progress | None = None
     methods: tuple[str, ...] = METHODS + SEARCHES  # those that the calling public function accepts
 

@@ -22,9 +22,8 @@ from ..core.system import Answer
 from ..errors import MethodError
 from ..inputs.options import DEPENDENCE_TOL
 from ..kernels.doubledouble import widen
-from ..support import memory
+from ..support import memory, parallel
 from ..support.precision import EPS, complement
-from ..support.threads import both
 from .corrections import Corrections
 from .deferred_correction import weights_in_range
 from .dense import divide
@@ -128,9 +127,9 @@ def _choose_pivots(F: np.ndarray, weights: np.ndarray, tolerance: float) -> np.n
 
 
 def _product(A: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The product A @ rows.T, on two cores."""
-    first, second = np.array_split(rows, 2)
-    return np.hstack(both(lambda: A @ first.T, lambda: A @ second.T, rows.size))
+    """The product A @ rows.T, in parts whose sizes do not depend on the number of threads."""
+    parts = np.array_split(rows, max(1, rows.size // parallel.TASK_ENTRIES // 4))
+    return np.hstack(parallel.each(lambda part: A @ part.T, parts))
 
 
 def _remainder(rows: np.ndarray, Q: np.ndarray) -> np.ndarray:

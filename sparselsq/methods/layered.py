@@ -26,10 +26,9 @@ from ..kernels import multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.extended import layered, modular
 from ..kernels.extended.lanes import LANES
-from ..support import memory
+from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, complement, norm, ratio
-from ..support.threads import both
 from .unweighted_rows import UnweightedRows, chained
 
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
@@ -119,7 +118,7 @@ class Layered:
         tolerances = (DEPENDENCE_TOL, STRICT_TOL) if given is None else (given, given)
         work = self._analysis.fronts.starts[-1] * 10
         run = partial(self._run, g, linear_term)
-        lenient, strict = both(lambda: run(0, tolerances[0]), lambda: run(1, tolerances[1]), work)
+        lenient, strict = parallel.each(lambda variant: run(variant, tolerances[variant]), (0, 1), work)
 
         def compared(one: _Run, other: _Run) -> Answer:
             """The first run's answer, with its distance from the second as its error."""

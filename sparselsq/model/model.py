@@ -19,8 +19,8 @@ from ..rank.redundancy import Conflict
 from ..rank.solver import Solver
 from ..rank.underdetermined import UnderdeterminedSolver
 from ..solution import Solution
+from ..support.parallel import cores
 from ..support.precision import EPS, residual
-from ..support.threads import serial_blas
 from . import complex_to_real
 from .assembly import Assembly
 from .row_names import ConstraintNames
@@ -56,7 +56,7 @@ class Model:
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
         self._names = ConstraintNames(self.assembly.exact_rows, self.width)
-        with serial_blas():
+        with cores():
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
         system = self.assembly.system
         signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.describe, self.width)

@@ -16,8 +16,8 @@ from ..methods.multiprecision import Multiprecision
 from ..methods.saddle_point import RowAnalysis, SaddleOptions, SaddlePoint
 from ..rank.deflation import DeflatedSolver
 from ..rank.redundancy import Redundancy
+from ..support.parallel import cores
 from ..support.precision import EPS, as_csr
-from ..support.threads import serial_blas
 
 _ENTRY_RATIO = 20  # exact rows with under 1/20 of all entries are cheap to check for redundancy before factoring
 _ACCEPTED_ERROR = 8 * EPS  # a few roundings; multiprecision is tried if the error estimate is larger
@@ -43,7 +43,7 @@ class EqualityQP:
         self.system, self._options, self._curvature = system, options, curvature
         entries = system.F.nnz + sum(P.nnz for P in curvature)
         self.kept, self.known = np.arange(system.exact), known
-        with serial_blas():
+        with cores():
             self._point = self._factor_all_rows() if _ENTRY_RATIO * system.exact_rows.nnz > entries else None
             if self._point is None and system.exact:
                 self.kept = self._redundancy.kept
@@ -58,7 +58,7 @@ class EqualityQP:
         """The minimiser for the right-hand side g. Raises Conflict if the exact rows contradict each other."""
         self._options.report("refining")
         b, d = g[:, : self.system.soft], g[:, self.system.soft :]
-        with serial_blas():
+        with cores():
             if len(self.kept) == self.system.exact:
                 return self.solve_kept(g, linear_term)
             return self._redundancy.solve(lambda kept: self.solve_kept(np.hstack([b, kept]), linear_term), d)

@@ -11,8 +11,8 @@ from ..inputs.options import Options
 from ..methods import antitriangular
 from ..rank.redundancy import Redundancy
 from ..support.messages import listing
+from ..support.parallel import cores
 from ..support.precision import EPS
-from ..support.threads import serial_blas
 from .equality_qp import EqualityQP
 
 _ACCEPTED_ERROR = 8 * EPS  # a few roundings; the other route is tried if the error estimate is larger
@@ -46,7 +46,7 @@ class IndefiniteSolver:
 
     def solve(self, g: np.ndarray) -> Answer:
         answers, failures = [], []
-        with serial_blas():
+        with cores():
             for k, make in enumerate(self._makers):
                 try:
                     self._routes[k] = self._routes.get(k) or make()

@@ -9,7 +9,7 @@ from ..core.plan import Plan
 from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..support import memory
-from ..support.threads import serial_blas
+from ..support.parallel import cores
 from . import multipliers
 from .deflation import DeflatedSolver, EarlierWork
 from .redundancy import Conflict, Redundancy
@@ -34,7 +34,7 @@ class ConstraintPresolve(ABC):
 
     def solve(self, g: np.ndarray) -> Answer:
         """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other."""
-        with serial_blas():
+        with cores():
             if self.redundancy is None:
                 return self._independent(g)
             b, d = g[:, : self.system.soft], g[:, self.system.soft :]
@@ -60,7 +60,7 @@ class Solver(ConstraintPresolve):
     def __init__(self, system: System, options: Options, start: EarlierWork | None = None) -> None:
         self.system, self.options = system, options
         memory.require_unknowns(system.n, _UNKNOWN_BYTES)
-        with serial_blas():
+        with cores():
             start = start or EarlierWork(plan=Plan.of(system, options))
             self.plan = start.plan
             self.deflated = self._deflate(start)

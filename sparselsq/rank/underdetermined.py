@@ -15,8 +15,8 @@ from ..core.system import Answer, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import times, widen
 from ..methods.deferred_correction import DeferredCorrection
+from ..support.parallel import cores
 from ..support.precision import EPS, norm, ratio, residual
-from ..support.threads import serial_blas
 from .deflation import DeflatedSolver
 
 _MIN_UNKNOWNS = 300  # a smaller problem is quick either way
@@ -42,7 +42,7 @@ class UnderdeterminedSolver:
             return None
         soft_only = not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD
         units = 1 / system.root_weights[0] if soft_only else None
-        with serial_blas():
+        with cores():
             dual = DeflatedSolver(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
             if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _MAX_PERTURBATION):
                 return None
@@ -59,7 +59,7 @@ class UnderdeterminedSolver:
     def solve(self, g: np.ndarray) -> Answer:
         system, dual, free = self._system, self.dual, self.dual.rank.free_columns
         rows, error = dual.plan.system, 0.0
-        with serial_blas():
+        with cores():
             if len(free):
                 # W r lies in the null space of F', and is the part of W g there.
                 w = widen(1 / rows.units)

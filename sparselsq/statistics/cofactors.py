@@ -20,10 +20,9 @@ from ..kernels import inverse
 from ..kernels.doubledouble import widen
 from ..methods.layered import Layered, Triangle
 from ..methods.saddle_point import SaddlePoint
-from ..support import memory
+from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, with_data
-from ..support.threads import both
 
 # Rounding the inverse's entries leaves an error in a sum of this times epsilon times the sizes of its terms.
 _ROUNDING_FACTOR = 2
@@ -116,7 +115,7 @@ class DoubleDoubleInverse:
         zeros = np.zeros((2, plan.system.F.shape[0]))
         run = partial(route.triangle, zeros, tolerance=STRICT_TOL if given is None else given)
         self._work = 10.0 * plan.analysis.entries
-        self._runs = both(lambda: run(0), lambda: run(1), self._work)
+        self._runs = parallel.each(run, (0, 1), self._work)
         # Both runs may have dropped the same real row, and would then agree on wrong values.
         chosen = given is not None and given > STRICT_TOL
         self._unseen = 0.0 if chosen or route.has_exact_ranks(self._runs[0]) else np.inf
@@ -149,10 +148,9 @@ class DoubleDoubleInverse:
         return sizes[run.place]
 
     @cached_property
-    def _inverses(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self._runs
-        memory.require(16.0 * len(first.R), "The selected inverse in double-double", "Allow a larger rtol.")
-        return both(lambda: _precise_inverse(first), lambda: _precise_inverse(second), self._work)
+    def _inverses(self) -> list[np.ndarray]:
+        memory.require(16.0 * len(self._runs[0].R), "The selected inverse in double-double", "Allow a larger rtol.")
+        return parallel.each(_precise_inverse, self._runs, self._work)
 
 
 def whitened(plan: Plan) -> Plan:
@@ -171,9 +169,8 @@ def _precise_inverse(triangle: Triangle) -> np.ndarray:
 
 
 def _forms(fronts: Fronts, Z: np.ndarray, place: np.ndarray, U: sparse.csr_array, V: sparse.csr_array) -> np.ndarray:
-    def part(rows: slice) -> np.ndarray:
-        arrays = [(M.indptr[rows], place[M.indices], M.data) for M in (as_csr(U), as_csr(V))]
+    def part(start: int, stop: int) -> np.ndarray:
+        arrays = [(M.indptr[start : stop + 1], place[M.indices], M.data) for M in (as_csr(U), as_csr(V))]
         return inverse.forms(*fronts.layout, fronts.owner, Z, *arrays)
 
-    half = U.shape[0] // 2
-    return np.hstack(both(lambda: part(slice(half + 1)), lambda: part(slice(half, None)), 10 * U.nnz))
+    return np.hstack(parallel.chunks(part, U.shape[0], 10 * U.nnz))

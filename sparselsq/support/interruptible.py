@@ -1,15 +1,16 @@
 """Long calls into compiled code that Ctrl-C, or any other signal handler that raises, can still interrupt.
 
 Python runs signal handlers in its main thread, between bytecodes. So the call moves to another thread, and the main
-one waits. Compiled code cannot be stopped: an interrupted call runs on to its end, and its result is dropped.
+one waits. Compiled code cannot be stopped: an interrupted call runs on to the end of its present task, unseen.
 """
 
 import atexit
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -29,13 +30,12 @@ def interruptibly(call: Callable[[], T], flops: float) -> T:
     outcome, done = Future[T](), threading.Event()
 
     def work() -> None:
-        _running.add(done)
         try:
-            outcome.set_result(call())
+            with running_in_background():
+                outcome.set_result(call())
         except BaseException as error:
             outcome.set_exception(error)
         finally:
-            _running.discard(done)
             done.set()
 
     try:
@@ -46,6 +46,17 @@ def interruptibly(call: Callable[[], T], flops: float) -> T:
     while not done.wait(_POLL_SECONDS):
         pass
     return outcome.result()
+
+
+@contextmanager
+def running_in_background() -> Iterator[None]:
+    """Mark a thread that may still be in compiled code when the process exits."""
+    _running.add(done := threading.Event())
+    try:
+        yield
+    finally:
+        _running.discard(done)
+        done.set()
 
 
 @atexit.register

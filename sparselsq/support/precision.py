@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg.blas import dnrm2
 
 from ..kernels import residuals
-from .threads import both
+from . import parallel
 
 EPS = float(np.finfo(float).eps)
 ZERO = 1e4 * EPS**2  # beside data of size 1, double-double cannot tell a smaller number from zero
@@ -81,4 +81,4 @@ def _by_halves(kernel: Any, A: sparse.csr_array, x: np.ndarray, out: np.ndarray)
     """Run a kernel on the upper and lower halves of A's rows, in two threads if A is large."""
     m = A.shape[0]
     arguments = A.indptr, A.indices, A.data, np.ascontiguousarray(x), out
-    both(lambda: kernel(0, m // 2, *arguments), lambda: kernel(m // 2, m, *arguments), A.nnz)
+    parallel.chunks(lambda start, stop: kernel(start, stop, *arguments), m, A.nnz)

@@ -1,33 +1,33 @@
-"""Running two jobs side by side, and limiting the BLAS and OpenMP thread pools during a solve."""
+"""How many cores the process may use, and holding the BLAS and OpenMP thread pools at one thread during a solve."""
 
+import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-T = TypeVar("T")
+from . import cgroups
 
-_MIN_PARALLEL_ENTRIES = 400_000  # matrix entries; below this a second thread costs more to start than it saves
-_THREADED_BLAS_FLOPS = 1e11  # from this many flops, the frontal matrices are large enough for a threaded BLAS to pay
+_QUOTA_FILES = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")  # quota and period, in version 2 or in version 1
 _BLAS_USERS = ("scipy.linalg", "sksparse.cholmod", "sparseqr")
 
 
-def both(first: Callable[[], T], second: Callable[[], T], work: float) -> tuple[T, T]:
-    """The results of two independent jobs, run side by side if they touch enough entries."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if work < _MIN_PARALLEL_ENTRIES or cores < 2:
-        return first(), second()
-    with ThreadPoolExecutor(1) as pool:  # not a lasting pool, which would not survive a fork
-        pending = pool.submit(copy_context().run, second)  # the context holds NumPy's error state
-        return first(), pending.result()
+def available_cores() -> int:
+    """The fewest that the process's affinity, its control groups and OMP_NUM_THREADS allow."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    if (given := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdecimal() and int(given):
+        limits.append(int(given))
+    for folder in cgroups.folders("cpu"):
+        words = " ".join(cgroups.read(folder / name) for name in _QUOTA_FILES).split()
+        if len(words) == 2 and all(word.isdecimal() for word in words):  # otherwise it is "max" or -1
+            limits.append(math.ceil(int(words[0]) / int(words[1])))
+    return max(1, min(limits))
 
 
 @cache
@@ -58,36 +58,47 @@ class _SharedCounts:
         self._users = 0
         self._saved: dict[str, tuple[Any, int]] = {}
 
-    def lower(self, pool: Any, undo: ExitStack) -> None:
+    def lower(self, pool: Any, undo: ExitStack) -> int:
+        """Returns the count that the pool had before any solve lowered it."""
         with self._lock:
             self._users += 1
             undo.callback(self._leave)
             if pool.filepath not in self._saved:
                 self._saved[pool.filepath] = pool, pool.num_threads
                 _set_shared_count(pool, 1)
+            return self._saved[pool.filepath][1]
+
+    def after_fork(self) -> None:
+        """The solves of the parent's other threads do not exist in the child, and would never restore the counts."""
+        self._lock, self._users = threading.Lock(), 1
+        self._leave()
 
     def _leave(self) -> None:
         with self._lock:
-            self._users -= 1
+            self._users = max(0, self._users - 1)
             while self._saved and not self._users:
                 _set_shared_count(*self._saved.popitem()[1])
 
 
 _shared_counts = _SharedCounts()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared_counts.after_fork)
 
 
-def _hold_at_one_thread(pool: Any, undo: ExitStack) -> None:
-    """MKL and an OpenBLAS on OpenMP have a count for each thread, which only that thread can restore."""
+def _hold_at_one_thread(pool: Any, undo: ExitStack) -> int:
+    """Returns the caller's count. MKL and an OpenBLAS on OpenMP have one for each thread, which only it can restore."""
     library = pool.dynlib
     if pool.internal_api == "mkl":
+        before = pool.num_threads
         undo.callback(library.MKL_Set_Num_Threads_Local, library.MKL_Set_Num_Threads_Local(1))
     elif (
         pool.internal_api == "openblas" and pool.threading_layer == "openmp" and hasattr(library, "omp_set_num_threads")
     ):
-        undo.callback(library.omp_set_num_threads, library.omp_get_max_threads())
+        undo.callback(library.omp_set_num_threads, before := library.omp_get_max_threads())
         library.omp_set_num_threads(1)
     else:
-        _shared_counts.lower(pool, undo)
+        before = _shared_counts.lower(pool, undo)
+    return before
 
 
 def _switch_off_openmp(library: Any, undo: ExitStack) -> None:
@@ -98,8 +109,8 @@ def _switch_off_openmp(library: Any, undo: ExitStack) -> None:
 
 
 @contextmanager
-def serial_blas(flops: float = 0.0) -> Iterator[None]:
-    """Keep library threads from fighting over the cores during a job of so many flops.
+def serial_blas() -> Iterator[int]:
+    """Keep library threads from fighting with ours over the cores. Yields the caller's limit on the BLAS's threads.
 
     CHOLMOD asks OpenMP for four threads whatever the machine has, so its parallel regions are switched off.
     A BLAS built on OpenMP must then run on one thread too. NumPy's floating-point warnings are silenced as well:
@@ -107,12 +118,12 @@ def serial_blas(flops: float = 0.0) -> Iterator[None]:
     """
     pools = _pools(tuple(name in sys.modules for name in _BLAS_USERS))
     blas = [pool for pool in pools if pool.user_api == "blas"]
-    if flops >= _THREADED_BLAS_FLOPS:
-        blas = [pool for pool in blas if getattr(pool, "threading_layer", "") != "pthreads"]
+    openmp = [pool for pool in pools if pool.user_api == "openmp" and hasattr(pool.dynlib, "omp_set_max_active_levels")]
     with ExitStack() as undo, np.errstate(all="ignore"):
-        for pool in blas:
-            _hold_at_one_thread(pool, undo)
-        for pool in pools:
-            if hasattr(pool.dynlib, "omp_set_max_active_levels"):
-                _switch_off_openmp(pool.dynlib, undo)
-        yield
+        # A BLAS that was built without threads says nothing of the caller's wishes.
+        counts = [
+            _hold_at_one_thread(pool, undo) for pool in blas if getattr(pool, "threading_layer", "") != "disabled"
+        ]
+        for pool in openmp:
+            _switch_off_openmp(pool.dynlib, undo)
+        yield min(counts, default=sys.maxsize)

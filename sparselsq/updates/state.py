@@ -17,7 +17,7 @@ from ..model.model import Model
 from ..rank.deflation import EarlierWork
 from ..statistics.covariances import Statistics
 from ..support.messages import listing, warn
-from ..support.threads import serial_blas
+from ..support.parallel import cores
 from .row_store import RowStore
 from .updated_factor import UpdatedFactor
 
@@ -80,7 +80,7 @@ class State:
     ) -> None:
         """Move to the problem of `store`: by `change` if that succeeds, and otherwise by a new factorization."""
         options = options or self.options
-        with self.lock, serial_blas():
+        with self.lock, cores():
             updated = None if change is None else self._updatable()
             if updated is not None and change is not None:
                 # Should anything fail from here on, the old problem is factored anew when it is next used.
@@ -106,7 +106,7 @@ class State:
 
     def with_equality(self, B: sparse.csr_array) -> "State":
         """A new State with B in place of the constraints, from a copy of the unconstrained factor if possible."""
-        with self.lock, serial_blas():
+        with self.lock, cores():
             problem = self.store.problem
             if problem.B.shape[0] and self._unconstrained is None:
                 self._unconstrained = State(replace(problem, B=problem.B[:0]), self.options, quiet=True)
@@ -137,7 +137,7 @@ class State:
 
 def warn_of_rank(model: Model) -> None:
     n = model.problem.A.shape[1]
-    with serial_blas():
+    with cores():
         columns = model.undetermined()
     which = "minimum-norm" if model.options.minimum_norm else "basic"
     message = (

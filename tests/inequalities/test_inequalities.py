@@ -12,6 +12,7 @@ from scipy import optimize, sparse
 
 import sparselsq as sq
 from sparselsq.inequalities import search
+from sparselsq.methods import multiprecision
 
 searches = pytest.mark.parametrize("method", ["auto", "lcp", "interior"])
 quietly = pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
@@ -156,6 +157,7 @@ def test_a_cap_is_never_success(monkeypatch):
     monkeypatch.setattr(search.interior, "guess", lambda program, _: (program.origin(), False))
     for cap in ("_FIRST_PIVOTS", "_BLOCK_PIVOTS", "_PIVOTS"):
         monkeypatch.setattr(search, cap, 1)
+    monkeypatch.setattr(multiprecision, "MAX_WORK", 0)
     with pytest.raises(sq.ConvergenceError):
         sq.solve_qp(np.eye(2), [1, 1], bounds=(0, 1), method="interior")
 

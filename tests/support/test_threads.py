@@ -66,7 +66,7 @@ def test_each_thread_gets_its_own_count_back(api, pair, monkeypatch):
         return old
 
     library = SimpleNamespace(MKL_Set_Num_Threads_Local=exchange, omp_set_num_threads=exchange, omp_get_max_threads=get)
-    pool = SimpleNamespace(user_api="blas", internal_api=api, threading_layer="openmp", dynlib=library)
+    pool = SimpleNamespace(user_api="blas", internal_api=api, threading_layer="openmp", num_threads=5, dynlib=library)
     monkeypatch.setattr(threads, "_pools", lambda _: [pool])
     assert overlap(*pair, get) == (1, 5, 5)
 

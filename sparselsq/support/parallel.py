@@ -1,0 +1,197 @@
+"""The one way in which work is spread over cores: a team of threads that runs tasks whose kernels release the GIL.
+
+A front door opens a team with `cores`, and its threads end with the call, so nothing has to survive a fork. A task may
+start tasks of its own. Results must not depend on which thread runs a task, nor on how `chunks` cuts a range: the same
+call then gives the same bits on any number of threads.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from heapq import heapify, heappop, heappush
+from itertools import pairwise
+from typing import Any, TypeVar
+
+from .interruptible import running_in_background
+from .threads import available_cores, serial_blas
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+TASK_ENTRIES = 150_000  # matrix entries; a task that touches fewer costs more to hand over than it saves
+_POLL_SECONDS = 0.1  # a signal does not end a wait on Windows, nor if another thread receives it
+
+_team: ContextVar["_Team | None"] = ContextVar("team", default=None)
+_batch: ContextVar["_Batch | None"] = ContextVar("batch", default=None)
+
+
+class Abandoned(Exception):
+    """The call that this work belongs to was interrupted."""
+
+
+@contextmanager
+def cores(threads: int | None = None) -> Iterator[None]:
+    """Let the tasks of this block use so many threads, and hold the BLAS at one thread in each.
+
+    None means the team of an enclosing block, or else all the cores that the process may use.
+    """
+    outer = _team.get()
+    if outer is not None and not outer.closed and threads in (None, outer.asked):
+        yield
+        return
+    team = _Team(threads)
+    token = _team.set(team)
+    try:
+        with serial_blas() as team.blas_threads:
+            yield
+    finally:
+        team.close()
+        _team.reset(token)
+
+
+def count() -> int:
+    """The threads that tasks started here can use."""
+    team = _team.get()
+    return 1 if team is None else team.size
+
+
+def run_graph(task: Callable[[int], Any], successors: Sequence[Sequence[int]], keys: Sequence[float]) -> None:
+    """Run task(k) for each k, after all the tasks that list k as a successor. Low keys go first."""
+    batch, team = _Batch(task, successors, keys), _team.get()
+    (_Team(1) if team is None or len(keys) < 2 else team).run(batch)
+
+
+def each(function: Callable[[Item], T], items: Sequence[Item], entries: float = float("inf")) -> list[T]:
+    """The function's result for each item. They run side by side if together they touch enough `entries`."""
+    if len(items) < 2 or entries < 2 * TASK_ENTRIES or count() < 2:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+
+    def task(k: int) -> None:
+        results[k] = function(items[k])
+
+    run_graph(task, [()] * len(items), range(len(items)))
+    return results
+
+
+def chunks(function: Callable[[int, int], T], size: int, entries: float) -> list[T]:
+    """function(start, stop) for ranges that together cover range(size), which touches so many `entries` in all."""
+    if entries < 2 * TASK_ENTRIES or (parts := min(count(), size, int(entries / TASK_ENTRIES))) < 2:
+        return [function(0, size)]
+    return each(lambda span: function(*span), list(pairwise(size * k // parts for k in range(parts + 1))))
+
+
+class _Batch:
+    """The tasks of one call of `run_graph`. The team's lock guards it."""
+
+    def __init__(self, task: Callable[[int], Any], successors: Sequence[Sequence[int]], keys: Sequence[float]) -> None:
+        self.task, self._successors, self._keys = task, successors, keys
+        self.parent, self.context = _batch.get(), copy_context()  # the context holds NumPy's error state, too
+        self._waits = [0] * len(keys)
+        for later in successors:
+            for k in later:
+                self._waits[k] += 1
+        self.ready = [(keys[k], k) for k, waits in enumerate(self._waits) if not waits]
+        heapify(self.ready)
+        self.running = 0
+        self.errors: dict[int, BaseException] = {}
+
+    def finish(self, k: int, error: BaseException | None) -> None:
+        self.running -= 1
+        if error is not None:
+            self.errors[k] = error
+            self.ready.clear()
+        for later in () if self.errors else self._successors[k]:
+            self._waits[later] -= 1
+            if not self._waits[later]:
+                heappush(self.ready, (self._keys[later], later))
+
+    def is_within(self, other: "_Batch") -> bool:
+        return self is other or (self.parent is not None and self.parent.is_within(other))
+
+
+class _Team:
+    """The caller and its workers, which start when they are first needed."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.asked, self._size, self.closed, self.blas_threads = threads, threads, False, 1
+        self._batches: list[_Batch] = []
+        self._workers: list[threading.Thread] = []
+        self._changed = threading.Condition()
+
+    @property
+    def size(self) -> int:
+        if self._size is None:  # asking the system is too slow for a small problem, which never gets here
+            self._size = min(available_cores(), self.blas_threads)
+        return self._size
+
+    def run(self, batch: _Batch) -> None:
+        """Work on the batch, and on the batches that its tasks start, until it is done.
+
+        A waiting thread takes no other work, since that might need a lock which the thread holds.
+        """
+        with self._changed:
+            self._batches.append(batch)
+            self._changed.notify_all()
+            self._hire()
+        try:
+            self._work(lambda: not (batch.ready or batch.running), batch)
+        finally:
+            with self._changed:
+                batch.ready.clear()
+                self._batches.remove(batch)
+        if batch.errors:
+            raise batch.errors[min(batch.errors)]
+        if self.closed:
+            raise Abandoned
+
+    def close(self) -> None:
+        """After an interrupt, a worker ends once its present task is done. It is not waited for."""
+        self.closed = True
+        if self._workers:
+            with self._changed:
+                idle = not self._batches
+                self._changed.notify_all()
+            for worker in self._workers if idle else ():
+                worker.join(_POLL_SECONDS)
+
+    def _hire(self) -> None:
+        with suppress(RuntimeError):  # the process has reached its limit of threads or of address space
+            while len(self._workers) < self.size - 1:
+                worker = threading.Thread(target=self._serve, name="sparselsq", daemon=True)
+                worker.start()
+                self._workers.append(worker)
+
+    def _serve(self) -> None:
+        with running_in_background(), serial_blas():
+            self._work(lambda: False, None)
+
+    def _work(self, done: Callable[[], bool], within: _Batch | None) -> None:
+        while True:
+            with self._changed:
+                while not (self.closed or done()) and (batch := self._next(within)) is None:
+                    self._changed.wait(_POLL_SECONDS)
+                if self.closed or done():
+                    return
+                assert batch is not None
+                k, error = heappop(batch.ready)[1], None
+                batch.running += 1
+            try:
+                batch.context.copy().run(_run_task, batch, k)
+            except BaseException as raised:
+                error = raised
+            with self._changed:
+                batch.finish(k, error)
+                self._changed.notify_all()
+            if error is not None and not isinstance(error, Exception) and within is not None:
+                raise error  # an interrupt does not wait for the other tasks
+
+    def _next(self, within: _Batch | None) -> _Batch | None:
+        """The oldest batch with a task that is ready. Its tasks are the largest."""
+        return next((b for b in self._batches if b.ready and (within is None or b.is_within(within))), None)
+
+
+def _run_task(batch: _Batch, k: int) -> None:
+    _batch.set(batch)
+    batch.task(k)
