@@ -207,6 +207,8 @@ def on_sphere(N, c, radius, exact):
 
 def total(A, b):
     """The solution of total least squares, or None if a change in the 14th digit could leave it without one."""
+    if dependent_to_rounding(A.T):
+        return None
     M = _matrix(np.column_stack([A, b]))
     least, _, v = _lowest_eigenvector(M.transpose() * M)
     pole = _lowest_eigenvector(_matrix(A).transpose() * _matrix(A))[0]

@@ -154,4 +154,4 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
             np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
             for side, free in ((lower, -np.inf), (upper, np.inf))
         )
-    return replace(Program.of(as_csr(H), c, C, lower, upper), squares=True)
+    return replace(Program.of(as_csr(H), c, C, lower, upper), outer_units=np.pad(system.units, (0, k)), squares=True)

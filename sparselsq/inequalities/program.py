@@ -52,6 +52,9 @@ class Program:
     x_exponents: np.ndarray
     row_exponents: np.ndarray
     z_exponents: np.ndarray
+    outer_units: np.ndarray | float = (
+        1.0  # of the unknowns from which the program was made, if they were scaled already
+    )
     squares: bool = False  # a sum of squares has a minimum, even if rounding has made its H singular
 
     @classmethod
@@ -86,7 +89,8 @@ class Program:
     @cached_property
     def units(self) -> np.ndarray:
         """The size of each unknown in the caller's variables, relative to the largest."""
-        return np.ldexp(1.0, self.x_exponents - self.x_exponents.max())
+        units = np.ldexp(self.outer_units, self.x_exponents - self.x_exponents.max())
+        return np.maximum(units / units.max(), np.finfo(float).tiny)
 
     @cached_property
     def held(self) -> np.ndarray:

@@ -37,6 +37,7 @@ _MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the st
 _AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
 _SENSITIVE = 0.01  # x hangs on the last bits of the data if one rounding error in them changes it by this share
 _NEGLIGIBLE = 1e-30  # the share of its row below which `kernels.extended.layered` takes an entry for zero
+_GROWTH_POWER = 1.6  # a small pivot magnifies such an entry, and also the rows from which later ones are lost
 _UNRESOLVED_ADVICE = "The heavy rows or constraints are too nearly dependent for 32 digits. Give them less weight."
 _ADVICE = (
     "Heavy rows are nearly, but not exactly, dependent. They were taken as dependent; set dependence_tol to choose."
@@ -125,7 +126,8 @@ class Layered:
             x = one.answer.x
             error = system.relative(plus(x, -other.answer.x)[0], x[0]) + one.answer.error + other.answer.error
             # Both runs may have lost the same rounding of x, and the same negligible entries.
-            error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0])) + ratio(_NEGLIGIBLE, one.least_pivot)
+            error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0]))
+            error += ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
             return replace(one.answer, error=4 * error if error < 0.1 else np.inf, advice=_UNRESOLVED_ADVICE)
 
         answer = compared(strict, lenient)

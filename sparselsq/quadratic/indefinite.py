@@ -16,6 +16,7 @@ from ..support.precision import EPS
 from .equality_qp import EqualityQP
 
 _ACCEPTED_ERROR = 8 * EPS  # a few roundings; the other route is tried if the error estimate is larger
+_RANK_TOL = 4 * EPS  # redundant constraints are refused, so only rows that are dependent beyond doubt count as such
 _DENSE_SHARE = 0.2  # share of nonzero entries from which the dense route is the faster one
 _MAX_DENSE_WORK = 2e10  # the largest m n^2 at which the dense route is tried after the sparse one
 
@@ -33,7 +34,7 @@ class IndefiniteSolver:
     undetermined = np.empty(0, int)
 
     def __init__(self, system: System, options: Options, name: Callable[[np.ndarray], str], width: int) -> None:
-        self._system, self._options, self._name, self._width = system, options, name, width
+        self._system, self._options, self._name, self._width = system, replace(options, rank_tol=_RANK_TOL), name, width
         self.rank, self.kept = system.n, np.arange(system.exact)
         m, n = system.F.shape
         if options.method == "antitriangular":

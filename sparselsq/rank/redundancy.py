@@ -126,10 +126,12 @@ class Redundancy:
         """The relative change of x if other rows had been dropped: that for a change of d as large as the `gaps`."""
         rows, system = self._rows, self._system
         gaps = np.ldexp(gaps, -rows.row_exponents)
-        if gaps[self.dropped].max(initial=0.0) <= 8 * gaps[self.kept].max(initial=0.0):
+        if not gaps[self.dropped].any() or (
+            rows.exact and gaps[self.dropped].max() <= 8 * gaps[self.kept].max(initial=0.0)
+        ):
             return 0.0  # the dropped rows hold as well as the others
         terms = np.ldexp(abs(system.exact_rows) @ rounding.slack(x, system.units), -rows.row_exponents)
-        share = (gaps / (terms + np.finfo(float).tiny))[self.dropped].max() * rounding.ROUNDING
+        share = max((gaps / (terms + np.finfo(float).tiny))[self.dropped].max() * rounding.ROUNDING, EPS / 16)
         sizes = np.ldexp(terms / rounding.ROUNDING, rows.row_exponents) * rows.involved
         rng, changes = np.random.default_rng(19), []
         for _ in range(_SAMPLES):
@@ -183,9 +185,12 @@ class _ScaledRows:
         misfit, terms = self._misfit
         if not self.dependent_to_rounding:
             return False
-        return self._dual.null_space.perturbation <= _EXACT or (
-            self._dual.rank.clear and norm(misfit) <= _ROUNDED * norm(terms)
-        )
+        return self.exact or (self._dual.rank.clear and norm(misfit) <= _ROUNDED * norm(terms))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the dependences owe nothing to rounding."""
+        return self._dual.null_space.perturbation <= _EXACT
 
     @cached_property
     def involved(self) -> np.ndarray:
