@@ -30,7 +30,7 @@ def order_columns(pattern: sparse.csr_array) -> np.ndarray:
 class CholmodFactor:
     """The triangular factor R = L', for CHOLMOD's Cholesky factor L, which is freed with this object."""
 
-    backend = "suitesparse"
+    backend, takes_blocks = "suitesparse", True
 
     def __init__(self, L: Any, index: np.dtype) -> None:
         self._L, self._index = L, index

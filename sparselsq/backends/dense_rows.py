@@ -61,8 +61,8 @@ class Correction:
         return cls(Q[:, order], L[: len(T)])
 
     def solve(self, z: np.ndarray) -> np.ndarray:
-        inside = z @ self.Q
+        inside = self.Q.T @ z
         outside = z - self.Q @ inside
         # With heavy rows, z lies almost wholly in the span of Q. The rounding errors that one projection leaves in
         # that span would swamp the result, so `outside` is projected a second time.
-        return outside + self.Q @ (linalg.cho_solve((self.L, False), inside, check_finite=False) - outside @ self.Q)
+        return outside + self.Q @ (linalg.cho_solve((self.L, False), inside, check_finite=False) - self.Q.T @ outside)

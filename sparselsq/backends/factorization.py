@@ -12,8 +12,9 @@ from ..support import memory
 from ..support.interruptible import ENTRY_FLOPS, interruptibly
 from ..support.precision import as_csr, narrow
 from ..support.threads import serial_blas
-from . import Triangular, builtin, uses
+from . import Triangular, uses
 from .analysis import Analysis
+from .multifrontal import cholesky, qr
 
 Kind = Literal["qr", "cholesky"]
 
@@ -21,9 +22,6 @@ QR_EFFORT = 4.0  # flops of a multifrontal QR over those of a Cholesky factoriza
 _BLAS_SPEEDUP = 30  # BLAS multiplies about this many times faster than a sparse product
 # Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
 _BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
-_LARGE_FACTOR = {"cholesky": 5e6, "qr": 3e7}  # entries of R
-# From 5000 columns on, CHOLMOD's overhead for each front matters if the average front eliminates fewer than 16.
-_MANY_COLUMNS, _THIN_FRONT = 5000, 16
 _REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's factor at a time."
 
 
@@ -35,22 +33,26 @@ class OrderedFactor:
     order: np.ndarray
     shift: float
 
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the substitutions take a matrix, with a right-hand side in each column."""
+        return getattr(self.triangle, "takes_blocks", False)
+
     def forward(self, g: np.ndarray) -> np.ndarray:
         return self.triangle.forward(g[self.order])
 
     def backward(self, z: np.ndarray) -> np.ndarray:
-        x = np.empty(len(z))
+        x = np.empty(z.shape)
         x[self.order] = self.triangle.backward(z)
         return x
 
 
 def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, shift: float) -> OrderedFactor | None:
     """The triangular factor of M'M + shift I, or None if the factorization breaks down."""
-    suitesparse = uses("sparseqr" if kind == "qr" else "sksparse", backend)
-    suitesparse = suitesparse and not (backend == "auto" and _builtin_is_better(analysis, kind))
+    # The built-in factorizations are the faster ones at every size, so "auto" takes them.
+    suitesparse = backend == "suitesparse" and uses("sparseqr" if kind == "qr" else "sksparse", backend)
     size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
     memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
-    M = analysis.permuted(M)
     flops = analysis.flops * (QR_EFFORT if kind == "qr" else 1)
 
     def work() -> Triangular | None:
@@ -59,17 +61,6 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
 
     triangle = interruptibly(work, flops + ENTRY_FLOPS * M.nnz)
     return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
-
-
-def _builtin_is_better(analysis: Analysis, kind: Kind) -> bool:
-    """Whether to prefer the built-in backend to SuiteSparse.
-
-    It needs less memory for large factors, and on many thin fronts it avoids CHOLMOD's calls into BLAS for each one.
-    """
-    n = len(analysis.order)
-    if analysis.entries >= _LARGE_FACTOR[kind]:
-        return True
-    return kind == "cholesky" and n >= _MANY_COLUMNS and n < _THIN_FRONT * len(analysis.front_starts)
 
 
 def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:
@@ -86,19 +77,19 @@ def _is_full(M: sparse.csr_array) -> bool:
     return bool(_BLAS_SPEEDUP * np.square(np.diff(M.indptr), dtype=float).sum() > float(m) * n * n > 0)
 
 
-def _upper_normal(M: sparse.csr_array, entries: int, in_order: bool) -> sparse.csr_array:
+def _upper_normal(M: sparse.csr_array, entries: int) -> sparse.csr_array:
     """The upper triangle of M'M, or all of it if M is nearly full.
 
-    `entries`, the size of the factor, bounds that of the triangle. `in_order` asks for sorted indices.
+    `entries`, the size of the factor, bounds that of the triangle.
     """
     if _is_full(M):
         return normal_matrix(M)
     T, n = as_csr(M.T), M.shape[1]
     size = int(min(entries, (np.square(np.diff(M.indptr), dtype=float).sum() + M.nnz) // 2))
-    columns, values, side = np.empty(size, np.int32), np.empty(size), -1 if in_order else 1
-    offsets = normal.triangle(M.indptr, M.indices, M.data, T.indptr, T.indices, T.data, side, columns, values)
+    columns, values = np.empty(size, np.int32), np.empty(size)
+    offsets = normal.triangle(M.indptr, M.indices, M.data, T.indptr, T.indices, T.data, columns, values)
     N = as_csr(sparse.csr_array((values[: offsets[-1]], columns[: offsets[-1]], narrow(offsets)), (n, n)))
-    return as_csr(N.T) if in_order else N  # transposing sorts it
+    return as_csr(N.T)  # transposing sorts it
 
 
 def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
@@ -107,16 +98,20 @@ def _qr(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float
     if M.shape[0] < M.shape[1]:
         return None
     if not suitesparse:
-        return builtin.qr(M, analysis.fronts)
+        R = qr.of_rows(M, analysis.order, analysis.fronts)
+        return R if R.diagonal().all() else None
     from . import spqr
 
-    return spqr.qr(M, analysis.parent)
+    return spqr.qr(analysis.permuted(M), analysis.parent)
 
 
 def _cholesky(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift: float) -> Triangular | None:
-    N = _upper_normal(M, analysis.entries, suitesparse)
-    if not suitesparse:
-        return builtin.cholesky(N, shift, analysis.fronts)
-    from . import cholmod
+    if suitesparse:
+        from . import cholmod
 
-    return cholmod.cholesky(N, shift, analysis.entries)
+        return cholmod.cholesky(_upper_normal(analysis.permuted(M), analysis.entries), shift, analysis.entries)
+    if not _is_full(M):
+        return cholesky.of_rows(M, analysis.order, shift, analysis.fronts)
+    N, fronts = normal_matrix(analysis.permuted(M)), analysis.fronts
+    R, failed = cholesky.of_matrix((N.indptr, N.indices, N.data), shift, np.ones(len(fronts.above)), fronts)
+    return R if failed < 0 else None

@@ -113,10 +113,12 @@ class Seminormal:
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """The solution of M'M x = g, for the matrix as it was given."""
-        return self.scales * self.solve_scaled(self.scales * g)
+        scales = self.scales if g.ndim == 1 else self.scales[:, None]
+        x = self.solve_scaled(scales * g)
+        return np.multiply(x, scales, out=x)
 
     def solve_scaled(self, g: np.ndarray) -> np.ndarray:
-        if g.ndim == 2:
+        if g.ndim == 2 and not self.root.takes_blocks:
             return np.column_stack([self.solve_scaled(column) for column in g.T])
         z = self.root.forward(g)
         return self.root.backward(z if self.correction is None else self.correction.solve(z))

@@ -9,15 +9,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..kernels import inverse
 from ..kernels.doubledouble import widen
 from ..kernels.extended import layered, signed
 from ..support import memory
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
-from ..support.parallel import cores
 from ..support.precision import as_csr
-from . import builtin
 from .analysis import analyse
+from .multifrontal import cholesky
+from .multifrontal.panels import PanelFactor
 from .supernodes import Fronts
 
 
@@ -68,8 +67,8 @@ class Layout:
             work = partial(signed.factor, *fronts.layout, fronts.owner, signs, *arrays, values)
             failed = interruptibly(work, DOUBLE_DOUBLE_FLOPS * self.flops)
         else:
-            with cores():
-                values, failed = interruptibly(partial(builtin.signed_cholesky, arrays, 0.0, signs, fronts), self.flops)
+            R, failed = interruptibly(partial(cholesky.of_matrix, arrays, 0.0, signs, fronts), self.flops)
+            values = R.values
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
         return SignedFactor(layout=self, values=values, precise=precise)
@@ -94,13 +93,13 @@ class SignedFactor:
             layered.back_substitute(*fronts.layout, self.values, z)
             x[order] = z[0]
         else:
-            R = builtin.PanelFactor(fronts=fronts, values=self.values)
+            R = PanelFactor(fronts=fronts, values=self.values)
             x[order] = R.backward(signs * R.forward(g[order]))
         return x
 
     def random_perturbations(self, count: int) -> np.ndarray:
         """`count` random columns with the covariance inverse(R'R), which is the inverse of K with S replaced by I."""
-        R, rng = builtin.PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
+        R, rng = PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))
         for column in out.T:
             column[self.layout.order] = R.backward(rng.standard_normal(len(column)))
@@ -114,12 +113,5 @@ class SignedFactor:
 
     def selected_inverse(self) -> np.ndarray:
         """The entries of inverse(K) on the pattern of R, laid out like `values`."""
-        fronts = self.layout.fronts
-        rest = fronts.widths - fronts.pivots
-        sizes = rest.max() ** 2, (rest * fronts.pivots).max()
-        memory.require(8.0 * (len(self.values) + sum(sizes)), "The selected inverse", "The problem has too much fill.")
-        Z, signs = self.values.copy(), self.layout.signs[fronts.first[:-1]]
-        with cores():
-            work = partial(inverse.invert, *fronts.layout, fronts.owner, signs, Z, *map(np.empty, sizes))
-            interruptibly(work, 2 * self.layout.flops)
-        return Z
+        R = PanelFactor(fronts=self.layout.fronts, values=self.values)
+        return interruptibly(partial(R.selected_inverse, self.layout.signs[R.fronts.first[:-1]]), 2 * self.layout.flops)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..backends import builtin
 from ..backends.analysis import analyse_first
+from ..backends.multifrontal import qr
+from ..backends.multifrontal.schedule import Tree
 from ..backends.supernodes import Fronts
-from ..kernels import fronts, inverse, lapack, multifrontal
+from ..kernels.multifrontal import inverse, substitution
 from ..support import memory
 from ..support.interruptible import interruptibly
 from ..support.precision import EPS, as_csr
@@ -36,14 +37,19 @@ class PartialFactor(SizedForDask):
 
     def forward(self, g: np.ndarray) -> np.ndarray:
         """This node's part of R' z = g. Returns z on the eliminated columns, then the update of g on the junction."""
-        x = np.append(g[self.order], np.zeros(self._junction))
-        fronts.forward(*self._layout, self.values, x)
+        x, tree = np.append(g[self.order], np.zeros(self._junction)), Tree.of(self.tree)
+        places = np.cumsum(tree.rest) - tree.rest
+        handed = np.empty(tree.rest.sum())
+        substitution.forward(self._members, tree.arrays, self.values, x, places, handed, np.empty(tree.widest))
+        for child in tree.children[tree.family[-2] : tree.family[-1]] if self._junction else ():
+            stop, count = self.tree.offsets[child + 1], tree.rest[child]
+            x[self.tree.columns[stop - count : stop]] += handed[places[child] : places[child] + count]
         return self._unsorted(x)
 
     def backward(self, z: np.ndarray) -> np.ndarray:
         """This node's part of R x = z: x on the eliminated columns, given z there followed by x on the junction."""
-        x = np.append(z[self.order], z[self.count :])
-        fronts.backward(*self._layout, self.values, x)
+        x, tree = np.append(z[self.order], z[self.count :]), Tree.of(self.tree)
+        substitution.backward(self._members, tree.arrays, self.values, x, np.empty(tree.widest))
         return self._unsorted(x)[: self.count]
 
     def diagonal(self) -> np.ndarray:
@@ -61,7 +67,9 @@ class PartialFactor(SizedForDask):
         Z, rest = np.append(self.values, junction), tree.widths - tree.pivots
         space = np.empty(rest.max() ** 2), np.empty((rest * tree.pivots).max())
         flops = float(np.square(tree.widths, dtype=float) @ tree.pivots)
-        interruptibly(lambda: inverse.invert(*self._layout, tree.owner, np.ones(len(rest)), Z, *space), flops)
+        interruptibly(
+            lambda: inverse.invert(self._members, *tree.layout, tree.owner, np.ones(len(rest)), Z, Z, *space), flops
+        )
         whole = None
         if merged:
             whole = np.zeros((k + len(junction),) * 2)
@@ -73,9 +81,9 @@ class PartialFactor(SizedForDask):
         return len(self.tree.owner) - self.count
 
     @property
-    def _layout(self) -> tuple[np.ndarray, ...]:
-        first, *rest = self.tree.layout
-        return first[:-1] if self._junction else first, *rest
+    def _members(self) -> np.ndarray:
+        """The fronts that this node has factored."""
+        return np.arange(len(self.tree.above) - bool(self._junction), dtype=np.int32)
 
     def _unsorted(self, x: np.ndarray) -> np.ndarray:
         x[self.order] = x[: self.count].copy()
@@ -97,7 +105,7 @@ def reduce_block(
     memory.require(40.0 * size**2, f"A block's junction of {size:,} unknowns", _REMEDY)
     analysis = analyse_first(M, count)
     tree = Fronts.of(analysis.parent, analysis.counts, analysis.pattern, np.array([count]))
-    values = interruptibly(lambda: builtin.qr_panels(analysis.permuted(M), tree), analysis.flops)
+    values = interruptibly(lambda: qr.of_rows(M, analysis.order, tree).values, analysis.flops)
     end = len(values) - size * size
     return _partial_factor(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))
 
@@ -118,8 +126,7 @@ def merge(
         for i, row in enumerate(rows):
             front[columns[i:], row] = triangle[ends[i] - len(columns) + i : ends[i]]
     stair = np.cumsum(np.bincount(leftmost, minlength=width))
-    space = lapack.workspace(), multifrontal.reflector_space(width)
-    interruptibly(lambda: multifrontal.triangularise(front.ravel(), height, width, stair, *space), height * width**2)
+    interruptibly(lambda: qr.triangularise(front.ravel(), height, width, stair), height * width**2)
     R = front.T[:width]
     return _partial_factor(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count)), _packed(
         R[count:, count:]

@@ -6,7 +6,7 @@ columns[offsets[s]:offsets[s + 1]]. Its rows of R form a dense panel, row after 
 
 import numpy as np
 
-from . import kernel, summing_kernel
+from . import kernel
 
 
 @kernel
@@ -56,44 +56,3 @@ def list_columns(
                 free[s] += 1
                 s = above[s]
     return columns
-
-
-@summing_kernel
-def forward(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, values: np.ndarray, x: np.ndarray
-) -> None:
-    """Substitution with R', in place."""
-    local = np.empty(len(x))
-    for s in range(len(first) - 1):
-        where = columns[offsets[s] : offsets[s + 1]]
-        width = len(where)
-        for t in range(width):
-            local[t] = x[np.uint64(where[t])]
-        for i in range(first[s + 1] - first[s]):
-            diagonal = starts[s] + i * width + i
-            local[i] = known = local[i] / values[diagonal]
-            row, rest = values[diagonal + 1 : diagonal + width - i], local[i + 1 : width]
-            for t in range(len(row)):
-                rest[t] -= row[t] * known
-        for t in range(width):
-            x[np.uint64(where[t])] = local[t]
-
-
-@summing_kernel
-def backward(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, values: np.ndarray, x: np.ndarray
-) -> None:
-    """Substitution with R, in place."""
-    local = np.empty(len(x))
-    for s in range(len(first) - 2, -1, -1):
-        where = columns[offsets[s] : offsets[s + 1]]
-        width = len(where)
-        for t in range(width):
-            local[t] = x[np.uint64(where[t])]
-        for i in range(first[s + 1] - first[s] - 1, -1, -1):
-            diagonal = starts[s] + i * width + i
-            row, rest = values[diagonal + 1 : diagonal + width - i], local[i + 1 : width]
-            total = 0.0
-            for t in range(len(row)):
-                total += row[t] * rest[t]
-            x[first[s] + i] = local[i] = (local[i] - total) / values[diagonal]

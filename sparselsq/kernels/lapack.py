@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.extending import get_cython_function_address
+from numba.extending import get_cython_function_address, intrinsic
 
 from . import bare_kernel, kernel
 
@@ -49,16 +49,32 @@ def at(array: np.ndarray, offset: int) -> int:
     return np.intp(array.ctypes.data) + 8 * offset  # type: ignore[return-value]
 
 
-@kernel
+@intrinsic
+def _doubles(context: Any, address: Any, count: Any) -> Any:
+    kind = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view, size = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
+        data = builder.inttoptr(arguments[0], view.data.type)
+        context.populate_array(view, data=data, shape=[arguments[1]], strides=[size], itemsize=size, meminfo=None)
+        return view._getvalue()
+
+    return kind(types.intp, types.intp), generate
+
+
+doubles: Any = _doubles  # the inverse of `at`: a view of so many doubles, in memory that the caller keeps alive
+
+
+@bare_kernel
 def _store(scalars: np.ndarray, a: int, b: int, c: int, d: int, e: int, f: int, alpha: float, beta: float) -> int:
     """Put the integers in slots 8 to 13 and the doubles in 14 and 15, and return the address of slot 0."""
     scalars[16], scalars[18], scalars[20], scalars[22], scalars[24], scalars[26] = a, b, c, d, e, f
-    doubles = scalars.view(np.float64)
-    doubles[14], doubles[15] = alpha, beta
+    reals = doubles(at(scalars, 0), 16)
+    reals[14], reals[15] = alpha, beta
     return at(scalars, 0)
 
 
-@kernel
+@bare_kernel
 def cholesky(scalars: np.ndarray, n: int, A: int, lda: int) -> int:
     """A = L L' in the lower triangle. Returns -1, or the column whose pivot is not positive."""
     s = _store(scalars, n, lda, 0, 0, 0, 0, 0.0, 0.0)
@@ -66,52 +82,58 @@ def cholesky(scalars: np.ndarray, n: int, A: int, lda: int) -> int:
     return scalars[20] - 1
 
 
-@kernel
+@bare_kernel
 def invert(scalars: np.ndarray, n: int, L: int, ldl: int) -> None:
     """Replace the lower triangular L by the lower triangle of the inverse of L L'."""
     s = _store(scalars, n, ldl, 0, 0, 0, 0, 0.0, 0.0)
     _dpotri(s + 8 * LOWER, s + 64, L, s + 72, s + 80)
 
 
-@kernel
+@bare_kernel
 def negated_product(scalars: np.ndarray, n: int, k: int, S: int, Y: int, C: int, ldc: int) -> None:
     """C = -S Y, for the lower triangle of a symmetric S and an n x k matrix Y, both without gaps."""
     s = _store(scalars, n, k, ldc, 0, 0, 0, -1.0, 0.0)
     _dsymm(s + 8 * LEFT, s + 8 * LOWER, s + 64, s + 72, s + 112, S, s + 64, Y, s + 64, s + 120, C, s + 80)
 
 
-@kernel
-def subtract_inner(scalars: np.ndarray, k: int, n: int, Y: int, X: int, C: int, ld: int) -> None:
-    """C -= Y'X, for n x k matrices. Y has no gaps."""
-    s = _store(scalars, k, n, ld, 0, 0, 0, -1.0, 1.0)
-    _dgemm(s + 8 * TRANSPOSED, s + 8 * PLAIN, s + 64, s + 64, s + 72, s + 112, Y, s + 72, X, s + 80, s + 120, C, s + 80)
+@bare_kernel
+def add_product(
+    scalars: np.ndarray, forms: tuple[int, int], m: int, n: int, k: int, alpha: float, A: int, lda: int, B: int,
+    ldb: int, C: int, ldc: int,
+) -> None:  # fmt: skip
+    """C += alpha A B for an m x n matrix C. `forms` says whether A and B are PLAIN or TRANSPOSED."""
+    s = _store(scalars, m, n, k, lda, ldb, ldc, alpha, 1.0)
+    _dgemm(
+        s + 8 * forms[0], s + 8 * forms[1], s + 64, s + 72, s + 80, s + 112, A, s + 88, B, s + 96, s + 120, C, s + 104
+    )
 
 
-@kernel
+@bare_kernel
 def divide(scalars: np.ndarray, side: int, form: int, m: int, n: int, L: int, ldl: int, B: int, ldb: int) -> None:
     """Multiply the m x n matrix B, on the given side, by the inverse of the lower triangular L or of L'."""
     s = _store(scalars, m, n, ldl, ldb, 0, 0, 1.0, 0.0)
     _dtrsm(s + 8 * side, s + 8 * LOWER, s + 8 * form, s + 8 * PLAIN, s + 64, s + 72, s + 112, L, s + 80, B, s + 88)
 
 
-@kernel
+@bare_kernel
 def rank_update(scalars: np.ndarray, n: int, k: int, alpha: float, A: int, lda: int, C: int, ldc: int) -> None:
     """The lower triangle of C += alpha A A', for an n x k matrix A."""
     s = _store(scalars, n, k, lda, ldc, 0, 0, alpha, 1.0)
     _dsyrk(s + 8 * LOWER, s + 8 * PLAIN, s + 64, s + 72, s + 112, A, s + 80, s + 120, C, s + 88)
 
 
-@kernel
-def reflect_panel(scalars: np.ndarray, m: int, k: int, n: int, A: int, lda: int, work: int) -> None:
-    """Householder QR of the first k columns of the m x (k + n) matrix A, applied to the other n as well.
+@bare_kernel
+def factor_panel(scalars: np.ndarray, m: int, k: int, A: int, lda: int, T: int) -> None:
+    """Householder QR of the m x k matrix A, as I - V T V'. T has room for 2 k^2 doubles."""
+    s = _store(scalars, m, k, lda, 0, 0, 0, 0.0, 0.0)
+    _dgeqrt(s + 64, s + 72, s + 72, A, s + 80, T, s + 72, T + 8 * k * k, s + 88)
 
-    `work` holds k * (2 k + n) doubles.
-    """
-    s = _store(scalars, m, k, n, lda, 0, 0, 0.0, 0.0)
-    spare = work + 8 * k * k
-    _dgeqrt(s + 64, s + 72, s + 72, A, s + 88, work, s + 72, spare, s + 96)
-    if n:
-        _dlarfb(
-            s + 8 * LEFT, s + 8 * TRANSPOSED, s + 8 * FORWARD, s + 8 * COLUMNWISE, s + 64, s + 80, s + 72,
-            A, s + 88, work, s + 72, A + 8 * k * lda, s + 88, spare, s + 80,
-        )  # fmt: skip
+
+@bare_kernel
+def reflect(scalars: np.ndarray, m: int, k: int, n: int, V: int, T: int, C: int, ld: int, work: int) -> None:
+    """Apply the transposed reflections of `factor_panel` to the m x n matrix C. `work` has room for k n doubles."""
+    s = _store(scalars, m, k, n, ld, 0, 0, 0.0, 0.0)
+    _dlarfb(
+        s + 8 * LEFT, s + 8 * TRANSPOSED, s + 8 * FORWARD, s + 8 * COLUMNWISE, s + 64, s + 80, s + 72,
+        V, s + 88, T, s + 72, C, s + 88, work, s + 80,
+    )  # fmt: skip

@@ -8,9 +8,9 @@ from . import kernel
 @kernel
 def triangle(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, colptr: np.ndarray, rows: np.ndarray,
-    by_column: np.ndarray, side: int, columns: np.ndarray, values: np.ndarray,
+    by_column: np.ndarray, columns: np.ndarray, values: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """Fill in the rows of the upper triangle for `side` 1, or the lower for -1, unsorted. Returns their offsets."""
+    """Fill in the rows of the lower triangle, unsorted. Returns their offsets."""
     n = len(colptr) - 1
     offsets, sums, seen, met = np.zeros(n + 1, np.int64), np.zeros(n), np.zeros(n, np.int32), np.empty(n + 1, np.int32)
     count = 0
@@ -25,7 +25,7 @@ def triangle(
                 found += seen[k] <= j
                 seen[k] = j + 1
         for column in met[:found]:
-            if side * (column - j) >= 0:
+            if column <= j:
                 if count == len(columns):
                     raise IndexError("the normal matrix has more entries than its analysis")
                 columns[count], values[count] = column, sums[column]

@@ -18,14 +18,14 @@ from scipy import sparse
 
 from ..backends.analysis import analyse
 from ..backends.factorization import QR_EFFORT
+from ..backends.multifrontal import layers
+from ..backends.multifrontal.schedule import Schedule, Tree, grouped_rows
 from ..backends.supernodes import Fronts
 from ..core.plan import Plan
 from ..core.system import Answer
 from ..inputs.options import DEPENDENCE_TOL, STRICT_TOL
-from ..kernels import multifrontal, symbolic
 from ..kernels.doubledouble import plus, times, widen
 from ..kernels.extended import layered, modular
-from ..kernels.extended.lanes import LANES
 from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, complement, norm, ratio
@@ -119,7 +119,8 @@ class Layered:
         tolerances = (DEPENDENCE_TOL, STRICT_TOL) if given is None else (given, given)
         work = self._analysis.fronts.starts[-1] * 10
         run = partial(self._run, g, linear_term)
-        lenient, strict = parallel.each(lambda variant: run(variant, tolerances[variant]), (0, 1), work)
+        pair = partial(parallel.each, lambda variant: run(variant, tolerances[variant]), (0, 1), work)
+        lenient, strict = interruptibly(pair, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
 
         def compared(one: _Run, other: _Run) -> Answer:
             """The first run's answer, with its distance from the second as its error."""
@@ -168,15 +169,10 @@ class Layered:
         R, sides = np.zeros(2 * fronts.starts[-1]), np.zeros((2, n))
         scales, noises, sources = np.zeros(n), np.zeros(n), np.full(n, -1)
         grouped, ranks = _GroupedRows(rows.pattern, self._analysis.order), []
-        front, stack, tallest = self._workspace(grouped.offsets)
-        for scale, offsets, members in grouped.layers(scale_of):
+        for scale, layer in grouped.layers(scale_of, entries):
             # The exact rows are known to be independent.
-            absorb = partial(
-                layered.absorb, *fronts.layout, fronts.above, *grouped.pattern, entries, offsets, members, scale,
-                tolerance if scale < np.inf else min(tolerance, STRICT_TOL), R, sides, scales, noises, sources, front,
-                stack, tallest,
-            )  # fmt: skip
-            interruptibly(absorb, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
+            limit = tolerance if scale < np.inf else min(tolerance, STRICT_TOL)
+            layers.reflect(self._schedule, layer, scale, limit, (R, sides, scales, noises, sources))
             ranks.append(np.count_nonzero(scales))
         return Triangle(
             fronts=fronts,
@@ -215,23 +211,17 @@ class Layered:
         key = np.unique(scale_of).tobytes()
         if key not in self._exact_ranks:
             fronts, grouped = self._analysis.fronts, _GroupedRows(rows.pattern, self._analysis.order)
-            rest = fronts.widths - fronts.pivots
-            sizes = multifrontal.stack_size(fronts.above, rest * (rest + 3) // 2), rest.max() * (rest.max() + 1) // 2
-            arrays = (*fronts.layout, fronts.above, *grouped.pattern, modular.residues(rows.pattern.data))
-            space = np.zeros(fronts.starts[-1]), *map(np.empty, sizes)
-            layers = list(grouped.layers(scale_of))[:-1]
-            self._exact_ranks[key] = np.cumsum([modular.absorb(*arrays, *layer[1:], *space) for layer in layers])
+            R, heavy = (
+                np.zeros(fronts.starts[-1]),
+                list(grouped.layers(scale_of, modular.residues(rows.pattern.data)))[:-1],
+            )
+            self._exact_ranks[key] = np.cumsum([layers.added_rank(self._schedule, layer, R) for _, layer in heavy])
         return self._exact_ranks[key]
 
-    def _workspace(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """Room for the worst case, in which no row is used up as a pivot. Pages that are never touched cost nothing."""
-        fronts = self._analysis.fronts
-        rest = fronts.widths - fronts.pivots
-        heights = np.diff(groups[fronts.first]) + np.bincount(fronts.above + 1, rest, len(rest) + 1)[1:].astype(int)
-        heights += layered.SPARE_ROWS
-        front = np.empty((2 * heights * (fronts.widths + LANES)).max() + LANES)
-        front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
-        return front, np.empty(multifrontal.stack_size(fronts.above, rest * (rest + 6))), int(heights.max())
+    @cached_property
+    def _schedule(self) -> Schedule:
+        tree = Tree.of(self._analysis.fronts)
+        return Schedule(tree, DOUBLE_DOUBLE_FLOPS * tree.flops)
 
     def _rows(self, g: np.ndarray, jitter: int, whiten: bool = True) -> UnweightedRows:
         rows = UnweightedRows.of(self._plan.system, g, jitter, whiten)
@@ -244,18 +234,16 @@ class _GroupedRows:
 
     def __init__(self, pattern: sparse.csr_array, order: np.ndarray) -> None:
         n = len(order)
-        self.place = np.empty(n + 1, np.int32)
-        self.place[np.append(order, n)] = np.arange(n + 1)
-        self.pattern = pattern.indptr, self.place[pattern.indices]
-        self.offsets, rows = symbolic.group_by_leftmost(*self.pattern, n)
-        self._rows, self._leftmost = rows[: self.offsets[-1]], np.repeat(np.arange(n), np.diff(self.offsets))
+        *self._pattern, _, self.place, offsets, rows = grouped_rows(pattern, np.append(order, n))
+        self._rows, self._leftmost = rows[: offsets[n]], np.repeat(np.arange(n), np.diff(offsets[: n + 1]))
 
-    def layers(self, scale_of: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-        """For each layer, heaviest first: its scale, the offsets of its groups, and its rows."""
+    def layers(self, scale_of: np.ndarray, entries: np.ndarray) -> Iterator[tuple[float, tuple]]:
+        """For each layer, heaviest first: its scale, and the kernels' tuple of its rows."""
+        scale_of_rows = scale_of[self._rows]
         for scale in np.unique(scale_of)[::-1]:
-            inside = scale_of[self._rows] == scale
-            counts = np.bincount(self._leftmost[inside], minlength=len(self.offsets) - 1)
-            yield scale, np.append(0, np.cumsum(counts)), self._rows[inside]
+            inside = scale_of_rows == scale
+            groups = np.append(0, np.cumsum(np.bincount(self._leftmost[inside], minlength=len(self.place) - 1)))
+            yield scale, (*self._pattern, entries, self.place, groups, self._rows[inside])
 
 
 def _layer_scales(rows: UnweightedRows, variant: int) -> np.ndarray:

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from ..backends.factorization import normal_matrix
+from ..backends.multifrontal.schedule import Schedule, Tree
 from ..backends.supernodes import Fronts
 from ..core.plan import Plan
 from ..inputs.options import STRICT_TOL
-from ..kernels import inverse
 from ..kernels.doubledouble import widen
+from ..kernels.multifrontal import inverse
 from ..methods.layered import Layered, Triangle
 from ..methods.saddle_point import SaddlePoint
 from ..support import memory, parallel
@@ -160,11 +161,15 @@ def whitened(plan: Plan) -> Plan:
 
 def _precise_inverse(triangle: Triangle) -> np.ndarray:
     fronts, Z = triangle.fronts, np.empty(len(triangle.R))
-    block = np.empty(2 * fronts.widths.max() ** 2)
-    interruptibly(
-        lambda: inverse.invert_precisely(*fronts.layout, fronts.owner, triangle.inverse_scales, triangle.R, Z, block),
-        DOUBLE_DOUBLE_FLOPS * float(np.square(fronts.widths, dtype=float) @ fronts.pivots),
-    )
+    tree = Tree.of(fronts)
+    schedule = Schedule(tree, DOUBLE_DOUBLE_FLOPS * tree.flops)
+
+    def task(t: int) -> None:
+        members = schedule.members[t]
+        block = np.empty(2 * tree.widths[members].max() ** 2)
+        inverse.invert_precisely(members, *fronts.layout, fronts.owner, triangle.inverse_scales, triangle.R, Z, block)
+
+    interruptibly(lambda: schedule.downwards(task), DOUBLE_DOUBLE_FLOPS * tree.flops.sum())
     return Z
 
 

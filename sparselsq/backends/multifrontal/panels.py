@@ -1,32 +1,69 @@
-"""The built-in backend: multifrontal factorizations in numba, which need no compiler and no SuiteSparse."""
+"""A triangular factor as one dense panel for each front: its substitutions and its selected inverse."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ..kernels import fronts, multifrontal, symbolic
-from ..support import memory
-from .supernodes import Fronts
+from ...kernels import lapack
+from ...kernels.multifrontal import inverse, substitution
+from ...support import memory
+from ..supernodes import Fronts
+from .schedule import Schedule, Tree
+
+_LARGE_BLOCKS = 3  # a front and its children's blocks take about so many times the room of the largest
 
 
 @dataclass(frozen=True, eq=False)
 class PanelFactor:
-    """R as one dense panel for each front."""
+    """R. The substitutions take a vector, or a matrix with a right-hand side in each column, and may overwrite it."""
 
     fronts: Fronts
     values: np.ndarray
     backend: str = "builtin"
+    takes_blocks = True
 
     def forward(self, g: np.ndarray) -> np.ndarray:
-        x = np.array(g)
-        fronts.forward(*self.fronts.layout, self.values, x)
+        tree, x = Tree.of(self.fronts), np.ascontiguousarray(g, float)
+        sweep, count = tree.sweep(), x.size // max(1, len(x))
+        handed = np.empty(sweep.size * count)
+
+        def task(t: int) -> None:
+            given = sweep.members[t], tree.arrays, self.values
+            if count == 1:
+                substitution.forward(*given, x.ravel(), sweep.places, handed, np.empty(tree.widest))
+            else:
+                substitution.forward_block(*given, x, sweep.places, handed, lapack.workspace())
+
+        sweep.upwards(task)
         return x
 
     def backward(self, z: np.ndarray) -> np.ndarray:
-        x = np.array(z)
-        fronts.backward(*self.fronts.layout, self.values, x)
+        tree, x = Tree.of(self.fronts), np.ascontiguousarray(z, float)
+        sweep, count = tree.sweep(), x.size // max(1, len(x))
+
+        def task(t: int) -> None:
+            given, local = (sweep.members[t], tree.arrays, self.values), np.empty(tree.widest * count)
+            if count == 1:
+                substitution.backward(*given, x.ravel(), local)
+            else:
+                substitution.backward_block(*given, x, local, lapack.workspace())
+
+        sweep.downwards(task)
         return x
+
+    def selected_inverse(self, signs: np.ndarray) -> np.ndarray:
+        """The entries of inverse(R' S R) on the pattern of R, laid out like `values`. S has a sign for each front."""
+        fronts, tree = self.fronts, Tree.of(self.fronts)
+        Z, schedule = allocate(fronts, tree.rest**2), Schedule(tree, 2 * tree.flops)
+
+        def task(t: int) -> None:
+            members = schedule.members[t]
+            space = (np.empty((tree.rest[members] * sizes[members]).max()) for sizes in (tree.rest, tree.pivots))
+            inverse.invert(members, *fronts.layout, fronts.owner, signs, self.values, Z, *space)
+
+        schedule.downwards(task)
+        return Z
 
     def diagonal(self) -> np.ndarray:
         return self.values[self.fronts.diagonal_places()]
@@ -39,42 +76,8 @@ class PanelFactor:
         return sparse.triu(sparse.csr_array((self.values, f.columns[places], indptr), shape=(n, n)), format="csr")
 
 
-def cholesky(N: sparse.csr_array, shift: float, tree: Fronts) -> PanelFactor | None:
-    """The factor of N + shift I, or None if that is not positive definite."""
-    values, failed = signed_cholesky((N.indptr, N.indices, N.data), shift, np.ones(len(tree.above)), tree)
-    return PanelFactor(fronts=tree, values=values) if failed < 0 else None
-
-
-def signed_cholesky(N: tuple[np.ndarray, ...], shift: float, signs: np.ndarray, tree: Fronts) -> tuple[np.ndarray, int]:
-    """Factor N + shift I = R' S R, given the CSR arrays of N and the sign in S of each front.
-
-    Returns the panels of R, and the column at which the factorization broke down, or -1.
-    """
-    rest = tree.widths - tree.pivots
-    sizes = tree.starts[-1], multifrontal.stack_size(tree.above, rest * (rest + 1) // 2), rest.max() ** 2
-    values, stack, block = _allocate(sizes)
-    return values, multifrontal.cholesky(*tree.layout, tree.above, *N, shift, signs, values, stack, block)
-
-
-def qr(M: sparse.csr_array, tree: Fronts) -> PanelFactor | None:
-    """The R of M = Q R, or None if a diagonal entry is zero."""
-    factor = PanelFactor(fronts=tree, values=qr_panels(M, tree))
-    return factor if factor.diagonal().all() else None
-
-
-def qr_panels(M: sparse.csr_array, tree: Fronts) -> np.ndarray:
-    groups = symbolic.group_by_leftmost(M.indptr, M.indices, M.shape[1])
-    heights, passed = multifrontal.front_heights(tree.first, tree.offsets, tree.above, groups[0])
-    blocks = passed * (tree.widths - tree.pivots) - passed * (passed - 1) // 2
-    sizes = tree.starts[-1], multifrontal.stack_size(tree.above, blocks), (heights * tree.widths).max()
-    values, stack, front = _allocate(sizes)
-    slots = np.empty(passed.max(), np.int64)
-    multifrontal.qr(
-        *tree.layout, tree.above, M.indptr, M.indices, M.data, *groups, heights, passed, values, stack, front, slots
-    )
-    return values
-
-
-def _allocate(sizes: tuple[int, ...]) -> list[np.ndarray]:
-    memory.require(8.0 * sum(sizes), "The factorization", "The problem has too much fill for this machine.")
-    return [np.zeros(size) for size in sizes]
+def allocate(fronts: Fronts, workspaces: np.ndarray) -> np.ndarray:
+    """Zeroed panels, if there is room for them and for the fronts' workspaces."""
+    size = fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0)
+    memory.require(8.0 * size, "The factorization", "The problem has too much fill for this machine.")
+    return np.zeros(fronts.starts[-1])

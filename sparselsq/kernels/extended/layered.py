@@ -1,5 +1,6 @@
-"""Multifrontal QR in double-double that takes the rows one layer of weights at a time. See `fronts` for the layout.
+"""Multifrontal QR in double-double that takes the rows one layer of weights at a time.
 
+The arguments are those of `kernels.multifrontal`, with the right-hand side as column n of the rows.
 R is kept unweighted: row j is to be multiplied by `scales[j]`, the weight of the layer that first reached column j,
 or 0 while none has. Its right-hand side is `sides[:, j]`. Every row carries the variance of its rounding noise, in
 units in which a fresh row has its own squared size.
@@ -12,7 +13,7 @@ import numpy as np
 
 from .. import bare_kernel, kernel
 from ..doubledouble import add, multiply, reciprocal, square_root, two_sum
-from ..lapack import at
+from ..lapack import at, doubles
 from . import lanes
 from .lanes import LANES
 
@@ -23,65 +24,56 @@ SPARE_ROWS = 2
 
 @kernel
 def absorb(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, above: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, entries: np.ndarray, row_offsets: np.ndarray, rows: np.ndarray,
-    scale: float, tolerance: float, R: np.ndarray, sides: np.ndarray, scales: np.ndarray, noises: np.ndarray,
-    sources: np.ndarray, front: np.ndarray, stack: np.ndarray, tallest: int,
+    members: np.ndarray, tree: tuple, rows: tuple, scale: float, tolerance: float, factor: tuple, counts: np.ndarray,
+    addresses: np.ndarray, front: np.ndarray, tallest: int, local: np.ndarray,
 ) -> None:  # fmt: skip
-    """Reflect the rows of one layer, grouped by leftmost column, into R.
+    """Reflect the `rows` of one layer into the `factor`, which is (R, sides, scales, noises, sources).
 
     A row becomes a new row of R, and is noted in `sources`, where there is more than noise in a column without a
-    pivot. What is left of the rows in a front is triangularised among itself, and passed up the tree.
+    pivot. What is left of the rows in a front is triangularised among itself, and counts[s] rows go to the parent.
     """
-    n = first[-1]
-    place, slots = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
+    first, offsets, columns, starts, family, children, slots = tree
+    indptr, indices, entries, place, groups, numbers = rows
+    R, sides, scales, noises, sources = factor
     leads, names, noise = np.empty(tallest, np.int64), np.empty(tallest, np.int64), np.empty(tallest)
     live, active = np.empty(tallest, np.int64), np.empty(tallest, np.int64)
-    waiting, counts, depth, top = np.empty(len(above), np.int64), np.empty(len(above), np.int64), 0, 0
-    for s in range(len(above)):
+    for s in members:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-        if row_offsets[first[s]] == row_offsets[first[s + 1]] and not (depth and above[waiting[depth - 1]] == s):
-            continue
-        stride, height = (width // LANES + 1) * LANES, SPARE_ROWS
-        for t in range(width):
-            place[columns[offsets[s] + t]] = t
-        place[n] = width
-        for own in range(row_offsets[first[s]], row_offsets[first[s + 1]]):
-            row, base = rows[own], 2 * stride * height
+        stride, height, counts[s] = (width // LANES + 1) * LANES, SPARE_ROWS, 0
+        for t in range(width if groups[first[s]] < groups[first[s + 1]] else 0):
+            local[columns[offsets[s] + t]] = t
+        local[first[-1]] = width
+        for row in numbers[groups[first[s]] : groups[first[s + 1]]]:
+            base = 2 * stride * height
             _clear(front, base, 2 * stride)
             leads[height], names[height], noise[height] = width, row, 0.0
             for entry in range(indptr[row], indptr[row + 1]):
-                t = place[indices[entry]]
+                t = local[place[indices[entry]]]
                 front[base + t], front[base + stride + t] = entries[0, entry], entries[1, entry]
                 if t < width:
                     leads[height] = min(leads[height], t)
                     noise[height] += entries[0, entry] ** 2
             height += 1
-        while depth and above[waiting[depth - 1]] == s:
-            depth -= 1
-            child = waiting[depth]
-            given = offsets[child] + first[child + 1] - first[child]
-            size = offsets[child + 1] - given
-            for t in range(size):
-                slots[t] = place[columns[given + t]]
-            slots[size] = width
-            for _ in range(counts[child]):  # a stacked row ends with its noise, name and length
-                length, base = int(stack[top - 1]), 2 * stride * height
-                leads[height], noise[height], names[height] = (
-                    slots[size + 1 - length],
-                    stack[top - 3],
-                    int(stack[top - 2]),
-                )
-                top -= 2 * length + 3
+        for child in children[family[s] : family[s + 1]]:
+            address, end = addresses[child], offsets[child + 1]
+            for _ in range(counts[child]):  # a passed row is its length, noise and name, and its high and low parts
+                length, base = int(doubles(address, 1)[0]), 2 * stride * height
+                given = doubles(address, 2 * length + 5)
+                leads[height], noise[height], names[height] = slots[end - length], given[1], int(given[2])
                 _clear(front, base, 2 * stride)
-                _spread(stack, top, length, slots, size + 1 - length, front, base, stride)
+                for t in range(length + 1):
+                    where = base + (slots[np.uint64(end - length + t)] if t < length else width)
+                    front[np.uint64(where)] = given[np.uint64(3 + t)]
+                    front[np.uint64(where + stride)] = given[np.uint64(4 + length + t)]
+                address += 8 * len(given)
                 height += 1
 
-        alive = height - SPARE_ROWS
+        alive, address = height - SPARE_ROWS, addresses[s]
         for i in range(alive):
             live[i] = i + SPARE_ROWS
-        counts[s] = 0
         for t in range(width):
+            if not alive:
+                break
             j = first[s] + t
             held = t < k and scales[j] > 0
             count, best = _select(
@@ -111,13 +103,11 @@ def absorb(
                 if not held:
                     scales[j], sources[j] = scale, names[pivot]
             else:
-                _move(front, base + t, stride, stack, top, length + 1, length + 1)
-                top += 2 * length + 5
-                stack[top - 3], stack[top - 2], stack[top - 1] = noise[pivot], names[pivot], length + 1
+                passed = doubles(address, 2 * length + 5)
+                passed[0], passed[1], passed[2] = length, noise[pivot], names[pivot]
+                _move(front, base + t, stride, passed, 3, length + 1, length + 1)
+                address += 8 * len(passed)
                 counts[s] += 1
-        if counts[s]:
-            waiting[depth] = s
-            depth += 1
 
 
 @bare_kernel
@@ -218,16 +208,6 @@ def _move(source: np.ndarray, start: int, gap: int, target: np.ndarray, place: i
         target[np.uint64(place + c)] = source[np.uint64(start + c)]
     for c in range(count):
         target[np.uint64(place + new_gap + c)] = source[np.uint64(start + gap + c)]
-
-
-@bare_kernel
-def _spread(
-    stack: np.ndarray, top: int, length: int, slots: np.ndarray, skipped: int, front: np.ndarray, base: int, stride: int
-) -> None:
-    for t in range(length):
-        where = base + slots[np.uint64(skipped + t)]
-        front[np.uint64(where)] = stack[np.uint64(top + t)]
-        front[np.uint64(where + stride)] = stack[np.uint64(top + length + t)]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Exact ranks, by Gaussian elimination modulo a prime. See `fronts` for the layout.
+"""Exact ranks, by Gaussian elimination modulo a prime. The arguments are those of `kernels.multifrontal`.
 
 Every double is an integer times a power of two, so it has a residue modulo an odd prime, and elimination on residues
 has no rounding. The rank can only come out too low, if the prime happens to divide a pivot: about once in 1e14 pivots.
@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import bare_kernel, kernel
 from ..doubledouble import fma
+from ..lapack import at, doubles
 
 _PRIME = 2**47 - 115
 _MODULUS, _RECIPROCAL = float(_PRIME), 1 / _PRIME
@@ -48,75 +49,67 @@ def _inverse(value: float) -> float:
 
 
 @bare_kernel
-def _reduce(row: np.ndarray, width: int, pivots: np.ndarray, homes: np.ndarray, R: np.ndarray, k: int) -> int:
+def _reduce(row: np.ndarray, width: int, homes: np.ndarray) -> int:
     """Eliminate the row's entries from the left. Returns the first column that has no pivot, or `width`.
 
-    The pivot row of column t starts at homes[t], in R for the first k columns and otherwise in `pivots`. Each has a
-    leading 1, and -1 marks a column without one.
+    The pivot row of column t lies at the address homes[t], with a leading 1. A 0 marks a column without one.
     """
     for t in range(width):
         if row[t]:
-            if homes[t] < 0:
+            if not homes[t]:
                 return t
-            factor, source = -row[t], R if t < k else pivots
-            for c in range(t + 1, width):
-                row[np.uint64(c)] = _add_product(row[np.uint64(c)], factor, source[np.uint64(homes[t] + c - t)])
+            factor, pivot = -row[t], doubles(homes[t], width - t)
+            for c in range(1, width - t):
+                row[np.uint64(t + c)] = _add_product(row[np.uint64(t + c)], factor, pivot[np.uint64(c)])
     return width
 
 
 @kernel
 def absorb(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, above: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, entries: np.ndarray, row_offsets: np.ndarray, rows: np.ndarray,
-    R: np.ndarray, stack: np.ndarray, pivots: np.ndarray,
+    members: np.ndarray, tree: tuple, rows: tuple, R: np.ndarray, counts: np.ndarray, addresses: np.ndarray,
+    widest: int, local: np.ndarray,
 ) -> int:  # fmt: skip
-    """Bring rows, grouped by leftmost column, into the echelon form R. Returns the number of new pivots.
+    """Bring rows into the echelon form R. Returns the number of new pivots. Entries in column n are ignored.
 
-    What is left of the rows in a front is reduced among itself in `pivots`, and passed up the tree on the `stack`.
-    Entries in column n, the right-hand side, are ignored.
+    What is left of the rows in a front is reduced among itself, and counts[s] rows go to the parent, each as its
+    length followed by its entries.
     """
-    n, found = first[-1], 0
-    place, homes, row = np.empty(n + 1, np.int64), np.empty(n, np.int64), np.empty(n + 1)
-    waiting, counts, depth, top = np.empty(len(above), np.int64), np.empty(len(above), np.int64), 0, 0
-    for s in range(len(above)):
-        k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-        own, last = row_offsets[first[s]], row_offsets[first[s + 1]]
-        if own == last and not (depth and above[waiting[depth - 1]] == s):
-            continue
+    first, offsets, columns, starts, family, children, slots = tree
+    indptr, indices, entries, place, groups, numbers = rows
+    homes, row, found = np.empty(widest, np.int64), np.empty(widest + 1), 0
+    for s in members:
+        k, width, own = first[s + 1] - first[s], offsets[s + 1] - offsets[s], groups[first[s]]
         for t in range(width):
-            place[columns[offsets[s] + t]] = t
+            local[columns[offsets[s] + t]] = t
             home = starts[s] + t * width + t
-            homes[t] = home if t < k and R[home] else -1
-        place[n], used = width, 0
-        while own < last or (depth and above[waiting[depth - 1]] == s):
+            homes[t] = at(R, home) if t < k and R[home] else 0
+        local[first[-1]], counts[s], free = width, 0, addresses[s]
+        sibling, left, address = family[s] - 1, 0, 0
+        while True:
+            while not left and sibling + 1 < family[s + 1]:
+                sibling += 1
+                left, address = counts[children[sibling]], addresses[children[sibling]]
+            if not left and own == groups[first[s + 1]]:
+                break
             row[:width] = 0.0
-            if own < last:
-                for entry in range(indptr[rows[own]], indptr[rows[own] + 1]):
-                    row[place[indices[entry]]] = entries[entry]
-                own += 1
-            else:  # a stacked row ends with its length
-                child, length = waiting[depth - 1], int(stack[top - 1])
-                top -= length + 1
+            if left:
+                length = int(doubles(address, 1)[0])
+                given, begin = doubles(address + 8, length), offsets[children[sibling] + 1] - length
                 for t in range(length):
-                    row[place[columns[offsets[child + 1] - length + t]]] = stack[top + t]
-                counts[child] -= 1
-                depth -= counts[child] == 0
-            t = _reduce(row, width, pivots, homes, R, k)
+                    row[slots[begin + t]] = given[t]
+                left, address = left - 1, address + 8 * (length + 1)
+            else:
+                for entry in range(indptr[numbers[own]], indptr[numbers[own] + 1]):
+                    row[local[place[indices[entry]]]] = entries[entry]
+                own += 1
+            t = _reduce(row, width, homes)
+            if t < k:
+                homes[t], found = at(R, starts[s] + t * width + t), found + 1
+            elif t < width:
+                doubles(free, 1)[0] = width - t
+                homes[t], free, counts[s] = free + 8, free + 8 * (width - t + 1), counts[s] + 1
             if t < width:
-                factor, target = _inverse(row[t]), R if t < k else pivots
-                homes[t] = starts[s] + t * width + t if t < k else used
-                for c in range(t, width):
-                    target[homes[t] + c - t] = _add_product(0.0, factor, row[c])
-                found, used = found + (t < k), used + (t >= k) * (width - t)
-        counts[s] = 0
-        for t in range(k, width):
-            if homes[t] >= 0:
+                factor, target = _inverse(row[t]), doubles(homes[t], width - t)
                 for c in range(width - t):
-                    stack[top + c] = pivots[homes[t] + c]
-                stack[top + width - t] = width - t
-                top += width - t + 1
-                counts[s] += 1
-        if counts[s]:
-            waiting[depth] = s
-            depth += 1
+                    target[c] = _add_product(0.0, factor, row[t + c])
     return found

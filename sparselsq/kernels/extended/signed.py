@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import kernel
 from ..doubledouble import add, multiply, reciprocal, square_root, two_sum
-from ..inverse import gather, locate
+from ..multifrontal.inverse import gather, locate
 
 
 @kernel

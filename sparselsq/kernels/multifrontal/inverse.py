@@ -1,4 +1,4 @@
-"""The selected inverse: the entries of inverse(R' S R) that lie in the pattern of R. See `fronts` for the layout.
+"""The selected inverse: the entries of inverse(R' S R) that lie in the pattern of R.
 
 From the root down, with Y = inverse(R11) R12 for a front's panel [R11, R12] (Takahashi, Fagan and Chen, 1973):
 
@@ -9,9 +9,9 @@ Z22 lies in the panels of the front's ancestors. In double-double, the low parts
 
 import numpy as np
 
-from . import bare_kernel, kernel, lapack
-from .doubledouble import add, multiply, reciprocal, two_product, two_sum
-from .lapack import PLAIN, RIGHT, at
+from .. import bare_kernel, kernel, lapack
+from ..doubledouble import add, multiply, reciprocal, two_product, two_sum
+from ..lapack import PLAIN, RIGHT, TRANSPOSED, at
 
 
 @kernel
@@ -35,12 +35,12 @@ def locate(
 
 @kernel
 def invert(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, owner: np.ndarray,
-    signs: np.ndarray, Z: np.ndarray, block: np.ndarray, Y: np.ndarray,
-) -> bool:  # fmt: skip
-    """Turn a copy Z of R into the selected inverse. `signs` has an entry for each front."""
+    members: np.ndarray, first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray,
+    owner: np.ndarray, signs: np.ndarray, R: np.ndarray, Z: np.ndarray, block: np.ndarray, Y: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill in the panels of these fronts in the selected inverse Z. Those of their ancestors must be there."""
     scalars, slots = lapack.workspace(), np.empty(len(owner), np.int64)
-    for s in range(len(first) - 2, -1, -1):
+    for s in members[::-1]:
         k, width, home = first[s + 1] - first[s], offsets[s + 1] - offsets[s], starts[s]
         rest, passed = width - k, columns[offsets[s] + k : offsets[s + 1]]
         for i in range(rest):
@@ -48,8 +48,10 @@ def invert(
             for t in range(i, rest):
                 block[np.uint64(i * rest + t)] = Z[np.uint64(row + slots[np.uint64(t)])]
         for i in range(k):
+            for t in range(k):
+                Z[np.uint64(home + i * width + t)] = R[np.uint64(home + i * width + t)]
             for t in range(rest):
-                Y[np.uint64(i * rest + t)] = Z[np.uint64(home + i * width + k + t)]
+                Y[np.uint64(i * rest + t)] = R[np.uint64(home + i * width + k + t)]
         if rest:
             lapack.divide(scalars, RIGHT, PLAIN, rest, k, at(Z, home), width, at(Y, 0), rest)
         lapack.invert(scalars, k, at(Z, home), width)
@@ -58,18 +60,30 @@ def invert(
                 Z[home + i * width + t] *= -1.0
         if rest:
             lapack.negated_product(scalars, rest, k, at(block, 0), at(Y, 0), at(Z, home + k), width)
-            lapack.subtract_inner(scalars, k, rest, at(Y, 0), at(Z, home + k), at(Z, home), width)
-    return scalars[0] != 0  # a last use, which keeps the workspace alive through the calls
+            lapack.add_product(
+                scalars,
+                (TRANSPOSED, PLAIN),
+                k,
+                k,
+                rest,
+                -1.0,
+                at(Y, 0),
+                rest,
+                at(Z, home + k),
+                width,
+                at(Z, home),
+                width,
+            )
 
 
 @kernel
 def invert_precisely(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, owner: np.ndarray,
-    inverse_scales: np.ndarray, R: np.ndarray, Z: np.ndarray, block: np.ndarray,
+    members: np.ndarray, first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray,
+    owner: np.ndarray, inverse_scales: np.ndarray, R: np.ndarray, Z: np.ndarray, block: np.ndarray,
 ) -> None:  # fmt: skip
     """In double-double, for inverse(S) = inverse_scales^2. `block` holds a front's part of Z, in full."""
     gap, slots = len(R) // 2, np.empty(len(owner), np.int64)
-    for s in range(len(first) - 2, -1, -1):
+    for s in members[::-1]:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
         passed = columns[offsets[s] + k : offsets[s + 1]]
         high = block[: width * width].reshape(width, width)

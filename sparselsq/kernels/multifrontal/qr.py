@@ -1,102 +1,21 @@
-"""Multifrontal Cholesky and QR factorizations, with LAPACK on the fronts. See `fronts` for the layout.
+"""The multifrontal QR factorization, with Q discarded. `rows` is as in `cholesky`.
 
-Fronts are visited children first, so the blocks that a front's children leave behind are the top of a stack.
+A front is stored by columns, with its rows sorted by leftmost column into a staircase. It passes an upper trapezoid to
+its parent, packed by columns.
 """
 
 import numpy as np
 
-from . import bare_kernel, kernel, lapack, summing_kernel
-from .lapack import RIGHT, TRANSPOSED, at
+from .. import kernel, lapack, summing_kernel
+from ..lapack import at, doubles
 
-_PANEL = 32  # columns reflected at once
+PANEL = 32  # columns reflected at once
 _SMALL_FRONT = 2000  # entries; below this, plain loops beat the calls into LAPACK
-_SMALL_WORK = 1500  # the same for a Cholesky front, in flops
-
-
-@kernel
-def cholesky(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, above: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shift: float, signs: np.ndarray, values: np.ndarray,
-    stack: np.ndarray, block: np.ndarray,
-) -> int:  # fmt: skip
-    """Fill the zeroed `values` with R, where R' S R = N + shift I and S holds the sign of each front.
-
-    Returns -1, or the column whose pivot has another sign.
-    """
-    scalars = lapack.workspace()
-    place, slots = np.empty(first[-1], np.int64), np.empty(first[-1], np.int64)
-    waiting, depth, top = np.empty(len(above), np.int64), 0, 0
-    for s in range(len(above)):
-        k, width, panel = first[s + 1] - first[s], offsets[s + 1] - offsets[s], values[starts[s] : starts[s + 1]]
-        rest = width - k
-        for t in range(width):
-            place[columns[offsets[s] + t]] = t
-        for i in range(k):
-            j = first[s] + i
-            panel[i * width + i] = shift
-            for entry in range(indptr[j], indptr[j + 1]):
-                if indices[entry] >= j:
-                    panel[i * width + place[indices[entry]]] += data[entry]
-        for i in range(rest):
-            block[i * rest + i : (i + 1) * rest] = 0.0
-        while depth and above[waiting[depth - 1]] == s:
-            depth -= 1
-            child = waiting[depth]
-            passed = columns[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-            size = len(passed)
-            top -= size * (size + 1) // 2
-            for t in range(size):
-                slots[t] = place[passed[t]]
-            source = top
-            for i in range(size):
-                target, base = (panel, slots[i] * width) if slots[i] < k else (block, (slots[i] - k) * rest - k)
-                for t in range(i, size):
-                    target[np.uint64(base + slots[np.uint64(t)])] += stack[np.uint64(source + t - i)]
-                source += size - i
-        for t in range(len(panel) if signs[s] < 0 else 0):
-            panel[t] = -panel[t]
-        if k * width * width <= _SMALL_WORK:
-            failed = _eliminate(panel, k, width, signs[s], block)
-        else:
-            failed = lapack.cholesky(scalars, k, at(panel, 0), width)
-            if rest and failed < 0:
-                lapack.divide(scalars, RIGHT, TRANSPOSED, rest, k, at(panel, 0), width, at(panel, k), width)
-                lapack.rank_update(scalars, rest, k, -signs[s], at(panel, k), width, at(block, 0), rest)
-        if failed >= 0:
-            return first[s] + failed
-        if rest:
-            for i in range(rest):
-                _copy(block[i * rest + i : (i + 1) * rest], stack[top:])
-                top += rest - i
-            waiting[depth] = s
-            depth += 1
-    return -1 if scalars[0] else 0  # a last use, which keeps the workspace alive through the calls
-
-
-@bare_kernel
-def _eliminate(panel: np.ndarray, k: int, width: int, sign: float, block: np.ndarray) -> int:
-    """The work of a small front in plain loops. Returns -1, or the pivot that is not positive."""
-    rest = width - k
-    for i in range(k):
-        row = i * width
-        if not panel[row + i] > 0:
-            return i
-        inverse = 1.0 / np.sqrt(panel[row + i])
-        for t in range(i, width):
-            panel[np.uint64(row + t)] *= inverse
-        for j in range(i + 1, k):
-            for t in range(j, width):
-                panel[np.uint64(j * width + t)] -= panel[np.uint64(row + j)] * panel[np.uint64(row + t)]
-        for j in range(rest):
-            factor = sign * panel[row + k + j]
-            for t in range(j, rest):
-                block[np.uint64(j * rest + t)] -= factor * panel[np.uint64(row + k + t)]
-    return -1
 
 
 @kernel
 def front_heights(first: np.ndarray, offsets: np.ndarray, above: np.ndarray, row_offsets: np.ndarray) -> tuple:
-    """For a QR factorization: the rows of each front, and those of the block that it passes up."""
+    """The rows of each front, and those of the block that it passes up."""
     heights, passed = np.zeros(len(above), np.int64), np.zeros(len(above), np.int64)
     for s in range(len(above)):
         k = first[s + 1] - first[s]
@@ -108,82 +27,107 @@ def front_heights(first: np.ndarray, offsets: np.ndarray, above: np.ndarray, row
 
 
 @kernel
-def stack_size(above: np.ndarray, sizes: np.ndarray) -> int:
-    """The greatest total size of the blocks that wait for their parents at one time."""
-    owed = np.zeros(len(above), np.int64)
-    top = peak = 0
-    for s in range(len(above)):
-        top += sizes[s] - owed[s]
-        peak = max(peak, top)
-        if above[s] >= 0:
-            owed[above[s]] += sizes[s]
-    return peak
-
-
-@kernel
-def qr(
-    first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, above: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, row_offsets: np.ndarray, rows: np.ndarray,
-    heights: np.ndarray, passed: np.ndarray, values: np.ndarray, stack: np.ndarray, front: np.ndarray,
-    slots: np.ndarray,
+def factor(
+    members: np.ndarray, tree: tuple, rows: tuple, heights: np.ndarray, passed: np.ndarray, values: np.ndarray,
+    addresses: np.ndarray, front: np.ndarray, local: np.ndarray, work: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the zeroed `values` with R. A front's rows are sorted by leftmost column, into a staircase."""
-    scalars = lapack.workspace()
-    n = first[-1]
-    place, stair, work = np.empty(n, np.int64), np.empty(n + 1, np.int64), reflector_space(n)
-    waiting, depth, top = np.empty(len(above), np.int64), 0, 0
-    for s in range(len(above)):
-        k, width, height = first[s + 1] - first[s], offsets[s + 1] - offsets[s], heights[s]
-        stair[: width + 1] = 0
-        for t in range(width):
-            place[columns[offsets[s] + t]] = t
-        for i in range(k):
-            stair[i + 1] = row_offsets[first[s] + i + 1] - row_offsets[first[s] + i]
-        eldest = depth
-        while eldest and above[waiting[eldest - 1]] == s:
-            eldest -= 1
-            child = waiting[eldest]
-            for i in range(passed[child]):
-                stair[place[columns[offsets[child] + first[child + 1] - first[child] + i]] + 1] += 1
-        for t in range(width):
-            stair[t + 1] += stair[t]
-
-        front[: height * width] = 0.0
-        for i in range(k):
-            for row in rows[row_offsets[first[s] + i] : row_offsets[first[s] + i + 1]]:
-                for entry in range(indptr[row], indptr[row + 1]):
-                    front[place[indices[entry]] * height + stair[i]] = data[entry]
-                stair[i] += 1
-        while depth > eldest:
-            depth -= 1
-            child = waiting[depth]
-            given, count = columns[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]], passed[child]
-            for i in range(count):
-                slots[i] = stair[place[given[i]]]
-                stair[place[given[i]]] += 1
-            for t in range(len(given) - 1, -1, -1):
-                length = min(t + 1, count)
-                top -= length
-                source, target = stack[top : top + length], front[place[given[t]] * height :]
-                for i in range(length):
-                    target[np.uint64(slots[i])] = source[i]
-
-        triangularise(front, height, width, stair, scalars, work)
-        for t in range(width):
-            for i in range(min(t + 1, k)):
-                values[np.uint64(starts[s] + i * width + t)] = front[np.uint64(t * height + i)]
-        for t in range(width - k):
-            length = min(t + 1, passed[s])
-            _copy(front[(k + t) * height + k : (k + t) * height + k + length], stack[top:])
-            top += length
-        if above[s] >= 0:
-            waiting[depth] = s
-            depth += 1
+    """Fill in the zeroed panels of these fronts. `work` comes from `reflector_space`."""
+    offsets, scalars = tree[1], lapack.workspace()
+    for s in members:
+        stair = assemble(s, tree, rows, heights[s], passed, addresses, front, local)
+        triangularise(front, heights[s], offsets[s + 1] - offsets[s], stair, scalars, work)
+        store(s, tree, heights[s], passed[s], front, values, addresses[s])
 
 
 @kernel
+def assemble(
+    s: int, tree: tuple, rows: tuple, height: int, passed: np.ndarray, addresses: np.ndarray, front: np.ndarray,
+    local: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """Fill the front, and return its staircase: column j is zero from row stair[j] down."""
+    first, offsets, columns, _, family, children, slots = tree
+    indptr, indices, data, place, groups, numbers = rows
+    k, width, n = first[s + 1] - first[s], offsets[s + 1] - offsets[s], first[-1]
+    stair, targets = np.zeros(width + 1, np.int64), local[n:]
+    for t in range(width):
+        local[columns[offsets[s] + t]] = t
+    for i in range(k):
+        stair[i + 1] = groups[first[s] + i + 1] - groups[first[s] + i]
+    for child in children[family[s] : family[s + 1]]:
+        for i in range(passed[child]):
+            stair[slots[offsets[child] + first[child + 1] - first[child] + i] + 1] += 1
+    for t in range(width):
+        stair[t + 1] += stair[t]
+
+    front[: height * width] = 0.0
+    for i in range(k):
+        for number in numbers[groups[first[s] + i] : groups[first[s] + i + 1]]:
+            for entry in range(indptr[number], indptr[number + 1]):
+                front[local[place[indices[entry]]] * height + stair[i]] = data[entry]
+            stair[i] += 1
+    for child in children[family[s] : family[s + 1]][::-1]:
+        where, count = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]], passed[child]
+        for i in range(count):
+            targets[i] = stair[where[i]]
+            stair[where[i]] += 1
+        address = addresses[child]
+        for t in range(len(where)):
+            source, base = doubles(address, min(t + 1, count)), where[t] * height
+            for i in range(len(source)):
+                front[np.uint64(base + targets[i])] = source[i]
+            address += 8 * len(source)
+    return stair
+
+
+@kernel
+def store(s: int, tree: tuple, height: int, count: int, front: np.ndarray, values: np.ndarray, address: int) -> None:
+    """Copy a reduced front to its panel, and `count` more rows to the address."""
+    first, offsets, _, starts = tree[:4]
+    k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
+    for top in range(0, k, PANEL):
+        for t in range(top, width):
+            for i in range(top, min(t + 1, k, top + PANEL)):
+                values[np.uint64(starts[s] + i * width + t)] = front[np.uint64(t * height + i)]
+    for t in range(width - k):
+        target = doubles(address, min(t + 1, count))
+        for i in range(len(target)):
+            target[i] = front[np.uint64((k + t) * height + k + i)]
+        address += 8 * len(target)
+
+
 def reflector_space(width: int) -> np.ndarray:
-    return np.empty(_PANEL * (2 * _PANEL + width))
+    return np.empty(PANEL * (2 * PANEL + width))
+
+
+@kernel
+def factor_strip(
+    front: np.ndarray, height: int, stair: np.ndarray, start: int, stop: int, T: np.ndarray, work: np.ndarray
+) -> None:
+    """Reduce the columns `start` to `stop` of a large front, and keep the T of each panel in a row of `T`."""
+    scalars = lapack.workspace()
+    for j in range(start, min(stop, height), PANEL):
+        k = min(PANEL, stop - j, height - j)
+        m, V = max(stair[j + k - 1] - j, k), at(front, j * height + j)
+        lapack.factor_panel(scalars, m, k, V, height, at(T[(j - start) // PANEL], 0))
+        if stop > j + k:
+            lapack.reflect(
+                scalars, m, k, stop - j - k, V, at(T[(j - start) // PANEL], 0), V + 8 * k * height, height, at(work, 0)
+            )
+
+
+@kernel
+def reflect_strip(
+    front: np.ndarray, height: int, stair: np.ndarray, start: int, stop: int, T: np.ndarray, left: int, right: int,
+    work: np.ndarray,
+) -> None:  # fmt: skip
+    """Apply the reflections of `factor_strip` to the columns `left` to `right`."""
+    scalars = lapack.workspace()
+    for j in range(start, min(stop, height), PANEL):
+        k = min(PANEL, stop - j, height - j)
+        lapack.reflect(
+            scalars, max(stair[j + k - 1] - j, k), k, right - left, at(front, j * height + j),
+            at(T[(j - start) // PANEL], 0), at(front, left * height + j), height, at(work, 0),
+        )  # fmt: skip
 
 
 @summing_kernel
@@ -193,10 +137,13 @@ def triangularise(
     """Householder QR of a column-major front whose column j is zero from row stair[j] down."""
     steps = min(height, width)
     if height * width > _SMALL_FRONT:
-        for j in range(0, steps, _PANEL):
-            k = min(_PANEL, steps - j)
+        for j in range(0, steps, PANEL):
+            k = min(PANEL, steps - j)
             m = max(stair[j + k - 1] - j, k)
-            lapack.reflect_panel(scalars, m, k, width - j - k, at(front, j * height + j), height, at(work, 0))
+            V, T = at(front, j * height + j), at(work, 0)
+            lapack.factor_panel(scalars, m, k, V, height, T)
+            if width > j + k:
+                lapack.reflect(scalars, m, k, width - j - k, V, T, V + 8 * k * height, height, T + 16 * k * k)
         return
     for j in range(steps):
         v = front[j * height + j : j * height + max(stair[j], j)]
@@ -217,9 +164,3 @@ def triangularise(
             for i in range(len(v)):
                 column[i] += product * v[i]
         v[0] = beta
-
-
-@kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]

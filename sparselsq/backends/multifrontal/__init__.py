@@ -1,0 +1,1 @@
+"""The built-in backend: multifrontal factorizations in numba, which need no compiler and no SuiteSparse."""
