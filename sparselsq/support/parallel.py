@@ -5,16 +5,17 @@ start tasks of its own. Results must not depend on which thread runs a task, nor
 call then gives the same bits on any number of threads.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from heapq import heapify, heappop, heappush
 from itertools import pairwise
 from typing import Any, TypeVar
 
 from .interruptible import running_in_background
-from .threads import available_cores, serial_blas
+from .threads import available_cores, loaded_libraries, serial_blas
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -38,7 +39,9 @@ def cores(threads: int | None = None) -> Iterator[None]:
     """
     outer = _team.get()
     if outer is not None and not outer.closed and threads in (None, outer.asked):
-        yield
+        # A backend that was loaded since the team opened has brought a BLAS of its own.
+        with nullcontext() if outer.libraries == loaded_libraries() else serial_blas():
+            yield
         return
     team = _Team(threads)
     token = _team.set(team)
@@ -94,7 +97,7 @@ class _Batch:
                 self._waits[k] += 1
         self.ready = [(keys[k], k) for k, waits in enumerate(self._waits) if not waits]
         heapify(self.ready)
-        self.running = 0
+        self.size, self.running = len(keys), 0
         self.errors: dict[int, BaseException] = {}
 
     def finish(self, k: int, error: BaseException | None) -> None:
@@ -116,6 +119,7 @@ class _Team:
 
     def __init__(self, threads: int | None) -> None:
         self.asked, self._size, self.closed, self.blas_threads = threads, threads, False, 1
+        self.libraries, self._running = loaded_libraries(), 0
         self._batches: list[_Batch] = []
         self._workers: list[threading.Thread] = []
         self._changed = threading.Condition()
@@ -142,23 +146,30 @@ class _Team:
                 batch.ready.clear()
                 self._batches.remove(batch)
         if batch.errors:
-            raise batch.errors[min(batch.errors)]
+            try:
+                raise batch.errors[min(batch.errors)]
+            finally:
+                batch.errors.clear()  # their tracebacks lead back to the batch, and would keep its arrays alive
         if self.closed:
             raise Abandoned
 
     def close(self) -> None:
-        """After an interrupt, a worker ends once its present task is done. It is not waited for."""
+        """End the workers. Tasks still run only after an interrupt, which does not wait for them."""
         self.closed = True
         if self._workers:
             with self._changed:
-                idle = not self._batches
+                idle = not self._running
                 self._changed.notify_all()
             for worker in self._workers if idle else ():
-                worker.join(_POLL_SECONDS)
+                worker.join()
+
+    def forget_workers(self) -> None:
+        self._workers, self._changed = [], threading.Condition()
 
     def _hire(self) -> None:
+        wanted = 0 if self.closed else min(self.size, sum(batch.size for batch in self._batches)) - 1
         with suppress(RuntimeError):  # the process has reached its limit of threads or of address space
-            while len(self._workers) < self.size - 1:
+            while len(self._workers) < wanted:
                 worker = threading.Thread(target=self._serve, name="sparselsq", daemon=True)
                 worker.start()
                 self._workers.append(worker)
@@ -177,15 +188,18 @@ class _Team:
                 assert batch is not None
                 k, error = heappop(batch.ready)[1], None
                 batch.running += 1
+                self._running += 1
             try:
                 batch.context.copy().run(_run_task, batch, k)
             except BaseException as raised:
                 error = raised
             with self._changed:
+                self._running -= 1
                 batch.finish(k, error)
                 self._changed.notify_all()
             if error is not None and not isinstance(error, Exception) and within is not None:
                 raise error  # an interrupt does not wait for the other tasks
+            del error
 
     def _next(self, within: _Batch | None) -> _Batch | None:
         """The oldest batch with a task that is ready. Its tasks are the largest."""
@@ -195,3 +209,15 @@ class _Team:
 def _run_task(batch: _Batch, k: int) -> None:
     _batch.set(batch)
     batch.task(k)
+
+
+def _leave_team() -> None:
+    """A child that a caller's function forks during a call has none of the workers, and one may have held the lock."""
+    if (team := _team.get()) is not None:
+        team.forget_workers()
+    _team.set(None)
+    _batch.set(None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_team)

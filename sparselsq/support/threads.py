@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from . import cgroups
@@ -20,7 +21,7 @@ _BLAS_USERS = ("scipy.linalg", "sksparse.cholmod", "sparseqr")
 
 def available_cores() -> int:
     """The fewest that the process's affinity, its control groups and OMP_NUM_THREADS allow."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [_affinity()]
     if (given := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdecimal() and int(given):
         limits.append(int(given))
     for folder in cgroups.folders("cpu"):
@@ -28,6 +29,17 @@ def available_cores() -> int:
         if len(words) == 2 and all(word.isdecimal() for word in words):  # otherwise it is "max" or -1
             limits.append(math.ceil(int(words[0]) / int(words[1])))
     return max(1, min(limits))
+
+
+def _affinity() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return len(psutil.Process().cpu_affinity()) if hasattr(psutil.Process, "cpu_affinity") else os.cpu_count() or 1
+
+
+def loaded_libraries() -> tuple[bool, ...]:
+    """Which of the modules that bring a BLAS have been imported."""
+    return tuple(map(sys.modules.__contains__, _BLAS_USERS))
 
 
 @cache
@@ -101,11 +113,22 @@ def _hold_at_one_thread(pool: Any, undo: ExitStack) -> int:
     return before
 
 
-def _switch_off_openmp(library: Any, undo: ExitStack) -> None:
-    # Some runtimes share this setting among threads. A 0 may then be another solve's, and must not be put back.
-    if levels := library.omp_get_max_active_levels():
-        undo.callback(library.omp_set_max_active_levels, levels)
-        library.omp_set_max_active_levels(0)
+def _switch_off_openmp(pools: list[Any], undo: ExitStack) -> None:
+    for library in (pool.dynlib for pool in pools if pool.user_api == "openmp"):
+        # Some runtimes share this setting among threads. A 0 may then be another solve's, and must not be put back.
+        if hasattr(library, "omp_set_max_active_levels") and (levels := library.omp_get_max_active_levels()):
+            undo.callback(library.omp_set_max_active_levels, levels)
+            library.omp_set_max_active_levels(0)
+
+
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Leave the cores to the BLAS, by switching off OpenMP's parallel regions unless the BLAS runs on them."""
+    pools = _pools(loaded_libraries())
+    with ExitStack() as undo:
+        if not any(getattr(pool, "threading_layer", "") == "openmp" for pool in pools):
+            _switch_off_openmp(pools, undo)
+        yield
 
 
 @contextmanager
@@ -116,14 +139,12 @@ def serial_blas() -> Iterator[int]:
     A BLAS built on OpenMP must then run on one thread too. NumPy's floating-point warnings are silenced as well:
     a factor that has broken down is caught by the checks that follow it.
     """
-    pools = _pools(tuple(name in sys.modules for name in _BLAS_USERS))
+    pools = _pools(loaded_libraries())
     blas = [pool for pool in pools if pool.user_api == "blas"]
-    openmp = [pool for pool in pools if pool.user_api == "openmp" and hasattr(pool.dynlib, "omp_set_max_active_levels")]
     with ExitStack() as undo, np.errstate(all="ignore"):
         # A BLAS that was built without threads says nothing of the caller's wishes.
         counts = [
             _hold_at_one_thread(pool, undo) for pool in blas if getattr(pool, "threading_layer", "") != "disabled"
         ]
-        for pool in openmp:
-            _switch_off_openmp(pool.dynlib, undo)
+        _switch_off_openmp(pools, undo)
         yield min(counts, default=sys.maxsize)
