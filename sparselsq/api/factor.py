@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from scipy import sparse
 from .. import __version__
 from ..errors import InputError, SparseLsqError
 from ..inputs import validation
-from ..inputs.problem import right_hand_sides, validated
+from ..inputs.problem import Problem, right_hand_sides, validated
 from ..inputs.validation import Matrix
 from ..model import complex_to_real
 from ..solution import Solution, first_column
@@ -23,7 +25,21 @@ from ..updates.row_store import RowStore
 from ..updates.state import State
 from ..updates.updated_factor import without_given_ordering
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _RTOL = 1e-10
+
+
+def _on_its_threads(method: Callable[Concatenate["Factor", P], T]) -> Callable[Concatenate["Factor", P], T]:
+    """Run a method on as many threads as `factorize` was given."""
+
+    @wraps(method)
+    def opened(self: "Factor", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        with cores(self._state.options.threads):
+            return method(self, *args, **kwargs)
+
+    return opened
 
 
 class Factor:
@@ -80,33 +96,35 @@ class Factor:
         p = model.problem.B.shape[0]
         return f"<Factor of {m:,} x {n:,} by {model.method}: {p:,} constraints, rank {model.rank:,}>"
 
+    @_on_its_threads
     def solve(self, b: ArrayLike, d: ArrayLike | None = None) -> Solution:
         """Solve for b of shape (m,) or (m, k). d is needed if there are constraints; one column serves for all."""
         return self._solve(*right_hand_sides(self._state.model.problem, b, d))
 
+    @_on_its_threads
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
         model = self._state.model
-        with cores():
-            Z = model.solver.deflated.null_space.basis()
+        Z = model.solver.deflated.null_space.basis()
         if model.width == 1:
             return Z
         return np.linalg.svd(complex_to_real.unpaired(Z), full_matrices=False)[0][:, : self.shape[1] - self.rank]
 
+    @_on_its_threads
     def condition(self) -> float:
         """An estimate of the 2-norm condition number of the weighted A, on the null space of B.
 
         It is the largest singular value over the smallest that counts towards the rank, in the caller's variables.
         """
-        with cores():
-            return condition.estimate(self._state.model.solver)
+        return condition.estimate(self._state.model.solver)
 
+    @_on_its_threads
     def variances(self, functions: Matrix | None = None, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of C. For a matrix G of `functions`, the variances of G x: the diagonal of G C G'."""
         G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
         if G is not None and G.dtype.kind == "c" and self._state.model.width == 1:
             return self.variances(G.real, rtol=rtol) + self.variances(G.imag, rtol=rtol)
-        with self._state.lock, cores():
+        with self._state.lock:
             return self._state.statistics.variances(G, _tolerance(rtol))
 
     def covariance(self, columns: ArrayLike | None = None, *, rtol: float = _RTOL) -> np.ndarray:
@@ -115,25 +133,29 @@ class Factor:
         chosen = np.arange(n) if columns is None else validation.indices(columns, "columns", n)
         return self.covariance_blocks(chosen[None], rtol=rtol)[0]
 
+    @_on_its_threads
     def covariance_blocks(self, groups: ArrayLike, *, rtol: float = _RTOL) -> np.ndarray:
         """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
         chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
-        with self._state.lock, cores():
+        with self._state.lock:
             return self._state.statistics.blocks(chosen, _tolerance(rtol))
 
+    @_on_its_threads
     def leverages(self, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of A C A' W, which is 1 less the redundancy numbers. It is 1 for exact rows, 0 for ignored."""
-        with self._state.lock, cores():
+        with self._state.lock:
             return self._state.statistics.leverages(_tolerance(rtol))
 
+    @_on_its_threads
     def logdet(self, *, rtol: float = _RTOL) -> float:
         """log det(A'W A + damp^2 I), on the directions that the constraints leave free and the data determine.
 
         It is minus the sum of the logarithms of the eigenvalues of C that are not zero.
         """
-        with self._state.lock, cores():
+        with self._state.lock:
             return self._state.statistics.logdet(_tolerance(rtol))
 
+    @_on_its_threads
     def add_rows(
         self,
         rows: Matrix,
@@ -147,6 +169,7 @@ class Factor:
         plain = not (new.is_complex or new.is_correlated)
         self._state.update(self._state.store.plus(new), (lambda updated: updated.add_rows(new)) if plain else None)
 
+    @_on_its_threads
     def remove_rows(self, indices: ArrayLike) -> None:
         """Remove rows of A, counted as they stand now. Later rows move up, and b must follow."""
         store = self._state.store
@@ -154,6 +177,7 @@ class Factor:
             old = store.part(chosen)
             self._state.update(store.minus(chosen), None if old is None else lambda updated: updated.remove_rows(old))
 
+    @_on_its_threads
     def add_columns(self, columns: Matrix, *, equality: Matrix | None = None) -> None:
         """Append unknowns. `columns` are their columns of A, and `equality` those of B, zero by default."""
         problem = self._state.store.problem
@@ -169,6 +193,7 @@ class Factor:
         change = None if wider.is_complex or wider.is_correlated else lambda updated: updated.add_columns(wider)
         self._state.update(RowStore(base=wider), change, without_given_ordering(self._state.options))
 
+    @_on_its_threads
     def remove_columns(self, indices: ArrayLike) -> None:
         """Remove unknowns from A and B, as if they were held at zero. Later columns move up."""
         problem, gone = self._state.store.problem, np.zeros(self.shape[1], bool)
@@ -177,6 +202,7 @@ class Factor:
         change = None if problem.is_correlated else lambda updated: updated.remove_columns(problem, gone)
         self._state.update(RowStore(base=narrower), change, without_given_ordering(self._state.options))
 
+    @_on_its_threads
     def refactor(
         self,
         A: Matrix | None = None,
@@ -186,21 +212,41 @@ class Factor:
         cov: Matrix | None = None,
         equality: Matrix | None = None,
     ) -> None:
-        """Factor new values on the same pattern, with the ordering at hand. Whatever is not given stays as it is."""
-        old = self._state.store.problem
-        new = old.A if A is None else validation.matrix(A, "A")
-        if new.shape != old.A.shape:
-            raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
-        if sigma is None and weights is None and cov is None:
-            sigma, weights, cov = old.sigma, old.weights, old.cov
-        self._state.refactor(validated(new, old.B if equality is None else equality, sigma, weights, cov, old.damp))
+        """Like `refactorize`, but this factor moves to the new values."""
+        self._state.refactor(self._with_values(A, sigma, weights, cov, equality))
 
+    @_on_its_threads
+    def refactorize(
+        self,
+        A: Matrix | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        cov: Matrix | None = None,
+        equality: Matrix | None = None,
+    ) -> "Factor":
+        """A new factor for new values, with this one's ordering and analysis. Whatever is not given stays as it is.
+
+        Entries may have become zero. Entries outside the pattern cost a new analysis.
+        """
+        return Factor(self._state.refactorized(self._with_values(A, sigma, weights, cov, equality)))
+
+    @_on_its_threads
     def with_equality(self, B: Matrix | None) -> "Factor":
         """A new factor of the same A, with the constraints B in place of the present ones. A is reduced only once."""
         n = self.shape[1]
         return Factor(
             self._state.with_equality(sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n))
         )
+
+    def _with_values(self, A: Any, sigma: Any, weights: Any, cov: Any, equality: Any) -> Problem:
+        old = self._state.store.problem
+        new = old.A if A is None else validation.matrix(A, "A")
+        if new.shape != old.A.shape:
+            raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
+        if sigma is None and weights is None and cov is None:
+            sigma, weights, cov = old.sigma, old.weights, old.cov
+        return validated(new, old.B if equality is None else equality, sigma, weights, cov, old.damp)
 
     def _solve(self, b: np.ndarray, d: np.ndarray, single: bool) -> Solution:
         solution, advice = self._state.model.solve(b, d)

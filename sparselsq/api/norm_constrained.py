@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import widen
 from ..model import complex_to_real
@@ -15,11 +16,11 @@ from ..model.model import Model
 from ..quadratic.secular import Secular
 from ..solution import Solution, first_column
 from ..support.messages import warn_if_inaccurate
-from ..support.parallel import cores
 from ..support.precision import EPS, norm, residual
 from ..updates.state import warn_of_rank
 
 
+@threaded
 def solve_norm_constrained(
     A: Matrix,
     b: ArrayLike,
@@ -29,6 +30,7 @@ def solve_norm_constrained(
     sigma: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     backend: Backend = "auto",
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Minimise |A x - b|, weighted, subject to |x| <= radius, or to |x| = radius if `exact`.
@@ -37,7 +39,10 @@ def solve_norm_constrained(
     same x, or negative if x had to be stretched. Where several x are equally good, the estimate refers to the nearest.
     """
     radius = validation.number(radius, "radius", 0.0, strict=True)
-    problem, options = validated(A, None, sigma, weights, None, 0.0), Options(backend=backend, progress=progress)
+    problem, options = (
+        validated(A, None, sigma, weights, None, 0.0),
+        Options(backend=backend, threads=threads, progress=progress),
+    )
     b = validation.vector(b, "b", problem.A.shape[0], "A", problem.ignored)
     validation.refuse_where(problem.deviations() == 0, problem.deviations(), "sigma", "no row can be exact here")
     if np.iscomplexobj(b):
@@ -60,10 +65,9 @@ def solve_norm_constrained(
     shift = int(assembly.column_exponents.min())
     if not g.any():
         exponent = int(np.frexp(radius)[1]) + shift
-    with cores():
-        secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
-        options.report("solving the secular equation")
-        answer, t = secular.solve(shrink=length > radius)
+    secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
+    options.report("solving the secular equation")
+    answer, t = secular.solve(shrink=length > radius)
     x = assembly.unknowns(answer.x[0], exponent)
     r = residual(model.real.A, widen(x), widen(b))[0]
     solution = replace(
@@ -84,7 +88,6 @@ def solve_norm_constrained(
 def _null_vector(model: Model) -> np.ndarray:
     """A null vector of A of unit length, in the caller's real variables."""
     units, v = model.assembly.system.units, widen(np.random.default_rng(15).standard_normal(model.assembly.system.n))
-    with cores():
-        kept = model.solver.deflated.null_space.remove(v)[0][0]
+    kept = model.solver.deflated.null_space.remove(v)[0][0]
     z = units * (v[0] - kept * (np.bincount(model.assembly.system.F.indices, minlength=len(units)) > 0))
     return z / norm(z)

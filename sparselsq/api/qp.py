@@ -19,6 +19,7 @@ from ..inequalities.verification import SETTLED_ERROR, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, check_choice, pair
 from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddleOptions, SaddlePoint
@@ -26,13 +27,13 @@ from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
-from ..support.parallel import cores
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 
 _CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
 _SUPPORT_TOL = 1e-3  # share of a null vector's largest entry from which an unknown is named in the warning
 
 
+@threaded
 def solve_qp(
     P: Matrix,
     q: ArrayLike,
@@ -43,6 +44,7 @@ def solve_qp(
     method: Literal["auto", "lcp", "interior"] = "auto",
     backend: Backend = "auto",
     warm_start: QuadraticSolution | None = None,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> QuadraticSolution:
     """Minimise x'P x / 2 + q'x subject to B x = d, lower <= G x <= upper, and bounds on x.
@@ -57,44 +59,41 @@ def solve_qp(
         ConvergenceError: The search for the active set reached its cap.
     """
     check_choice("method", method, ("auto", *SEARCHES))
-    options = Options(method=method, backend=backend, progress=progress)
+    options = Options(method=method, backend=backend, threads=threads, progress=progress)
     P, q, B, d = _validated(P, q, equality)
     n, limits = len(q), Limits.of(inequality, bounds, len(q))
     p, warm = limits.G.shape[0], limits.warm(warm_start, len(d))
     rows = RowLayout(exact=np.empty(0, int), equalities=len(d), inequalities=p, bounds=len(d) + p)
-    with cores():
-        C = sparse.vstack([B, limits.G], format="csr")
-        program = Program.of(P, -q, C, np.append(d, limits.lower), np.append(d, limits.upper))
-        guess = None
-        if warm is not None:
-            guess = program.point(
-                np.ldexp(warm[0], -program.x_exponents), np.ldexp(warm[1], -program.z_exponents), warm[2]
-            )
-        try:
-            point, answer = (
-                _solve_with_inequalities(program, options, guess)
-                if limits.any_finite
-                else _solve_with_equalities(program, len(d), options)
-            )
-        except NoMinimum as failure:
-            raise rows.error(failure, n) from None
-        except NotDefinite as failure:
-            raise _not_convex(failure.columns) from None
-        point = program.clipped(point)
-        x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
-        gaps = np.maximum(np.append(d, limits.lower) - values, values - np.append(d, limits.upper))
-        slope = -residual(P, widen(x / 2), widen(-q))
-        solution = QuadraticSolution(
-            x=x,
-            objective=float(cancelling_product(sparse.csr_array(x[None]), slope)[0]),
-            error_estimate=float(answer.error + EPS / 2),
-            constraint_violation=float(gaps.max(initial=0.0)),
-            method=answer.method,
-            backend=answer.backend or "builtin",
-            history=answer.history,
-            optimality=program.optimality(point, program.p),
-            **rows.fields(np.ldexp(point.z, program.z_exponents), point.side, n),
+    C = sparse.vstack([B, limits.G], format="csr")
+    program = Program.of(P, -q, C, np.append(d, limits.lower), np.append(d, limits.upper))
+    guess = None
+    if warm is not None:
+        guess = program.point(np.ldexp(warm[0], -program.x_exponents), np.ldexp(warm[1], -program.z_exponents), warm[2])
+    try:
+        point, answer = (
+            _solve_with_inequalities(program, options, guess)
+            if limits.any_finite
+            else _solve_with_equalities(program, len(d), options)
         )
+    except NoMinimum as failure:
+        raise rows.error(failure, n) from None
+    except NotDefinite as failure:
+        raise _not_convex(failure.columns) from None
+    point = program.clipped(point)
+    x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
+    gaps = np.maximum(np.append(d, limits.lower) - values, values - np.append(d, limits.upper))
+    slope = -residual(P, widen(x / 2), widen(-q))
+    solution = QuadraticSolution(
+        x=x,
+        objective=float(cancelling_product(sparse.csr_array(x[None]), slope)[0]),
+        error_estimate=float(answer.error + EPS / 2),
+        constraint_violation=float(gaps.max(initial=0.0)),
+        method=answer.method,
+        backend=answer.backend or "builtin",
+        history=answer.history,
+        optimality=program.optimality(point, program.p),
+        **rows.fields(np.ldexp(point.z, program.z_exponents), point.side, n),
+    )
     return warn_if_inaccurate(
         solution,
         answer.advice or "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P.",

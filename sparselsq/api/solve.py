@@ -10,15 +10,16 @@ from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from ..inputs.problem import right_hand_sides, validated
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..model.model import Model
 from ..solution import Solution, first_column, side_by_side
 from ..support.messages import warn_if_inaccurate
-from ..support.parallel import cores
 from ..updates.state import State
 from .factor import Factor
 
 
+@threaded
 def solve(
     A: Matrix,
     b: ArrayLike,
@@ -43,6 +44,7 @@ def solve(
     refine: bool = True,
     max_iterations: int = 40,
     warm_start: Solution | None = None,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d, inequalities and bounds.
@@ -70,6 +72,7 @@ def solve(
         refine: If False, the result is that of the weighted problem, x(mu), without correction.
         max_iterations: The cap on the steps of refinement.
         warm_start: An earlier solution, whose active set is tried first. G may have gained rows since.
+        threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
 
     Raises:
@@ -96,6 +99,7 @@ def solve(
         rank_tol=rank_tol,
         dependence_tol=dependence_tol,
         minimum_norm=minimum_norm,
+        threads=threads,
         progress=progress,
     )
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
@@ -115,12 +119,12 @@ def solve(
     from ..inequalities import bounded
 
     limits = Limits.of(inequality, bounds, problem.A.shape[1])
-    with cores():
-        results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
+    results = [bounded.solve(problem, b[:, k], d[:, k], limits, options, warm_start) for k in range(b.shape[1])]
     solutions, advices = zip(*results, strict=True)
     return warn_if_inaccurate(solutions[0] if single else side_by_side(list(solutions)), max(advices))
 
 
+@threaded
 def factorize(
     A: Matrix,
     *,
@@ -140,11 +144,12 @@ def factorize(
     mu: float | None = None,
     refine: bool = True,
     max_iterations: int = 40,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Factor:
     """Factor a problem once, for many right-hand sides, statistics and updates.
 
-    The arguments are those of `solve`, except that `equality` is the matrix B alone.
+    The arguments are those of `solve`, except that `equality` is the matrix B alone. The factor keeps `threads`.
     """
     options = Options(
         method=method,
@@ -158,6 +163,7 @@ def factorize(
         rank_tol=rank_tol,
         dependence_tol=dependence_tol,
         minimum_norm=minimum_norm,
+        threads=threads,
         progress=progress,
     )
     if method in SEARCHES:
@@ -173,6 +179,7 @@ def _is_with_side(first: Any, second: Any) -> bool:
     return ndim == 2 or (ndim == 1 and first.shape != validation.numbers(second, "equality").shape)
 
 
+@threaded
 def solve_indefinite(
     A: Matrix,
     b: ArrayLike,
@@ -184,6 +191,7 @@ def solve_indefinite(
     method: Literal["auto", "antitriangular"] = "auto",
     backend: Backend = "auto",
     refine: bool = True,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Minimise the sum of signs * (b - A x)**2, weighted, subject to B x = d. Each sign is 1 or -1.
@@ -196,7 +204,12 @@ def solve_indefinite(
         UnboundedError: A' diag(signs) A is not positive definite on the null space of B, so there is no minimum.
     """
     options = Options(
-        method=method, backend=backend, refine=refine, progress=progress, methods=("auto", "antitriangular")
+        method=method,
+        backend=backend,
+        refine=refine,
+        threads=threads,
+        progress=progress,
+        methods=("auto", "antitriangular"),
     )
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
     problem = validated(A, B, sigma, weights, None, 0.0)

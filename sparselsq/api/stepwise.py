@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import validated
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..model.model import Model
 from ..selection import Selection
@@ -29,6 +30,7 @@ _DEPENDENT = 1e-12  # a column is dependent if less than this share of its lengt
 _EXPLAINED = 64 * EPS  # a residual below this share of |b| is rounding error
 
 
+@threaded
 def stepwise(
     A: Matrix,
     b: ArrayLike,
@@ -37,6 +39,7 @@ def stepwise(
     weights: ArrayLike | None = None,
     max_columns: int | None = None,
     min_gain: float = 0.0,
+    threads: int | None = None,
 ) -> Selection:
     """Explain b by few columns of A, chosen one at a time.
 
@@ -55,7 +58,7 @@ def stepwise(
     weighted = np.where(problem.ignored, 0.0, b) / deviations
     columns, norms = _stages(scale_rows(problem.A, 1 / deviations), weighted, limit, min_gain)
     chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
-    solution, advice = Model(chosen, Options()).solve(b[:, None], np.empty((0, 1)))
+    solution, advice = Model(chosen, Options(threads=threads)).solve(b[:, None], np.empty((0, 1)))
     x = np.zeros(n)
     x[columns] = solution.x[:, 0]
     return Selection(

@@ -20,6 +20,7 @@ from ..errors import ConflictError, InputError, UnboundedError
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import Problem, validated
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import plus, root_weights, times, widen
 from ..model.model import Model
@@ -27,7 +28,6 @@ from ..quadratic.equality_qp import EqualityQP
 from ..rank.redundancy import Conflict
 from ..solution import Solution, first_column
 from ..support.messages import TRUSTED_ERROR, listing, warn_if_inaccurate
-from ..support.parallel import cores
 from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
@@ -36,19 +36,21 @@ _MARGIN = 64  # an eigenvalue of the sum counts as zero unless it is this many t
 _SAMPLES = 2
 
 
+@threaded
 def solve_streamed(
     blocks: Iterable[tuple[Any, ...]],
     *,
     equality: tuple[Matrix, ArrayLike] | None = None,
     damp: float = 0.0,
     backend: Backend = "auto",
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Like `solve`, for blocks of rows (A, b) or (A, b, sigma) that are read once, in memory that does not grow.
 
     The data must be real and of full rank. The solution has no `residual`, but it has the sum of squares.
     """
-    options, damp = Options(backend=backend, progress=progress), validation.number(damp, "damp", 0.0)
+    options, damp = Options(backend=backend, threads=threads, progress=progress), validation.number(damp, "damp", 0.0)
     total = _NormalEquations()
     for number, block in enumerate(blocks):
         try:
@@ -152,8 +154,7 @@ def _from_rows(
     n = B.shape[1]
     model = Model(Problem(A=rows[:, :n], B=B, sigma=sigma), options)
     if model.rank < n:
-        with cores():
-            raise NotDefinite(model.undetermined(), True)
+        raise NotDefinite(model.undetermined(), True)
     solution, advice = model.solve(rows[:, [n]].toarray(), d[:, None])
     return replace(first_column(solution), residual=np.empty(0), dependent_rows=np.empty(0, int)), advice
 

@@ -16,13 +16,13 @@ from ..errors import ConvergenceError, UnboundedError
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import accumulate, times, widen
 from ..model.assembly import Assembly
 from ..quadratic.shifted import Shifted, Trial
 from ..solution import Solution
 from ..support.messages import listing, warn_if_inaccurate
-from ..support.parallel import cores
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 
 _STEPS = 100
@@ -33,7 +33,10 @@ _POLE_GAP = 64 * EPS  # a root that is relatively nearer to the pole than this c
 _SUPPORT_TOL = 1e-3  # share of a singular vector's largest entry from which a column is named in the error
 
 
-def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress: Progress | None = None) -> Solution:
+@threaded
+def solve_total(
+    A: Matrix, b: ArrayLike, *, backend: Backend = "auto", threads: int | None = None, progress: Progress | None = None
+) -> Solution:
     """Total least squares: the x with (A + E) x = b + f for the least |[E, f]| in the Frobenius norm.
 
     Every entry of A and b is taken to be equally uncertain, zeros too, so scale the columns first. The solution's
@@ -42,7 +45,7 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     Raises:
         UnboundedError: There is no solution, or no single one.
     """
-    problem, options = validated(A, None, None, None, None, 0.0), Options(backend=backend)
+    problem, options = validated(A, None, None, None, None, 0.0), Options(backend=backend, threads=threads)
     (m, n), b = problem.A.shape, validation.vector(b, "b", problem.A.shape[0], "A")
     validation.refuse_complex("solve_total", A=problem.A, b=b)
     assembly = Assembly(problem)
@@ -51,9 +54,8 @@ def solve_total(A: Matrix, b: ArrayLike, *, backend: Backend = "auto", progress:
     # In the System's scaling: the 1 in sqrt(1 + |x|^2), and the part of b in the empty rows of A.
     one = float(np.ldexp(1.0, shift - exponent))
     b_empty = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
-    with cores():
-        Options(progress=progress).report("finding the least singular value")
-        answer = _RootFinder(assembly.system, g, one, b_empty, options).solve()
+    Options(progress=progress).report("finding the least singular value")
+    answer = _RootFinder(assembly.system, g, one, b_empty, options).solve()
     x = assembly.unknowns(answer.x, exponent)
     r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
     solution = Solution(

@@ -6,7 +6,7 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ class Outcome:
     """The result of timing a job.
 
     `status` is "ok", "timeout", "memory", "crash" or "error". `peak` is the growth of the process, in bytes.
+    `seconds` is the least of `times`.
     """
 
     status: str
@@ -33,6 +34,7 @@ class Outcome:
     peak: int | None = None
     value: Any = None
     message: str = ""
+    times: tuple[float, ...] = ()
 
 
 def measure(prepare: Callable[[], Job], seconds: float, memory: float, repeats: int = 0) -> Outcome:
@@ -65,11 +67,7 @@ def _watch(process: psutil.Process, receiver: Connection, seconds: float, memory
             message = receiver.recv()
             if isinstance(message, Outcome):
                 growth = largest - (baseline or 0) if message.peak is None else message.peak
-                return (
-                    message
-                    if message.status != "ok"
-                    else Outcome(status="ok", seconds=message.seconds, peak=growth, value=message.value)
-                )
+                return replace(message, peak=growth) if message.status == "ok" else message
             baseline, deadline = baseline or message, time.monotonic() + seconds  # a run starts
             largest = max(largest, message)
         size = process.memory_info().rss
@@ -97,7 +95,8 @@ def _work(prepare: Callable[[], Job], repeats: int, sender: Connection) -> None:
             times.append(time.perf_counter() - start)
             if resettable and growth is None:
                 growth = max(0, peak() - before)
-        sender.send(Outcome(status="ok", seconds=min(times), peak=growth, value=value() if callable(value) else value))
+        value = value() if callable(value) else value
+        sender.send(Outcome(status="ok", seconds=min(times), peak=growth, value=value, times=tuple(times)))
     except MemoryError as error:
         sender.send(Outcome(status="memory", message=str(error)))
     except Exception as error:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .. import __version__, factorize, gallery
 from ..errors import AccuracyWarning, SparseLsqError
@@ -51,6 +52,7 @@ class Settings:
     constraints: int
     seconds: float
     memory: float | None
+    threads: int | None = None
 
 
 def run(
@@ -94,7 +96,7 @@ def _measured(case: Case, contender: Contender, settings: Settings) -> Row:
     p = case.problem
     row: Row = {"rows": p.A.shape[0], "unknowns": p.A.shape[1], "entries": p.A.nnz, "constraints": len(p.d)}
     cap = memory.available() if settings.memory is None else settings.memory
-    outcome = isolation.measure(partial(_prepare, contender, p), settings.seconds, cap)
+    outcome = isolation.measure(partial(_prepare, contender, p, settings.threads), settings.seconds, cap)
     row |= {"notes": ", ".join(case.notes), "status": outcome.status, "message": outcome.message}
     if outcome.status != "ok":
         return row
@@ -106,11 +108,14 @@ def _measured(case: Case, contender: Contender, settings: Settings) -> Row:
         return row | accuracy.measures(p, np.ascontiguousarray(x), case.known)
 
 
-def _prepare(contender: Contender, problem: Example) -> isolation.Job:
+def _prepare(contender: Contender, problem: Example, threads: int | None) -> isolation.Job:
     """Build the job in the solver's own process, after solving a small problem to load the solver's code."""
-    job = partial(_peer if contender.method in PEERS else _ours, contender)
+    job: Callable[[Example], Any] = (
+        partial(_peer, contender) if contender.method in PEERS else partial(_ours, contender, threads)
+    )
     with suppress(SparseLsqError):
         job(gallery.distance_network(10))
+    threadpool_limits(threads)  # for the libraries of a peer, which are loaded by now
     return partial(job, problem)
 
 
@@ -119,10 +124,10 @@ def _peer(contender: Contender, problem: Example) -> Callable[[], tuple[np.ndarr
     return lambda: (x, {"fill": fill()})
 
 
-def _ours(contender: Contender, problem: Example) -> tuple[np.ndarray, Row]:
+def _ours(contender: Contender, threads: int | None, problem: Example) -> tuple[np.ndarray, Row]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        factor = factorize(problem.A, equality=problem.B, **asdict(contender))
+        factor = factorize(problem.A, equality=problem.B, threads=threads, **asdict(contender))
         solution = factor.solve(problem.b, problem.d)
     said = [f"rank {solution.rank}"] * (solution.rank < problem.A.shape[1])
     said += [str(warning.message) for warning in caught if warning.category is AccuracyWarning]

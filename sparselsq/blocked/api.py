@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..inputs import validation
 from ..inputs.options import OnConflict, Options, Progress
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..model.row_names import ConstraintNames
 from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
 from ..support.messages import warn_if_inaccurate
-from ..support.parallel import cores
 from ..support.precision import EPS
 from . import partition, rows, workers
 from .distributed import DistributedRows
@@ -23,6 +23,7 @@ from .rows import Block, Equations
 from .solver import BlockSolver
 
 
+@threaded
 def solve_blocked(
     A: Matrix | None = None,
     b: ArrayLike | None = None,
@@ -34,6 +35,7 @@ def solve_blocked(
     client: Any = None,
     variances: bool = False,
     on_conflict: OnConflict = "raise",
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> BlockedSolution:
     """Minimise |A x - b|^2, weighted, subject to B x = d, by Helmert blocking. The data are real and of full rank.
@@ -45,6 +47,7 @@ def solve_blocked(
         client: A dask.distributed.Client. Without one, the blocks are processed in turn in this process, and are
             stored in a temporary file.
         variances: Whether to compute the diagonal of the cofactor matrix too.
+        threads: For this process, and for each task on a cluster. By default a task takes its share of the cores.
 
     The other arguments are those of `solve`.
 
@@ -52,8 +55,8 @@ def solve_blocked(
         MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
         SparseLsqError: A block killed every worker that took it on.
     """
-    options = Options(on_conflict=on_conflict, progress=progress)
-    with workers.opened(client) as runner, cores():
+    options = Options(on_conflict=on_conflict, threads=threads, progress=progress)
+    with workers.opened(client, threads) as runner:
         order: np.ndarray | None = None
         if A is None and b is None and sigma is None and weights is None:
             if not isinstance(blocks, Sequence) or not len(blocks):

@@ -5,8 +5,10 @@ Tasks have no side effects, so Dask can compute again whatever a lost worker hel
 
 import operator
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Protocol
 from uuid import uuid4
 
@@ -15,7 +17,7 @@ from scipy import sparse
 
 from ..errors import InputError, SparseLsqError
 from ..support.messages import listing
-from ..support.parallel import cores
+from ..support.parallel import cores, count
 from .spill import Spill, Spilled
 
 Handle = Any  # stands for a kept result among a task's arguments
@@ -48,7 +50,7 @@ class SizedForDask:
 
 
 @contextmanager
-def opened(client: Any) -> Iterator[Workers]:
+def opened(client: Any, threads: int | None) -> Iterator[Workers]:
     """The workers of a Dask client, or for None, this process with a temporary file."""
     if client is None:
         with tempfile.TemporaryFile(prefix="sparselsq-", buffering=0) as file:
@@ -60,14 +62,42 @@ def opened(client: Any) -> Iterator[Workers]:
 
         # Blocks travel inside their tasks, since Dask cannot recover data that were scattered.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            yield _Cluster(client)
+            yield _Cluster(client, threads)
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The threads of a task on a cluster: the caller's `threads`, or else its part of the worker's cores.
+
+    `slots` counts, for each host, the tasks that all its workers run at once. It lacks the workers that joined later.
+    """
+
+    threads: int | None
+    slots: Counter[str]
+
+    def run(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        with cores(self.threads or self._part()):
+            return task(*arguments)
+
+    def _part(self) -> int:
+        from distributed import get_worker
+        from distributed.comm import get_address_host
+
+        worker = get_worker()
+        with cores():
+            return max(1, count() // max(worker.state.nthreads, self.slots[get_address_host(worker.address)]))
 
 
 class _Cluster:
     concurrent = True
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    def __init__(self, client: Any, threads: int | None) -> None:
+        from distributed.comm import get_address_host
+
+        slots = Counter[str]()
+        for address, tasks in client.nthreads().items():
+            slots[get_address_host(address)] += tasks
+        self._client, self._share = client, _Share(threads, slots)
         self._blocks: dict[str, frozenset[int]] = {}  # by a task's key, the blocks that it works on
 
     def keep(
@@ -98,7 +128,7 @@ class _Cluster:
         key = f"{task.__name__}-{uuid4().hex}"
         inherited = (self._blocks[argument.key] for argument in arguments if isinstance(argument, Future))
         self._blocks[key] = frozenset[int]().union(*inherited) if block is None else frozenset([block])
-        return self._client.submit(_run, task, *arguments, key=key)
+        return self._client.submit(self._share.run, task, *arguments, key=key)
 
 
 class _LocalWorkers:
@@ -112,19 +142,14 @@ class _LocalWorkers:
     def keep(
         self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
     ) -> tuple[Handle, Handle]:
-        first, second = _run(task, *self.fetch(list(arguments)))
+        first, second = task(*self.fetch(list(arguments)))
         return Spilled(self._spill, first), Spilled(self._spill, second)
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
         return [item.read() if isinstance(item, Spilled) else item for item in handles]
 
     def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
-        return [_run(task, *self.fetch(list(arguments))) for arguments in jobs]
-
-
-def _run(task: Callable[..., Any], *arguments: Any) -> Any:
-    with cores():
-        return task(*arguments)
+        return [task(*self.fetch(list(arguments))) for arguments in jobs]
 
 
 def _bytes(value: Any) -> int:

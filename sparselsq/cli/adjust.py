@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..files.json_files import STANDARD_OUTPUT
 from ..files.source import as_text, load
+from .arguments import add_threads
 from .outputs import check_outputs, print_table
 from .reporter import Reporter
 
@@ -29,6 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--snooping", action="store_true", help="leave out blunders, the worst first")
     parser.add_argument("--variance-components", action="store_true", help="rescale the sigmas of each group")
     parser.add_argument("--alpha", type=float, help="significance of the test of one observation")
+    add_threads(parser)
     parser.add_argument("--encoding", help="the code page of the input, such as cp1250, if it does not say")
     parser.add_argument("--json", metavar="FILE", help="write all results as JSON; - is standard output")
     parser.add_argument("--html", metavar="FILE", help="write a report with a map")
@@ -50,7 +52,7 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     reporter.stage(f"reading {', '.join(arguments.files)}")
     network = _read(arguments.files, arguments.encoding)
     with reporter.computing():
-        options = {name: getattr(arguments, name) for name in ("snooping", "variance_components", "alpha")}
+        options = {name: getattr(arguments, name) for name in ("snooping", "variance_components", "alpha", "threads")}
         result = adjust(network, progress=reporter.stage, **options)
     for path, write in ((arguments.html, result.write_html), (arguments.csv, result.write_csv)):
         if path is not None:

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..files import json_files
 from ..inputs.options import BACKENDS, METHODS, ORDERINGS, ROW_ORDERS
 from ..inputs.validation import check_choice
+from .arguments import add_threads
 from .outputs import check_outputs, printable
 from .reporter import Reporter, tell
 
@@ -27,11 +28,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("sources", nargs="+", metavar="SOURCE", help="a file, a folder, a .tar.gz, or a name such as HB/illc1033")
     for name, choices in _CHOICES.items():
         add(f"--{name.replace('_', '-')}", default="auto", metavar="A,B", help=f"of: {', '.join(choices)}")
-    add("--peers", metavar="A,B", help="none, or of: sparseqr, cholmod, superlu, lsmr, clarabel (default: installed)")
+    peers = "refined-cholmod, refined-pardiso, sparseqr, cholmod, superlu, lsmr, clarabel"
+    add("--peers", metavar="A,B", help=f"none, or of: {peers} (default: installed)")
     add("--constraints", type=int, default=0, metavar="K", help="make the K densest rows equality constraints")
     add("--seed", type=int, default=0, help="of a right-hand side that must be generated (default: 0)")
     add("--timeout", type=float, default=60.0, metavar="SECONDS", help="for one solve (default: 60)")
     add("--memory", type=float, metavar="GB", help="for one process (default: what is free)")
+    add_threads(parser)
     add("--cache", metavar="FOLDER", help="for downloads and unfinished runs (default: ~/.cache/sparselsq)")
     add("--base-url", metavar="URL", help="where GROUP/NAME.tar.gz is found (default: the SuiteSparse collection)")
     add("--restart", action="store_true", help="do not resume an interrupted run")
@@ -64,7 +67,7 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
             raise InputError(f"{source} holds no matrix file, such as .mtx, .mat or .rra.", "sources")
         entries += found
     memory = arguments.memory and 1e9 * arguments.memory
-    settings = runs.Settings(arguments.seed, arguments.constraints, arguments.timeout, memory)
+    settings = runs.Settings(arguments.seed, arguments.constraints, arguments.timeout, memory, arguments.threads)
     journal = runs.journal_of(entries, contenders, settings, cache)
     if arguments.restart:
         journal.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import argparse
 import time
 
 from .. import gallery, solve
+from .arguments import add_threads
 from .outputs import print_table, summary
 from .reporter import Reporter
 
@@ -13,7 +14,7 @@ _SIDE = 100  # points along each side of the square
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    """The demo has no options."""
+    add_threads(parser)
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
@@ -21,7 +22,9 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     network = gallery.distance_network(_SIDE)
     with reporter.computing():
         start = time.perf_counter()
-        solution = solve(network.A, network.b, equality=(network.B, network.d), progress=reporter.stage)
+        solution = solve(
+            network.A, network.b, equality=(network.B, network.d), threads=arguments.threads, progress=reporter.stage
+        )
         seconds = time.perf_counter() - start
     reporter.finish()
     problem = {"problem": f"distances between the points of a {_SIDE} x {_SIDE} network"}

@@ -21,6 +21,7 @@ from ..files.json_files import STANDARD_OUTPUT
 from ..inputs.options import BACKENDS, METHODS, ORDERINGS
 from ..io import read_matrix, read_problem, read_vector, write_matrix
 from ..solution import Solution
+from .arguments import add_threads
 from .outputs import check_outputs, print_table, residual_norm, summary
 from .reporter import Reporter
 
@@ -45,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="if the constraints contradict each other, fail (the default), or first minimise |Bx - d|",
     )
+    add_threads(parser)
     parser.add_argument("--blocks", type=int, metavar="N", help="solve in N blocks, with their factors on disk")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on this Dask cluster instead")
     parser.add_argument(
@@ -72,7 +74,13 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
         start = time.perf_counter()
         try:
             solution = door(
-                A, b, sigma=sigma, equality=equality, on_conflict=arguments.on_conflict, progress=reporter.stage
+                A,
+                b,
+                sigma=sigma,
+                equality=equality,
+                on_conflict=arguments.on_conflict,
+                threads=arguments.threads,
+                progress=reporter.stage,
             )
         except InputError as error:
             if path := files.get(error.argument):

@@ -30,6 +30,7 @@ class Plan:
     dense: np.ndarray
     analysis: Analysis
     whitened: bool
+    analysed: "_AnalysedRows | None" = None  # those of an earlier system, if the analysis was made for that
 
     @classmethod
     def of(cls, system: System, options: Options, split: bool = True) -> "Plan":
@@ -46,12 +47,12 @@ class Plan:
         return cls(system=system, options=options, dense=dense, analysis=analysis, whitened=whitened)
 
     def renewed(self, system: System) -> "Plan":
-        """The plan of a system with new values. If its pattern differs, the ordering is kept unless fill jumps."""
-        whitened = _whitens(system, self.options.method)
-        old = self.system.whitened_pattern if self.whitened else self.system.F
-        new = system.whitened_pattern if whitened else system.F
-        if whitened == self.whitened and all(map(np.array_equal, (old.indptr, old.indices), (new.indptr, new.indices))):
-            return replace(self, system=system)
+        """The plan of a system with new values. If its pattern has grown, the ordering is kept unless fill jumps."""
+        if system.n != self.system.n:
+            return Plan.of(system, self.options)
+        whitened, analysed = _whitens(system, self.options.method), self.analysed or _AnalysedRows.of(self)
+        if (dense := analysed.dense_rows_of(system, whitened)) is not None:
+            return replace(self, system=system, dense=dense, whitened=whitened, analysed=analysed)
         plan = Plan.of(system, replace(self.options, ordering=self.analysis.order))
         if plan.analysis.entries <= _MAX_FILL_GROWTH * self.analysis.entries:
             return replace(plan, options=self.options)
@@ -103,6 +104,53 @@ class Plan:
             P = self.analysis.permuted(M)
             keys = np.minimum.reduceat(np.append(P.indices, system.n), P.indptr[:-1])
         return np.argsort(np.asarray(keys), kind="stable")
+
+
+@dataclass(frozen=True, eq=False)
+class _AnalysedRows:
+    """The rows for which an analysis was made. It serves any system whose rows lie within them."""
+
+    pattern: sparse.csr_array
+    labels: np.ndarray
+    dense: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan) -> "_AnalysedRows":
+        system, pattern = plan.system, _pattern(plan.system, plan.whitened)
+        if plan.whitened and system.correlation is not None:
+            # The weights decide the order in which a block is whitened, but each row lies within the block's longest.
+            rows, lengths = np.arange(pattern.shape[0]), np.diff(pattern.indptr)
+            for groups in system.correlation.blocks:
+                groups = groups[~plan.dense[groups].any(axis=1)]
+                rows[groups] = np.take_along_axis(groups, lengths[groups].argmax(axis=1)[:, None], axis=1)
+            pattern = pattern[rows]
+        return cls(pattern, _labels(system), plan.dense)
+
+    def dense_rows_of(self, system: System, whitened: bool) -> np.ndarray | None:
+        """The mask of the system's dense rows, or None if it has an entry outside the analysed rows."""
+        pattern, labels, dense = self.pattern, _labels(system), self.dense
+        if not np.array_equal(labels, self.labels):
+            if not np.isin(labels, self.labels).all():
+                return None
+            order = np.argsort(self.labels)
+            rows = order[np.searchsorted(self.labels, labels, sorter=order)]
+            pattern, dense = pattern[rows], dense[rows]
+        return None if (_pattern(system, whitened) > pattern).nnz else dense
+
+
+def _pattern(system: System, whitened: bool) -> sparse.csr_array:
+    M = system.whitened_pattern if whitened else system.F
+    return sparse.csr_array((np.ones(M.nnz, bool), M.indices, M.indptr), M.shape)
+
+
+def _labels(system: System) -> np.ndarray:
+    """A number for each row that stays the same when other rows vanish or become exact."""
+    if (keys := system.given_order) is None:
+        return np.arange(system.F.shape[0])
+    # The damping rows share a key, and so do the rows of B. Each row is told apart by its place in that run.
+    places = np.arange(len(keys))
+    starts = np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, places, 0))
+    return (keys.astype(np.int64) << 32) + places - starts
 
 
 def _whitens(system: System, method: str) -> bool:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .. import InfeasibleError, InputError, UnboundedError, solve_qp
 from ..inputs import validation
+from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..support.messages import listing
 from .constraints import Constraints, Group
@@ -39,7 +40,8 @@ class Equilibrium:
         return self.reactions[name] @ self._groups[name].rows
 
 
-def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
+@threaded
+def solve(K: Matrix, f: ArrayLike, constraints: Constraints, *, threads: int | None = None) -> Equilibrium:
     """Minimise u'K u / 2 - f'u. K is symmetric, and may be singular so long as the constraints hold the body.
 
     Raises:
@@ -71,6 +73,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints) -> Equilibrium:
             equality=(rows[held], lower[held]),
             inequality=(rows[general], lower[general], upper[general]),
             bounds=tuple(bounds),
+            threads=threads,
         )
     except InfeasibleError as error:
         guilty = bound & np.isin(dofs, error.bounds)

@@ -9,6 +9,7 @@ from scipy import special
 from ..errors import ConvergenceError, InputError
 from ..files.source import FilePath
 from ..inputs import validation
+from ..inputs.threaded import threaded
 from ..support.messages import warn
 from . import records as r
 from .model import start_values
@@ -68,6 +69,7 @@ class Adjustment(Results):
         html.write_html(self, path)
 
 
+@threaded
 def adjust(
     network: Network,
     *,
@@ -75,6 +77,7 @@ def adjust(
     variance_components: bool = False,
     alpha: float | None = None,
     max_iterations: int = 30,
+    threads: int | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Adjustment:
     """Adjust a network by least squares. The network is not modified.
@@ -85,6 +88,7 @@ def adjust(
         alpha: The significance of the test of one observation. By default it is 0.1%, or less in a network so large
             that this would raise a false alarm more than once in twenty times.
         max_iterations: The cap on the Gauss-Newton steps of one adjustment.
+        threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
 
     Raises:
@@ -105,7 +109,7 @@ def adjust(
     start_values.complete(survey)
     if network.earth_radius:
         start_values.reduce_to_centre(survey, network.earth_radius)
-    solver, applied = GaussNewton(survey, network.max_misclosure, cap, report), np.ones(len(survey.groups))
+    solver, applied = GaussNewton(survey, network.max_misclosure, cap, report, threads), np.ones(len(survey.groups))
     rounds = 0
     while True:
         fit = solver.fit()

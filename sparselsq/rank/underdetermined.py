@@ -5,6 +5,9 @@ least-squares problem in y with the matrix F', and x is its weighted residual. I
 first projected onto the range of F.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property
 
@@ -24,6 +27,18 @@ _MAX_SPREAD = 20  # log2 of the largest ratio of root weights, or of column scal
 _MAX_PERTURBATION = 1e-13  # a dependence among the rows counts as exact if the null space of F' is this accurate
 _NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
+_earlier: ContextVar[Plan | None] = ContextVar("earlier", default=None)
+
+
+@contextmanager
+def renewing(plan: Plan) -> Iterator[None]:
+    """Let the solver that is built in this block start from the `plan` of an earlier one."""
+    token = _earlier.set(plan)
+    try:
+        yield
+    finally:
+        _earlier.reset(token)
+
 
 class UnderdeterminedSolver:
     """The minimum-norm solution of a System with fewer rows than unknowns. `dual` solves the problem in F'."""
@@ -42,8 +57,13 @@ class UnderdeterminedSolver:
             return None
         soft_only = not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD
         units = 1 / system.root_weights[0] if soft_only else None
+        transposed, earlier = System.plain(system.transposed, 1 / system.units, units), _earlier.get()
         with cores():
-            dual = DeflatedSolver(Plan.of(System.plain(system.transposed, 1 / system.units, units), options))
+            # Other options mean another problem, such as one that `progress` solves.
+            plan = (
+                earlier.renewed(transposed) if earlier and earlier.options is options else Plan.of(transposed, options)
+            )
+            dual = DeflatedSolver(plan)
             if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _MAX_PERTURBATION):
                 return None
             route = dual.basic.route

@@ -1,5 +1,6 @@
 """The state behind a Factor. An update either moves it to the new problem or leaves it at the old one."""
 
+import copy
 import logging
 import threading
 from collections.abc import Callable
@@ -12,9 +13,9 @@ from scipy import sparse
 from ..errors import RankWarning
 from ..inputs.options import Options
 from ..inputs.problem import Problem
-from ..model.assembly import Assembly
 from ..model.model import Model
 from ..rank.deflation import EarlierWork
+from ..rank.underdetermined import UnderdeterminedSolver, renewing
 from ..statistics.covariances import Statistics
 from ..support.messages import listing, warn
 from ..support.parallel import cores
@@ -60,7 +61,8 @@ class State:
             if self._model is None:
                 updated, problem = self._updated, self.store.problem
                 start = None if updated is None else partial(updated.start, options=self.options)
-                self._adopt(Model(problem, self.options, start), updated)
+                with cores(self.options.threads):
+                    self._adopt(Model(problem, self.options, start), updated)
             assert self._model is not None
             return self._model
 
@@ -80,7 +82,7 @@ class State:
     ) -> None:
         """Move to the problem of `store`: by `change` if that succeeds, and otherwise by a new factorization."""
         options = options or self.options
-        with self.lock, cores():
+        with self.lock:
             updated = None if change is None else self._updatable()
             if updated is not None and change is not None:
                 # Should anything fail from here on, the old problem is factored anew when it is next used.
@@ -93,20 +95,20 @@ class State:
             self._unconstrained = None
 
     def refactor(self, problem: Problem) -> None:
-        """Factor a problem with new values, reusing the earlier Plan where it still applies."""
+        """Move to a problem with new values."""
         with self.lock:
-            earlier = self.model
-
-            def start(assembly: Assembly) -> EarlierWork:
-                return EarlierWork(plan=earlier.solver.plan.renewed(assembly.system))
-
-            alike = not earlier.is_underdetermined and earlier.problem.is_complex == problem.is_complex
-            self._adopt(Model(problem, self.options, start if alike else None), None)
+            self._adopt(self._renewed(problem), None)
             self._unconstrained = None
+
+    def refactorized(self, problem: Problem) -> "State":
+        """A new State for a problem with new values."""
+        model, twin = self._renewed(problem), copy.copy(self)
+        twin._adopt(model, None)
+        return twin
 
     def with_equality(self, B: sparse.csr_array) -> "State":
         """A new State with B in place of the constraints, from a copy of the unconstrained factor if possible."""
-        with self.lock, cores():
+        with self.lock:
             problem = self.store.problem
             if problem.B.shape[0] and self._unconstrained is None:
                 self._unconstrained = State(replace(problem, B=problem.B[:0]), self.options, quiet=True)
@@ -115,6 +117,18 @@ class State:
             updated = None if updated is None else updated.copy()
             rotated = updated is not None and updated.constrain(bare.store.problem, B, self.options.mu)
             return State(changed, self.options, updated if rotated else None)
+
+    def _renewed(self, problem: Problem) -> Model:
+        """The model of a problem with new values, on the earlier Plan if there is one. An unused copy has none."""
+        with self.lock:
+            earlier = self._model if self._updated is None else self.model
+        if earlier is None or earlier.problem.is_complex != problem.is_complex:
+            return Model(problem, self.options)
+        if isinstance(wide := earlier._direct, UnderdeterminedSolver):
+            with renewing(wide.plan):
+                return Model(problem, self.options)
+        plan = earlier.solver.plan
+        return Model(problem, self.options, lambda assembly: EarlierWork(plan=plan.renewed(assembly.system)))
 
     def _updatable(self) -> UpdatedFactor | None:
         """The current factor in a form that can be updated, or None if it has no such form."""
@@ -137,8 +151,7 @@ class State:
 
 def warn_of_rank(model: Model) -> None:
     n = model.problem.A.shape[1]
-    with cores():
-        columns = model.undetermined()
+    columns = model.undetermined()
     which = "minimum-norm" if model.options.minimum_norm else "basic"
     message = (
         f"the rank is {model.rank:,} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "

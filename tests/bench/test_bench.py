@@ -55,7 +55,7 @@ def test_public_files_find_their_right_hand_sides(shared_data):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", peers.installed())
+@pytest.mark.parametrize("name", [name for name in peers.installed() if name != "refined-pardiso"])
 @pytest.mark.parametrize("constraints", [0, 2])
 def test_peers_are_given_a_fair_chance(folder, name, constraints):
     p = collection.case(collection.entries(folder / "tall.mtx")[0], 0, constraints).problem
@@ -63,6 +63,28 @@ def test_peers_are_given_a_fair_chance(folder, name, constraints):
     assert len(p.d) == constraints
     assert oracle.relative_error(x, oracle.solve(p.A, p.b, p.B, p.d)) < 1e-5
     assert fill() is None or fill() >= 15
+
+
+@pytest.mark.parametrize("name", [name for name in peers.installed() if name.startswith("refined")])
+@pytest.mark.parametrize(("constraints", "columns"), [(0, ()), (2, (3,))])
+def test_refined_peers_get_nearly_all_digits(name, constraints, columns):
+    """They run in a process of their own, since MKL would bring its thread pools into this one."""
+    p, scales = gallery.conditioned(20, 6, 10, constraints), np.full(columns, 2.0).cumprod().reshape(columns)
+    block = gallery.Example(p.A, np.multiply.outer(p.b, scales), p.B, np.multiply.outer(p.d, scales))
+    outcome = isolation.measure(functools.partial(runs._prepare, runs.Contender(name), block, 1), 60, 4e9, 2)
+    assert (outcome.status, len(outcome.times)) == ("ok", 2), outcome.message
+    x, facts = outcome.value
+    np.testing.assert_allclose(x, np.multiply.outer(oracle.solve(p.A, p.b, p.B, p.d), scales), rtol=0, atol=1e-12)
+    assert facts["fill"] >= 21
+
+
+def test_threads_reach_the_runs(tmp_path, folder, monkeypatch):
+    given = []
+    monkeypatch.setattr(isolation, "measure", lambda prepare, *_: (prepare()(), isolation.Outcome("timeout"))[1])
+    monkeypatch.setattr(runs, "threadpool_limits", given.append)
+    monkeypatch.setattr(runs, "_ours", lambda contender, threads, problem: given.append(threads))
+    bench(tmp_path, folder / "tall.mtx", "--threads", 3)
+    assert given == [3, 3, 3]
 
 
 def test_measures_see_a_small_error():

@@ -55,9 +55,11 @@ class GaussNewton:
     iterations for one set of equations.
     """
 
-    def __init__(self, survey: Survey, limit: float | None, cap: int, report: Callable[[str], object]) -> None:
+    def __init__(
+        self, survey: Survey, limit: float | None, cap: int, report: Callable[[str], object], threads: int | None
+    ) -> None:
         self._survey, self._limit, self._cap, self._report = survey, limit, cap, report
-        self._start, self.iterations = survey.xyz.copy(), 0
+        self._start, self._threads, self.iterations = survey.xyz.copy(), threads, 0
 
     def fit(self) -> Fit:
         survey = self._survey
@@ -104,9 +106,11 @@ class GaussNewton:
             try:
                 with _full_rank():
                     if factor is None:
-                        factor = factorize(observed, equality=B, on_conflict="lstsq", **weighting)
+                        factor = factorize(
+                            observed, equality=B, on_conflict="lstsq", threads=self._threads, **weighting
+                        )
                     else:
-                        factor.refactor(observed, equality=B, **weighting)
+                        factor = factor.refactorize(observed, equality=B, **weighting)
             except RankWarning as warning:
                 self._leave_out_undetermined(equations, datum, A, misfit, warning)
             assert factor is not None
@@ -126,7 +130,8 @@ class GaussNewton:
                 if survey.conventions.between_marks and survey.table["lift"].any():
                     marks = equations.linearised(between_marks=True)[0]
                     observed = marks[soft]
-                    factor.refactor(observed, equality=sparse.vstack([marks[~soft], inner], format="csr"), **weighting)
+                    B = sparse.vstack([marks[~soft], inner], format="csr")
+                    factor = factor.refactorize(observed, equality=B, **weighting)
                 return Fit(
                     equations=equations,
                     datum=datum,

@@ -1,0 +1,31 @@
+"""The argument `threads`, which every front door takes."""
+
+from collections.abc import Callable
+from functools import wraps
+from numbers import Integral
+from typing import ParamSpec, TypeVar
+
+from ..errors import InputError
+from ..support.parallel import cores
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def thread_count(threads: object) -> int | None:
+    if threads is None:
+        return None
+    if isinstance(threads, bool) or not isinstance(threads, Integral) or int(threads) < 1:
+        raise InputError(f"threads must be an integer of 1 or more, or None for all cores, not {threads!r}", "threads")
+    return int(threads)
+
+
+def threaded(door: Callable[P, T]) -> Callable[P, T]:
+    """Check a function's keyword-only argument `threads`, and run all its work on one team of that size."""
+
+    @wraps(door)
+    def opened(*args: P.args, **kwargs: P.kwargs) -> T:
+        with cores(thread_count(kwargs.get("threads"))):
+            return door(*args, **kwargs)
+
+    return opened
