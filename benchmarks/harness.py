@@ -41,7 +41,7 @@ def reference(p):
     mu = 2.0**10
     factor = cholesky_AAt(sparse.csc_matrix(sparse.vstack([p.A, mu * p.B]).T))
     A, B = p.A.astype(np.longdouble), p.B.astype(np.longdouble)
-    x, y = np.zeros(A.shape[1], np.longdouble), np.zeros(len(p.d), np.longdouble)
+    x, y = np.zeros((A.shape[1], *p.b.shape[1:]), np.longdouble), np.zeros(p.d.shape, np.longdouble)
     for _ in range(10):
         x += factor((A.T @ (p.b - A @ x) + B.T @ (y + mu**2 * (p.d - B @ x))).astype(float))
         y += mu**2 * (p.d - B @ x)

@@ -1,44 +1,63 @@
-"""Time, peak memory and error on the reference network, beside the peers. Each solver has a process of its own.
+"""Time, peak memory and error on large problems, beside the fastest peer that is right.
 
-python -m benchmarks.api.networks [--side 300] [--solvers sparseqr auto ...]
+python -m benchmarks.api.networks [--sides 300 450 707] [--cases auto no-extra weighting threads cube stiff others]
 
-Side 300 gives 180,000 unknowns, and side 707 a million. The first solver is the baseline of the ratios.
+Side 300 gives 180,000 unknowns, and side 707 a million.
+
+auto       the constrained network, against the refined peers
+no-extra   the same on the built-in backend alone, against CHOLMOD's recipe
+weighting  the same by QR, against sparseqr
+threads    the same on two threads, against one
+others     the same, against the peers that do not refine
+cube       gradients on a cube of --cube points a side, by cholesky, against the refined peers
+stiff      a levelling network of --stiff points a side with stiff weights, by layered, against sparseqr, right or not
 """
 
-from functools import partial
+import numpy as np
+from scipy import sparse
 
-from benchmarks.harness import arguments, error, heading, reference, row, solver
+from benchmarks.contest import CHOLMOD, REFINED, RIGHT, Contest, Work
+from benchmarks.harness import arguments, reference
+from benchmarks.methods.stiff import SPREADS, planted
 from sparselsq import gallery
-from sparselsq.bench.isolation import measure
-from sparselsq.bench.peers import PEERS
 
-OURS = ["auto", "weighting", "auto/builtin", "weighting/builtin"]
+NETWORK_CASES = {
+    "auto": (["auto"], REFINED),
+    "no-extra": (["auto/builtin"], CHOLMOD),
+    "weighting": (["weighting"], ["sparseqr"]),
+    "threads": (["auto@2"], ["auto@1"]),
+    "others": (["auto"], ["sparseqr", "cholmod", "superlu", "lsmr", "clarabel"]),
+}
 
 
-def prepare(name, side):
-    def job(problem):
-        if name in PEERS:
-            return PEERS[name](problem)[0]
-        method, _, backend = name.partition("/")
-        return solver(problem, method=method, backend=backend or "auto")().x
-
-    job(gallery.distance_network(min(side, 10 if name == "lsmr" else 120)))
-    return partial(job, gallery.distance_network(side))
+def gradient_cube(side):
+    """Random differences between neighbours in a cube. B fixes one value."""
+    step, same = sparse.eye_array(side - 1, side, k=1) - sparse.eye_array(side - 1, side), sparse.eye_array(side)
+    axes = (step, same, same), (same, step, same), (same, same, step)
+    A = sparse.vstack([sparse.kron(sparse.kron(a, b, "csr"), c, "csr") for a, b, c in axes], format="csr")
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    return gallery.Example(A, b, sparse.eye_array(1, side**3, format="csr"), np.ones(1))
 
 
 def main():
-    options = arguments(__doc__, side=300, repeats=3, solvers=["sparseqr", *OURS, *list(PEERS)[1:]])
-    exact, baseline = reference(gallery.distance_network(options.side)), None
-    heading("Solver", "Time", "Ratio", "Peak memory", "Error")
-    for name in options.solvers:
-        repeats = 1 if name in ("lsmr", "superlu") else options.repeats
-        outcome = measure(partial(prepare, name, options.side), 600, 20e9, repeats)
-        if outcome.status != "ok":
-            row(name, outcome.status, outcome.message, "", "")
-            continue
-        baseline = baseline or outcome.seconds
-        figures = f"{outcome.seconds:.3g} s", f"{outcome.seconds / baseline:.2f}", f"{outcome.peak / 1e6:,.0f} MB"
-        row(name, *figures, f"{error(outcome.value, exact):.0e}")
+    options = arguments(__doc__, sides=[300], cases=list(NETWORK_CASES)[:4], cube=60, stiff=300, repeats=3)
+    if unknown := set(options.cases) - {*NETWORK_CASES, "cube", "stiff"}:
+        raise SystemExit(f"there is no case {min(unknown)}; see --help")
+    cases = [case for case in options.cases if case in NETWORK_CASES]
+    for side in options.sides if cases else ():
+        p = gallery.distance_network(side)
+        contest = Contest(Work(f"Network of {p.A.shape[1]:,} unknowns", p, reference(p)), options.repeats)
+        for case in cases:
+            # sparseqr's heavy rows cost it digits, and it is the peer of weighting all the same.
+            contest.compare(case, *NETWORK_CASES[case], memory=True, tolerance=np.inf if case == "weighting" else RIGHT)
+    if "cube" in options.cases:
+        p = gradient_cube(options.cube)
+        contest = Contest(Work(f"Cube of {p.A.shape[1]:,} unknowns", p, reference(p)), options.repeats)
+        contest.compare("gradients", ["cholesky"], REFINED, memory=True)
+    for name, spread in SPREADS.items() if "stiff" in options.cases else ():
+        p, sigma, x = planted(gallery.levelling_network, options.stiff, spread)
+        contest = Contest(Work(f"Levelling of {len(x):,} unknowns", p, x, sigma), options.repeats)
+        contest.compare(name, ["layered"], ["sparseqr"], memory=True, tolerance=np.inf)
 
 
 if __name__ == "__main__":
