@@ -12,6 +12,7 @@ from ..inputs.options import SEARCHES, Backend, Method, OnConflict, Options, Ord
 from ..inputs.problem import right_hand_sides, validated
 from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
+from ..model import small
 from ..model.model import Model
 from ..solution import Solution, first_column, side_by_side
 from ..support.messages import warn_if_inaccurate
@@ -114,7 +115,9 @@ def solve(
         return warn_if_inaccurate(first_column(solution) if single else solution, advice)
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
-        return Factor(State(problem, options))._solve(b, d, single)
+        with cores(threads):
+            short = small.solve(problem, b[:, 0], d[:, 0], options) if single else None
+            return short or Factor(State(problem, options))._solve(b, d, single)
 
     from ..inequalities import bounded
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ..support.precision import EPS, as_csr, column_norms, complement, norm, unit_rows, with_data
+from ..support.precision import EPS, as_csr, column_norms, complement, norm, product, scale, unit_rows
 from . import factorization
 from .analysis import Analysis
 from .dense_rows import Correction
@@ -64,7 +64,7 @@ class Seminormal:
         the other rows leave undetermined.
         """
         scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
-        M = with_data(M, M.data * scales[M.indices])
+        M = scale(M, columns=scales)
 
         def factored(S: sparse.csr_array) -> Seminormal:
             trial = max(shift, _FIRST_SHIFT[kind])
@@ -118,6 +118,8 @@ class Seminormal:
         return np.multiply(x, scales, out=x)
 
     def solve_scaled(self, g: np.ndarray) -> np.ndarray:
+        if g.ndim == 2 and g.shape[1] == 1:
+            return self.solve_scaled(g[:, 0])[:, None]
         if g.ndim == 2 and not self.root.takes_blocks:
             return np.column_stack([self.solve_scaled(column) for column in g.T])
         z = self.root.forward(g)
@@ -137,7 +139,9 @@ class Seminormal:
             of_factor, v = float(np.sqrt(abs(v @ (w / growth)) / growth)), w / growth
             if self._rate_for((growth * (_SAFETY_FACTOR * np.sqrt(n)) ** (1 / step)) ** -0.5) <= TRUSTED_RATE:
                 break
-        return SingularPair(vector=v, of_factor=of_factor, of_matrix=norm(self.M @ v))
+        return SingularPair(
+            vector=v, of_factor=of_factor, of_matrix=norm(product(self.M, v) if sparse.issparse(self.M) else self.M @ v)
+        )
 
     @cached_property
     def rate(self) -> float:

@@ -1,6 +1,7 @@
 """The public function `solve_blocked`."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..inputs import validation
 from ..inputs.options import OnConflict, Options, Progress
 from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
+from ..model.assembly import OUT_OF_RANGE
 from ..model.row_names import ConstraintNames
 from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
@@ -82,10 +84,14 @@ def _solve(
     for side in range(distributed.count):
         g, exponent = distributed.select(side)
         try:
-            x, multipliers, answer = assembly.restored(solver.solve(g), exponent)
+            answer = solver.solve(g)
         except Conflict as conflict:
             exact_rows = distributed.apart[assembly.exact_rows]
             raise ConstraintNames(exact_rows if order is None else order[exact_rows]).conflict(conflict.rows) from None
+        assert answer.multipliers is not None
+        restored = assembly.restored(answer.x[:, :, None], answer.multipliers[:, None], np.array([exponent]))
+        x, multipliers, lost = (part[..., 0] for part in restored)
+        answer = replace(answer, error=answer.error + float(lost), advice=OUT_OF_RANGE) if lost else answer
         r, squares, violation = distributed.residuals(x)
         if order is not None:
             r[order] = r.copy()

@@ -96,7 +96,7 @@ class BlockSolver(ConstraintPresolve):
         multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 
-    def _independent(self, g: np.ndarray) -> Answer:
+    def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
         self.options.report("refining")
         answer = self._route.solve(g, EPS)
         return replace(answer, advice="The problem is too ill-conditioned for blocks; use solve.")

@@ -47,10 +47,10 @@ class BlockedDeferredCorrection(DeferredCorrection):
     def reweighted(self, mu: float) -> "BlockedDeferredCorrection":
         return BlockedDeferredCorrection(self._distributed, self.system, self.options, mu)
 
-    def gradient(self, x: np.ndarray, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
-        return self._distributed.gradient(x, self.system.transposed, forces)
+    def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
+        return self._distributed.gradient(x[:, :, 0], self.system.transposed, weighted[:, :, 0])[:, None]
 
-    def residual_noise(self, x: np.ndarray) -> float:
+    def residual_noise(self, x: np.ndarray) -> np.ndarray:
         return self._noise_bound(x)
 
     def variances(self) -> np.ndarray:

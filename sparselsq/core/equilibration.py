@@ -5,14 +5,19 @@ lets one heavy row push its neighbours' entries towards zero, and scaling rows f
 So candidates are compared by the geometric mean of the scaled entries.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import sparse
 
 from ..kernels import scaling
+from ..support import parallel
+from ..support.precision import scale
 
-_GOOD_MEAN_EXPONENT = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
+GOOD_MEAN_EXPONENT = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
 _MIN_GAIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred
 _FIT_ITERATIONS = 300
+_SAFE_EXPONENT = 500  # the product of two powers of two within this range is a normal double
 
 
 def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -20,14 +25,13 @@ def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple
 
     If c is given as `columns`, only r is chosen.
     """
-    exponents = np.frexp(A.data)[1]
     if columns is not None:
-        return scaling.equilibrate(A.indptr, A.indices, exponents, columns)[0], columns
-    best = scaling.equilibrate(A.indptr, A.indices, exponents, np.zeros(A.shape[1], np.int32))
+        return _rows_first(A, columns)[0], columns
+    best = _rows_first(A, np.zeros(A.shape[1], np.int32))
     for start in (_column_maxima, _logarithmic_fit):
-        if best[2] >= _GOOD_MEAN_EXPONENT:
+        if best[2] >= GOOD_MEAN_EXPONENT:
             break
-        candidate = scaling.equilibrate(A.indptr, A.indices, exponents, start(A, exponents).astype(np.int32))
+        candidate = _rows_first(A, start(A, np.frexp(A.data)[1]))
         if candidate[2] > best[2] + _MIN_GAIN:
             best = candidate
     return best[0], best[1]
@@ -35,8 +39,26 @@ def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple
 
 def scaled(A: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
     """A[i, j] / 2**(rows[i] + columns[j]), which involves no rounding."""
+    if A.dtype == float and max(abs(rows).max(initial=0), abs(columns).max(initial=0)) <= _SAFE_EXPONENT:
+        return scale(A, np.ldexp(1.0, -rows), np.ldexp(1.0, -columns))
     data = np.ldexp(A.data, -(np.repeat(rows, np.diff(A.indptr)) + columns[A.indices]))
     return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+def _rows_first(A: sparse.csr_array, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """From the given column exponents, bring the largest entry of each row, then of each column, to about 1.
+
+    Returns the row exponents, the column exponents, and the mean exponent of the scaled entries.
+    """
+    rows = np.empty(A.shape[0], np.int32)
+    arguments = A.indptr, A.indices, np.ascontiguousarray(A.data), columns.astype(np.int32, copy=False), rows
+    parts = parallel.chunks(lambda start, stop: scaling.equilibrate_rows(start, stop, *arguments), len(rows), A.nnz)
+    largest = reduce(np.maximum, (part[0] for part in parts))
+    largest[largest == scaling.NONE] = 0
+    removed = parallel.chunks(
+        lambda start, stop: scaling.total_of_columns(start, stop, A.indices, largest), A.nnz, A.nnz
+    )
+    return rows, largest, (sum(part[1] for part in parts) - sum(removed)) / max(1, A.nnz)
 
 
 def _column_maxima(A: sparse.csr_array, exponents: np.ndarray) -> np.ndarray:

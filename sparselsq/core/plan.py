@@ -10,6 +10,7 @@ from ..backends.analysis import Analysis, analyse
 from ..backends.factorization import QR_EFFORT, Kind
 from ..backends.seminormal import Seminormal
 from ..inputs.options import Options
+from ..support.precision import product
 from .system import System
 
 _WHITENED_ENTRIES = (1e6, 100)  # cov is cheap to whiten if its blocks have this many entries (in all, or per row)
@@ -83,7 +84,7 @@ class Plan:
         The constant vector is then a null vector, and seeing that early saves a factorization.
         """
         F, constant = self.system.F, 1 / np.maximum(self.system.units, 1e-300)
-        if not F.nnz or (F @ constant)[rows].any():
+        if not F.nnz or product(F, constant)[rows].any():
             return np.empty(0, int)
         return F.indices[[F.nnz // 2]].astype(int)
 

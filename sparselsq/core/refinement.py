@@ -2,32 +2,34 @@
 
 A method supplies an Iteration, which corrects its x from residuals of the original data in double-double. Each
 correction measures the error that was there before it, so long as the iteration contracts. The loop therefore stops
-on a correction below the working precision only when it has seen the corrections shrink.
+on a correction below the working precision only when it has seen the corrections shrink. It works on a block of
+right-hand sides, each of which leaves the block when it is done. `kernels.convergence` has the rule for that.
 """
 
 import logging
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
+from ..kernels import convergence
+from ..kernels.convergence import BROKEN, CONVERGED, CORRECTION, LENGTH, RUNNING, STALL_STEPS, STALLED, VIOLATION
 from ..solution import Step
-from ..support.precision import EPS, norm, ratio, residual
-from .system import Answer, System
-
-_SLOW_RATIO = 0.25  # a ratio of successive corrections above this counts towards a stall
-_STALL_STEPS = 3  # slow steps in a row that make a stall; one or two are usual at the start
-_NEGLIGIBLE = EPS / 1024  # a correction this small is noise of the residuals, and need not shrink further
-_ZERO_SOLUTION = 1e4 * EPS**2  # against a right-hand side of size 1, double-double cannot tell a smaller x from zero
+from ..support.precision import EPS, ZERO, norm, ratio, residual
+from .system import Answers, System
 
 _log = logging.getLogger("sparselsq")
 
 
 class Iteration(Protocol):
-    """The state of a method's iteration for one right-hand side."""
+    """The state of a method's iteration. Its arrays have a last axis for the right-hand sides."""
 
-    x: np.ndarray  # double-double
     mu: float | None
     accelerated: bool
+
+    @property
+    def x(self) -> np.ndarray:
+        """In double-double."""
 
     def step(self) -> np.ndarray:
         """Correct x and the multipliers, and return the correction of x."""
@@ -35,100 +37,121 @@ class Iteration(Protocol):
     def accelerate(self) -> bool:
         """Switch to stronger steps, if there are any."""
 
+    def keep(self, columns: np.ndarray) -> None:
+        """Go on with these right-hand sides alone."""
+
     def multipliers(self) -> np.ndarray: ...
 
-    def unseen_error(self) -> float:
-        """Relative error of x that the corrections cannot reveal; infinite if they prove nothing."""
+    def unseen_errors(self, columns: np.ndarray) -> np.ndarray:
+        """The relative errors of x that the corrections cannot reveal; infinite if they prove nothing."""
 
 
-def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tolerance: float = EPS) -> Answer:
+def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tolerance: float = EPS) -> Answers:
     """Refine until the corrections are below `tolerance` and the exact rows hold, or a stall, or `limit` steps."""
-    stopping_quantity = _VanLoanTest(system, g)
-    history: list[Step] = []
-    lengths: list[float] = []
-    slow_steps, previous, converged, first = 0, np.inf, False, 0.0
-    while len(history) < limit and not converged:
+    progress = _Progress(system, g, iteration.mu)
+    d, gap_scales = np.ascontiguousarray(g[:, system.soft :]), van_loan_scales(system)
+    record = convergence.first_record(g.shape[2])
+    for step in range(limit):
         dx = iteration.step()
-        x = iteration.x[0]
-        correction = system.relative(dx, x)
-        size = max(correction, ratio(norm(dx), norm(x)))  # unknowns that are small to the caller get their digits too
-        lengths.append(norm(system.units * dx))
-        violation = stopping_quantity(iteration.x)
+        gaps = residual(system.exact_rows, iteration.x, d)[0] if system.exact else d[0]
+        verdicts = convergence.judge(dx, iteration.x[0], gaps, system.units, gap_scales, tolerance, not step, record)
+        progress.note(record, iteration.accelerated)
+        if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
+            _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
+            record[convergence.SLOW_STEPS], record[convergence.STEP_NORM] = 0, np.inf
+            verdicts[verdicts == STALLED] = RUNNING
+        if (done := (verdicts != RUNNING) | (step == limit - 1)).any():
+            progress.finish(iteration, np.flatnonzero(done), verdicts, record)
+            if not len(rest := np.flatnonzero(~done)):
+                break
+            iteration.keep(rest)
+            d, record, progress.active = d.take(rest, 2), record.take(rest, 1), progress.active[rest]
+    return Answers(x=progress.x, multipliers=progress.multipliers, errors=progress.errors, history=progress.history)
+
+
+def steps(records: Sequence[Sequence[float]], mu: float | None, accelerated: Sequence[bool]) -> tuple[Step, ...]:
+    """The history of one right-hand side, from the record of each of its steps."""
+    history = []
+    for k, record in enumerate(records):
+        # Successive corrections shrink by mu_p^2 / (mu_p^2 + mu^2) (Van Loan, §5), which gives an estimate of mu_p.
+        rate = np.inf if mu is None or accelerated[k] or k < 2 else ratio(record[LENGTH], records[k - 1][LENGTH])
         history.append(
             Step(
-                correction=correction,
-                constraint_residual=violation,
-                mu=iteration.mu,
-                mu_p=_mu_p(iteration, lengths),
-                accelerated=iteration.accelerated,
+                correction=record[CORRECTION],
+                constraint_residual=record[VIOLATION],
+                mu=mu,
+                mu_p=mu * (rate / (1 - rate)) ** 0.5 if mu is not None and rate < 1 else None,
+                accelerated=accelerated[k],
             )
         )
-        if not np.isfinite(dx).all():
-            return Answer(
-                x=np.zeros_like(iteration.x), multipliers=np.zeros(system.exact), error=np.inf, history=tuple(history)
+    return tuple(history)
+
+
+def van_loan_scales(system: System) -> np.ndarray:
+    """The factors that turn the residuals of the exact rows into the caller's (d - B x) / |B|_inf."""
+    if not system.exact:
+        return np.empty(0)
+    scales = system.exact_scales / system.exact_scales.max()
+    return scales / (scales * (abs(system.exact_rows) @ (1 / np.maximum(system.units, 1e-300)))).max()
+
+
+class _Progress:
+    """The records of all steps, and the results of the right-hand sides that are done. The others are `active`."""
+
+    def __init__(self, system: System, g: np.ndarray, mu: float | None) -> None:
+        count = g.shape[2]
+        self._g, self._mu, self.active = g, mu, np.arange(count)
+        self._records: list[np.ndarray] = []
+        self._accelerated: list[bool] = []
+        self._steps, self.errors = np.zeros(count, int), np.empty(count)
+        self.x, self.multipliers = np.empty((2, system.n, count)), np.empty((system.exact, count))
+
+    def note(self, record: np.ndarray, accelerated: bool) -> None:
+        self._records.append(np.empty((len(record), len(self.errors))))
+        self._records[-1][:, self.active] = record
+        self._accelerated.append(accelerated)
+
+    def finish(self, iteration: Iteration, done: np.ndarray, verdicts: np.ndarray, record: np.ndarray) -> None:
+        """Take over the columns `done` of the iteration."""
+        columns, unseen = self.active[done], iteration.unseen_errors(done)
+        if len(done) == len(self.errors):
+            self.x, self.multipliers = iteration.x, iteration.multipliers().copy()
+        else:
+            self.x[:, :, columns], self.multipliers[:, columns] = (
+                iteration.x[:, :, done],
+                iteration.multipliers()[:, done],
             )
-        first = first or norm(dx)
-        shrinking = norm(dx) <= _SLOW_RATIO * previous
-        settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance / EPS)
-        converged = settled and len(history) > 1 and violation <= EPS
-        slow_steps, previous = 0 if shrinking else slow_steps + 1, norm(dx)
-        if slow_steps >= _STALL_STEPS and not converged:
-            if size <= EPS or not iteration.accelerate():
-                break
-            _log.info("refinement stalled at a correction of %.1e; accelerating", size)
-            slow_steps, previous = 0, np.inf
+        self._steps[columns], errors = len(self._records), record[CORRECTION, done] + unseen
+        for k in np.flatnonzero(verdicts[done] != CONVERGED):
+            errors[k] = self._unconverged(columns[k], verdicts[done[k]], unseen[k])
+        # Relative to the true x, which may be far smaller than the computed one.
+        self.errors[columns] = np.where(errors < 0.5, errors / (1 - errors), np.inf)
 
-    x, unseen = iteration.x, iteration.unseen_error()
-    if not converged and max(norm(x[0]), previous) <= _ZERO_SOLUTION * max(norm(g[0]), first) and np.isfinite(unseen):
-        return Answer(x=np.zeros_like(x), multipliers=iteration.multipliers(), error=0.0, history=tuple(history))
-    error = history[-1].correction if converged else _remaining_error(history, lengths)
-    return Answer(
-        x=x, multipliers=iteration.multipliers(), error=_relative_to_true_x(error + unseen), history=tuple(history)
-    )
+    def history(self, column: int) -> tuple[Step, ...]:
+        return steps(self._records_of(column), self._mu, self._accelerated)
+
+    def _records_of(self, column: int) -> list[list[float]]:
+        return [record[:, column].tolist() for record in self._records[: self._steps[column]]]
+
+    def _unconverged(self, column: int, verdict: int, unseen: float) -> float:
+        """The error of a column that has not converged. Its x is set to zero if it is all noise."""
+        records = self._records_of(column)
+        if verdict == BROKEN:
+            self.x[:, :, column] = self.multipliers[:, column] = 0
+            return np.inf
+        sizes = max(norm(self.x[0, :, column]), records[-1][convergence.STEP_NORM])
+        if sizes <= ZERO * max(norm(self._g[0, :, column]), records[-1][convergence.FIRST_NORM]) and unseen < np.inf:
+            self.x[:, :, column] = 0
+            return 0.0
+        return _remaining_error([r[CORRECTION] for r in records], [r[LENGTH] for r in records]) + unseen
 
 
-def _remaining_error(history: list[Step], lengths: list[float]) -> float:
+def _remaining_error(corrections: list[float], lengths: list[float]) -> float:
     """The error of an iteration that was cut short or stalled: the tail of a geometric series, if there is one."""
-    recent = max(step.correction for step in history[-_STALL_STEPS:])
+    recent = max(corrections[-STALL_STEPS:])
     if recent <= EPS:
         return recent
-    if len(history) < _STALL_STEPS:
+    if len(corrections) < STALL_STEPS:
         return max(recent, 1.0)
     rate = max(ratio(lengths[-1], lengths[-2]), ratio(lengths[-2], lengths[-3]))
-    if rate < 1:
-        return 2 * history[-1].correction / (1 - rate)
-    return 10 * recent
-
-
-def _relative_to_true_x(error: float) -> float:
-    """An error relative to the computed x, restated relative to the true one, which may be far smaller."""
-    return error / (1 - error) if error < 0.5 else np.inf
-
-
-def _mu_p(iteration: Iteration, lengths: list[float]) -> float | None:
-    """An estimate of the largest generalised singular value mu_p, from the rate of convergence.
-
-    Successive corrections shrink by mu_p^2 / (mu_p^2 + mu^2) (Van Loan, §5).
-    """
-    if iteration.mu is None or iteration.accelerated or len(lengths) < 3:
-        return None
-    rate = ratio(lengths[-1], lengths[-2])
-    return iteration.mu * float(np.sqrt(rate / (1 - rate))) if rate < 1 else None
-
-
-class _VanLoanTest:
-    """The relative constraint residual |d - B x| / (|B|_inf |x|) in the caller's scaling: Van Loan's (5.1)."""
-
-    def __init__(self, system: System, g: np.ndarray) -> None:
-        self._system, self._d = system, g[:, system.soft :]
-        if system.exact:
-            self._scales = system.exact_scales / system.exact_scales.max()
-            inverse_units = 1 / np.maximum(system.units, 1e-300)
-            self._B_norm = float((self._scales * (abs(system.exact_rows) @ inverse_units)).max())
-
-    def __call__(self, x: np.ndarray) -> float:
-        system = self._system
-        if not system.exact:
-            return 0.0
-        gap = self._scales * residual(system.exact_rows, x, self._d)[0]
-        return ratio(norm(gap), self._B_norm * norm(system.units * x[0]))
+    return 2 * corrections[-1] / (1 - rate) if rate < 1 else 10 * recent

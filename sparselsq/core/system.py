@@ -1,5 +1,6 @@
 """The form in which the methods see a problem: one real, equilibrated matrix with soft rows above exact rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -111,13 +112,13 @@ class System:
             y[:, :size] = self.correlation.solve(y[:, :size])
         return times(self.root_weights, y if self.signs is None else self.signs * y)
 
-    def squares(self, r: np.ndarray) -> float:
-        """The weighted sum of squares of a residual of the soft rows."""
-        r = self.root_weights[0] * r
+    def squares(self, r: np.ndarray) -> np.ndarray:
+        """The weighted sum of squares of each column of residuals of the soft rows."""
+        r = self.root_weights[0, :, None] * r
         if self.correlation is None:
-            return float(r @ (r if self.signs is None else self.signs * r))
+            return np.einsum("ij,ij->j", r, r if self.signs is None else self.signs[:, None] * r)
         head, tail = np.split(r, [self.correlation.K.shape[0]])
-        return float(head @ self.correlation.solve(widen(head))[0] + tail @ tail)
+        return np.array([v @ self.correlation.solve(widen(v))[0] for v in head.T]) + np.einsum("ij,ij->j", tail, tail)
 
     def relative(self, change: np.ndarray, x: np.ndarray) -> float:
         """|change| / |x| in the caller's variables."""
@@ -183,6 +184,28 @@ class Answer:
     deliberate: bool = False
     method: str = ""
     backend: str = ""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answers:
+    """What refinement gives for a block of right-hand sides: an Answer for each column, along the last axis."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+    errors: np.ndarray
+    history: Callable[[int], tuple[Step, ...]]
+    method: str = ""
+    backend: str = ""
+
+    def column(self, c: int) -> Answer:
+        return Answer(
+            x=np.ascontiguousarray(self.x[:, :, c]),
+            multipliers=np.ascontiguousarray(self.multipliers[:, c]),
+            error=float(self.errors[c]),
+            history=self.history(c),
+            method=self.method,
+            backend=self.backend,
+        )
 
 
 class NotDefinite(Exception):

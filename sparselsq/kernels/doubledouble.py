@@ -100,7 +100,7 @@ def root_weights(values: np.ndarray, are_deviations: bool) -> np.ndarray:
 
 
 def widen(x: np.ndarray) -> np.ndarray:
-    """A plain vector as a double-double one."""
-    out = np.zeros((2, len(x)))
+    """A plain array as a double-double one."""
+    out = np.zeros((2, *np.shape(x)))
     out[0] = x
     return out

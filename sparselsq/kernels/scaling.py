@@ -1,36 +1,50 @@
-"""Row and column sizes of a CSR matrix, in binary exponents where the values could overflow."""
+"""Passes over the entries of a CSR matrix: its sizes, as exponents where they could overflow, and its scaling."""
+
+import math
 
 import numpy as np
 
-from . import kernel
+from . import bare_kernel, kernel
 
-_NONE = -(1 << 30)
+NONE = -(1 << 30)
 
 
 @kernel
-def equilibrate(indptr: np.ndarray, indices: np.ndarray, exponents: np.ndarray, columns: np.ndarray) -> tuple:
-    """From the given column exponents, bring the largest entry of each row, then of each column, to about 1.
+def equilibrate_rows(
+    start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: np.ndarray,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, int]:  # fmt: skip
+    """Fill in the exponents that bring the largest entry of each row in a range to about 1, under those of `columns`.
 
-    Returns the row exponents, the column exponents, and the mean exponent of the scaled entries.
+    Returns the largest exponent that this leaves in each column, or NONE, and the sum of the exponents of all entries.
     """
-    rows = np.zeros(len(indptr) - 1, np.int32)
-    largest = np.empty(len(columns), np.int32)
-    largest[:] = _NONE
-    for i in range(len(rows)):
-        top = _NONE
+    largest, bits, total = np.empty(len(columns), np.int32), data.view(np.int64), 0
+    largest[:] = NONE
+    for i in range(start, stop):
+        top = NONE
         for at in range(indptr[i], indptr[i + 1]):
-            top = max(top, exponents[at] - columns[indices[at]])
+            top = max(top, _exponent(data, bits, at) - columns[np.uint64(indices[np.uint64(at)])])
+        rows[i] = top if indptr[i] < indptr[i + 1] else 0
         for at in range(indptr[i], indptr[i + 1]):
-            rows[i] = top
-            largest[indices[at]] = max(largest[indices[at]], exponents[at] - top)
-    for j in range(len(largest)):
-        if largest[j] == _NONE:
-            largest[j] = 0
+            j, exponent = np.uint64(indices[np.uint64(at)]), _exponent(data, bits, at) - top
+            largest[j], total = max(largest[j], exponent), total + exponent
+    return largest, total
+
+
+@kernel
+def total_of_columns(start: int, stop: int, indices: np.ndarray, values: np.ndarray) -> int:
+    """The sum of the columns' integer `values` over a range of entries."""
     total = 0
-    for i in range(len(rows)):
-        for at in range(indptr[i], indptr[i + 1]):
-            total += exponents[at] - rows[i] - largest[indices[at]]
-    return rows, largest, total / max(1, len(exponents))
+    for at in range(start, stop):
+        total += values[np.uint64(indices[np.uint64(at)])]
+    return total
+
+
+@bare_kernel
+def _exponent(data: np.ndarray, bits: np.ndarray, at: int) -> int:
+    """That of `frexp`, read from the bits unless the number is zero or subnormal."""
+    stored = bits[np.uint64(at)] >> 52 & 2047
+    return stored - 1022 if stored else math.frexp(data[at])[1]
 
 
 @kernel
@@ -40,4 +54,54 @@ def row_maxima(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> n
     for i in range(len(out)):
         for at in range(indptr[i], indptr[i + 1]):
             out[i] = max(out[i], values[indices[at]])
+    return out
+
+
+@kernel
+def scale(
+    start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, rows: np.ndarray,
+    columns: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """The entries of a range of rows, times the factors of their rows and columns. An empty array stands for ones."""
+    for i in range(start, stop):
+        factor = rows[i] if len(rows) else 1.0
+        for at in range(indptr[i], indptr[i + 1]):
+            u = np.uint64(at)
+            out[u] = data[u] * (factor * columns[np.uint64(indices[u])] if len(columns) else factor)
+
+
+@kernel
+def column_squares(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+    """The squared norms of the columns, over as many rows as have a factor in `rows`."""
+    out = np.zeros(n)
+    for i in range(len(rows)):
+        for at in range(indptr[i], indptr[i + 1]):
+            out[np.uint64(indices[np.uint64(at)])] += (rows[i] * data[np.uint64(at)]) ** 2
+    return out
+
+
+@kernel
+def product(
+    start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """A range of the rows of A x."""
+    for i in range(start, stop):
+        total = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            total += data[np.uint64(at)] * x[np.uint64(indices[np.uint64(at)])]
+        out[i] = total
+
+
+@kernel
+def largest_exponents(G: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each column of the dense G, the largest exponent of an entry less that of its row; 0 if all are zero."""
+    count = G.shape[1]
+    flat, out = G.reshape(G.size), np.full(count, NONE, np.int32)
+    bits = flat.view(np.int64)
+    for i in range(len(rows)):
+        for c in range(count):
+            if flat[i * count + c]:
+                out[c] = max(out[c], _exponent(flat, bits, i * count + c) - rows[i])
+    for c in range(count):
+        out[c] = 0 if out[c] == NONE else out[c]
     return out

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.plan import Plan
-from ..core.system import Answer
+from ..core.system import Answer, Answers
 from ..errors import MemoryLimitError
 from ..inputs.options import STRICT_TOL
 from ..support.precision import EPS
@@ -21,7 +21,7 @@ from .multiprecision import Multiprecision
 
 _DIRECT: dict[str, Callable[[Plan], Route]] = {"augmented": Augmented, "cod": Cod, "layered": Layered}
 _DIRECT |= dict.fromkeys(classical.DECOMPOSITIONS, classical.factor)
-_ACCEPTED_ERROR = 8 * EPS  # a few roundings; `auto` tries the next method if the error estimate is larger
+ACCEPTED_ERROR = 8 * EPS  # a few roundings; `auto` tries the next method if the error estimate is larger
 _MAX_QR_SPREAD = 44  # binary orders of magnitude of the weights beyond which QR cannot help where Cholesky could not
 _DENSE_LIMIT = 3000  # up to so many unknowns, dense rows go into the factor if treating them separately fails
 
@@ -49,6 +49,19 @@ class FullRankSolver:
         self._lock = threading.Lock()
         self.route = next(self._routes)
 
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the present method can refine several right-hand sides together."""
+        route = self.route
+        return (
+            isinstance(route, DeferredCorrection) and route.trusted and route.options.refine and self.plan.system.n > 0
+        )
+
+    def solve_block(self, g: np.ndarray, tolerance: float = EPS) -> Answers:
+        """The answers of the present method. A column whose error is above ACCEPTED_ERROR is left to `solve`."""
+        assert isinstance(self.route, DeferredCorrection)
+        return self.route.solve_block(g, tolerance)
+
     def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
         if not self.plan.system.n:
             return Answer(
@@ -66,7 +79,7 @@ class FullRankSolver:
             if answer.deliberate:
                 return answer
             best = answer if best is None or answer.error < best.error else best
-            if best.error <= max(_ACCEPTED_ERROR, tolerance) or not self._advance(route):
+            if best.error <= max(ACCEPTED_ERROR, tolerance) or not self._advance(route):
                 return best
 
     def _advance(self, failed: Route) -> bool:

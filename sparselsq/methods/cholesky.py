@@ -8,8 +8,8 @@ from ..core.plan import Plan
 from .deferred_correction import DeferredCorrection
 
 # The weight of the exact rows. The normal equations square it, so a step gains about 5 digits and the factor loses 5.
-_MU = 2.0**9
+MU = 2.0**9
 
 
 def factor(plan: Plan) -> DeferredCorrection:
-    return DeferredCorrection(plan, "cholesky", _MU)
+    return DeferredCorrection(plan, "cholesky", MU)

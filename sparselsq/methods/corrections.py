@@ -57,7 +57,7 @@ class Corrections:
         probe = _Iteration(self, widen(np.append(np.zeros(system.soft), d)), None, None)
         for _ in range(_PROBE_STEPS if system.exact else 0):
             probe.step()
-            if norm(residual(system.exact_rows, probe.x, widen(d))[0]) <= _PROBE_TOL:
+            if norm(residual(system.exact_rows, probe.vector, widen(d))[0]) <= _PROBE_TOL:
                 return True
         return not system.exact
 
@@ -67,9 +67,9 @@ class Corrections:
         probe = self._probe()
         for _ in range(_PROBE_STEPS):
             probe.step()
-            if not norm(probe.x[0]) > _PROBE_TOL:
+            if not norm(probe.vector[0]) > _PROBE_TOL:
                 break
-        return probe.x[0]
+        return probe.vector[0]
 
     @cached_property
     def rate(self) -> float:
@@ -77,7 +77,7 @@ class Corrections:
         probe, sizes = self._probe(), []
         for _ in range(3):
             probe.step()
-            sizes.append(norm(probe.x[0]))
+            sizes.append(norm(probe.vector[0]))
         return max(ratio(sizes[1], sizes[0]), ratio(sizes[2], sizes[1]))
 
     def solve(
@@ -90,7 +90,7 @@ class Corrections:
             start = start[0] + dx, start[1] + dy
         if not self.converges:
             return Answer(x=widen(start[0]), multipliers=start[1], error=np.inf, advice=advice)
-        answer = refine(system, g, _Iteration(self, g, linear_term, start), options.max_iterations, tolerance)
+        answer = self._refined(g, _Iteration(self, g, linear_term, start), tolerance)
         if options.refine:
             return replace(answer, advice=advice)
         error = system.relative(start[0] - answer.x[0], answer.x[0]) + answer.error
@@ -105,13 +105,16 @@ class Corrections:
     def iterate(self, g: np.ndarray, linear_term: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
         """Refine a guess. The answer's error means something only if the steps are known to converge."""
         iteration = _Iteration(self, g, linear_term, None)
-        iteration.x, iteration.y = widen(guess[0]), widen(guess[1])
-        return refine(self.system, g, iteration, self.options.max_iterations, tolerance)
+        iteration.vector, iteration.y = widen(guess[0]), widen(guess[1])
+        return self._refined(g, iteration, tolerance)
+
+    def _refined(self, g: np.ndarray, iteration: "_Iteration", tolerance: float) -> Answer:
+        return refine(self.system, g[:, :, None], iteration, self.options.max_iterations, tolerance).column(0)
 
     def _probe(self) -> "_Iteration":
         """An iteration whose solution is zero, so that its random x is all error."""
         probe = _Iteration(self, np.zeros((2, self.system.F.shape[0])), None, None)
-        probe.x = widen(np.random.default_rng(4).standard_normal(self.system.n))
+        probe.vector = widen(np.random.default_rng(4).standard_normal(self.system.n))
         return probe
 
 
@@ -124,38 +127,48 @@ class _Iteration:
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
         self._last: Pair | None = None  # the weighted residuals and multipliers, and the gradient that they left
-        self.x, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
+        self.vector, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
+
+    @property
+    def x(self) -> np.ndarray:
+        """The double-double `vector` as a block of one column."""
+        return self.vector[:, :, None]
 
     def step(self) -> np.ndarray:
         system, linear_term = self._method.system, self._linear_term
         if self._start is not None:
             (dx, dy), self._start = self._start, None
         else:
-            r = residual(system.F, self.x, self._g)
+            r = residual(system.F, self.vector, self._g)
             for P in self._method.curvature:
-                linear_term = residual(P, self.x, np.zeros_like(self.x) if linear_term is None else linear_term)
+                linear_term = residual(
+                    P, self.vector, np.zeros_like(self.vector) if linear_term is None else linear_term
+                )
             y = np.hstack([system.weighted_residual(r), self.y])
             gradient = cancelling_product(system.transposed, y, linear_term)
             self._last = y[0], gradient
             dx, dy = self._method.correct(gradient, r[0, system.soft :])
-        accumulate(self.x, np.ascontiguousarray(dx))
+        accumulate(self.vector, np.ascontiguousarray(dx))
         accumulate(self.y, np.ascontiguousarray(dy))
-        return dx
+        return np.ascontiguousarray(dx)[:, None]
 
     def accelerate(self) -> bool:
         return False
 
-    def multipliers(self) -> np.ndarray:
-        return self.y[0]
+    def keep(self, columns: np.ndarray) -> None:
+        """There is only one."""
 
-    def unseen_error(self) -> float:
+    def multipliers(self) -> np.ndarray:
+        return self.y[0, :, None]
+
+    def unseen_errors(self, columns: np.ndarray) -> np.ndarray:
         """The effect of the rounding errors in the residuals themselves, at which the steps can come to rest.
 
         The residuals are rounded to double-double, and the gradient is summed in three doubles and rounded to one.
         """
         if self._last is None:
-            return 0.0
-        method, system, x, (y, gradient) = self._method, self._method.system, self.x[0], self._last
+            return np.zeros(1)
+        method, system, x, (y, gradient) = self._method, self._method.system, self.vector[0], self._last
         sizes, rng, errors = abs(system.F), np.random.default_rng(20), []
         of_rows = EPS**2 * (sizes @ abs(x) + abs(self._g[0]))
         of_gradient = EPS * abs(gradient) + EPS**3 * (abs(y) @ sizes)
@@ -165,4 +178,4 @@ class _Iteration:
             noise = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
             noise += of_gradient * rng.standard_normal(len(x))
             errors.append(system.error_of(method.correct(noise, r[0, system.soft :])[0], x))
-        return max(errors)
+        return np.array([max(errors)])

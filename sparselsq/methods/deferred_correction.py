@@ -19,11 +19,21 @@ from ..backends.factorization import Kind
 from ..backends.seminormal import TRUSTED_RATE, Seminormal
 from ..core.plan import Plan
 from ..core.refinement import refine
-from ..core.system import Answer, System
+from ..core.system import Answer, Answers, System
 from ..errors import MethodError
-from ..kernels.doubledouble import accumulate, plus
+from ..kernels import convergence
+from ..kernels.doubledouble import accumulate, plus, times, widen
 from ..kernels.scaling import row_maxima
-from ..support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, scale_rows
+from ..support.precision import (
+    EPS,
+    cancelling_product,
+    column_norms,
+    norm,
+    product,
+    ratio,
+    residual,
+    with_data,
+)
 
 USABLE_RATE = 0.3  # the largest `rate` of the factor at which the size of the steps still gives an error estimate
 _MAX_SPREAD = 860  # binary orders of magnitude of the root weights whose squares, with mu's, stay in range
@@ -40,9 +50,9 @@ def exact_weights(system: System, mu: float, norms: np.ndarray | None = None) ->
         return np.empty(0)
     B = system.exact_rows
     if norms is None:
-        norms = column_norms(scale_rows(system.F, np.concatenate([system.root_weights[0], np.zeros(system.exact)])))
+        norms = column_norms(system.F, system.root_weights[0])
     typical = np.median(norms[norms > 0]) if norms.any() else 1.0
-    lengths = np.sqrt(B.power(2).sum(axis=1))
+    lengths = np.sqrt(product(with_data(B, B.data**2), np.ones(system.n)))
     weights = mu * np.maximum(row_maxima(B.indptr, B.indices, norms), typical) / np.maximum(lengths, 0.5)
     return np.ldexp(1.0, np.frexp(weights)[1])
 
@@ -116,7 +126,8 @@ class DeferredCorrection:
         system, options = self.system, self.options
         if self.inverse.rate <= USABLE_RATE and not self.contracts_quickly:
             tolerance = max(tolerance * self.least_contraction, EPS**2)
-        answer = refine(system, g, _Iteration(self, g, linear_term), options.max_iterations, tolerance)
+        g, linear_term = g[:, :, None], None if linear_term is None else linear_term[:, :, None]
+        answer = refine(system, g, _Iteration(self, g, linear_term), options.max_iterations, tolerance).column(0)
         if self.inverse.rate > USABLE_RATE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
             advice = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
@@ -124,37 +135,57 @@ class DeferredCorrection:
         if options.refine:
             return answer
         held = _Iteration(self, g, linear_term, hold_multipliers=True)
-        plain = refine(system, g, held, options.max_iterations, tolerance)
+        plain = refine(system, g, held, options.max_iterations, tolerance).column(0)
         error = system.relative(plain.x[0] - answer.x[0], answer.x[0]) + answer.error
         return Answer(
             x=plain.x,
-            multipliers=self.weights**2 * held.gap()[0],
+            multipliers=self.weights**2 * held.gap()[0, :, 0],
             error=error,
             history=plain.history[:1],
             advice="Refinement is turned off.",
         )
 
+    def solve_block(self, g: np.ndarray, tolerance: float) -> Answers:
+        """For right-hand sides of shape (2, m, k), through a `trusted` factor."""
+        answers = refine(self.system, g, _Iteration(self, g, None), self.options.max_iterations, tolerance)
+        return replace(answers, method=self.method, backend=self.backend)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The squared weights of all rows, in double-double."""
+        roots = np.hstack([self.system.root_weights, widen(self.weights)])
+        return times(roots, roots)
+
     def reweighted(self, mu: float) -> "DeferredCorrection":
         """The QR factorization for another weight."""
         return DeferredCorrection(self.plan, "qr", mu)
 
-    def gradient(self, x: np.ndarray, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
-        """The residual of the stationarity condition: F' [W r; y] plus the linear term, where `forces` is [W r; y]."""
-        return cancelling_product(self.system.transposed, forces, linear_term)
+    def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
+        """The residual of the stationarity condition: F' `weighted` plus the linear term, where that is [W r; y]."""
+        return cancelling_product(self.system.transposed, weighted, linear_term)
 
-    def residual_noise(self, x: np.ndarray) -> float:
-        """The effect of rounding the residuals to double-double. It shows where the columns' scales differ wildly."""
-        system = self.system
-        if self._noise_bound(x) <= 0.01 * EPS:
-            return 0.0
-        noise = EPS**2 * (abs(system.F) @ abs(x)) * np.random.default_rng(3).standard_normal(system.F.shape[0])
-        y = noise * np.concatenate([system.root_weights[0], self.weights]) ** 2
-        return system.relative(self.inverse.solve(system.transposed @ y), x)
+    def residual_noise(self, x: np.ndarray) -> np.ndarray:
+        """The effect on each column of x of rounding the residuals to double-double.
 
-    def _noise_bound(self, x: np.ndarray) -> float:
+        It shows where the scales of the unknowns differ wildly.
+        """
+        system, errors = self.system, np.zeros(x.shape[1])
+        for c in np.flatnonzero(~(self._noise_bound(x) <= 0.01 * EPS)):
+            noise = (
+                EPS**2 * (abs(system.F) @ abs(x[:, c])) * np.random.default_rng(3).standard_normal(system.F.shape[0])
+            )
+            errors[c] = system.relative(self.inverse.solve(system.transposed @ (noise * self.squares[0])), x[:, c])
+        return errors
+
+    def _noise_bound(self, x: np.ndarray) -> np.ndarray:
         units, inverse = self.system.units, self.inverse
-        size = ratio(EPS**2 * norm(x / inverse.scales), inverse.weakest.of_factor) * (units * inverse.scales).max()
-        return ratio(size, norm(units * x))
+        sizes = (
+            EPS**2
+            * convergence.norms(x, 1 / inverse.scales)[1]
+            / inverse.weakest.of_factor
+            * (units * inverse.scales).max(initial=0.0)
+        )
+        return np.where(sizes == 0, 0.0, sizes / convergence.norms(x, units)[1])
 
     def _probe(self) -> np.ndarray:
         return np.random.default_rng(2).standard_normal(self.system.exact)
@@ -166,7 +197,7 @@ class DeferredCorrection:
 
 
 class _Iteration:
-    """The state of deferred correction for one right-hand side. `hold_multipliers` keeps y = 0: plain weighting."""
+    """The state of deferred correction for a block of right-hand sides. `hold_multipliers` keeps y = 0."""
 
     def __init__(
         self,
@@ -176,30 +207,24 @@ class _Iteration:
         hold_multipliers: bool = False,
     ) -> None:
         self._factored, self._system, self._hold = factored, factored.system, hold_multipliers
-        self._g, self._linear_term = g, linear_term
-        self._squares = factored.weights**2
-        self._y = np.zeros((2, self._system.exact))
-        self._last = np.inf
-        self.x = np.zeros((2, self._system.n))
+        self._g, self._linear_term = np.ascontiguousarray(g), linear_term
+        self._y, self.x = (np.zeros((2, size, g.shape[2])) for size in (self._system.exact, self._system.n))
+        self._last = self.x[0]
         self.mu = factored.mu if self._system.exact and not hold_multipliers else None
         self.accelerated = False
 
     def step(self) -> np.ndarray:
         dx = self._minimise()
-        # Björck's correction: solve again for what the semi-normal equations have left. Even a negligible step along
-        # a heavy row has a gradient whose rounding hides errors in weak directions, epsilon kappa^2 times as large.
-        inverse = self._factored.inverse
-        if self._factored.method == "weighting" and norm(dx) > min(EPS, inverse.weakest.of_factor**2) * norm(self.x[0]):
-            second = self._minimise()  # if it only undoes the first, what it leaves is the better measure of the error
-            dx = max(dx + second, min(inverse.rate, 1.0) * second, key=norm)
+        if self._factored.method == "weighting":
+            dx = self._corrected(dx)
         if self.mu is not None:
-            weights, gap = self._factored.weights, self.gap()
+            weights = self._factored.weights
             if self.accelerated:
-                accumulate(self._y, weights * self._factored.solve_schur(weights * gap[0]))
+                gaps = self.gap()[0].T
+                _accumulate(self._y, np.column_stack([weights * self._factored.solve_schur(weights * r) for r in gaps]))
                 dx += self._minimise() + self._minimise()
-                gap = self.gap()
-            self._y = plus(self._y, self._squares * gap)
-        self._last = self._system.relative(dx, self.x[0])
+            self._y = _plus(self._y, (weights**2)[:, None] * self.gap())
+        self._last = dx
         return dx
 
     def accelerate(self) -> bool:
@@ -210,29 +235,64 @@ class _Iteration:
         self.accelerated = True
         return True
 
+    def keep(self, columns: np.ndarray) -> None:
+        self._g, self._y, self.x = (block.take(columns, 2) for block in (self._g, self._y, self.x))
+        if self._linear_term is not None:
+            self._linear_term = self._linear_term.take(columns, 2)
+
     def multipliers(self) -> np.ndarray:
         return self._y[0]
 
-    def unseen_error(self) -> float:
-        factored = self._factored
+    def unseen_errors(self, columns: np.ndarray) -> np.ndarray:
+        factored, system = self._factored, self._system
         if factored.inverse.rate > USABLE_RATE:
-            return np.inf
-        hidden = (
-            0.0 if self._hold or factored.contracts_quickly else ratio(self._last + EPS**2, factored.least_contraction)
-        )
-        return hidden + factored.residual_noise(self.x[0])
+            return np.full(len(columns), np.inf)
+        errors = factored.residual_noise(self.x[0] if len(columns) == self.x.shape[2] else self.x[0].take(columns, 1))
+        if not (self._hold or factored.contracts_quickly):
+            last = (system.relative(self._last[:, c], self.x[0, :, c]) for c in columns)
+            errors += [ratio(size + EPS**2, factored.least_contraction) for size in last]
+        return errors
 
     def gap(self) -> np.ndarray:
         """The residual d - B x of the exact rows, in double-double."""
         return residual(self._system.exact_rows, self.x, self._g[:, self._system.soft :])
 
+    def _corrected(self, dx: np.ndarray) -> np.ndarray:
+        """Björck's correction: solve again for what the seminormal equations have left.
+
+        Even a negligible step along a heavy row has a gradient whose rounding hides errors in weak directions,
+        epsilon kappa^2 times as large.
+        """
+        inverse, units = self._factored.inverse, self._system.units
+        if not (
+            convergence.norms(dx, units)[0]
+            > min(EPS, inverse.weakest.of_factor**2) * convergence.norms(self.x[0], units)[0]
+        ).any():
+            return dx
+        second = self._minimise()  # if it only undoes the first, what it leaves is the better measure of the error
+        total, left = dx + second, min(inverse.rate, 1.0) * second
+        return np.where(convergence.norms(left, units)[0] > convergence.norms(total, units)[0], left, total)
+
     def _minimise(self) -> np.ndarray:
         """A step towards the x that belongs to the present multipliers."""
-        system = self._system
-        r = residual(system.F, self.x, self._g) if self.x[0].any() else self._g
-        y = system.weighted_residual(r)
+        system, factored, soft = self._system, self._factored, self._system.soft
+        if system.correlation is None:
+            y = residual(system.F, self.x, self._g, factored.squares)
+        else:
+            y = residual(system.F, self.x, self._g)
+            y[:, soft:] *= factored.squares[0, soft:, None]
+            for c in range(y.shape[2]):
+                y[:, :soft, c] = system.weighted_residual(y[:, :, c])
         if system.exact:
-            y = np.hstack([y, plus(self._y, self._squares * r[:, system.soft :])])
-        dx = self._factored.inverse.solve(self._factored.gradient(self.x, y, self._linear_term))
-        accumulate(self.x, dx)
+            y[:, soft:] = _plus(self._y, y[:, soft:])
+        dx = np.ascontiguousarray(factored.inverse.solve(factored.gradient(self.x, y, self._linear_term)))
+        _accumulate(self.x, dx)
         return dx
+
+
+def _plus(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return plus(x.reshape(2, -1), np.ascontiguousarray(y).reshape(2, -1)).reshape(x.shape)
+
+
+def _accumulate(x: np.ndarray, step: np.ndarray) -> None:
+    accumulate(x.reshape(2, -1), step.ravel())

@@ -1,20 +1,22 @@
 """The scaling of the caller's problem into a System, and of its answers back. It uses powers of two, so it is exact."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..core import equilibration
 from ..core.correlation import Correlation
-from ..core.system import Answer, System
+from ..core.system import System
 from ..errors import InputError
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import root_weights, times, widen
+from ..kernels.scaling import largest_exponents
 from ..support import memory
 from ..support.precision import as_csr
 
 _UNKNOWN_BYTES = 110  # for each unknown, in the leanest solve: that of a wide problem through its transpose
+OUT_OF_RANGE = "x is out of the range of doubles; rescale."
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 
 
@@ -70,23 +72,37 @@ class Assembly:
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
         """The System's g in double-double, divided by 2**exponent, and that exponent. By default it makes |g| <= 1."""
-        g = np.concatenate([b[self.soft_rows], np.zeros(self._damped), b[self.exact_rows], d])
-        if exponent is None:
-            sizes = (np.frexp(g)[1] - self.row_exponents)[g != 0]
-            exponent = int(sizes.max()) if len(sizes) else 0
-        return widen(np.ldexp(g, -self.row_exponents - exponent)), exponent
+        g, exponents = self.right_hand_sides(b[:, None], d[:, None], exponent)
+        return g[:, :, 0], int(exponents[0])
 
-    def restored(self, answer: Answer, exponent: int) -> tuple[np.ndarray, np.ndarray, Answer]:
-        """The caller's x (in double-double) and multipliers, and the answer with any error from over- or underflow."""
-        assert answer.multipliers is not None
+    def right_hand_sides(
+        self, b: np.ndarray, d: np.ndarray, exponent: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the columns of b and d, each with its own exponent."""
+        g = np.zeros((2, len(self.row_exponents), b.shape[1]))
+        soft, high = self.system.soft, g[0]
+        high[: len(self.soft_rows)] = self._soft_part(b)
+        high[soft:] = np.vstack([b[self.exact_rows], d])
+        exponents = (
+            largest_exponents(high, self.row_exponents) if exponent is None else np.full(b.shape[1], exponent, np.int32)
+        )
+        np.ldexp(high, -self.row_exponents[:, None] - exponents, out=high)
+        return g, exponents
+
+    def restored(
+        self, x: np.ndarray, y: np.ndarray, exponents: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For columns of the System's x and multipliers: the caller's, and what over- or underflow has cost each x.
+
+        x stays in double-double. The multipliers are those of the rows of B.
+        """
+        shifts, rows = exponents - self.column_exponents[:, None], self.row_exponents[self.system.soft :, None]
         with np.errstate(over="ignore", under="ignore"):
-            x = np.ascontiguousarray(self.unknowns(answer.x, exponent))
-            multipliers = self.multipliers(answer.multipliers, exponent)
-            lost = self.system.relative(self.unknowns_scaled(x[0], exponent) - answer.x[0], answer.x[0])
-        if lost:
-            answer = replace(answer, error=answer.error + lost, advice="x is out of the range of doubles; rescale.")
-            x[1] = 0
-        return x, multipliers, answer
+            unknowns, multipliers = np.ldexp(x, shifts), np.ldexp(y, exponents + 2 * self.weight_exponent - rows)
+            changes, lost = np.ldexp(unknowns[0], -shifts) - x[0], np.zeros(len(exponents))
+        for c in np.flatnonzero(changes.any(axis=0)):
+            lost[c], unknowns[1, :, c] = self.system.relative(changes[:, c], x[0, :, c]), 0
+        return unknowns, multipliers[len(self.exact_rows) :], lost
 
     def unknowns(self, x: np.ndarray, exponent: int) -> np.ndarray:
         """The System's x in the caller's scaling, for the `exponent` that `right_hand_side` returned."""
@@ -96,19 +112,19 @@ class Assembly:
         """The inverse of `unknowns`."""
         return np.ldexp(x, self.column_exponents - exponent)
 
-    def sum_of_squares(self, r: np.ndarray, x: np.ndarray) -> float:
-        """r' W r + damp^2 x'x, for the residual r of all rows of A."""
-        system = self.system
-        r = np.concatenate([r[self.soft_rows], self._damp * x[: self._damped], r[self._empty_rows]])
+    def sum_of_squares(self, r: np.ndarray, x: np.ndarray) -> Any:
+        """r' W r + damp^2 x'x, for the residual r of all rows of A: a number, or one for each column of r and x."""
+        if r.ndim == 1:
+            return float(self.sum_of_squares(r[:, None], x[:, None])[0])
+        system, soft = self.system, self._soft_part(r)
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            empty = r[system.soft :] / self._empty_deviations
-            r = np.ldexp(r[: system.soft], self.weight_exponent - self.row_exponents[: system.soft])
-            return float(system.squares(r) + empty @ (self._empty_signs * empty))
+            empty = r[self._empty_rows] / self._empty_deviations[:, None]
+            soft = np.vstack([soft, self._damp * x]) if self._damped else soft
+            soft = np.ldexp(soft, self.weight_exponent - self.row_exponents[: system.soft, None])
+            return system.squares(soft) + (self._empty_signs * np.ones(len(empty))) @ empty**2
 
-    def multipliers(self, y: np.ndarray, exponent: int) -> np.ndarray:
-        """The multipliers of the rows of B, from those of all exact rows."""
-        scaled = np.ldexp(y, exponent + 2 * self.weight_exponent - self.row_exponents[self.system.soft :])
-        return scaled[len(self.exact_rows) :]
+    def _soft_part(self, b: np.ndarray) -> np.ndarray:
+        return b if len(self.soft_rows) == len(b) else b[self.soft_rows]
 
 
 def _weighting(

@@ -1,18 +1,15 @@
 """A Problem, factored: the translation between the caller's arrays and the Solver's System."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..core.system import Answer
 from ..errors import MethodError
 from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import Problem
-from ..kernels.doubledouble import widen
 from ..quadratic.indefinite import IndefiniteSolver
 from ..rank.deflation import EarlierWork
 from ..rank.redundancy import Conflict
@@ -20,22 +17,11 @@ from ..rank.solver import Solver
 from ..rank.underdetermined import UnderdeterminedSolver
 from ..solution import Solution
 from ..support.parallel import cores
-from ..support.precision import EPS, residual
+from ..support.precision import EPS
 from . import complex_to_real
 from .assembly import Assembly
+from .columns import Columns
 from .row_names import ConstraintNames
-
-
-@dataclass(frozen=True)
-class _ColumnResult:
-    """The result for one real right-hand side."""
-
-    x: np.ndarray
-    residual: np.ndarray
-    multipliers: np.ndarray
-    gap: np.ndarray
-    squares: float
-    answer: Answer
 
 
 class Model:
@@ -99,51 +85,39 @@ class Model:
         split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
         if split:  # real matrices act on the two parts separately
             b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
-        real: Any = complex_to_real.pairs if self.width == 2 else np.ascontiguousarray
-        columns = [self._solve_column(real(b[:, k]), real(d[:, k])) for k in range(b.shape[1])]
+        if self.width == 2:
+            b, d = (np.stack([side.real, side.imag], axis=1).reshape(2 * len(side), side.shape[1]) for side in (b, d))
+        columns, direct = Columns(self.real, self.assembly, b, d), self._direct
+        try:
+            with cores():
+                if b.shape[1] > 1 and isinstance(direct, Solver) and direct.deflated.basic.takes_blocks:
+                    columns.solve_in_blocks(direct)
+                else:
+                    columns.solve_each(direct.solve)
+        except Conflict as conflict:
+            raise self._names.conflict(conflict.rows) from None
 
-        def gathered(name: str) -> np.ndarray:
-            values = np.stack([getattr(column, name) for column in columns], axis=1)
-            return (
-                complex_to_real.unpaired(values.T).T
-                if split
-                else complex_to_real.unpaired(values)
-                if self.width == 2
-                else values
-            )
+        def restored(values: np.ndarray) -> np.ndarray:
+            if split:
+                return complex_to_real.unpaired(values.T).T
+            return complex_to_real.unpaired(values) if self.width == 2 else values
 
-        worst = max((column.answer for column in columns), key=lambda answer: answer.error)
-        squares = np.array([column.squares for column in columns]).reshape(-1, 1 + split).sum(axis=1)
+        worst = columns.worst
         solution = Solution(
-            x=gathered("x"),
-            residual=gathered("residual"),
-            multipliers=gathered("multipliers"),
+            x=restored(columns.x),
+            residual=restored(columns.residual),
+            multipliers=restored(columns.multipliers),
             error_estimate=float(worst.error + EPS / 2),  # x itself is rounded to doubles
-            constraint_violation=float(abs(gathered("gap")).max(initial=0.0)),
+            constraint_violation=float(abs(restored(columns.gaps)).max(initial=0.0)),
             rank=self.rank,
             dof=self.dof,
-            sum_of_squares=squares,
+            sum_of_squares=columns.squares.reshape(-1, 1 + split).sum(axis=1),
             dependent_rows=self._rows_of_A(worst.dependent),
             method=worst.method,
             backend=worst.backend,
             history=worst.history,
         )
         return solution, worst.advice
-
-    def _solve_column(self, b: np.ndarray, d: np.ndarray) -> _ColumnResult:
-        assembly = self.assembly
-        g, exponent = assembly.right_hand_side(b, d)
-        try:
-            answer = self._direct.solve(g)
-        except Conflict as conflict:
-            raise self._names.conflict(conflict.rows) from None
-        precise, multipliers, answer = assembly.restored(answer, exponent)
-        x = precise[0].copy()
-        gap = residual(self.real.B, widen(x), widen(d))[0]
-        r = residual(self.real.A, precise, widen(b))[0]
-        return _ColumnResult(
-            x=x, residual=r, multipliers=multipliers, gap=gap, squares=assembly.sum_of_squares(r, x), answer=answer
-        )
 
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)

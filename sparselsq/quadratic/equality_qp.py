@@ -12,6 +12,7 @@ from ..backends.signed import WrongSign
 from ..core.plan import Plan
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
+from ..methods.auto import ACCEPTED_ERROR
 from ..methods.multiprecision import Multiprecision
 from ..methods.saddle_point import RowAnalysis, SaddleOptions, SaddlePoint
 from ..rank.deflation import DeflatedSolver
@@ -20,7 +21,6 @@ from ..support.parallel import cores
 from ..support.precision import EPS, as_csr
 
 _ENTRY_RATIO = 20  # exact rows with under 1/20 of all entries are cheap to check for redundancy before factoring
-_ACCEPTED_ERROR = 8 * EPS  # a few roundings; multiprecision is tried if the error estimate is larger
 _PIVOT_TOL = 1e-5  # a row of unit length whose pivot is smaller may depend on the others
 _LARGER_MU = (2.0**5, 2.0**11, 2.0**22)  # weights of the exact rows to try when the Hessian may be indefinite
 _TEST_SHIFT = 1e-10  # a Hessian that this shift does not make definite is not worth factoring in double-double
@@ -70,7 +70,7 @@ class EqualityQP:
             zeros = np.zeros(self.system.n), np.zeros(len(self.kept))
             answer = self._point.refinement.iterate(g, linear_term, zeros)
             answers.append(replace(answer, method="saddle", backend="builtin"))
-        if not (answers and answers[0].error <= _ACCEPTED_ERROR) and self._multiprecision is not None:
+        if not (answers and answers[0].error <= ACCEPTED_ERROR) and self._multiprecision is not None:
             answers.append(self._multiprecision.solve(g, EPS, linear_term))
         return min(answers, key=lambda answer: answer.error)
 

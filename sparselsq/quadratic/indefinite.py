@@ -9,13 +9,13 @@ from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, UnboundedError
 from ..inputs.options import Options
 from ..methods import antitriangular
+from ..methods.auto import ACCEPTED_ERROR
 from ..rank.redundancy import Redundancy
 from ..support.messages import listing
 from ..support.parallel import cores
 from ..support.precision import EPS
 from .equality_qp import EqualityQP
 
-_ACCEPTED_ERROR = 8 * EPS  # a few roundings; the other route is tried if the error estimate is larger
 _RANK_TOL = 4 * EPS  # redundant constraints are refused, so only rows that are dependent beyond doubt count as such
 _DENSE_SHARE = 0.2  # share of nonzero entries from which the dense route is the faster one
 _MAX_DENSE_WORK = 2e10  # the largest m n^2 at which the dense route is tried after the sparse one
@@ -55,9 +55,7 @@ class IndefiniteSolver:
                     failures.append(failure)
                     continue
                 answers.append(self._routes[k](g))
-                if answers[-1].error <= _ACCEPTED_ERROR or (
-                    not self._options.refine and np.isfinite(answers[-1].error)
-                ):
+                if answers[-1].error <= ACCEPTED_ERROR or (not self._options.refine and np.isfinite(answers[-1].error)):
                     break
         # Only converging refinement proves that the factor's inertia is the problem's.
         if proved := [answer for answer in answers if answer.history or np.isfinite(answer.error)]:

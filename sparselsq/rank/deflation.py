@@ -12,7 +12,7 @@ from scipy import sparse
 from ..backends.factorization import Kind
 from ..backends.seminormal import TRUSTED_RATE, Seminormal
 from ..core.plan import Plan
-from ..core.system import Answer
+from ..core.system import Answer, Answers
 from ..methods import cholesky, weighting
 from ..methods.auto import FullRankSolver, first_factorization
 from ..methods.deferred_correction import DeferredCorrection
@@ -67,12 +67,21 @@ class DeflatedSolver:
     def null_space(self) -> NullSpace:
         return NullSpace(self.plan, self.rank, self.basic)
 
-    def solve(self, g: np.ndarray, minimum_norm: bool = True) -> Answer:
+    def solve_block(self, g: np.ndarray) -> Answers:
+        """The basic solutions for a block of right-hand sides, if `basic.takes_blocks`."""
+        if not len(free := self.rank.free_columns):
+            return self.basic.solve_block(g)
+        return self.basic.solve_block(
+            np.insert(g, [self.plan.system.soft] * len(free), 0.0, axis=1), self.null_space.tolerance
+        )
+
+    def solve(self, g: np.ndarray, minimum_norm: bool = True, basic: Answer | None = None) -> Answer:
+        """The answer for g. `basic` is its column of `solve_block`, if that was accurate."""
         system, free = self.plan.system, self.rank.free_columns
         if not len(free):
-            return self.basic.solve(g)
+            return basic or self.basic.solve(g)
         null_space = self.null_space
-        answer = self.basic.solve(null_space.padded(g), null_space.tolerance)
+        answer = basic or self.basic.solve(null_space.padded(g), null_space.tolerance)
         answer.x[:, free] = 0
         x, error = null_space.minimum_norm(g, answer) if minimum_norm else (answer.x, answer.error)
         rows = answer.dependent[(answer.dependent < system.soft) | (answer.dependent >= system.soft + len(free))]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..backends.seminormal import TRUSTED_RATE, Seminormal, leading_rows, orthonormal, ritz
-from ..support.precision import EPS, column_norms, complement, norm, ratio, with_data
+from ..support.precision import EPS, column_norms, complement, norm, product, ratio, scale
 
 # Other free columns are chosen if a null vector's largest entry is this many times its largest in the free columns.
 _MAX_GROWTH = 300.0
@@ -51,11 +51,15 @@ class RankTest:
     """Decides the rank of F, without its weights and with its columns scaled to norms near 1."""
 
     def __init__(self, F: sparse.csr_array, rank_tol: float | None) -> None:
-        self.scales = np.ldexp(1.0, -np.frexp(column_norms(F))[1])
-        self.F = with_data(F, F.data * self.scales[F.indices])
-        self.empty = complement(F.indices, F.shape[1])
+        norms, self._unscaled = column_norms(F), F
+        self.scales = np.ldexp(1.0, -np.frexp(norms)[1])
+        self.empty = np.empty(0, int) if norms.all() else complement(F.indices, F.shape[1])
         # Rounding errors add up like a random walk over the rows and columns. The factor 10 is a margin.
         self._relative = 10 * EPS * np.sqrt(sum(F.shape)) if rank_tol is None else max(rank_tol, EPS)
+
+    @cached_property
+    def F(self) -> sparse.csr_array:
+        return scale(self._unscaled, columns=self.scales)
 
     @cached_property
     def tolerance(self) -> float:
@@ -69,14 +73,18 @@ class RankTest:
 
     def passes(self, inverse: Seminormal, free: np.ndarray) -> bool:
         """Whether a factor of the rows, weighted or not, shows that the basic columns are independent."""
-        return inverse.rate <= TRUSTED_RATE and self.strength(inverse, free) > self.tolerance
+        if inverse.rate > TRUSTED_RATE:
+            return False
+        # The Frobenius norm bounds the largest singular value, and mostly saves estimating that.
+        strength = self.strength(inverse, free)
+        return strength > self._relative * np.sqrt(len(self.scales)) or strength > self.tolerance
 
     def strength(self, inverse: Seminormal, free: np.ndarray) -> float:
         """An estimate of the smallest singular value: |F v| / |v|, for the factor's own smallest singular vector v."""
         v = inverse.weakest.vector * inverse.scales / self.scales
-        moved = v.copy()
+        moved = v * self.scales
         moved[free] = 0
-        return ratio(np.hypot(norm(self.F @ moved), norm(v[free])), norm(v))
+        return ratio(np.hypot(norm(product(self._unscaled, moved)), norm(v[free])), norm(v))
 
     def search(self, factor: Factoring, free: np.ndarray, final: bool) -> Rank:
         """Find the free columns, starting from the guess `free`.
@@ -126,7 +134,7 @@ class _NullVectorSamples:
 
     def __init__(self, test: RankTest, inverse: Seminormal, M: sparse.csr_array, free: np.ndarray) -> None:
         self._test, self._inverse, self._all_free = test, inverse, free
-        self._M = with_data(M, M.data * test.scales[M.indices])
+        self._M = scale(M, columns=test.scales)
         self._nonempty_free = np.setdiff1d(free, test.empty)
         self._samples = np.empty((M.shape[1], 0))
 

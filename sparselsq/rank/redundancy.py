@@ -69,12 +69,19 @@ class Redundancy:
             rows, self._ambiguous = (other, True) if len(other.dropped) > len(rows.dropped) else (rows, False)
         self._rows, self.dropped, self.kept = rows, rows.dropped, complement(rows.dropped, system.exact)
 
-    def solve(self, solve_kept: Callable[[np.ndarray], Answer], d: np.ndarray, check: bool = True) -> Answer:
+    def solve(
+        self,
+        solve_kept: Callable[[np.ndarray], Answer],
+        d: np.ndarray,
+        check: bool = True,
+        answer: Answer | None = None,
+    ) -> Answer:
         """The answer for all exact rows, from a function that solves with the kept ones for their right-hand sides.
 
-        With `check`, it raises Conflict if the dropped rows are missed by more than rounding.
+        With `check`, it raises Conflict if the dropped rows are missed by more than rounding. `answer` is the
+        function's result for d, if that is known.
         """
-        answer = solve_kept(np.ascontiguousarray(d[:, self.kept]))
+        answer = answer or solve_kept(np.ascontiguousarray(d[:, self.kept]))
         assert answer.multipliers is not None
         y = np.zeros(self._system.exact)
         y[self.kept] = answer.multipliers

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.plan import Plan
-from ..core.system import Answer, System
+from ..core.system import Answer, Answers, System
 from ..inputs.options import Options
 from ..support import memory
 from ..support.parallel import cores
@@ -32,25 +32,30 @@ class ConstraintPresolve(ABC):
         """The exact rows that are independent."""
         return np.arange(self.system.exact) if self.redundancy is None else self.redundancy.kept
 
-    def solve(self, g: np.ndarray) -> Answer:
-        """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other."""
+    def solve(self, g: np.ndarray, basic: Answer | None = None) -> Answer:
+        """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other.
+
+        `basic` is the basic solution under the kept rows, if that is known.
+        """
         with cores():
             if self.redundancy is None:
-                return self._independent(g)
+                return self._independent(g, basic)
             b, d = g[:, : self.system.soft], g[:, self.system.soft :]
 
             def solve_kept(kept: np.ndarray) -> Answer:
-                return self._independent(np.hstack([b, kept]))
+                return self._independent(np.hstack([b, kept]), None)
 
             try:
-                return self.redundancy.solve(solve_kept, d)
+                return self.redundancy.solve(
+                    solve_kept, d, answer=basic and self._independent(self.system.spliced(g, 0, self.kept), basic)
+                )
             except Conflict:
                 if self.options.on_conflict == "raise":
                     raise
             return self.redundancy.solve(solve_kept, self.redundancy.nearest_consistent(d), check=False)
 
     @abstractmethod
-    def _independent(self, g: np.ndarray) -> Answer:
+    def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
         """The answer, with multipliers, of the system that has only the kept rows."""
 
 
@@ -74,6 +79,16 @@ class Solver(ConstraintPresolve):
     def undetermined(self) -> np.ndarray:
         return self.deflated.null_space.undetermined
 
+    def solve_block(self, g: np.ndarray) -> Answers:
+        """The basic solutions under the kept rows. They are the answers if the problem `is_regular`."""
+        if self.redundancy is not None:
+            g = g[:, np.append(np.arange(self.system.soft), self.system.soft + self.kept)]
+        return self.deflated.solve_block(g)
+
+    @property
+    def is_regular(self) -> bool:
+        return self.redundancy is None and self.rank == self.system.n
+
     def _deflate(self, start: EarlierWork) -> DeflatedSolver:
         """The solver for the independent exact rows. It sets `redundancy` if some rows had to be dropped."""
         system, deflated = self.system, None
@@ -93,8 +108,8 @@ class Solver(ConstraintPresolve):
         self.redundancy, deflated = redundancy, None
         return DeflatedSolver(self.plan.reduced(np.empty(0, int), redundancy.kept))
 
-    def _independent(self, g: np.ndarray) -> Answer:
-        answer = self.deflated.solve(g, self.options.minimum_norm)
+    def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
+        answer = self.deflated.solve(g, self.options.minimum_norm, basic)
         if answer.multipliers is not None:
             return answer
         return replace(answer, multipliers=multipliers.multipliers(self.deflated.plan.system, g, answer, self.options))

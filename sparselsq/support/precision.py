@@ -1,16 +1,18 @@
 """Sparse products in extended precision, and the small array helpers that go with them."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dnrm2
 
-from ..kernels import residuals
+from ..kernels import residuals, scaling
 from . import parallel
 
 EPS = float(np.finfo(float).eps)
 ZERO = 1e4 * EPS**2  # beside data of size 1, double-double cannot tell a smaller number from zero
+_NO_SQUARES, _NO_ADDEND = np.empty((2, 0)), np.empty((2, 0, 1))
 
 
 def norm(x: np.ndarray) -> float:
@@ -25,22 +27,40 @@ def ratio(top: float, bottom: float) -> float:
     return top / bottom if bottom > 0 and np.isfinite(top) and np.isfinite(bottom) else np.inf
 
 
-def residual(A: sparse.csr_array, x: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """b - A x, with all three vectors in double-double."""
-    out = np.array(b, order="C")
-    _by_halves(residuals.subtract_product, A, x, out)
+def residual(A: sparse.csr_array, x: np.ndarray, b: np.ndarray, squares: np.ndarray | None = None) -> np.ndarray:
+    """b - A x, with each row times its entry of `squares` if that is given. All are double-double.
+
+    x and b are vectors, or have a last axis with several side by side.
+    """
+    out, factors = np.empty(b.shape), _NO_SQUARES if squares is None else squares
+    _by_rows(residuals.subtract_product, A, _block(x), _block(b), factors, _block(out), count=math.prod(b.shape[2:]))
     return out
 
 
 def cancelling_product(A: sparse.csr_array, y: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
     """A y + c for double-double y and c, correct to working precision however much the terms cancel."""
-    out = np.zeros((2, A.shape[0])) if c is None else np.array(c, order="C")
-    _by_halves(residuals.cancelling_product, A, y, out)
-    return out[0]
+    y, shape = _block(y), (A.shape[0], *y.shape[2:])
+    out = np.empty((A.shape[0], y.shape[2]))
+    _by_rows(residuals.cancelling_product, A, y, _NO_ADDEND if c is None else _block(c), out, count=y.shape[2])
+    return out.reshape(shape)
+
+
+def product(A: sparse.csr_array, x: np.ndarray) -> np.ndarray:
+    """A x in plain doubles, on all cores."""
+    out = np.empty(A.shape[0])
+    _by_rows(scaling.product, A, np.ascontiguousarray(x), out)
+    return out
+
+
+def scale(A: sparse.csr_array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> sparse.csr_array:
+    """A real matrix with its rows and columns multiplied by these factors."""
+    out = np.empty(len(A.data))
+    _by_rows(scaling.scale, A, *(np.ascontiguousarray(() if f is None else f, float) for f in (rows, columns)), out)
+    return with_data(A, out)
 
 
 def scale_rows(A: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
-    return with_data(A, A.data * np.repeat(factors, np.diff(A.indptr)))
+    return scale(A, factors) if A.dtype == float else with_data(A, A.data * np.repeat(factors, np.diff(A.indptr)))
 
 
 def with_data(A: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
@@ -56,11 +76,15 @@ def unit_rows(columns: np.ndarray, n: int) -> sparse.csr_array:
 
 def complement(indices: np.ndarray, n: int) -> np.ndarray:
     """The numbers below n that are not among the indices. It is many times faster than np.setdiff1d."""
-    return np.flatnonzero(np.bincount(indices[indices >= 0], minlength=n)[:n] == 0)
+    absent = np.ones(n + 1, bool)
+    absent[indices.clip(-1, n)] = False
+    return np.flatnonzero(absent[:n])
 
 
-def column_norms(A: sparse.csr_array) -> np.ndarray:
-    return np.sqrt(np.bincount(A.indices, A.data**2, A.shape[1]))
+def column_norms(A: sparse.csr_array, factors: np.ndarray | None = None) -> np.ndarray:
+    """Those of A, or of its first rows times their `factors`."""
+    factors = np.ones(A.shape[0]) if factors is None else np.ascontiguousarray(factors)
+    return np.sqrt(scaling.column_squares(A.indptr, A.indices, A.data, factors, A.shape[1]))
 
 
 def as_csr(A: Any) -> sparse.csr_array:
@@ -77,8 +101,11 @@ def narrow(offsets: np.ndarray) -> np.ndarray:
     return offsets.astype(np.int32) if offsets[-1] < 2**31 else offsets
 
 
-def _by_halves(kernel: Any, A: sparse.csr_array, x: np.ndarray, out: np.ndarray) -> None:
-    """Run a kernel on the upper and lower halves of A's rows, in two threads if A is large."""
-    m = A.shape[0]
-    arguments = A.indptr, A.indices, A.data, np.ascontiguousarray(x), out
-    parallel.chunks(lambda start, stop: kernel(start, stop, *arguments), m, A.nnz)
+def _block(x: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(x if x.ndim == 3 else x[:, :, None])
+
+
+def _by_rows(kernel: Any, A: sparse.csr_array, *arguments: np.ndarray, count: int = 1) -> None:
+    """Run a kernel on ranges of A's rows, side by side if A is large."""
+    arrays = A.indptr, A.indices, A.data, *arguments
+    parallel.chunks(lambda start, stop: kernel(start, stop, *arrays), A.shape[0], A.nnz * (1 + count // 4))

@@ -1,0 +1,200 @@
+"""Deferred correction on a dense Cholesky factor, from the caller's arrays to the result in one call.
+
+These are the steps and the checks of `methods.cholesky`, with the same residuals and the same rule for stopping.
+Whatever is not plainly well scaled and well conditioned is left to the general path, so nothing else is decided here.
+"""
+
+import numpy as np
+
+from . import convergence, kernel, lapack, residuals, summing_kernel
+from .doubledouble import accumulate, add, times
+from .lapack import at
+
+_EPS = float(np.finfo(float).eps)
+_RANGE = 1e50  # weighted rows from 1 / this to this need no scaling
+_SPREAD = 2.0**20  # sizes of rows or of columns this close can hide neither a lack of rank nor an error
+_SHIFT, _ROUNDING = 8 * _EPS, 4 * _EPS  # on a diagonal near 1, as in `backends.seminormal`
+_SAFETY_FACTOR = 1e3
+_PROBE_TOL, _PROBE_STEPS = 1e-4, 6
+
+
+@kernel
+def solve(
+    F: tuple, n: int, roots: np.ndarray, g: np.ndarray, mu: float, trusted_rate: float, noise: np.ndarray,
+    records: np.ndarray,
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """Solve the rows F with the double-double root weights `roots`, above exact rows, for the right-hand side g.
+
+    `noise` holds standard normal numbers, and `records` gets a row for each step. Returns the number of steps, or 0 if
+    the general path must serve; x in double-double; the residuals of all rows; and the multipliers.
+    """
+    indptr, indices, data = F
+    m, soft = len(g), roots.shape[1]
+    x, b, r, y = np.zeros((2, n, 1)), np.zeros((2, m, 1)), np.empty((2, m, 1)), np.zeros((2, m - soft))
+    weights, scales, gap_scales = np.zeros((2, m)), np.empty(n), np.empty(m - soft)
+    for i in range(m):
+        b[0, i, 0] = g[i]
+        weights[0, i], weights[1, i] = (roots[0, i], roots[1, i]) if i < soft else (0.0, 0.0)
+    R = np.zeros((n, n))
+    if not (_weigh(F, soft, g, mu, weights[0], scales, gap_scales) and _factor(F, weights[0], scales, R)):
+        return 0, x, r, y
+    if not (_is_trusted(R, trusted_rate, noise) and _contracts(F, soft, weights[0], scales, R, noise)):
+        return 0, x, r, y
+
+    colptr, rows, by_column = _transposed(F, n)
+    squares, unweighted, nothing = times(weights, weights), np.empty((2, 0)), np.empty((2, 0, 1))
+    dx, units, record = np.empty((n, 1)), np.ones(n), convergence.first_record(1)
+    for step in range(len(records)):
+        residuals.subtract_product(0, m, indptr, indices, data, x, b, squares, r)
+        for i in range(soft, m):
+            r[0, i, 0], r[1, i, 0] = add(r[0, i, 0], r[1, i, 0], y[0, i - soft], y[1, i - soft])
+        residuals.cancelling_product(0, n, colptr, rows, by_column, r, nothing, dx)
+        _divide(R, scales, dx.reshape(n))
+        accumulate(x.reshape(2, n), dx.reshape(n))
+        residuals.subtract_product(soft, m, indptr, indices, data, x, b, unweighted, r)
+        for i in range(soft, m):
+            square, k = squares[0, i], i - soft
+            y[0, k], y[1, k] = add(y[0, k], y[1, k], square * r[0, i, 0], square * r[1, i, 0])
+        verdict = convergence.judge(dx, x[0], r[0, soft:], units, gap_scales, _EPS, step == 0, record)[0]
+        for field in range(len(record)):
+            records[step, field] = record[field, 0]
+        if verdict == convergence.CONVERGED:
+            residuals.subtract_product(0, soft, indptr, indices, data, x, b, unweighted, r)
+            for j in range(n):  # the exact rows are measured on x as the caller gets it
+                x[1, j, 0] = 0.0
+            residuals.subtract_product(soft, m, indptr, indices, data, x, b, unweighted, r)
+            return step + 1, x, r, y
+        if verdict != convergence.RUNNING:
+            break
+    return 0, x, r, y
+
+
+@kernel
+def _weigh(
+    F: tuple, soft: int, g: np.ndarray, mu: float, weights: np.ndarray, scales: np.ndarray, gap_scales: np.ndarray
+) -> bool:
+    """Fill in the weights of the exact rows, and the column scales. False unless all sizes are moderate and alike."""
+    indptr, indices, data = F
+    norms, least, most, load, widest = np.zeros(len(scales)), np.inf, 0.0, 0.0, 0.0
+    for i in range(soft):
+        size = 0.0
+        for entry in range(indptr[i], indptr[i + 1]):
+            norms[indices[entry]] += (weights[i] * data[entry]) ** 2
+            size = max(size, abs(weights[i] * data[entry]))
+        least, most, load = min(least, size or least), max(most, size), max(load, abs(weights[i] * g[i]))
+        if not 1 / _RANGE < weights[i] < _RANGE:
+            return False
+    if not (1 / _RANGE < least <= most < min(_RANGE, _SPREAD * least)):
+        return False
+    for j in range(len(norms)):
+        scales[j] = norms[j] = norms[j] or least * most
+        if norms[j] < (most / _SPREAD) ** 2:
+            return False
+    for i in range(soft, len(g)):
+        length = total = 0.0
+        for entry in range(indptr[i], indptr[i + 1]):
+            length, total = length + data[entry] ** 2 / norms[indices[entry]], total + abs(data[entry])
+        if not 1 / _RANGE < total < _RANGE:
+            return False
+        weights[i], widest = 2.0 ** np.ceil(np.log2(mu / np.sqrt(length))), max(widest, total)
+        load = max(load, abs(weights[i] * g[i]))
+        for entry in range(indptr[i], indptr[i + 1]):
+            scales[indices[entry]] += (weights[i] * data[entry]) ** 2
+    for j in range(len(scales)):
+        scales[j] = 1 / np.sqrt(scales[j])
+    for k in range(len(gap_scales)):
+        gap_scales[k] = 1 / widest
+    return 1 / _RANGE < load < _RANGE
+
+
+@kernel
+def _factor(F: tuple, weights: np.ndarray, scales: np.ndarray, R: np.ndarray) -> bool:
+    """Fill the zeroed R with the factor of the scaled normal matrix. The rows of F have ascending columns."""
+    indptr, indices, data = F
+    for i in range(len(weights)):
+        for a in range(indptr[i], indptr[i + 1]):
+            factor = weights[i] ** 2 * data[a] * scales[indices[a]]
+            for c in range(a, indptr[i + 1]):
+                R[indices[a], indices[c]] += factor * data[c] * scales[indices[c]]
+    for j in range(len(R)):
+        R[j, j] += _SHIFT
+    return lapack.cholesky(lapack.workspace(), len(R), at(R, 0), len(R)) < 0
+
+
+@summing_kernel
+def _divide(R: np.ndarray, scales: np.ndarray, v: np.ndarray) -> None:
+    """Multiply v by the inverse of the normal matrix."""
+    n = len(v)
+    for i in range(n):
+        v[i] *= scales[i]
+    for i in range(n):
+        v[i] = known = v[i] / R[i, i]
+        for t in range(i + 1, n):
+            v[np.uint64(t)] -= R[i, np.uint64(t)] * known
+    for i in range(n - 1, -1, -1):
+        total = 0.0
+        for t in range(i + 1, n):
+            total += R[i, np.uint64(t)] * v[np.uint64(t)]
+        v[i] = (v[i] - total) / R[i, i]
+    for i in range(n):
+        v[i] *= scales[i]
+
+
+@kernel
+def _is_trusted(R: np.ndarray, trusted_rate: float, noise: np.ndarray) -> bool:
+    """Whether inverse iteration shows that a step of refinement leaves at most `trusted_rate` of any error.
+
+    That also proves the rank to be full.
+    """
+    n = len(R)
+    v, ones, size = noise[:n].copy(), np.ones(n), _length(noise[:n])
+    for step in range(1, 4):
+        _divide(R, ones, v)
+        growth, size = _length(v) / size, _length(v)
+        if (_SHIFT + _ROUNDING) * growth * (_SAFETY_FACTOR * np.sqrt(n)) ** (1 / step) <= trusted_rate:
+            return True
+    return False
+
+
+@kernel
+def _contracts(F: tuple, soft: int, weights: np.ndarray, scales: np.ndarray, R: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether the steps quickly remove a random error of the multipliers, which proves the exact rows independent."""
+    indptr, indices, data = F
+    v, w = noise[: len(weights) - soft].copy(), np.empty(len(scales))
+    for _ in range(_PROBE_STEPS):
+        if (before := _length(v)) <= _PROBE_TOL:
+            break
+        w[:] = 0.0
+        for i in range(soft, len(weights)):
+            for entry in range(indptr[i], indptr[i + 1]):
+                w[indices[entry]] += weights[i] * data[entry] * v[i - soft]
+        _divide(R, scales, w)
+        for i in range(soft, len(weights)):
+            for entry in range(indptr[i], indptr[i + 1]):
+                v[i - soft] -= weights[i] * data[entry] * w[indices[entry]]
+        if not _length(v) <= before / 2:
+            return False
+    return _length(v) <= _PROBE_TOL
+
+
+@kernel
+def _length(v: np.ndarray) -> float:
+    total = 0.0
+    for value in v:
+        total += value * value
+    return np.sqrt(total)
+
+
+@kernel
+def _transposed(F: tuple, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    indptr, indices, data = F
+    colptr, rows, values = np.zeros(n + 2, np.int32), np.empty(len(data), np.int32), np.empty(len(data))
+    for j in indices:
+        colptr[j + 2] += 1
+    for j in range(n + 1):
+        colptr[j + 1] += colptr[j]
+    for i in range(len(indptr) - 1):
+        for entry in range(indptr[i], indptr[i + 1]):
+            place = colptr[indices[entry] + 1]
+            rows[place], values[place], colptr[indices[entry] + 1] = i, data[entry], place + 1
+    return colptr[: n + 1], rows, values
