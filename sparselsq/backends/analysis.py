@@ -1,19 +1,23 @@
 """Symbolic analysis: the column order of a pattern, and the shape and cost of its triangular factor."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from ..kernels import symbolic
 from ..kernels.fronts import supernodes
+from ..support.interruptible import ENTRY_FLOPS, interruptibly
 from ..support.precision import as_csr
-from . import metis, ordering, uses
+from . import ordering
+from .ordering import dissection
+from .ordering.graph import Graph, column_graph, star_graph, twins
 from .supernodes import Fronts
 
-# METIS takes about as long as this many flops of factorization, for each column and each entry of A'A.
-_METIS_COST = (1e5, 2e3)
+_FLOPS_PER_ENTRY = 600  # an entry of R takes the time of so many flops, in the factorization and the solves
+_REPAYING_FLOPS = 20_000  # for each edge of the graph; a cheaper factorization cannot repay a dissection
+_FIRST_EFFORT = 4.0  # `analyse_first` serves a QR factorization
 _MAX_UNORDERED = 16  # columns; no order can make so small a factor slow
 
 
@@ -25,12 +29,20 @@ class Analysis:
         order: The columns in the order of elimination. The other fields count columns in this order.
         parent: The elimination tree, postordered.
         counts: The number of entries in each row of R.
+        source: The pattern, with its columns as they were given.
+        graph: A graph that has this factor if its `vertices` are eliminated in turn.
     """
 
     order: np.ndarray
     parent: np.ndarray
     counts: np.ndarray
-    pattern: sparse.csr_array
+    source: sparse.csr_array
+    graph: Graph
+    vertices: np.ndarray
+
+    @cached_property
+    def pattern(self) -> sparse.csr_array:
+        return self.permuted(self.source)
 
     @property
     def entries(self) -> int:
@@ -43,7 +55,7 @@ class Analysis:
 
     @cached_property
     def fronts(self) -> Fronts:
-        return Fronts.of(self.parent, self.counts, self.pattern)
+        return Fronts.of_graph(self.front_starts, self.parent, self.counts, self.graph, self.vertices)
 
     @cached_property
     def front_starts(self) -> np.ndarray:
@@ -51,55 +63,58 @@ class Analysis:
 
     def permuted(self, M: sparse.csr_array) -> sparse.csr_array:
         """M with its columns in the order of elimination. The indices within a row are not sorted."""
-        return _permuted(M, self.order)
+        place = _places(self.order).astype(M.indices.dtype)
+        return sparse.csr_array((M.data, place[M.indices], M.indptr), shape=M.shape)
 
 
 def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float = 1.0) -> Analysis:
     """Order the columns as chosen. `effort` is the cost of the coming factorization over that of a Cholesky one."""
-    n = pattern.shape[1]
-    transposed = as_csr(pattern.T)
-    if not isinstance(choice, str):
-        return _with_order(pattern, transposed, choice)
-    if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _MAX_UNORDERED):
-        return _with_order(pattern, transposed, np.arange(n))
-    graph = ordering.column_graph(pattern, transposed)
-
-    def ordered(name: str) -> Analysis:
-        return _with_order(pattern, transposed, ordering.order(pattern, graph, name, backend))
-
-    if choice != "auto":
-        return ordered(choice)
-    if not metis.installed():
-        return ordered("amd")
-    if not uses("sksparse", backend):
-        return ordered("metis")
-    first = ordered("amd")
-    # Nested dissection typically saves under half of the flops, so it must cost less than that.
-    if effort * first.flops < 2 * (_METIS_COST[0] * n + _METIS_COST[1] * graph.nnz):
-        return first
-    return min(first, ordered("metis"), key=lambda analysis: analysis.flops)
+    return interruptibly(partial(_analyse, pattern, choice, backend, effort), ENTRY_FLOPS * pattern.nnz)
 
 
 def analyse_first(pattern: sparse.csr_array, count: int) -> Analysis:
     """Order the first `count` columns. The others follow as they stand, and are taken to form a full triangle."""
     n = pattern.shape[1]
-    order = analyse(as_csr(pattern[:, :count]), "metis", "builtin").order if count else np.empty(0, int)
+    order = analyse(as_csr(pattern[:, :count]), "auto", "builtin", _FIRST_EFFORT).order if count else np.empty(0, int)
     clique = sparse.csr_array((np.ones(n - count), np.arange(count, n), [0, n - count]), (1, n))
     return analyse(
         as_csr(sparse.vstack([pattern, clique], format="csr")), np.append(order, np.arange(count, n)), "builtin"
     )
 
 
-def _with_order(pattern: sparse.csr_array, transposed: sparse.csr_array, order: np.ndarray) -> Analysis:
-    m, n = pattern.shape
-    order, parent = symbolic.elimination_tree(transposed.indptr, transposed.indices, m, order.astype(np.int64))
-    P = _permuted(pattern, order)
-    groups = symbolic.group_by_leftmost(P.indptr, P.indices, n)
-    counts = symbolic.row_counts(P.indptr, P.indices, *groups, parent, symbolic.first_descendants(parent))
-    return Analysis(order=order, parent=parent, counts=counts, pattern=P)
+def _analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float) -> Analysis:
+    n = pattern.shape[1]
+    if not isinstance(choice, str):
+        return _with_order(pattern, choice)
+    if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _MAX_UNORDERED):
+        return _with_order(pattern, np.arange(n))
+    if (order := ordering.from_library(pattern, choice, backend)) is not None:
+        return _with_order(pattern, order)
+    graph = column_graph(pattern, vertex := twins(pattern))
+    analysed = partial(_of_graph, pattern, graph, vertex)
+    if choice == "metis" or (choice == "auto" and dissection.is_large_mesh(graph, effort)):
+        return analysed(dissection.nested_dissection(graph, effort))
+    first = analysed(dissection.minimum_degree(graph))
+    if choice != "auto" or effort * first.flops <= _REPAYING_FLOPS * len(graph.adj):
+        return first
+    second = analysed(dissection.nested_dissection(graph, effort))
+    return min(first, second, key=lambda analysis: effort * analysis.flops + _FLOPS_PER_ENTRY * analysis.entries)
 
 
-def _permuted(M: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:
-    place = np.empty(len(order), M.indices.dtype)
-    place[order] = np.arange(len(order))
-    return sparse.csr_array((M.data, place[M.indices], M.indptr), shape=M.shape)
+def _with_order(pattern: sparse.csr_array, order: np.ndarray) -> Analysis:
+    graph = star_graph(pattern, _places(order))
+    return _of_graph(pattern, graph, graph.vertices, order.astype(np.uint32))
+
+
+def _of_graph(pattern: sparse.csr_array, graph: Graph, vertex: np.ndarray, vertices: np.ndarray) -> Analysis:
+    """The analysis for an order of the graph's vertices, where column j belongs to vertex[j]."""
+    vertices, parent = symbolic.elimination_tree(graph.ptr, graph.adj, vertices, _places(vertices))
+    counts = symbolic.row_counts(*graph, vertices, _places(vertices), parent, symbolic.first_descendants(parent))
+    order, parent, counts = symbolic.by_columns(vertex, graph.weight, vertices, parent, counts)
+    return Analysis(order=order, parent=parent, counts=counts, source=pattern, graph=graph, vertices=vertices)
+
+
+def _places(order: np.ndarray) -> np.ndarray:
+    place = np.empty(len(order), np.uint32)
+    place[order] = np.arange(len(order), dtype=np.uint32)
+    return place

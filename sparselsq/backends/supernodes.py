@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..kernels import fronts, symbolic
-from ..support.precision import as_csr
+from ..kernels import fronts
+from .ordering.graph import Graph, star_graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +29,22 @@ class Fronts:
         cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array, cuts: np.ndarray | None = None
     ) -> "Fronts":
         """The fronts for an elimination tree and the row counts of R. Each column in `cuts` must start a front."""
-        first = fronts.supernodes(parent, counts, np.isin(np.arange(len(parent) + 1), [] if cuts is None else cuts))
+        cut, order = np.zeros(len(parent) + 1, bool), np.arange(len(parent), dtype=np.uint32)
+        cut[[] if cuts is None else cuts] = True
+        return cls.of_graph(fronts.supernodes(parent, counts, cut), parent, counts, star_graph(pattern, order), order)
+
+    @classmethod
+    def of_graph(
+        cls, first: np.ndarray, parent: np.ndarray, counts: np.ndarray, graph: Graph, order: np.ndarray
+    ) -> "Fronts":
+        """The fronts that start at the columns `first`, for a graph whose vertices are eliminated in `order`."""
         pivots, last = np.diff(first), first[1:] - 1
         widths = pivots + counts[last] - 1
         owner = np.repeat(np.arange(len(pivots)), pivots)
         above = np.where(parent[last] < 0, -1, owner[parent[last]])
         offsets, starts = (np.concatenate([[0], np.cumsum(sizes)]) for sizes in (widths, pivots * widths))
-        by_column = as_csr(pattern.T)
-        groups, rows = symbolic.group_by_leftmost(pattern.indptr, pattern.indices, len(owner))
-        leftmost = np.zeros(pattern.shape[0], np.int64)
-        leftmost[rows[: groups[-1]]] = np.repeat(np.arange(len(owner)), np.diff(groups))
-        columns = fronts.list_columns(first, above, offsets, owner, by_column.indptr, by_column.indices, leftmost)
+        columns = np.empty(offsets[-1], np.int64)
+        fronts.list_columns(*graph, order, above, offsets, owner, columns)
         return cls(first=first, offsets=offsets, columns=columns, starts=starts, above=above, owner=owner)
 
     @property

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..backends import dense_rows, ordering
+from ..backends import dense_rows
+from ..backends.ordering.bisection import dissect
+from ..backends.ordering.graph import column_graph, twins
 from ..support.precision import as_csr
 
 
@@ -45,14 +47,8 @@ def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarra
         return np.zeros(m, int)
     if (dense := np.diff(rows.indptr) > dense_rows.limit(n)).any():
         rows = rows[~dense]
-    # Unknowns with the same rows, such as the coordinates of a point, are one vertex. Equal sums of random marks
-    # on the rows identify them.
-    marks = np.random.default_rng(13).uniform(1, 2, rows.shape[0])
-    sums = np.bincount(rows.indices, np.repeat(marks, np.diff(rows.indptr)), n)
-    _, chosen, vertex = np.unique(sums, return_index=True, return_inverse=True)
-    order = np.argsort(chosen)
-    rows = as_csr(rows[:, chosen[order]])
-    parts = ordering.dissect(ordering.column_graph(rows, as_csr(rows.T)), count)[np.argsort(order)[vertex]]
+    vertex = twins(rows := as_csr(rows))
+    parts = dissect(column_graph(rows, vertex), count)[vertex]
     lowest = np.minimum.reduceat(np.append(parts.astype(np.int32)[A.indices], np.int32(count)), A.indptr[:-1])
     return np.where(lowest < count, lowest, 0)
 

@@ -40,19 +40,32 @@ def supernodes(parent: np.ndarray, counts: np.ndarray, cut: np.ndarray) -> np.nd
 
 @kernel
 def list_columns(
-    first: np.ndarray, above: np.ndarray, offsets: np.ndarray, owner: np.ndarray, colptr: np.ndarray,
-    rows: np.ndarray, leftmost: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """The columns of every front, ascending: each column joins the fronts on the paths from its rows up to itself."""
-    columns = np.empty(offsets[-1], np.int64)
-    free = offsets[:-1].copy()
-    for j in range(len(owner)):
-        columns[free[owner[j]]] = j
-        free[owner[j]] += 1
-        for row in rows[colptr[j] : colptr[j + 1]]:
-            s = owner[leftmost[row]]
-            while columns[free[s] - 1] != j:
-                columns[free[s]] = j
-                free[s] += 1
-                s = above[s]
-    return columns
+    ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, order: np.ndarray, above: np.ndarray, offsets: np.ndarray,
+    owner: np.ndarray, columns: np.ndarray,
+) -> None:  # fmt: skip
+    """List the columns of every front, ascending, for a graph whose vertices are eliminated in `order`.
+
+    Each vertex joins the fronts on the paths from its earlier neighbours up to its own.
+    """
+    home, latest = np.empty(len(order), np.uint32), np.empty(len(above), np.uint32)
+    free, j = np.empty(len(above), np.int64), 0
+    for s in range(len(above)):
+        free[s] = offsets[s]
+    for v in order:
+        home[v] = owner[j]
+        j += weight[v]
+    j = 0
+    for v in order:
+        own, size = home[v], weight[v]
+        for t in range(size):
+            columns[np.uint64(free[own] + t)] = j + t
+        free[own] += size
+        latest[own] = j
+        for at in range(ptr[v], ptr[v + 1]):
+            s = home[adj[at]]
+            while s < own and latest[s] != j:
+                for t in range(size):
+                    columns[np.uint64(free[s] + t)] = j + t
+                free[s] += size
+                latest[s], s = j, np.uint32(above[s])
+        j += size

@@ -8,8 +8,10 @@ import pytest
 from scipy import sparse
 
 import sparselsq as sq
-from sparselsq.backends import metis, ordering
 from sparselsq.backends.analysis import analyse
+from sparselsq.backends.ordering import metis
+from sparselsq.backends.ordering.bisection import dissect
+from sparselsq.backends.ordering.graph import column_graph
 
 
 @pytest.fixture
@@ -21,7 +23,7 @@ def no_pymetis(monkeypatch):
 
 
 @pytest.mark.parametrize("choice", ["auto", "metis"])
-def test_minimum_degree_replaces_metis(no_pymetis, backend, choice):
+def test_the_builtin_order_replaces_metis(no_pymetis, backend, choice):
     p = sq.gallery.levelling_network(20)
     solution = sq.solve(p.A, p.b, equality=(p.B, p.d), backend=backend, ordering=choice)
     oracle.check(solution, oracle.solve_sparse(p.A, p.b, p.B, p.d))
@@ -32,9 +34,9 @@ def test_minimum_degree_replaces_metis(no_pymetis, backend, choice):
 def test_blocks_without_metis_are_even_and_compact(no_pymetis, count):
     p = sq.gallery.levelling_network(20)
     A = p.A[:, np.random.default_rng(0).permutation(400)]
-    parts = ordering.dissect(graph := ordering.column_graph(A, sparse.csr_array(A.T)), count)
+    parts = dissect(graph := column_graph(A), count)
     assert np.bincount(parts).tolist() == [400 // count] * count
-    rows, columns = graph.nonzero()
+    rows, columns = graph.matrix().nonzero()
     assert np.mean(parts[rows] != parts[columns]) < 0.2
     solution = sq.solve_blocked(p.A, p.b, equality=(p.B, p.d), blocks=count)
     oracle.check(solution, oracle.solve_sparse(p.A, p.b, p.B, p.d))

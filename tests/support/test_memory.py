@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import sparselsq as sq
-from sparselsq.backends import ordering
+from sparselsq.backends.ordering import graph
 from sparselsq.support import cgroups, memory
 
 GB = 10**9
@@ -36,10 +36,10 @@ def test_the_tightest_of_nested_groups_counts(tmp_path, monkeypatch, membership,
 @pytest.mark.parametrize(("room", "most", "cause"), [(10**12, 10**6, "can be ordered"), (10**8, 2**31, "0.1 GB")])
 def test_a_graph_that_was_not_counted_to_its_end_is_refused(monkeypatch, room, most, cause):
     monkeypatch.setattr(memory, "available", lambda: room)
-    monkeypatch.setattr(ordering, "_MOST_ENTRIES", most)
+    monkeypatch.setattr(graph, "_MOST_ENTRIES", most)
     row = sparse.csr_array(np.ones((1, 50_000)))
     with pytest.raises(sq.MemoryLimitError, match=cause):
-        ordering.column_graph(row, sparse.csr_array(row.T))
+        graph.column_graph(row)
 
 
 @pytest.mark.parametrize(("n", "options"), [(150_000_000, {}), (2_000_000, {"minimum_norm": False})])

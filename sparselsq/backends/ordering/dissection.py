@@ -1,0 +1,97 @@
+"""The built-in orders: minimum degree, and nested dissection for as many levels as repay their cost."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...kernels.ordering import minimum_degree as quotient
+from ...kernels.ordering.separators import LOPSIDED, SEPARATOR
+from ...support import parallel
+from .bisection import Cut, breadth, by_coarsening, by_levels
+from .graph import Graph
+
+_EDGE_WORK = 20  # ordering takes at least as long for an edge as a product does for so many entries
+_HUB_DEGREE = 10  # times the root of the number of vertices
+_LARGEST_SIDE = 0.7
+_SMALLEST_PART = 200  # vertices
+_MANY_EDGES = 150_000
+_UNEVEN_DEGREES = 4  # the largest degree of a mesh, over its mean degree
+_SPLIT_FLOPS = 20  # a part is cut if the cube of the separator above it is so many times its edges
+_TRY_FLOPS = 2_000  # and each time it is so many times its edges, it gets another try
+_NECK = 0.3  # a separator is a neck if it is so much smaller than the last, and than that of a square
+_MOST_TRIES = 4
+_CLEAR_WIN = 0.9  # a method whose cut costs less than this share of the other's is used alone on the parts
+
+Method = Callable[[Graph, float, int], Cut]
+_METHODS = by_coarsening, by_levels
+
+
+def minimum_degree(graph: Graph) -> np.ndarray:
+    return _with_hubs_last(graph, lambda rest: _by_degree(rest, rest.vertices))
+
+
+def nested_dissection(graph: Graph, effort: float) -> np.ndarray:
+    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort))
+
+
+def is_large_mesh(graph: Graph, effort: float) -> bool:
+    """Whether dissection is sure enough to pay, or to stop early, that minimum degree need not be tried first."""
+    edges = len(graph.adj)
+    if edges < _MANY_EDGES or np.diff(graph.ptr).max() > _UNEVEN_DEGREES * edges / graph.n:
+        return False
+    return effort * breadth(graph) ** 3 >= _SPLIT_FLOPS * edges
+
+
+def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.ndarray:
+    """A vertex with very many neighbours would be visited at nearly every step, and come last in any case."""
+    degrees = np.diff(graph.ptr)
+    hub = degrees > _HUB_DEGREE * math.sqrt(graph.n)
+    if not hub.any():
+        return method(graph)
+    rest, hubs = graph.vertices[~hub], graph.vertices[hub]
+    return np.append(rest[method(graph.on(rest))], hubs[np.argsort(degrees[hubs], kind="stable")])
+
+
+def _by_degree(whole: Graph, vertices: np.ndarray) -> np.ndarray:
+    """Minimum degree on some vertices, whose other neighbours are eliminated later."""
+    graph = whole.on(vertices, halo=True)
+    count, order = len(graph.weight), np.empty(graph.n, np.uint32)
+    heads, table = (np.full(size, -1, np.int32) for size in (2 * int(graph.weight.sum()) + 1, 1 << count.bit_length()))
+    lists, seen = np.empty(3 * len(graph.adj) + 2 * count + 1, np.uint32), np.zeros(count, np.int64)
+    quotient.eliminate(*graph, np.zeros(count, quotient.NODE), heads, table, lists, seen, order)
+    return vertices.take(order)
+
+
+def _dissected(whole: Graph, effort: float) -> np.ndarray:
+    degree = len(whole.adj) / max(whole.n, 1)
+
+    def order(vertices: np.ndarray, above: float, methods: tuple[Method, ...]) -> np.ndarray:
+        edges = degree * len(vertices)
+        worth = effort * (above + 1) ** 3 / (edges + 1)
+        if len(vertices) < _SMALLEST_PART or not edges or worth < _SPLIT_FLOPS:
+            return _by_degree(whole, vertices)
+        cut, methods = _best_cut(graph := whole.on(vertices), methods, effort)
+        if cut.cost >= LOPSIDED:
+            return _by_degree(whole, vertices)
+        *parts, separator = (vertices[cut.side == side] for side in (0, 1, SEPARATOR))
+        width = float(whole.weight[separator].sum())
+        if width < _NECK * min(above, math.sqrt(len(vertices))):  # it says nothing about the parts
+            width, methods = breadth(graph), _METHODS
+        del graph, cut
+        one, other = parallel.each(lambda part: order(part, width, methods), parts, _EDGE_WORK * edges)
+        return np.concatenate([one, other, separator])
+
+    return order(whole.vertices, math.inf, _METHODS)
+
+
+def _best_cut(graph: Graph, methods: tuple[Method, ...], effort: float) -> tuple[Cut, tuple[Method, ...]]:
+    """The best cut that the methods find, and those of them that are worth trying on its parts."""
+    work = _EDGE_WORK * len(graph.adj)
+    cuts = parallel.each(lambda method: method(graph, _LARGEST_SIDE, 0), methods, work)
+    best = min(cuts, key=lambda cut: cut.cost)
+    methods = tuple(method for method, cut in zip(methods, cuts, strict=True) if _CLEAR_WIN * cut.cost <= best.cost)
+    tries = int(min(_MOST_TRIES, effort * best.cost**3 / (_TRY_FLOPS * (len(graph.adj) + 1))))
+    more = [(method, seed) for seed in range(1, tries) for method in methods]
+    cuts = parallel.each(lambda job: job[0](graph, _LARGEST_SIDE, job[1]), more, work)
+    return min([best, *cuts], key=lambda cut: cut.cost), methods

@@ -1,0 +1,96 @@
+"""The graph of A'A, on which the columns are ordered."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...errors import MemoryLimitError
+from ...kernels.ordering import graphs
+from ...support import memory, parallel
+
+_GRAPH_BYTES = 48  # for each entry of the graph: itself, its coarser copies, and the lists of the ordering
+_MOST_ENTRIES = 2**30  # of a graph; minimum degree counts a few times as many in 32 bits
+_NO_EDGES = np.empty(0, np.uint32)
+
+
+class Graph(NamedTuple):
+    """Vertex v has the neighbours adj[ptr[v]:ptr[v + 1]], and stands for weight[v] columns."""
+
+    ptr: np.ndarray
+    adj: np.ndarray
+    weight: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return len(self.ptr) - 1
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return np.arange(self.n, dtype=np.uint32)
+
+    def on(self, vertices: np.ndarray, halo: bool = False) -> "Graph":
+        """The subgraph on ascending vertices. With `halo` it has weights for their other neighbours, too."""
+        return self if len(vertices) == self.n else Graph(*graphs.subgraph(*self, vertices, halo))
+
+    def matrix(self) -> sparse.csr_array:
+        arrays = np.ones(len(self.adj)), self.adj.view(np.int32), self.ptr.view(np.int32)
+        return sparse.csr_array(arrays, shape=(self.n, self.n))
+
+
+def twins(pattern: sparse.csr_array) -> np.ndarray:
+    """A vertex for each column. Columns with the same rows, such as the coordinates of a point, share one.
+
+    They are told by a hash. A false match would only cost fill, since a vertex gets the edges of all its columns.
+    """
+    n = pattern.shape[1]
+    marks, vertex = np.zeros(n, np.uint64), np.empty(n, np.uint32)
+    graphs.mark_columns(pattern.indptr, pattern.indices, marks)
+    graphs.number_twins(marks, np.zeros(1 << (2 * n).bit_length(), np.int32), vertex)
+    return vertex
+
+
+def column_graph(pattern: sparse.csr_array, vertex: np.ndarray | None = None) -> Graph:
+    """The graph of A'A, in which column j belongs to vertex[j], or else is a vertex by itself."""
+    vertex = np.arange(pattern.shape[1], dtype=np.uint32) if vertex is None else vertex
+    weight = np.bincount(vertex).astype(np.int32)
+    n = len(weight)
+    incidence = graphs.incidence(pattern.indptr, pattern.indices, vertex, n)
+    ptr, members = np.zeros(n + 1, np.uint32), len(incidence[3])
+
+    def scan(adj: np.ndarray, limit: int) -> int:
+        return sum(parallel.chunks(lambda *span: graphs.neighbours(*span, *incidence, ptr, adj, limit), n, members))
+
+    limit, room = min(_MOST_ENTRIES, memory.ALWAYS_FITS // _GRAPH_BYTES), 0
+    if min(n, members) * n > limit:
+        room = memory.available()
+        limit = min(_MOST_ENTRIES, max(room, memory.ALWAYS_FITS) // _GRAPH_BYTES)
+    if (size := scan(_NO_EDGES, limit)) > limit:
+        raise _too_large(limit, room)
+    np.cumsum(ptr, out=ptr)
+    if len(adj := np.empty(size, np.uint32)):
+        scan(adj, size)
+    return Graph(ptr, adj, weight)
+
+
+def star_graph(pattern: sparse.csr_array, place: np.ndarray) -> Graph:
+    """A graph with the same factor as A'A if column j is eliminated at place[j], and no larger than twice A."""
+    n = pattern.shape[1]
+    scan, ends = partial(graphs.stars, pattern.indptr, pattern.indices, place), np.zeros(n + 1, np.int64)
+    scan(ends[1:], _NO_EDGES)
+    if np.cumsum(ends, out=ends)[-1] > (limit := np.iinfo(np.uint32).max):
+        raise _too_large(limit, memory.available())
+    graph = Graph(ends.astype(np.uint32), np.empty(ends[-1], np.uint32), np.ones(n, np.int32))
+    scan(ends, graph.adj)
+    return graph
+
+
+def _too_large(limit: int, room: int) -> MemoryLimitError:
+    excess = "can be ordered" if limit >= _MOST_ENTRIES else f"fit in the {room / 1e9:,.1f} GB that are available"
+    return MemoryLimitError(
+        f"The pattern of the normal equations alone has more than the {limit:,} entries that {excess}. "
+        "The problem has too much fill.",
+        _GRAPH_BYTES * (limit + 1),
+        room,
+    )
