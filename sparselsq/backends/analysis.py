@@ -93,7 +93,7 @@ def _analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, 
     graph = column_graph(pattern, vertex := twins(pattern))
     analysed = partial(_of_graph, pattern, graph, vertex)
     if choice == "metis" or (choice == "auto" and dissection.is_large_mesh(graph, effort)):
-        return analysed(dissection.nested_dissection(graph, effort))
+        return analysed(dissection.nested_dissection(graph, effort, mesh=choice == "auto"))
     first = analysed(dissection.minimum_degree(graph))
     if choice != "auto" or effort * first.flops <= _REPAYING_FLOPS * len(graph.adj):
         return first

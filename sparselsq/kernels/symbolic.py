@@ -88,7 +88,7 @@ def row_counts(
     """The number of entries in the first row of R of each vertex, in the order of elimination.
 
     Column k of R is a subtree with root k. Adding k's weight at its leaves, and taking it off where consecutive leaves'
-    paths meet and above its root, makes the sum over the descendants of j that weight exactly where R[j, k] is an entry.
+    paths meet and above its root, makes the sum over j's descendants that weight exactly where R[j, k] is an entry.
     """
     n = len(parent)
     counts = np.zeros(n, np.int64)

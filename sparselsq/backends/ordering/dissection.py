@@ -13,12 +13,15 @@ from .graph import Graph
 
 _EDGE_WORK = 20  # ordering takes at least as long for an edge as a product does for so many entries
 _HUB_DEGREE = 10  # times the root of the number of vertices
-_LARGEST_SIDE = 0.7
+_LARGEST_SIDE = 0.67
 _SMALLEST_PART = 200  # vertices
-_MANY_EDGES = 150_000
+_MANY_VERTICES = 15_000
 _UNEVEN_DEGREES = 4  # the largest degree of a mesh, over its mean degree
+_BAND_FLOPS = 10  # a mesh is a band if the cube of its breadth is less than so many times its edges
 _SPLIT_FLOPS = 20  # a part is cut if the cube of the separator above it is so many times its edges
-_TRY_FLOPS = 2_000  # and each time it is so many times its edges, it gets another try
+_MESH_SPLIT_FLOPS = 200  # on the small parts of a mesh, minimum degree is nearly as good
+_LARGEST_PART = 0.2  # of the vertices; a larger part is always cut, so that threads have work, here and later
+_TRY_FLOPS = 2_000  # a cut gets one try for each time that the cube of its cost is so many times the edges
 _NECK = 0.3  # a separator is a neck if it is so much smaller than the last, and than that of a square
 _MOST_TRIES = 4
 _CLEAR_WIN = 0.9  # a method whose cut costs less than this share of the other's is used alone on the parts
@@ -31,16 +34,17 @@ def minimum_degree(graph: Graph) -> np.ndarray:
     return _with_hubs_last(graph, lambda rest: _by_degree(rest, rest.vertices))
 
 
-def nested_dissection(graph: Graph, effort: float) -> np.ndarray:
-    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort))
+def nested_dissection(graph: Graph, effort: float, mesh: bool = False) -> np.ndarray:
+    """`effort` is the cost of the factorization over that of a Cholesky one. A `mesh` is cut less deeply."""
+    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort, _MESH_SPLIT_FLOPS if mesh else _SPLIT_FLOPS))
 
 
 def is_large_mesh(graph: Graph, effort: float) -> bool:
     """Whether dissection is sure enough to pay, or to stop early, that minimum degree need not be tried first."""
     edges = len(graph.adj)
-    if edges < _MANY_EDGES or np.diff(graph.ptr).max() > _UNEVEN_DEGREES * edges / graph.n:
+    if graph.n < _MANY_VERTICES or np.diff(graph.ptr).max() > _UNEVEN_DEGREES * edges / graph.n:
         return False
-    return effort * breadth(graph) ** 3 >= _SPLIT_FLOPS * edges
+    return effort * breadth(graph) ** 3 >= _BAND_FLOPS * edges
 
 
 def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.ndarray:
@@ -59,17 +63,17 @@ def _by_degree(whole: Graph, vertices: np.ndarray) -> np.ndarray:
     count, order = len(graph.weight), np.empty(graph.n, np.uint32)
     heads, table = (np.full(size, -1, np.int32) for size in (2 * int(graph.weight.sum()) + 1, 1 << count.bit_length()))
     lists, seen = np.empty(3 * len(graph.adj) + 2 * count + 1, np.uint32), np.zeros(count, np.int64)
-    quotient.eliminate(*graph, np.zeros(count, quotient.NODE), heads, table, lists, seen, order)
+    quotient.eliminate(*graph, np.zeros(count, quotient.NODE), graph.weight.copy(), heads, table, lists, seen, order)
     return vertices.take(order)
 
 
-def _dissected(whole: Graph, effort: float) -> np.ndarray:
+def _dissected(whole: Graph, effort: float, split_flops: float) -> np.ndarray:
     degree = len(whole.adj) / max(whole.n, 1)
 
     def order(vertices: np.ndarray, above: float, methods: tuple[Method, ...]) -> np.ndarray:
         edges = degree * len(vertices)
-        worth = effort * (above + 1) ** 3 / (edges + 1)
-        if len(vertices) < _SMALLEST_PART or not edges or worth < _SPLIT_FLOPS:
+        pays = effort * above**3 >= split_flops * edges or len(vertices) > _LARGEST_PART * whole.n
+        if len(vertices) < _SMALLEST_PART or not edges or not pays:
             return _by_degree(whole, vertices)
         cut, methods = _best_cut(graph := whole.on(vertices), methods, effort)
         if cut.cost >= LOPSIDED:

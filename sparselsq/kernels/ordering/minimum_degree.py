@@ -4,6 +4,8 @@ An eliminated vertex becomes an element, which stands for the clique of the vari
 its elements, and then the variables that it meets outside them. Halo vertices count in the degrees and are never
 eliminated (Pellegrini, Roman and Amestoy, 2000), so they list only elements. The pivot is chosen by the fill that its
 degree implies beyond its newest element (Rothberg and Eisenstat, SIAM J. Matrix Anal. Appl. 19, 1998).
+
+`mass` is the weight of a variable, negated while it is in the pivot's element, and 0 for any other vertex.
 """
 
 import math
@@ -18,7 +20,6 @@ NODE = np.dtype(
         ("start", "u4"),
         ("length", "i4"),
         ("elements", "i4"),
-        ("mass", "i4"),  # the weight of a variable, negated while it is in the pivot's element; else 0
         ("degree", "i4"),  # of an element: the weight of its variables
         ("bucket", "i4"),
         ("before", "i4"),
@@ -30,10 +31,10 @@ NODE = np.dtype(
 
 
 @bare_kernel
-def _enqueue(nodes: np.ndarray, heads: np.ndarray, v: int, clique: int) -> int:
+def _enqueue(nodes: np.ndarray, mass: np.ndarray, heads: np.ndarray, v: int, clique: int) -> int:
     """File a variable under the root of its fill, given that neighbours of weight `clique` are joined already."""
     node = nodes[v]
-    fill = float(node.degree - clique) * (node.degree + clique) / node.mass
+    fill = float(node.degree - clique) * (node.degree + clique) / mass[v]
     bucket = min(int(2 * math.sqrt(max(fill, 0.0))), len(heads) - 1)
     node.bucket = bucket
     node.before, node.after = -1, heads[bucket]
@@ -55,19 +56,25 @@ def _dequeue(nodes: np.ndarray, heads: np.ndarray, v: int) -> None:
 
 
 @bare_kernel
-def _attach(nodes: np.ndarray, leader: int, v: int) -> None:
-    nodes[nodes[leader].last].follower, nodes[leader].last, nodes[v].mass = v, nodes[v].last, 0
+def _attach(nodes: np.ndarray, mass: np.ndarray, leader: int, v: int) -> None:
+    nodes[nodes[leader].last].follower, nodes[leader].last, mass[v] = v, nodes[v].last, 0
 
 
 @bare_kernel
 def _set_up(
-    ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, nodes: np.ndarray, heads: np.ndarray, lists: np.ndarray
+    ptr: np.ndarray,
+    adj: np.ndarray,
+    weight: np.ndarray,
+    nodes: np.ndarray,
+    mass: np.ndarray,
+    heads: np.ndarray,
+    lists: np.ndarray,
 ) -> int:
     """Fill the nodes, the buckets and the variables' lists. Returns where these end."""
     n, end = len(ptr) - 1, len(adj)
     for v in range(len(weight) - 1, -1, -1):
         node = nodes[v]
-        node.mass, node.follower, node.last, node.mark = weight[v], -1, v, 1
+        node.follower, node.last, node.mark = -1, v, 1
         if v < n:
             node.start, node.length = ptr[v], ptr[v + 1] - ptr[v]
             for at in range(ptr[v], ptr[v + 1]):
@@ -76,7 +83,7 @@ def _set_up(
                 node.degree += weight[u]
                 if u >= n:
                     nodes[u].degree += 1
-            _enqueue(nodes, heads, v, np.int64(0))
+            _enqueue(nodes, mass, heads, v, np.int64(0))
     for v in range(n, len(weight)):  # a halo vertex never has more elements than it had neighbours
         nodes[v].start = end
         end += nodes[v].degree
@@ -97,10 +104,12 @@ def _compact(nodes: np.ndarray, lists: np.ndarray, eliminated: np.ndarray, end: 
 
 
 @bare_kernel
-def _form_element(nodes: np.ndarray, heads: np.ndarray, lists: np.ndarray, n: int, p: int, start: int) -> None:
+def _form_element(
+    nodes: np.ndarray, mass: np.ndarray, heads: np.ndarray, lists: np.ndarray, n: int, p: int, start: int
+) -> None:
     """Turn p into an element, whose list begins at `start`. It absorbs p's elements."""
     pivot, end, degree = nodes[p], start, 0
-    pivot.mass = 0
+    mass[p] = 0
     for k in range(pivot.elements + 1):
         first, stop = pivot.start + pivot.elements, pivot.start + pivot.length
         if k < pivot.elements:
@@ -109,9 +118,9 @@ def _form_element(nodes: np.ndarray, heads: np.ndarray, lists: np.ndarray, n: in
             element.mark = 0
         for at in range(first, stop):
             v = lists[np.uint64(at)]
-            size = nodes[v].mass
+            size = mass[v]
             if size > 0:
-                lists[np.uint64(end)], nodes[v].mass = v, -size
+                lists[np.uint64(end)], mass[v] = v, -size
                 end, degree = end + 1, degree + size
                 if v < n:
                     _dequeue(nodes, heads, np.int64(v))
@@ -119,18 +128,21 @@ def _form_element(nodes: np.ndarray, heads: np.ndarray, lists: np.ndarray, n: in
 
 
 @bare_kernel
-def _update(nodes: np.ndarray, lists: np.ndarray, table: np.ndarray, n: int, p: int, stamp: int) -> None:
+def _update(
+    nodes: np.ndarray, mass: np.ndarray, lists: np.ndarray, table: np.ndarray, n: int, p: int, stamp: int
+) -> None:
     """Prune the lists of p's variables, and bound their degrees outside p. Those with none are eliminated with p.
 
     The others go into `table`, by a hash of their lists.
     """
     pivot = nodes[p]
     for k in range(pivot.length):
-        node = nodes[lists[pivot.start + k]]
+        v = lists[pivot.start + k]
+        node = nodes[v]
         for t in range(node.elements):
             element = nodes[lists[node.start + t]]
             mark = element.mark
-            element.mark = ((mark if mark >= stamp else stamp + element.degree) + node.mass) * (mark != 0)
+            element.mark = ((mark if mark >= stamp else stamp + element.degree) + mass[v]) * (mark != 0)
     for k in range(pivot.length):
         v = lists[pivot.start + k]
         node = nodes[v]
@@ -143,15 +155,15 @@ def _update(nodes: np.ndarray, lists: np.ndarray, table: np.ndarray, n: int, p: 
             stays = outside > 0
             nodes[e].mark *= stays
             end, degree, key = end + stays, degree + outside * stays, key + e * stays
-        middle = end
+        middle, rest = end, start + node.elements
         for t in range(node.length - node.elements):
-            u = lists[start + node.elements + t]
+            u = lists[np.uint64(rest + t)]
             lists[np.uint64(end)] = u
-            size = max(nodes[u].mass, 0)
-            end, degree, key = end + (size > 0), degree + size, key + u * (size > 0)
+            if mass[u] > 0:
+                end, degree, key = end + 1, degree + mass[u], key + u
         if v < n and not degree:
-            pivot.degree += node.mass
-            _attach(nodes, p, np.int64(v))
+            pivot.degree += mass[v]
+            _attach(nodes, mass, p, np.int64(v))
             continue
         lists[np.uint64(end)] = lists[np.uint64(middle)]
         lists[np.uint64(middle)] = lists[start]
@@ -162,22 +174,22 @@ def _update(nodes: np.ndarray, lists: np.ndarray, table: np.ndarray, n: int, p: 
 
 
 @bare_kernel
-def _merge_twins(nodes: np.ndarray, lists: np.ndarray, v: int, seen: np.ndarray, stamp: int) -> int:
+def _merge_twins(nodes: np.ndarray, mass: np.ndarray, lists: np.ndarray, v: int, seen: np.ndarray, stamp: int) -> int:
     """Merge the variables that have equal lists, in the chain of the hash table from v. Returns the last stamp used."""
     while v >= 0 and nodes[v].after >= 0:
         node, u = nodes[v], nodes[v].after
-        if node.mass:
+        if mass[v]:
             stamp += 1
             for t in range(node.length):
                 seen[lists[node.start + t]] = stamp
-        while node.mass and u >= 0:
+        while mass[v] and u >= 0:
             other, t = nodes[u], 0
-            if other.mass and other.length == node.length:
+            if mass[u] and other.length == node.length:
                 while t < other.length and seen[lists[other.start + t]] == stamp:
                     t += 1
                 if t == other.length:
-                    node.mass += other.mass
-                    _attach(nodes, v, np.int64(u))
+                    mass[v] += mass[u]
+                    _attach(nodes, mass, v, np.int64(u))
             u = other.after
         v = node.after
     return stamp
@@ -185,18 +197,18 @@ def _merge_twins(nodes: np.ndarray, lists: np.ndarray, v: int, seen: np.ndarray,
 
 @bare_kernel
 def eliminate(
-    ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, nodes: np.ndarray, heads: np.ndarray, table: np.ndarray,
-    lists: np.ndarray, seen: np.ndarray, order: np.ndarray,
+    ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, nodes: np.ndarray, mass: np.ndarray, heads: np.ndarray,
+    table: np.ndarray, lists: np.ndarray, seen: np.ndarray, order: np.ndarray,
 ) -> None:  # fmt: skip
     """Fill `order` with the vertices that are not halo.
 
-    `nodes` and `seen` are zeros for each vertex, and `heads` and `table` are -1, the latter 2^k times. `lists` needs
-    room for the edges twice, for those to the halo once more, and for the vertices.
+    `nodes` and `seen` are zeros for each vertex, `mass` is a copy of `weight`, and `heads` and `table` are -1, the
+    latter 2^k times. `lists` needs room for the edges three times, and for the vertices twice.
     """
     n, left = len(order), 0
     for size in weight:
         left += size
-    base = end = _set_up(ptr, adj, weight, nodes, heads, lists)
+    base = end = _set_up(ptr, adj, weight, nodes, mass, heads, lists)
     done, lowest, stamp, step, compared = 0, 0, 2, left + 1, np.int64(0)
     while done < n:
         while heads[lowest] < 0:
@@ -206,8 +218,8 @@ def eliminate(
         _dequeue(nodes, heads, p)
         if end + len(weight) > len(lists):
             end = _compact(nodes, lists, order[:done], base)
-        _form_element(nodes, heads, lists, n, p, end)
-        _update(nodes, lists, table, n, p, stamp + step * done)
+        _form_element(nodes, mass, heads, lists, n, p, end)
+        _update(nodes, mass, lists, table, n, p, stamp + step * done)
         v = p
         while v >= 0:
             order[done], left, v = v, left - weight[v], nodes[v].follower
@@ -215,16 +227,16 @@ def eliminate(
         for k in range(pivot.length):
             v = lists[pivot.start + k]
             node = nodes[v]
-            if v < n and node.mass and table[node.bucket] >= 0:
-                compared = _merge_twins(nodes, lists, np.int64(table[node.bucket]), seen, compared)
+            if v < n and mass[v] and table[node.bucket] >= 0:
+                compared = _merge_twins(nodes, mass, lists, np.int64(table[node.bucket]), seen, compared)
                 table[node.bucket] = -1
         for k in range(pivot.length):
             v = lists[pivot.start + k]
             lists[end] = v
             node = nodes[v]
-            node.mass = -node.mass
-            end += node.mass > 0
-            if v < n and node.mass:
-                node.degree = min(node.degree + pivot.degree, left) - node.mass
-                lowest = min(lowest, _enqueue(nodes, heads, np.int64(v), pivot.degree - node.mass))
+            mass[v] = -mass[v]
+            end += mass[v] > 0
+            if v < n and mass[v]:
+                node.degree = min(node.degree + pivot.degree, left) - mass[v]
+                lowest = min(lowest, _enqueue(nodes, mass, heads, np.int64(v), pivot.degree - mass[v]))
         pivot.length = end - pivot.start

@@ -11,6 +11,8 @@ from .graphs import scramble
 
 SEPARATOR = 2
 LOPSIDED = 1e12  # a separator costs at least this if it leaves too much on one side
+_MOST_PASSES = 12
+_PROGRESS = 0.999  # two passes in a row that leave more of the cost end a refinement
 _TICKETS = 1 << 32  # an entry of the heap is gain * _TICKETS + its serial number, so the latest of equals comes first
 
 
@@ -111,7 +113,7 @@ def _shift(
                     tickets[issued] = u
                     _push(heap, size, gain[u] * _TICKETS + issued)
                     size, issued = size + 1, issued + 1
-            heap[len(heap) - 1 - k + fresh] = weight[v] - rest
+            heap[len(heap) - 1 - k + fresh] = weight[v] - rest  # parked, until all the newcomers are rated
         for k in range(fresh, logged):
             v = log[k]
             tickets[issued] = v
@@ -162,11 +164,11 @@ def refine(ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, side: np.ndarra
             count += 1
     totals[0], totals[1] = whole - second - totals[SEPARATOR], second
     to, failures, lowest = np.int64(totals[1] < totals[0]), 0, _cost(totals[0], totals[1], totals[2], most)
-    for _ in range(12):
+    for _ in range(_MOST_PASSES):
         moves = min(patience, 3 * count)
         count = _shift(ptr, adj, weight, side, totals, to, most, moves, gain, heap, tickets, log, count)
         cost = _cost(totals[0], totals[1], totals[2], most)
-        to, failures, lowest = 1 - to, 0 if cost < 0.999 * lowest else failures + 1, cost
+        to, failures, lowest = 1 - to, 0 if cost < _PROGRESS * lowest else failures + 1, cost
         if failures == 2:
             break
     return lowest
