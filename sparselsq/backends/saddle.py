@@ -19,7 +19,7 @@ from ..kernels.extended import signed as kernels
 from ..support.precision import EPS, as_csr, unit_rows, with_data
 from .analysis import Analysis
 from .factorization import normal_matrix
-from .ordering import column_graph
+from .ordering.graph import normal_pattern
 from .signed import Layout, SignedFactor, WrongSign
 
 # The first attempt regularises this many random unknowns for each dense row, which usually removes a null space
@@ -110,7 +110,7 @@ class Saddle:
 def gram(A: sparse.csr_array, weights: np.ndarray) -> list[sparse.csr_array]:
     """A' diag(weights) A for double-double weights, as its high and its low part."""
     A, transposed = as_csr(A), as_csr(A.T)
-    pattern = column_graph(A, transposed)
+    pattern = normal_pattern(A)
     arrays = [(M.indptr, M.indices, M.data) for M in (A, transposed)]
     parts = kernels.gram(*arrays, np.ascontiguousarray(weights), pattern.indptr, pattern.indices)
     return [with_data(pattern, part) for part in parts]

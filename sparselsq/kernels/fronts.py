@@ -67,5 +67,5 @@ def list_columns(
                 for t in range(size):
                     columns[np.uint64(free[s] + t)] = j + t
                 free[s] += size
-                latest[s], s = j, np.uint32(above[s])
+                latest[s], s = j, above[s]
         j += size

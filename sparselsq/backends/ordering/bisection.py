@@ -44,7 +44,8 @@ def by_levels(graph: Graph, most: float, seed: int) -> Cut:
 
 def by_coarsening(graph: Graph, most: float, seed: int) -> Cut:
     """The multilevel method of Karypis and Kumar, SIAM J. Sci. Comput. 20 (1998). No side exceeds the share `most`."""
-    heaviest, strength, finer = 2 * int(graph.weight.sum()) // _COARSEST, _UNIT_STRENGTHS, []
+    heaviest, strength = 2 * int(graph.weight.sum()) // _COARSEST, _UNIT_STRENGTHS
+    finer: list[tuple[Graph, np.ndarray]] = []
     while graph.n > _COARSEST and (not finer or graph.n < _LEAST_SHRINKAGE * finer[-1][0].n):
         image, *coarse, strength = graphs.coarsen(*graph, strength, heaviest, seed)
         finer.append((graph, image))

@@ -9,6 +9,7 @@ from scipy import sparse
 from ...errors import MemoryLimitError
 from ...kernels.ordering import graphs
 from ...support import memory, parallel
+from ...support.precision import as_csr
 
 _GRAPH_BYTES = 48  # for each entry of the graph: itself, its coarser copies, and the lists of the ordering
 _MOST_ENTRIES = 2**30  # of a graph; minimum degree counts a few times as many in 32 bits
@@ -72,6 +73,14 @@ def column_graph(pattern: sparse.csr_array, vertex: np.ndarray | None = None) ->
     if len(adj := np.empty(size, np.uint32)):
         scan(adj, size)
     return Graph(ptr, adj, weight)
+
+
+def normal_pattern(A: sparse.csr_array) -> sparse.csr_array:
+    """The pattern of A'A, with sorted rows."""
+    used = np.bincount(A.indices, minlength=A.shape[1]) > 0
+    pattern = as_csr(column_graph(A).matrix() + sparse.diags_array(used.astype(float), format="csr"))
+    pattern.sort_indices()
+    return pattern
 
 
 def star_graph(pattern: sparse.csr_array, place: np.ndarray) -> Graph:

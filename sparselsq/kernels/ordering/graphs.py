@@ -114,7 +114,7 @@ def stars(indptr: np.ndarray, indices: np.ndarray, place: np.ndarray, free: np.n
     """
     latest = np.zeros(len(place), np.uint32)
     for i in range(len(indptr) - 1):
-        centre, lowest = 0, len(place)
+        centre, lowest = np.uint32(0), len(place)
         for at in range(indptr[i], indptr[i + 1]):
             v = np.uint32(indices[np.uint64(at)])
             if place[v] < lowest:
