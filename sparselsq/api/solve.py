@@ -115,9 +115,8 @@ def solve(
         return warn_if_inaccurate(first_column(solution) if single else solution, advice)
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
-        with cores(threads):
-            short = small.solve(problem, b[:, 0], d[:, 0], options) if single else None
-            return short or Factor(State(problem, options))._solve(b, d, single)
+        short = small.solve(problem, b[:, 0], d[:, 0], options) if single else None
+        return short or Factor(State(problem, options))._solve(b, d, single)
 
     from ..inequalities import bounded
 

@@ -62,9 +62,9 @@ class Schedule:
 
     def __init__(
         self, tree: Tree, work: np.ndarray, alone: np.ndarray | None = None, threads: int | None = None,
-        least: float = LEAST_FLOPS,
+        least: float | None = None,
     ) -> None:  # fmt: skip
-        self.tree, self._work, total = tree, work, float(work.sum())
+        self.tree, self._work, total, least = tree, work, float(work.sum()), least or LEAST_FLOPS
         self.alone = np.zeros(len(work), bool) if alone is None else alone
         threads = threads or (parallel.count() if total > 2 * least else 1)
         limit = min(max(total / (_TASKS_PER_THREAD * threads), least), _MOST_FLOPS) if threads > 1 else _MOST_FLOPS
