@@ -13,6 +13,7 @@ from .graph import Graph
 
 _EDGE_WORK = 20  # ordering takes at least as long for an edge as a product does for so many entries
 _HUB_DEGREE = 10  # times the root of the number of vertices
+_BUSY_DEGREE = 40  # times the mean degree
 _LARGEST_SIDE = 0.67
 _SMALLEST_PART = 200  # vertices
 _MANY_VERTICES = 15_000
@@ -51,6 +52,10 @@ def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.n
     """A vertex with very many neighbours would be visited at nearly every step, and come last in any case."""
     degrees = np.diff(graph.ptr)
     hub = degrees > _HUB_DEGREE * math.sqrt(graph.n)
+    busy = degrees > _BUSY_DEGREE * len(graph.adj) / graph.n
+    # These come last too, if their dense triangle costs less than the visits to their lists would.
+    if float(graph.weight[busy].sum()) ** 3 < np.square(degrees[busy], dtype=float).sum():
+        hub |= busy
     if not hub.any():
         return method(graph)
     rest, hubs = graph.vertices[~hub], graph.vertices[hub]
