@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import widen
 from ..model import complex_to_real
@@ -17,6 +16,7 @@ from ..quadratic.secular import Secular
 from ..solution import Solution, first_column
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS, norm, residual
+from ..support.threaded import threaded
 from ..updates.state import warn_of_rank
 
 

@@ -19,7 +19,6 @@ from ..inequalities.verification import SETTLED_ERROR, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, check_choice, pair
 from ..kernels.doubledouble import widen
 from ..methods.saddle_point import SaddleOptions, SaddlePoint
@@ -28,6 +27,7 @@ from ..rank.redundancy import Conflict
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
+from ..support.threaded import threaded
 
 _CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
 _SUPPORT_TOL = 1e-3  # share of a null vector's largest entry from which an unknown is named in the warning

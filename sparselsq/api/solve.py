@@ -10,12 +10,12 @@ from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from ..inputs.problem import right_hand_sides, validated
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..model import small
 from ..model.model import Model
 from ..solution import Solution, first_column, side_by_side
 from ..support.messages import warn_if_inaccurate
+from ..support.threaded import threaded
 from ..updates.state import State
 from .factor import Factor
 

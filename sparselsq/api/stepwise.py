@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import validated
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..model.model import Model
 from ..selection import Selection
@@ -23,6 +22,7 @@ from ..solution import first_column
 from ..support import memory
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS, as_csr, norm, scale_rows
+from ..support.threaded import threaded
 
 # A squared length that downdating has reduced to this share has lost half of its digits, and is recomputed.
 _RECOMPUTE_TOL = 1e-8

@@ -20,7 +20,6 @@ from ..errors import ConflictError, InputError, UnboundedError
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import Problem, validated
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..kernels.doubledouble import plus, root_weights, times, widen
 from ..model.model import Model
@@ -29,6 +28,7 @@ from ..rank.redundancy import Conflict
 from ..solution import Solution, first_column
 from ..support.messages import TRUSTED_ERROR, listing, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
+from ..support.threaded import threaded
 
 _BATCH = 100_000  # entries that are gathered, at least, before they are added to the sum
 _RANGE = 1e130  # weighted entries from 1 / this to this have squares that double-double can hold

@@ -16,7 +16,6 @@ from ..errors import ConvergenceError, UnboundedError
 from ..inputs import validation
 from ..inputs.options import Backend, Options, Progress
 from ..inputs.problem import validated
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..kernels.doubledouble import accumulate, times, widen
 from ..model.assembly import Assembly
@@ -24,6 +23,7 @@ from ..quadratic.shifted import Shifted, Trial
 from ..solution import Solution
 from ..support.messages import listing, warn_if_inaccurate
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
+from ..support.threaded import threaded
 
 _STEPS = 100
 # A step this small, relative to the distance to the pole, is taken along the tangent of x(s). The error of that is

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..inputs import validation
 from ..inputs.options import OnConflict, Options, Progress
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix, pair
 from ..model.assembly import OUT_OF_RANGE
 from ..model.row_names import ConstraintNames
@@ -19,6 +18,7 @@ from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
 from ..support.messages import warn_if_inaccurate
 from ..support.precision import EPS
+from ..support.threaded import threaded
 from . import partition, rows, workers
 from .distributed import DistributedRows
 from .rows import Block, Equations

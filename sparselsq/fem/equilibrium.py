@@ -8,9 +8,9 @@ from scipy import sparse
 
 from .. import InfeasibleError, InputError, UnboundedError, solve_qp
 from ..inputs import validation
-from ..inputs.threaded import threaded
 from ..inputs.validation import Matrix
 from ..support.messages import listing
+from ..support.threaded import threaded
 from .constraints import Constraints, Group
 
 

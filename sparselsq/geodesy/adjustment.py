@@ -9,8 +9,8 @@ from scipy import special
 from ..errors import ConvergenceError, InputError
 from ..files.source import FilePath
 from ..inputs import validation
-from ..inputs.threaded import threaded
 from ..support.messages import warn
+from ..support.threaded import threaded
 from . import records as r
 from .model import start_values
 from .model.gauss_newton import Fit, GaussNewton

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import ParamSpec, TypeVar
 
 from ..errors import InputError
-from ..support.parallel import cores
+from .parallel import cores
 
 P = ParamSpec("P")
 T = TypeVar("T")
