@@ -50,7 +50,7 @@ class SizedForDask:
 
 
 @contextmanager
-def opened(client: Any, threads: int | None) -> Iterator[Workers]:
+def opened(client: Any, threads: int | None = None) -> Iterator[Workers]:
     """The workers of a Dask client, or for None, this process with a temporary file."""
     if client is None:
         with tempfile.TemporaryFile(prefix="sparselsq-", buffering=0) as file:
