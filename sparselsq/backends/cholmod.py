@@ -128,7 +128,7 @@ def _transposed(A: sparse.csr_array, symmetry: int, index: np.dtype) -> Sparse:
 
 def _allocated(result: Any) -> Any:
     if not result:
-        raise MemoryLimitError("CHOLMOD ran out of memory. Free some, or try ordering='metis'")
+        raise MemoryLimitError("CHOLMOD ran out of memory. Free some, or use backend='builtin'")
     return result
 
 

@@ -22,7 +22,7 @@ QR_EFFORT = 4.0  # flops of a multifrontal QR over those of a Cholesky factoriza
 _BLAS_SPEEDUP = 30  # BLAS multiplies about this many times faster than a sparse product
 # Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
 _BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
-_REMEDY = "Try ordering='metis', or solve_blocked, which needs only one block's factor at a time."
+_REMEDY = "Try solve_blocked, which needs only one block's factor at a time."
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def qr(M: sparse.csr_array, parent: np.ndarray) -> ColumnFactor | None:
         in_order = moved[0] == null or np.array_equal(np.frombuffer(ffi.buffer(moved[0], 8 * n), np.int64), range(n))
         lib.cholmod_l_free(n, 8, moved[0], common)
     if status < 0 or R[0] == null:
-        raise MemoryLimitError("SuiteSparseQR ran out of memory. Free some, or try ordering='metis'")
+        raise MemoryLimitError("SuiteSparseQR ran out of memory. Free some, or use backend='builtin'")
     colptr, rows, values = _adopt(R)
     if not in_order:
         raise ArithmeticError("SuiteSparseQR changed a fixed column order")

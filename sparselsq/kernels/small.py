@@ -162,8 +162,9 @@ def _contracts(F: tuple, soft: int, weights: np.ndarray, scales: np.ndarray, R: 
     indptr, indices, data = F
     v, w = noise[: len(weights) - soft].copy(), np.empty(len(scales))
     for _ in range(_PROBE_STEPS):
-        if (before := _length(v)) <= _PROBE_TOL:
-            break
+        before = _length(v)
+        if before <= _PROBE_TOL:
+            return True
         w[:] = 0.0
         for i in range(soft, len(weights)):
             for entry in range(indptr[i], indptr[i + 1]):

@@ -109,7 +109,11 @@ class Layered:
             self._analysis = analyse(as_csr(pattern), "auto", plan.options.backend, QR_EFFORT)
         self._exact_ranks: dict[bytes, np.ndarray] = {}
         entries = self._analysis.entries
-        memory.require(60.0 * entries, f"The layered factor, with {entries:,} entries,", "Try ordering='metis'.")
+        memory.require(
+            60.0 * entries,
+            f"The layered factor, with {entries:,} entries,",
+            "Make the heaviest rows exact with sigma=0.",
+        )
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         """A strict run takes the data as they stand. A lenient one takes nearly dependent rows as dependent."""
@@ -122,10 +126,13 @@ class Layered:
         pair = partial(parallel.each, lambda variant: run(variant, tolerances[variant]), (0, 1), work)
         lenient, strict = interruptibly(pair, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
 
+        def distance(one: _Run, other: _Run) -> float:
+            change = plus(one.answer.x, -other.answer.x)[0]
+            return system.relative(change, one.answer.x[0]) + one.answer.error + other.answer.error
+
         def compared(one: _Run, other: _Run) -> Answer:
             """The first run's answer, with its distance from the second as its error."""
-            x = one.answer.x
-            error = system.relative(plus(x, -other.answer.x)[0], x[0]) + one.answer.error + other.answer.error
+            x, error = one.answer.x, distance(one, other)
             # Both runs may have lost the same rounding of x, and the same negligible entries.
             error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0]))
             error += ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
@@ -141,7 +148,7 @@ class Layered:
             if self.has_exact_ranks(lenient):
                 if not verified:  # the strict run has taken its own rounding errors for data
                     return compared(lenient, run(2, _MIDDLE_TOL))
-            elif compared(strict, run(1, STRICT_TOL, perturb=True)).error > _SENSITIVE:
+            elif not distance(strict, run(1, STRICT_TOL, perturb=True)) <= _SENSITIVE:
                 error = compared(lenient, strict).error if verified else np.inf
                 return replace(lenient.answer, error=error, advice=_ADVICE, deliberate=True)
         if not verified:

@@ -85,7 +85,7 @@ class Multiprecision:
                     self._equations[margin] = PenalisedEquations(self, margin)
                 answer = attempt(self._equations[margin])
             if answer is not None and previous is not None:
-                if norm(answer.x[0]) <= _AGREEMENT_TOL * norm(previous.x[0]):  # x is nothing but the trace of mu
+                if norm(answer.x[0]) <= _AGREEMENT_TOL * norm(previous.x[0]) <= _AGREEMENT_TOL**2:  # only mu's trace
                     return replace(answer, x=np.zeros_like(answer.x))
                 change, x = plus(answer.x, -previous.x)[0], answer.x[0]
                 if max(error := system.relative(change, x), ratio(norm(change), norm(x))) <= _AGREEMENT_TOL:

@@ -111,3 +111,8 @@ def test_multiprecision_takes_correlations_and_gives_multipliers():
     assert solution.method == "multiprecision"
     oracle.check(solution, x)
     assert oracle.relative_error(solution.multipliers, y) <= 1e-14
+
+
+def test_multiprecision_does_not_solve_a_singular_problem():
+    with pytest.raises(sq.UnboundedError):
+        sq.solve_indefinite([[1, 2], [3, 1], [1, 2]], [1, 2, 3], [1, 1, -1])
