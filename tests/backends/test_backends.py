@@ -3,6 +3,7 @@
 import gc
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -44,16 +45,30 @@ def test_no_leak_over_2000_solves():
     assert resident_after(2000) - before < 3e6  # one lost permutation a solve would be 6e6
 
 
+@pytest.mark.parametrize("method", ["cholesky", "weighting", "layered"])
+def test_a_solve_leaves_no_array_to_the_garbage_collector(method):
+    p = sq.gallery.distance_network(100)
+    sq.solve(p.A, p.b, equality=(p.B, p.d), method=method)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        sq.solve(p.A, p.b, equality=(p.B, p.d), method=method)
+        assert tracemalloc.get_traced_memory()[0] < 4 * p.A.shape[1]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+
+
 PROGRAM = """
 import logging, sparselsq as sq
 logging.basicConfig(level=logging.WARNING)
 for method in ("weighting", "cholesky") * 2:
     solution = sq.solve([[1, 0], [0, 2], [1, 1]], [1, 4, 3], method=method)
     assert solution.backend == "builtin" and solution.x.tolist() == [1, 2]
-try:
-    sq.solve([[1]], [1], backend="suitesparse")
-except sq.MethodError as error:
-    print(error)
+    try:
+        sq.solve([[1]], [1], method=method, backend="suitesparse")
+    except sq.MethodError as error:
+        print(error)
 """
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 from scipy import sparse
@@ -53,7 +53,7 @@ class Tree:
         """The tasks of a substitution, for the present number of threads."""
         threads = parallel.count() if self._entries > 4 * parallel.TASK_ENTRIES else 1
         if threads not in self._sweeps:
-            self._sweeps[threads] = Sweep(self, threads)
+            self._sweeps[threads] = Sweep(proxy(self), threads)  # a cycle would keep the arrays until a collection
         return self._sweeps[threads]
 
 
@@ -64,7 +64,7 @@ class Schedule:
         self, tree: Tree, work: np.ndarray, alone: np.ndarray | None = None, threads: int | None = None,
         least: float | None = None,
     ) -> None:  # fmt: skip
-        self.tree, self._work, total, least = tree, work, float(work.sum()), least or LEAST_FLOPS
+        self.tree, total, least = tree, float(work.sum()), least or LEAST_FLOPS
         self.alone = np.zeros(len(work), bool) if alone is None else alone
         threads = threads or (parallel.count() if total > 2 * least else 1)
         limit = min(max(total / (_TASKS_PER_THREAD * threads), least), _MOST_FLOPS) if threads > 1 else _MOST_FLOPS
@@ -108,13 +108,6 @@ class Schedule:
     def place_blocks(self, t: int, sizes: np.ndarray, places: np.ndarray) -> tuple[int, int]:
         tree = self.tree
         return kernels.place_blocks(self.members[t], tree.above, tree.family, tree.children, self.task, sizes, places)
-
-    def speed_up(self, threads: int, spans: np.ndarray) -> float:
-        """The most that the graph allows: its work over its critical path. A front that is alone takes its span."""
-        paths = np.bincount(self.task, np.where(self.alone, np.maximum(spans, self._work / threads), self._work))
-        for t in sorted(range(len(paths)), key=lambda t: self.members[t][-1]):
-            paths[t] += max((paths[child] for child in self.children[t]), default=0.0)
-        return min(threads, float(self._work.sum() / paths.max()))
 
 
 class Sweep(Schedule):

@@ -37,7 +37,8 @@ def minimum_degree(graph: Graph) -> np.ndarray:
 
 def nested_dissection(graph: Graph, effort: float, mesh: bool = False) -> np.ndarray:
     """`effort` is the cost of the factorization over that of a Cholesky one. A `mesh` is cut less deeply."""
-    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort, _MESH_SPLIT_FLOPS if mesh else _SPLIT_FLOPS))
+    flops = _MESH_SPLIT_FLOPS if mesh else _SPLIT_FLOPS
+    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort, flops, rest.vertices, math.inf, _METHODS))
 
 
 def is_large_mesh(graph: Graph, effort: float) -> bool:
@@ -72,26 +73,26 @@ def _by_degree(whole: Graph, vertices: np.ndarray) -> np.ndarray:
     return vertices.take(order)
 
 
-def _dissected(whole: Graph, effort: float, split_flops: float) -> np.ndarray:
-    degree = len(whole.adj) / max(whole.n, 1)
-
-    def order(vertices: np.ndarray, above: float, methods: tuple[Method, ...]) -> np.ndarray:
-        edges = degree * len(vertices)
-        pays = effort * above**3 >= split_flops * edges or len(vertices) > _LARGEST_PART * whole.n
-        if len(vertices) < _SMALLEST_PART or not edges or not pays:
-            return _by_degree(whole, vertices)
-        cut, methods = _best_cut(graph := whole.on(vertices), methods, effort)
-        if cut.cost >= LOPSIDED:
-            return _by_degree(whole, vertices)
-        *parts, separator = (vertices[cut.side == side] for side in (0, 1, SEPARATOR))
-        width = float(whole.weight[separator].sum())
-        if width < _NECK * min(above, math.sqrt(len(vertices))):  # it says nothing about the parts
-            width, methods = breadth(graph), _METHODS
-        del graph, cut
-        one, other = parallel.each(lambda part: order(part, width, methods), parts, _EDGE_WORK * edges)
-        return np.concatenate([one, other, separator])
-
-    return order(whole.vertices, math.inf, _METHODS)
+def _dissected(
+    whole: Graph, effort: float, split_flops: float, vertices: np.ndarray, above: float, methods: tuple[Method, ...]
+) -> np.ndarray:
+    """The order of a part's `vertices`. `above` is the size of the separator that cut it off."""
+    edges = len(whole.adj) / max(whole.n, 1) * len(vertices)
+    pays = effort * above**3 >= split_flops * edges or len(vertices) > _LARGEST_PART * whole.n
+    if len(vertices) < _SMALLEST_PART or not edges or not pays:
+        return _by_degree(whole, vertices)
+    cut, methods = _best_cut(graph := whole.on(vertices), methods, effort)
+    if cut.cost >= LOPSIDED:
+        return _by_degree(whole, vertices)
+    *parts, separator = (vertices[cut.side == side] for side in (0, 1, SEPARATOR))
+    width = float(whole.weight[separator].sum())
+    if width < _NECK * min(above, math.sqrt(len(vertices))):  # it says nothing about the parts
+        width, methods = breadth(graph), _METHODS
+    del graph, cut
+    one, other = parallel.each(
+        lambda part: _dissected(whole, effort, split_flops, part, width, methods), parts, _EDGE_WORK * edges
+    )
+    return np.concatenate([one, other, separator])
 
 
 def _best_cut(graph: Graph, methods: tuple[Method, ...], effort: float) -> tuple[Cut, tuple[Method, ...]]:
