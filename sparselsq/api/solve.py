@@ -61,7 +61,7 @@ def solve(
         bounds: (lower, upper) on x, or scipy.optimize.Bounds. A limit is an array, one number, or None.
         damp: Tikhonov regularisation, as in scipy's lsqr.
         method: "auto" takes the cheapest method whose result it can vouch for.
-        backend: "suitesparse", or "builtin", which needs no compiled library. "auto" prefers the first.
+        backend: "builtin", which needs no compiled library, or "suitesparse". "auto" takes the faster: "builtin".
         ordering: The fill-reducing order of the columns, by name or as a permutation.
         row_order: The order in which a QR factorization is given the rows.
         on_conflict: With "lstsq", conflicting constraints are first met as closely as they can be.

@@ -50,10 +50,6 @@ class Correlation:
         order = np.lexsort((labels, sizes))
         return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
 
-    @property
-    def largest_block(self) -> int:
-        return self.blocks[-1].shape[1]
-
     def whitener(self, weights: np.ndarray) -> sparse.csr_array:
         """S with S'S = inverse of K. No row is combined with one of greater weight, which would swamp it."""
         entries = sum(groups.size * groups.shape[1] for groups in self.blocks)

@@ -49,26 +49,6 @@ def elimination_tree(ptr: np.ndarray, adj: np.ndarray, order: np.ndarray, given:
 
 
 @kernel
-def group_by_leftmost(indptr: np.ndarray, indices: np.ndarray, n: int) -> tuple:
-    """Offsets and row numbers that list the rows by their leftmost column, ties in the given order."""
-    m = len(indptr) - 1
-    leftmost = np.empty(m, np.int64)
-    offsets = np.zeros(n + 3, np.int64)
-    for i in range(m):
-        leftmost[i] = n
-        for at in range(indptr[i], indptr[i + 1]):
-            leftmost[i] = min(leftmost[i], indices[at])
-        offsets[leftmost[i] + 2] += 1
-    for j in range(n + 2):
-        offsets[j + 1] += offsets[j]
-    rows = np.empty(m, np.int64)
-    for i in range(m):
-        rows[offsets[leftmost[i] + 1]] = i
-        offsets[leftmost[i] + 1] += 1
-    return offsets[: n + 1], rows
-
-
-@kernel
 def first_descendants(parent: np.ndarray) -> np.ndarray:
     """Where each node's subtree starts."""
     first = np.empty(len(parent), np.int64)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.plan import Plan
 from ..errors import MethodError
 from ..inputs import validation
 from ..inputs.options import Options
@@ -31,9 +32,13 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, options: Options, start: Callable[[Assembly], EarlierWork | None] | None = None
+        self,
+        problem: Problem,
+        options: Options,
+        start: Callable[[Assembly], EarlierWork | None] | None = None,
+        transposed_plan: Plan | None = None,
     ) -> None:
-        """`start` may offer the work that was done for an earlier problem."""
+        """`start` may offer the work done for an earlier problem, and `transposed_plan` that for a wide one."""
         self.problem, self.options = problem, options
         self.width = 2 if problem.is_complex else 1
         self.real = complex_to_real.real_problem(problem) if problem.is_complex else problem
@@ -46,7 +51,7 @@ class Model:
             self._solver_options, self._start = options, None if start is None else start(self.assembly)
         system = self.assembly.system
         signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.describe, self.width)
-        wide = None if self._start or signed else UnderdeterminedSolver.of(system, options)
+        wide = None if self._start or signed else UnderdeterminedSolver.of(system, options, transposed_plan)
         self._direct: Solver | UnderdeterminedSolver | IndefiniteSolver = signed or wide or self.solver
         self.is_underdetermined = wide is not None
         self.rank = self._direct.rank // self.width
@@ -75,6 +80,15 @@ class Model:
         """The entries of the sparse triangular factor."""
         direct = self._direct
         return (direct.plan if isinstance(direct, UnderdeterminedSolver) else self.solver.plan).analysis.entries
+
+    def renewed(self, problem: Problem, options: Options) -> "Model":
+        """The model of a problem with new values, which starts from the Plan of this one."""
+        if problem.is_complex != self.problem.is_complex:
+            return Model(problem, options)
+        if isinstance(self._direct, UnderdeterminedSolver):
+            return Model(problem, options, transposed_plan=self._direct.plan)
+        plan = self.solver.plan
+        return Model(problem, options, lambda assembly: EarlierWork(plan=plan.renewed(assembly.system)))
 
     def undetermined(self) -> np.ndarray:
         columns = self._direct.undetermined

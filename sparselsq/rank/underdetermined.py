@@ -5,9 +5,6 @@ least-squares problem in y with the matrix F', and x is its weighted residual. I
 first projected onto the range of F.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,18 +24,6 @@ _MAX_SPREAD = 20  # log2 of the largest ratio of root weights, or of column scal
 _MAX_PERTURBATION = 1e-13  # a dependence among the rows counts as exact if the null space of F' is this accurate
 _NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
-_earlier: ContextVar[Plan | None] = ContextVar("earlier", default=None)
-
-
-@contextmanager
-def renewing(plan: Plan) -> Iterator[None]:
-    """Let the solver that is built in this block start from the `plan` of an earlier one."""
-    token = _earlier.set(plan)
-    try:
-        yield
-    finally:
-        _earlier.reset(token)
-
 
 class UnderdeterminedSolver:
     """The minimum-norm solution of a System with fewer rows than unknowns. `dual` solves the problem in F'."""
@@ -48,8 +33,8 @@ class UnderdeterminedSolver:
         self.rank = system.F.shape[0] - len(dual.rank.free_columns)
 
     @classmethod
-    def of(cls, system: System, options: Options) -> "UnderdeterminedSolver | None":
-        """The solver, or None if the system or the options need the general Solver."""
+    def of(cls, system: System, options: Options, earlier: Plan | None = None) -> "UnderdeterminedSolver | None":
+        """The solver, or None if the general Solver is needed. `earlier` is the plan of one with other values."""
         defaults = options.minimum_norm and options.refine and options.mu is None and isinstance(options.ordering, str)
         if not (defaults and options.method in ("auto", "cholesky", "weighting")):
             return None
@@ -57,13 +42,9 @@ class UnderdeterminedSolver:
             return None
         soft_only = not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD
         units = 1 / system.root_weights[0] if soft_only else None
-        transposed, earlier = System.plain(system.transposed, 1 / system.units, units), _earlier.get()
+        transposed = System.plain(system.transposed, 1 / system.units, units)
         with cores():
-            # Other options mean another problem, such as one that `progress` solves.
-            plan = (
-                earlier.renewed(transposed) if earlier and earlier.options is options else Plan.of(transposed, options)
-            )
-            dual = DeflatedSolver(plan)
+            dual = DeflatedSolver(earlier.renewed(transposed) if earlier else Plan.of(transposed, options))
             if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _MAX_PERTURBATION):
                 return None
             route = dual.basic.route

@@ -14,8 +14,6 @@ from ..errors import RankWarning
 from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..model.model import Model
-from ..rank.deflation import EarlierWork
-from ..rank.underdetermined import UnderdeterminedSolver, renewing
 from ..statistics.covariances import Statistics
 from ..support.messages import listing, warn
 from ..support.parallel import cores
@@ -122,13 +120,7 @@ class State:
         """The model of a problem with new values, on the earlier Plan if there is one. An unused copy has none."""
         with self.lock:
             earlier = self._model if self._updated is None else self.model
-        if earlier is None or earlier.problem.is_complex != problem.is_complex:
-            return Model(problem, self.options)
-        if isinstance(wide := earlier._direct, UnderdeterminedSolver):
-            with renewing(wide.plan):
-                return Model(problem, self.options)
-        plan = earlier.solver.plan
-        return Model(problem, self.options, lambda assembly: EarlierWork(plan=plan.renewed(assembly.system)))
+        return Model(problem, self.options) if earlier is None else earlier.renewed(problem, self.options)
 
     def _updatable(self) -> UpdatedFactor | None:
         """The current factor in a form that can be updated, or None if it has no such form."""
