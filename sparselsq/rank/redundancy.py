@@ -18,7 +18,7 @@ from ..inputs.options import Options
 from ..kernels.doubledouble import plus, widen
 from ..kernels.scaling import row_maxima
 from ..support import rounding
-from ..support.precision import EPS, as_csr, complement, norm, residual, with_data
+from ..support.precision import EPS, as_csr, complement, norm, ratio, residual, with_data
 from .deflation import DeflatedSolver
 
 _EXACT = 1e-20  # a dependence that holds to this share of its terms owes nothing to rounding
@@ -134,7 +134,7 @@ class Redundancy:
         rows, system = self._rows, self._system
         gaps = np.ldexp(gaps, -rows.row_exponents)
         if not gaps[self.dropped].any() or (
-            rows.exact and gaps[self.dropped].max() <= 8 * gaps[self.kept].max(initial=0.0)
+            rows.exact_in_each_row and gaps[self.dropped].max() <= 8 * gaps[self.kept].max(initial=0.0)
         ):
             return 0.0  # the dropped rows hold as well as the others
         terms = np.ldexp(abs(system.exact_rows) @ rounding.slack(x, system.units), -rows.row_exponents)
@@ -198,6 +198,13 @@ class _ScaledRows:
     def exact(self) -> bool:
         """Whether the dependences owe nothing to rounding."""
         return self._dual.null_space.perturbation <= _EXACT
+
+    @cached_property
+    def exact_in_each_row(self) -> bool:
+        """The same against the least coefficient, since a row with a tiny one shows little of its own rounding."""
+        y = abs(self._dual.null_space.sample()[0])
+        share = ratio(y[self.involved & (y > 0)].min(initial=y.max()), y.max())
+        return self._dual.null_space.perturbation <= _EXACT * share
 
     @cached_property
     def involved(self) -> np.ndarray:
