@@ -23,7 +23,7 @@ from ..errors import MethodError
 from ..inputs.options import DEPENDENCE_TOL
 from ..kernels.doubledouble import widen
 from ..support import memory, parallel
-from ..support.precision import EPS, complement
+from ..support.precision import EPS, complement, residual
 from .corrections import Corrections
 from .deferred_correction import weights_in_range
 from .dense import divide
@@ -68,7 +68,7 @@ class Cod:
         b = UnweightedRows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
         x = self._first.solve(b)
         if self._second is None:
-            answer = self._refinement.solve(g, tolerance, linear_term, (x, np.zeros(system.exact)))
+            answer = self._refinement.solve(g, tolerance, linear_term, (x, self._multipliers(g, x)))
         elif np.isfinite(x).all() and linear_term is None:
             error = self._error(self._second, g, b, x) + EPS * np.sqrt(system.n)
             error = error / (1 - error) if error < 0.5 else np.inf
@@ -78,6 +78,13 @@ class Cod:
                 x=np.zeros((2, system.n)), multipliers=None, error=np.inf, advice="Try a smaller dependence_tol."
             )
         return replace(answer, dependent=complement(self._pivots, len(b)))
+
+    def _multipliers(self, g: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Those of x. Without them, the first correction would repeat the rounding errors of x, and hide them."""
+        system = self._system
+        r = residual(system.F, widen(x), g)
+        gradient = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
+        return self._first.correct(gradient, r[0, system.soft :])[1]
 
     def _error(self, second: "_Decomposition", g: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
         """The error of x, from a second run. Both runs drop the same entries, so `layered` judges if any were."""
