@@ -228,6 +228,6 @@ def judge(door, seed):
     where += f" error {error:.0e}, estimate {solution.error_estimate:.0e}, {getattr(solution, 'method', '')} "
     where += " ".join(str(warning.message)[:90] for warning in caught)
     # After a RankWarning, the estimate speaks of the problem without its null directions.
-    if not error <= 10 * max(solution.error_estimate, 1e-16) and sq.RankWarning not in categories:
+    if not np.fmin(error, np.inf) <= 10 * max(solution.error_estimate, 1e-16) and sq.RankWarning not in categories:
         return "hopeful" if categories else "wrong", where
     return "warned" if categories else "right", where

@@ -11,7 +11,7 @@ Both could drop a row that is small but real, so the rank of the rows down to ea
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,8 @@ from .unweighted_rows import UnweightedRows, chained
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
 _ROW_FACTORS = (1.0, 0.7, 0.9)  # each run multiplies all rows by its own, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the strict, below any rounding of the data
+_FINE_TOL = 1e-28  # the least tolerance that is still above the noise of a well-conditioned elimination
+_UNSEEN = 1e-14  # a run with that tolerance is not worth its cost to find an error below this
 _AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
 _SENSITIVE = 0.01  # x hangs on the last bits of the data if one rounding error in them changes it by this share
 _NEGLIGIBLE = 1e-30  # the share of its row below which `kernels.extended.layered` takes an entry for zero
@@ -125,6 +127,7 @@ class Layered:
         run = partial(self._run, g, linear_term)
         pair = partial(parallel.each, lambda variant: run(variant, tolerances[variant]), (0, 1), work)
         lenient, strict = interruptibly(pair, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
+        fine = cache(partial(run, 2, _FINE_TOL))
 
         def distance(one: _Run, other: _Run) -> float:
             change = plus(one.answer.x, -other.answer.x)[0]
@@ -136,6 +139,10 @@ class Layered:
             # Both runs may have lost the same rounding of x, and the same negligible entries.
             error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0]))
             error += ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
+            # They may also have dropped the same real remnant of a row, which its small pivot then magnifies.
+            bound = ratio(STRICT_TOL, one.least_pivot**_GROWTH_POWER)
+            if given is None and bound > max(error, _UNSEEN) and self.has_exact_ranks(fine()):
+                error += min(bound, distance(one, fine()))
             return replace(one.answer, error=4 * error if error < 0.1 else np.inf, advice=_UNRESOLVED_ADVICE)
 
         answer = compared(strict, lenient)
