@@ -18,9 +18,8 @@ from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 from .shifted import Shifted, Trial
 
 _MAX_STEPS = 150
-_PREVIOUS_SHARE = (
-    1e-20  # share of the previous eigenvector in the start of inverse iteration, which keeps that start nonzero
-)
+_STEP_ERROR = 1e3 * EPS  # far from the root, t and the step cancel, and their sum alone is no lower bound
+_PREVIOUS_SHARE = 1e-20  # of the previous eigenvector in the start of inverse iteration, to keep that start nonzero
 
 
 class Secular:
@@ -48,8 +47,8 @@ class Secular:
                     break
                 high = t if length < radius else high
                 pole, margin = (-np.inf, 0.001) if shrink else self._shifted.pole(trial)
-                if t + step > max(low, pole):
-                    low, margin = t + step, 0.0
+                if (bound := t + step - _STEP_ERROR * abs(step)) > max(low, pole):
+                    low, margin = bound, 0.0
                 low = max(low, pole)
             if last is None and not shrink:
                 raise ConvergenceError("A is too ill-conditioned for a radius beyond its solution; use exact=False")
@@ -80,7 +79,8 @@ class Secular:
             self._shifted.pole(trial)
         v = self._shifted.weakest if hard else trial.slope / norm(trial.slope)
         along = float(x @ v)
-        x = x + v * gap / (along + np.copysign(np.sqrt(max(along**2 + gap, 0.0)), along))
+        move = gap / (along + np.copysign(np.sqrt(max(along**2 + gap, 0.0)), along))
+        x = x + v * move
         answer = replace(trial.answer, x=widen(x / system.units))
         # What the move leaves of the gradient, other than along x, must be mere rounding of x.
         r = residual(system.F, answer.x, self._g)
@@ -89,7 +89,7 @@ class Secular:
         M = abs(system.weighted(np.empty(0)))
         if norm(left) > 1e3 * EPS * (norm((M @ abs(answer.x[0])) @ M / system.units) + abs(trial.t) * radius):
             return replace(answer, error=np.inf)
-        if not hard:
-            return replace(answer, error=answer.error + EPS * (1 + ratio(radius, abs(along))))
+        if not hard:  # the curve leaves its tangent in the second order
+            return replace(answer, error=answer.error + EPS * (1 + ratio(radius, abs(along))) + (move / radius) ** 2)
         rest = self._shifted.inverse(trial.quadratic, left - v * (v @ left))
         return replace(answer, error=answer.error + EPS + norm(rest - v * (v @ rest)) / radius)
