@@ -157,7 +157,7 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
     if face.unique:
         unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
         faces = Faces(program, options)
-        error += faces.dependence_error(point) + uncertainty(program, faces, point, unsure)
+        error += faces.dependence_error(point) + uncertainty(program, faces.solve, point, unsure)
     if (error > SETTLED_ERROR or not face.unique) and (
         precise := _precise_optimum(program, options, point, found.method)
     ):

@@ -100,7 +100,7 @@ def _verified_optimum(program: Program, exact: ExactFaces, options: Options, war
         if (precise := exact.precise_optimum(program.origin())) is None:
             raise
         return precise, "pivoting"
-    point = with_error(point, exact.dependence_error(point) + uncertainty(program, exact, point))
+    point = with_error(point, exact.dependence_error(point) + uncertainty(program, exact.solve_as_given, point))
     answer = point.result.answer
     # Beyond the reach of Cholesky, the multipliers may have fewer digits than x.
     doubtful = answer.error > SETTLED_ERROR or answer.method != "cholesky" or exact.stiff

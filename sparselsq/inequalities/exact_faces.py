@@ -74,7 +74,7 @@ class ExactFaces:
         return False
 
     def solve(self, guess: Point) -> Point:
-        return self._with_sure_signs(self._solve(guess))
+        return self._with_sure_signs(self.solve_as_given(guess))
 
     def _with_sure_signs(self, point: Point) -> Point:
         """The point, or a better one without the active rows whose multipliers only seemed to have the right sign."""
@@ -84,7 +84,7 @@ class ExactFaces:
         # Rounding errors can hide a multiplier's sign. The only test then is to release its row, and see where x goes.
         if not (unsure := self._unsure(point)).any():
             return point
-        freed = self._solve(program.point(point.x, point.z, point.side * ~unsure))
+        freed = self.solve_as_given(program.point(point.x, point.z, point.side * ~unsure))
         if (change := program.distance(point.x, freed.x)) <= SETTLED_ERROR or not freed.result.unique:
             return with_error(point, change * freed.result.unique)
         if not program.violated(freed.x)[unsure].any():
@@ -92,7 +92,7 @@ class ExactFaces:
         if unsure.sum() > _MAX_RELEASES:
             return with_error(point, np.inf)
         for row in np.flatnonzero(unsure) if unsure.sum() > 1 else ():
-            freed = self._solve(program.point(point.x, point.z, point.side * (np.arange(len(unsure)) != row)))
+            freed = self.solve_as_given(program.point(point.x, point.z, point.side * (np.arange(len(unsure)) != row)))
             if not program.violated(freed.x)[row]:
                 return self._with_sure_signs(freed)
         return point
@@ -146,7 +146,8 @@ class ExactFaces:
             F, units = as_csr(whole[:, ~fixed]), units[~fixed]
         return replace(self._system, F=F, units=units, exact_scales=np.ones(exact), given_order=None)
 
-    def _solve(self, guess: Point) -> Point:
+    def solve_as_given(self, guess: Point) -> Point:
+        """The face of the guess, with no row released."""
         system, program, soft = self._system, self._program, self._system.soft
         n, exact, side = system.n, system.exact, guess.side[self._rows]
         exponents, limits = program.x_exponents[:n], program.limits(guess.side)[self._rows]

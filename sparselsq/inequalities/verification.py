@@ -4,6 +4,8 @@ The search lets a row be violated by a rounding error, and lets a multiplier wit
 An ill-conditioned problem magnifies both, so the face is solved once more with these rows decided the other way.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..core.system import System
@@ -11,18 +13,19 @@ from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..rank.redundancy import Redundancy
 from ..support.precision import EPS, as_csr
-from .pivoting import FaceSolver
 from .program import FREE, Point, Program
 
 SETTLED_ERROR = 8 * EPS  # a few roundings; a face whose error may be larger is checked in multiprecision
 
 
-def uncertainty(program: Program, faces: FaceSolver, point: Point, leaving: np.ndarray | bool = False) -> float:
+def uncertainty(
+    program: Program, solve: Callable[[Point], Point], point: Point, leaving: np.ndarray | bool = False
+) -> float:
     """The relative change of x if the rows that it touches enter the face, and the rows marked `leaving` leave it."""
     entering = program.touched(point.x) * (point.side == FREE)
     if not (entering.any() or np.any(leaving)):
         return 0.0
-    other = faces.solve(program.point(point.x, point.z, np.where(leaving, FREE, point.side) + entering))
+    other = solve(program.point(point.x, point.z, np.where(leaving, FREE, point.side) + entering))
     return program.distance(point.x, other.x) if other.settled and other.result.unique else 0.0
 
 
