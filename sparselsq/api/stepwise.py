@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import InputError, RankWarning
 from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import validated
@@ -20,7 +20,7 @@ from ..model.model import Model
 from ..selection import Selection
 from ..solution import first_column
 from ..support import memory
-from ..support.messages import warn_if_inaccurate
+from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, norm, scale_rows
 from ..support.threaded import threaded
 
@@ -58,7 +58,12 @@ def stepwise(
     weighted = np.where(problem.ignored, 0.0, b) / deviations
     columns, norms = _stages(scale_rows(problem.A, 1 / deviations), weighted, limit, min_gain)
     chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
-    solution, advice = Model(chosen, Options(threads=threads)).solve(b[:, None], np.empty((0, 1)))
+    model = Model(chosen, Options(threads=threads))
+    if model.rank < len(columns):
+        tied = np.sort(columns[model.undetermined()])
+        message = f"the chosen columns {listing(tied)} are dependent to working precision, so x is the minimum-norm one"
+        warn(RankWarning(f"{message}; stop earlier with max_columns or min_gain", tied))
+    solution, advice = model.solve(b[:, None], np.empty((0, 1)))
     x = np.zeros(n)
     x[columns] = solution.x[:, 0]
     return Selection(

@@ -23,6 +23,7 @@ KNOWN = {
     "solve_indefinite": [2419],
     "solve_norm_constrained": [3583, 3630],
     "solve_total": [8],
+    "stepwise": [739],
 }
 
 
