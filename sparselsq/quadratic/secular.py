@@ -89,7 +89,11 @@ class Secular:
         M = abs(system.weighted(np.empty(0)))
         if norm(left) > 1e3 * EPS * (norm((M @ abs(answer.x[0])) @ M / system.units) + abs(trial.t) * radius):
             return replace(answer, error=np.inf)
-        if not hard:  # the curve leaves its tangent in the second order
-            return replace(answer, error=answer.error + EPS * (1 + ratio(radius, abs(along))) + (move / radius) ** 2)
+        if not hard:
+            error = answer.error + EPS * (1 + ratio(radius, abs(along)))
+            if (move / radius) ** 2 > EPS:  # the curve leaves its tangent in the second order
+                bend = self._shifted.inverse(trial.quadratic, v)
+                error += 2 * (move / radius) * move * norm(bend - v * (v @ bend)) / norm(trial.slope)
+            return replace(answer, error=error)
         rest = self._shifted.inverse(trial.quadratic, left - v * (v @ left))
         return replace(answer, error=answer.error + EPS + norm(rest - v * (v @ rest)) / radius)
