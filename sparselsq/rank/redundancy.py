@@ -86,7 +86,9 @@ class Redundancy:
         y = np.zeros(self._system.exact)
         y[self.kept] = answer.multipliers
         answer = replace(answer, multipliers=self._rows.least_multipliers(y))
-        x = answer.x if answer.error <= _ACCURATE else self._satisfying(d)
+        x = answer.x if answer.error < 0.1 else np.zeros_like(answer.x)
+        if not answer.error <= _ACCURATE:  # stay near x, whose size decides what the rounding of B can do
+            x = plus(np.ascontiguousarray(x), self._satisfying(residual(self._system.exact_rows, x, d)))
         gaps = abs(residual(self._system.exact_rows, x, d)[0])
         if check:
             self._refuse_conflicts(gaps, x[0])

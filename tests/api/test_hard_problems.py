@@ -15,7 +15,7 @@ from sparselsq.methods import multiprecision
 # Problems that a narrower reading of some decision got wrong.
 KNOWN = {
     "solve": [75, 148, 196, 402, 561, 564, 4573, 5838, 6022, 15684],
-    "named method": [4, 29, 67, 72, 73, 116, 151, 1484, 4856, 6832, 9128],
+    "named method": [4, 29, 67, 72, 73, 116, 151, 1484, 4856, 6832, 9128, 100611],
     "bounds": [26, 77, 112, 154, 157, 229, 314, 2278, 2950, 7669],
     "solve_qp": [0, 7, 16, 85, 88, 155],
     "updates": [342, 2384],
