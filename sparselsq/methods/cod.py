@@ -82,6 +82,8 @@ class Cod:
     def _multipliers(self, g: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Those of x. Without them, the first correction would repeat the rounding errors of x, and hide them."""
         system = self._system
+        if not system.exact:
+            return np.empty(0)
         r = residual(system.F, widen(x), g)
         gradient = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
         return self._first.correct(gradient, r[0, system.soft :])[1]
