@@ -44,7 +44,8 @@ def stepwise(
     """Explain b by few columns of A, chosen one at a time.
 
     It stops after `max_columns`, once b is explained, or when no column removes more than the share `min_gain` of the
-    remaining sum of squares. k stages take 8 m k bytes.
+    remaining sum of squares. k stages take 8 m k bytes. Chosen columns that are dependent to working precision
+    give a RankWarning.
     """
     problem = validated(A, None, sigma, weights, None, 0.0)
     (m, n), deviations = problem.A.shape, problem.deviations()
