@@ -1,9 +1,29 @@
 """What a solve returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
+
+from .errors import MemoryLimitError
+
+
+class _Count:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)  # so that the field has no default
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: int | Callable[[], int] | None) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True)
@@ -104,7 +124,8 @@ class Solution(Minimum):
 
     Attributes:
         residual: b - A x, unweighted.
-        rank: Numerical rank of A and B stacked.
+        rank: Numerical rank of A and B stacked. Solving does not need it, so if it is deficient it may be computed when
+            it or `dof` is first read. Both are None for a rank-deficient operator.
         dof: Degrees of freedom: the observations and independent active constraints, less the rank. `damp` counts as
             one observation of each unknown.
         sum_of_squares: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
@@ -112,19 +133,28 @@ class Solution(Minimum):
     """
 
     residual: np.ndarray
-    rank: int
-    dof: int
+    rank: _Count = _Count()
+    dof: _Count = _Count()
     sum_of_squares: Any
     dependent_rows: np.ndarray
 
     @property
     def variance_factor(self) -> Any:
         """sum_of_squares / dof, which turns cofactors into estimated variances. NaN if no observation is spare."""
-        return self.sum_of_squares / (self.dof or np.nan)
+        return None if self.dof is None else self.sum_of_squares / (self.dof or np.nan)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds numbers alone. A rank whose count would not fit in memory is stored as None."""
+        try:
+            counts = {"rank": self.rank, "dof": self.dof}
+        except MemoryLimitError:
+            counts = {"rank": None, "dof": None}
+        return vars(self) | counts
 
     def _facts(self) -> list[str]:
         squares = [] if np.ndim(self.sum_of_squares) else [f"sum of squares {self.sum_of_squares:.6g}"]
-        return [f"rank {self.rank:,}", *squares]
+        rank = vars(self)["rank"]
+        return ["rank deficient" if rank is None or callable(rank) else f"rank {rank:,}", *squares]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -140,7 +170,8 @@ _Kind = TypeVar("_Kind", bound=Solution)
 def first_column(solution: _Kind) -> _Kind:
     """The solution for a right-hand side that was given as a vector."""
     columns = {name: getattr(solution, name)[:, 0] for name in ("x", "residual", "multipliers")}
-    return replace(solution, sum_of_squares=float(solution.sum_of_squares[0]), **columns)
+    counts = {name: vars(solution)[name] for name in ("rank", "dof")}  # reading the fields would compute them
+    return replace(solution, sum_of_squares=float(solution.sum_of_squares[0]), **columns, **counts)
 
 
 def side_by_side(solutions: list[Solution]) -> Solution:

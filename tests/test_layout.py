@@ -15,8 +15,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 # From the top down. A unit may import only from the rows below its own.
 LAYERS = [
     "__main__", "cli", "bench", "geodesy fem", "io gallery dense", "blocked api", "updates", "inequalities",
-    "statistics", "model", "quadratic", "rank", "methods", "core", "backends", "inputs files", "support", "kernels",
-    "selection", "solution errors",
+    "statistics", "model", "quadratic routes", "rank krylov", "methods", "core",
+    "backends", "inputs files", "support", "kernels",
+    "selection", "solution", "errors",
 ]  # fmt: skip
 GEODESY = ["adjustment", "formats report", "model", "results", "survey", "network", "records covariance"]
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from .. import __version__
 from ..errors import InputError, SparseLsqError
 from ..inputs import validation
-from ..inputs.problem import Problem, right_hand_sides, validated
+from ..inputs.problem import Problem, right_hand_sides, validated, validated_with_operator
 from ..inputs.validation import Matrix
 from ..model import complex_to_real
 from ..solution import Solution, first_column
@@ -23,7 +23,7 @@ from ..support.messages import warn_if_inaccurate
 from ..support.parallel import cores
 from ..updates.row_store import RowStore
 from ..updates.state import State
-from ..updates.updated_factor import without_given_ordering
+from ..updates.updated_factor import for_other_columns
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,6 +40,17 @@ def _on_its_threads(method: Callable[Concatenate["Factor", P], T]) -> Callable[C
             return method(self, *args, **kwargs)
 
     return opened
+
+
+def _needs_entries(method: Callable[Concatenate["Factor", P], T]) -> Callable[Concatenate["Factor", P], T]:
+    """Refuse a method if A is an operator."""
+
+    @wraps(method)
+    def checked(self: "Factor", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        self._state.store.base.require_entries(method.__name__.removesuffix("_blocks"))
+        return method(self, *args, **kwargs)
+
+    return checked
 
 
 class Factor:
@@ -85,8 +96,8 @@ class Factor:
         return self._state.store.shape
 
     @property
-    def rank(self) -> int:
-        """The numerical rank of A and B stacked."""
+    def rank(self) -> Any:
+        """The numerical rank of A and B stacked. It is None for a rank-deficient operator."""
         return self._state.model.rank
 
     def __repr__(self) -> str:
@@ -94,7 +105,8 @@ class Factor:
         if model is None:  # the rank is found at the next use, which a repr must not trigger
             return f"<Factor of {m:,} x {n:,}, updated or copied since its last use>"
         p = model.problem.B.shape[0]
-        return f"<Factor of {m:,} x {n:,} by {model.method}: {p:,} constraints, rank {model.rank:,}>"
+        rank = "deficient" if model.nullity is None else f"{n - model.nullity:,}"
+        return f"<Factor of {m:,} x {n:,} by {model.router.route.method}: {p:,} constraints, rank {rank}>"
 
     @_on_its_threads
     def solve(self, b: ArrayLike, d: ArrayLike | None = None) -> Solution:
@@ -102,6 +114,7 @@ class Factor:
         return self._solve(*right_hand_sides(self._state.model.problem, b, d))
 
     @_on_its_threads
+    @_needs_entries
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
         model = self._state.model
@@ -111,14 +124,16 @@ class Factor:
         return np.linalg.svd(complex_to_real.unpaired(Z), full_matrices=False)[0][:, : self.shape[1] - self.rank]
 
     @_on_its_threads
+    @_needs_entries
     def condition(self) -> float:
         """An estimate of the 2-norm condition number of the weighted A, on the null space of B.
 
         It is the largest singular value over the smallest that counts towards the rank, in the caller's variables.
         """
-        return condition.estimate(self._state.model.solver)
+        return condition.estimate(self._state.model.router)
 
     @_on_its_threads
+    @_needs_entries
     def variances(self, functions: Matrix | None = None, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of C. For a matrix G of `functions`, the variances of G x: the diagonal of G C G'."""
         G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
@@ -134,6 +149,7 @@ class Factor:
         return self.covariance_blocks(chosen[None], rtol=rtol)[0]
 
     @_on_its_threads
+    @_needs_entries
     def covariance_blocks(self, groups: ArrayLike, *, rtol: float = _RTOL) -> np.ndarray:
         """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
         chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
@@ -141,12 +157,14 @@ class Factor:
             return self._state.statistics.blocks(chosen, _tolerance(rtol))
 
     @_on_its_threads
+    @_needs_entries
     def leverages(self, *, rtol: float = _RTOL) -> np.ndarray:
         """The diagonal of A C A' W, which is 1 less the redundancy numbers. It is 1 for exact rows, 0 for ignored."""
         with self._state.lock:
             return self._state.statistics.leverages(_tolerance(rtol))
 
     @_on_its_threads
+    @_needs_entries
     def logdet(self, *, rtol: float = _RTOL) -> float:
         """log det(A'W A + damp^2 I), on the directions that the constraints leave free and the data determine.
 
@@ -156,6 +174,7 @@ class Factor:
             return self._state.statistics.logdet(_tolerance(rtol))
 
     @_on_its_threads
+    @_needs_entries
     def add_rows(
         self,
         rows: Matrix,
@@ -170,6 +189,7 @@ class Factor:
         self._state.update(self._state.store.plus(new), (lambda updated: updated.add_rows(new)) if plain else None)
 
     @_on_its_threads
+    @_needs_entries
     def remove_rows(self, indices: ArrayLike) -> None:
         """Remove rows of A, counted as they stand now. Later rows move up, and b must follow."""
         store = self._state.store
@@ -178,6 +198,7 @@ class Factor:
             self._state.update(store.minus(chosen), None if old is None else lambda updated: updated.remove_rows(old))
 
     @_on_its_threads
+    @_needs_entries
     def add_columns(self, columns: Matrix, *, equality: Matrix | None = None) -> None:
         """Append unknowns. `columns` are their columns of A, and `equality` those of B, zero by default."""
         problem = self._state.store.problem
@@ -191,16 +212,17 @@ class Factor:
         A, B = sparse.hstack([problem.A, A], format="csr"), sparse.hstack([problem.B, B], format="csr")
         wider = replace(problem, A=A, B=B)
         change = None if wider.is_complex or wider.is_correlated else lambda updated: updated.add_columns(wider)
-        self._state.update(RowStore(base=wider), change, without_given_ordering(self._state.options))
+        self._state.update(RowStore(base=wider), change, for_other_columns(self._state.options))
 
     @_on_its_threads
+    @_needs_entries
     def remove_columns(self, indices: ArrayLike) -> None:
         """Remove unknowns from A and B, as if they were held at zero. Later columns move up."""
         problem, gone = self._state.store.problem, np.zeros(self.shape[1], bool)
         gone[validation.indices(indices, "indices", len(gone))] = True
         narrower = replace(problem, A=problem.A[:, ~gone], B=problem.B[:, ~gone])
         change = None if problem.is_correlated else lambda updated: updated.remove_columns(problem, gone)
-        self._state.update(RowStore(base=narrower), change, without_given_ordering(self._state.options))
+        self._state.update(RowStore(base=narrower), change, for_other_columns(self._state.options))
 
     @_on_its_threads
     def refactor(
@@ -241,12 +263,15 @@ class Factor:
 
     def _with_values(self, A: Any, sigma: Any, weights: Any, cov: Any, equality: Any) -> Problem:
         old = self._state.store.problem
-        new = old.A if A is None else validation.matrix(A, "A")
-        if new.shape != old.A.shape:
+        if A is None:
+            new = old.A if old.operator is None else old.operator.source
+        else:
+            new = A if validation.is_operator(A) and old.operator is not None else validation.matrix(A, "A")
+        if tuple(new.shape) != old.A.shape:
             raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
         if sigma is None and weights is None and cov is None:
             sigma, weights, cov = old.sigma, old.weights, old.cov
-        return validated(new, old.B if equality is None else equality, sigma, weights, cov, old.damp)
+        return validated_with_operator(new, old.B if equality is None else equality, sigma, weights, cov, old.damp)
 
     def _solve(self, b: np.ndarray, d: np.ndarray, single: bool) -> Solution:
         solution, advice = self._state.model.solve(b, d)

@@ -52,8 +52,8 @@ def solve_norm_constrained(
     free = replace(first_column(free), multipliers=np.zeros(1))
     x = complex_to_real.pairs(free.x) if problem.is_complex else free.x
     length = norm(x)
-    if length <= radius and (not exact or length >= radius * (1 - EPS) or model.rank < len(free.x)):
-        if model.rank < len(free.x):
+    if length <= radius and (not exact or length >= radius * (1 - EPS) or model.nullity != 0):
+        if model.nullity != 0:
             warn_of_rank(model)
         if not exact or length >= radius * (1 - EPS):
             return warn_if_inaccurate(free, advice)

@@ -6,10 +6,10 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, MethodError
-from ..inputs import validation
+from ..inputs import operators, validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
-from ..inputs.problem import right_hand_sides, validated
+from ..inputs.problem import Problem, right_hand_sides, validated, validated_with_operator
 from ..inputs.validation import Matrix, pair
 from ..model import small
 from ..model.model import Model
@@ -33,6 +33,7 @@ def solve(
     bounds: Any = None,
     damp: float = 0.0,
     method: Method = "auto",
+    preconditioner: Any = None,
     backend: Backend = "auto",
     ordering: Ordering | ArrayLike = "auto",
     row_order: RowOrder = "auto",
@@ -51,7 +52,8 @@ def solve(
     """Minimise |A x - b|^2, weighted, plus damp^2 |x|^2, subject to B x = d, inequalities and bounds.
 
     Args:
-        A: An m x n matrix: sparse (SciPy, pandas, pydata) or array-like, real or complex. No argument is modified.
+        A: An m x n matrix: sparse (SciPy, pandas, pydata) or array-like, real or complex. Or a LinearOperator of
+            SciPy or PyLops, for the iterative method. No argument is modified.
         b: Shape (m,), or (m, k) for k right-hand sides. In an ignored row it may be NaN or infinite.
         sigma: Standard deviations of b. 0 makes a row exact, and infinity ignores it.
         weights: 1 / sigma**2.
@@ -61,6 +63,7 @@ def solve(
         bounds: (lower, upper) on x, or scipy.optimize.Bounds. A limit is an array, one number, or None.
         damp: Tikhonov regularisation, as in scipy's lsqr.
         method: "auto" takes the cheapest method whose result it can vouch for.
+        preconditioner: For the iterative method: an operator or matrix near the inverse of A'W A + damp^2 I.
         backend: "builtin", which needs no compiled library, or "suitesparse". "auto" takes the faster: "builtin".
         ordering: The fill-reducing order of the columns, by name or as a permutation.
         row_order: The order in which a QR factorization is given the rows.
@@ -80,7 +83,7 @@ def solve(
         InputError: An argument is not valid.
         ConflictError: Exact rows contradict each other.
         InfeasibleError: No x meets the inequalities.
-        ConvergenceError: The search for the active set reached its cap.
+        ConvergenceError: The iterative method stalled, or the search for the active set reached its cap.
         MemoryLimitError: The factorization would not fit.
         MethodError: The chosen method or backend cannot solve this problem.
 
@@ -104,7 +107,8 @@ def solve(
         progress=progress,
     )
     B, d = (None, None) if equality is None else pair(equality, "equality", "(B, d)")
-    problem = validated(A, B, sigma, weights, cov, damp)
+    problem = validated_with_operator(A, B, sigma, weights, cov, damp)
+    options = _for_problem(options, problem, preconditioner)
     b, d, single = right_hand_sides(problem, b, d)
     if noise is not None:
         if method != "svd" or inequality is not None or bounds is not None:
@@ -116,8 +120,11 @@ def solve(
     if inequality is None and bounds is None:
         options = replace(options, method="auto") if method in SEARCHES else options
         short = small.solve(problem, b[:, 0], d[:, 0], options) if single else None
-        return short or Factor(State(problem, options))._solve(b, d, single)
+        return short or Factor(State(problem, options, count=b.shape[1]))._solve(b, d, single)
 
+    problem.require_entries("a problem with inequalities or bounds")
+    if method == "iterative" or preconditioner is not None:
+        raise MethodError("the iterative method takes no inequalities or bounds; drop method and preconditioner")
     from ..inequalities import bounded
 
     limits = Limits.of(inequality, bounds, problem.A.shape[1])
@@ -136,6 +143,7 @@ def factorize(
     equality: Matrix | None = None,
     damp: float = 0.0,
     method: Method = "auto",
+    preconditioner: Any = None,
     backend: Backend = "auto",
     ordering: Ordering | ArrayLike = "auto",
     row_order: RowOrder = "auto",
@@ -172,7 +180,21 @@ def factorize(
         raise MethodError(f"method={method!r} is for inequalities, which only solve takes; use method='auto'")
     if isinstance(equality, tuple) and len(equality) == 2 and _is_with_side(*equality):
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
-    return Factor(State(validated(A, equality, sigma, weights, cov, damp), options))
+    problem = validated_with_operator(A, equality, sigma, weights, cov, damp)
+    return Factor(State(problem, _for_problem(options, problem, preconditioner)))
+
+
+def _for_problem(options: Options, problem: Problem, preconditioner: Any) -> Options:
+    """The options with the checked preconditioner. An operator cannot follow those that ask for a factorization."""
+    if options.method not in ("auto", "iterative", *SEARCHES):
+        problem.require_entries(f"method={options.method!r}")
+    if name := options.for_factorization:
+        problem.require_entries(name)
+    if preconditioner is None:
+        return options
+    return replace(
+        options, preconditioner=operators.preconditioner(preconditioner, problem.A.shape[1], problem.is_complex)
+    )
 
 
 def _is_with_side(first: Any, second: Any) -> bool:

@@ -60,7 +60,7 @@ def stepwise(
     columns, norms = _stages(scale_rows(problem.A, 1 / deviations), weighted, limit, min_gain)
     chosen = replace(problem, A=problem.A[:, columns].sorted_indices(), B=problem.B[:, columns])
     model = Model(chosen, Options(threads=threads))
-    if model.rank < len(columns):
+    if model.nullity != 0:
         tied = np.sort(columns[model.undetermined()])
         message = f"the chosen columns {listing(tied)} are dependent to working precision, so x is the minimum-norm one"
         warn(RankWarning(f"{message}; stop earlier with max_columns or min_gain", tied))

@@ -153,7 +153,7 @@ def _from_rows(
 ) -> tuple[Solution, str]:
     n = B.shape[1]
     model = Model(Problem(A=rows[:, :n], B=B, sigma=sigma), options)
-    if model.rank < n:
+    if model.nullity != 0:
         raise NotDefinite(model.undetermined(), True)
     solution, advice = model.solve(rows[:, [n]].toarray(), d[:, None])
     return replace(first_column(solution), residual=np.empty(0), dependent_rows=np.empty(0, int)), advice

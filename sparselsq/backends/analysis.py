@@ -1,7 +1,9 @@
 """Symbolic analysis: the column order of a pattern, and the shape and cost of its triangular factor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,8 @@ from . import ordering
 from .ordering import dissection
 from .ordering.graph import Graph, column_graph, star_graph, twins
 from .supernodes import Fronts
+
+T = TypeVar("T")
 
 _FLOPS_PER_ENTRY = 600  # an entry of R takes the time of so many flops, in the factorization and the solves
 _REPAYING_FLOPS = 20_000  # for each edge of the graph; a cheaper factorization cannot repay a dissection
@@ -67,9 +71,82 @@ class Analysis:
         return sparse.csr_array((M.data, place[M.indices], M.indptr), shape=M.shape)
 
 
+class Analyser:
+    """An analysis in stages, so that it can be given up once the factor is seen to be too large.
+
+    `effort` is the cost of the coming factorization over that of a Cholesky one.
+    """
+
+    def __init__(self, pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float = 1.0) -> None:
+        self.pattern, self._choice, self._backend, self._effort = pattern, choice, backend, effort
+
+    @cached_property
+    def graph(self) -> Graph:
+        return self._patiently(lambda: column_graph(self.pattern, self._vertex))
+
+    @cached_property
+    def breadth(self) -> float | None:
+        """The columns in the widest front of a breadth-first search, if the degrees are as even as those of a mesh."""
+        return self._patiently(lambda: dissection.mesh_breadth(self.graph))
+
+    @cached_property
+    def first(self) -> Analysis:
+        """The analysis for the first order that is tried."""
+        return self._patiently(self._first)
+
+    @property
+    def tries_again(self) -> bool:
+        """Whether a dissection may repay its cost after minimum degree."""
+        if not (isinstance(self._choice, str) and self._choice == "auto") or self._is_trivial or self._is_large_mesh:
+            return False
+        return self._effort * self.first.flops > _REPAYING_FLOPS * len(self.graph.adj)
+
+    @cached_property
+    def best(self) -> Analysis:
+        first, effort = self.first, self._effort
+        if not self.tries_again:
+            return first
+        second = self._patiently(lambda: self._analysed(dissection.nested_dissection(self.graph, effort)))
+        return min(first, second, key=lambda analysis: effort * analysis.flops + _FLOPS_PER_ENTRY * analysis.entries)
+
+    def separator(self) -> float:
+        """The columns in a good cut of the whole graph. The factor has a full triangle of about that order."""
+        return self._patiently(lambda: dissection.separator_weight(self.graph))
+
+    @cached_property
+    def _vertex(self) -> np.ndarray:
+        return twins(self.pattern)
+
+    @property
+    def _is_trivial(self) -> bool:
+        return not self.pattern.nnz or (self._choice == "auto" and self.pattern.shape[1] <= _MAX_UNORDERED)
+
+    @property
+    def _is_large_mesh(self) -> bool:
+        return self._choice == "auto" and dissection.is_large_mesh(self.graph, self.breadth, self._effort)
+
+    def _first(self) -> Analysis:
+        pattern, choice = self.pattern, self._choice
+        if not isinstance(choice, str):
+            return _with_order(pattern, choice)
+        if choice == "natural" or self._is_trivial:
+            return _with_order(pattern, np.arange(pattern.shape[1]))
+        if (order := ordering.from_library(pattern, choice, self._backend)) is not None:
+            return _with_order(pattern, order)
+        if choice == "metis" or self._is_large_mesh:
+            return self._analysed(dissection.nested_dissection(self.graph, self._effort, mesh=choice == "auto"))
+        return self._analysed(dissection.minimum_degree(self.graph))
+
+    def _analysed(self, vertices: np.ndarray) -> Analysis:
+        return _of_graph(self.pattern, self.graph, self._vertex, vertices)
+
+    def _patiently(self, work: Callable[[], T]) -> T:
+        return interruptibly(work, ENTRY_FLOPS * self.pattern.nnz)
+
+
 def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float = 1.0) -> Analysis:
-    """Order the columns as chosen. `effort` is the cost of the coming factorization over that of a Cholesky one."""
-    return interruptibly(partial(_analyse, pattern, choice, backend, effort), ENTRY_FLOPS * pattern.nnz)
+    """Order the columns as chosen."""
+    return Analyser(pattern, choice, backend, effort).best
 
 
 def analyse_first(pattern: sparse.csr_array, count: int) -> Analysis:
@@ -80,25 +157,6 @@ def analyse_first(pattern: sparse.csr_array, count: int) -> Analysis:
     return analyse(
         as_csr(sparse.vstack([pattern, clique], format="csr")), np.append(order, np.arange(count, n)), "builtin"
     )
-
-
-def _analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float) -> Analysis:
-    n = pattern.shape[1]
-    if not isinstance(choice, str):
-        return _with_order(pattern, choice)
-    if choice == "natural" or not pattern.nnz or (choice == "auto" and n <= _MAX_UNORDERED):
-        return _with_order(pattern, np.arange(n))
-    if (order := ordering.from_library(pattern, choice, backend)) is not None:
-        return _with_order(pattern, order)
-    graph = column_graph(pattern, vertex := twins(pattern))
-    analysed = partial(_of_graph, pattern, graph, vertex)
-    if choice == "metis" or (choice == "auto" and dissection.is_large_mesh(graph, effort)):
-        return analysed(dissection.nested_dissection(graph, effort, mesh=choice == "auto"))
-    first = analysed(dissection.minimum_degree(graph))
-    if choice != "auto" or effort * first.flops <= _REPAYING_FLOPS * len(graph.adj):
-        return first
-    second = analysed(dissection.nested_dissection(graph, effort))
-    return min(first, second, key=lambda analysis: effort * analysis.flops + _FLOPS_PER_ENTRY * analysis.entries)
 
 
 def _with_order(pattern: sparse.csr_array, order: np.ndarray) -> Analysis:

@@ -51,8 +51,7 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
     """The triangular factor of M'M + shift I, or None if the factorization breaks down."""
     # The built-in factorizations are the faster ones at every size, so "auto" takes them.
     suitesparse = backend == "suitesparse" and uses("sparseqr" if kind == "qr" else "sksparse", backend)
-    size = _BYTES["spqr" if suitesparse and kind == "qr" else kind] * analysis.entries
-    memory.require(size, f"The triangular factor, with {analysis.entries:,} entries,", _REMEDY)
+    require_room(analysis.entries, "spqr" if suitesparse and kind == "qr" else kind)
     flops = analysis.flops * (QR_EFFORT if kind == "qr" else 1)
 
     def work() -> Triangular | None:
@@ -61,6 +60,11 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
 
     triangle = interruptibly(work, flops + ENTRY_FLOPS * M.nnz)
     return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
+
+
+def require_room(entries: int, kind: str = "cholesky") -> None:
+    """Raise MemoryLimitError unless a factor with so many entries fits."""
+    memory.require(_BYTES[kind] * entries, f"The triangular factor, with {entries:,} entries,", _REMEDY)
 
 
 def normal_matrix(M: sparse.csr_array) -> sparse.csr_array:

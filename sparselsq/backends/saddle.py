@@ -33,10 +33,14 @@ _ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class DenseRows:
-    """Rows that stay out of the sparse factor: `signs` is 0 for a constraint, and otherwise that of its term in H."""
+    """Rows that stay out of the sparse factor: `signs` is 0 for a constraint, and otherwise that of its term in H.
+
+    They are eliminated in the order of their `keys`, which count from 0.
+    """
 
     rows: sparse.csr_array
     signs: np.ndarray
+    keys: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +92,13 @@ class Saddle:
         return cls(factor=factor, B=B, dense=dense)
 
     def solve(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """dx and dy with H dx - C'dy = gradient and C dx = gap, where C is B followed by the dense constraints."""
-        (p, n), nodes = self.B.shape, _constraint_nodes(self.B, self.dense)
+        """dx and dy with H dx - C'dy = gradient and C dx = gap, where C is B followed by the dense constraints.
+
+        `gap` may go on with an entry for each of the other dense rows D, which must have the sign 1. They then leave H
+        and join C, with the equations D dx + dy = gap.
+        """
+        p, n = self.B.shape
+        nodes = np.append(_constraint_nodes(self.B, self.dense), n + p + np.flatnonzero(self.dense.signs))[: len(gap)]
         side = np.zeros(len(self.factor.layout.order))
         side[:n], side[nodes] = gradient + gap[:p] @ self.B, gap
         solution = self.factor.solve(side)
@@ -152,5 +161,6 @@ def _bordered(
     place = np.argsort(analysis.order)
     last = np.maximum.reduceat(np.append(place[B.indices], 0), B.indptr[:-1])
     ends = analysis.front_starts[np.searchsorted(analysis.front_starts, last, side="right")] - 0.5
-    keys = np.concatenate([place, ends, n + 2 * (dense.signs < 0), np.full(len(regularised), n + 1)])
+    later = n + 2 * (dense.signs < 0) + dense.keys / (dense.keys.max(initial=0) + 1)
+    keys = np.concatenate([place, ends, later, np.full(len(regularised), n + 1)])
     return Layout.of(K, signs, np.argsort(keys, kind="stable")), K.data, K.indptr[:-1]

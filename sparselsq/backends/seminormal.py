@@ -151,11 +151,15 @@ class Seminormal:
             return np.inf
         return max(self._rate_for(weakest.of_factor), abs(1 - (weakest.of_matrix / weakest.of_factor) ** 2))
 
+    def tiny_pivots(self) -> np.ndarray:
+        """The columns that look dependent on earlier ones."""
+        return self.root.order[abs(self.root.triangle.diagonal()) <= _TINY_PIVOT * self.resolution]
+
     def weak_columns(self, limit: float, spare: int = 3) -> np.ndarray:
         """Unknowns to fix, so as to remove the singular values up to `limit`, and in any case the smallest."""
         if self.undetermined_columns:
             return np.array(self.undetermined_columns)
-        tiny = self.root.order[abs(self.root.triangle.diagonal()) <= _TINY_PIVOT * self.resolution]
+        tiny = self.tiny_pivots()
         if len(tiny) > _MAX_WEAK_DIRECTIONS or not self.weakest.of_factor:
             return tiny
         # A tiny pivot only marks the dependent column that came last. Fixing the unknowns with the largest entries

@@ -129,7 +129,8 @@ def _ours(contender: Contender, threads: int | None, problem: Example) -> tuple[
         warnings.simplefilter("always")
         factor = factorize(problem.A, equality=problem.B, threads=threads, **asdict(contender))
         solution = factor.solve(problem.b, problem.d)
-    said = [f"rank {solution.rank}"] * (solution.rank < problem.A.shape[1])
+    model = factor._state.model  # reading the solution's rank might start a search for it, which would be timed
+    said = ["rank deficient" if model.nullity is None else f"rank {model.rank}"] * (model.nullity != 0)
     said += [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
-    facts = {"fill": factor._state.model.fill, "error_estimate": solution.error_estimate, "message": "; ".join(said)}
+    facts = {"fill": model.router.fill, "error_estimate": solution.error_estimate, "message": "; ".join(said)}
     return solution.x, facts

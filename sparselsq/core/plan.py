@@ -1,12 +1,13 @@
 """A System together with what all its factorizations share: the options, the dense rows and the symbolic analysis."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..backends import dense_rows
-from ..backends.analysis import Analysis, analyse
+from ..backends.analysis import Analyser, Analysis
 from ..backends.factorization import QR_EFFORT, Kind
 from ..backends.seminormal import Seminormal
 from ..inputs.options import Options
@@ -32,20 +33,12 @@ class Plan:
     analysis: Analysis
     whitened: bool
     analysed: "_AnalysedRows | None" = None  # those of an earlier system, if the analysis was made for that
+    dual_order: np.ndarray | None = None  # a sort key for each row, by which a saddle-point matrix takes the dense ones
 
-    @classmethod
-    def of(cls, system: System, options: Options, split: bool = True) -> "Plan":
+    @staticmethod
+    def of(system: System, options: Options, split: bool = True) -> "Plan":
         """Analyse the system. With `split`, dense rows are kept out of the factor."""
-        whitened = _whitens(system, options.method)
-        pattern = system.whitened_pattern if whitened else system.F
-        dense = dense_rows.detect(pattern) if split else np.zeros(pattern.shape[0], bool)
-        options.report("ordering the unknowns")
-        ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
-        effort = _ORDERING_EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
-        analysis = analyse(pattern[~dense] if dense.any() else pattern, ordering, options.backend, effort)
-        if dense.any() and _DENSE_FACTOR_DIVISOR * analysis.entries > float(system.n) ** 2:
-            return cls.of(system, options, split=False)
-        return cls(system=system, options=options, dense=dense, analysis=analysis, whitened=whitened)
+        return Draft(system, options, None if split else np.zeros(system.F.shape[0], bool)).plan
 
     def renewed(self, system: System) -> "Plan":
         """The plan of a system with new values. If its pattern has grown, the ordering is kept unless fill jumps."""
@@ -63,7 +56,12 @@ class Plan:
         """The plan of `System.reduced`."""
         kept = np.arange(self.system.exact) if kept_exact is None else kept_exact
         dense = self.system.spliced(self.dense, len(free), kept)
-        return replace(self, system=self.system.reduced(free, kept), dense=dense)
+        order = None if self.dual_order is None else self.system.spliced(self.dual_order, len(free), kept)
+        return replace(self, system=self.system.reduced(free, kept), dense=dense, dual_order=order)
+
+    def with_unit_rows(self) -> "Plan":
+        """The plan for factoring the rows, all soft, with a unit row for each unknown below them."""
+        return replace(self, dense=np.append(self.dense, np.zeros(self.system.n, bool)))
 
     def unweighted(self) -> "Plan":
         """The plan of the same rows, all soft and of equal weight."""
@@ -75,7 +73,7 @@ class Plan:
         if kind == "qr" and (rows := self._row_order(M)) is not None:
             M, dense = M[rows], dense[rows]
         self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
-        regularised = self.datum_column(~self.dense) if dense.any() else np.empty(0, int)
+        regularised = self.datum_column(~self.dense[: self.system.F.shape[0]]) if dense.any() else np.empty(0, int)
         return Seminormal.of(M, dense, regularised, self.analysis, kind, self.options.backend, shift)
 
     def datum_column(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -105,6 +103,30 @@ class Plan:
             P = self.analysis.permuted(M)
             keys = np.minimum.reduceat(np.append(P.indices, system.n), P.indptr[:-1])
         return np.argsort(np.asarray(keys), kind="stable")
+
+
+class Draft:
+    """A Plan whose analysis is still to be made. Unless `dense` is given, the dense rows are told by their length."""
+
+    def __init__(self, system: System, options: Options, dense: np.ndarray | None = None) -> None:
+        self.system, self.options, self.whitened = system, options, _whitens(system, options.method)
+        self.pattern = system.whitened_pattern if self.whitened else system.F
+        self.dense = dense_rows.detect(self.pattern) if dense is None else dense
+
+    @cached_property
+    def analyser(self) -> Analyser:
+        system, options, dense = self.system, self.options, self.dense
+        options.report("ordering the unknowns")
+        ordering = options.ordering if isinstance(options.ordering, str) else np.asarray(options.ordering)
+        effort = _ORDERING_EFFORTS.get("layered" if options.method == "auto" and system.stiff else options.method, 1.0)
+        return Analyser(self.pattern[~dense] if dense.any() else self.pattern, ordering, options.backend, effort)
+
+    @cached_property
+    def plan(self) -> Plan:
+        system, analysis = self.system, self.analyser.best
+        if self.dense.any() and _DENSE_FACTOR_DIVISOR * analysis.entries > float(system.n) ** 2:
+            return Plan.of(system, self.options, split=False)
+        return Plan(system=system, options=self.options, dense=self.dense, analysis=analysis, whitened=self.whitened)
 
 
 @dataclass(frozen=True, eq=False)

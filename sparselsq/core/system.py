@@ -7,12 +7,31 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..inputs.operators import Operator
 from ..kernels.doubledouble import times, widen
 from ..solution import Step
 from ..support.precision import ZERO, as_csr, norm, ratio, scale_rows, unit_rows, with_data
 from .correlation import Correlation
 
 _STIFF_SPREAD = 30  # log2 of the ratio of root weights above which the normal equations, which square it, lose rows
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorRows:
+    """Some `rows` of a real operator, times a power of two."""
+
+    operator: Operator
+    rows: np.ndarray
+    scale: float
+
+    def forward(self, X: np.ndarray) -> np.ndarray:
+        Y = self.operator.forward(X)
+        return self.scale * (Y if len(Y) == len(self.rows) else Y[self.rows])
+
+    def backward(self, Y: np.ndarray) -> np.ndarray:
+        whole = np.zeros(((1 + self.operator.paired) * self.operator.shape[0], Y.shape[1]))
+        whole[self.rows] = self.scale * Y
+        return self.operator.backward(whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +46,7 @@ class System:
         exact_scales: For each exact row, the weight that a `mu` of 1 in the caller's scaling gives it.
         given_order: Sort keys that put the rows as the caller gave them.
         signs: For an indefinite problem, the sign of each soft row's term.
+        operator: The first soft rows, if they are known only by their products. F has empty rows in their place.
     """
 
     F: sparse.csr_array
@@ -36,6 +56,7 @@ class System:
     exact_scales: np.ndarray = field(default_factory=lambda: np.empty(0))
     given_order: np.ndarray | None = None
     signs: np.ndarray | None = None
+    operator: OperatorRows | None = None
 
     @classmethod
     def plain(cls, F: sparse.csr_array, weights: np.ndarray | None = None, units: np.ndarray | None = None) -> "System":

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal, get_args
 
@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from .operators import Operator
 from .validation import check_choice
 
 Method = Literal[
-    "auto", "weighting", "cholesky", "layered", "cod", "augmented", "nullspace", "lagrange", "mgs", "svd", "lcp",
-    "interior",
+    "auto", "weighting", "cholesky", "layered", "cod", "augmented", "nullspace", "lagrange", "mgs", "svd",
+    "iterative", "lcp", "interior",
 ]  # fmt: skip
 Backend = Literal["auto", "suitesparse", "builtin"]
 Ordering = Literal["auto", "colamd", "amd", "metis", "natural"]
@@ -51,6 +52,7 @@ class Options:
     rank_tol: float | None = None
     dependence_tol: float | None = None
     minimum_norm: bool = True
+    preconditioner: Operator | None = None
     threads: int | None = None
     progress: Progress | None = None
     methods: tuple[str, ...] = METHODS + SEARCHES  # those that the calling public function accepts
@@ -74,6 +76,24 @@ class Options:
             raise InputError("progress must be a function that takes one string", "progress")
         self._check_method_uses("mu", self.mu is not None, ("auto", "weighting", "cholesky", "augmented"))
         self._check_method_uses("dependence_tol", self.dependence_tol is not None, ("auto", "layered", "cod"))
+        self._check_method_uses("preconditioner", self.preconditioner is not None, ("auto", "iterative"))
+        if (self.method == "iterative" or self.preconditioner is not None) and (name := self.for_factorization):
+            raise InputError(f"{name} is for a factorization; the iterative method does not use it", name)
+
+    @property
+    def for_factorization(self) -> str | None:
+        """The name of an option that was given and that only a factorization can follow."""
+        given = {
+            "ordering": not isinstance(self.ordering, str) or self.ordering != "auto",
+            "row_order": self.row_order != "auto",
+            "refine": not self.refine,
+        }
+        given |= {name: getattr(self, name) is not None for name in ("mu", "rank_tol", "dependence_tol")}
+        return next((name for name, is_given in given.items() if is_given), None)
+
+    @property
+    def leaves_the_route_open(self) -> bool:
+        return self.method == "auto" and self.backend != "suitesparse" and not self.for_factorization
 
     def report(self, stage: str) -> None:
         """Tell the log and the caller which stage starts now."""
@@ -81,10 +101,14 @@ class Options:
         if self.progress is not None:
             self.progress(stage)
 
+    def for_matrix(self) -> "Options":
+        """The options for what needs a factorization, although the iterative method was asked for."""
+        return replace(self, method="auto", preconditioner=None)
+
     def auxiliary(self) -> "Options":
         """The options for a problem that the solver poses to itself."""
         return Options(backend=self.backend, dependence_tol=STRICT_TOL)
 
     def _check_method_uses(self, name: str, given: bool, methods: tuple[str, ...]) -> None:
         if given and self.method not in methods:
-            raise InputError(f"method={self.method!r} does not use {name}; {', '.join(methods[1:])} do", name)
+            raise InputError(f"method={self.method!r} does not use {name}; use {' or '.join(methods[1:])}", name)

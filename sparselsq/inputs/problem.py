@@ -1,19 +1,22 @@
 """The caller's problem, validated: the matrices and the weighting, without right-hand sides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
-from . import validation
+from ..errors import InputError, MethodError
+from . import operators, validation
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise |A x - b|^2 in the given weighting, plus damp^2 |x|^2, subject to B x = d."""
+    """Minimise |A x - b|^2 in the given weighting, plus damp^2 |x|^2, subject to B x = d.
+
+    If the caller's A is an `operator`, the matrix A has its shape and type, and no entries.
+    """
 
     A: sparse.csr_array
     B: sparse.csr_array
@@ -22,6 +25,7 @@ class Problem:
     cov: sparse.csr_array | None = None
     damp: float = 0.0
     signs: np.ndarray | None = None  # of the rows' terms, for an indefinite problem
+    operator: operators.Operator | None = None
 
     @property
     def is_complex(self) -> bool:
@@ -35,6 +39,10 @@ class Problem:
     def ignored(self) -> np.ndarray:
         """Whether each row of A has weight 0."""
         return np.isinf(self.deviations())
+
+    def require_entries(self, what: str) -> None:
+        if self.operator is not None:
+            raise MethodError(f"{what} needs the entries of A, which an operator does not give; pass A as a matrix")
 
     def deviations(self) -> np.ndarray:
         """The standard deviation of each row of A, rounded: 0 for an exact row, infinity for an ignored one."""
@@ -67,6 +75,15 @@ def validated(
     return Problem(
         A=A, B=B, sigma=sigma, weights=weights, cov=None if cov is None else _covariance(cov, m), damp=float(damp)
     )
+
+
+def validated_with_operator(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, damp: Any) -> Problem:
+    """Like `validated`, but A may be an operator."""
+    if not validation.is_operator(A):
+        return validated(A, B, sigma, weights, cov, damp)
+    operator = operators.of_rows(A)
+    empty = sparse.csr_array(operator.shape, dtype=complex if operator.is_complex else float)
+    return replace(validated(empty, B, sigma, weights, cov, damp), operator=operator)
 
 
 def _covariance(value: Any, m: int) -> sparse.csr_array:

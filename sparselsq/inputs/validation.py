@@ -23,6 +23,12 @@ def matrix(
 
     `vector` says what an array of one axis stands for. By default it is a row if `columns` is known, and else refused.
     """
+    if is_operator(value):
+        raise InputError(
+            f"{name} is an operator, but its entries are needed here: pass a matrix. Only the A of solve and "
+            "factorize can be an operator",
+            name,
+        )
     if not is_sparse(value):
         value = numbers(value, name)
     if value.ndim != 2 and (value.ndim != 1 or (vector is None and columns is None)):
@@ -55,6 +61,11 @@ def matrix(
         index = int(np.searchsorted(out.indptr, at, side="right")) - 1, int(out.indices[at])
         raise _bad_entry(name, index, out.data[at], "every entry must be finite")
     return out
+
+
+def is_operator(value: Any) -> bool:
+    """Whether this is a linear map that gives only its products, as the LinearOperators of SciPy and PyLops do."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
 def numbers(value: Any, name: str) -> np.ndarray:

@@ -8,7 +8,7 @@ P is the sum of the `curvature` terms, which least-squares problems do not have.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy import sparse
 from ..core.refinement import refine
 from ..core.system import Answer, System
 from ..inputs.options import Options
-from ..kernels.doubledouble import accumulate, widen
+from ..kernels.doubledouble import accumulate, plus, widen
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -30,12 +30,17 @@ _NOISE_SAMPLES = 2
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """Iterative refinement of x and y. `correct` maps the two right-hand sides in the module's docstring to dx, dy."""
+    """Iterative refinement of x and y. `correct` maps the two right-hand sides in the module's docstring to dx, dy.
+
+    The weighted residuals W r of the soft `dual_rows` are unknowns of their own, after the multipliers in y. Their
+    equations are W A dx + dy = W r - y. So their large terms stay out of the gradient, where they would have to cancel.
+    """
 
     system: System
     options: Options
     correct: Callable[[np.ndarray, np.ndarray], Pair]
     curvature: Sequence[sparse.csr_array] = ()
+    dual_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def converges(self) -> bool:
@@ -127,7 +132,7 @@ class _Iteration:
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
         self._last: Pair | None = None  # the weighted residuals and multipliers, and the gradient that they left
-        self.vector, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact))
+        self.vector, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact + len(method.dual_rows)))
 
     @property
     def x(self) -> np.ndarray:
@@ -144,10 +149,13 @@ class _Iteration:
                 linear_term = residual(
                     P, self.vector, np.zeros_like(self.vector) if linear_term is None else linear_term
                 )
-            y = np.hstack([system.weighted_residual(r), self.y])
+            y, gap = np.hstack([system.weighted_residual(r), self.y[:, : system.exact]]), r[0, system.soft :]
+            if len(rows := self._method.dual_rows):
+                carried = self.y[:, system.exact :]
+                gap, y[:, rows] = np.append(gap, plus(y.take(rows, 1), np.ascontiguousarray(-carried))[0]), carried
             gradient = cancelling_product(system.transposed, y, linear_term)
             self._last = y[0], gradient
-            dx, dy = self._method.correct(gradient, r[0, system.soft :])
+            dx, dy = self._method.correct(gradient, gap)
         accumulate(self.vector, np.ascontiguousarray(dx))
         accumulate(self.y, np.ascontiguousarray(dy))
         return np.ascontiguousarray(dx)[:, None]
@@ -159,7 +167,7 @@ class _Iteration:
         """There is only one."""
 
     def multipliers(self) -> np.ndarray:
-        return self.y[0, :, None]
+        return self.y[0, : self._method.system.exact, None]
 
     def unseen_errors(self, columns: np.ndarray) -> np.ndarray:
         """The effect of the rounding errors in the residuals themselves, at which the steps can come to rest.

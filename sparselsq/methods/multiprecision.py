@@ -57,7 +57,7 @@ class Multiprecision:
         assembly = np.square(np.diff(system.F.indptr), dtype=float).sum()
         if system.F.nnz + sum(P.nnz for P in curvature) > _MAX_ENTRIES or assembly > MAX_WORK or not system.n:
             return None
-        analysis = analysed(system, replace(options, ordering="auto"), curvature, split=False)[1]
+        analysis = analysed(system, replace(options, ordering="auto"), curvature, np.zeros(system.F.shape[0], bool))[1]
         route = cls(system, curvature, analysis.order, assembly + analysis.flops / 2)
         return route if route.work <= MAX_WORK else None
 

@@ -48,9 +48,12 @@ class SaddlePoint:
     def __init__(
         self, system: System, options: Options, curvature: Sequence[sparse.csr_array] = (),
         setting: SaddleOptions = SaddleOptions(), known: RowAnalysis | None = None,
+        dual_order: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         soft, n = system.soft, system.n
-        self.known = dense, analysis = known or analysed(system, options, curvature, setting.split)
+        self.known = dense, analysis = known or analysed(
+            system, options, curvature, None if setting.split else np.zeros(system.F.shape[0], bool)
+        )
         M, exact = system.weighted(np.ones(system.exact)), np.arange(len(dense)) >= soft
         self.scales = _scales(M[~dense & ~exact] if dense.any() or system.exact else M, curvature)
         M = with_data(M, M.data * self.scales[M.indices])
@@ -67,22 +70,30 @@ class SaddlePoint:
         ]
         H += [setting.shift * sparse.eye_array(n, format="csr")] if setting.shift else []
         self._nodes = np.argsort(dense[exact], kind="stable")
-        border = DenseRows(M[dense], signs[dense])
+        self._dense_roots = system.root_weights[0, dense[:soft]]
+        border = DenseRows(M[dense], signs[dense], np.zeros(dense.sum()) if dual_order is None else dual_order[dense])
         self.saddle = Saddle.of(H, M[~dense & exact], border, analysis, setting.precise, setting.constraint_shift)
         self.refinement = Corrections(system=system, options=options, correct=self.correct, curvature=curvature)
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The refinement step dx, dy for a gradient and the residual `gap` of the exact rows."""
-        dx, by_node = self.saddle.solve(self.scales * gradient, (self.weights * gap)[self._nodes])
-        dy = np.empty(len(gap))
-        dy[self._nodes] = by_node
-        return self.scales * dx, self.weights * dy
+        """The refinement step dx, dy for a gradient and the residual `gap` of the exact rows.
+
+        `gap` may go on with the dense soft rows, as `Corrections.dual_rows` describes.
+        """
+        exact = len(self.weights)
+        roots, dy = self._dense_roots[: len(gap) - exact], np.empty(exact)
+        sides = np.append((self.weights * gap[:exact])[self._nodes], gap[exact:] / roots)
+        dx, by_node = self.saddle.solve(self.scales * gradient, sides)
+        dy[self._nodes] = by_node[:exact]
+        return self.scales * dx, np.append(self.weights * dy, roots * by_node[exact:])
 
 
-def analysed(system: System, options: Options, curvature: Sequence[sparse.csr_array], split: bool) -> RowAnalysis:
-    """Order the unknowns for the Hessian and the exact rows. With `split`, dense rows are left out."""
+def analysed(
+    system: System, options: Options, curvature: Sequence[sparse.csr_array], dense: np.ndarray | None
+) -> RowAnalysis:
+    """Order the unknowns for the Hessian and the exact rows, without the `dense` rows. By default they are detected."""
     rows = system.whitened_pattern
-    dense = dense_rows.detect(rows) & split
+    dense = dense_rows.detect(rows) if dense is None else dense
     parts = [rows[~dense] if dense.any() else rows]
     # Further terms are double-double low parts, and add nothing to the pattern of the first.
     for P in curvature[:1]:  # each entry above the diagonal acts as a row of two entries

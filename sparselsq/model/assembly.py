@@ -7,13 +7,13 @@ from scipy import sparse
 
 from ..core import equilibration
 from ..core.correlation import Correlation
-from ..core.system import System
+from ..core.system import OperatorRows, System
 from ..errors import InputError
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import root_weights, times, widen
 from ..kernels.scaling import largest_exponents
 from ..support import memory
-from ..support.precision import as_csr
+from ..support.precision import as_csr, unit_rows
 
 _UNKNOWN_BYTES = 110  # for each unknown, in the leanest solve: that of a wide problem through its transpose
 OUT_OF_RANGE = "x is out of the range of doubles; rescale."
@@ -32,7 +32,8 @@ class Assembly:
         m, n = A.shape
         memory.require_unknowns(n, _UNKNOWN_BYTES)
         deviations = problem.deviations()
-        counts = (np.diff(A.indptr) > 0) | (problem.cov is not None)  # an empty row matters only if correlated
+        # An empty row matters only if it is correlated, or stands for a row of an operator.
+        counts = (np.diff(A.indptr) > 0) | (problem.cov is not None or problem.operator is not None)
         self.soft_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & counts)
         self.exact_rows = np.flatnonzero(deviations == 0)
         self._empty_rows = np.flatnonzero((deviations > 0) & np.isfinite(deviations) & ~counts)
@@ -42,10 +43,16 @@ class Assembly:
         self.observations = int(((deviations > 0) & np.isfinite(deviations)).sum()) + self._damped
         parts = [A if len(self.soft_rows) == m else A[self.soft_rows]]
         parts += [sparse.eye_array(n, format="csr") * problem.damp] if problem.damp else []
-        parts += [A[self.exact_rows]] if len(self.exact_rows) else []
+        parts += [_rows(problem, self.exact_rows)] if len(self.exact_rows) else []
         parts += [B] if B.shape[0] else []
         F = as_csr(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
-        self.row_exponents, self.column_exponents = equilibration.equilibrate(F, columns)
+        operator = None
+        if problem.operator is None:
+            self.row_exponents, self.column_exponents = equilibration.equilibrate(F, columns)
+        else:
+            self.row_exponents, self.column_exponents = equilibration.equilibrate(F, np.zeros(n, np.int32))
+            self.row_exponents[: len(self.soft_rows)] = exponent = np.frexp(problem.operator.size)[1]
+            operator = OperatorRows(problem.operator, self.soft_rows, np.ldexp(1.0, -exponent))
 
         mantissas, exponents, correlation = _weighting(problem, self.soft_rows, rows_per_observation)
         soft = len(self.soft_rows) + self._damped
@@ -68,6 +75,7 @@ class Assembly:
                 [self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(B.shape[0], m + 1)]
             ),
             signs=None if problem.signs is None else problem.signs[self.soft_rows],
+            operator=operator,
         )
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
@@ -125,6 +133,14 @@ class Assembly:
 
     def _soft_part(self, b: np.ndarray) -> np.ndarray:
         return b if len(self.soft_rows) == len(b) else b[self.soft_rows]
+
+
+def _rows(problem: Problem, rows: np.ndarray) -> sparse.csr_array:
+    """These rows of A. Those of an operator cost a product each."""
+    if (operator := problem.operator) is None:
+        return problem.A[rows]
+    columns = (unit_rows(row[None], problem.A.shape[0]).toarray().T for row in rows)
+    return sparse.vstack([sparse.csr_array(operator.backward(column).T) for column in columns], format="csr")
 
 
 def _weighting(

@@ -9,8 +9,8 @@ import numpy as np
 from ..core.system import Answer, Answers
 from ..inputs.problem import Problem
 from ..kernels.doubledouble import widen
-from ..methods.auto import ACCEPTED_ERROR
-from ..rank.solver import Solver
+from ..routes.candidates import Route
+from ..routes.router import Router
 from ..support import parallel
 from ..support.precision import residual
 from .assembly import OUT_OF_RANGE, Assembly
@@ -40,21 +40,25 @@ class Columns:
         for column in range(len(self.squares)):
             self._solve_one(column, solve)
 
-    def solve_in_blocks(self, solver: Solver) -> None:
-        """The columns that are left over may move the solver to another method, so they wait for all the blocks."""
+    def solve(self, router: Router) -> None:
+        """The columns that are left over may move the router to another method, so they wait for all the blocks."""
+        router.expect(len(self.squares))
+        if len(self.squares) == 1 or not (solver := router.route).takes_blocks:
+            self.solve_each(router.solve)
+            return
         rows = solver.system.F.shape[0]
         width = _LARGE_WIDTH if rows > _LARGE else int(np.clip(_BLOCK_ENTRIES // rows // 8 * 8, _NARROWEST, _WIDEST))
         spans = [slice(start, start + width) for start in range(0, len(self.squares), width)]
         solver.options.report("refining")
         for left_over in parallel.each(lambda span: self._solve_block(span, solver), spans, self._b.size):
             for column, basic in left_over.items():
-                self._solve_one(column, partial(solver.solve, basic=basic))
+                self._solve_one(column, partial(router.solve, basic=basic, route=solver))
 
-    def _solve_block(self, span: slice, solver: Solver) -> dict[int, Answer | None]:
+    def _solve_block(self, span: slice, solver: Route) -> dict[int, Answer | None]:
         """Returns the columns that are not done, each with its basic solution if that is accurate."""
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
         answers = solver.solve_block(g)
-        accurate = answers.errors <= ACCEPTED_ERROR
+        accurate = answers.errors <= solver.accepted_error
         if not solver.is_regular:
             return {span.start + c: answers.column(c) if good else None for c, good in enumerate(accurate)}
         accurate &= self._store(span, answers.x, answers.multipliers, exponents) == 0
@@ -81,6 +85,9 @@ class Columns:
         self.x[:, span] = x[0]
         if len(self._d):
             self.gaps[:, span] = residual(self._problem.B, widen(x[0]), widen(self._d[:, span]))[0]
-        self.residual[:, span] = r = residual(self._problem.A, x, widen(self._b[:, span]))[0]
+        r = residual(self._problem.A, x, widen(self._b[:, span]))[0]
+        if self._problem.operator is not None:
+            r -= self._problem.operator.forward(x[0])
+        self.residual[:, span] = r
         self.squares[span] = self._assembly.sum_of_squares(r, x[0])
         return lost

@@ -22,6 +22,7 @@ def real_problem(problem: Problem) -> Problem:
         weights=doubled(problem.weights),
         signs=doubled(problem.signs),
         cov=None if problem.cov is None else real_matrix(problem.cov),
+        operator=None if problem.operator is None else replace(problem.operator, paired=True),
     )
 
 

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from ..core.plan import Plan
 from ..errors import MethodError
 from ..inputs import validation
 from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..quadratic.indefinite import IndefiniteSolver
-from ..rank.deflation import EarlierWork
 from ..rank.redundancy import Conflict
 from ..rank.solver import Solver
-from ..rank.underdetermined import UnderdeterminedSolver
+from ..routes.router import Router
 from ..solution import Solution
 from ..support.parallel import cores
 from ..support.precision import EPS
@@ -35,10 +33,10 @@ class Model:
         self,
         problem: Problem,
         options: Options,
-        start: Callable[[Assembly], EarlierWork | None] | None = None,
-        transposed_plan: Plan | None = None,
+        route: Callable[[Assembly, Options], Router] | None = None,
+        count: int = 1,
     ) -> None:
-        """`start` may offer the work done for an earlier problem, and `transposed_plan` that for a wide one."""
+        """`route` may build on the work for an earlier problem. `count` right-hand sides are sure to come."""
         self.problem, self.options = problem, options
         self.width = 2 if problem.is_complex else 1
         self.real = complex_to_real.real_problem(problem) if problem.is_complex else problem
@@ -47,51 +45,51 @@ class Model:
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
         self.assembly = Assembly(self.real, self.width)
         self._names = ConstraintNames(self.assembly.exact_rows, self.width)
+        system, self._signed = self.assembly.system, None
         with cores():
-            self._solver_options, self._start = options, None if start is None else start(self.assembly)
-        system = self.assembly.system
-        signed = None if problem.signs is None else IndefiniteSolver(system, options, self._names.describe, self.width)
-        wide = None if self._start or signed else UnderdeterminedSolver.of(system, options, transposed_plan)
-        self._direct: Solver | UnderdeterminedSolver | IndefiniteSolver = signed or wide or self.solver
-        self.is_underdetermined = wide is not None
-        self.rank = self._direct.rank // self.width
-        if problem.is_complex and not options.minimum_norm and self.rank < problem.A.shape[1]:
+            if problem.signs is not None:
+                self._signed = IndefiniteSolver(system, options, self._names.describe, self.width)
+            else:
+                self.router = Router(system, options, count) if route is None else route(self.assembly, options)
+        if problem.is_complex and not options.minimum_norm and self.nullity != 0:
             raise MethodError("a complex, rank-deficient problem has only its minimum-norm solution; drop minimum_norm")
 
-    @cached_property
+    @property
     def solver(self) -> Solver:
-        start, self._start = self._start, None
-        return Solver(self.assembly.system, self._solver_options, start)
+        """The general solver, which a shortcut leaves to be built when it is needed."""
+        return self.router.general
 
-    @cached_property
-    def dof(self) -> int:
+    @property
+    def nullity(self) -> int | None:
+        """None if there is a null space, which has not been counted."""
+        nullity = 0 if self._signed else self.router.known_nullity
+        return None if nullity is None else self._unknowns - (self.assembly.system.n - nullity) // self.width
+
+    @property
+    def rank(self) -> int | None:
+        """None for a rank-deficient operator."""
+        if self.nullity is None and self.problem.operator is None:
+            self.router.nullity()
+        return None if self.nullity is None else self._unknowns - self.nullity
+
+    @property
+    def dof(self) -> int | None:
         """Observations, damping terms and independent constraints, less the rank."""
-        exact = len(self.solver.kept) if isinstance(self._direct, Solver) else self.assembly.system.exact
-        return (self.assembly.observations + exact) // self.width - self.rank
+        exact, rank = self.assembly.system.exact if self._signed else len(self.router.route.kept), self.rank
+        return None if rank is None else (self.assembly.observations + exact) // self.width - rank
 
     @property
-    def method(self) -> str:
-        """The method that holds the present factorization."""
-        direct = self._direct
-        return (direct.dual if isinstance(direct, UnderdeterminedSolver) else self.solver.deflated).basic.route.method
-
-    @property
-    def fill(self) -> int:
-        """The entries of the sparse triangular factor."""
-        direct = self._direct
-        return (direct.plan if isinstance(direct, UnderdeterminedSolver) else self.solver.plan).analysis.entries
+    def _unknowns(self) -> int:
+        return self.problem.A.shape[1]
 
     def renewed(self, problem: Problem, options: Options) -> "Model":
-        """The model of a problem with new values, which starts from the Plan of this one."""
+        """The model of a problem with new values, which starts from the analysis of this one."""
         if problem.is_complex != self.problem.is_complex:
             return Model(problem, options)
-        if isinstance(self._direct, UnderdeterminedSolver):
-            return Model(problem, options, transposed_plan=self._direct.plan)
-        plan = self.solver.plan
-        return Model(problem, options, lambda assembly: EarlierWork(plan=plan.renewed(assembly.system)))
+        return Model(problem, options, lambda assembly, options: self.router.renewed(assembly.system, options))
 
     def undetermined(self) -> np.ndarray:
-        columns = self._direct.undetermined
+        columns = self.router.route.undetermined
         return columns if self.width == 1 else np.unique(columns // self.width)
 
     def solve(self, b: np.ndarray, d: np.ndarray) -> tuple[Solution, str]:
@@ -101,13 +99,13 @@ class Model:
             b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
         if self.width == 2:
             b, d = (np.stack([side.real, side.imag], axis=1).reshape(2 * len(side), side.shape[1]) for side in (b, d))
-        columns, direct = Columns(self.real, self.assembly, b, d), self._direct
+        columns = Columns(self.real, self.assembly, b, d)
         try:
             with cores():
-                if b.shape[1] > 1 and isinstance(direct, Solver) and direct.deflated.basic.takes_blocks:
-                    columns.solve_in_blocks(direct)
+                if self._signed:
+                    columns.solve_each(self._signed.solve)
                 else:
-                    columns.solve_each(direct.solve)
+                    columns.solve(self.router)
         except Conflict as conflict:
             raise self._names.conflict(conflict.rows) from None
 
@@ -116,15 +114,15 @@ class Model:
                 return complex_to_real.unpaired(values.T).T
             return complex_to_real.unpaired(values) if self.width == 2 else values
 
-        worst = columns.worst
+        worst, later = columns.worst, self.nullity is None and self.problem.operator is None
         solution = Solution(
             x=restored(columns.x),
             residual=restored(columns.residual),
             multipliers=restored(columns.multipliers),
             error_estimate=float(worst.error + EPS / 2),  # x itself is rounded to doubles
             constraint_violation=float(abs(restored(columns.gaps)).max(initial=0.0)),
-            rank=self.rank,
-            dof=self.dof,
+            rank=partial(getattr, self, "rank") if later else self.rank,
+            dof=partial(getattr, self, "dof") if later else self.dof,
             sum_of_squares=columns.squares.reshape(-1, 1 + split).sum(axis=1),
             dependent_rows=self._rows_of_A(worst.dependent),
             method=worst.method,

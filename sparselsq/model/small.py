@@ -9,6 +9,7 @@ from ..inputs.problem import Problem
 from ..kernels import convergence, small
 from ..kernels.doubledouble import root_weights, widen
 from ..methods.cholesky import MU
+from ..routes.planner import log
 from ..solution import Solution
 from ..support.precision import EPS
 
@@ -17,7 +18,15 @@ _MOST_PRODUCTS = 1e6  # in the normal matrix; the general path forms a larger on
 _MOST_STEPS = 12
 _NOISE = np.random.default_rng(0).standard_normal(_MOST_UNKNOWNS)
 _DEFAULTS = Options()
-_GENERAL = ("backend", "mu", "refine", "rank_tol", "dependence_tol", "progress")  # these ask for the general path
+_GENERAL = (
+    "backend",
+    "mu",
+    "refine",
+    "rank_tol",
+    "dependence_tol",
+    "preconditioner",
+    "progress",
+)  # these ask for the general path
 
 
 def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options) -> Solution | None:
@@ -42,6 +51,7 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options) -> S
     count, x, r, y = small.solve(F, n, roots, np.concatenate([*sides, d]), MU, TRUSTED_RATE, _NOISE, records)
     if not count:
         return None
+    log.info("factoring the normal matrix: the problem is too small for any other route to be quicker")
     history, soft = steps(records[:count].tolist(), MU if p else None, [False] * count), roots.shape[1]
     weighted = roots[0] * r[0, :soft, 0]
     return Solution(
@@ -62,6 +72,8 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options) -> S
 
 def _is_ordinary(problem: Problem, options: Options) -> bool:
     A, B = problem.A, problem.B
+    if problem.operator is not None:
+        return False
     if not (0 < A.shape[1] <= _MOST_UNKNOWNS and problem.cov is None and not problem.is_complex):
         return False
     if len(A.data) ** 2 / max(1, A.shape[0]) + len(B.data) ** 2 / max(1, B.shape[0]) > _MOST_PRODUCTS:

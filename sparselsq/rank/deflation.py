@@ -35,6 +35,11 @@ class EarlierWork:
     free_columns: np.ndarray | None = None
     first: DeferredCorrection | None = None
 
+    @classmethod
+    def begun(cls, plan: Plan) -> "EarlierWork":
+        """The first factorization, if the method has one, with the columns fixed that are plainly free."""
+        return cls(plan, *_begun(plan, np.flatnonzero(np.diff(plan.system.transposed.indptr) == 0)))
+
 
 class DeflatedSolver:
     """Solves a System that may be rank deficient, through the full-rank problem in its basic columns.
@@ -46,8 +51,7 @@ class DeflatedSolver:
         self.plan = plan
         self._test = RankTest(plan.system.F, plan.options.rank_tol)
         if free is None or not np.isin(self._test.empty, free).all():
-            free = np.union1d(self._test.empty, plan.datum_column())
-            first = first_factorization(plan.reduced(free))
+            free, first = _begun(plan, self._test.empty)
         self._free, self._first = free, first
         self.rank = self._find_rank()
         if not np.array_equal(self._free, self.rank.free_columns):
@@ -138,3 +142,8 @@ class DeflatedSolver:
         # A trace of damping keeps noise in one null direction from swamping the others.
         shift = (self._test.tolerance / 16) ** 2 if kind == "qr" else 0.0
         return plan.factor(plan.system.F, kind, shift), self.plan.system.F
+
+
+def _begun(plan: Plan, empty: np.ndarray) -> tuple[np.ndarray, DeferredCorrection | None]:
+    free = np.union1d(empty, plan.datum_column())
+    return free, first_factorization(plan.reduced(free))

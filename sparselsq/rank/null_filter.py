@@ -55,8 +55,7 @@ class NullSpaceFilter:
                 root_weights=np.hstack([system.root_weights, widen(np.ldexp(units, np.frexp(delta)[1]))]),
                 given_order=None,
             )
-            dense = np.append(base.dense, np.zeros(n, bool))
-            solver = FullRankSolver(replace(base, system=damped, dense=dense, options=plan.options.auxiliary()))
+            solver = FullRankSolver(replace(base.with_unit_rows(), system=damped, options=plan.options.auxiliary()))
             return cls(system=system, damped=solver, leak=(3 * below / delta) ** 2)
         return None
 

@@ -7,7 +7,7 @@ Saunders, §10). A small null space gets a dense basis. For a large one, a stron
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..core.plan import Plan
 from ..core.system import Answer
@@ -19,7 +19,7 @@ from ..support.precision import EPS, cancelling_product, column_norms, norm, rat
 from .detection import Rank
 from .null_filter import NullSpaceFilter
 
-_MAX_DENSE_NULLITY = 12  # null vectors up to which a dense basis is used; the filter costs about as many solves
+MAX_DENSE_NULLITY = 12  # null vectors up to which a dense basis is used; the filter costs about as many solves
 _NOTABLE_PERTURBATION = 1e-14  # above this perturbation of the null space, the solution is corrected for it
 _NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
@@ -50,7 +50,7 @@ class NullSpace:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
         if not len(self._free):
             return x, 0.0
-        if len(self._free) > _MAX_DENSE_NULLITY and self._filter is not None:
+        if len(self._free) > MAX_DENSE_NULLITY and self._filter is not None:
             return self._filter.remove(x, self.tolerance)
         Z, error = self._basis
         for _ in range(2):
@@ -92,6 +92,14 @@ class NullSpace:
         """A random null vector z, and -F z."""
         z, _, misfit = self._random_null_vector
         return z[0], misfit
+
+    def is_invisible_to(self, rows: sparse.csr_array) -> bool:
+        """Whether these functions of x are estimable: no null vector changes them."""
+        sizes, z = abs(rows), np.zeros(self._system.n)
+        if len(self._free):
+            z = self._random_null_vector[0][0] / abs(self._random_null_vector[0][0]).max()
+        limits = max(EPS, 10 * self.perturbation) * sizes.sum(axis=1)
+        return not sizes[:, self._empty].count_nonzero() and bool((abs(rows @ z) <= limits).all())
 
     @cached_property
     def undetermined(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.plan import Plan
 from ..core.system import Answer, Answers, System
 from ..inputs.options import Options
+from ..methods.auto import ACCEPTED_ERROR
 from ..support import memory
 from ..support.parallel import cores
 from . import multipliers
@@ -17,7 +18,7 @@ from .redundancy import Conflict, Redundancy
 # From this many entries of F, a wasted factorization costs more than checking a few exact rows in advance.
 _PRECHECK_ENTRIES = 200_000
 _PRECHECK_RATIO = 20  # the exact rows are cheap to check in advance if F has at least this many times their entries
-_UNKNOWN_BYTES = 300  # for each unknown, in the analysis and the refinement, even if the factor is diagonal
+UNKNOWN_BYTES = 300  # for each unknown, in the analysis and the refinement, even if the factor is diagonal
 
 
 class ConstraintPresolve(ABC):
@@ -31,6 +32,10 @@ class ConstraintPresolve(ABC):
     def kept(self) -> np.ndarray:
         """The exact rows that are independent."""
         return np.arange(self.system.exact) if self.redundancy is None else self.redundancy.kept
+
+    def of_kept_rows(self, g: np.ndarray) -> np.ndarray:
+        soft = self.system.soft
+        return g if self.redundancy is None else g[:, np.append(np.arange(soft), soft + self.kept)]
 
     def solve(self, g: np.ndarray, basic: Answer | None = None) -> Answer:
         """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other.
@@ -62,9 +67,11 @@ class ConstraintPresolve(ABC):
 class Solver(ConstraintPresolve):
     """Factors a System of any rank, whose exact rows may be redundant, and solves it for any right-hand side."""
 
+    accepted_error = ACCEPTED_ERROR
+
     def __init__(self, system: System, options: Options, start: EarlierWork | None = None) -> None:
         self.system, self.options = system, options
-        memory.require_unknowns(system.n, _UNKNOWN_BYTES)
+        memory.require_unknowns(system.n, UNKNOWN_BYTES)
         with cores():
             start = start or EarlierWork(plan=Plan.of(system, options))
             self.plan = start.plan
@@ -73,7 +80,20 @@ class Solver(ConstraintPresolve):
 
     @property
     def rank(self) -> int:
-        return self.system.n - len(self.deflated.rank.free_columns)
+        return self.system.n - self.nullity
+
+    @property
+    def nullity(self) -> int:
+        return len(self.deflated.rank.free_columns)
+
+    @property
+    def method(self) -> str:
+        """The method that holds the present factorization."""
+        return self.deflated.basic.route.method
+
+    @property
+    def takes_blocks(self) -> bool:
+        return self.deflated.basic.takes_blocks
 
     @property
     def undetermined(self) -> np.ndarray:
@@ -81,9 +101,10 @@ class Solver(ConstraintPresolve):
 
     def solve_block(self, g: np.ndarray) -> Answers:
         """The basic solutions under the kept rows. They are the answers if the problem `is_regular`."""
-        if self.redundancy is not None:
-            g = g[:, np.append(np.arange(self.system.soft), self.system.soft + self.kept)]
-        return self.deflated.solve_block(g)
+        return self.deflated.solve_block(self.of_kept_rows(g))
+
+    def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
+        return self.deflated.cofactor_product(linear_term, tolerance)
 
     @property
     def is_regular(self) -> bool:

@@ -28,27 +28,37 @@ _NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry 
 class UnderdeterminedSolver:
     """The minimum-norm solution of a System with fewer rows than unknowns. `dual` solves the problem in F'."""
 
-    def __init__(self, system: System, dual: DeflatedSolver) -> None:
-        self._system, self.dual, self.plan = system, dual, dual.plan
-        self.rank = system.F.shape[0] - len(dual.rank.free_columns)
+    accepted_error = np.inf  # its own methods have taken over from each other as far as that helps
 
-    @classmethod
-    def of(cls, system: System, options: Options, earlier: Plan | None = None) -> "UnderdeterminedSolver | None":
-        """The solver, or None if the general Solver is needed. `earlier` is the plan of one with other values."""
+    def __init__(self, system: System, dual: DeflatedSolver) -> None:
+        self._system, self.dual = system, dual
+        self.nullity = system.n - system.F.shape[0] + len(dual.rank.free_columns)
+
+    @staticmethod
+    def transposed(system: System, options: Options) -> System | None:
+        """The problem in F', or None if this route cannot solve the system as the options ask."""
         defaults = options.minimum_norm and options.refine and options.mu is None and isinstance(options.ordering, str)
         if not (defaults and options.method in ("auto", "cholesky", "weighting")):
             return None
         if not (0 < system.F.shape[0] < system.n >= _MIN_UNKNOWNS and system.units.min() > 2.0**-_MAX_SPREAD):
             return None
-        soft_only = not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD
-        units = 1 / system.root_weights[0] if soft_only else None
-        transposed = System.plain(system.transposed, 1 / system.units, units)
-        with cores():
-            dual = DeflatedSolver(earlier.renewed(transposed) if earlier else Plan.of(transposed, options))
-            if len(dual.rank.free_columns) and not (soft_only and dual.null_space.perturbation <= _MAX_PERTURBATION):
-                return None
-            route = dual.basic.route
+        units = 1 / system.root_weights[0] if _is_soft_only(system) else None
+        return System.plain(system.transposed, 1 / system.units, units)
+
+    @classmethod
+    def of(cls, system: System, plan: Plan) -> "UnderdeterminedSolver | None":
+        """The solver, from the plan of the `transposed` system. None if it cannot vouch for its answers."""
+        dual = DeflatedSolver(plan)
+        if len(dual.rank.free_columns) and not (
+            _is_soft_only(system) and dual.null_space.perturbation <= _MAX_PERTURBATION
+        ):
+            return None
+        route = dual.basic.route
         return cls(system, dual) if isinstance(route, DeferredCorrection) and route.trusted else None
+
+    @property
+    def method(self) -> str:
+        return self.dual.basic.route.method
 
     @cached_property
     def undetermined(self) -> np.ndarray:
@@ -79,3 +89,7 @@ class UnderdeterminedSolver:
     def _weight_rounding(self) -> float:
         """The dual's units are the weights' inverses, which are exact only for powers of two."""
         return 0.0 if (np.frexp(self._system.root_weights[0])[0] == 0.5).all() else EPS
+
+
+def _is_soft_only(system: System) -> bool:
+    return not system.exact and system.correlation is None and system.spread <= _MAX_SPREAD

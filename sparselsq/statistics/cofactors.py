@@ -20,7 +20,7 @@ from ..inputs.options import STRICT_TOL
 from ..kernels.doubledouble import widen
 from ..kernels.multifrontal import inverse
 from ..methods.layered import Layered, Triangle
-from ..methods.saddle_point import SaddlePoint
+from ..methods.saddle_point import SaddlePoint, analysed
 from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ..support.precision import EPS, as_csr, with_data
@@ -48,10 +48,10 @@ class DoubleInverse:
     """
 
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
-        system, known = plan.system, None if extra.nnz else (plan.dense, plan.analysis)
-        self._point = point = SaddlePoint(
-            system, plan.options, [0 * normal_matrix(extra)] * bool(extra.nnz), known=known
-        )
+        system, known = plan.system, (plan.dense, plan.analysis)
+        curvature = [0 * normal_matrix(extra)] if extra.nnz else []
+        known = analysed(system, plan.options, curvature, plan.dense) if curvature else known
+        self._point = point = SaddlePoint(system, plan.options, curvature, known=known, dual_order=plan.dual_order)
         self._saddle, self._scales, self._weights = point.saddle, point.scales, point.weights
         self._place = np.argsort(self._saddle.factor.layout.order)[: system.n].astype(np.int32)
         # The share of an error that a step of refinement leaves bounds the relative error of every variance.
@@ -79,6 +79,12 @@ class DoubleInverse:
             errors=self.error * abs(values) + _ROUNDING_FACTOR * EPS * sizes + self._cancellation_error(U, V),
             sizes=sizes,
         )
+
+    def dense_leverages(self) -> np.ndarray:
+        """Those of the dense soft rows. The diagonal entry of the inverse at such a row is its leverage less 1."""
+        layout, (p, n) = self._saddle.factor.layout, self._saddle.B.shape
+        places = np.argsort(layout.order)[n + p + np.flatnonzero(self._saddle.dense.signs)]
+        return 1 + self._inverse[layout.fronts.diagonal_places()[places]]
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """u C v' and its error, by substitution, so u and v need not lie in the factor's pattern."""

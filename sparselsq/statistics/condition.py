@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import MethodError
 from ..kernels.doubledouble import widen
-from ..rank.solver import Solver
+from ..routes.router import Router
 from ..support.precision import norm
 
 _STEPS = 30
@@ -14,10 +14,10 @@ _STOP_TOL = 0.005  # relative change of an estimate at which to stop
 _SOLVE_TOL = 1e-4  # relative accuracy of each solve; an estimate needs few digits
 
 
-def estimate(solver: Solver) -> float:
+def estimate(router: Router) -> float:
     """|W^1/2 A| times the norm of the map from W^1/2 b to x, both in the caller's variables."""
-    system = solver.system
-    if not system.soft or len(solver.deflated.rank.free_columns) + len(solver.kept) >= system.n:
+    system, kept = router.system, len(router.route.kept)
+    if not system.soft or (router.nullity() if kept else router.known_nullity or 0) + kept >= system.n:
         return 1.0
     M, units = system.weighted(np.zeros(system.exact)), system.units
 
@@ -27,7 +27,7 @@ def estimate(solver: Solver) -> float:
         return (image / size) @ M / units, size
 
     def inverse_step(x: np.ndarray) -> tuple[np.ndarray, float]:
-        answer = solver.deflated.cofactor_product(widen(units * x), _SOLVE_TOL)
+        answer = router.cofactor_product(widen(units * x), _SOLVE_TOL)
         if not answer.error < 0.5:
             raise MethodError("the problem is too ill-conditioned for this method to measure; try method='layered'")
         return units * answer.x[0], float(np.sqrt(norm(units * answer.x[0])))

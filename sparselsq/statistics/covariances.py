@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..backends.signed import WrongSign
 from ..core import equilibration
+from ..core.plan import Plan
 from ..errors import AccuracyWarning
 from ..inputs.options import Options
 from ..inputs.problem import Problem
@@ -22,8 +23,8 @@ from ..model import complex_to_real
 from ..model.model import Model
 from ..support import memory
 from ..support.messages import listing, warn
-from ..support.precision import EPS, as_csr, scale_rows, unit_rows, with_data
-from . import cofactors
+from ..support.precision import EPS, as_csr, complement, scale_rows, unit_rows, with_data
+from . import by_solves, cofactors
 from .cofactors import DoubleDoubleInverse, DoubleInverse, Estimates
 
 _LONG_ROW = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
@@ -43,14 +44,9 @@ class Statistics:
     """The statistics of one Model. An inverse is computed when first needed, and kept for later requests."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._assembly, self._deflated = model, model.assembly, model.solver.deflated
-        self._system, self._free = model.assembly.system, self._deflated.rank.free_columns
-        self._plan = cofactors.whitened(self._deflated.basic.plan)
-        self._basic = np.ones(self._system.n)
-        self._basic[self._free] = 0
+        self._model, self._assembly, self._system = model, model.assembly, model.assembly.system
         self._extra = sparse.csr_array((0, self._system.n))
         self._built: dict[type, Inverse | None] = {}
-        self._affordable = max(_CHEAP_SUBSTITUTIONS, int(_SUBSTITUTION_BUDGET / max(1, self._plan.analysis.entries)))
 
     def variances(self, functions: sparse.csr_array | None, rtol: float) -> np.ndarray:
         if functions is None:
@@ -92,7 +88,15 @@ class Statistics:
             V, factors = as_csr(S.T @ (S @ U)), np.ones(count)
         out = np.zeros(self._model.real.A.shape[0])
         names = assembly.soft_rows // width
-        out[assembly.soft_rows] = factors * self._forms(U, V, rtol, "leverages of rows", names=names, of_rows=True)
+        dense = np.flatnonzero(self._plan.dense[:count])
+        inverse = next(self._inverses(rtol)) if len(dense) and system.whitener is None else None
+        known = dense if isinstance(inverse, DoubleInverse) else dense[:0]
+        rest = complement(known, count)
+        U, V = (U[rest], V[rest]) if len(known) else (U, V)
+        forms = self._forms(U, V, rtol, "leverages of rows", names=names[rest], of_rows=True)
+        out[assembly.soft_rows[rest]] = factors[rest] * forms
+        if isinstance(inverse, DoubleInverse):
+            out[assembly.soft_rows[known]] = inverse.dense_leverages()[: len(known)]
         out[assembly.exact_rows] = 1
         return (np.clip(out, 0, 1) if system.whitener is None else out)[::width]
 
@@ -102,7 +106,7 @@ class Statistics:
         It is log(|det K| / (det(Z[free])^2 det(B B'))), where K is the saddle-point matrix with the free columns held
         at zero, and Z is the basis of the null space.
         """
-        assembly, system, free, kept = self._assembly, self._system, self._free, self._model.solver.kept
+        assembly, system, free, kept = self._assembly, self._system, self._free, self._model.router.route.kept
         if len(free) + len(kept) >= system.n:
             return 0.0
         for inverse in self._inverses(rtol):
@@ -116,7 +120,7 @@ class Statistics:
         value += 2 * np.log(2) * exponent
         if len(free):
             value -= 2 * np.log(self._plan.system.root_weights[0, -len(free) :]).sum()
-            value -= 2 * np.linalg.slogdet(self._deflated.null_space.basis()[free])[1]
+            value -= 2 * np.linalg.slogdet(self._model.solver.deflated.null_space.basis()[free])[1]
         if len(kept):
             B = equilibration.scaled(system.exact_rows[kept], -rows, -assembly.column_exponents)
             transposed = Problem(A=as_csr(B.T), B=sparse.csr_array((0, len(kept))))
@@ -160,6 +164,9 @@ class Statistics:
         """
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
+        solved = None if of_rows else by_solves.forms(self._model.router, U, V)
+        if solved is not None and (solved[1] <= rtol * _scale(solved[0], peers, False)).all():
+            return solved[0]
         held = [with_data(M, M.data * self._varying[M.indices]) for M in (U, V)]
         for inverse in self._inverses(rtol):
             inverse, basic = self._complete(inverse, *held)
@@ -174,7 +181,7 @@ class Statistics:
                     scale, zero = _scale(values + change, peers, of_rows), _SQUARED_ZERO
                     limits = rtol * scale
                 # Weights that are far enough apart make variances as small without any constraint.
-                if len(self._model.solver.kept) and not of_rows and 2 * self._system.spread < -np.log2(zero) - 10:
+                if len(self._model.router.route.kept) and not of_rows and 2 * self._system.spread < -np.log2(zero) - 10:
                     limits += (zero if peers is None else np.where(peers[0] == peers[1], zero, _ZERO)) * basic.sizes
             if change.any():  # the inverse's own error is projected along with it; the rounding is not
                 errors = errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
@@ -212,6 +219,8 @@ class Statistics:
         """The change in u C v' from the basic solution's C to the minimum-norm solution's."""
         if not len(self._free) or not self._model.options.minimum_norm:
             return np.zeros(U.shape[0])
+        if all(self._model.solver.deflated.null_space.is_invisible_to(M) for M in (U, V)):
+            return np.zeros(U.shape[0])
         Z, duals = self._null_vectors
         memory.require(40.0 * U.shape[0] * Z.shape[1], "Projecting off the null space", "Pass minimum_norm=False.")
         Y = self._basic[:, None] * np.column_stack(
@@ -219,6 +228,26 @@ class Statistics:
         )
         Y -= Z @ (duals.T @ Y) / 2
         return -np.einsum("ij,ij->i", U @ Z, V @ Y) - np.einsum("ij,ij->i", U @ Y, V @ Z)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        """That of the basic solution. The dual route has its own, and any other shortcut needs the general one."""
+        dual = self._model.router.dual
+        return cofactors.whitened(self._model.solver.deflated.basic.plan) if dual is None else dual.plan
+
+    @cached_property
+    def _free(self) -> np.ndarray:
+        return np.empty(0, int) if self._model.router.dual else self._model.solver.deflated.rank.free_columns
+
+    @cached_property
+    def _basic(self) -> np.ndarray:
+        """1 for each basic column, and 0 for each free one."""
+        return 1.0 - np.bincount(self._free, minlength=self._system.n)
+
+    @cached_property
+    def _affordable(self) -> int:
+        """The number of values that may be found by substitution."""
+        return max(_CHEAP_SUBSTITUTIONS, int(_SUBSTITUTION_BUDGET / max(1, self._plan.analysis.entries)))
 
     @cached_property
     def _varying(self) -> np.ndarray:
@@ -237,7 +266,7 @@ class Statistics:
     @cached_property
     def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         """The null vectors Z and their duals D, such that x - Z D' x projects x off the null space."""
-        basis, units = self._deflated.null_space.basis(), np.maximum(self._system.units, 1e-150)[:, None]
+        basis, units = self._model.solver.deflated.null_space.basis(), np.maximum(self._system.units, 1e-150)[:, None]
         return basis / units, basis * units
 
 

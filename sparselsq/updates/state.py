@@ -6,14 +6,16 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy import sparse
 
 from ..errors import RankWarning
 from ..inputs.options import Options
 from ..inputs.problem import Problem
+from ..model.assembly import Assembly
 from ..model.model import Model
+from ..routes.router import Router
 from ..statistics.covariances import Statistics
 from ..support.messages import listing, warn
 from ..support.parallel import cores
@@ -23,6 +25,18 @@ from .updated_factor import UpdatedFactor
 _log = logging.getLogger("sparselsq")
 
 
+class _Deficiency(NamedTuple):
+    """The dimension of a null space, and the number of unknowns that it moves. Either is None if not counted."""
+
+    nullity: int | None
+    undetermined: int | None
+
+    def exceeds(self, earlier: "_Deficiency") -> bool:
+        if self.nullity is not None and earlier.nullity is not None:
+            return self.nullity > earlier.nullity
+        return (self.undetermined or 0) > (earlier.undetermined or 0)
+
+
 class State:
     """A problem's rows, options and factorization, with the statistics computed from them.
 
@@ -30,10 +44,16 @@ class State:
     """
 
     def __init__(
-        self, problem: Problem, options: Options, updated: UpdatedFactor | None = None, quiet: bool = False
+        self,
+        problem: Problem,
+        options: Options,
+        updated: UpdatedFactor | None = None,
+        quiet: bool = False,
+        count: int = 1,
     ) -> None:
         self.store, self.options = RowStore(base=problem), options
-        self._updated, self._nullity = updated, problem.A.shape[1] if quiet else 0
+        self._updated, self._count = updated, count
+        self._deficiency = _Deficiency(*[problem.A.shape[1] * quiet] * 2)
         self._model: Model | None = None
         self._statistics: Statistics | None = None
         self._unconstrained: State | None = None
@@ -43,24 +63,28 @@ class State:
     def __getstate__(self) -> dict[str, Any]:
         """What a copy takes along: the parts that are never changed in place. It is factored when it is first used.
 
-        The nullity is among them, so that the copy does not repeat a warning of the rank.
+        The deficiency is among them, so that the copy does not repeat a warning of the rank.
         """
         with self.lock:
-            return {"store": RowStore(base=self.store.problem), "options": self.options, "_nullity": self._nullity}
+            return {
+                "store": RowStore(base=self.store.problem),
+                "options": self.options,
+                "_deficiency": self._deficiency,
+            }
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
         vars(self).update(kept)
         self._updated = self._model = self._statistics = self._unconstrained = None
-        self.lock = threading.RLock()
+        self.lock, self._count = threading.RLock(), 1
 
     @property
     def model(self) -> Model:
         with self.lock:
             if self._model is None:
                 updated, problem = self._updated, self.store.problem
-                start = None if updated is None else partial(updated.start, options=self.options)
+                start = None if updated is None else partial(_after_update, updated)
                 with cores(self.options.threads):
-                    self._adopt(Model(problem, self.options, start), updated)
+                    self._adopt(Model(problem, self.options, start, self._count), updated)
             assert self._model is not None
             return self._model
 
@@ -128,25 +152,38 @@ class State:
         if model is None and updated is not None:
             return updated
         model = self.model
-        if updated is None or model.is_underdetermined or updated.route is not model.solver.deflated.basic.route:
+        if not model.router.has_normal_factor or model.router.route.method == "iterative":
+            self._updated = None
+            return None
+        model.router.leave_shortcut()
+        if updated is None or updated.route is not model.solver.deflated.basic.route:
             self._updated = UpdatedFactor.of(model)
         return self._updated
 
     def _adopt(self, model: Model, updated: UpdatedFactor | None) -> None:
         """Make `model` current. The rank warning comes first, since the caller may have turned it into an error."""
-        n = model.problem.A.shape[1]
-        if n - model.rank > self._nullity:
-            warn_of_rank(model)
-        self.store, self.options, self._nullity = RowStore(base=model.problem), model.options, n - model.rank
+        deficiency = _Deficiency(model.nullity, 0 if model.nullity == 0 else None)
+        if deficiency.nullity is None or self._deficiency.nullity is None:
+            deficiency = deficiency._replace(undetermined=len(model.undetermined()))
+        if deficiency.exceeds(self._deficiency):
+            deficiency = deficiency._replace(undetermined=warn_of_rank(model))
+        self.store, self.options, self._deficiency = RowStore(base=model.problem), model.options, deficiency
         self._model, self._updated, self._statistics = model, updated, None
 
 
-def warn_of_rank(model: Model) -> None:
-    n = model.problem.A.shape[1]
-    columns = model.undetermined()
+def _after_update(updated: UpdatedFactor, assembly: Assembly, options: Options) -> Router:
+    start = updated.start(assembly, options)
+    return Router(assembly.system, options) if start is None else Router.after_update(assembly.system, options, start)
+
+
+def warn_of_rank(model: Model) -> int:
+    """Returns the number of undetermined columns."""
+    n, columns = model.problem.A.shape[1], model.undetermined()
     which = "minimum-norm" if model.options.minimum_norm else "basic"
+    rank = "too low" if model.nullity is None else f"{n - model.nullity:,}"
     message = (
-        f"the rank is {model.rank:,} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
+        f"the rank is {rank} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
         f"The solution is the {which} one; add observations or constraints to make it unique"
     )
     warn(RankWarning(message, columns))
+    return len(columns)

@@ -62,7 +62,9 @@ class UpdatedFactor:
         )
         self._exact = np.ldexp(route.weights, assembly.weight_exponent - assembly.row_exponents[plan.system.soft :])
         lengths = np.diff(plan.system.whitened_pattern.indptr)[~plan.dense]
-        self._longest = max(dense_rows.limit(plan.system.n), lengths.max(initial=0))
+        shortest_dense = np.diff(plan.system.whitened_pattern.indptr)[plan.dense].min(initial=plan.system.n + 1)
+        limit = dense_rows.limit(plan.system.n)
+        self._longest = max(min(limit, shortest_dense - 1) if plan.dense.any() else limit, lengths.max(initial=0))
         self._error_growth, self._entries = 0.0, int(self._triangle.lengths.sum())
         self._budget = float(np.dot(_FACTOR_COST, (plan.analysis.flops, self._entries, 1)))
 
@@ -72,12 +74,7 @@ class UpdatedFactor:
 
         None unless the problem is real, has independent constraints, and was factored by Cholesky or QR.
         """
-        if (
-            model.width > 1
-            or model.is_underdetermined
-            or model.solver.redundancy is not None
-            or not model.problem.A.shape[1]
-        ):
+        if model.width > 1 or model.solver.redundancy is not None or not model.problem.A.shape[1]:
             return None
         route = model.solver.deflated.basic.route
         return cls(model, route) if isinstance(route, DeferredCorrection) and route.trusted else None
@@ -241,6 +238,8 @@ def _without(rows: sparse.csr_array, marks: np.ndarray) -> sparse.csr_array:
     return out
 
 
-def without_given_ordering(options: Options) -> Options:
-    """The options for a problem with other columns, which a given permutation no longer fits."""
-    return options if isinstance(options.ordering, str) else replace(options, ordering="auto")
+def for_other_columns(options: Options) -> Options:
+    """The options for a problem with other columns, which a given permutation or preconditioner no longer fits."""
+    return replace(
+        options, ordering=options.ordering if isinstance(options.ordering, str) else "auto", preconditioner=None
+    )

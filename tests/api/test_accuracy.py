@@ -87,7 +87,7 @@ def test_the_estimate_is_honest(method, backend, seed, decades, constraints, col
         warnings.simplefilter("always")
         try:
             solution = sq.solve(A, p.b, equality=(B, p.d), method=method, backend=backend, **options)
-        except sq.MethodError:
+        except sq.ConvergenceError if method == "iterative" else sq.MethodError:
             assert method != "auto"
             return
     categories = {warning.category for warning in caught}

@@ -70,11 +70,15 @@ def test_the_example_of_hough_and_vavasis(method):
 
 
 @pytest.mark.filterwarnings("ignore::sparselsq.AccuracyWarning")
-def test_that_example_fails_without_detection():
-    A, b, sigma = [[1, 0, 1], [1, 1, 0], [0, -1, 1], [3, 0, 7]], [1, 2, 3, 4], np.array([1, 1, 1, 1e20])
-    solution = sq.solve(A, b, sigma=sigma, method="cod", dependence_tol=0)
-    error = oracle.relative_error(solution.x, oracle.solve(A, b, sigma=sigma))
-    assert 0.1 < error <= 10 * solution.error_estimate
+def test_such_examples_fail_without_detection():
+    """Whether rounding leaves a remnant of one particular row depends on the processor, so there are several."""
+    errors, b, sigma = [], [1, 2, 3, 4], np.array([1, 1, 1, 1e20])
+    for k in range(1, 9):
+        A = [[1, 0, k], [1, k + 2, 0], [0, -k - 2, k], [3, 0, 7.5]]
+        solution = sq.solve(A, b, sigma=sigma, method="cod", dependence_tol=0)
+        errors.append(oracle.relative_error(solution.x, oracle.solve(A, b, sigma=sigma)))
+        assert errors[-1] <= 10 * solution.error_estimate
+    assert max(errors) > 0.1
 
 
 @stiff_methods

@@ -18,14 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
 @pytest.fixture
 def analyses(monkeypatch):
     """The shapes that were analysed, but for those of the check of the three constraints for redundancy."""
-    calls, analyse = [], plan.analyse
+    calls, analyse = [], plan.Analyser
 
     def recording(pattern, *arguments, **options):
         if min(pattern.shape) > 3:
             calls.append(pattern.shape)
         return analyse(pattern, *arguments, **options)
 
-    monkeypatch.setattr(plan, "analyse", recording)
+    monkeypatch.setattr(plan, "Analyser", recording)
     return calls
 
 
@@ -69,7 +69,7 @@ def test_new_values_need_no_analysis(kind, backend, analyses):
     A, options = problem(kind)
     A, options = changed(A, 0), options | {"backend": backend}
     factors, matrices = [sq.factorize(A, **options)], [A, changed(A, 1), changed(A, 2, zeros=0.15), changed(A, 3)]
-    assert factors[0]._state.model.is_underdetermined == (kind == "wide")
+    assert factors[0]._state.model.router.has_normal_factor == (kind != "wide")
     analyses.clear()
     for matrix in matrices[1:]:
         factors.append(factors[-1].refactorize(matrix))

@@ -16,7 +16,7 @@ _HUB_DEGREE = 10  # times the root of the number of vertices
 _BUSY_DEGREE = 40  # times the mean degree
 _LARGEST_SIDE = 0.67
 _SMALLEST_PART = 200  # vertices
-_MANY_VERTICES = 15_000
+_FEW_VERTICES, _MANY_VERTICES = 3_000, 15_000
 _UNEVEN_DEGREES = 4  # the largest degree of a mesh, over its mean degree
 _BAND_FLOPS = 10  # a mesh is a band if the cube of its breadth is less than so many times its edges
 _SPLIT_FLOPS = 20  # a part is cut if the cube of the separator above it is so many times its edges
@@ -41,12 +41,22 @@ def nested_dissection(graph: Graph, effort: float, mesh: bool = False) -> np.nda
     return _with_hubs_last(graph, lambda rest: _dissected(rest, effort, flops, rest.vertices, math.inf, _METHODS))
 
 
-def is_large_mesh(graph: Graph, effort: float) -> bool:
+def mesh_breadth(graph: Graph) -> float | None:
+    """The breadth of a graph whose degrees are even. None for any other, and for a small one."""
+    if graph.n < _FEW_VERTICES or np.diff(graph.ptr).max() > _UNEVEN_DEGREES * len(graph.adj) / graph.n:
+        return None
+    return breadth(graph)
+
+
+def is_large_mesh(graph: Graph, width: float | None, effort: float) -> bool:
     """Whether dissection is sure enough to pay, or to stop early, that minimum degree need not be tried first."""
-    edges = len(graph.adj)
-    if graph.n < _MANY_VERTICES or np.diff(graph.ptr).max() > _UNEVEN_DEGREES * edges / graph.n:
-        return False
-    return effort * breadth(graph) ** 3 >= _BAND_FLOPS * edges
+    return width is not None and graph.n >= _MANY_VERTICES and effort * width**3 >= _BAND_FLOPS * len(graph.adj)
+
+
+def separator_weight(graph: Graph) -> float:
+    """That of the better of two cuts, or 0 if neither is balanced."""
+    cut = _best_cut(graph, _METHODS, 0.0)[0]
+    return float(graph.weight[cut.side == SEPARATOR].sum()) if cut.cost < LOPSIDED else 0.0
 
 
 def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.ndarray:

@@ -1,0 +1,68 @@
+"""Public matrices, against the fastest peer that finds the same x to 1e-8, plus 5 ms.
+
+    python -m benchmarks.routes.collection --data FOLDER [--names Maragal_4 ...]
+
+FOLDER has the folders lsq, lp and lsq-large. LSMR runs with and without scaled columns, since only the second finds
+the solution of minimum norm. Each solver has a process of its own, and a peer is stopped at --patience times our time.
+"""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import linalg
+
+import sparselsq as sq
+from benchmarks.harness import arguments, heading, row
+from sparselsq.bench import collection, peers
+from sparselsq.bench.isolation import measure
+
+SAME, GRACE, BYTES = 1e-8, 0.005, 20e9
+
+
+def ours(p):
+    with warnings.catch_warnings(action="ignore", category=sq.RankWarning):
+        solution = sq.solve(p.A, p.b)
+    return solution.x, solution.method, solution.error_estimate
+
+
+def plain_lsmr(p):
+    return linalg.lsmr(p.A, p.b, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000)[:1]
+
+
+def peer(name, p):
+    return peers.PEERS[name](p)[:1]
+
+
+def prepared(solver, p):
+    solver(sq.gallery.conditioned(30, 10, condition=10))
+    return partial(solver, p)
+
+
+def main():
+    options = arguments(__doc__, data="", names=[""], repeats=4, patience=10)
+    names = [name for name in ("refined-cholmod", "refined-pardiso", "sparseqr", "lsmr") if name in peers.installed()]
+    rivals = {name: partial(peer, name) for name in names} | {"plain lsmr": plain_lsmr}
+    ratios = []
+    heading("Matrix", "Method", "Estimate", "Time", "Peer", "Ratio")
+    for entry in (e for folder in ("lsq", "lp", "lsq-large") for e in collection.entries(Path(options.data) / folder)):
+        if not any(name in entry.name for name in options.names):
+            continue
+        p = collection.case(entry, 0, 0).problem
+        outcome = measure(partial(prepared, ours, p), 600, BYTES, options.repeats)
+        (x, method, estimate), seconds, right = outcome.value, min(outcome.times), {}
+        for name, solver in rivals.items():
+            theirs = measure(partial(prepared, solver, p), 1 + options.patience * seconds, BYTES, options.repeats)
+            if theirs.status == "ok" and np.linalg.norm(theirs.value[0] - x) <= SAME * (np.linalg.norm(x) or 1.0):
+                right[name] = min(theirs.times)
+        cells = ["none", ""]
+        if best := min(right, key=right.get, default=None):
+            ratios.append(seconds / (right[best] + GRACE))
+            cells = [f"{best} {1000 * right[best]:,.1f} ms", f"{ratios[-1]:.2f}"]
+        row(entry.name, method, f"{estimate:.0e}", f"{1000 * seconds:,.1f} ms", *cells)
+    print(f"\nOn {len(ratios)} matrices, the geometric mean is {np.exp(np.log(ratios).mean()):.2f}, and the most {max(ratios):.2f}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Products and sums for conjugate gradients, on blocks of shape (n, k), and the aggregation of multigrid."""
+
+import numpy as np
+
+from . import kernel, summing_kernel
+
+
+@kernel
+def product(
+    start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, X: np.ndarray,
+    factors: np.ndarray, addend: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """A range of the rows of addend + diag(factors) A X. Empty arrays stand for zeros and for ones."""
+    count, scaled, added = X.shape[1], len(factors) > 0, len(addend) > 0
+    x, sums = X.reshape(X.size), np.empty(count)
+    for i in range(start, stop if count == 1 else start):
+        total = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += data[at] * x[np.uint64(indices[at])]
+        total = total * factors[i] if scaled else total
+        out[i, 0] = total + addend[i, 0] if added else total
+    for i in range(start, stop if count > 1 else start):
+        sums[:] = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            a, base = data[at], np.int64(indices[at]) * count
+            for c in range(count):
+                sums[c] += a * x[np.uint64(base + c)]
+        factor = factors[i] if scaled else 1.0
+        for c in range(count):
+            out[i, c] = factor * sums[c] + addend[i, c] if added else factor * sums[c]
+
+
+@summing_kernel
+def dots(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """The product of each column of X with the same column of Y."""
+    n, count = X.shape
+    out, x, y, total = np.zeros(count), X.reshape(X.size), Y.reshape(Y.size), 0.0
+    for i in range(n if count == 1 else 0):
+        total += x[i] * y[i]
+    out[0] = total
+    for i in range(n if count > 1 else 0):
+        for c in range(count):
+            out[c] += X[i, c] * Y[i, c]
+    return out
+
+
+@kernel
+def combine(keep: np.ndarray, X: np.ndarray, take: np.ndarray, Y: np.ndarray) -> None:
+    """X = keep X + take Y, with two numbers for each column."""
+    n, count = X.shape
+    x, y, a, b = X.reshape(X.size), Y.reshape(Y.size), keep[0], take[0]
+    for i in range(n if count == 1 else 0):
+        x[i] = a * x[i] + b * y[i]
+    for i in range(n if count > 1 else 0):
+        for c in range(count):
+            X[i, c] = keep[c] * X[i, c] + take[c] * Y[i, c]
+
+
+@kernel
+def aggregate(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, share: float) -> np.ndarray:
+    """The aggregate of each unknown of a symmetric matrix, or -1 for one that has no neighbour.
+
+    A link is strong if it has this `share` of the largest in its row. An unknown whose strong neighbours are all
+    free starts an aggregate with them. Each of the others then joins its strongest neighbour that has one.
+    """
+    n, count = len(indptr) - 1, 0
+    first = np.full(n, -1, np.int32)
+    for i in range(n):
+        if first[i] >= 0:
+            continue
+        largest, free = 0.0, True
+        for at in range(indptr[i], indptr[i + 1]):
+            largest = max(largest, abs(data[at]) * (indices[at] != i))
+        for at in range(indptr[i], indptr[i + 1]):
+            free &= first[indices[at]] < 0 or abs(data[at]) < share * largest
+        if free and largest > 0:
+            for at in range(indptr[i], indptr[i + 1]):
+                if abs(data[at]) >= share * largest:
+                    first[indices[at]] = count
+            first[i], count = count, count + 1
+    labels = first.copy()
+    for i in range(n):
+        largest = 0.0
+        for at in range(indptr[i], indptr[i + 1] if first[i] < 0 else indptr[i]):
+            if first[indices[at]] >= 0 and abs(data[at]) > largest:
+                labels[i], largest = first[indices[at]], abs(data[at])
+    return labels
