@@ -9,7 +9,7 @@ from scipy import sparse
 from ..core.plan import Plan
 from ..inputs.operators import Operator
 from ..kernels.doubledouble import widen
-from ..support.precision import as_csr, scale_rows, unit_rows
+from ..support.precision import as_csr, column_norms, scale_rows, unit_rows
 from .products import Products, iteration_price
 
 # The damping over the largest norm of a column. Its square is 1,000 times the rounding errors of a Cholesky factor.
@@ -48,8 +48,16 @@ class Diagonal:
 
     @classmethod
     def jacobi(cls, products: Products) -> "Diagonal":
-        """The diagonal of N. A column that only exact rows use gets the weight that is typical of the others."""
-        diagonal, squares = products.diagonal, products.norms**2
+        """The diagonal of N. A column that only exact rows use gets the weight that is typical of the others.
+
+        If N is a diagonal matrix plus one of low rank, as under damping with few rows, M is the former. Most
+        eigenvalues of inverse(M) N are then 1, and the whole diagonal would scatter them.
+        """
+        system, diagonal, squares = products.system, products.diagonal, products.norms**2
+        single = np.diff(system.F.indptr[: system.soft + 1]) == 1
+        if system.soft - single.sum() < system.n <= single.sum():
+            own = column_norms(system.F, system.root_weights[0] * single) ** 2
+            diagonal = own if own.all() else diagonal
         if not (known := diagonal > 0).all():
             typical = np.median(diagonal[known] / squares[known]) if known.any() else 1.0
             diagonal = np.where(known, diagonal, typical * squares)

@@ -125,5 +125,5 @@ def test_too_much_fill_is_refused_with_the_figure(backend, monkeypatch):
     rng, n = np.random.default_rng(10), 20_000
     A = sparse.csr_array((rng.standard_normal(9 * n), (np.arange(9 * n) // 3, rng.integers(0, n, 9 * n))))
     with pytest.raises(sq.MemoryLimitError, match=r"needs about \d\.\d GB") as caught:
-        sq.solve(A, np.ones(3 * n), backend=backend)
+        sq.solve(A, np.ones(3 * n), method="cholesky", backend=backend)
     assert caught.value.needed > caught.value.available == 10**8
