@@ -1,17 +1,21 @@
 """Each front door on a hard random problem, judged against the exact answer."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from unittest import mock
 
 import hardships
 import numpy as np
 import oracle
+from scipy.sparse.linalg import aslinearoperator
 
 import sparselsq as sq
 from sparselsq import fem
 from sparselsq.api import streamed
+from sparselsq.routes import candidates
+from sparselsq.routes.candidates import OnDualMatrix
+from sparselsq.routes.planner import Planner
 
 FAULTS = ("wrong", "hopeful", "refused")
 
@@ -49,6 +53,72 @@ def _solve(rng, method="auto"):
 
 def _named_method(rng):
     return _solve(rng, str(rng.choice(["layered", "layered", "cod", "weighting", "cholesky", "augmented", "svd"])))
+
+
+def _slow_case(rng):
+    """Singular values in clusters, or with a few far below the rest: where the residual says least of the error."""
+    n = int(rng.integers(5, 60))
+    m, decades = n + int(rng.integers(0, 2 * n)), rng.uniform(0.5, 9)
+    kind = str(rng.choice(["graded", "outliers", "clusters"]))
+    values = 10 ** -(decades * {"graded": rng.random(n), "outliers": np.arange(n) < rng.integers(1, 4),
+                                "clusters": rng.integers(0, 3, n) / 2}[kind])  # fmt: skip
+    left, right = (np.linalg.qr(rng.standard_normal((size, n)))[0] for size in (m, n))
+    A, x0 = left * values * rng.uniform(1, 2, n) @ right.T, rng.standard_normal(n)
+    b = A @ x0 + rng.choice([0, 1e-9, 1e-3, 1]) * rng.standard_normal(m)
+    B = rng.standard_normal((int(rng.integers(4)) * (rng.random() < 0.3), n))
+    return hardships.Case(A=A, b=b, sigma=np.ones(m), B=B, d=B @ x0, independent=len(B), x0=x0, tags=[kind])
+
+
+def _low_rank_case(rng, least=4):
+    """Integers of exactly deficient rank, with columns of different sizes and at times a weak direction."""
+    n = int(rng.integers(least, 40))
+    m, rank = int(rng.integers(2, 2 * n)), int(rng.integers(1, n - least + 2))
+    mixing = rng.integers(-2, 3, (rank, n)) * 2.0 ** rng.integers(0, rng.choice([1, 3, 10]), n)
+    A = rng.integers(-3, 4, (m, rank)) * 2.0 ** -(rng.integers(0, 30) * (np.arange(rank) < rng.integers(3))) @ mixing
+    B, x0 = rng.integers(-1, 2, (int(rng.random() < 0.3), rank)) @ mixing, rng.standard_normal(n)
+    B = B[B.any(axis=1)]
+    sigma = 10 ** (rng.uniform(-1, 1, m) * rng.integers(2))
+    b = rng.standard_normal(m) if rng.random() < 0.6 else A @ x0
+    return hardships.Case(A=A, b=b, sigma=sigma, B=B, d=B @ x0, independent=len(B), x0=x0, tags=["deficient"])
+
+
+def _iterative(rng, form=np.asarray):
+    makers = _slow_case, _low_rank_case, partial(hardships.draw, stiff=False, deficient=True)
+    case = makers[rng.integers(3)](rng)
+    options = {"sigma": case.sigma, "equality": _equality(case), "method": "iterative"}
+    if rng.random() < 0.2:
+        options["preconditioner"] = np.diag(10 ** rng.uniform(-1, 1, len(case.x0)))
+    call = partial(sq.solve, form(case.A), case.b, **options)
+    return Trial(case, call, partial(_least_squares, case), sq.ConvergenceError)
+
+
+def _operator(rng):
+    return _iterative(rng, aslinearoperator)
+
+
+def _dual(rng):
+    """Under damping, with a random share of the rows as the long ones. Small problems would not go that way unasked."""
+    case = _slow_case(rng) if rng.random() < 0.3 else hardships.draw(rng)
+    damp, share, seed = 10 ** rng.uniform(-6, 1) * np.median(abs(case.A).max(axis=0)), rng.random(), rng.integers(99)
+
+    def route(planner, count):
+        F = planner.system.F
+        long = (np.diff(F.indptr) > 1) & (np.random.default_rng(seed).random(F.shape[0]) < share)
+        planner.chosen = OnDualMatrix(planner.system, planner.options, long)
+        return (long.any() and planner.chosen.factored(lambda: planner.redundancy)) or planner.factorization(count)
+
+    @mock.patch.object(Planner, "route", route)
+    def call():
+        return sq.factorize(case.A, sigma=case.sigma, equality=case.B, damp=damp).solve(case.b, case.d)
+
+    return Trial(case, call, partial(_least_squares, case, damp))
+
+
+def _damped_factor(rng):
+    case = _low_rank_case(rng, least=12)
+    case = replace(case, B=case.B[:0], d=case.d[:0], independent=0)
+    call = mock.patch.object(candidates, "_DAMPED_UNKNOWNS", 0)(lambda: sq.solve(case.A, case.b, sigma=case.sigma))
+    return Trial(case, call, partial(_least_squares, case))
 
 
 def _exact_rows(rng):
@@ -196,6 +266,7 @@ DOORS = {
     "solve_norm_constrained": (_norm_constrained, 5), "solve_total": (_total, 3), "solve_streamed": (_streamed, 2),
     "long streams": (_long_stream, 4),
     "solve_blocked": (_blocked, 6), "stepwise": (_stepwise, 2),
+    "iterative": (_iterative, 10), "operator": (_operator, 5), "dual": (_dual, 6), "damped factor": (_damped_factor, 4),
 }  # fmt: skip
 
 

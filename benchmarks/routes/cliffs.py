@@ -26,7 +26,9 @@ def piqp(A, b, weights, equality):
     import piqp
 
     solver = piqp.SparseSolver()
-    solver.setup(sparse.csc_matrix(sparse.diags_array(weights)), -weights * b, sparse.csc_matrix(equality[0]), equality[1])
+    solver.setup(
+        sparse.csc_matrix(sparse.diags_array(weights)), -weights * b, sparse.csc_matrix(equality[0]), equality[1]
+    )
     solver.solve()
     return solver.result.x
 
@@ -99,7 +101,16 @@ def main():
             n = problem["A"].shape[1]
             growth, before = f"{times[0] / n / before:.2f}" if before else "", times[0] / n
             ratio, difference = f"{times[0] / times[1]:.2f}", f"{error(results[1], results[0]):.0e}"
-            row(name, f"{n:,}", f"{times[0]:.3g} s", growth, f"{peer.__name__} {times[1]:.3g} s", ratio, difference, last.route)
+            row(
+                name,
+                f"{n:,}",
+                f"{times[0]:.3g} s",
+                growth,
+                f"{peer.__name__} {times[1]:.3g} s",
+                ratio,
+                difference,
+                last.route,
+            )
 
 
 if __name__ == "__main__":

@@ -61,7 +61,8 @@ def main():
             ratios.append(seconds / (right[best] + GRACE))
             cells = [f"{best} {1000 * right[best]:,.1f} ms", f"{ratios[-1]:.2f}"]
         row(entry.name, method, f"{estimate:.0e}", f"{1000 * seconds:,.1f} ms", *cells)
-    print(f"\nOn {len(ratios)} matrices, the geometric mean is {np.exp(np.log(ratios).mean()):.2f}, and the most {max(ratios):.2f}.")
+    mean = np.exp(np.log(ratios).mean())
+    print(f"\nOn {len(ratios)} matrices, the geometric mean is {mean:.2f}, and the most {max(ratios):.2f}.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import numpy as np
 
 from . import kernel, summing_kernel
 
+_ONE, _TWO, _THREE, _FOUR, _LONG_ROW = map(np.uint64, (1, 2, 3, 4, 16))
+
 
 @kernel
 def product(
@@ -14,20 +16,29 @@ def product(
     count, scaled, added = X.shape[1], len(factors) > 0, len(addend) > 0
     x, sums = X.reshape(X.size), np.empty(count)
     for i in range(start, stop if count == 1 else start):
-        total = 0.0
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        first, end, total = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), 0.0
+        if end - first >= _LONG_ROW:  # four sums need not wait for each other
+            a = b = c = 0.0
+            while first + _FOUR <= end:
+                total += data[first] * x[np.uint64(indices[first])]
+                a += data[first + _ONE] * x[np.uint64(indices[first + _ONE])]
+                b += data[first + _TWO] * x[np.uint64(indices[first + _TWO])]
+                c += data[first + _THREE] * x[np.uint64(indices[first + _THREE])]
+                first += _FOUR
+            total = (total + a) + (b + c)
+        for at in range(first, end):
             total += data[at] * x[np.uint64(indices[at])]
         total = total * factors[i] if scaled else total
         out[i, 0] = total + addend[i, 0] if added else total
     for i in range(start, stop if count > 1 else start):
         sums[:] = 0.0
         for at in range(indptr[i], indptr[i + 1]):
-            a, base = data[at], np.int64(indices[at]) * count
-            for c in range(count):
-                sums[c] += a * x[np.uint64(base + c)]
+            entry, base = data[at], np.int64(indices[at]) * count
+            for k in range(count):
+                sums[k] += entry * x[np.uint64(base + k)]
         factor = factors[i] if scaled else 1.0
-        for c in range(count):
-            out[i, c] = factor * sums[c] + addend[i, c] if added else factor * sums[c]
+        for k in range(count):
+            out[i, k] = factor * sums[k] + addend[i, k] if added else factor * sums[k]
 
 
 @summing_kernel

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..backends.factorization import normal_matrix
+from ..core.system import System
 from ..kernels import krylov
 from ..methods.deferred_correction import exact_weights
 from ..support import memory
@@ -31,14 +32,14 @@ _SETUP_PRICE, _CYCLE_PRICE = 110e-9, 2.5e-9
 ITERATIONS_PER_DIGIT = 3.0
 
 
-def prices(products: Products) -> tuple[float, float] | None:
-    """Those of the set-up and of one cycle, or None if multigrid does not suit these rows."""
-    system = products.system
+def prices(system: System, constant_share: float) -> tuple[float, float] | None:
+    """Those of the set-up and of one cycle, or None if multigrid does not suit these rows.
+
+    `constant_share` is the energy of a constant vector over that of a random one.
+    """
     if system.operator is not None or system.correlation is not None or system.n <= _COARSEST:
         return None
-    constant = 1 / np.maximum(system.units, 1e-100)
-    energy = norm(system.root_weights[0] * product(system.F, constant)[: system.soft]) ** 2
-    if not energy < _CONSTANT_SHARE * (products.diagonal @ constant**2):
+    if not constant_share < _CONSTANT_SHARE:
         return None
     lengths = np.diff(system.F.indptr)
     pairs = float(np.square(lengths[lengths <= _LONGEST_ROW], dtype=float).sum())

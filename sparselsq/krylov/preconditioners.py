@@ -9,11 +9,13 @@ from scipy import sparse
 from ..core.plan import Plan
 from ..inputs.operators import Operator
 from ..kernels.doubledouble import widen
+from ..kernels.krylov import dots
 from ..support.precision import as_csr, column_norms, scale_rows, unit_rows
 from .products import Products, iteration_price
 
 # The damping over the largest norm of a column. Its square is 1,000 times the rounding errors of a Cholesky factor.
 _DAMPING = 6e-7
+_NOISE, _MOST_SOLVES = 1e-4, 8  # conjugate gradients bear so much irregularity in a preconditioner
 _SOLVE_ENTRY_PRICE, _SOLVE_UNKNOWN_PRICE = 1.5e-9, 40e-9  # of both substitutions
 _PRECISE_ITERATIONS = 4  # a product with N in double-double has the price of so many iterations
 
@@ -89,10 +91,10 @@ class Given:
 class DampedFactor:
     """A Cholesky factor of N + delta^2 U^2, for a problem without exact rows whose null space is large.
 
-    With S its inverse, this applies inverse(U^2) N S U^2 S N S. For a singular value s in the caller's variables, that
-    is f^3 / s^2 with f = s^2 / (s^2 + delta^2): the pseudoinverse, except near delta, where conjugate gradients make up
-    the difference. Each S magnifies the rounding errors that fall into the null space by 1 / delta^2, and the products
-    with N, in double-double, remove them.
+    With S its inverse, this applies inverse(U^2) N S U^2 S. For a singular value s in the caller's variables, that is
+    f^2 / s^2 with f = s^2 / (s^2 + delta^2): the pseudoinverse, except near delta, where conjugate gradients make up
+    the difference. Each S magnifies the rounding errors that fall into the null space by 1 / delta^2, and the product
+    with N, in double-double, removes them.
     """
 
     name, keeps_range = "one damped factor", True
@@ -101,16 +103,24 @@ class DampedFactor:
         system, n = products.system, products.system.n
         self._products, self._used = products, (products.norms > 0)[:, None]
         self._squares = system.units[:, None] ** 2
-        delta = _DAMPING * (np.sqrt(products.diagonal) / system.units).max()
+        self._delta = delta = _DAMPING * (np.sqrt(products.diagonal) / system.units).max()
         damping = scale_rows(unit_rows(np.arange(n), n), delta * system.units)
         M = as_csr(sparse.vstack([system.weighted(np.empty(0)), damping], format="csr"))
         self.inverse = plan.with_unit_rows().factor(M, "cholesky")
         substitutions = _SOLVE_ENTRY_PRICE * plan.analysis.entries + _SOLVE_UNKNOWN_PRICE * n
-        self.price = 3 * substitutions + 2 * _PRECISE_ITERATIONS * iteration_price(system.F)
+        self.price = 2 * substitutions + _PRECISE_ITERATIONS * iteration_price(system.F)
 
     def __call__(self, R: np.ndarray) -> np.ndarray:
-        solve = self.inverse.solve
-        return self._normal(solve(self._squares * solve(self._normal(solve(self._used * R))))) / self._squares
+        """The second solve is refined until what it leaves is small beside the result, as N sees them."""
+        solve, R, squares = self.inverse.solve, self._used * R, self._squares
+        left, Z = squares * solve(R), np.zeros(R.shape)
+        for _ in range(_MOST_SOLVES):
+            Y = self._normal(T := solve(left))
+            Z += Y / squares
+            left = left - Y - self._delta**2 * squares * T
+            if (dots(left, left / squares) * (self._delta / _DAMPING) ** 2 <= _NOISE**2 * dots(R, Z)).all():
+                break
+        return Z
 
     def _normal(self, X: np.ndarray) -> np.ndarray:
         products, zeros = self._products, np.zeros((2, self._products.system.soft, X.shape[1]))

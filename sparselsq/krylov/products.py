@@ -59,6 +59,12 @@ class Products:
             return self._squares[:1].sum() * self.norms**2
         return column_norms(system.F, system.root_weights[0]) ** 2
 
+    @cached_property
+    def _multiplies_exactly(self) -> bool:
+        """Whether W is diagonal with powers of two, as it is when the caller gave no weights."""
+        high, low = self.system.root_weights
+        return self.system.correlation is None and not low.any() and bool((np.frexp(high)[0] == 0.5).all())
+
     def image(self, X: np.ndarray, factors: np.ndarray = _NO_FACTORS) -> np.ndarray:
         """diag(factors) F X."""
         return multiplied(self.system.F, X, factors)
@@ -82,8 +88,11 @@ class Products:
     def forces(self, r: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """W r in the soft rows, above the multipliers of the exact rows. All are double-double."""
         system, out = self.system, np.empty(r.shape)
-        for c in range(r.shape[2]):
-            out[:, : system.soft, c] = system.weighted_residual(r[:, :, c])
+        if self._multiplies_exactly:
+            np.multiply(r, self._squares[:, None], out=out)
+        else:
+            for c in range(r.shape[2]):
+                out[:, : system.soft, c] = system.weighted_residual(r[:, :, c])
         out[:, system.soft :] = multipliers
         return out
 

@@ -18,9 +18,10 @@ from ..methods.auto import ACCEPTED_ERROR
 from ..support.precision import EPS
 from . import Stalled, multigrid, probe
 from .iteration import Iteration
+from .outlook import Outlook
 from .preconditioners import DampedFactor, Diagonal, Given, Preconditioner
 from .probe import Affordable, Budget, Certificate
-from .products import Products, iteration_price
+from .products import Products
 from .subspace import Subspace
 
 _MAX_SPREAD = 200  # binary orders of magnitude of the weights, or of the units, whose powers stay in range
@@ -49,13 +50,15 @@ class KrylovSolver:
         self.accepted_error = max(_INEXACT_ERROR, 8 * certificate.perturbation) if inexact else ACCEPTED_ERROR
 
     @classmethod
-    def of(cls, system: System, options: Options, affordable: Affordable, count: int) -> "KrylovSolver":
+    def of(
+        cls, system: System, outlook: Outlook, options: Options, affordable: Affordable, count: int
+    ) -> "KrylovSolver":
         """The solver with the preconditioner that suits `count` right-hand sides. Raises Stalled if none does."""
         if system.spread > _MAX_SPREAD or system.units.min(initial=1.0) < 2.0**-_MAX_SPREAD:
             raise Stalled("the weights or the columns differ too much in size")
         options.report("probing with conjugate gradients")
         with np.errstate(over="ignore", invalid="ignore"):
-            return cls(_certified(Products.of(system), options, Budget(affordable, count)), options)
+            return cls(_certified(Products.of(system), outlook, options, Budget(affordable, count)), options)
 
     @classmethod
     def on_damped_factor(cls, plan: Plan) -> "KrylovSolver":
@@ -103,7 +106,7 @@ class KrylovSolver:
         return len(self._empty) + self._space.null_vectors.shape[1]
 
 
-def _certified(products: Products, options: Options, budget: Budget) -> Certificate:
+def _certified(products: Products, outlook: Outlook, options: Options, budget: Budget) -> Certificate:
     """Try the preconditioners in turn. The last is none at all, which can take a null space of any dimension."""
     system, jacobi = products.system, Diagonal.jacobi(products)
     plain, unevenness = jacobi.plain(system.units)
@@ -124,20 +127,19 @@ def _certified(products: Products, options: Options, budget: Budget) -> Certific
 
     if options.preconditioner is not None:
         return attempt(Given(options.preconditioner, products)) or by_diagonal()
-    if (prices := multigrid.prices(products)) is None:
+    if (prices := outlook.multigrid) is None:
         return by_diagonal()
-    (setup, cycle), affordable = prices, budget.affordable
-    digits = probe.probing_digits(system.n) + probe.solving_digits(budget.count)
-    price = setup + digits * multigrid.ITERATIONS_PER_DIGIT * (cycle + iteration_price(system.F))
+    (setup, cycle), price, affordable = prices, outlook.multigrid_price(budget.count), budget.affordable
     budget.affordable = lambda spent, left: (
         (left <= price or spent <= _PATIENCE * price) and affordable(spent, min(left, price))
     )
     try:
-        return by_diagonal()
+        if not outlook.is_mesh:
+            return by_diagonal()
     except Stalled:
-        budget.affordable = affordable
         if not affordable(max(budget.spent, setup), price):
             raise
+    budget.affordable = affordable
     budget.spent += setup
     with suppress(Stalled, MemoryLimitError):
         if certificate := attempt(multigrid.Multigrid(products, cycle)):

@@ -19,7 +19,7 @@ from ..support.precision import EPS, cancelling_product, column_norms, norm, rat
 from .detection import Rank
 from .null_filter import NullSpaceFilter
 
-MAX_DENSE_NULLITY = 12  # null vectors up to which a dense basis is used; the filter costs about as many solves
+_MAX_DENSE_NULLITY = 12  # null vectors up to which a dense basis is used; the filter costs about as many solves
 _NOTABLE_PERTURBATION = 1e-14  # above this perturbation of the null space, the solution is corrected for it
 _NONZERO_FRACTION = 1e-9  # an unknown is undetermined if a null vector's entry exceeds this fraction of its largest
 
@@ -50,7 +50,7 @@ class NullSpace:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
         if not len(self._free):
             return x, 0.0
-        if len(self._free) > MAX_DENSE_NULLITY and self._filter is not None:
+        if len(self._free) > _MAX_DENSE_NULLITY and self._filter is not None:
             return self._filter.remove(x, self.tolerance)
         Z, error = self._basis
         for _ in range(2):

@@ -19,7 +19,6 @@ from ..krylov import Stalled
 from ..krylov.solver import KrylovSolver
 from ..methods.dual import Dual
 from ..rank.deflation import EarlierWork
-from ..rank.null_space import MAX_DENSE_NULLITY
 from ..rank.redundancy import Redundancy
 from ..rank.solver import UNKNOWN_BYTES, Solver
 from ..rank.underdetermined import UnderdeterminedSolver
@@ -32,6 +31,7 @@ from .shortcut import Shortcut
 Route = Solver | Shortcut
 
 _BLOCK_SHARE = 0.3  # the price of each further right-hand side in a block
+_SMALL_NULLITY = 7  # that of a free body in space; a dense basis of so many vectors is as quick as a damped factor
 _DAMPED_UNKNOWNS = 200  # with fewer, the search for the rank is quick
 _DAMPED_SPREAD = 12  # log2 of the ratio of root weights, beyond which light rows would sink below the damping
 _DUAL_ENTRY = 250e-9  # building the saddle-point matrix, for each entry of the rows
@@ -111,6 +111,7 @@ class _OnNormalMatrix(Candidate):
         lengths = np.diff((rows.pattern if isinstance(rows, Draft) else system.F).indptr)[~rows.dense]
         rest = prices.low_rank_correction(system.n, int(rows.dense.sum())) + prices.refinement(system.F)
         if isinstance(rows, Draft):
+            yield prices.floor(lengths, system.n, 0.0) + rest
             yield (least := _floor(rows, lengths)) + rest
             memory.require_unknowns(system.n, UNKNOWN_BYTES)
             yield from (price + rest for price in prices.forecasts(rows.analyser, least))
@@ -150,7 +151,7 @@ class Primal(_OnNormalMatrix):
 
     def _shows_large_null_space(self) -> bool:
         first = None if self._start is None else self._start.first
-        return first is not None and not first.trusted and len(first.inverse.tiny_pivots()) > MAX_DENSE_NULLITY
+        return first is not None and not first.trusted and len(first.inverse.tiny_pivots()) > _SMALL_NULLITY
 
 
 class Transposed(_OnNormalMatrix):
@@ -208,15 +209,16 @@ class OnDualMatrix(Candidate):
         return twin
 
     def _prices(self) -> Iterator[Price]:
-        F, (n, count) = self.system.F, self._columns.shape
-        lengths, touching = np.diff(F.indptr)[~self.long], np.diff(self._columns.indptr)
-        short, dual = _floor(self._short, lengths), prices.floor(touching, count)
+        F, n, count = self.system.F, self.system.n, int(self.long.sum())
+        lengths = np.diff(F.indptr)[~self.long]
 
         def whole(factor: Price) -> Price:
             each = factor.each + 2 * prices.refinement(F).each
             return Price(factor.setup + _DUAL_ENTRY * F.nnz + _DUAL_SOLVES * each, each)
 
-        yield whole(short + dual)
+        yield whole(prices.floor(lengths, n, 0.0))
+        dual = prices.floor(touching := np.diff(self._columns.indptr), count)
+        yield whole((short := _floor(self._short, lengths)) + dual)
         memory.require_unknowns(n, UNKNOWN_BYTES)
         yield from (whole(price + dual) for price in prices.forecasts(self._short.analyser, short))
         short = prices.exact(lengths, self._short.analyser.best)
@@ -254,5 +256,7 @@ def _floor(draft: Draft, lengths: np.ndarray) -> Price:
     system, crude = draft.system, prices.floor(lengths, draft.system.n)
     if prices.pairs(lengths) <= prices.FEW_PAIRS * lengths.sum() or crude.setup < prices.NEGLIGIBLE:
         return crude
+    if not draft.options.leaves_the_route_open:
+        return prices.floor(lengths, system.n, 0.0)
     transposed = system.transposed if draft.pattern is system.F else as_csr(draft.pattern.T)
     return prices.floor(lengths, system.n, prices.sampled_edges(draft.pattern, transposed, draft.dense))

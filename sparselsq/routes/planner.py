@@ -17,6 +17,7 @@ from ..errors import ConvergenceError, MemoryLimitError, MethodError
 from ..inputs.options import Options
 from ..kernels.scaling import row_maxima
 from ..krylov import Stalled
+from ..krylov.outlook import Outlook
 from ..krylov.products import iteration_price
 from ..krylov.solver import KrylovSolver
 from ..rank.redundancy import Redundancy
@@ -32,6 +33,9 @@ _LEAST_STEPS = 3  # before these there is no forecast
 _LONGEST, _MOST_STEPS = 300.0, 5000
 _STEPS_PER_UNKNOWN = 100  # in exact arithmetic one would do
 _LIGHT_CONSTRAINTS = 0.3  # the iterative route factors B B' twice, so that must cost at most this share of the rest
+# A factorization that costs no more than so many iterations, or seconds, is worth neither a rival nor a long trial.
+_CHEAP_STEPS, _CHEAP = 250, 0.02
+_ANALYSIS_MARGIN = 2.0  # a price that is not firm is low, so the iterative route may exceed a high one by this factor
 _SHORTEST_LONG_ROW = 8
 _MOST_UNCOVERED = 4  # unknowns that only long rows may hold; each needs a regularising row in the dual method
 
@@ -45,6 +49,7 @@ class Planner:
         self.system, self.options, self._known = system, options, known
         self.chosen: Candidate | None = None  # the factorization that was last taken
         self._failed: list[Candidate] = []
+        self._rivals_from = self._cheap = max(_CHEAP, _CHEAP_STEPS * iteration_price(system.F))
 
     @property
     def must_iterate(self) -> bool:
@@ -77,27 +82,24 @@ class Planner:
                     log.info("%s", self._reason(candidate, route, count, unpriced) + remark)
                 return route
             log.debug("%s cannot vouch for the result", candidate.name)
-            self.reject(candidate)
+            self._failed.append(candidate)
 
-    def reject(self, candidate: Candidate) -> None:
-        self._failed.append(candidate)
-
-    def cheapest(self, count: int, enough: float = math.inf) -> Candidate:
+    def cheapest(self, count: int, enough: float = math.inf, kind: type = Candidate) -> Candidate:
         """The cheapest factorization. Its price is firm, unless even its low estimate exceeds `enough`."""
         while True:
-            best = min(self._remaining(), key=lambda candidate: candidate.total(count))
-            if best.firm or best.total(count) > enough:
+            best = min(self._remaining(kind), key=lambda candidate: candidate.total(count))
+            if min(best.total(count), enough) > self._rivals_from:
+                self._add_rivals()
+            elif best.firm or best.total(count) > enough:
                 return best
-            best.refine()
+            else:
+                best.refine()
 
     def general(self) -> Primal:
         """The cheapest of the routes that solve any system."""
         if isinstance(self.chosen, Primal):
             return self.chosen
-        for candidate in self._remaining():
-            if not isinstance(candidate, Primal):
-                self.reject(candidate)
-        if (best := self.cheapest(1)).refusal is not None:
+        if (best := self.cheapest(1, kind=Primal)).refusal is not None:
             raise best.refusal
         assert isinstance(best, Primal)
         return best
@@ -108,10 +110,11 @@ class Planner:
         found = Redundancy(self.system, self.options) if self.system.exact else None
         return found if found is not None and len(found.dropped) else None
 
-    def _remaining(self) -> list[Candidate]:
-        if self._transposed is not None and self._transposed not in self._failed:
+    def _remaining(self, kind: type = Candidate) -> list[Candidate]:
+        """The transpose of a wide problem has no rival, since the others would have to find a large null space."""
+        if kind is Candidate and self._transposed is not None and self._transposed not in self._failed:
             return [self._transposed]
-        return [candidate for candidate in self._candidates if candidate not in self._failed]
+        return [one for one in self._candidates if isinstance(one, kind) and one not in self._failed]
 
     @cached_property
     def _factoring_options(self) -> Options:
@@ -123,29 +126,32 @@ class Planner:
 
     @cached_property
     def _candidates(self) -> list[Candidate]:
-        system, options = self.system, self._factoring_options
-        primal = Primal(system, options, Draft(system, options))
-        if not options.leaves_the_route_open or system.correlation is not None:
-            return [primal]
-        found: list[Candidate] = [primal]
-        for long in _long_rows(system) if primal.total(1) > prices.NEGLIGIBLE else ():
-            found += [] if system.stiff else [OnDualMatrix(system, options, long)]
-            found += (
-                []
-                if np.array_equal(long, primal.rows.dense)
-                else [Primal(system, options, Draft(system, options, long))]
-            )
-        return found
+        return [Primal(self.system, self._factoring_options, Draft(self.system, self._factoring_options))]
+
+    def _add_rivals(self) -> None:
+        """Add the routes that keep long rows out of the normal matrix."""
+        system, options, primal = self.system, self._factoring_options, self._candidates[0]
+        assert isinstance(primal, Primal)
+        self._rivals_from = math.inf
+        for long in _long_rows(system) if options.leaves_the_route_open and system.correlation is None else ():
+            if not system.stiff:
+                self._candidates.append(OnDualMatrix(system, options, long))
+            if not np.array_equal(long, primal.rows.dense):
+                self._candidates.append(Primal(system, options, Draft(system, options, long)))
+
+    @cached_property
+    def _outlook(self) -> Outlook:
+        return Outlook(self.system)
 
     def _may_iterate(self, count: int) -> bool:
-        system, options = self.system, self.options
-        if not options.leaves_the_route_open or system.stiff or not system.soft:
+        """Whether there is room for the iterative route under the price of a factorization."""
+        system = self.system
+        if not self.options.leaves_the_route_open or system.stiff or not system.soft:
             return False
-        floor = self.cheapest(count, enough=0.0).total(count)
-        if floor <= prices.NEGLIGIBLE:
-            return False
-        lengths = np.bincount(system.exact_rows.indices) if system.exact else np.empty(0)
-        return not system.exact or prices.floor(lengths, system.exact).setup <= _LIGHT_CONSTRAINTS * floor
+        least = max(prices.NEGLIGIBLE, self._outlook.least_price(count))
+        if system.exact:
+            least += prices.floor(np.bincount(system.exact_rows.indices), system.exact).setup / _LIGHT_CONSTRAINTS
+        return self.cheapest(count, least).total(count) > least
 
     def _iterative_by_request(self, count: int) -> Shortcut:
         try:
@@ -175,12 +181,15 @@ class Planner:
                 return False
             # One forecast is weighed against the other, so the analysis goes no further than it must.
             needed = min(max(left, spent / 2), spent / _TRIAL_SHARE)
-            price = math.inf if self.must_iterate else self.cheapest(count, needed).total(count)
-            return needed <= (patience if price == math.inf else price)
+            enough = max(min(needed, self._cheap), needed / _ANALYSIS_MARGIN)
+            rival = None if self.must_iterate else self.cheapest(count, enough)
+            if rival is None or rival.refusal is not None:
+                return needed <= patience
+            return not rival.firm or needed <= rival.total(count)
 
         dropped = self.redundancy
         reduced = system if dropped is None else system.reduced(np.empty(0, int), dropped.kept)
-        solver = KrylovSolver.of(reduced, self.options, affordable, count)
+        solver = KrylovSolver.of(reduced, self._outlook, self.options, affordable, count)
         if log.isEnabledFor(logging.INFO):
             why = (
                 "as asked"

@@ -14,6 +14,7 @@ from ..backends.analysis import Analyser, Analysis
 from ..backends.factorization import require_room
 from ..errors import MemoryLimitError
 from ..krylov.products import iteration_price
+from ..support.precision import as_csr
 
 NEGLIGIBLE = 8e-3  # nothing is gained by looking for a route that is cheaper than this
 FEW_PAIRS = 3  # rows with so few products for each entry make no fill of their own
@@ -26,7 +27,7 @@ _PAIR = 1.5e-9  # each product of two entries of a row
 _EDGE = 40e-9  # ordering, for each entry of the normal matrix
 _FACTOR_ENTRY = 8e-9
 _SOLVE_ENTRY, _SOLVE_UNKNOWN, _SOLVE_PRODUCTS = 4e-9, 120e-9, 10  # all steps for one right-hand side
-_SAMPLED_COLUMNS = 32
+_SAMPLED_COLUMNS, _SAMPLED_ROWS = 32, 200
 _MESH_BREADTH = 6.0  # times n^(2/3); a broader graph is no mesh in three dimensions
 _BREADTH_FLOPS = 0.15  # times the cube of its breadth: the least that a mesh needs
 _MOST_TRUST = 10.0  # a broad graph may be a tree, so its breadth raises the price by no more than this factor
@@ -53,7 +54,9 @@ def floor(lengths: np.ndarray, n: int, edges: float | None = None) -> Price:
     """The least that rows of these lengths cost. `edges` counts the entries of their normal matrix, if known."""
     longest = float(lengths.max(initial=0))
     edges = min(pairs(lengths), float(n) ** 2) if edges is None else edges
-    return _factoring(lengths, n, edges / 2, max(longest**3, edges**2 / max(n, 1)) / 3) + _ordering(n, edges)
+    return _factoring(lengths, n, max(edges, longest**2) / 2, max(longest**3, edges**2 / max(n, 1)) / 3) + _ordering(
+        n, edges
+    )
 
 
 def sampled_edges(rows: sparse.csr_array, transposed: sparse.csr_array, left_out: np.ndarray) -> float:
@@ -64,14 +67,18 @@ def sampled_edges(rows: sparse.csr_array, transposed: sparse.csr_array, left_out
     if not rows.nnz:
         return 0.0
     places = np.random.default_rng(29).integers(rows.nnz, size=_SAMPLED_COLUMNS)
-    sample = transposed[np.searchsorted(transposed.indptr, places, side="right") - 1]
-    counts = np.diff(sample.indptr)
+    columns = np.searchsorted(transposed.indptr, places, side="right") - 1
+    starts, counts = transposed.indptr[columns], np.diff(transposed.indptr)[columns]
     # A column with very many rows is judged by the first of them, since it soon meets all that it ever will.
-    early = np.arange(sample.nnz) - np.repeat(sample.indptr[:-1], counts) < max(1000, rows.shape[0] // 500)
-    sample.data = 1.0 * (early & ~left_out[sample.indices])
-    sample.eliminate_zeros()
-    met = np.diff((sample.astype(bool) @ _pattern(rows)).indptr)
-    return float(rows.nnz * np.mean(met / counts))
+    taken = np.minimum(counts, max(_SAMPLED_ROWS, rows.shape[0] // 500))
+    members = np.concatenate(
+        [transposed.indices[start : start + size] for start, size in zip(starts, taken, strict=True)]
+    )
+    sample = sparse.csr_array(
+        (~left_out[members], members, np.append(0, np.cumsum(taken))), (len(taken), rows.shape[0])
+    )
+    pattern = sparse.csr_array((np.ones(rows.nnz, bool), rows.indices, rows.indptr), rows.shape)
+    return float(rows.nnz * np.mean(np.diff((as_csr(sample) @ pattern).indptr) / counts))
 
 
 def exact(lengths: np.ndarray, analysis: Analysis) -> Price:
@@ -120,7 +127,3 @@ def _factoring(lengths: np.ndarray, n: int, entries: float, flops: float) -> Pri
 
 def _ordering(n: int, edges: float) -> Price:
     return Price(_UNKNOWN * n + _EDGE * edges, 0.0)
-
-
-def _pattern(M: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(M.nnz, bool), M.indices, M.indptr), M.shape)

@@ -87,8 +87,9 @@ def test_the_estimate_is_honest(method, backend, seed, decades, constraints, col
         warnings.simplefilter("always")
         try:
             solution = sq.solve(A, p.b, equality=(B, p.d), method=method, backend=backend, **options)
-        except sq.ConvergenceError if method == "iterative" else sq.MethodError:
+        except (sq.MethodError, sq.ConvergenceError) as error:
             assert method != "auto"
+            assert isinstance(error, sq.ConvergenceError) == (method == "iterative")
             return
     categories = {warning.category for warning in caught}
     assert categories <= {sq.AccuracyWarning, sq.RankWarning}
