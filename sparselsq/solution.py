@@ -153,8 +153,8 @@ class Solution(Minimum):
 
     def _facts(self) -> list[str]:
         squares = [] if np.ndim(self.sum_of_squares) else [f"sum of squares {self.sum_of_squares:.6g}"]
-        rank = vars(self)["rank"]
-        return ["rank deficient" if rank is None or callable(rank) else f"rank {rank:,}", *squares]
+        rank = counted_rank(self)
+        return ["rank deficient" if rank is None else f"rank {rank:,}", *squares]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -165,6 +165,12 @@ class BlockedSolution(Solution):
 
 
 _Kind = TypeVar("_Kind", bound=Solution)
+
+
+def counted_rank(solution: Solution) -> int | None:
+    """The rank, if reading it costs nothing."""
+    rank = vars(solution)["rank"]
+    return None if callable(rank) else rank
 
 
 def first_column(solution: _Kind) -> _Kind:

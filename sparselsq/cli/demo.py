@@ -28,4 +28,4 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
         seconds = time.perf_counter() - start
     reporter.finish()
     problem = {"problem": f"distances between the points of a {_SIDE} x {_SIDE} network"}
-    print_table(problem | summary(network.A, len(network.d), solution, seconds, reporter.compiled))
+    print_table(problem | summary(network.A, len(network.d), solution, seconds, reporter))

@@ -10,7 +10,8 @@ import numpy as np
 from ..errors import InputError
 from ..files.atomic import check_writable
 from ..files.json_files import STANDARD_OUTPUT
-from ..solution import Solution
+from ..solution import Solution, counted_rank
+from .reporter import Reporter
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -29,13 +30,15 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
         taken.append((path, "another output"))
 
 
-def summary(A: Any, constraints: int, solution: Solution, seconds: float, compiled: bool) -> dict[str, str]:
-    m, n = A.shape
+def summary(A: Any, constraints: int, solution: Solution, seconds: float, reporter: Reporter) -> dict[str, str]:
+    """A rank that has not been counted stays so, since that can take far longer than the solve."""
+    (m, n), rank = A.shape, counted_rank(solution)
     return {
         "size": f"{m:,} rows, {n:,} unknowns, {A.nnz:,} entries, {constraints:,} constraints",
         "method": f"{solution.method} ({solution.backend})",
-        "time": f"{seconds:.3f} s" + (", with compilation" if compiled else ""),
-        "rank": f"{solution.rank:,}",
+        "route": "\n".join(reporter.routes),
+        "time": f"{seconds:.3f} s" + (", with compilation" if reporter.compiled else ""),
+        "rank": f"below {n:,}" if rank is None else f"{rank:,}",
         "residual norm": f"{residual_norm(solution):.10g}",
         "constraint violation": f"{solution.constraint_violation:.1e}",
         "error estimate": f"{solution.error_estimate:.1e}",
@@ -51,7 +54,7 @@ def residual_norm(solution: Solution) -> float:
 
 
 def print_table(rows: Mapping[str, str], file: TextIO | None = None) -> None:
-    width = max(map(len, rows))
+    width, rows = max(map(len, rows)), {name: value for name, value in rows.items() if value}
     for name, value in rows.items():
         for k, line in enumerate(value.split("\n")):
             print(f"{'' if k else name:<{width}}  {printable(line, file)}", file=file)

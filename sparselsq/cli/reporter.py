@@ -1,5 +1,6 @@
 """What goes to standard error while a command works: stages, notices and warnings."""
 
+import logging
 import signal
 import sys
 import threading
@@ -32,6 +33,7 @@ class Reporter:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self.compiled = False
+        self.routes: list[str] = []  # what the planner chose, and why
         self._start = time.perf_counter()
         self._stage = ""
         self._long = False
@@ -71,7 +73,8 @@ class Reporter:
     @contextmanager
     def computing(self, immediate: bool = True) -> Iterator[None]:
         """Surround a call of the solver: announce compilation, and if `immediate` let Ctrl-C act at once."""
-        with _on_compilation(self._announce_compilation), _immediate_interrupt() if immediate else nullcontext():
+        interrupt = _immediate_interrupt() if immediate else nullcontext()
+        with _on_compilation(self._announce_compilation), _on_choice(self.routes.append), interrupt:
             yield
 
     def _start_spinner(self) -> bool:
@@ -122,6 +125,25 @@ def _on_compilation(call: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+@contextmanager
+def _on_choice(call: Callable[[str], None]) -> Iterator[None]:
+    """Pass on what the planner logs."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            call(record.getMessage())
+
+    log, handler = logging.getLogger("sparselsq.planner"), Handler(logging.INFO)
+    level = log.level
+    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import solve, solve_blocked
-from ..errors import InputError
+from ..errors import InputError, MemoryLimitError
 from ..files import json_files
 from ..files.json_files import STANDARD_OUTPUT
 from ..inputs.options import BACKENDS, METHODS, ORDERINGS
@@ -89,13 +89,14 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
             raise
         seconds = time.perf_counter() - start
     constraints = equality[0].shape[0] if equality else 0
-    table = summary(A, constraints, solution, seconds, reporter.compiled)
     if arguments.output is not None:
         reporter.stage(f"writing {arguments.output}")
         write_matrix(arguments.output, solution.x)
+    rank = None if arguments.json is None else _rank(solution, reporter)
     reporter.finish()
+    table = summary(A, constraints, solution, seconds, reporter)
     if arguments.json is not None:
-        report = _report(A, constraints, solution, seconds, reporter.warnings)
+        report = _report(A, constraints, solution, rank, seconds, reporter)
         json_files.write(arguments.json, FORMAT_VERSION, json_files.plain(report))
     elif arguments.output is None:
         table["x"] = _preview(solution.x)
@@ -148,19 +149,30 @@ def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.nd
     return A, b, equality, None if arguments.sigma is None else sides(arguments.sigma, A, arguments.A)
 
 
-def _report(A: Any, constraints: int, solution: Solution, seconds: float, warnings: list[str]) -> dict[str, Any]:
+def _rank(solution: Solution, reporter: Reporter) -> int | None:
+    try:
+        return solution.rank
+    except MemoryLimitError as error:
+        reporter.warn(f"the rank was not counted: {error}")
+        return None
+
+
+def _report(
+    A: Any, constraints: int, solution: Solution, rank: int | None, seconds: float, reporter: Reporter
+) -> dict[str, Any]:
     report = {
         "rows": A.shape[0],
         "unknowns": A.shape[1],
         "constraints": constraints,
         "method": solution.method,
         "backend": solution.backend,
+        "route": reporter.routes,
         "seconds": seconds,
-        "rank": solution.rank,
+        "rank": rank,
         "residual_norm": residual_norm(solution),
         "constraint_violation": solution.constraint_violation,
         "error_estimate": solution.error_estimate,
-        "warnings": warnings,
+        "warnings": reporter.warnings,
         "history": [dataclasses.asdict(step) for step in solution.history],
     }
     for name, values in (("x", solution.x), ("multipliers", solution.multipliers)):

@@ -29,6 +29,7 @@ _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's 
         ("travel", float),  # the sum of the lengths of all steps
         ("reach", float),  # the sum over all runs
         ("noise", float),  # the longest of the steps that an operator's rounding errors have caused
+        ("leak", float),  # what those errors can have put into the null space
         ("noise_steps", int),
         ("done", bool),  # further runs would do no good
     ]
@@ -53,18 +54,19 @@ class Iteration:
         self._record = np.zeros(count, _RECORD)
 
     def step(self) -> np.ndarray:
-        products, projection, record = self._products, self._space.projection, self._record
+        products, space, record = self._products, self._space, self._record
         r = products.residual(self.x, self._g)
         R = products.gradient(products.forces(r, self._y), self._linear_term)
-        feasible = np.zeros(R.shape) if projection is None else projection.nearest(r[0, self._system.soft :])
+        feasible = space.feasible(r[0, self._system.soft :])
         track, resting = self._singular and products.are_exact, record["done"].copy()
-        run = Run(self._space, R if projection is None else R - products.normal(feasible), track=track)
+        run = Run(space, R - products.normal(feasible) if self._system.exact else R, track=track)
         self._descend(run, self.x[0] + feasible)
-        dx = self._in_range(run, r, feasible) if track and run.steps else feasible + run.X
+        dx = self._in_range(run, r, feasible) if track and run.steps else space.deflated(feasible + run.X)
         self.x, self._y = summed(self.x, widen(dx)), summed(self._y, widen(run.multipliers))
         lengths = norms(dx, self._system.units)[1]
         if not products.are_exact:
             self._note_noise(lengths)
+            record["leak"] += self._leak(run, r) if self._singular else 0.0
         record["length"], record["travel"], record["reach"] = (
             lengths,
             record["travel"] + lengths,
@@ -92,7 +94,7 @@ class Iteration:
         certificate, system, record = self._certificate, self._system, self._record[columns]
         x, g = self.x[0].take(columns, 1), self._g[0].take(columns, 1)
         terms = norms(x, np.sqrt(self._products.diagonal))[1] + norms(g[: system.soft], system.root_weights[0])[1]
-        errors = record["bound"] + _NOISE_MARGIN * record["noise"]
+        errors = record["bound"] + _NOISE_MARGIN * record["noise"] + record["leak"]
         errors += EPS**2 * terms * self._gains[1] * np.sqrt(2 * certificate.reach)
         if certificate.deficient:  # what rounding a step puts into the null space, no later step takes out
             errors += EPS * record["travel"]
@@ -126,6 +128,13 @@ class Iteration:
         record["noise"][noise] = np.maximum(record["noise"], lengths)[noise]
         record["noise_steps"] += noise
         record["done"] |= record["noise_steps"] >= _NOISE_STEPS
+
+    def _leak(self, run: Run, r: np.ndarray) -> np.ndarray:
+        """The null part of the rounding errors in an operator's products, which the run has magnified by its reach."""
+        system, preconditioner = self._system, self._space.preconditioner
+        largest = np.sqrt(preconditioner(self._products.diagonal[:, None]).max())
+        terms = run.first + largest * norms(r[0, : system.soft], system.root_weights[0])[1]
+        return 2 * EPS * terms * run.reach * self._gains[1]
 
     def _in_range(self, run: Run, r: np.ndarray, feasible: np.ndarray) -> np.ndarray:
         """The step of a singular problem, computed anew as inverse(M) F'y.

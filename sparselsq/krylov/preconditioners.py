@@ -11,7 +11,7 @@ from ..inputs.operators import Operator
 from ..kernels.doubledouble import widen
 from ..kernels.krylov import dots
 from ..support.precision import as_csr, column_norms, scale_rows, unit_rows
-from .products import Products, iteration_price
+from .products import Products, iteration_price, summed
 
 # The damping over the largest norm of a column. Its square is 1,000 times the rounding errors of a Cholesky factor.
 _DAMPING = 6e-7
@@ -113,18 +113,20 @@ class DampedFactor:
     def __call__(self, R: np.ndarray) -> np.ndarray:
         """The second solve is refined until what it leaves is small beside the result, as N sees them."""
         solve, R, squares = self.inverse.solve, self._used * R, self._squares
-        left, Z = squares * solve(R), np.zeros(R.shape)
+        left = side = squares * solve(R)
+        T = np.zeros((2, *R.shape))
         for _ in range(_MOST_SOLVES):
-            Y = self._normal(T := solve(left))
-            Z += Y / squares
-            left = left - Y - self._delta**2 * squares * T
+            T = summed(T, widen(solve(left)))
+            Z = self._normal(T) / squares
+            left = side - squares * (Z + self._delta**2 * T[0])
             if (dots(left, left / squares) * (self._delta / _DAMPING) ** 2 <= _NOISE**2 * dots(R, Z)).all():
                 break
         return Z
 
     def _normal(self, X: np.ndarray) -> np.ndarray:
-        products, zeros = self._products, np.zeros((2, self._products.system.soft, X.shape[1]))
-        return products.gradient(products.forces(products.residual(widen(-X), zeros), zeros[:, :0]), None)
+        """N X for a double-double X, rounded once."""
+        products, zeros = self._products, np.zeros((2, self._products.system.soft, X.shape[2]))
+        return products.gradient(products.forces(products.residual(-X, zeros), zeros[:, :0]), None)
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:

@@ -169,14 +169,14 @@ class _Probe:
                 return False
             # A tenth of the rank tolerance, for a component of size 1, and what rounding the data leaves in the others.
             limit = EPS * (math.sqrt(sum(system.F.shape)) + 2 * size)
-            self.perturbation = weighted / size * self._space.gains[2] * math.sqrt(self.reach)
+            self.perturbation = weighted * math.sqrt(self.reach) * self._sensitivity(size)
             excess = max(misfit / limit, 2 * self.perturbation / EPS if products.are_exact else 0.0)
             if excess <= 1 or (misfit <= limit and _GAIN * misfit > previous):
                 return True
-            previous, projection = misfit, self._space.projection
+            previous = misfit
             R = products.gradient(products.forces(r, zeros[:, system.soft :]), None)
-            step = np.zeros(R.shape) if projection is None else projection.nearest(r[0, system.soft :])
-            run = Run(self._space, R if projection is None else R - products.normal(step), start=step)
+            step = self._space.feasible(r[0, system.soft :])
+            run = Run(self._space, R - products.normal(step) if system.exact else R, start=step)
             self._descend(run, _DROP if misfit > _LOOKS_NULL * size else max(_DROP, 0.03 / excess))
             self.error = summed(self.error, widen(run.X))
         raise Stalled("some directions are too weak to resolve, and yet not null")
@@ -194,6 +194,13 @@ class _Probe:
         if not np.isfinite(run.size[0]):
             raise Stalled("the iteration overflowed")
         self.reach += float(run.reach[0])
+
+    def _sensitivity(self, size: float) -> float:
+        """The angle of a change of size 1 in the norm of M. A vector to project on must be right to the caller, too."""
+        gains = self._space.gains
+        if self._space.preconditioner.keeps_range:
+            return gains[2] / size
+        return max(gains[2] / size, gains[1] / norm(self._system.units * self.error[0, :, 0]))
 
     def _size(self, error: np.ndarray) -> float:
         return float(norms(error, self._products.norms)[1, 0])

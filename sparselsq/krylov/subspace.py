@@ -87,6 +87,12 @@ class Subspace:
         """X less its part along the null vectors."""
         return X - self.null_vectors @ (self._duals.T @ X) if self.null_vectors.size else X
 
+    def feasible(self, gaps: np.ndarray) -> np.ndarray:
+        """A short step that closes these gaps of the exact rows."""
+        if self.projection is None:
+            return np.zeros((self.products.system.n, gaps.shape[1]))
+        return self.deflated(self.projection.nearest(gaps))
+
     def confined(self, X: np.ndarray) -> np.ndarray:
         """X, projected into the subspace."""
         if self.projection is not None:

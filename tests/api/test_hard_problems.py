@@ -24,6 +24,9 @@ KNOWN = {
     "solve_norm_constrained": [3583, 3630],
     "solve_total": [8],
     "stepwise": [739],
+    "iterative": [17, 95, 105, 132, 366, 828],
+    "operator": [3, 4, 59, 133],
+    "damped factor": [2, 177, 295],
 }
 
 

@@ -1,15 +1,18 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import warnings
 from dataclasses import replace
 
+import cliffs
 import numba
 import numpy as np
 import pytest
+from scipy import sparse
 
 import sparselsq as sq
 from sparselsq.cli import main, reporter
@@ -73,6 +76,17 @@ def test_solve(run, line, x):
     with open("x.json") as file:
         report = strict(file.read())
     assert report["format_version"] == 1 and report["x"] == read_vector("x.mtx").tolist()
+
+
+def test_the_route_is_told_and_the_rank_is_counted_for_the_json_alone(run):
+    problem = cliffs.scattered(2000)
+    write_matrix("S.mtx", sparse.hstack([problem["A"], problem["A"][:, :1]]))
+    write_matrix("s.mtx", problem["b"])
+    _, out, err = run("solve S.mtx s.mtx")
+    assert re.search(r"route +conjugate gradients .* against .* for factoring", out) and "below 2,001" in out
+    assert "do not determine columns 0, 2000" in err[0]
+    report = strict(run("solve S.mtx s.mtx --json -")[1])
+    assert report["rank"] == 2000 and report["route"][0].startswith("conjugate gradients")
 
 
 def test_x_is_shown_when_it_is_not_saved(run):
