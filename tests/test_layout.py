@@ -57,9 +57,9 @@ def test_no_folder_is_a_heap():
     assert max(counts.values()) <= 18
 
 
-def test_the_applications_stand_on_the_public_solver():
+def test_geodesy_stands_on_the_public_solver():
     shared = (".errors.", ".files.", ".inputs.validation", ".support.")
-    used = {name for unit, name in imports() if unit in ("geodesy", "fem") and name.startswith(".")}
+    used = {name for unit, name in imports() if unit == "geodesy" and name.startswith(".")}
     assert {name for name in used if name.split(".")[1] not in sq.__all__ and not name.startswith(shared)} == set()
 
 

@@ -7,30 +7,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..errors import InputError, RankWarning, UnboundedError
 from ..inequalities import diagnosis, precise_search
-from ..inequalities.faces import HESSIAN_NOISE, Faces
 from ..inequalities.outcome import RowLayout
 from ..inequalities.program import FREE, Point, Program
-from ..inequalities.search import NoMinimum, search
+from ..inequalities.search import NoMinimum, Search
 from ..inequalities.verification import SETTLED_ERROR, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
 from ..inputs.validation import Matrix, check_choice, pair
 from ..kernels.doubledouble import widen
-from ..methods.saddle_point import SaddleOptions, SaddlePoint
-from ..quadratic.equality_qp import EqualityQP
-from ..rank.redundancy import Conflict
+from ..methods.reduced_point import ReducedPoint
+from ..quadratic.equality_qp import HESSIAN_NOISE, SUPPORT_TOL, EqualityQP
+from ..rank.redundancy import Conflict, Redundancy
 from ..solution import QuadraticSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 from ..support.threaded import threaded
 
 _CONVEXITY_TOL = 1e-11  # with a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P
-_SUPPORT_TOL = 1e-3  # share of a null vector's largest entry from which an unknown is named in the warning
 
 
 @threaded
@@ -116,8 +113,7 @@ def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndar
 
 def _solve_with_equalities(program: Program, count: int, options: Options) -> tuple[Point, Answer]:
     """Solve a program whose only constraints are its first `count` rows, which are equalities."""
-    scales = np.ldexp(1.0, program.row_exponents[:count] - program.row_exponents[:count].max(initial=0))
-    system = System(F=program.C[:count], root_weights=np.empty((2, 0)), units=program.units, exact_scales=scales)
+    system = _equalities(program, np.arange(count))
     try:
         quadratic = EqualityQP(system, options, [program.H], HESSIAN_NOISE, semidefinite=True)
         answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
@@ -143,7 +139,7 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
     if not _is_convex(program, options):
         raise NotDefinite(np.empty(0, int), False)
     try:
-        found = search(program, options, guess)
+        found = (search := Search(program, options)).run(lambda: guess)
         if not found.point.settled:
             raise NoMinimum(np.empty(0, int), np.empty(0, int))
     except NoMinimum:
@@ -156,22 +152,36 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
     error = face.answer.error * max(1.0, growth)
     if face.unique:
         unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
-        faces = Faces(program, options)
+        faces = search.faces()
         error += faces.dependence_error(point) + uncertainty(program, faces.solve, point, unsure)
     if (error > SETTLED_ERROR or not face.unique) and (
         precise := _precise_optimum(program, options, point, found.method)
     ):
         return precise
     if not face.unique:
-        left = abs(face.factor.refinement.remaining_probe_error)
-        columns = np.flatnonzero(face.free)[left > _SUPPORT_TOL * left.max()]
+        left = abs(face.refinement.remaining_probe_error)
+        columns = np.flatnonzero(face.free)[left > SUPPORT_TOL * left.max()]
         warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
+    if search.newton.eliminates and not face.refinement.meets_exact_rows:
+        point = _with_shared_multipliers(program, point, options)
     return point, replace(face.answer, method=found.method, error=error)
+
+
+def _with_shared_multipliers(program: Program, point: Point, options: Options) -> Point:
+    """Elimination gives the whole multiplier of equalities that repeat each other to one of them."""
+    held, z = np.flatnonzero(program.held[: program.p]), point.z.copy()
+    z[held] -= Redundancy(_equalities(program, held), options).redundant_part(z[held])
+    return replace(point, z=z)
+
+
+def _equalities(program: Program, rows: np.ndarray) -> System:
+    exponents = program.row_exponents[rows]
+    return System.exact_only(program.C[rows], program.units, np.ldexp(1.0, exponents - exponents.max(initial=0)))
 
 
 def _precise_optimum(program: Program, options: Options, guess: Point, method: str) -> tuple[Point, Answer] | None:
     """The optimum by multiprecision, if that can be afforded, and if it does not hang on the rounding of P."""
-    system = System(F=program.C, root_weights=np.empty((2, 0)), units=program.units, exact_scales=np.ones(program.p))
+    system = System.exact_only(program.C, program.units)
     limits = np.empty((2, 0)), program.lower, program.upper
     lowered = [program.H, as_csr(sparse.diags_array(-HESSIAN_NOISE * program.H.diagonal()))]
     if (first := precise_search.optimum(system, *limits, guess.side, options, lowered, widen(program.c))) is None:
@@ -188,11 +198,8 @@ def _is_convex(program: Program, options: Options) -> bool:
     H = program.H
     if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEXITY_TOL).all():
         return True
-    try:
-        SaddlePoint(System.plain(program.C[:0]), options, [H], SaddleOptions(shift=_CONVEXITY_TOL))
-    except WrongSign:
-        return False
-    return True
+    point = ReducedPoint(System.exact_only(program.C[:0]), options, H)
+    return point.by_static_pivoting(_CONVEXITY_TOL) is not None and not point.negative
 
 
 def _not_convex(columns: np.ndarray) -> InputError:

@@ -144,6 +144,23 @@ class Analyser:
         return interruptibly(work, ENTRY_FLOPS * self.pattern.nnz)
 
 
+class _OfSymmetric(Analyser):
+    """Orders a symmetric matrix, whose graph is given, in place of the normal matrix of some rows."""
+
+    _is_trivial = False
+
+    def __init__(self, K: sparse.csr_array, graph: Graph, vertex: np.ndarray, effort: float) -> None:
+        super().__init__(K, "auto", "builtin", effort)
+        self.graph, self._vertex = graph, vertex
+
+
+def analyse_symmetric(
+    K: sparse.csr_array, graph: Graph, vertex: np.ndarray, vertices: np.ndarray | None, effort: float = 1.0
+) -> Analysis:
+    """For a graph of K in which column j belongs to vertex[j]. Its `vertices` are ordered, unless they are given."""
+    return _OfSymmetric(K, graph, vertex, effort).best if vertices is None else _of_graph(K, graph, vertex, vertices)
+
+
 def analyse(pattern: sparse.csr_array, choice: str | np.ndarray, backend: str, effort: float = 1.0) -> Analysis:
     """Order the columns as chosen."""
     return Analyser(pattern, choice, backend, effort).best

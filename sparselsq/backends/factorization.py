@@ -117,5 +117,6 @@ def _cholesky(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift:
     if not _is_full(M):
         return cholesky.of_rows(M, analysis.order, shift, analysis.fronts)
     N, fronts = normal_matrix(analysis.permuted(M)), analysis.fronts
-    R, failed = cholesky.of_matrix((N.indptr, N.indices, N.data), shift, np.ones(len(fronts.above)), fronts)
+    positive = cholesky.Pivoting.strict(np.ones(N.shape[0]))
+    R, failed = cholesky.of_matrix((N.indptr, N.indices, N.data), shift, positive, fronts)
     return R if failed < 0 else None

@@ -69,11 +69,11 @@ class Saddle:
             n, min(n, _REGULARISED_PER_ROW * k, _MAX_RANDOM_COLUMNS), replace=False
         )
         for attempt in range(_ROUNDS):
-            layout, entries, diagonal = _bordered(terms, B, dense, regularised, analysis)
-            entries[diagonal[_constraint_nodes(B, dense)]] -= constraint_shift
+            layout, diagonal = _bordered(terms, B, dense, regularised, analysis)
+            diagonal[_constraint_nodes(B, dense)] -= constraint_shift
             limit, last = np.sqrt(_PIVOT_MARGIN * n * _SHIFT), not k or attempt == _ROUNDS - 1
             try:
-                factor = layout.factor(entries, precise)
+                factor = layout.factor(diagonal, precise)
                 if last or factor.pivots()[:n].min() > limit:
                     break
             except WrongSign as wrong:
@@ -81,11 +81,9 @@ class Saddle:
                     raise
             # Factor again, only to find the unknowns with tiny pivots. A huge diagonal of the right sign keeps the
             # nodes of the dense and regularising rows from breaking down.
-            entries[diagonal[:n]] += _SHIFT
-            entries[diagonal[n + B.shape[0] :]] = 1e100 * np.append(
-                np.where(dense.signs < 0, 1, -1), 0 * regularised + 1
-            )
-            pivots = layout.factor(entries).pivots()[:n]
+            diagonal[:n] += _SHIFT
+            diagonal[n + B.shape[0] :] = 1e100 * np.append(np.where(dense.signs < 0, 1, -1), 0 * regularised + 1)
+            pivots = layout.factor(diagonal).pivots()[:n]
             regularised = np.union1d(
                 regularised, np.argsort(pivots)[: min((pivots <= limit).sum(), 2 * k + _MAX_RANDOM_COLUMNS)]
             )
@@ -136,8 +134,8 @@ def _bordered(
     dense: DenseRows,
     regularised: np.ndarray,
     analysis: Analysis,
-) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """The layout and the entries of the whole matrix, and the place of a diagonal entry of each row."""
+) -> tuple[Layout, np.ndarray]:
+    """The layout of the whole matrix, and what is still to be added to its diagonal."""
     p, n = B.shape
     border = sparse.vstack([B, dense.rows, unit_rows(regularised, n)], format="csr")
     size = n + border.shape[0]
@@ -151,8 +149,7 @@ def _bordered(
 
     # A sparse sum would round the terms and drop their stored zeros. Stacking them side by side and taking the
     # columns modulo `size` keeps them as duplicate entries, which the factorization adds.
-    parts = [with_data(unit_rows(np.arange(size), size), diagonal), *map(padded, terms)]
-    wide = sparse.hstack([*parts, padded(border, top=n), padded(columns, left=n)], format="csr")
+    wide = sparse.hstack([*map(padded, terms), padded(border, top=n), padded(columns, left=n)], format="csr")
     K = as_csr(sparse.csr_array((wide.data, wide.indices % size, wide.indptr), shape=(size, size)))
     signs = np.concatenate([np.ones(n), -np.ones(p), np.where(dense.signs < 0, 1, -1), np.ones(len(regularised))])
 
@@ -163,4 +160,4 @@ def _bordered(
     ends = analysis.front_starts[np.searchsorted(analysis.front_starts, last, side="right")] - 0.5
     later = n + 2 * (dense.signs < 0) + dense.keys / (dense.keys.max(initial=0) + 1)
     keys = np.concatenate([place, ends, later, np.full(len(regularised), n + 1)])
-    return Layout.of(K, signs, np.argsort(keys, kind="stable")), K.data, K.indptr[:-1]
+    return Layout.of(K, signs, np.argsort(keys, kind="stable")), diagonal

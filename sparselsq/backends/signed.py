@@ -1,6 +1,7 @@
 """The signed Cholesky factorization K = R' S R of a symmetric K, where S is diagonal with entries 1 and -1.
 
-There is no pivoting, so K must come in an order in which the sign of every pivot is known.
+No rows are exchanged. Either the sign of every pivot is known, or the pivoting is static: a pivot that is too small is
+replaced, and the caller makes up for that.
 """
 
 from dataclasses import dataclass
@@ -11,12 +12,15 @@ from scipy import sparse
 
 from ..kernels.doubledouble import widen
 from ..kernels.extended import layered, signed
+from ..kernels.multifrontal.cholesky import upper_triangle
+from ..kernels.multifrontal.panel import STRICT
 from ..support import memory
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
-from ..support.precision import as_csr
-from .analysis import analyse
+from ..support.precision import narrow
+from .analysis import Analysis, analyse_symmetric
 from .multifrontal import cholesky
 from .multifrontal.panels import PanelFactor
+from .ordering.graph import Graph
 from .supernodes import Fronts
 
 
@@ -30,76 +34,98 @@ class WrongSign(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The symbolic analysis of K.
-
-    With rows and columns in `order`, the upper triangle of K has the `pattern`, and the entries K.data[sources].
-    """
+    """K and its symbolic analysis. `signs` and the CSR arrays of the `upper` triangle are in the pivots' `order`."""
 
     order: np.ndarray
     signs: np.ndarray
     fronts: Fronts
-    pattern: sparse.csr_array
-    sources: np.ndarray
     flops: float
+    upper: cholesky.Upper
 
     @classmethod
     def of(cls, K: sparse.csr_array, signs: np.ndarray, order: np.ndarray) -> "Layout":
-        """Analyse K, which must store both triangles and the whole diagonal. Duplicate entries add up."""
-        place = np.empty(len(order), np.int32)
-        place[order] = np.arange(len(order))
-        later = place[K.indices] >= np.repeat(place, np.diff(K.indptr))
-        sources = np.flatnonzero(later)
-        indptr = np.append(0, np.cumsum(later))[K.indptr]
-        analysis = analyse(as_csr(sparse.csr_array((sources, K.indices[sources], indptr), K.shape)), order, "builtin")
-        order, upper = analysis.order, analysis.pattern[analysis.order]
-        fronts = Fronts.of(analysis.parent, analysis.counts, upper, np.flatnonzero(np.diff(signs[order])) + 1)
-        return cls(
-            order=order, signs=signs[order], fronts=fronts, pattern=upper, sources=upper.data, flops=analysis.flops
-        )
+        """For a K whose pattern is symmetric, in about this order. Duplicate entries add up."""
+        graph = Graph(K.indptr.astype(np.uint32), K.indices.astype(np.uint32), np.ones(len(order), np.int32))
+        analysis = analyse_symmetric(K, graph, graph.vertices, order.astype(np.uint32))
+        order, cut = analysis.order, np.flatnonzero(np.diff(signs[analysis.order])) + 1
+        fronts = Fronts.of_analysed(analysis.parent, analysis.counts, graph, analysis.vertices, cut)
+        return cls(order=order, signs=signs[order], fronts=fronts, flops=analysis.flops, upper=_upper(K, order))
 
-    def factor(self, entries: np.ndarray, precise: bool = False) -> "SignedFactor":
-        """Factor the matrix with these entries, in the order of K.data. `precise` works in double-double."""
-        fronts, upper = self.fronts, self.pattern
-        signs, arrays = self.signs[fronts.first[:-1]], (upper.indptr, upper.indices, entries[self.sources])
+    @classmethod
+    def sorted_by(cls, K: sparse.csr_array, signs: np.ndarray, analysis: Analysis, keys: np.ndarray) -> "Layout":
+        """Each front takes its columns by their `keys`, so that equal signs can come in runs. A vertex has one key."""
+        first, weight = analysis.front_starts, analysis.graph.weight[analysis.vertices]
+        keys = np.repeat(np.arange(len(first) - 1) * (keys.max(initial=0) + 1), np.diff(first)) + keys[analysis.order]
+        order = analysis.order[np.argsort(keys, kind="stable")]
+        vertices = analysis.vertices[np.argsort(keys[np.cumsum(weight) - weight], kind="stable")]
+        fronts = Fronts.of_graph(first, analysis.parent, analysis.counts, analysis.graph, vertices)
+        return cls(order=order, signs=signs[order], fronts=fronts, flops=analysis.flops, upper=_upper(K, order))
+
+    def factor(
+        self, shifts: np.ndarray, precise: bool = False, rule: int = STRICT, tiny: float = 0.0, bump: float = 0.0
+    ) -> "SignedFactor":
+        """Factor K + diag(shifts). `precise` works in double-double, and is strict. See `panel` for the rules."""
+        fronts, shifts = self.fronts, shifts[self.order]
+        pivoting = cholesky.Pivoting(rule, tiny, bump, self.signs.copy(), np.zeros(len(shifts)))
         if precise:
             memory.require(16.0 * fronts.starts[-1], "The double-double factor", "The problem has too much fill.")
             values = np.zeros(2 * fronts.starts[-1])
-            work = partial(signed.factor, *fronts.layout, fronts.owner, signs, *arrays, values)
+            work = partial(signed.factor, *fronts.layout, fronts.owner, self.signs, *self.upper, shifts, values)
             failed = interruptibly(work, DOUBLE_DOUBLE_FLOPS * self.flops)
         else:
-            R, failed = interruptibly(partial(cholesky.of_matrix, arrays, 0.0, signs, fronts), self.flops)
+            R, failed = interruptibly(partial(cholesky.of_matrix, self.upper, shifts, pivoting, fronts), self.flops)
             values = R.values
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
-        return SignedFactor(layout=self, values=values, precise=precise)
+        return SignedFactor(layout=self, values=values, precise=precise, signs=pivoting.signs, added=pivoting.added)
+
+
+def _upper(K: sparse.csr_array, order: np.ndarray) -> cholesky.Upper:
+    """The arrays have room for all of K, but pages that are never touched cost nothing."""
+    place, starts = np.empty(len(order), np.int32), np.empty(len(order) + 1, np.int64)
+    place[order] = np.arange(len(order))
+    columns, values = np.empty(K.nnz + 1, np.int32), np.empty(K.nnz + 1)
+    count = upper_triangle(K.indptr, K.indices, K.data, order, place, starts, columns, values)
+    return narrow(starts), columns[:count], values[:count]
 
 
 @dataclass(frozen=True, eq=False)
 class SignedFactor:
-    """The R of K = R' S R, as one dense panel for each front. If `precise`, the values are double-double."""
+    """The R of K + diag(added) = R' S R, as one dense panel for each front. If `precise`, it is in double-double.
+
+    `signs` and `added` are in the order of the pivots.
+    """
 
     layout: Layout
     values: np.ndarray
     precise: bool
+    signs: np.ndarray
+    added: np.ndarray
+
+    @property
+    def R(self) -> PanelFactor:
+        return PanelFactor(fronts=self.layout.fronts, values=self.values)
 
     def solve(self, g: np.ndarray) -> np.ndarray:
-        """The solution of K x = g. A precise factor also takes a double-double g."""
-        order, signs, fronts = self.layout.order, self.layout.signs, self.layout.fronts
-        x = np.empty(len(order))
-        if self.precise:
-            z = widen(g[order]) if g.ndim == 1 else np.ascontiguousarray(g[:, order])
+        """The solution of R' S R x = g, for a vector or the columns of a matrix."""
+        order, fronts, x = self.layout.order, self.layout.fronts, np.empty(g.shape)
+        if not self.precise:
+            z = self.R.forward(g[order])
+            z.T[...] *= self.signs
+            x[order] = self.R.backward(z)
+        elif g.ndim == 2:
+            return np.column_stack([self.solve(column) for column in g.T])
+        else:
+            z = widen(g[order])
             layered.forward_substitute(*fronts.layout, self.values, z)
-            z *= signs
+            z *= self.signs
             layered.back_substitute(*fronts.layout, self.values, z)
             x[order] = z[0]
-        else:
-            R = PanelFactor(fronts=fronts, values=self.values)
-            x[order] = R.backward(signs * R.forward(g[order]))
         return x
 
     def random_perturbations(self, count: int) -> np.ndarray:
         """`count` random columns with the covariance inverse(R'R), which is the inverse of K with S replaced by I."""
-        R, rng = PanelFactor(fronts=self.layout.fronts, values=self.values), np.random.default_rng(13)
+        R, rng = self.R, np.random.default_rng(13)
         out = np.empty((len(self.layout.order), count))
         for column in out.T:
             column[self.layout.order] = R.backward(rng.standard_normal(len(column)))
@@ -112,6 +138,6 @@ class SignedFactor:
         return pivots
 
     def selected_inverse(self) -> np.ndarray:
-        """The entries of inverse(K) on the pattern of R, laid out like `values`."""
-        R = PanelFactor(fronts=self.layout.fronts, values=self.values)
-        return interruptibly(partial(R.selected_inverse, self.layout.signs[R.fronts.first[:-1]]), 2 * self.layout.flops)
+        """The entries of inverse(K) on the pattern of R, laid out like `values`. Each front must have one sign."""
+        signs = self.signs[self.layout.fronts.first[:-1]]
+        return interruptibly(partial(self.R.selected_inverse, signs), 2 * self.layout.flops)

@@ -29,9 +29,17 @@ class Fronts:
         cls, parent: np.ndarray, counts: np.ndarray, pattern: sparse.csr_array, cuts: np.ndarray | None = None
     ) -> "Fronts":
         """The fronts for an elimination tree and the row counts of R. Each column in `cuts` must start a front."""
-        cut, order = np.zeros(len(parent) + 1, bool), np.arange(len(parent), dtype=np.uint32)
+        order = np.arange(len(parent), dtype=np.uint32)
+        return cls.of_analysed(parent, counts, star_graph(pattern, order), order, cuts)
+
+    @classmethod
+    def of_analysed(
+        cls, parent: np.ndarray, counts: np.ndarray, graph: Graph, order: np.ndarray, cuts: np.ndarray | None
+    ) -> "Fronts":
+        """The same for a graph whose vertices are eliminated in `order`."""
+        cut = np.zeros(len(parent) + 1, bool)
         cut[[] if cuts is None else cuts] = True
-        return cls.of_graph(fronts.supernodes(parent, counts, cut), parent, counts, star_graph(pattern, order), order)
+        return cls.of_graph(fronts.supernodes(parent, counts, cut), parent, counts, graph, order)
 
     @classmethod
     def of_graph(

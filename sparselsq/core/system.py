@@ -69,6 +69,17 @@ class System:
             units=np.ones(n) if units is None or not n else np.ldexp(units, -np.frexp(units.max())[1] + 1),
         )
 
+    @classmethod
+    def exact_only(
+        cls, F: sparse.csr_array, units: np.ndarray | None = None, scales: np.ndarray | None = None
+    ) -> "System":
+        """The constraints of an objective that is given apart."""
+        units, scales = (
+            np.ones(F.shape[1]) if units is None else units,
+            np.ones(F.shape[0]) if scales is None else scales,
+        )
+        return cls(F=as_csr(F), root_weights=np.empty((2, 0)), units=units, exact_scales=scales)
+
     @property
     def n(self) -> int:
         return self.F.shape[1]

@@ -1,6 +1,8 @@
-"""Finite-element systems K u = f under named constraints, on plain SciPy matrices."""
+"""Finite-element systems K u = f and their modes, under named constraints, on plain SciPy matrices."""
 
 from .constraints import Constraints
-from .equilibrium import Equilibrium, solve
+from .equilibrium import Equilibrium
+from .statics import Factorization, factorize, solve
+from .vibration import Modes, modes
 
-__all__ = ["Constraints", "Equilibrium", "solve"]
+__all__ = ["Constraints", "Equilibrium", "Factorization", "Modes", "factorize", "modes", "solve"]

@@ -1,5 +1,6 @@
 """Least squares under inequalities and bounds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +19,17 @@ from ..rank.redundancy import Redundancy
 from ..solution import Solution
 from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, residual, scale_rows
+from . import lawson_hanson
 from .exact_faces import MILD_SPREAD, ExactFaces, with_error
 from .outcome import RowLayout
 from .pivoting import finish
 from .program import Point, Program
-from .search import NoMinimum, give_up, search
+from .search import NoMinimum, Search, give_up
 from .verification import SETTLED_ERROR, uncertainty
 
+Guess = Callable[[], Point | None]
+
+_DENSE_FLOPS = 2e9  # m n^2, up to which a dense problem is left to the methods of Lawson and Hanson
 _PIVOTS = 500  # the most pivots on the original rows before the search gives up
 _PIVOTS_PER_GUESS = 4  # block pivots on the original rows that are spent on a rough guess
 
@@ -44,7 +49,7 @@ def solve(
     sizes = np.append(assembly.row_exponents[system.soft + held :], -assembly.column_exponents) + exponent
     targets = _targets(system, g, held, options)
     lower, upper = (np.append(targets, np.ldexp(side, -sizes)) for side in (limits.lower, limits.upper))
-    program = _program(system, g, lower, upper)
+    program, own_guess = _program(system, g, lower, upper)
     rows = RowLayout(exact=assembly.exact_rows, equalities=len(d), inequalities=p, bounds=program.p)
     # The exponents that take the program's multipliers to the caller's.
     to_caller = np.zeros(len(program.lower), int) + program.z_exponents + exponent + 2 * assembly.weight_exponent
@@ -60,7 +65,8 @@ def solve(
 
     inner = replace(options, method="auto" if options.method in SEARCHES else options.method, progress=None)
     try:
-        point, method = _verified_optimum(program, ExactFaces(system, g, program, inner), options, guess)
+        guesses = [lambda: guess, *[own_guess] * (options.method not in SEARCHES)]
+        point, method = _verified_optimum(program, ExactFaces(system, g, program, inner), options, guesses)
     except NoMinimum as failure:
         raise rows.error(failure, n) from None
 
@@ -90,12 +96,16 @@ def solve(
     return solution, answer.advice
 
 
-def _verified_optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
+def _verified_optimum(program: Program, exact: ExactFaces, options: Options, guesses: list[Guess]) -> tuple[Point, str]:
     """The optimum, with any doubt about its face settled in multiprecision, or else counted in its error."""
-    if exact.stiff and options.method == "auto" and (precise := exact.precise_optimum(warm or program.origin())):
+    if (
+        exact.stiff
+        and options.method == "auto"
+        and (precise := exact.precise_optimum(guesses[0]() or program.origin()))
+    ):
         return precise, "pivoting"
     try:
-        point, method = _optimum(program, exact, options, warm)
+        point, method = _optimum(program, exact, options, guesses)
     except NoMinimum:
         if (precise := exact.precise_optimum(program.origin())) is None:
             raise
@@ -109,7 +119,7 @@ def _verified_optimum(program: Program, exact: ExactFaces, options: Options, war
     return point, method
 
 
-def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point | None) -> tuple[Point, str]:
+def _optimum(program: Program, exact: ExactFaces, options: Options, guesses: list[Guess]) -> tuple[Point, str]:
     """The optimum, confirmed by solves on the original rows, and the name of the method that found it."""
 
     def confirmed(guess: Point, persist: bool) -> Point | None:
@@ -118,7 +128,7 @@ def _optimum(program: Program, exact: ExactFaces, options: Options, warm: Point 
             give_up(program, point)
         return point if done else None
 
-    found = search(program, options, warm, lambda guess: confirmed(guess, False))
+    found = Search(program, options, lambda guess: confirmed(guess, False)).run(*guesses)
     if found.confirmed:
         return found.point, found.method
     point = confirmed(program.point(found.point.x, found.point.z, found.point.side), True)
@@ -134,8 +144,8 @@ def _targets(system: System, g: np.ndarray, held: int, options: Options) -> np.n
     return targets[0]
 
 
-def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Program:
-    """The quadratic program of the normal equations, which serves only to find the optimal face.
+def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[Program, Guess]:
+    """The quadratic program of the normal equations, which serves only to find the optimal face, and a guess of that.
 
     Stiff weights are clipped. A dense row would fill H, so its residual becomes an unknown of its own.
     """
@@ -154,4 +164,13 @@ def _program(system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray
             np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
             for side, free in ((lower, -np.inf), (upper, np.inf))
         )
-    return replace(Program.of(as_csr(H), c, C, lower, upper), outer_units=np.pad(system.units, (0, k)), squares=True)
+    program = replace(Program.of(as_csr(H), c, C, lower, upper), outer_units=np.pad(system.units, (0, k)), squares=True)
+
+    def on_dense_rows() -> Point | None:
+        size = M.shape[0] * system.n
+        if k or not program.held[: program.p].all() or 4 * M.nnz < size or size * system.n > _DENSE_FLOPS:
+            return None
+        unit = (program.x_exponents + program.z_exponents[program.p :])[0] // 2
+        return lawson_hanson.guess(program, np.ldexp(M.toarray(), program.x_exponents - unit), np.ldexp(target, -unit))
+
+    return program, on_dense_rows

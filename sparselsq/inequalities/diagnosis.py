@@ -1,25 +1,67 @@
 """Certificates that a program is infeasible or unbounded.
 
-Each is a vertex of a linear program, and so involves few rows.
+Where bounds alone keep a combination of rows from its limits, checking that takes one product. Any other certificate is
+a vertex of a linear program, and so involves few rows.
 """
 
 import numpy as np
 from scipy import sparse
 
 from ..core import equilibration
-from ..support.precision import EPS, as_csr
+from ..support.precision import EPS, as_csr, product, with_data
 from .program import Program
 
 _SECONDS = 120.0  # time limit of each linear program
 _CERTIFICATE_TOL = 1e-6  # a certificate's residual relative to its terms; it allows for the LP solver's tolerance
 _MULTIPLIER_TOL = 1e-2  # the same for multipliers, which also balance the objective's gradient
+_SUSPECT, _FEW_ROWS = 1e-5, 1000  # the share of the largest multiplier; so few rows are all tried at once
 _SUPPORT_TOL = 1e-9  # entries of a certificate below this share of the largest count as zero
 
 
-def conflicting_rows(program: Program) -> np.ndarray:
-    """Rows of K that cannot all hold, if any: by Farkas's lemma, a combination of them says 0 >= 1."""
+def unreachable_row(program: Program) -> np.ndarray:
+    """A row of C that no x within the bounds can meet, if there is one, and those bounds."""
+    p, C = program.p, program.C
+    lower, upper, positive = program.lower[p:][C.indices], program.upper[p:][C.indices], C.data > 0
+    for sign, limits in ((1, program.lower[:p]), (-1, -program.upper[:p])):
+        most = with_data(C, sign * C.data * np.where(positive == (sign > 0), upper, lower)) @ np.ones(C.shape[1])
+        if len(rows := np.flatnonzero(most < limits)):
+            row = rows[np.diff(C.indptr)[rows].argmin()]
+            if len(found := _beyond_bounds(program, sign * np.eye(1, p, row)[0])):
+                return found
+    return np.empty(0, int)
+
+
+def certified_rows(program: Program, z: np.ndarray) -> np.ndarray:
+    """Rows of K that cannot all hold, if the largest multipliers of a search that has diverged show some."""
+    order, count = np.argsort(-abs(z[: program.p])), 1
+    while count < 2 * program.p:
+        y = np.zeros(program.p)
+        y[order[:count]] = z[order[:count]]
+        if len(found := _beyond_bounds(program, y)):
+            return found
+        count += 1 + count // 4
+    return np.empty(0, int)
+
+
+def _beyond_bounds(program: Program, y: np.ndarray) -> np.ndarray:
+    """The rows and bounds involved, if y'C x falls short of what the rows ask for at every x within the bounds."""
+    z = np.append(y, -product(program.transposed, y))
+    rows = np.flatnonzero(z)
+    terms = z[rows] * np.where(z > 0, program.lower, program.upper)[rows]
+    return rows if terms.sum() > _CERTIFICATE_TOL * abs(terms).sum() else rows[:0]
+
+
+def conflicting_rows(program: Program, z: np.ndarray) -> np.ndarray:
+    """Rows of K that cannot all hold, if any. Those with the largest of the multipliers z are tried first."""
+    suspects = abs(z) > _SUSPECT * abs(z).max()
+    found = _farkas_vertex(program, suspects) if 2 * suspects.sum() < len(z) > _FEW_ROWS else np.empty(0, int)
+    return found if len(found) else _farkas_vertex(program, np.ones(len(z), bool))
+
+
+def _farkas_vertex(program: Program, allowed: np.ndarray) -> np.ndarray:
+    """By Farkas's lemma, a combination of conflicting rows says 0 >= 1."""
     K = sparse.vstack([program.C, sparse.eye_array(len(program.c))], format="csr")
-    below, above = np.flatnonzero(np.isfinite(program.lower)), np.flatnonzero(np.isfinite(program.upper))
+    below, above = (np.flatnonzero(allowed & np.isfinite(limits)) for limits in (program.lower, program.upper))
     rows, limits = np.append(below, above), np.append(program.lower[below], -program.upper[above])
     if not len(rows):
         return rows

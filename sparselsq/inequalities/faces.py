@@ -5,6 +5,7 @@ the face's rows conflict, the multipliers grow along the dependence, and their s
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,32 +13,33 @@ from ..backends.signed import WrongSign
 from ..core.system import Answer, NotDefinite, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
+from ..methods.corrections import Corrections
 from ..methods.saddle_point import SaddleOptions, SaddlePoint
-from ..quadratic.equality_qp import EqualityQP
+from ..quadratic.equality_qp import HESSIAN_NOISE, EqualityQP
 from ..rank.redundancy import Conflict
-from ..support.precision import EPS, as_csr, cancelling_product, residual
+from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
+from .newton import Newton, Solve
 from .program import FREE, Point, Program
 from .verification import equality_error
 
-HESSIAN_NOISE = 16 * EPS  # eigenvalues below this are rounding errors in a Hessian whose diagonal is near 1
-
-# Tried in turn: doubles, double-double, and double-double with a larger shift.
-_SETTINGS = (
-    SaddleOptions(shift=1e-13, constraint_shift=1e-12),
-    SaddleOptions(precise=True, shift=HESSIAN_NOISE, constraint_shift=1e-24),
-    SaddleOptions(precise=True, mu=1, shift=1e-10, constraint_shift=1e-24),
-)
-_CHEAP_FLOPS = 2e8  # flops up to which double-double takes no longer than setting a face up
+# A factor on the shared analysis goes first. The others have each row follow its unknowns, which is stabler.
+_SHARED, _SHARED_PRECISE, _OWN, _OWN_PRECISE, _LAST = range(5)
+_SETTINGS = {
+    _OWN: SaddleOptions(shift=1e-13, constraint_shift=1e-12),
+    _OWN_PRECISE: SaddleOptions(precise=True, shift=HESSIAN_NOISE, constraint_shift=1e-24),
+    _LAST: SaddleOptions(precise=True, mu=1, shift=1e-10, constraint_shift=1e-24),
+}
 _SETTLED = 8 * EPS  # relative error at which a face counts as solved
+_EXACT, _EVEN = 64 * EPS**2, 2.0**12  # a gap that counts as none, if no entry of the rows is much below the others
 _STEPS = 12  # the most steps of refinement on one face
 _LARGE_MULTIPLIER_RATIO = 1e3  # multipliers this many times larger than x indicate ill-conditioned rows
 
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """A solved face, with its factor on the `free` unknowns and the active `rows` of C."""
+    """A solved face, with its refinement on the `free` unknowns and the active `rows` of C."""
 
-    factor: SaddlePoint
+    refinement: Corrections
     free: np.ndarray
     rows: np.ndarray
     sides: tuple[np.ndarray, np.ndarray]  # the right-hand sides of the rows, and the linear term
@@ -46,43 +48,53 @@ class Face:
     @property
     def unique(self) -> bool:
         """Whether the face has a single solution."""
-        return self.strictly_convex or self.factor.refinement.determines_x
+        return self.strictly_convex or self.refinement.determines_x
+
+    @property
+    def holds_exactly(self) -> bool:
+        """Whether the rows can be met to double-double, which rows that are only nearly dependent would not be."""
+        C, (g, linear_term), answer = self.refinement.system.F, self.sides, self.answer
+        assert answer.multipliers is not None
+        sizes = abs(C.data)
+        if sizes.max(initial=0.0) > _EVEN * sizes.min(initial=np.inf):
+            return False
+        x = self.refinement.iterate(g, linear_term, (answer.x[0], answer.multipliers), EPS**1.5).x
+        terms = abs(C) @ (abs(x[0]) + abs(x[0]).max() / _EVEN)
+        return bool(
+            (abs(residual(C, x, g)[0]) <= _EXACT * terms).all() and norm(x[0] - answer.x[0]) <= EPS * norm(x[0])
+        )
 
     @property
     def strictly_convex(self) -> bool:
         """Whether Gershgorin's discs alone show that the solution is unique."""
-        H = self.factor.refinement.curvature[0]
+        H = self.refinement.curvature[0]
         return bool((abs(H).sum(axis=1) < (2 - np.sqrt(EPS)) * H.diagonal()).all())
 
 
 class Faces:
-    """Solves the faces of a program on its H. Once one has needed double-double, all later ones use it."""
+    """Solves the faces of a program on its H. Once one has needed a stronger factor, all later ones use it."""
 
-    def __init__(self, program: Program, options: Options) -> None:
-        self._program, self._options, self._level = program, replace(options, max_iterations=_STEPS), 0
-        self._given, self._first = options, True
+    def __init__(self, program: Program, options: Options, newton: Newton) -> None:
+        self._program, self._options, self._newton = program, replace(options, max_iterations=_STEPS), newton
+        self._given, self._level, self._first, self._cheap = options, _SHARED, True, newton.is_cheap
 
     def solve(self, guess: Point) -> Point:
         """Solve the face of `guess`, starting from its x and z. Raises NotDefinite if H is indefinite on it."""
-        if (
-            self._first
-            and abs(guess.z).max() > _LARGE_MULTIPLIER_RATIO * abs(guess.x).max()
-            and _is_narrow(self._program)
-        ):
-            self._level = 1
+        if self._first and self._cheap and abs(guess.z).max() > _LARGE_MULTIPLIER_RATIO * abs(guess.x).max():
+            self._level = _SHARED_PRECISE
         self._first = False
         while True:
             try:
-                point = self._solve(guess, _SETTINGS[self._level])
+                point = self._solve(guess)
             except WrongSign as wrong:
-                if self._level == len(_SETTINGS) - 1:
+                if self._level == _LAST:
                     free = np.flatnonzero(guess.side[self._program.p :] == FREE)
                     raise NotDefinite(free[wrong.column :][:1], False) from None
-                self._level += 1
+                self._level = max(self._level + 1, _OWN_PRECISE)
                 continue
-            if point.settled or self._level or point.result.factor.known[1].flops > _CHEAP_FLOPS:
+            if point.settled or self._level != _SHARED:
                 return point
-            self._level = 1
+            self._level = _SHARED_PRECISE if self._cheap else _OWN
 
     def dependence_error(self, point: Point) -> float:
         """The error of a solved face whose rows are dependent, or nearly so, which the shifted factor hides.
@@ -90,11 +102,11 @@ class Faces:
         The equality solver, which decides which rows are redundant, solves the face again.
         """
         program, face = self._program, point.result
-        if not face.free.any() or face.factor.refinement.meets_exact_rows:
+        if not face.free.any() or face.refinement.meets_exact_rows or face.holds_exactly:
             return 0.0
-        system = replace(face.factor.refinement.system, units=program.units[face.free])
+        system = replace(face.refinement.system, units=program.units[face.free])
         try:
-            quadratic = EqualityQP(system, self._given, face.factor.refinement.curvature, HESSIAN_NOISE, True)
+            quadratic = EqualityQP(system, self._given, face.refinement.curvature, HESSIAN_NOISE, True)
             answer = quadratic.solve(*face.sides)
         except (NotDefinite, Conflict):
             return np.inf
@@ -104,10 +116,10 @@ class Faces:
         return error + (len(quadratic.kept) < system.exact and equality_error(program, x, program.p, self._given))
 
     def strengthen(self) -> bool:
-        weak, self._level = not self._level, max(self._level, 1)
+        weak, self._level = self._level < _OWN_PRECISE, max(self._level, _OWN_PRECISE)
         return weak
 
-    def _solve(self, guess: Point, setting: SaddleOptions) -> Point:
+    def _solve(self, guess: Point) -> Point:
         program, p = self._program, self._program.p
         limits, rows, free = program.limits(guess.side), np.flatnonzero(guess.side[:p]), guess.side[p:] == FREE
         x, z = widen(np.where(free, 0.0, limits[p:])), np.zeros(len(limits))
@@ -118,35 +130,34 @@ class Faces:
             H, C = as_csr(H[free][:, free]), as_csr(C[:, free])
         if not free.any():  # a dummy unknown saves the later steps from handling an empty matrix
             H, C, linear_term = as_csr(np.ones((1, 1))), as_csr(np.zeros((len(rows), 1))), np.zeros((2, 1))
-        system = System(
-            F=as_csr(C), root_weights=np.empty((2, 0)), units=np.ones(H.shape[0]), exact_scales=np.ones(len(rows))
-        )
-        factor = SaddlePoint(system, self._options, [H], setting)
-        answer = factor.refinement.iterate(
-            g, linear_term, (guess.x[free] if free.any() else np.zeros(1), guess.z[rows])
-        )
+        system = System.exact_only(C)
+        if self._level in _SETTINGS or not free.any():
+            setting = _SETTINGS[max(self._level, _OWN)]
+            refinement = SaddlePoint(system, self._options, [H], setting).refinement
+        else:
+            correct = partial(_on_part, self._newton.on_face(guess.side, self._level == _SHARED_PRECISE), free, rows, p)
+            refinement = Corrections(system=system, options=self._options, correct=correct, curvature=[H])
+        answer = refinement.iterate(g, linear_term, (guess.x[free] if free.any() else np.zeros(1), guess.z[rows]))
         x[:, free], z[rows] = answer.x[:, : free.sum()], answer.multipliers
         if not free.all():
             fixed = np.flatnonzero(~free)
             forces = residual(program.H[fixed], x, widen(program.c[fixed]))
-            z[p + fixed] = -cancelling_product(as_csr(program.C.T)[fixed], widen(z[:p]), forces)
+            z[p + fixed] = -cancelling_product(program.transposed[fixed], widen(z[:p]), forces)
         settled = answer.error <= _SETTLED and not program.violated(x[0])[rows].any()
         return Point(
             x=x[0],
             z=z,
             side=guess.side,
             settled=settled,
-            result=Face(factor=factor, free=free, rows=rows, sides=(g, linear_term), answer=answer),
+            result=Face(refinement=refinement, free=free, rows=rows, sides=(g, linear_term), answer=answer),
         )
 
 
-def _is_narrow(program: Program) -> bool:
-    """Whether the program is banded so narrowly that double-double is cheap."""
-    H, C = program.H, program.C
-    if not H.has_sorted_indices or not C.has_sorted_indices:
-        return False
-    spans = [
-        M.indices[M.indptr[1:][np.diff(M.indptr) > 0] - 1] - M.indices[M.indptr[:-1][np.diff(M.indptr) > 0]]
-        for M in (H, C)
-    ]
-    return float(np.concatenate(spans).max(initial=0)) ** 2 * sum(C.shape) <= _CHEAP_FLOPS
+def _on_part(
+    solve: Solve, free: np.ndarray, rows: np.ndarray, p: int, gradient: np.ndarray, gap: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step of the free unknowns and the active rows, from a solver for all."""
+    forces, gaps = np.zeros(len(free)), np.zeros(p)
+    forces[free], gaps[rows] = gradient, gap
+    dx, dz = solve(forces, gaps)
+    return dx[free], dz[rows]

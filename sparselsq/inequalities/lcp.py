@@ -92,7 +92,7 @@ def _response(face: Face, row: np.ndarray) -> np.ndarray:
     """The change of x on the face when `row` is added to the linear term c."""
     x = np.zeros(len(row))
     if face.free.any():
-        x[face.free] = face.factor.correct(row[face.free], np.zeros(len(face.rows)))[0]
+        x[face.free] = face.refinement.correct(row[face.free], np.zeros(len(face.rows)))[0]
     return x
 
 

@@ -22,6 +22,7 @@ from .program import FREE, LOWER, UPPER
 
 _PATIENCE = 3  # block pivots without a new best
 _TOTAL_WORK = 4 * MAX_WORK  # of all the factorizations at one precision
+_ROW_WORK = 300  # a pivot spends the time of so many multiplications on each row and unknown, at all precisions
 _MAX_PIVOTS = 500
 
 
@@ -41,6 +42,8 @@ def optimum(
         F = as_csr(sparse.vstack([system.F[: system.soft], K[rows]], format="csr"))
         return replace(system, F=F, exact_scales=np.ones(len(rows)), given_order=None)
 
+    if _ROW_WORK * (system.n + len(held) + len(limited)) > MAX_WORK:
+        return None
     if (route := Multiprecision.of(with_rows(np.append(held, limited)), options, curvature)) is None:
         return None
     redundancy = Redundancy(with_rows(held), options) if len(held) > 1 else None
@@ -88,7 +91,7 @@ class _Search:
     def pivot(self, equations: PenalisedEquations) -> Answer | None:
         """Move to the optimal face at this precision."""
         fewest, patience = np.inf, _PATIENCE
-        for _ in range(min(_MAX_PIVOTS, int(_TOTAL_WORK / self._route.work))):
+        for _ in range(min(_MAX_PIVOTS, int(_TOTAL_WORK / (self._route.work + _ROW_WORK * len(self.side))))):
             if (solved := self._solve(equations, widen(self.limits))) is None:
                 return None
             wanted = self._violated(equations, solved[0])

@@ -12,7 +12,7 @@ from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
 from ..solution import Optimality
 from ..support import rounding
-from ..support.precision import EPS, ZERO, as_csr, norm, ratio, residual, with_data
+from ..support.precision import EPS, ZERO, as_csr, norm, product, ratio, residual, with_data
 
 LOWER, FREE, UPPER = -1, 0, 1
 
@@ -103,6 +103,10 @@ class Program:
         return ~self.held & (np.isfinite(self.lower) | np.isfinite(self.upper))
 
     @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return as_csr(self.C.T)
+
+    @cached_property
     def _sizes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         return with_data(self.H, abs(self.H.data)), with_data(self.C, abs(self.C.data))
 
@@ -119,6 +123,10 @@ class Program:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([-residual(self.C, widen(x), np.zeros((2, self.p)))[0], x])
+
+    def gradient(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """H x - c - C'z in plain doubles."""
+        return product(self.H, x) - self.c - product(self.transposed, z)
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated beyond rounding, or FREE."""

@@ -8,15 +8,18 @@ import numpy as np
 from ..kernels import projected
 from .program import Point, Program
 
+_STEPS = 400  # these cost about as much as a few factorizations
 _SETTLED = 1e-7  # the face is taken as found once a step is this small relative to the first
 
 
-def guess(program: Program, steps: int) -> Point:
+def guess(program: Program) -> Point | None:
+    """None unless the steps settle."""
     H, lower, upper = program.H, program.lower, program.upper
     # With the absolute row sums as a metric, no step overshoots.
     sums = abs(H).sum(axis=1)
     lengths = 1 / np.where(sums > 0, sums, 1.0)
     x = np.clip(0.0, lower, upper)
-    projected.descend(H.indptr, H.indices, H.data, program.c, lower, upper, lengths, x, steps, _SETTLED)
+    if not projected.descend(H.indptr, H.indices, H.data, program.c, lower, upper, lengths, x, _STEPS, _SETTLED):
+        return None
     z = H @ x - program.c
     return program.point(x, z, ((x == upper) & (z < 0)).astype(np.int8) - ((x == lower) & (z > 0)))

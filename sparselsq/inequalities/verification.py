@@ -12,7 +12,7 @@ from ..core.system import System
 from ..inputs.options import Options
 from ..kernels.doubledouble import widen
 from ..rank.redundancy import Redundancy
-from ..support.precision import EPS, as_csr
+from ..support.precision import EPS
 from .program import FREE, Point, Program
 
 SETTLED_ERROR = 8 * EPS  # a few roundings; a face whose error may be larger is checked in multiprecision
@@ -36,9 +36,7 @@ def equality_error(program: Program, x: np.ndarray, rows: int, options: Options)
     """
     if len(held := np.flatnonzero(program.held[:rows])) < 2:
         return 0.0
-    system = System(
-        F=as_csr(program.C[held]), root_weights=np.empty((2, 0)), units=program.units, exact_scales=np.ones(len(held))
-    )
+    system = System.exact_only(program.C[held], program.units)
     moved = x[0] + Redundancy(system, options).correction(x, widen(program.lower[held]))
     # If the limits stand in the way of that correction, there is no telling how far away the optimum is.
     blocked = (program.violated(moved) != FREE) & program.limited

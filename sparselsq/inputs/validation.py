@@ -13,7 +13,7 @@ from .foreign import is_sparse, to_dense, to_scipy
 Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 
 # The asymmetry, relative to the diagonal, that forming J C J' in floating point can leave.
-_ASYMMETRY = 1e4 * np.finfo(float).eps
+ASYMMETRY = 1e4 * np.finfo(float).eps
 
 
 def matrix(
@@ -113,7 +113,7 @@ def symmetric(M: sparse.csr_array, name: str) -> sparse.csr_array:
     skew, roots = (M - M.conj().T).tocoo(), np.sqrt(M.diagonal().real)
     if not skew.nnz:
         return M
-    excess = abs(skew.data) > _ASYMMETRY * roots[skew.row] * roots[skew.col]
+    excess = abs(skew.data) > ASYMMETRY * roots[skew.row] * roots[skew.col]
     if excess.any():
         i, j = int(skew.row[excess.argmax()]), int(skew.col[excess.argmax()])
         message = f"{name}[{i}, {j}] does not mirror {name}[{j}, {i}]; give the full symmetric matrix"

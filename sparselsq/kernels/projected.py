@@ -9,8 +9,8 @@ from . import summing_kernel
 def descend(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, c: np.ndarray, lower: np.ndarray, upper: np.ndarray,
     lengths: np.ndarray, x: np.ndarray, steps: int, settled: float,
-) -> None:  # fmt: skip
-    """Move x, within its bounds, towards the minimum of x'H x / 2 - c'x."""
+) -> bool:  # fmt: skip
+    """Move x, within its bounds, towards the minimum of x'H x / 2 - c'x. Returns whether it has settled."""
     ahead, change, age, first = x.copy(), np.empty(len(x)), 0, 0.0
     for _ in range(steps):
         uphill = size = 0.0
@@ -24,7 +24,8 @@ def descend(
             size += (ahead[i] - new) ** 2
         first = max(first, size)
         if size <= settled**2 * first:
-            return
+            return True
         age = 0 if uphill > 0 else age + 1
         for i in range(len(x)):
             ahead[i] = x[i] + age / (age + 3) * change[i]
+    return False

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from ..core.refinement import refine
-from ..core.system import Answer, System
+from ..core.system import Answer, Answers, System
 from ..inputs.options import Options
 from ..kernels.doubledouble import accumulate, plus, widen
-from ..support.precision import EPS, cancelling_product, norm, ratio, residual
+from ..support.precision import EPS, cancelling_product, norm, ratio, residual, with_data
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -59,10 +59,10 @@ class Corrections:
         """
         system = self.system
         d = np.random.default_rng(21).standard_normal(system.exact)
-        probe = _Iteration(self, widen(np.append(np.zeros(system.soft), d)), None, None)
+        probe = _Iteration(self, widen(np.append(np.zeros(system.soft), d))[:, :, None], None, None)
         for _ in range(_PROBE_STEPS if system.exact else 0):
             probe.step()
-            if norm(residual(system.exact_rows, probe.vector, widen(d))[0]) <= _PROBE_TOL:
+            if norm(residual(system.exact_rows, probe.x[:, :, 0], widen(d))[0]) <= _PROBE_TOL:
                 return True
         return not system.exact
 
@@ -72,9 +72,9 @@ class Corrections:
         probe = self._probe()
         for _ in range(_PROBE_STEPS):
             probe.step()
-            if not norm(probe.vector[0]) > _PROBE_TOL:
+            if not norm(probe.x[0, :, 0]) > _PROBE_TOL:
                 break
-        return probe.vector[0]
+        return probe.x[0, :, 0]
 
     @cached_property
     def rate(self) -> float:
@@ -82,7 +82,7 @@ class Corrections:
         probe, sizes = self._probe(), []
         for _ in range(3):
             probe.step()
-            sizes.append(norm(probe.vector[0]))
+            sizes.append(norm(probe.x[0, :, 0]))
         return max(ratio(sizes[1], sizes[0]), ratio(sizes[2], sizes[1]))
 
     def solve(
@@ -95,7 +95,8 @@ class Corrections:
             start = start[0] + dx, start[1] + dy
         if not self.converges:
             return Answer(x=widen(start[0]), multipliers=start[1], error=np.inf, advice=advice)
-        answer = self._refined(g, _Iteration(self, g, linear_term, start), tolerance)
+        iteration = _Iteration(self, _block(g), None if linear_term is None else _block(linear_term), start)
+        answer = refine(system, _block(g), iteration, options.max_iterations, tolerance).column(0)
         if options.refine:
             return replace(answer, advice=advice)
         error = system.relative(start[0] - answer.x[0], answer.x[0]) + answer.error
@@ -109,22 +110,23 @@ class Corrections:
 
     def iterate(self, g: np.ndarray, linear_term: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
         """Refine a guess. The answer's error means something only if the steps are known to converge."""
-        iteration = _Iteration(self, g, linear_term, None)
-        iteration.vector, iteration.y = widen(guess[0]), widen(guess[1])
-        return self._refined(g, iteration, tolerance)
+        iteration = _Iteration(self, _block(g), None if linear_term is None else _block(linear_term), None)
+        iteration.x, iteration.y = (_block(widen(part)) for part in guess)
+        return refine(self.system, _block(g), iteration, self.options.max_iterations, tolerance).column(0)
 
-    def _refined(self, g: np.ndarray, iteration: "_Iteration", tolerance: float) -> Answer:
-        return refine(self.system, g[:, :, None], iteration, self.options.max_iterations, tolerance).column(0)
+    def solve_block(self, g: np.ndarray, linear_terms: np.ndarray) -> Answers:
+        """The same from zero, for columns side by side. There are no soft rows, and `correct` must take columns too."""
+        return refine(self.system, g, _Iteration(self, g, linear_terms, None), self.options.max_iterations)
 
     def _probe(self) -> "_Iteration":
         """An iteration whose solution is zero, so that its random x is all error."""
-        probe = _Iteration(self, np.zeros((2, self.system.F.shape[0])), None, None)
-        probe.vector = widen(np.random.default_rng(4).standard_normal(self.system.n))
+        probe = _Iteration(self, np.zeros((2, self.system.F.shape[0], 1)), None, None)
+        probe.x = widen(np.random.default_rng(4).standard_normal((self.system.n, 1)))
         return probe
 
 
 class _Iteration:
-    """The state of the refinement for one right-hand side. The first step is `start`, if that is given."""
+    """The state of the refinement. The first step is `start`, if that is given."""
 
     mu: float | None = None
     accelerated = False
@@ -132,42 +134,38 @@ class _Iteration:
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
         self._last: Pair | None = None  # the weighted residuals and multipliers, and the gradient that they left
-        self.vector, self.y = np.zeros((2, method.system.n)), np.zeros((2, method.system.exact + len(method.dual_rows)))
-
-    @property
-    def x(self) -> np.ndarray:
-        """The double-double `vector` as a block of one column."""
-        return self.vector[:, :, None]
+        sizes = method.system.n, method.system.exact + len(method.dual_rows)
+        self.x, self.y = (np.zeros((2, size, g.shape[2])) for size in sizes)
 
     def step(self) -> np.ndarray:
         system, linear_term = self._method.system, self._linear_term
         if self._start is not None:
-            (dx, dy), self._start = self._start, None
+            (dx, dy), self._start = (part[:, None] for part in self._start), None
         else:
-            r = residual(system.F, self.vector, self._g)
-            for P in self._method.curvature:
-                linear_term = residual(
-                    P, self.vector, np.zeros_like(self.vector) if linear_term is None else linear_term
-                )
-            y, gap = np.hstack([system.weighted_residual(r), self.y[:, : system.exact]]), r[0, system.soft :]
+            r = residual(system.F, self.x, self._g)
+            for P in self._method.curvature if self.x.any() else ():
+                linear_term = residual(P, self.x, np.zeros_like(self.x) if linear_term is None else linear_term)
+            y, gap = np.hstack([self._weighted(r), self.y[:, : system.exact]]), r[0, system.soft :]
             if len(rows := self._method.dual_rows):
                 carried = self.y[:, system.exact :]
-                gap, y[:, rows] = np.append(gap, plus(y.take(rows, 1), np.ascontiguousarray(-carried))[0]), carried
+                missing = plus(y[:, :, 0].take(rows, 1), np.ascontiguousarray(-carried[:, :, 0]))[0]
+                gap, y[:, rows] = np.vstack([gap, missing[:, None]]), carried
             gradient = cancelling_product(system.transposed, y, linear_term)
             self._last = y[0], gradient
-            dx, dy = self._method.correct(gradient, gap)
-        accumulate(self.vector, np.ascontiguousarray(dx))
-        accumulate(self.y, np.ascontiguousarray(dy))
-        return np.ascontiguousarray(dx)[:, None]
+            dx, dy = self._correct(gradient, gap)
+        for total, step in ((self.x, dx), (self.y, dy)):
+            accumulate(total.reshape(2, -1), step.ravel())
+        return np.ascontiguousarray(dx)
 
     def accelerate(self) -> bool:
         return False
 
     def keep(self, columns: np.ndarray) -> None:
-        """There is only one."""
+        self._g, self.x, self.y = (block.take(columns, 2) for block in (self._g, self.x, self.y))
+        self._linear_term = None if self._linear_term is None else self._linear_term.take(columns, 2)
 
     def multipliers(self) -> np.ndarray:
-        return self.y[0, : self._method.system.exact, None]
+        return self.y[0, : self._method.system.exact]
 
     def unseen_errors(self, columns: np.ndarray) -> np.ndarray:
         """The effect of the rounding errors in the residuals themselves, at which the steps can come to rest.
@@ -175,15 +173,31 @@ class _Iteration:
         The residuals are rounded to double-double, and the gradient is summed in three doubles and rounded to one.
         """
         if self._last is None:
-            return np.zeros(1)
-        method, system, x, (y, gradient) = self._method, self._method.system, self.vector[0], self._last
-        sizes, rng, errors = abs(system.F), np.random.default_rng(20), []
-        of_rows = EPS**2 * (sizes @ abs(x) + abs(self._g[0]))
-        of_gradient = EPS * abs(gradient) + EPS**3 * (abs(y) @ sizes)
-        of_gradient += sum(EPS**2 * (abs(P) @ abs(x)) for P in method.curvature[:1])
+            return np.zeros(len(columns))
+        method, system, rng = self._method, self._method.system, np.random.default_rng(20)
+        x, g, y, gradient = (part.take(columns, 1) for part in (self.x[0], self._g[0], *self._last))
+        sizes, errors = abs(system.F), np.zeros(len(columns))
+        of_rows = EPS**2 * (sizes @ abs(x) + abs(g))
+        of_gradient = EPS * abs(gradient) + EPS**3 * (sizes.T @ abs(y))
+        of_gradient += sum(EPS**2 * (with_data(P, abs(P.data)) @ abs(x)) for P in method.curvature[:1])
         for _ in range(_NOISE_SAMPLES):
-            r = widen(of_rows * rng.standard_normal(len(of_rows)))
-            noise = np.append(system.weighted_residual(r)[0], np.zeros(system.exact)) @ system.F
-            noise += of_gradient * rng.standard_normal(len(x))
-            errors.append(system.error_of(method.correct(noise, r[0, system.soft :])[0], x))
-        return np.array([max(errors)])
+            r = widen(of_rows * rng.standard_normal((len(of_rows), 1)))
+            noise = system.transposed @ np.vstack([self._weighted(r)[0], np.zeros((system.exact, len(columns)))])
+            noise += of_gradient * rng.standard_normal((len(x), 1))
+            changes = self._correct(noise, r[0, system.soft :])[0]
+            errors = np.maximum(errors, [system.error_of(*pair) for pair in zip(changes.T, x.T, strict=True)])
+        return errors
+
+    def _weighted(self, r: np.ndarray) -> np.ndarray:
+        system = self._method.system
+        return _block(system.weighted_residual(r[:, :, 0])) if system.soft else r[:, :0]
+
+    def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> Pair:
+        if gradient.shape[1] > 1:
+            return self._method.correct(gradient, gap)
+        dx, dy = self._method.correct(gradient[:, 0], gap[:, 0])
+        return dx[:, None], dy[:, None]
+
+
+def _block(v: np.ndarray) -> np.ndarray:
+    return v[:, :, None]

@@ -262,4 +262,4 @@ def _without_rounded_zeros(system: System) -> System | None:
         return None
     cleaned = with_data(B, B.data * ~zeros).copy()
     cleaned.eliminate_zeros()
-    return System(F=cleaned, root_weights=np.empty((2, 0)), units=system.units, exact_scales=system.exact_scales)
+    return System.exact_only(cleaned, system.units, system.exact_scales)

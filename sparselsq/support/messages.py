@@ -33,8 +33,14 @@ def warn(warning: Warning) -> None:
 
 def warn_if_inaccurate(solution: _Result, advice: str) -> _Result:
     """The solution, after a warning if it is inaccurate."""
-    if not solution.error_estimate <= TRUSTED_ERROR:
-        digits = int(max(0.0, -np.log10(solution.error_estimate)))
-        trust = f"only about {digits} digits of x can be trusted" if digits else "no digit of x can be trusted"
-        warn(AccuracyWarning(f"{trust}. {advice or 'The problem is too ill-conditioned; regularise it with damp.'}"))
+    warn_of_error(
+        solution.error_estimate, "x", advice or "The problem is too ill-conditioned; regularise it with damp."
+    )
     return solution
+
+
+def warn_of_error(error: float, name: str, advice: str) -> None:
+    if not error <= TRUSTED_ERROR:
+        digits = int(max(0.0, -np.log10(error)))
+        trust = f"only about {digits} digits" if digits else "no digit"
+        warn(AccuracyWarning(f"{trust} of {name} can be trusted. {advice}"))

@@ -1,6 +1,7 @@
 """Sparse products in extended precision, and the small array helpers that go with them."""
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,9 @@ def scale_rows(A: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
 
 def with_data(A: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     """A matrix that shares the pattern of A."""
-    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+    out = copy(A) if isinstance(A, sparse.csr_array) else sparse.csr_array(A)  # the constructor would check it again
+    out.data = data
+    return out
 
 
 def unit_rows(columns: np.ndarray, n: int) -> sparse.csr_array:

@@ -76,5 +76,10 @@ def test_a_breakdown_names_its_first_column(threads):
         analysis = analyse(M, "auto", "builtin")
         N = (M.T @ M).toarray()[np.ix_(analysis.order, analysis.order)]
         N[[40, 300, -2], [40, 300, -2]] = -1
-        upper, signs = as_csr(N), np.ones(len(analysis.fronts.above))
-        assert cholesky.of_matrix((upper.indptr, upper.indices, upper.data), 0.0, signs, analysis.fronts)[1] == 40
+        upper, signs = as_csr(N), np.ones(len(N))
+        assert (
+            cholesky.of_matrix(
+                (upper.indptr, upper.indices, upper.data), 0.0, cholesky.Pivoting.strict(signs), analysis.fronts
+            )[1]
+            == 40
+        )

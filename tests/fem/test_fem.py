@@ -6,18 +6,13 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pytest
+from meshes import bar
 from scipy import sparse
 
 import sparselsq as sq
 from sparselsq import fem
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("fem_*.py"))
-
-
-def bar(n):
-    """The stiffness matrix of a free chain of unit springs."""
-    D = sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
-    return D.T @ D
 
 
 def test_reactions_by_name():

@@ -119,7 +119,7 @@ def test_a_warm_start_needs_no_search():
     given = {"inequality": (random_sparse(150, 200, 0, seed=6)[0], -0.4, 0.4), "bounds": (-0.1, None)}
     first = sq.solve(A, b, **given)
     again = sq.solve(A, 1.001 * b, warm_start=first, **given)
-    assert (first.method, again.method) == ("interior", "pivoting")
+    assert again.method == "pivoting"
     np.testing.assert_allclose(again.x, sq.solve(A, 1.001 * b, **given).x, rtol=0, atol=1e-15)
     program = sq.solve_qp(A.T @ A, -A.T @ b, warm_start=first, **given)
     assert program.method == "pivoting"
@@ -154,7 +154,7 @@ def test_unbounded_unknowns_are_named(bounds):
 
 
 def test_a_cap_is_never_success(monkeypatch):
-    monkeypatch.setattr(search.interior, "guess", lambda program, _: (program.origin(), False))
+    monkeypatch.setattr(search.InteriorPoint, "guess", lambda path, _: (path._program.origin(), False))
     for cap in ("_FIRST_PIVOTS", "_BLOCK_PIVOTS", "_PIVOTS"):
         monkeypatch.setattr(search, cap, 1)
     monkeypatch.setattr(multiprecision, "MAX_WORK", 0)

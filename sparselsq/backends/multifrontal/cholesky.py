@@ -1,12 +1,14 @@
 """The Cholesky factorization on all cores: subtrees side by side, and each large front in strips."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...kernels import lapack
 from ...kernels.multifrontal import cholesky as kernels
+from ...kernels.multifrontal import panel
 from ...support import parallel
 from ..supernodes import Fronts
 from .panels import PanelFactor, allocate
@@ -18,41 +20,57 @@ STRIP = 256  # rows of a large front that are one task
 Upper = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+class Pivoting(NamedTuple):
+    """The tuple of that name in `kernels.multifrontal.panel`. The factorization writes to its arrays."""
+
+    rule: int
+    tiny: float
+    bump: float
+    signs: np.ndarray
+    added: np.ndarray
+
+    @classmethod
+    def strict(cls, signs: np.ndarray) -> "Pivoting":
+        return cls(panel.STRICT, 0.0, 0.0, signs, np.empty(0))
+
+
 def of_rows(M: sparse.csr_array, order: np.ndarray, shift: float, fronts: Fronts) -> PanelFactor | None:
     """The factor of M'M + shift I with the columns in `order`, or None if that is not positive definite."""
     nothing = np.zeros(len(order) + 1, np.int32), np.empty(0, np.int32), np.empty(0)
-    factor, failed = _factor(grouped_rows(M, order), nothing, shift, np.ones(len(fronts.above)), fronts)
+    factor, failed = _factor(grouped_rows(M, order), nothing, shift, Pivoting.strict(np.ones(len(order))), fronts)
     return factor if failed < 0 else None
 
 
-def of_matrix(upper: Upper, shift: float, signs: np.ndarray, fronts: Fronts) -> tuple[PanelFactor, int]:
-    """Factor N + shift I = R' S R, given the CSR arrays of N in the order of elimination and each front's sign in S.
+def of_matrix(upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fronts: Fronts) -> tuple[PanelFactor, int]:
+    """Factor N + diag(shifts) = R' S R, given the CSR arrays of N in the order of elimination.
 
     Returns R, and the column at which the factorization broke down, or -1.
     """
     indices, n = np.empty(0, np.int32), len(upper[0]) - 1
     nothing = indices, indices, np.empty(0), indices, np.zeros(n + 1, np.int64), indices
-    return _factor(nothing, upper, shift, signs, fronts)
+    return _factor(nothing, upper, shifts, pivoting, fronts)
 
 
 def schedule_of(tree: Tree, threads: int | None = None) -> Schedule:
     return Schedule(tree, tree.flops, (tree.flops >= LARGE_FRONT) & (tree.widths > 2 * STRIP), threads)
 
 
-def _factor(rows: tuple, upper: Upper, shift: float, signs: np.ndarray, fronts: Fronts) -> tuple[PanelFactor, int]:
+def _factor(
+    rows: tuple, upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fronts: Fronts
+) -> tuple[PanelFactor, int]:
     tree = Tree.of(fronts)
     schedule, values = schedule_of(tree), allocate(fronts, tree.rest**2)
     failures: dict[int, int] = {}
+    given, rule = (tree.arrays, rows, upper, np.array(shifts, float, ndmin=1)), tuple(pivoting)
 
     def task(members: np.ndarray, addresses: np.ndarray) -> None:
         t, s = int(schedule.task[members[0]]), int(members[0])
         # Other subtrees go on after a failure, so that the column reported does not depend on the threads.
         if not (failed := [failures[child] for child in schedule.children[t] if child in failures]):
-            given = tree.arrays, rows, upper, shift
             if schedule.alone[s]:
-                failed = [_factor_in_strips(s, given, signs[s], values, addresses)]
+                failed = [_factor_in_strips(s, given, rule, values, addresses)]
             else:
-                failed = [kernels.factor(members, *given, signs, values, addresses, lapack.workspace(), _local(tree.n))]
+                failed = [kernels.factor(members, *given, rule, values, addresses, lapack.workspace(), _local(tree.n))]
         if min(failed) >= 0:
             failures[t] = min(failed)
 
@@ -60,8 +78,8 @@ def _factor(rows: tuple, upper: Upper, shift: float, signs: np.ndarray, fronts: 
     return PanelFactor(fronts=fronts, values=values), min(failures.values(), default=-1)
 
 
-def _factor_in_strips(s: int, given: tuple, sign: float, values: np.ndarray, addresses: np.ndarray) -> int:
-    """One large front, by the right-looking algorithm. Returns -1, or the column whose pivot has the wrong sign."""
+def _factor_in_strips(s: int, given: tuple, pivoting: tuple, values: np.ndarray, addresses: np.ndarray) -> int:
+    """One large front, by the right-looking algorithm. Returns -1, or the column whose pivot fails."""
     first, offsets, _, starts = given[0][:4]
     k, width = int(first[s + 1] - first[s]), int(offsets[s + 1] - offsets[s])
     rest, home = width - k, values.ctypes.data + 8 * int(starts[s])
@@ -69,33 +87,36 @@ def _factor_in_strips(s: int, given: tuple, sign: float, values: np.ndarray, add
     def at(i: int, t: int) -> int:
         return home + 8 * (i * width + t)
 
+    def signs(i: int) -> int:
+        return pivoting[3].ctypes.data + 8 * (int(first[s]) + i)
+
     def assemble(span: tuple[int, int]) -> None:
-        kernels.assemble(s, *span, *given, sign, values, addresses, _local(first[-1]))
+        kernels.assemble(s, *span, *given, values, addresses, _local(first[-1]))
+
+    def update(span: tuple[int, int], i: int, size: int, target: int, ld: int) -> None:
+        """Subtract `size` rows of R, from row i on, from the rows `span` of the front."""
+        start, stop = span
+        panel.update(stop - start, width - start, size, signs(i), at(i, start), width, target, ld, lapack.workspace())
 
     def finish_panel(i: int, size: int) -> None:
-        later = i + size
         parallel.each(
-            lambda span: kernels.divide_tile(size, span[1] - span[0], at(i, i), at(i, span[0]), width),
-            _strips(later, width, 2 * STRIP),
-        )
-        parallel.each(
-            lambda span: kernels.update_strip(
-                span[1] - span[0], width - span[0], size, -1.0, at(i, span[0]), width, at(span[0], span[0]), width
+            lambda span: panel.divide(
+                size, span[1] - span[0], at(i, i), at(i, span[0]), width, signs(i), lapack.workspace()
             ),
-            _strips(later, k, STRIP),
+            _strips(i + size, width, 2 * STRIP),
         )
+        parallel.each(lambda span: update(span, i, size, at(span[0], span[0]), width), _strips(i + size, k, STRIP))
 
     def update_block(span: tuple[int, int]) -> None:
-        start, stop = span
-        corner = int(addresses[s]) + 8 * start * (rest + 1)
-        kernels.update_strip(stop - start, rest - start, k, -sign, at(0, k + start), width, corner, rest)
+        update(span, 0, k, int(addresses[s]) + 8 * (span[0] - k) * (rest + 1), rest)
 
     parallel.each(assemble, _strips(0, width, max(STRIP, width // (4 * parallel.count()))))
     for i, stop in _strips(0, k, STRIP):
-        if (failed := kernels.factor_tile(stop - i, at(i, i), width)) >= 0:
+        failed = panel.factor(stop - i, stop - i, at(i, i), width, int(first[s]) + i, pivoting, lapack.workspace())
+        if failed >= 0:
             return int(first[s]) + i + failed
         finish_panel(i, stop - i)
-    parallel.each(update_block, _strips(0, rest, STRIP))
+    parallel.each(update_block, _strips(k, width, STRIP))
     return -1
 
 

@@ -1,4 +1,4 @@
-"""The graph of A'A, on which the columns are ordered."""
+"""The graph of A'A, or of a symmetric matrix, on which the columns are ordered."""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +13,9 @@ from ...support.precision import as_csr
 
 _GRAPH_BYTES = 48  # for each entry of the graph: itself, its coarser copies, and the lists of the ordering
 _MOST_ENTRIES = 2**30  # of a graph; minimum degree counts a few times as many in 32 bits
+_SAMPLED_NODES, _FEW_ENTRIES = 32, 50_000
+# The places in the blocks over the entries. Pairs of neighbours in a scalar mesh have 2, and bricks in a grid 1.6.
+_SPARSEST_BLOCKS, _LARGER_BLOCKS = 1.75, 1.15
 _NO_EDGES = np.empty(0, np.uint32)
 
 
@@ -73,6 +76,35 @@ def column_graph(pattern: sparse.csr_array, vertex: np.ndarray | None = None) ->
     if len(adj := np.empty(size, np.uint32)):
         scan(adj, size)
     return Graph(ptr, adj, weight)
+
+
+def nodes(K: sparse.csr_array) -> np.ndarray:
+    """A vertex for each column of a square matrix, shared by the degrees of freedom of one node.
+
+    Assembly leaves entries of a node's block zero at random, so that its columns are no twins. Runs of 2, 3, 4, 6 or 12
+    columns therefore count as a node if a sample of them has blocks that are mostly full.
+    """
+    n, best, least = K.shape[0], 1, _SPARSEST_BLOCKS
+    for size in (size for size in (2, 3, 4, 6, 12) if not n % size and K.nnz >= max(_FEW_ENTRIES, 2 * size * n)):
+        starts = size * np.random.default_rng(31).integers(n // size, size=_SAMPLED_NODES)
+        columns = [K.indices[K.indptr[start] : K.indptr[start + size]] for start in starts]
+        room = size**2 * sum(len(np.unique(part // size)) for part in columns) / max(1, sum(map(len, columns)))
+        if room <= least:
+            best, least = size, min(_SPARSEST_BLOCKS, _LARGER_BLOCKS * room)
+    return twins(K) if best == 1 else (np.arange(n) // best).astype(np.uint32)
+
+
+def symmetric_graph(K: sparse.csr_array, vertex: np.ndarray) -> Graph:
+    """The graph of K + K', in which column j belongs to vertex[j]. Every vertex must have a column."""
+    weight = np.bincount(vertex).astype(np.int32)
+    n = len(weight)
+    G = sparse.csr_array((np.ones(K.nnz, bool), vertex.view(np.int32)[K.indices], K.indptr), (K.shape[0], n))
+    members = np.argsort(vertex, kind="stable"), np.append(0, np.cumsum(weight))
+    G = as_csr(sparse.csr_array((np.ones(len(vertex), bool), *members), (n, len(vertex)))) @ G
+    G.data[G.indices == np.repeat(np.arange(n, dtype=np.int32), np.diff(G.indptr))] = False
+    if (G := as_csr(G + G.T)).nnz > _MOST_ENTRIES:
+        raise _too_large(_MOST_ENTRIES, memory.available())
+    return Graph(G.indptr.view(np.uint32), G.indices.view(np.uint32), weight)
 
 
 def normal_pattern(A: sparse.csr_array) -> sparse.csr_array:

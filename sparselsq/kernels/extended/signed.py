@@ -10,25 +10,31 @@ from ..multifrontal.inverse import gather, locate
 @kernel
 def factor(
     first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, owner: np.ndarray,
-    signs: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, R: np.ndarray,
+    signs: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shifts: np.ndarray, R: np.ndarray,
 ) -> int:  # fmt: skip
-    """Fill the zeroed R from the upper triangle of K, whose duplicate entries add up. Returns -1, or the bad column."""
+    """Fill the zeroed R from `shifts` and the upper triangle of K, in which duplicates add up.
+
+    Returns -1, or the column whose pivot does not have its sign.
+    """
     n, gap = len(owner), len(R) // 2
     high, low = R[:gap], R[gap:]
     slots, sum_high, sum_low = np.empty(n, np.int64), np.empty(n), np.empty(n)
-    for s in range(len(signs)):
-        k, width, home, sign = first[s + 1] - first[s], offsets[s + 1] - offsets[s], starts[s], signs[s]
+    for s in range(len(first) - 1):
+        k, width, home = first[s + 1] - first[s], offsets[s + 1] - offsets[s], starts[s]
         for t in range(width):
             slots[columns[offsets[s] + t]] = t
         for i in range(k):
             row, end = home + i * width, home + (i + 1) * width
+            high[row + i], low[row + i] = add(high[row + i], low[row + i], shifts[first[s] + i], 0.0)
             for entry in range(indptr[first[s] + i], indptr[first[s] + i + 1]):
                 place = row + slots[indices[entry]]
                 high[place], low[place] = add(high[place], low[place], data[entry], 0.0)
-            for above in range(home + i, row + i, width):
+            for j in range(i):
+                above, sign = home + j * width + i, signs[first[s] + j]
                 stop = above + width - i
                 vh, vl = -sign * high[above], -sign * low[above]
                 gather(vh, vl, high[above:stop], low[above:stop], high[row + i : end], low[row + i : end])
+            sign = signs[first[s] + i]
             ph, pl = two_sum(sign * high[row + i], sign * low[row + i])
             if not ph > 0:
                 return first[s] + i
@@ -42,7 +48,8 @@ def factor(
             count = width - k - i
             for t in range(count):
                 sum_high[t] = sum_low[t] = 0.0
-            for above in range(home + k + i, home + k * width, width):
+            for j in range(k):
+                above, sign = home + j * width + k + i, signs[first[s] + j]
                 vh, vl = -sign * high[above], -sign * low[above]
                 gather(vh, vl, high[above : above + count], low[above : above + count], sum_high, sum_low)
             row = locate(first, offsets, columns, starts, owner, passed, i, slots)

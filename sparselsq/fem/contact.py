@@ -1,0 +1,66 @@
+"""A model with limits, as a quadratic program."""
+
+import numpy as np
+from scipy import sparse
+
+from .. import InfeasibleError, InputError, QuadraticSolution, UnboundedError, solve_qp
+from .matrices import not_held
+from .rows import Rows
+
+
+class Contact:
+    """Solves one load case after another. Each search for the limits that hold starts from the last one's."""
+
+    def __init__(self, K: sparse.csr_array, rows: Rows) -> None:
+        self._K, self._rows = K, rows
+        self._refuse_complex(K=K, constraints=rows.matrix)
+        # A limit on a single dof is a bound, which costs no row, unless the dof has another one.
+        bound = ~rows.held & rows.single
+        self._bound = bound & (np.bincount(rows.dofs[bound], minlength=rows.size)[rows.dofs] == 1)
+        self._general = ~rows.held & ~self._bound
+        self._last: QuadraticSolution | None = None
+
+    def solve(self, F: np.ndarray, sides: np.ndarray, threads: int | None) -> tuple[np.ndarray, np.ndarray, float]:
+        """u and the reactions of all rows for each column, and the largest error. `sides` are the lower limits."""
+        self._refuse_complex(f=F, values=sides)
+        rows, U, Z, error = self._rows, np.empty(F.shape), np.empty(sides.shape), 0.0
+        for k in range(F.shape[1]):
+            self._last = found = self._minimum(F[:, k], sides[:, k], threads)
+            U[:, k], error = found.x, max(error, found.error_estimate)
+            Z[rows.held, k], Z[self._general, k] = found.multipliers, found.inequality_multipliers
+            Z[self._bound, k] = found.bound_multipliers[rows.dofs[self._bound]]
+        return U, Z, error
+
+    def _minimum(self, f: np.ndarray, lower: np.ndarray, threads: int | None) -> QuadraticSolution:
+        rows, bound, general = self._rows, self._bound, self._general
+        bounds = np.full((2, rows.size), [[-np.inf], [np.inf]])
+        bounds[:, rows.dofs[bound]] = lower[bound], rows.upper[bound]
+        try:
+            return solve_qp(
+                self._K,
+                -f,
+                equality=(rows.matrix[rows.held], lower[rows.held]),
+                inequality=(rows.matrix[general], lower[general], rows.upper[general]),
+                bounds=tuple(bounds),
+                warm_start=self._last,
+                threads=threads,
+            )
+        except InfeasibleError as error:
+            guilty = bound & np.isin(rows.dofs, error.bounds)
+            guilty[np.flatnonzero(rows.held)[error.rows]] = True
+            guilty[np.flatnonzero(general)[error.inequality_rows]] = True
+            raise rows.conflict(np.flatnonzero(guilty)) from None
+        except UnboundedError as error:
+            raise not_held(error.columns) from None
+        except InputError as error:
+            if error.argument != "P":
+                raise
+            raise InputError(f"{self._needs()}, but {str(error).replace('P', 'K')}", "K", error.index) from None
+
+    def _refuse_complex(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            if array.dtype.kind == "c":
+                raise InputError(f"{self._needs()}, and real data, but {name} is complex. Remove the limits", name)
+
+    def _needs(self) -> str:
+        return f"the limits {self._rows.limits()} need a symmetric, positive semidefinite K"

@@ -1,0 +1,48 @@
+"""Checks of a model's matrices, and the wording of what can be wrong with them."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError, UnboundedError
+from ..inputs import validation
+from ..support.messages import listing
+from .constraints import Constraints
+from .rows import Rows
+
+
+def rows_of(constraints: Any) -> Rows:
+    if not isinstance(constraints, Constraints):
+        raise InputError("constraints must be one fem.Constraints(size), which may be empty", "constraints")
+    return Rows(constraints.size, constraints._groups)
+
+
+def square(value: Any, name: str, size: int) -> sparse.csr_array:
+    """A checked copy. A triangle is refused, since that is how many programs store a symmetric matrix."""
+    if (matrix := validation.matrix(value, name)).shape != (size, size):
+        raise InputError(
+            f"{name} must have shape ({size}, {size}), as the constraints are on {size} dofs, not {matrix.shape}. "
+            f"For dofs without elements, such as a reference node, enlarge it with {name}.resize",
+            name,
+        )
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    first, last = matrix.indices[matrix.indptr[rows]], matrix.indices[matrix.indptr[rows + 1] - 1]
+    if (above := (last > rows).any()) != (first < rows).any():
+        columns = last if above else first
+        i, j = int(rows[columns != rows][0]), int(columns[columns != rows][0])
+        raise InputError(
+            f"{name}[{i}, {j}] does not mirror {name}[{j}, {i}]: {name} has only one triangle. Give the full matrix, "
+            f"{name} + {name}.T less its diagonal. A triangular system is for sparselsq.solve",
+            name,
+            (i, j),
+        )
+    return matrix
+
+
+def not_held(dofs: Any) -> UnboundedError:
+    return UnboundedError(
+        f"K is singular to working precision along dofs {listing(dofs)}. Constrain that part of the body. A field that "
+        "is known only up to a constant, such as a pressure, needs a mean or one prescribed value",
+        dofs,
+    )

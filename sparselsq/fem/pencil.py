@@ -1,0 +1,93 @@
+"""The matrices K - shift M under constraints: their inverses, and the number of eigenvalues below each shift."""
+
+import numpy as np
+from scipy import sparse
+
+from ..core.system import NotDefinite
+from ..errors import InputError
+from ..inputs.options import Options
+from ..kernels.doubledouble import widen
+from ..methods.corrections import Corrections
+from ..methods.reduced_point import ReducedPoint
+from ..model.square import Scaling, symmetrised
+from ..quadratic.equality_qp import HESSIAN_NOISE, SUPPORT_TOL
+from ..rank.redundancy import Redundancy
+from ..support.precision import as_csr, residual
+
+NEAR_ZERO = 1e-12  # a shift of this share of the `typical` eigenvalue lifts a free body well above rounding errors
+
+
+class Pencil:
+    """K and M are Hermitian, and M is positive semidefinite. `typical` is the eigenvalue of a dof on its own."""
+
+    def __init__(self, K: sparse.csr_array, M: sparse.csr_array, B: sparse.csr_array, shift: float) -> None:
+        self.K, self.M, self.n, self._options = K, M, K.shape[0], Options()
+        masses, stiffnesses = M.diagonal().real, abs(K.diagonal())
+        ratios = (stiffnesses / np.where(masses > 0, masses, np.inf))[(stiffnesses > 0) & (masses > 0)]
+        if not len(ratios):  # as where all the mass hangs on reference nodes
+            ratios = np.array([stiffnesses.max() / masses.max() or 1.0])
+        self.typical, self.largest = float(np.median(ratios)), float(ratios.max())
+        self._scaling = scaling = Scaling.of(K + (abs(shift) + NEAR_ZERO * self.typical) * M, B)
+        self.dtype = complex if scaling.paired else float
+        self._K, self._M = _hermitian(scaling.matrix(K), "K"), _hermitian(scaling.matrix(M), "M")
+        self._system = system = scaling.system
+        if system.exact:
+            self._system = system.reduced(np.empty(0, int), Redundancy(system, self._options).kept)
+        self.fewest = int((masses > 0).sum()) - self._system.exact // (1 + scaling.paired)  # of its finite eigenvalues
+        self._first: ReducedPoint | None = None
+
+    def inverse(self, shift: float) -> "Inverse":
+        """Raises NotDefinite, with the caller's dofs, if the matrix is singular."""
+        point, left = self._point(shift), np.zeros(self._system.n)
+        for factor in (point.by_static_pivoting, point.by_lu):
+            if (refinement := factor(HESSIAN_NOISE)) is not None:
+                if refinement.determines_x:
+                    return Inverse(self._scaling, point, refinement, shift)
+                left = abs(refinement.remaining_probe_error)
+        raise NotDefinite(self._scaling.numbers(np.flatnonzero(left > SUPPORT_TOL * left.max())), True)
+
+    def below(self, shift: float) -> int | None:
+        """The negative eigenvalues of the matrix, by Sylvester's law. None if its factorization breaks down."""
+        point = self._point(shift)
+        return point.by_static_pivoting(0.0) and point.negative // (1 + self._scaling.paired)
+
+    def stiffness(self, X: np.ndarray) -> np.ndarray:
+        """K X, correct to rounding however much its terms cancel, as they do in a smooth mode."""
+        scaling = self._scaling
+        X = widen(scaling.inward(X, 1 / scaling.columns))
+        return scaling.outward(-residual(self._K, X, np.zeros_like(X))[0], 1 / scaling.columns)
+
+    def _point(self, shift: float) -> ReducedPoint:
+        point = ReducedPoint(self._system, self._options, as_csr(self._K - shift * self._M), like=self._first)
+        self._first = self._first or point
+        return point
+
+
+class Inverse:
+    """That of K - shift M, without refinement. `below` is the number of that matrix's negative eigenvalues."""
+
+    def __init__(self, scaling: Scaling, point: ReducedPoint, refinement: Corrections, shift: float) -> None:
+        self._scaling, self._point, self._refinement, self.shift = scaling, point, refinement, shift
+        self.below = point.negative // (1 + scaling.paired)
+
+    def __call__(self, F: np.ndarray) -> np.ndarray:
+        scaling, point = self._scaling, self._point
+        F = scaling.inward(F, scaling.columns)
+        X = point.reduced.response(point.inverse, F[:, 0] if F.shape[1] == 1 else F)
+        return scaling.outward(X.reshape(F.shape), scaling.columns)
+
+    def balance(self, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response to F, and the part of F that the reactions leave."""
+        scaling, system = self._scaling, self._refinement.system
+        F = scaling.inward(F, scaling.columns)
+        X, Y = self._refinement.correct(F, np.zeros((system.exact, F.shape[1])))
+        return scaling.outward(X, scaling.columns), scaling.outward(F + system.transposed @ Y, 1 / scaling.columns)
+
+
+def _hermitian(scaled: sparse.csr_array, name: str) -> sparse.csr_array:
+    size = abs(scaled.data).max(initial=0.0) or 1.0
+    unit = np.ldexp(1.0, -np.frexp(size)[1])
+    matrix, symmetric = symmetrised(scaled * unit)
+    if not symmetric:
+        raise InputError(f"modes need a symmetric or Hermitian {name}. For others, use scipy.sparse.linalg.eigs", name)
+    return matrix * (1 / unit)

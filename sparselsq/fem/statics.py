@@ -1,0 +1,106 @@
+"""`solve` and `factorize`: K u = f under named constraints, for one load case or many."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..core.system import NotDefinite
+from ..errors import AccuracyWarning
+from ..inputs import validation
+from ..inputs.options import Options
+from ..inputs.validation import Matrix
+from ..model.square import Scaling, SquareSystem
+from ..rank.redundancy import Conflict
+from ..support.messages import listing, warn, warn_of_error
+from ..support.parallel import cores
+from ..support.threaded import threaded
+from .constraints import Constraints
+from .contact import Contact
+from .equilibrium import Equilibrium
+from .matrices import not_held, rows_of, square
+from .rows import Rows
+
+_ADVICE = "Use fewer elements, or sparselsq.solve on the strains."
+
+
+@threaded
+def solve(K: Matrix, f: ArrayLike, constraints: Constraints, *, threads: int | None = None) -> Equilibrium:
+    """Solve K u = f + reactions, where f has shape (n,), or (n, k) for k load cases.
+
+    K is any square matrix, real or complex, and may be singular so long as the constraints hold the body. With limits,
+    it must be real, symmetric and positive semidefinite.
+
+    Raises:
+        InfeasibleError: Constraints contradict each other. The message names them.
+        UnboundedError: A part of the body is not held.
+    """
+    rows = rows_of(constraints)
+    K, f = square(K, "K", rows.size), validation.right_hand_side(f, "f", rows.size, "K")
+    return Factorization(K, rows, threads).solve(f)
+
+
+@threaded
+def factorize(K: Matrix, constraints: Constraints, *, threads: int | None = None) -> "Factorization":
+    """Factor a model once, for loads and prescribed values that come later, as in time stepping."""
+    rows = rows_of(constraints)
+    return Factorization(square(K, "K", rows.size), rows, threads)
+
+
+class Factorization:
+    """A factored model, from `fem.factorize`. Later changes to its K and its constraints do not affect it."""
+
+    def __init__(self, K: sparse.csr_array, rows: Rows, threads: int | None) -> None:
+        self._K, self._rows, self._threads = K, rows, threads
+        self._contact = None if rows.held.all() else Contact(K, rows)
+        if self._contact is None:
+            self._scaling = Scaling.of(K, rows.matrix)
+            try:
+                self._system = SquareSystem(K, self._scaling, Options(threads=threads))
+            except NotDefinite as failure:
+                raise not_held(self._scaling.numbers(failure.columns)) from None
+
+    def __repr__(self) -> str:
+        names = listing(list(map(repr, self._rows.groups))) or "none"
+        return f"<Factorization of {self._rows.size:,} dofs: constraints {names}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is factored anew, so that a pickle holds only the model."""
+        constraints = Constraints(self._rows.size)
+        constraints._groups = self._rows.groups
+        return _restored, (self._K, constraints, self._threads)
+
+    def solve(self, f: ArrayLike, values: Mapping[str, ArrayLike] | None = None) -> Equilibrium:
+        """The equilibrium under the load f, of shape (n,) or (n, k).
+
+        `values` replaces, for this call, the values or offsets of equality constraints, by name. Each is one number,
+        one for each row, or an array of shape (rows, k).
+        """
+        rows, f = self._rows, validation.right_hand_side(f, "f", self._rows.size, "K")
+        F = f.reshape(rows.size, -1)
+        sides = rows.sides(values, F.shape[1])
+        with cores(self._threads):
+            U, Z, error = self._contact.solve(F, sides, self._threads) if self._contact else self._linear(F, sides)
+        exact = rows.held & rows.single  # a prescribed 0 would otherwise come out as 1e-32
+        U[rows.dofs[exact]] = sides[exact]
+        reactions = rows.by_name(Z.reshape(len(Z), *f.shape[1:]))
+        return Equilibrium(u=U.reshape(f.shape), reactions=reactions, error_estimate=error, _groups=rows.groups)
+
+    def _linear(self, F: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        try:
+            U, Z, error, advice = self._system.solve(F, sides)
+        except Conflict as conflict:
+            raise self._rows.conflict(self._scaling.numbers(conflict.rows)) from None
+        if (soft := self._system.solver.soft) is not None:
+            effect = f"by up to {1 / soft.margin:.0%}" if soft.margin > 1 else "entirely"
+            dofs = listing(self._scaling.numbers(soft.columns))
+            message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
+            warn(AccuracyWarning(f"{message} Check that the body is held. {_ADVICE}"))
+        warn_of_error(error, "u", advice or f"K is too ill-conditioned. {_ADVICE}")
+        return U, Z, error
+
+
+def _restored(K: sparse.csr_array, constraints: Constraints, threads: int | None) -> Factorization:
+    return factorize(K, constraints, threads=threads)

@@ -1,0 +1,106 @@
+"""`modes`: the natural frequencies and shapes of a model under named constraints."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from ..core.system import NotDefinite
+from ..errors import AccuracyWarning, InputError, UnboundedError
+from ..inputs import validation
+from ..inputs.validation import Matrix
+from ..support.messages import TRUSTED_ERROR, listing, warn
+from ..support.threaded import threaded
+from . import eigenpairs
+from .constraints import Constraints
+from .matrices import rows_of, square
+from .pencil import NEAR_ZERO, Inverse, Pencil
+
+_NUDGES = (1.0, 1e3, 1e6)  # of the shift, in units of the least one, until the shifted matrix is regular
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Modes:
+    """Solutions of K u = eigenvalue M u + reactions.
+
+    Attributes:
+        eigenvalues: The squares of the angular frequencies, ascending.
+        frequencies: In Hz, if time is in seconds. An eigenvalue below zero has the frequency 0.
+        shapes: One column for each mode. They are orthonormal in M, and the largest entry of each is positive.
+        residuals: For each mode, the norm of the force that is out of balance, over that of the sizes of its terms.
+    """
+
+    eigenvalues: np.ndarray
+    frequencies: np.ndarray
+    shapes: np.ndarray
+    residuals: np.ndarray
+
+    def __repr__(self) -> str:
+        (n, count), (low, high) = self.shapes.shape, self.frequencies[[0, -1]]
+        return f"<{count} Modes of {n:,} dofs: {low:.6g} to {high:.6g} Hz, residuals {self.residuals.max():.0e}>"
+
+
+@threaded
+def modes(
+    K: Matrix, M: Matrix, constraints: Constraints, count: int, *, shift: float | None = None,
+    threads: int | None = None,
+) -> Modes:  # fmt: skip
+    """The `count` lowest modes, or those whose eigenvalues are nearest to `shift`, which is (2 pi frequency)^2.
+
+    K and M are symmetric or Hermitian, and M is positive semidefinite. The body may be free. The modes meet the
+    constraints with all their values set to zero. A count of the eigenvalues checks that none was missed.
+
+    Raises:
+        InputError: The model has limits, or fewer modes than `count`.
+        UnboundedError: Some motion has neither stiffness nor mass.
+    """
+    rows = rows_of(constraints)
+    K, M = square(K, "K", rows.size), square(M, "M", rows.size)
+    if not rows.held.all():
+        message = f"modes cannot have the limits {rows.limits()}. Prescribe the dofs that are in contact instead"
+        raise InputError(message, "constraints")
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+        raise InputError(f"count must be the number of modes, 1 or more, not {count!r}", "count")
+    shift = None if shift is None else validation.number(shift, "shift", -np.inf, strict=True)
+    masses = M.diagonal().real
+    validation.refuse_where(masses < 0, masses, "M.diagonal()", "M must be positive semidefinite")
+    if not masses.any():
+        raise InputError("M has only zeros on its diagonal, so the model has no modes. Give it mass", "M")
+    pencil = Pencil(K, M, rows.matrix, shift or 0.0)
+    try:
+        pairs = eigenpairs.nearest(pencil, _lowest(pencil) if shift is None else _regular(pencil, shift), int(count))
+    except NotDefinite as failure:
+        message = f"a motion of dofs {listing(failure.columns)} has neither stiffness nor mass. Constrain it"
+        raise UnboundedError(message, failure.columns) from None
+    values, X = pairs.values, pairs.X
+    terms = np.linalg.norm(abs(K) @ abs(X) + abs(M) @ abs(X) * (abs(values) + NEAR_ZERO * pencil.typical), axis=0)
+    residuals, peaks = np.linalg.norm(pairs.imbalance, axis=0) / terms, X[abs(X).argmax(axis=0), np.arange(count)]
+    if len(poor := np.flatnonzero(~(residuals <= TRUSTED_ERROR))):
+        warn(AccuracyWarning(f"modes {listing(poor)} have residuals up to {residuals.max():.0e}. Try a nearer shift"))
+    X[rows.dofs[rows.single]] = 0
+    frequencies = np.sqrt(np.maximum(values, 0)) / (2 * np.pi)
+    return Modes(eigenvalues=values, frequencies=frequencies, shapes=X * abs(peaks) / peaks, residuals=residuals)
+
+
+def _regular(pencil: Pencil, shift: float) -> Inverse:
+    """The inverse a little below the shift, which may itself be an eigenvalue."""
+    step = NEAR_ZERO * (pencil.typical + abs(shift))
+    for nudge in _NUDGES[:-1]:
+        try:
+            return pencil.inverse(shift - nudge * step)
+        except NotDefinite:
+            continue
+    return pencil.inverse(shift - _NUDGES[-1] * step)
+
+
+def _lowest(pencil: Pencil) -> Inverse:
+    """The inverse at a shift below all eigenvalues. Some are negative if the body is loaded beyond buckling."""
+    inverse = _regular(pencil, 0.0)
+    if not inverse.below:
+        return inverse
+    shift, far = inverse.shift, -1e6 * pencil.largest
+    # Unknowns without mass, such as pressures, add the same number to every count.
+    base, below = pencil.below(far), inverse.below
+    while below != base and shift > far:
+        below = pencil.below(shift := 16 * shift)
+    return inverse if shift == inverse.shift else _regular(pencil, shift)
