@@ -76,3 +76,19 @@ def islands(count, side=6):
     """Levelling networks that share no point and have no datum, so that each adds a null vector."""
     A = sparse.block_diag([differences(side, side)] * count, format="csr")
     return {"A": sparse.csr_array(A), "b": np.random.default_rng(7).standard_normal(A.shape[0])}
+
+
+def decays(m=1000, n=200):
+    """A spectrum of decay times that may not be negative. A is dense, and singular to working precision."""
+    t, times = np.linspace(0.01, 2, m), np.geomspace(0.01, 3, n)
+    b = np.exp(-t / 0.07) + 2 * np.exp(-t / 0.5) + np.random.default_rng(8).normal(0, 2e-3, m)
+    return {"A": np.exp(-t[:, None] / times), "b": b, "bounds": (0, None)}
+
+
+def calibration(n=20_000):
+    """Survey weights that may move by 4%, and totals by group that ask for 12% more. No solution exists."""
+    rng = np.random.default_rng(9)
+    weights = rng.lognormal(4, 0.5, n)
+    B = sparse.vstack([membership(rng.integers(groups, size=n))[1:] for groups in (3, 20, 50)], format="csr")
+    equality, bounds = (B, B @ (weights * rng.uniform(0.75, 1.5, n))), (0.96 * weights, 1.04 * weights)
+    return {"A": sparse.eye_array(n), "b": weights, "weights": 1 / weights, "equality": equality, "bounds": bounds}

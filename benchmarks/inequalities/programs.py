@@ -1,24 +1,23 @@
-"""Inequalities: quadratic programs beside PIQP and Clarabel, bounds beside lsq_linear, and a mesh beside spsolve.
+"""Inequalities: quadratic programs beside PIQP and Clarabel, bounds beside lsq_linear, and two hard searches.
 
-python -m benchmarks.inequalities.programs --data FOLDER [--parts programs bounds mesh]
+python -m benchmarks.inequalities.programs --data FOLDER [--parts programs bounds cliffs]
 
 FOLDER/qp holds problems of Maros and Mészáros as .mat files, and their optimal values in optima.csv.
 """
 
 import csv
+from contextlib import suppress
 from pathlib import Path
 
 import clarabel
 import numpy as np
 import piqp
-import skfem
+from cliffs import calibration, decays
 from problems import quadratic_program
 from scipy import optimize, sparse
-from scipy.sparse.linalg import spsolve
-from skfem.models import laplace, unit_load
 
 import sparselsq as sq
-from benchmarks.harness import arguments, error, heading, race, row
+from benchmarks.harness import arguments, heading, race, row
 
 
 def by_piqp(P, q, rows, bounds):
@@ -76,21 +75,25 @@ def bounds(_):
         row(name, f"{time:.3g} s", f"{abs(x - np.clip(x + (b - A @ x) @ A, 0, 1)).max():.0e}")
 
 
-def mesh(_):
-    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 500)] * 2)
-    basis, (x, y) = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.p
-    K, f = laplace.assemble(basis), np.sin(7 * x) * unit_load.assemble(basis)
-    left, right, bottom = np.flatnonzero((x == 0) & (y > 0)), np.flatnonzero((x == 1) & (y > 0)), np.flatnonzero(y == 0)
-    unit = sparse.eye_array(basis.N, format="csr")
-    B = sparse.vstack([unit[left] - unit[right], unit[bottom]])
-    saddle, side = sparse.block_array([[K, B.T], [B, None]], format="csc"), np.append(f, np.zeros(B.shape[0]))
-    constraints = sq.fem.Constraints(basis.N).tie("sides", left, right).prescribe("bottom", bottom)
-    times, (u, peer) = race(lambda: sq.fem.solve(K, f, constraints).u, lambda: spsolve(saddle, side), repeats=2)
-    heading("250,000 dofs", "spsolve", "Ratio", "Difference")
-    row(f"{times[0]:.3g} s", f"{times[1]:.3g} s", f"{times[0] / times[1]:.2f}", f"{error(peer[: len(u)], u):.0e}")
+def cliffs(_):
+    heading("Problem", "Time", "Peer", "Its time")
+    spectrum, weights = decays(), calibration()
+    (B, d), b = weights["equality"], weights["b"]
+
+    def refused():
+        with suppress(sq.InfeasibleError):
+            return sq.solve(**weights)
+
+    for name, peer, *jobs in (
+        ("Decay times", "nnls", lambda: sq.solve(**spectrum), lambda: optimize.nnls(spectrum["A"], spectrum["b"])),
+        ("Infeasible weights", "PIQP", refused,
+         lambda: by_piqp(sparse.diags_array(1 / b), -np.ones(len(b)), (B, d, d), weights["bounds"])),
+    ):  # fmt: skip
+        ours, theirs = race(*jobs, repeats=5)[0]
+        row(name, f"{ours:.3g} s", peer, f"{theirs:.3g} s")
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, data="", parts=["programs", "bounds", "mesh"])
+    options = arguments(__doc__, data="", parts=["programs", "bounds", "cliffs"])
     for part in options.parts:
         globals()[part](options)

@@ -47,7 +47,7 @@ def solve(problem, preconditioner):
 def main():
     options = arguments(__doc__, repeats=2)
     heading("Problem", "Its own choice", "Diagonal", "Incomplete Cholesky", "PyAMG")
-    for name, problem in {"Cube, 50³": cliffs.cube(50), "Scattered, 20,000": cliffs.scattered(20_000)}.items():
+    for name, problem in {"Cube, 50³": cliffs.cube(50), "Scattered, 3,000": cliffs.scattered(3000)}.items():
         jobs = [partial(solve, problem, choice) for choice in (None, diagonal, incomplete_cholesky, pyamg)]
         row(name, *(f"{time:.2f} s" for time in race(*jobs, repeats=options.repeats)[0]))
 

@@ -1,6 +1,7 @@
 """Other solvers, each at the settings that a careful user would choose. Each returns x, and a way to count its fill."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 import numpy as np
@@ -35,11 +36,17 @@ def refined_cholmod(problem: Example, ordering: str = "default") -> Found:
 
 
 def refined_pardiso(problem: Example) -> Found:
-    """MKL's PARDISO on the upper triangle of the normal equations, as a positive definite matrix, with refinement."""
+    """MKL's PARDISO on the normal equations, with refinement."""
+    mu = _weight(problem, _REFINED_WEIGHT)
+    with pardiso_factor(_upper_normal(_columns(problem, mu))) as (solve, fill):
+        return _refined(problem, mu, solve), lambda: fill
+
+
+@contextmanager
+def pardiso_factor(upper: sparse.csr_matrix) -> Iterator[tuple[Callable[[np.ndarray], np.ndarray], int]]:
+    """The solver for a positive definite matrix with this upper triangle, and the entries of its factor."""
     from pypardiso import ps as solver  # a new solver would search the disk for MKL again
 
-    mu = _weight(problem, _REFINED_WEIGHT)
-    upper = _upper_normal(_columns(problem, mu))
     if not upper.diagonal().all():  # PARDISO would crash
         raise ArithmeticError("a column is empty")
     solver.set_matrix_type(2)
@@ -51,8 +58,7 @@ def refined_pardiso(problem: Example) -> Found:
         solver.set_phase(_FACTOR_PHASE)
         solver._call_pardiso(upper, np.zeros(upper.shape[0]))
         solver.set_phase(_SOLVE_PHASE)
-        fill = int(solver.get_iparm(18))
-        return _refined(problem, mu, lambda g: solver._call_pardiso(upper, np.asfortranarray(g))), lambda: fill
+        yield lambda g: solver._call_pardiso(upper, np.asfortranarray(g)), int(solver.get_iparm(18))
     finally:
         solver.free_memory(everything=True)
 

@@ -107,14 +107,16 @@ class Constraints:
         places, near = self._places(points), self._select(name, dofs).indices
         if np.ndim(others) == 2:
             far = validation.indices(others, f"the facets of {name!r}", self.size, ndim=2)
-        elif len(far := np.unique(self._select(name, others).indices)) > 1:
+        else:
+            far = np.unique(self._select(name, others).indices)
+        if len(np.unique(places[nodes := np.unique(far)], axis=0)) < len(nodes):
+            raise InputError(f"some other dofs of {name!r} share a position. Glue one component a call", "others")
+        if far.ndim == 1 and len(far) > 1:
             far = far[facets.spanning(places[far])]
         if far.ndim < 2 or not far.size:
             raise InputError(f"{name!r} has no facet to interpolate on. For a single other dof, use tie", "others")
         same = _MATCH * np.ptp(places, axis=0).max()
         tolerance = same if tolerance is None else validation.number(tolerance, "tolerance", 0)
-        if len(np.unique(places[nodes := np.unique(far)], axis=0)) < len(nodes):
-            raise InputError(f"some other dofs of {name!r} share a position. Glue one component a call", "others")
         chosen, weights, distances = facets.interpolate(name, places[near], places[far], same)
         if (distances > tolerance).any():
             dof = int(near[distances.argmax()])

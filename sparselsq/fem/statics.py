@@ -14,7 +14,7 @@ from ..inputs.options import Options
 from ..inputs.validation import Matrix
 from ..model.square import Scaling, SquareSystem
 from ..rank.redundancy import Conflict
-from ..support.messages import listing, warn, warn_of_error
+from ..support.messages import TRUSTED_ERROR, listing, warn, warn_of_error
 from ..support.parallel import cores
 from ..support.threaded import threaded
 from .constraints import Constraints
@@ -93,8 +93,8 @@ class Factorization:
             U, Z, error, advice = self._system.solve(F, sides)
         except Conflict as conflict:
             raise self._rows.conflict(self._scaling.numbers(conflict.rows)) from None
-        if (soft := self._system.solver.soft) is not None:
-            effect = f"by up to {1 / soft.margin:.0%}" if soft.margin > 1 else "entirely"
+        if (soft := self._system.solver.soft) is not None and soft.margin * TRUSTED_ERROR < 1:
+            effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
             dofs = listing(self._scaling.numbers(soft.columns))
             message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
             warn(AccuracyWarning(f"{message} Check that the body is held. {_ADVICE}"))

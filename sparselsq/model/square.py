@@ -16,7 +16,7 @@ from ..support.precision import EPS, as_csr, scale, with_data
 from .complex_to_real import real_matrix
 
 _LARGE_ENTRY = 4.0  # no entry of a definite matrix is so large, once its diagonal is near 1
-_SWEEPS = 20
+_SWEEPS, _FIT_STEPS = 20, 200
 _SAFE_EXPONENT = 500
 
 
@@ -103,10 +103,22 @@ def _exponents(K: sparse.csr_array) -> np.ndarray:
     if not main.all():
         coupling = row_maxima(K.indptr, places, entries.data * (main / np.where(main, sizes, 1.0))[K.indices])
         sizes = np.where(main, sizes, np.maximum(sizes, coupling))
-    sizes[sizes == 0] = np.median(sizes[sizes > 0]) if sizes.any() else np.sqrt(entries.data.max(initial=0.0) or 1.0)
+    if (unknown := sizes == 0).any():
+        sizes[unknown] = np.median(sizes[~unknown]) if sizes.any() else np.sqrt(entries.data.max(initial=0.0) or 1.0)
+        sizes[unknown] *= _fitted(scale(entries, 1 / sizes, 1 / sizes), unknown)
     for _ in range(_SWEEPS):  # Ruiz's iteration, on the rows that need it
         largest = row_maxima(K.indptr, places, scale(entries, 1 / sizes, 1 / sizes).data)
         if not (large := largest > _LARGE_ENTRY).any():
             break
         sizes[large] *= np.sqrt(largest[large])
     return np.clip(np.frexp(sizes * np.sqrt(0.5))[1], -_SAFE_EXPONENT, _SAFE_EXPONENT).astype(np.int32)
+
+
+def _fitted(entries: sparse.csr_array, unknown: np.ndarray) -> np.ndarray:
+    """Sizes of the `unknown` rows and columns that bring the logarithms of their entries nearest to 0 (Curtis, Reid)."""
+    from scipy.sparse.linalg import lsqr
+
+    part, unit = entries.tocoo(), sparse.eye_array(len(unknown), format="csr")[:, unknown]
+    if not (used := (unknown[part.row] | unknown[part.col]) & (part.data > 0)).any():
+        return np.ones(unknown.sum())
+    return np.exp(lsqr(unit[part.row[used]] + unit[part.col[used]], np.log(part.data[used]), iter_lim=_FIT_STEPS)[0])

@@ -2,6 +2,7 @@
 
 import csv
 
+import cliffs
 import numpy as np
 import oracle
 import pytest
@@ -216,3 +217,17 @@ def test_uneven_scales_are_neither_infeasible_nor_unbounded(seed):
         if np.linalg.matrix_rank(face) == len(face):
             oracle.check(solution, oracle.solve(A, b, face, np.pad(d, (0, len(face) - len(d))), sigma=sigma), 1e-12)
     assert capped <= 1
+
+
+def test_a_dense_spectrum_that_is_singular_to_working_precision():
+    problem = cliffs.decays(300, 80)
+    solution, (x, least) = sq.solve(**problem), optimize.nnls(problem["A"], problem["b"])
+    assert solution.sum_of_squares <= least**2 * (1 + 1e-12) and np.array_equal(solution.x > 0, x > 0)
+
+
+def test_totals_that_the_bounds_cannot_reach():
+    problem = cliffs.calibration(2000)
+    with pytest.raises(sq.InfeasibleError) as caught:
+        sq.solve(**problem)
+    (B, d), (row,) = problem["equality"], caught.value.rows
+    assert (B @ problem["bounds"][1])[row] < d[row]

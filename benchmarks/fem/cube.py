@@ -1,0 +1,92 @@
+"""A steel cube: statics beside PARDISO and CHOLMOD, contact beside the same solve without it, and modes beside eigsh.
+
+    python -m benchmarks.fem.cube [--cells 26] [--modal-cells 16] [--parts statics contact modes]
+
+The peers get matrices that were reduced by hand, outside their time.
+"""
+
+import numpy as np
+from meshes import Block
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
+
+from benchmarks.harness import arguments, error, heading, race, row
+from sparselsq import fem
+from sparselsq.bench import peers
+from sparselsq.support.threads import serial_openmp
+
+
+def steel(cells):
+    cube = Block(cells, cells, cells, young=210e9, poisson=0.3, density=7850.0)
+    return cube, cube.M @ np.tile([1.0, 0.5, -9.81], len(cube.nodes))
+
+
+def clamped(cube):
+    """The constraints, and the matrix T of u = T v."""
+    base = cube.side(2, 0).ravel()
+    T = sparse.eye_array(cube.size, format="csc")[:, np.setdiff1d(np.arange(cube.size), base)]
+    return fem.Constraints(cube.size).prescribe("base", base), T
+
+
+def periodic(cube):
+    constraints, side = fem.Constraints(cube.size).prescribe("corner", cube.dofs[0]), len(cube.numbers) - 1
+    for axis, k in np.ndindex(3, 3):
+        constraints.periodic(f"axis {axis}, u{k}", cube.side(axis, -1)[:, k], cube.side(axis, 0)[:, k], cube.points)
+    masters = np.ravel_multi_index(np.indices(cube.numbers.shape).reshape(3, -1) % side, (side,) * 3)
+    T = sparse.csc_array((np.ones(cube.size), (np.arange(cube.size), (3 * masters[:, None] + np.arange(3)).ravel())))
+    return constraints, T[:, 3:]
+
+
+def by_cholmod(K, f):
+    from sksparse.cholmod import cholesky
+
+    with serial_openmp():
+        return cholesky(K, ordering_method="metis")(f)
+
+
+def by_pardiso(upper, f):
+    with peers.pardiso_factor(upper) as (solve, _):
+        return solve(f)
+
+
+def statics(options):
+    cube, f = steel(options.cells)
+    heading(f"{cube.size:,} dofs", "fem.solve", "CHOLMOD", "PARDISO", "Ratio", "Difference")
+    for support in (clamped, periodic):
+        constraints, T = support(cube)
+        K = sparse.csc_matrix(T.T @ cube.K @ T)
+        upper = sparse.triu(K, format="csr")
+        jobs = [lambda: fem.solve(cube.K, f, constraints).u, lambda: by_cholmod(K, f @ T)]  # noqa: B023
+        jobs += [lambda: by_pardiso(upper, f @ T)] * ("refined-pardiso" in peers.installed())  # noqa: B023
+        times, (u, v, *_) = race(*jobs, repeats=options.repeats)
+        cells = [f"{time:.2f} s" for time in times] + [""] * (3 - len(times))
+        row(support.__name__, *cells, f"{times[0] / min(times[1:]):.2f}", f"{error(T @ v, u):.0e}")
+
+
+def contact(options):
+    """A ball presses into the top."""
+    cube, f = steel(options.cells)
+    top = cube.side(2, -1)[:, 2]
+    ball = 1e-3 * (((cube.points[top, :2] - 0.5) ** 2).sum(axis=1) - 0.2)
+    free, pressed = clamped(cube)[0], clamped(cube)[0].limit("ball", top, upper=ball)
+    jobs = lambda: fem.solve(cube.K, f, pressed), lambda: fem.solve(cube.K, f, free)
+    times, (result, _) = race(*jobs, repeats=options.repeats)
+    heading(f"{cube.size:,} dofs", "With contact", "Without", "Ratio")
+    touching = f"{np.count_nonzero(result.reactions['ball'])} of {len(top)} nodes touch"
+    row(touching, *(f"{time:.2f} s" for time in times), f"{times[0] / times[1]:.2f}")
+
+
+def modes(options):
+    cube, _ = steel(options.modal_cells)
+    constraints, T = clamped(cube)
+    K, M = (sparse.csc_array(T.T @ matrix @ T) for matrix in (cube.K, cube.M))
+    jobs = lambda: fem.modes(cube.K, cube.M, constraints, 10).eigenvalues, lambda: eigsh(K, 10, M, sigma=0)[0]
+    times, (ours, theirs) = race(*jobs, repeats=options.repeats)
+    heading(f"{cube.size:,} dofs", "fem.modes", "eigsh", "Ratio", "Difference")
+    row("10 modes", *(f"{time:.2f} s" for time in times), f"{times[0] / times[1]:.2f}", f"{error(theirs, ours):.0e}")
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, cells=26, repeats=3, parts=["statics", "contact", "modes"], **{"modal-cells": 16})
+    for part in options.parts:
+        globals()[part](options)
