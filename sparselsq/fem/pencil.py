@@ -49,7 +49,7 @@ class Pencil:
     def below(self, shift: float) -> int | None:
         """The negative eigenvalues of the matrix, by Sylvester's law. None if its factorization breaks down."""
         point = self._point(shift)
-        return point.by_static_pivoting(0.0) and point.negative // (1 + self._scaling.paired)
+        return point.negative // (1 + self._scaling.paired) if point.by_static_pivoting(0.0) else None
 
     def stiffness(self, X: np.ndarray) -> np.ndarray:
         """K X, correct to rounding however much its terms cancel, as they do in a smooth mode."""

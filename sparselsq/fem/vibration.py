@@ -100,7 +100,8 @@ def _lowest(pencil: Pencil) -> Inverse:
         return inverse
     shift, far = inverse.shift, -1e6 * pencil.largest
     # Unknowns without mass, such as pressures, add the same number to every count.
-    base, below = pencil.below(far), inverse.below
+    base = pencil.below(far)
+    below: int | None = inverse.below
     while below != base and shift > far:
         below = pencil.below(shift := 16 * shift)
     return inverse if shift == inverse.shift else _regular(pencil, shift)

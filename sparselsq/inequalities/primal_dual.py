@@ -33,8 +33,8 @@ def guess(program: Program, newton: Newton) -> Point | None:
             return None
         above, below = values - program.upper > _NEGLIGIBLE * size, program.lower - values > _NEGLIGIBLE * size
         entering, leaving = (above.astype(np.int8) - below) * ~active, program.limited & (side * z > _NEGLIGIBLE * size)
-        if not (count := np.count_nonzero(entering) + np.count_nonzero(leaving)):
+        if not (count := int(np.count_nonzero(entering) + np.count_nonzero(leaving))):
             return program.point(x, z, side)
-        patience -= count > _PROGRESS * fewest
+        patience -= int(count > _PROGRESS * fewest)
         fewest, side = min(fewest, count), side * ~leaving + entering
     return point if patience else None

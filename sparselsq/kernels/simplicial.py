@@ -6,6 +6,8 @@ at places[starts[k]:starts[k + 1]], in these `columns`, ascending. All indices a
 for negative ones.
 """
 
+from typing import Any
+
 import numpy as np
 
 from . import kernel
@@ -26,7 +28,7 @@ def analyse(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, order: np
     for k in range(n):
         mark[k] = k
         for entry in range(indptr[order[k]], indptr[order[k] + 1]):
-            j = np.int64(place[indices[entry]])
+            j: Any = np.int64(place[indices[entry]])
             of_K[count], values[count] = j, data[entry]
             count += j <= k
             while j < k and mark[j] != k:
@@ -90,11 +92,11 @@ def solve(pattern: tuple, order: np.ndarray, L: np.ndarray, inverses: np.ndarray
         for q in range(heads[j], heads[j + 1]):
             y[rows[q]] -= L[q] * value
     for back in range(n):
-        j = np.uint64(n - 1 - back)
-        value = y[j] * inverses[j]
-        for q in range(heads[j], heads[j + np.uint64(1)]):
+        k = np.uint64(n - 1 - back)
+        value = y[k] * inverses[k]
+        for q in range(heads[k], heads[k + np.uint64(1)]):
             value -= L[q] * y[rows[q]]
-        y[j] = x[np.uint64(order[j])] = value
+        y[k] = x[np.uint64(order[k])] = value
     return x
 
 
@@ -137,10 +139,10 @@ def solve_precisely(
             i, (a, b) = rows[q], multiply(L[q, 0], L[q, 1], -y[j, 0], -y[j, 1])
             y[i, 0], y[i, 1] = add(y[i, 0], y[i, 1], a, b)
     for back in range(n):
-        j = np.uint64(n - 1 - back)
-        high, low = multiply(y[j, 0], y[j, 1], inverses[j, 0], inverses[j, 1])
-        for q in range(heads[j], heads[j + np.uint64(1)]):
+        k = np.uint64(n - 1 - back)
+        high, low = multiply(y[k, 0], y[k, 1], inverses[k, 0], inverses[k, 1])
+        for q in range(heads[k], heads[k + np.uint64(1)]):
             a, b = multiply(L[q, 0], L[q, 1], y[rows[q], 0], y[rows[q], 1])
             high, low = add(high, low, -a, -b)
-        y[j, 0], y[j, 1], x[np.uint64(order[j])] = high, low, high
+        y[k, 0], y[k, 1], x[np.uint64(order[k])] = high, low, high
     return x

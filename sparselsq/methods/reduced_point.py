@@ -30,7 +30,7 @@ class ReducedPoint:
             like.reduced.elimination if like else Elimination.of(system.F, np.ones(p, bool), np.zeros(n, bool), hollow)
         )
         self.reduced: Reduced = Reduced(H, system.F, elimination, symmetric)
-        self.static: StaticFactor | None = like and like.static
+        self.static: StaticFactor | None = like.static if like else None
         self.inverse: Inverse = np.copy
 
     def by_static_pivoting(self, shift: float) -> Corrections | None:

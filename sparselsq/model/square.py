@@ -115,7 +115,7 @@ def _exponents(K: sparse.csr_array) -> np.ndarray:
 
 
 def _fitted(entries: sparse.csr_array, unknown: np.ndarray) -> np.ndarray:
-    """Sizes of the `unknown` rows and columns that bring the logarithms of their entries nearest to 0 (Curtis, Reid)."""
+    """Sizes of the `unknown` rows and columns that bring their entries nearest to 1, as in Curtis and Reid."""
     from scipy.sparse.linalg import lsqr
 
     part, unit = entries.tocoo(), sparse.eye_array(len(unknown), format="csr")[:, unknown]

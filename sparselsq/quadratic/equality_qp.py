@@ -77,10 +77,10 @@ class EqualityQP:
         for start in range(0, d.shape[2], _BLOCK):
             sides, terms = (np.ascontiguousarray(part[:, :, start : start + _BLOCK]) for part in (d, linear_terms))
             refinement = self._refinement if self._takes_blocks else None
-            answers = refinement and refinement.solve_block(np.ascontiguousarray(sides[:, self.kept]), terms)
+            answers = refinement.solve_block(np.ascontiguousarray(sides[:, self.kept]), terms) if refinement else None
             for k in range(sides.shape[2]):
                 known = answers.column(k) if answers and answers.errors[k] <= ACCEPTED_ERROR else None
-                yield self.solve(*(np.ascontiguousarray(part[:, :, k]) for part in (sides, terms)), known)
+                yield self.solve(np.ascontiguousarray(sides[:, :, k]), np.ascontiguousarray(terms[:, :, k]), known)
 
     def solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None) -> Answer:
         """The minimiser for right-hand sides of the soft and the kept rows alone."""
