@@ -21,6 +21,7 @@ from .errors import (
 if TYPE_CHECKING:
     from . import dense, fem, gallery, geodesy, io
     from .api.factor import Factor
+    from .api.nonlinear import solve_nonlinear
     from .api.norm_constrained import solve_norm_constrained
     from .api.qp import solve_qp
     from .api.solve import factorize, solve, solve_indefinite
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from .api.total import solve_total
     from .blocked import Block, solve_blocked
     from .selection import Selection
-    from .solution import BlockedSolution, Optimality, QuadraticSolution, Solution, Step
+    from .solution import BlockedSolution, Iteration, NonlinearSolution, Optimality, QuadraticSolution, Solution, Step
 
 __version__ = "0.1.0"
 
@@ -43,8 +44,10 @@ __all__ = [
     "FileFormatError",
     "InfeasibleError",
     "InputError",
+    "Iteration",
     "MemoryLimitError",
     "MethodError",
+    "NonlinearSolution",
     "Optimality",
     "QuadraticSolution",
     "RankWarning",
@@ -62,6 +65,7 @@ __all__ = [
     "solve",
     "solve_blocked",
     "solve_indefinite",
+    "solve_nonlinear",
     "solve_norm_constrained",
     "solve_qp",
     "solve_streamed",
@@ -72,6 +76,7 @@ __all__ = [
 # Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
 _HOMES = {
     "api.factor": ("Factor",),
+    "api.nonlinear": ("solve_nonlinear",),
     "api.norm_constrained": ("solve_norm_constrained",),
     "api.qp": ("solve_qp",),
     "api.solve": ("factorize", "solve", "solve_indefinite"),
@@ -80,7 +85,15 @@ _HOMES = {
     "api.total": ("solve_total",),
     "blocked": ("Block", "solve_blocked"),
     "selection": ("Selection",),
-    "solution": ("BlockedSolution", "Optimality", "QuadraticSolution", "Solution", "Step"),
+    "solution": (
+        "BlockedSolution",
+        "Iteration",
+        "NonlinearSolution",
+        "Optimality",
+        "QuadraticSolution",
+        "Solution",
+        "Step",
+    ),
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,6 +1,7 @@
 """The errors and warnings of sparselsq. Each carries the guilty indices as data."""
 
 from collections.abc import Iterable
+from typing import Any
 
 
 class SparseLsqError(Exception):
@@ -72,7 +73,14 @@ class UnboundedError(SparseLsqError):
 
 
 class ConvergenceError(SparseLsqError):
-    """An iteration reached its cap, or stalled, without a solution."""
+    """An iteration reached its cap, or stalled, without a solution.
+
+    From `solve_nonlinear`, `x` is the best point, `residual` is fun(x), and `rows` are the worst weighted residuals.
+    """
+
+    def __init__(self, message: str, x: Any = None, residual: Any = None, rows: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.x, self.residual, self.rows = x, residual, list(map(int, rows))
 
 
 class AccuracyWarning(UserWarning):

@@ -46,6 +46,20 @@ class Step:
     accelerated: bool = False
 
 
+@dataclass(frozen=True, kw_only=True)
+class Iteration(Step):
+    """One step of `solve_nonlinear`. Its `constraint_residual` is the largest gap of a constraint after the step.
+
+    Attributes:
+        cost: The objective after the step.
+        damping: Marquardt's parameter, relative to the diagonal of the normal matrix.
+        accelerated: Whether the step was Newton's, which allows for the curvature of the functions and the loss.
+    """
+
+    cost: float
+    damping: float
+
+
 @dataclass(frozen=True)
 class Optimality:
     """The optimality conditions as measured on a result, after equilibration. Each is near 1e-16 at best.
@@ -162,6 +176,26 @@ class BlockedSolution(Solution):
     """The solution by blocks. `variances` is the diagonal of the cofactor matrix, if that was asked for."""
 
     variances: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class NonlinearSolution(Solution):
+    """The solution of a nonlinear problem. Its `residual` is fun(x), and its `history` has an Iteration for each step.
+
+    Attributes:
+        cost: The objective, as in SciPy. Without a robust loss it is half of `sum_of_squares`.
+        robust_weights: The factor by which the loss has multiplied each row's weight. An outlier's is near 0.
+            `sum_of_squares` and `factor` include them.
+        factor: The Factor of the Jacobian at x, for covariances and leverages. Its equalities are the constraints, and
+            then the active bounds.
+    """
+
+    cost: float
+    robust_weights: np.ndarray
+    factor: Any
+
+    def _facts(self) -> list[str]:
+        return [*super()._facts(), f"{len(self.history):,} iterations"]
 
 
 _Kind = TypeVar("_Kind", bound=Solution)

@@ -14,8 +14,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 # From the top down. A unit may import only from the rows below its own.
 LAYERS = [
-    "__main__", "cli", "bench", "geodesy fem", "io gallery dense", "blocked api", "updates", "inequalities",
-    "statistics", "model", "quadratic routes", "rank krylov", "methods", "core",
+    "__main__", "cli", "bench", "geodesy fem", "io gallery dense", "blocked api", "nonlinear", "updates",
+    "inequalities", "statistics", "model", "quadratic routes", "rank krylov", "methods", "core",
     "backends", "inputs files", "support", "kernels",
     "selection", "solution", "errors",
 ]  # fmt: skip

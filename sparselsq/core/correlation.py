@@ -50,10 +50,10 @@ class Correlation:
         order = np.lexsort((labels, sizes))
         return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
 
-    def whitener(self, weights: np.ndarray) -> sparse.csr_array:
+    def whitener(self, weights: np.ndarray, remedy: str = "Use method='augmented'.") -> sparse.csr_array:
         """S with S'S = inverse of K. No row is combined with one of greater weight, which would swamp it."""
         entries = sum(groups.size * groups.shape[1] for groups in self.blocks)
-        memory.require(60 * entries, "Decorrelating the blocks of cov", "Use method='augmented'.")
+        memory.require(60 * entries, "Decorrelating the blocks of cov", remedy)
         parts = []
         for groups in self.blocks:
             groups = np.take_along_axis(groups, np.argsort(weights[groups], axis=1, kind="stable"), axis=1)

@@ -13,7 +13,7 @@ from ..support.messages import warn
 from ..support.threaded import threaded
 from . import records as r
 from .model import start_values
-from .model.gauss_newton import Fit, GaussNewton
+from .model.fitting import Fit, Fitter
 from .model.precision import Precision
 from .model.quality import Quality, snoop
 from .network import Network
@@ -87,7 +87,7 @@ def adjust(
         variance_components: Scale the sigmas of each group until they agree with its residuals.
         alpha: The significance of the test of one observation. By default it is 0.1%, or less in a network so large
             that this would raise a false alarm more than once in twenty times.
-        max_iterations: The cap on the Gauss-Newton steps of one adjustment.
+        max_iterations: The cap on the steps of one adjustment. Those that only polish the last digits are not counted.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
 
@@ -109,7 +109,7 @@ def adjust(
     start_values.complete(survey)
     if network.earth_radius:
         start_values.reduce_to_centre(survey, network.earth_radius)
-    solver, applied = GaussNewton(survey, network.max_misclosure, cap, report, threads), np.ones(len(survey.groups))
+    solver, applied = Fitter(survey, network.max_misclosure, cap, report, threads), np.ones(len(survey.groups))
     rounds = 0
     while True:
         fit = solver.fit()

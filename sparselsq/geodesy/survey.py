@@ -94,11 +94,12 @@ class Survey:
 
     def observed(self) -> np.ndarray:
         """For each point, the numbers of observations in use that depend on its position and on its height."""
-        table, counts = self.table[self.used], np.zeros(self.roles.shape, int)
-        for part, needs in enumerate(r.NEEDS[table["kind"]].T):
-            for end in ENDS:
-                counted = needs & (table["kind"] == r.ANGLE) if end == "back" else needs
-                counts[:, part] += np.bincount(table[end][counted], minlength=len(counts))
+        kind, counts = self.table["kind"], np.zeros(self.roles.shape, int)
+        for part, needs in enumerate(r.NEEDS.T):
+            if (counted := self.used & needs[kind]).any():
+                for end in ENDS:
+                    rows = counted & (kind == r.ANGLE) if end == "back" else counted
+                    counts[:, part] += np.bincount(self.table[end][rows], minlength=len(counts))
         return counts
 
     def prune(self) -> None:

@@ -23,6 +23,15 @@ def matrix(
 
     `vector` says what an array of one axis stands for. By default it is a row if `columns` is known, and else refused.
     """
+    out = stored(value, name, columns, vector)
+    out.eliminate_zeros()
+    if (index := first_not_finite(out)) is not None:
+        raise _bad_entry(name, index, out[index], "every entry must be finite")
+    return out
+
+
+def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "column"] | None) -> sparse.csr_array:
+    """Like `matrix`, but stored zeros stay, and the entries need not be finite."""
     if is_operator(value):
         raise InputError(
             f"{name} is an operator, but its entries are needed here: pass a matrix. Only the A of solve and "
@@ -55,12 +64,14 @@ def matrix(
     except ValueError as error:
         raise InputError(f"{name} is not a valid sparse matrix ({error}); rebuild it", name) from error
     out.sum_duplicates()
-    out.eliminate_zeros()
-    if not np.isfinite(out.data).all():
-        at = int(np.argmin(np.isfinite(out.data)))
-        index = int(np.searchsorted(out.indptr, at, side="right")) - 1, int(out.indices[at])
-        raise _bad_entry(name, index, out.data[at], "every entry must be finite")
     return out
+
+
+def first_not_finite(M: sparse.csr_array) -> tuple[int, int] | None:
+    if (finite := np.isfinite(M.data)).all():
+        return None
+    at = int(finite.argmin())
+    return int(np.searchsorted(M.indptr, at, side="right")) - 1, int(M.indices[at])
 
 
 def is_operator(value: Any) -> bool:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.plan import Draft
+from ..core.plan import Draft, Plan
 from ..core.system import System
 from ..errors import ConvergenceError, MemoryLimitError, MethodError
 from ..inputs.options import Options
@@ -36,6 +36,7 @@ _LIGHT_CONSTRAINTS = 0.3  # the iterative route factors B B' twice, so that must
 # A factorization that costs no more than so many iterations, or seconds, is worth neither a rival nor a long trial.
 _CHEAP_STEPS, _CHEAP = 250, 0.02
 _ANALYSIS_MARGIN = 2.0  # a price that is not firm is low, so the iterative route may exceed a high one by this factor
+_UNRIVALLED = 4  # times the price of a cheap factorization; if that is repeated, its analysis is paid only once
 _SHORTEST_LONG_ROW = 8
 _MOST_UNCOVERED = 4  # unknowns that only long rows may hold; each needs a regularising row in the dual method
 
@@ -94,6 +95,11 @@ class Planner:
                 return best
             else:
                 best.refine()
+
+    def cheap_plan(self) -> Plan | None:
+        """That of the normal matrix, if no other route could be much quicker, whatever the values of the entries."""
+        best = self.cheapest(1, limit := _UNRIVALLED * self._cheap)
+        return best.plan if isinstance(best, Primal) and best.total(1) <= limit else None
 
     def general(self) -> Primal:
         """The cheapest of the routes that solve any system."""

@@ -53,6 +53,15 @@ def product(A: sparse.csr_array, x: np.ndarray) -> np.ndarray:
     return out
 
 
+def transposed_product(A: sparse.csr_array, y: np.ndarray) -> np.ndarray:
+    """A'y in plain doubles."""
+    return y @ A if len(y) else np.zeros(A.shape[1])
+
+
+def magnitudes(A: sparse.csr_array) -> sparse.csr_array:
+    return with_data(A, abs(A.data))
+
+
 def scale(A: sparse.csr_array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> sparse.csr_array:
     """A real matrix with its rows and columns multiplied by these factors."""
     out = np.empty(len(A.data))

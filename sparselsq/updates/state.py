@@ -22,6 +22,8 @@ from ..support.parallel import cores
 from .row_store import RowStore
 from .updated_factor import UpdatedFactor
 
+Route = Callable[[Assembly, Options], Router]
+
 _log = logging.getLogger("sparselsq")
 
 
@@ -57,8 +59,20 @@ class State:
         self._model: Model | None = None
         self._statistics: Statistics | None = None
         self._unconstrained: State | None = None
+        self._route: Route | None = None  # to the first model, from an analysis that is at hand
         self.lock = threading.RLock()
         self.model  # noqa: B018 - factor now, so that errors and warnings come now
+
+    @classmethod
+    def around(cls, problem: Problem, options: Options, start: Model | Route | None) -> "State":
+        """The State of a problem whose rank has been reported. Without its model, it is factored at first use."""
+        state, n = cls.__new__(cls), problem.A.shape[1]
+        state.__setstate__({"store": RowStore(base=problem), "options": options, "_deficiency": _Deficiency(n, n)})
+        if isinstance(start, Model):
+            state._adopt(start, None)
+        else:
+            state._route = start
+        return state
 
     def __getstate__(self) -> dict[str, Any]:
         """What a copy takes along: the parts that are never changed in place. It is factored when it is first used.
@@ -74,7 +88,7 @@ class State:
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
         vars(self).update(kept)
-        self._updated = self._model = self._statistics = self._unconstrained = None
+        self._updated = self._model = self._statistics = self._unconstrained = self._route = None
         self.lock, self._count = threading.RLock(), 1
 
     @property
@@ -82,7 +96,7 @@ class State:
         with self.lock:
             if self._model is None:
                 updated, problem = self._updated, self.store.problem
-                start = None if updated is None else partial(_after_update, updated)
+                start = self._route if updated is None else partial(_after_update, updated)
                 with cores(self.options.threads):
                     self._adopt(Model(problem, self.options, start, self._count), updated)
             assert self._model is not None
@@ -143,7 +157,7 @@ class State:
     def _renewed(self, problem: Problem) -> Model:
         """The model of a problem with new values, on the earlier Plan if there is one. An unused copy has none."""
         with self.lock:
-            earlier = self._model if self._updated is None else self.model
+            earlier = self._model if self._updated is None and self._route is None else self.model
         return Model(problem, self.options) if earlier is None else earlier.renewed(problem, self.options)
 
     def _updatable(self) -> UpdatedFactor | None:
@@ -168,7 +182,7 @@ class State:
         if deficiency.exceeds(self._deficiency):
             deficiency = deficiency._replace(undetermined=warn_of_rank(model))
         self.store, self.options, self._deficiency = RowStore(base=model.problem), model.options, deficiency
-        self._model, self._updated, self._statistics = model, updated, None
+        self._model, self._updated, self._statistics, self._route = model, updated, None, None
 
 
 def _after_update(updated: UpdatedFactor, assembly: Assembly, options: Options) -> Router:
@@ -176,14 +190,14 @@ def _after_update(updated: UpdatedFactor, assembly: Assembly, options: Options) 
     return Router(assembly.system, options) if start is None else Router.after_update(assembly.system, options, start)
 
 
-def warn_of_rank(model: Model) -> int:
+def warn_of_rank(model: Model, which: str = "") -> int:
     """Returns the number of undetermined columns."""
     n, columns = model.problem.A.shape[1], model.undetermined()
-    which = "minimum-norm" if model.options.minimum_norm else "basic"
+    which = which or ("the minimum-norm one" if model.options.minimum_norm else "the basic one")
     rank = "too low" if model.nullity is None else f"{n - model.nullity:,}"
     message = (
         f"the rank is {rank} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
-        f"The solution is the {which} one; add observations or constraints to make it unique"
+        f"The solution is {which}; add observations or constraints to make it unique"
     )
     warn(RankWarning(message, columns))
     return len(columns)

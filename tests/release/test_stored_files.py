@@ -21,6 +21,8 @@ RELEASES = sorted(path.parent for path in HERE.glob("*/interface.json"))
 PICKLES = sorted(HERE.glob("*/pickles/*.pickle"))
 # These tell how a run went, and may differ from one release or machine to the next.
 CIRCUMSTANCES = {"seconds", "peak_bytes", "fill", "method", "backend", "history", "iterations"}
+# 0.1.0 took these from the Jacobian before its last step, so they are right to only five digits there.
+LINEARISED = {"redundancy", "standardized", "bearing", "variance_component"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparselsq.geodesy.NetworkWarning")
 
@@ -55,6 +57,12 @@ def assert_kept(old, new, tolerance=0.0, skipped=(), where=""):
         assert new == (pytest.approx(old, rel=tolerance, abs=tolerance) if isinstance(old, float) else old), where
 
 
+def assert_same_adjustment():
+    old, new = read_json("adjust.json"), read_json("again.json")
+    assert_kept(old, new, 1e-7, CIRCUMSTANCES | LINEARISED)
+    assert_kept(old, new, 2e-5, CIRCUMSTANCES)
+
+
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
 def test_pickles_load_with_every_field(path):
     value = pickle.loads(path.read_bytes())
@@ -73,7 +81,7 @@ def test_unpickled_objects_still_work(release):
     assert sq.solve_blocked(blocks=[block]).x == pytest.approx(sq.solve(A, b, sigma=[1, 2, 3]).x)
     network = unpickled(release, "Network")
     geodesy.adjust(network).write_json("again.json")
-    assert_kept(read_json("adjust.json"), read_json("again.json"), 1e-7, CIRCUMSTANCES)
+    assert_same_adjustment()
     assert (
         geodesy.adjust(network.add_distances("A", "P", 94.340, sigma=0.002)).dof == read_json("adjust.json")["dof"] + 1
     )
@@ -94,7 +102,7 @@ def test_the_json_of_solve_keeps_its_fields(release):
 
 def test_the_survey_gives_the_stored_adjustment(release):
     assert main(["adjust", "survey.csv", "--json", "again.json", "--csv", "again"]) == 0
-    assert_kept(read_json("adjust.json"), read_json("again.json"), 1e-7, CIRCUMSTANCES)
+    assert_same_adjustment()
     for path in Path("tables").iterdir():
         old, new = (list(csv.reader(p.read_text("utf-8-sig").splitlines())) for p in (path, Path("again", path.name)))
         assert (new[0][: len(old[0])], len(new)) == (old[0], len(old))

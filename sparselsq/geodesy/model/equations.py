@@ -8,6 +8,8 @@ from scipy import sparse
 from .. import records as r
 from ..survey import ENDS, Survey
 
+Lines = list[np.ndarray]  # a component for each axis
+
 _MIN_LENGTH = 1e-6  # metres; a shorter line has no direction
 _SLOTS = 9  # entries of a row: x, y and z of the station and of the target, x and y of the backsight, an orientation
 
@@ -42,6 +44,7 @@ class Equations:
         self.ends = [np.ascontiguousarray(table[end]) for end in ENDS]
         self._observed = table["value"] + survey.reductions[self.rows]
         self._rows_of_kind = [np.flatnonzero(self.kind == kind) for kind in range(len(r.KINDS))]
+        self._ends_of_kind = [[end[rows].astype(np.intp) for end in self.ends] for rows in self._rows_of_kind]
         unknown = (survey.roles > r.FIXED)[:, [0, 0, 1]]
         self.point, self.axis = np.nonzero(unknown)
         self.columns = np.where(unknown, np.cumsum(unknown).reshape(-1, 3) - 1, -1).astype(np.int32)
@@ -55,20 +58,27 @@ class Equations:
         slots[:, 3:6] = np.where(needs[self.kind], self.columns[self.ends[1]], -1)
         slots[self._rows_of_kind[r.ANGLE], 6:8] = self.columns[self.ends[2][self._rows_of_kind[r.ANGLE]], :2]
         slots[self._rows_of_kind[r.DIRECTION], 8] = len(self.point) + places
-        self._filled = slots >= 0
-        self._pattern = slots[self._filled], np.append(0, np.cumsum(self._filled.sum(axis=1))).astype(np.int32)
+        self._filled = np.flatnonzero(slots >= 0)
+        self._pattern = slots.ravel()[self._filled], np.append(0, np.cumsum((slots >= 0).sum(axis=1))).astype(np.int32)
 
-    def move(self, step: np.ndarray) -> None:
-        self.survey.xyz[self.point, self.axis] += step[: len(self.point)]
-        self.survey.orientations[self.oriented] += step[len(self.point) :]
+    @property
+    def x(self) -> np.ndarray:
+        """The unknowns, as they stand in the survey."""
+        return np.append(self.survey.xyz[self.point, self.axis], self.survey.orientations[self.oriented])
+
+    @x.setter
+    def x(self, values: np.ndarray) -> None:
+        self.survey.xyz[self.point, self.axis], self.survey.orientations[self.oriented] = np.split(
+            values, [len(self.point)]
+        )
 
     def relative_step(self, step: np.ndarray) -> float:
         """The largest change that a step makes to a line of sight, relative to the line's length."""
-        rows, moves = np.flatnonzero(self.kind <= r.SLOPE), np.append(step, 0)[self.columns]
-        worst = 0.0
-        for chosen, end in ((rows, 1), (self._rows_of_kind[r.ANGLE], 2)):
-            change = np.linalg.norm(moves[self.ends[end][chosen]] - moves[self.ends[0][chosen]], axis=1)
-            worst = max(worst, (change / np.linalg.norm(self._lines(chosen, end), axis=0)).max(initial=0.0))
+        moves, worst = np.append(step, 0)[self.columns.T], 0.0
+        for kind, end in [(kind, 1) for kind in range(r.SLOPE + 1)] + [(r.ANGLE, 2)]:
+            ends = self._ends_of_kind[kind]
+            change = _length([axis[ends[end]] - axis[ends[0]] for axis in moves])
+            worst = max(worst, (change / _length(self._lines(kind, end))).max(initial=0.0))
         return worst
 
     def orient(self) -> None:
@@ -96,66 +106,88 @@ class Equations:
         # Shifting all its points alike changes no relative observation, which gives the derivatives by the station.
         derivatives[:, :3] = -derivatives[:, 3:6]
         derivatives[:, :2] -= derivatives[:, 6:8]
-        return sparse.csr_array((derivatives[self._filled], *self._pattern), (len(derivatives), self.size)), misfit
+        derivatives[:, 8] = -1
+        return sparse.csr_array(
+            (derivatives.ravel()[self._filled], *self._pattern), (len(derivatives), self.size)
+        ), misfit
 
     def _evaluate(self, derivatives: np.ndarray | None, between_marks: bool = False) -> Misfit:
-        """The misclosures. If `slopes` is given, it receives the derivatives, except those by the station."""
-        survey, computed, metres_per_unit = self.survey, np.empty(len(self.rows)), np.ones(len(self.rows))
-        for kind, rows in enumerate(self._rows_of_kind):
+        """The misclosures. If `derivatives` is given, it receives these, except those by the station."""
+        survey, values, metres_per_unit = self.survey, np.empty(len(self.rows)), np.ones(len(self.rows))
+        for kind, (rows, ends) in enumerate(zip(self._rows_of_kind, self._ends_of_kind, strict=True)):
             if not len(rows):
                 continue
             if kind >= r.HEIGHT:
                 axis = 2 if kind == r.HEIGHT else (kind - r.DX) % 3
-                start = survey.xyz[self.ends[0][rows], axis] if kind < r.X else 0.0
-                value, gradient = survey.xyz[self.ends[1][rows], axis] - start, np.eye(3)[axis, :, None]
-            else:
-                value, gradient, metres_per_unit[rows] = self._sight(kind, rows, 1)
-                if between_marks:
-                    gradient = self._sight(kind, rows, 1, lifted=False)[1]
-            if kind == r.ANGLE:
-                back, back_gradient, _ = self._sight(kind, rows, 2)
-                value = value - back
+                value = survey.xyz[ends[1], axis] - (survey.xyz[ends[0], axis] if kind < r.X else 0.0)
                 if derivatives is not None:
-                    derivatives[rows, 6:8] = -back_gradient[:2].T
-            elif kind == r.DIRECTION:
+                    derivatives[rows, 3 + axis] = 1
+            else:
+                value, metres_per_unit[rows] = self._value(kind, lines := self._sights(kind, 1))
+                if kind == r.ANGLE:
+                    value = value - self._value(kind, back := self._sights(kind, 2))[0]
+                if derivatives is not None:
+                    lines = self._between_marks(kind, lines) if between_marks else lines
+                    for axis, slope in enumerate(self._gradient(kind, lines)):
+                        derivatives[rows, 3 + axis] = slope
+                    if kind == r.ANGLE:
+                        derivatives[rows, 6:8] = -np.transpose(self._gradient(kind, back))
+            if kind == r.DIRECTION:
                 value = value - survey.orientations[self.sets[rows]]
             elif kind == r.AZIMUTH:
                 value = value - survey.north
-            computed[rows] = value
-            if derivatives is not None:
-                derivatives[rows, 3:6], derivatives[rows, 8] = gradient.T, -1
-        values = self._observed - computed
-        return Misfit(np.where(self.kind <= r.ZENITH, r.wrapped(values), values), metres_per_unit)
+            value = self._observed[rows] - value
+            values[rows] = r.wrapped(value) if kind <= r.ZENITH else value
+        return Misfit(values, metres_per_unit)
 
-    def _lines(self, rows: np.ndarray, end: int, lifted: bool = True) -> np.ndarray:
+    def _lines(self, kind: int, end: int) -> Lines:
         """dx, dy and dz from instrument to target. Horizontal observations have no dz."""
-        xyz = self.survey.xyz
-        lines = (xyz[self.ends[end][rows]] - xyz[self.ends[0][rows]]).T
-        lines[2] = np.where(r.NEEDS[self.kind[rows], r.VERTICAL], lines[2] + lifted * self._lift[rows], 0.0)
-        return lines
+        ends, vertical = self._ends_of_kind[kind], r.NEEDS[kind, r.VERTICAL]
+        lines = [axis[ends[end]] - axis[ends[0]] for axis in np.ascontiguousarray(self.survey.xyz.T[: 2 + vertical])]
+        return [*lines[:2], lines[2] + self._lift[self._rows_of_kind[kind]]] if vertical else lines
 
-    def _sight(
-        self, kind: int, rows: np.ndarray, end: int, lifted: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        """The computed value of each sight, its gradient by the far point, and its metres per unit of value."""
-        lines = self._lines(rows, end, lifted)
-        if not lifted:  # where the two ground marks coincide, use the line from instrument to target
-            lines = np.where(np.linalg.norm(lines, axis=0) < _MIN_LENGTH, self._lines(rows, end), lines)
-        dx, dy, dz = lines
-        level = np.hypot(dx, dy)
-        length = np.hypot(level, dz)
-        if (close := (length if kind == r.SLOPE else level) < _MIN_LENGTH).any():
-            row = rows[close.argmax()]
+    def _sights(self, kind: int, end: int) -> Lines:
+        """The `_lines`, if each has a direction."""
+        lines = self._lines(kind, end)
+        if (close := _length(lines if kind == r.SLOPE else lines[:2]) < _MIN_LENGTH).any():
+            row = self._rows_of_kind[kind][close.argmax()]
             raise self.survey.error(
                 "points {points} coincide, so the {rows} has no direction. Correct their coordinates or their names",
                 [self.ends[0][row], self.ends[end][row]],
                 [self.rows[row]],
             )
+        return lines
+
+    def _between_marks(self, kind: int, lines: Lines) -> Lines:
+        """Where the two ground marks coincide, the line from instrument to target stays."""
+        if len(lines) == 2:
+            return lines
+        lowered = [*lines[:2], lines[2] - self._lift[self._rows_of_kind[kind]]]
+        return [*lines[:2], np.where(_length(lowered) < _MIN_LENGTH, lines[2], lowered[2])]
+
+    def _value(self, kind: int, lines: Lines) -> tuple[np.ndarray, np.ndarray | float]:
+        """The computed value of each sight, and its metres per unit of value."""
         if kind in (r.DISTANCE, r.SLOPE):
-            return length, lines / length, 1.0
+            return _length(lines), 1.0
         if kind == r.ZENITH:
-            face = np.where(r.wrapped(self._observed[rows]) < 0, -1, 1)  # -1 for a reading in the second face
-            gradient = np.array([dx * dz / level, dy * dz / level, -level]) / length**2
-            return face * np.arctan2(level, dz), face * gradient, length
-        sense = self.survey.sense
-        return np.arctan2(sense * dy, dx), sense * np.array([-dy, dx, dz]) / level**2, level
+            return self._faces() * np.arctan2(_length(lines[:2]), lines[2]), _length(lines)
+        return np.arctan2(self.survey.sense * lines[1], lines[0]), _length(lines)
+
+    def _gradient(self, kind: int, lines: Lines) -> Lines:
+        """The derivatives of the `_value` by the far point."""
+        (dx, dy), length = lines[:2], _length(lines)
+        if kind in (r.DISTANCE, r.SLOPE):
+            return [axis / length for axis in lines]
+        if kind == r.ZENITH:
+            factor, slope = self._faces() / length**2, lines[2] / (level := _length(lines[:2]))
+            return [factor * dx * slope, factor * dy * slope, -factor * level]
+        factor = self.survey.sense / length**2
+        return [-factor * dy, factor * dx]
+
+    def _faces(self) -> np.ndarray:
+        """-1 for a zenith angle that was read in the second face."""
+        return np.where(r.wrapped(self._observed[self._rows_of_kind[r.ZENITH]]) < 0, -1, 1)
+
+
+def _length(lines: Lines) -> np.ndarray:
+    return np.sqrt(sum(axis * axis for axis in lines))

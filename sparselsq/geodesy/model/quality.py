@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .. import covariance
 from ..survey import Survey
-from .gauss_newton import Fit
+from .fitting import Fit
 
 RTOL = 1e-6  # relative accuracy asked of the statistics; the linearisation is no more accurate
 _MIN_REDUNDANCY = 1e-4  # redundancy below which an observation counts as unchecked

@@ -1,0 +1,93 @@
+"""The result of `solve_nonlinear`, from the end of its iteration, and the warnings that go with it."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import AccuracyWarning, RankWarning
+from ..inputs.problem import Problem
+from ..nonlinear.finish import Found
+from ..nonlinear.linear import Refined, Solvers, problem_of
+from ..nonlinear.linearisation import Linearisation
+from ..nonlinear.run import Run
+from ..solution import NonlinearSolution
+from ..support.messages import listing, warn, warn_if_inaccurate
+from ..support.precision import EPS, norm, ratio
+from ..updates.state import State, warn_of_rank
+from .factor import Factor
+
+_DISTINCT = 100  # times its error; a smaller x cannot be told from 0, and its error is measured against x0
+_ADVICE = "The residuals are too noisy for it, or the data determine it too weakly. Give jac, or drop an unknown."
+
+
+class NoMinimumWarning(RankWarning, AccuracyWarning):
+    """The data do not determine the unknowns in `columns`, and the others lack digits because of them."""
+
+
+def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded: bool) -> NonlinearSolution:
+    point, step, objective = found.point, found.step, found.step.here.objective
+    last = step.solver.last if isinstance(step.solver, Refined) else None
+    robust_weights, r, error = np.ones(len(point.values[0])), point.residuals / objective.sigma, norm(found.errors)
+    robust_weights[objective.soft] = objective.loss.weights(r)[0]
+    size = norm(point.x) if norm(point.x) > _DISTINCT * error or found.escaped else norm(point.x) + norm(x0)
+    limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": step.forces} if bounded else {}
+    result = NonlinearSolution(
+        x=point.x,
+        residual=point.values[0],
+        multipliers=step.y[len(objective.exact) :],
+        error_estimate=ratio(error, size) + EPS / 2,
+        constraint_violation=point.violation,
+        sum_of_squares=float(robust_weights[objective.soft] @ r**2),
+        dependent_rows=objective.soft[last.dependent_rows[last.dependent_rows < len(r)]] if last else np.empty(0, int),
+        method=last.method if last else "cholesky",
+        backend=last.backend if last else "builtin",
+        history=tuple(run.history),
+        cost=point.cost,
+        robust_weights=robust_weights,
+        **_statistics(run.stepper.solvers, found, weighting),
+        **limits,
+    )
+    if not found.escaped:
+        return warn_if_inaccurate(result, _ADVICE)
+    message = (
+        f"the cost has settled, but has no minimum: unknowns {listing(found.escaped)} run off to where they have no "
+        "effect. x is where the iteration ended. To get every digit, give them bounds or more observations"
+    )
+    warn(NoMinimumWarning(message, found.escaped))
+    return result
+
+
+def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str, Any]:
+    """The rank, the degrees of freedom and the factor of the undamped problem. Warns if the rank is deficient."""
+    here, solver, n = found.step.here, found.step.solver, len(found.step.p)
+    model = solver.model if isinstance(solver, Refined) and solver.is_undamped else None
+    problem = model.problem if model else problem_of(here, np.zeros(n), solver.held)
+    counted = cache(lambda: model or solvers.model(here, problem))
+    counts: dict[str, Any] = {"rank": lambda: counted().rank, "dof": lambda: counted().dof}
+    if isinstance(solver, Refined) and not found.escaped:
+        if (model := counted()).nullity != 0:
+            warn_of_rank(model, "one of many")
+        counts = counts if model.nullity is None else {"rank": model.rank, "dof": model.dof}
+    elif not found.escaped:  # the rough factor has proved that the rank is full
+        counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
+    own = _with_the_callers_rows(here, problem, weighting)
+    start = (model or solvers.route(here, problem)) if own is problem else None
+    return {**counts, "factor": Factor(State.around(own, solvers.options_at(here), start))}
+
+
+def _with_the_callers_rows(here: Linearisation, problem: Problem, weighting: Problem) -> Problem:
+    """The problem of a step has only the soft rows, without their correlation. Robust weights belong to these."""
+    objective = here.objective
+    correlated = objective.decorrelation is not None and objective.loss.rho is None
+    if len(objective.soft) == weighting.A.shape[0] and not correlated:
+        return problem
+    A, B = here.jacobians[0].copy(), problem.B[len(objective.exact) :]
+    A.data[~np.isfinite(A.data)] = 0  # in ignored rows
+    A.eliminate_zeros()
+    if correlated:
+        return replace(weighting, A=A, B=B)
+    sigma = weighting.deviations().copy()
+    sigma[objective.soft] = problem.deviations()
+    return Problem(A=A, B=B, sigma=sigma)

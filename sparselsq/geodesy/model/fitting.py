@@ -1,0 +1,158 @@
+"""The adjustment of the observations in use, with gross errors and undetermined points left out."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ... import ConvergenceError, Factor, NonlinearSolution, RankWarning, factorize
+from .. import records as r
+from ..survey import NetworkError, Survey
+from . import determinacy
+from .datum import Datum
+from .equations import Equations, Misfit
+from .minimisation import SMALL_STEP, Minimisation, check_exact
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A converged adjustment, with its last linearisation and the factorization of that.
+
+    `soft` marks the equations with sigma > 0, and `A` is their Jacobian. The exact observations and the datum's inner
+    constraints are the equality constraints of `factor`, and `constraints` is their number.
+    """
+
+    equations: Equations
+    datum: Datum
+    factor: Factor
+    A: sparse.csr_array
+    soft: np.ndarray
+    constraints: int
+    dof: Any
+
+
+class Fitter:
+    """Adjusts a survey in place.
+
+    `limit` is the misclosure, in metres, above which an observation is a gross error. `cap` is the largest number of
+    iterations for one set of equations.
+    """
+
+    def __init__(
+        self, survey: Survey, limit: float | None, cap: int, report: Callable[[str], object], threads: int | None
+    ) -> None:
+        self._survey, self._limit, self._cap, self._report = survey, limit, cap, report
+        self._start, self._threads, self.iterations, self._left = survey.xyz.copy(), threads, 0, cap
+
+    def fit(self) -> Fit:
+        survey = self._survey
+        while True:
+            survey.prune()
+            if not survey.used.any():
+                reasons = "; ".join(f"{item.what}: {item.reason}" for item in survey.left_out[:3]) or "there are none"
+                points = [item.point for item in survey.left_out if item.point]
+                raise NetworkError(f"no observation can be used ({reasons})", points)
+            if fit := self._attempt(Equations(survey)):
+                return fit
+
+    def _attempt(self, equations: Equations) -> Fit | None:
+        """None if an observation or a point was left out, so that the equations must be set up again."""
+        if not self.iterations:
+            equations.orient()
+        problem = Minimisation(equations, lambda step: self._count(equations, step), self._threads)
+        A, misfit = problem.linearised()
+        if determinacy.leave_out_singular_points(equations, A, misfit):
+            return None
+        if (datum := Datum(equations, A, misfit.metres_per_unit)).loose.any():
+            datum.leave_out_loose()
+            return None
+        inner = datum.constraints(A, misfit.metres_per_unit)
+        if self._leave_out_gross_errors(problem, inner, misfit):
+            return None
+        self._left = self._cap
+        self._count(equations, np.zeros(equations.size))
+        try:
+            with determinacy.full_rank():
+                return self._adjusted(problem, datum, inner)
+        except RankWarning as warning:
+            determinacy.leave_out_undetermined(equations, datum, A, misfit, warning.columns)
+            return None
+
+    def _leave_out_gross_errors(self, problem: Minimisation, inner: sparse.csr_array, misfit: Misfit) -> bool:
+        """If any is suspected, Cauchy's loss keeps it from distorting the network. False if none is left out."""
+        survey, equations, soft, sigma = self._survey, problem.equations, problem.soft, problem.sigma
+        # An imprecise angle may be allowed a larger misclosure, as Conventions.coarse describes.
+        leniency = np.where(equations.kind <= r.ZENITH, np.maximum(1, sigma / survey.conventions.coarse), 1)
+        if not (soft & (misfit.metres > (limit := (self._limit or np.inf) * leniency))).any():
+            return False
+        if equations.size:
+            self._left, scales = self._cap, (limit / misfit.metres_per_unit)[soft] / sigma[soft]
+            with warnings.catch_warnings(action="ignore", category=RankWarning):
+                self._run(problem, inner, sigma=sigma[soft], loss="cauchy", f_scale=scales)
+            misfit = equations.misfit()
+        for row in (gross := np.flatnonzero(soft & (misfit.metres > limit))):
+            reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over {limit[row]:.3g} m"
+            survey.leave_out(equations.rows[row], reason)
+        return bool(len(gross))
+
+    def _adjusted(self, problem: Minimisation, datum: Datum, inner: sparse.csr_array) -> Fit:
+        equations, soft, weighting = problem.equations, problem.soft, problem.weighting
+        while True:
+            fit = self._run(problem, inner, **weighting) if equations.size else None
+            A, misfit = problem.linearised()
+            used, inner = inner, datum.constraints(A, misfit.metres_per_unit)
+            if fit is not None and np.linalg.norm((inner - (inner @ used.T) @ used).data) <= SMALL_STEP:
+                factor, dof, inner = fit.factor, fit.dof, used
+                break
+            # The datum's motions have turned with the network. A linear step follows them.
+            factor, moved = (
+                self._factored(fit.factor if fit else None, problem, A, inner),
+                equations.x - self._origin(equations),
+            )
+            step = factor.solve(misfit.values[soft], np.append(misfit.values[~soft], -(inner @ moved)))
+            dof, equations.x = step.dof, equations.x + step.x
+            if equations.relative_step(step.x) <= SMALL_STEP:
+                break
+            self._count(equations, step.x)
+        check_exact(equations, ~soft, misfit.metres[~soft])
+        if self._survey.conventions.between_marks and self._survey.table["lift"].any():
+            factor = self._factored(factor, problem, A := equations.linearised(between_marks=True)[0], inner)
+        count = int((~soft).sum()) + inner.shape[0]
+        return Fit(equations, datum, factor, A if soft.all() else A[soft], soft, count, dof)
+
+    def _run(self, problem: Minimisation, inner: sparse.csr_array, **options: object) -> NonlinearSolution:
+        """The inner constraints apply to the total correction from the start values."""
+        try:
+            return problem.run(inner, inner @ self._origin(problem.equations), self._cap, **options)
+        except ConvergenceError as error:
+            raise error if error.x is None else self._failure(problem.equations, "has stalled") from None
+
+    def _factored(
+        self, factor: Factor | None, problem: Minimisation, A: sparse.csr_array, inner: sparse.csr_array
+    ) -> Factor:
+        B, soft = sparse.vstack([A[~problem.soft], inner], format="csr"), A[problem.soft]
+        if factor is None:
+            return factorize(soft, equality=B, on_conflict="lstsq", threads=self._threads, **problem.weighting)
+        return factor.refactorize(soft, equality=B)
+
+    def _origin(self, equations: Equations) -> np.ndarray:
+        return np.pad(self._start[equations.point, equations.axis], (0, len(equations.oriented)))
+
+    def _count(self, equations: Equations, step: np.ndarray) -> None:
+        """Another iteration starts, after this step."""
+        if not self._left:
+            moves = abs(step[: len(equations.point)])
+            point = f"point {self._survey.ids[equations.point[moves.argmax()]]} still moves by {moves.max():.3g} m"
+            raise self._failure(equations, f"did not converge in {self._cap} iterations: {point}")
+        self.iterations, self._left = self.iterations + 1, self._left - 1
+        self._report(f"iteration {self.iterations}")
+
+    def _failure(self, equations: Equations, what: str) -> ConvergenceError:
+        worst = self._survey.describe(equations.rows[equations.misfit().metres.argmax()])
+        return ConvergenceError(
+            f"the adjustment {what}, and the worst observation is the {worst}. "
+            "Check these, the start values, and the sense of the axes and angles"
+        )

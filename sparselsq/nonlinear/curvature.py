@@ -1,0 +1,56 @@
+"""Newton's step, from the Gauss-Newton step and differences of Jacobians.
+
+Gauss-Newton leaves a part S out of the Hessian of the Lagrangian: the curvature of the residuals, of the constraints
+and of the loss. Where S is large, it converges slowly or not at all. With its own matrix N and the inverse C, Newton's
+equations are (I + C S) p = the Gauss-Newton step. Conjugate gradients solve them in the inner product of N.
+"""
+
+import numpy as np
+
+from ..support.precision import product
+from .linear import Refined, Rough
+from .linearisation import Linearisation
+
+_MOST_STEPS = 200
+_FLAT = 1e-9  # the least curvature along a direction, relative to that of N, at which the step may follow it
+
+
+class Curvature:
+    """S, for the multipliers `y` of the exact rows and the weighted residuals `r`."""
+
+    def __init__(self, here: Linearisation, r: np.ndarray, y: np.ndarray) -> None:
+        S, forces = here.objective.decorrelation, here.roots * r
+        self._here, self._forces, self._y = here, forces if S is None else forces @ S, y
+        self._gradient = self._forces @ here.correlated_rows - y @ here.B
+        self._reach = np.sqrt(here.error)
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        here, objective = self._here, self._here.objective
+        if not (size := abs(v / here.sizes).max()):
+            return v
+        rows, B = objective.split(objective.jacobians_near(here.x + self._reach / size * v))
+        change = (self._forces @ rows - self._y @ B - self._gradient) * (size / self._reach)
+        return change if here.bends is None else change + (here.bends * product(here.A, v)) @ here.A
+
+
+def newton(
+    solver: Rough | Refined, S: Curvature, gauss_newton: np.ndarray, normal: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float] | None:
+    """The step p and p'S p, or None if the first direction curves downwards.
+
+    The iteration starts from the `normal` step, the shortest that closes the gaps, and leaves these closed.
+    """
+    p, Sp = normal, S(normal)
+    z = d = gauss_newton - normal - (solver.cofactor(Sp) if Sp.any() else 0.0)
+    length = first = solver.length(z)
+    for count in range(_MOST_STEPS):
+        if not length > tolerance * first:
+            break
+        Sd, plain = S(d), solver.length(d) ** 2
+        if not _FLAT * plain < (bent := plain + d @ Sd) < np.inf:
+            return (p, float(p @ Sp)) if count else None
+        alpha, before = length**2 / bent, length
+        p, Sp, z = p + alpha * d, Sp + alpha * Sd, z - alpha * (d + solver.cofactor(Sd))
+        length = solver.length(z)
+        d = z + (length / before) ** 2 * d
+    return (p, float(p @ Sp)) if np.isfinite(first) else None

@@ -1,0 +1,189 @@
+"""The Levenberg-Marquardt method: damped steps, for as long as the merit can tell a better point from a worse one.
+
+Two devices keep it from crawling along curved valleys. Second-order corrections bend a step back to the valley's floor.
+And a few steps may go uphill while these corrections show that Gauss-Newton still contracts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.precision import EPS, norm, ratio
+from .drift import Drift
+from .linearisation import Linearisation
+from .merit import Merit
+from .objective import Point
+from .run import Run
+from .steps import Step
+
+_FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e60
+_ACCEPTED, _POOR, _GOOD = 1e-3, 0.25, 0.9  # qualities: the shares of its promise that a step keeps
+_FASTEST_FALL = 1e-3  # of the damping in one step, unless that misses its promise by less than the next share
+_LINEAR = 1e-5
+_CORRECTIONS, _LONGEST_CORRECTION = 3, 0.5  # their number, and their length relative to the step
+_CONTRACTING = 0.75
+_UPHILL_STEPS = 4
+_NEWTON_TOLERANCE = 0.05
+_CURVED = 0.25  # Newton's steps take over if Gauss-Newton's leave this share of the error
+_FLAT, _STRAIGHT, _SETTLED = 1e-2, 0.1, 1e-7  # see `_needs_curvature`
+_CRAWL = 5  # steps in a row that only the least damping of a rough factor holds back
+
+
+def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation:
+    """The best point that the merit can find from here."""
+    damping, watchdog, drift = Damping(_FIRST_DAMPING * damped), Watchdog(run.merit), Drift()
+    while not damping.is_exhausted:
+        if (step := run.stepper.step(here, damping.value, damping.share, _NEWTON_TOLERANCE)) is None:
+            damping.share /= 16
+            continue
+        trial = Trial.of(step, run.merit)
+        if trial is None and not watchdog.is_watching:
+            if damping.drop(step):
+                continue
+            break
+        if trial is not None:
+            run.stepper.curved = _needs_curvature(trial, run.merit)
+            downhill = trial.quality > _ACCEPTED
+            wanted = trial.is_sound and (downhill or (watchdog.allows(trial) and not run.stepper.curved))
+            if wanted and (there := run.move(step, trial.point, watchdog.best(here))) is not None:
+                if not watchdog.is_watching:
+                    drift.check(step)
+                here = there
+                damping.relax(trial, watchdog.is_watching)
+                if watchdog.follows(trial):
+                    continue
+        failed = watchdog.recall() or step
+        here = run.stepper.back_at(failed)
+        damping.tighten(failed)
+    return watchdog.best(here)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A step that was tried.
+
+    Attributes:
+        point: Where it leads, after any corrections.
+        promise: The gain of merit that its model predicts.
+        quality: The share of that which it keeps.
+        contraction: The length of its first correction over its own: the rate of Gauss-Newton, by Deuflhard's test.
+    """
+
+    step: Step
+    point: Point
+    promise: float
+    quality: float
+    contraction: float
+
+    @classmethod
+    def of(cls, step: Step, merit: Merit) -> "Trial | None":
+        """None if the promise is too small for the merit to show."""
+        if not (promise := merit.promise(step)) > (resolution := merit.resolution(step.here)):
+            return cls.of(step.plain, merit) if step.plain and promise < -resolution else None
+        start, point, correction, lengths = step.here.point, step.taken(), np.zeros(len(step.p)), list[float]()
+        gain = merit.gain(start, point)
+        while -np.inf < gain < _GOOD * promise and len(lengths) < _CORRECTIONS:
+            correction = step.correction(point, correction)
+            lengths.append(ratio(norm(step.scales * correction), norm(step.scales * step.p)))
+            if (
+                lengths[-1] > _LONGEST_CORRECTION
+                or (better := merit.gain(start, bent := step.taken(correction))) <= gain
+            ):
+                break
+            point, gain = bent, better
+        return cls(step, point, promise, gain / promise, lengths[0] if lengths else np.inf)
+
+    @property
+    def is_sound(self) -> bool:
+        """A step that the model describes badly may lower the merit by luck, and land on a plateau."""
+        return self.quality >= _GOOD or self.contraction < _CONTRACTING
+
+
+class Damping:
+    """Marquardt's parameter, and the `share` of the constraints' gaps that a step is to close."""
+
+    def __init__(self, value: float) -> None:
+        self.value, self.share, self._growth, self._crawled = value, 1.0, 2.0, 0
+        self._fall = _FASTEST_FALL
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._crawled >= _CRAWL or self.share < EPS or not self.value < _MOST_DAMPING
+
+    def relax(self, trial: Trial, boldly: bool) -> None:
+        """After a step that was taken. Nielsen's rule serves, unless the model was nearly exact."""
+        step, quality = trial.step, trial.quality
+        self._crawled = (self._crawled + 1) * (step.solver.is_undamped and step.is_held_back)
+        self.share, self._growth = min(1.0, self.share * (8 if quality > _GOOD else 2)), 2.0
+        if quality > _GOOD:
+            missed = min(abs(1 - quality), 1 - _GOOD)
+            self.value *= 0.0 if missed < _LINEAR and self._fall == _FASTEST_FALL else max(missed, self._fall)
+            self._fall = max(self._fall**2, _FASTEST_FALL)
+        elif quality > _ACCEPTED:
+            self.value *= 1 / 3 if boldly else max(1 / 3, 1 - (2 * quality - 1) ** 3)
+
+    def tighten(self, failed: Step) -> None:
+        """A damping below the curvature along the step would hardly shorten it, so it rises at least that far."""
+        length = np.float64(norm(failed.scales * failed.p))
+        curvature = (norm(failed.change) / length) ** 2 + max(0.0, failed.bend) / length**2
+        growth = 2 if len(failed.y) else self._growth  # the share shortens such a step too
+        self.value = max(curvature / 2, growth * (failed.restraint / length) ** 2, EPS**4)
+        self.share, self._growth = self.share / self._growth if len(failed.y) else 1.0, 2 * self._growth
+        self._fall = 1 / 3
+
+    def drop(self, step: Step) -> bool:
+        """Remove the damping, in case it hides a gain. False if there is none, or if the last step needed it."""
+        if self._growth > 2 or (self.share == 1 and (not self.value or step.solver.is_undamped)):
+            return False
+        self.value, self.share = 0.0, 1.0
+        return True
+
+
+class Watchdog:
+    """Lets steps go uphill, and recalls the iteration unless a few more repay that (Chamberlain and others, 1982)."""
+
+    def __init__(self, merit: Merit) -> None:
+        self._merit, self._left, self._wait, self._next_wait = merit, 0, 0, 1
+        self._first: Trial | None = None
+
+    @property
+    def is_watching(self) -> bool:
+        return self._first is not None
+
+    def best(self, here: Linearisation) -> Linearisation:
+        return here if self._first is None else self._first.step.here
+
+    def allows(self, trial: Trial) -> bool:
+        return trial.step.plain is None and (self.is_watching or self._wait <= 0)
+
+    def follows(self, trial: Trial) -> bool:
+        """Note a step that was taken. False if it is time for the recall."""
+        if self._first is None and not trial.quality > _ACCEPTED:
+            self._first, self._left = trial, _UPHILL_STEPS
+        self._left, self._wait, first = self._left - 1, self._wait - 1, self._first
+        if first and self._merit.gain(first.step.here.point, trial.point) > _ACCEPTED * first.promise:
+            self._first = None
+        return self._first is None or self._left > 0
+
+    def recall(self) -> Step | None:
+        """The step that went uphill, if there is one. Each recall lengthens the wait for the next such step."""
+        if (first := self._first) is None:
+            return None
+        self._first, self._wait, self._next_wait = None, self._next_wait, 4 * self._next_wait
+        return first.step
+
+
+def _needs_curvature(trial: Trial, merit: Merit) -> bool:
+    """Whether the next step should be Newton's. In a curved valley, far from the minimum, it would be the worse one.
+
+    So the promise must be a small share of the merit, and the residuals must have changed along a straight line.
+    """
+    step, point, here = trial.step, trial.point, trial.step.here
+    if step.plain is not None:
+        return trial.quality > _POOR
+    share, length = ratio(trial.promise, merit.size(here.point)), float(np.hypot(norm(step.change), step.restraint))
+    if not (point.is_finite and (share < _FLAT or len(step.y))):
+        return False
+    missed = (point.costs - here.point.costs).sum() + step.gain - step.y @ (point.gaps - step.gaps)
+    bend = norm(here.roots * (point.residuals - here.point.residuals) - step.change)
+    return bool(2 * abs(missed) > _CURVED * length**2 and (bend <= _STRAIGHT * length or share < _SETTLED))

@@ -1,0 +1,73 @@
+"""The errors of `solve_nonlinear`: a start that cannot be used, and an iteration that found no minimum."""
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import ConvergenceError, InputError, SparseLsqError
+from ..inputs import validation
+from ..support.messages import listing
+from .linearisation import Linearisation
+from .objective import Objective
+from .probe import Mismatch
+
+_WORST = 8  # residuals that an error lists
+_UNMET = 1e-8  # of the terms of a constraint
+
+
+class WrongJacobian(ConvergenceError, InputError):
+    """The iteration has failed through bad input. `index` is the row and the column."""
+
+
+def started(objective: Objective, x0: np.ndarray) -> Linearisation:
+    """The linearisation at x0. Raises InputError where it is not finite."""
+    for k, function in enumerate(objective.functions):
+        rows = objective.used(k)
+        if len(bad := rows[~np.isfinite(function.start[rows])]):
+            row, remedy = int(bad[0]), "Choose another x0" + ", or ignore the row with sigma=inf" * (not k)
+            raise InputError(
+                f"row {row} of {function.name} is {function.start[row]} at x0. {remedy}", function.name, row
+            )
+    here = Linearisation(objective, objective.point(x0, [function.start for function in objective.functions]))
+    if here.is_finite and here.point.is_finite:
+        return here
+    for k, (function, J) in enumerate(zip(objective.functions, here.jacobians, strict=True)):
+        if (entry := validation.first_not_finite(sparse.csr_array(J[objective.used(k)]))) is not None:
+            row, column = int(objective.used(k)[entry[0]]), entry[1]
+            message = f"the derivative of {function.name} in row {row}, column {column} is {J[row, column]} at x0"
+            raise InputError(f"{message}. Choose another x0", function.jacobian_name, (row, column))
+    row = int(objective.soft[abs(here.r).argmax()])
+    raise InputError(f"the squares overflow at x0, most of all in row {row} of fun. Choose another x0", "x0", row)
+
+
+def wrong(here: Linearisation, mismatch: Mismatch) -> SparseLsqError:
+    function, error = mismatch.function, _at(here, WrongJacobian, f"{mismatch}. Correct it, or leave it out")
+    assert isinstance(error, WrongJacobian)
+    error.argument = function.jacobian_name if function.differences is None else function.pattern_name
+    error.index = mismatch.row, mismatch.column
+    return error
+
+
+def unfinished(here: Linearisation, stalled: bool, steps: int) -> SparseLsqError:
+    what = f"stalled after {steps} steps" if stalled else f"did not converge in {steps} steps"
+    point, held = here.point, len(here.objective.exact)
+    unmet = here.unmet(_UNMET)
+    if len(unmet) and stalled:
+        places = {"equality": unmet[unmet >= held] - held, "fun (sigma = 0)": here.objective.exact[unmet[unmet < held]]}
+        rows = " and ".join(f"rows {listing(rows)} of {name}" for name, rows in places.items() if len(rows))
+        remedy = (
+            f"It misses {rows} by up to {point.violation:.3g}. Check that they can all hold, or start nearer to them"
+        )
+    elif stalled:
+        remedy = "Check that fun is smooth there, and has a minimum; or start nearer to it"
+    else:
+        remedy = "Raise max_iterations, or start nearer to the minimum"
+    message = f"the iteration {what}, at a cost of {point.cost:.6g}, with the worst residuals in rows"
+    return _at(here, ConvergenceError, f"{message} {listing(_worst(here)) or 'none'}. {remedy}")
+
+
+def _at(here: Linearisation, kind: type[ConvergenceError], message: str) -> ConvergenceError:
+    return kind(message, here.x, here.point.values[0], _worst(here))
+
+
+def _worst(here: Linearisation) -> np.ndarray:
+    return here.objective.soft[np.argsort(-abs(here.point.residuals / here.objective.sigma), kind="stable")[:_WORST]]

@@ -1,0 +1,81 @@
+"""The objective to first order about a point, and the rounding errors that blur it there."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..support.precision import EPS, as_csr, column_norms, magnitudes, product, scale, transposed_product
+from .differences import least_sizes
+from .objective import Objective, Point
+
+
+class Linearisation:
+    """A step p changes the point's residuals by `rows` @ p, and its gaps by B p.
+
+    With the `roots` of their weights, robust ones included, these rows and residuals become A and r. The model of the
+    cost is then |r + A p|^2 / 2.
+    """
+
+    def __init__(self, objective: Objective, point: Point, jacobians: list[sparse.csr_array] | None = None) -> None:
+        self.objective, self.point, self.x = objective, point, point.x
+        self.jacobians = objective.jacobians(point) if jacobians is None else jacobians
+        self.correlated_rows, self.B = objective.split(self.jacobians)
+        self.robust_weights, self.bends = objective.loss.weights(point.residuals / objective.sigma)
+        self.roots = np.sqrt(self.robust_weights) / objective.sigma
+        self.r = self.roots * point.residuals
+
+    def under(self, objective: Objective) -> "Linearisation":
+        """The same point with other weights, or another loss."""
+        return Linearisation(objective, objective.point(self.x, self.point.values), self.jacobians)
+
+    @cached_property
+    def rows(self) -> sparse.csr_array:
+        S = self.objective.decorrelation
+        return self.correlated_rows if S is None else as_csr(S @ self.correlated_rows)
+
+    @cached_property
+    def A(self) -> sparse.csr_array:
+        return scale(self.rows, self.roots)
+
+    @cached_property
+    def column_norms(self) -> np.ndarray:
+        return column_norms(self.A)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.column_norms).all() and np.isfinite(self.B.data).all())
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each unknown, against which a change is small or large."""
+        terms = self.roots**2 * (abs(self.point.residuals) + product(self._magnitudes, abs(self.x)))
+        return np.maximum(abs(self.x), least_sizes(transposed_product(self._magnitudes, terms), self.column_norms))
+
+    def unmet(self, share: float) -> np.ndarray:
+        """The exact rows that are missed by more than this share of their terms, the worst first."""
+        gaps = abs(self.point.gaps)
+        rows = np.flatnonzero(gaps > share * product(magnitudes(self.B), self.sizes))
+        return rows[np.argsort(-gaps[rows], kind="stable")]
+
+    def rounding(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rounding errors of the residuals and the gaps, if the unknowns have these sizes."""
+        return (
+            EPS * (abs(self.point.residuals) + product(self._magnitudes, sizes)),
+            EPS * (abs(self.point.gaps) + product(magnitudes(self.B), sizes)),
+        )
+
+    @cached_property
+    def _magnitudes(self) -> sparse.csr_array:
+        return magnitudes(self.rows)
+
+    @cached_property
+    def column_errors(self) -> np.ndarray:
+        """The relative error of each column of the Jacobians."""
+        errors = [one.differences.errors for one in self.objective.functions if one.differences is not None]
+        return np.max([np.full(len(self.x), EPS), *errors], axis=0)
+
+    @cached_property
+    def error(self) -> float:
+        """The relative error of a typical column."""
+        return float(np.median(self.column_errors)) if any(one.differences for one in self.objective.functions) else EPS

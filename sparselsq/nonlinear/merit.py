@@ -1,0 +1,66 @@
+"""The merit function that judges a step: the cost, plus Powell's penalty on the size of each gap."""
+
+import numpy as np
+
+from ..support.precision import EPS, norm
+from .linear import row_lengths
+from .linearisation import Linearisation
+from .objective import Point
+from .steps import Step
+
+Noise = tuple[np.ndarray, np.ndarray]  # the errors of the residuals, and of the gaps
+
+_ABOVE_MULTIPLIERS = 1.5  # with penalties above the multipliers, the constrained minimum is one of the merit
+_MOST_ABOVE = 100  # penalties fall slowly, so that the iteration cannot cycle, but a wild multiplier is soon forgotten
+_RESOLVED = 20  # times its rounding error: the least change of the merit that can be trusted
+_NOISIER = 4  # a measured noise matters if it exceeds the assumed one by this factor
+
+
+class Merit:
+    def __init__(self, start: Linearisation) -> None:
+        self._penalties = np.zeros(len(start.point.gaps))
+        self.first_sizes, self._first = start.sizes, start.rounding(start.sizes)
+        self._measured: Noise = np.zeros(len(start.r)), np.zeros(len(self._penalties))
+        self._known: tuple[Linearisation, Noise] | None = None
+
+    def promise(self, step: Step) -> float:
+        """The gain that the step's model predicts. The penalties are first adapted to its multipliers."""
+        if len(gaps := abs(step.here.point.gaps)):
+            # Where the multipliers vanish, a gap weighs as much as the move that closes it would in the residuals.
+            needed = _ABOVE_MULTIPLIERS * abs(step.y) + gaps / row_lengths(step.here.B, step.scaling.units) ** 2
+            self._penalties = np.clip((self._penalties + needed) / 2, needed, _MOST_ABOVE * needed)
+        return step.gain - step.bend / 2 + float(self._penalties @ (gaps - abs(step.gaps)))
+
+    def gain(self, old: Point, new: Point) -> float:
+        if not new.is_finite:
+            return -np.inf
+        return float((old.costs - new.costs).sum() + self._penalties @ (abs(old.gaps) - abs(new.gaps)))
+
+    def size(self, point: Point) -> float:
+        return point.cost + float(self._penalties @ abs(point.gaps))
+
+    def noise(self, here: Linearisation) -> Noise:
+        """It shrinks with x, but not below EPS times that at the start, so that an iteration towards 0 ends."""
+        if self._known is None or self._known[0] is not here:
+            noise = here.rounding(abs(here.x))
+            if any((now < EPS * first).any() for now, first in zip(noise, self._first, strict=True)):
+                least = map(np.minimum, here.rounding(self.first_sizes), self._first)
+                noise = _larger(noise, tuple(EPS * part for part in least))
+            self._known = here, _larger(noise, self._measured)
+        return self._known[1]
+
+    def resolution(self, here: Linearisation) -> float:
+        residuals, gaps = self.noise(here)
+        errors = here.roots * residuals
+        rounding = norm(errors * here.r) + errors @ errors + EPS * norm(here.point.costs)
+        return _RESOLVED * float(rounding + self._penalties @ gaps)
+
+    def allow_for(self, measured: Noise, here: Linearisation) -> bool:
+        """Adopt a measured noise. False if that changes little."""
+        before = self.resolution(here)
+        self._measured, self._known = _larger(self._measured, measured), None
+        return self.resolution(here) > _NOISIER * before
+
+
+def _larger(first: Noise, second: tuple[np.ndarray, ...]) -> Noise:
+    return np.maximum(first[0], second[0]), np.maximum(first[1], second[1])

@@ -1,0 +1,65 @@
+"""The scales by which the unknowns are damped, and the softening of stiff weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..support.precision import column_norms, norm, product, with_data
+from .linearisation import Linearisation
+
+_CAUTION = 10.0  # a change of an unknown by its own size is damped like so many times the mean residual
+_STIFF, _SOFTENED = 22, 11  # log2 of the ratio of the heaviest row to the lightest
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Moré's scaling: an unknown is damped by the `largest` size that its column has had.
+
+    A column that is small from the start would let its unknown run to where it has no effect at all. So the `scales`
+    also resist large relative changes. `units` are the present sizes of the columns. Neither has a zero.
+    """
+
+    here: Linearisation
+    largest: np.ndarray
+    units: np.ndarray
+    mean_residual: float
+
+    @classmethod
+    def of(cls, here: Linearisation, before: "Scaling | None", softening: np.ndarray | None) -> "Scaling":
+        if before is not None and before.here is here:
+            return before
+        norms = here.column_norms if softening is None else column_norms(here.A, softening)
+        mean = norm(here.r if softening is None else softening * here.r) / np.sqrt(max(1, len(here.r)))
+        return cls(here, norms if before is None else np.maximum(before.largest, norms), _filled(norms, here.B), mean)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        least = _CAUTION * self.mean_residual / self.here.sizes
+        return np.maximum(np.where(self.largest > 0, self.largest, self.units), least)
+
+
+def softening(here: Linearisation) -> np.ndarray | None:
+    """Factors for the roots of stiff weights, which keep their order. None if the weights are mild.
+
+    Stiff weights make a narrow valley, along which damped steps only crawl. A row may be heavy by its sigma or by its
+    entries. Small entries do not make it light, since they may grow.
+    """
+    rows = here.rows
+    lengths = np.sqrt(product(with_data(rows, rows.data**2), np.ones(rows.shape[1])))
+    if not (lengths.any() and np.isfinite(lengths).all()):
+        return None
+    sizes = np.log2(np.maximum(lengths, np.median(lengths[lengths > 0]))) - np.log2(here.objective.sigma)
+    sizes -= sizes.min()
+    return 2.0 ** (sizes * (_SOFTENED / sizes.max() - 1)) if sizes.max() > _STIFF else None
+
+
+def _filled(norms: np.ndarray, B: sparse.csr_array) -> np.ndarray:
+    """The norms of the columns. An empty one takes its size from the constraints, or else from the other columns."""
+    if norms.all():
+        return norms
+    of_B = column_norms(B)
+    both, typical = (norms > 0) & (of_B > 0), np.median(norms[norms > 0]) if norms.any() else 1.0
+    factor = np.median(norms[both] / of_B[both]) if both.any() else typical / (of_B.max(initial=0.0) or 1.0)
+    return np.where(norms > 0, norms, np.where(of_B > 0, factor * of_B, typical))

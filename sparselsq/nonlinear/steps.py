@@ -1,0 +1,194 @@
+"""The step from a linearisation: damped, within the bounds, and with the curvature if that is needed."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import ConflictError, ConvergenceError, RankWarning
+from ..inequalities import bounded
+from ..inputs.limits import Limits
+from ..inputs.options import Options
+from ..support.precision import norm, product
+from .curvature import Curvature, newton
+from .linear import Refined, Rough, Solvers, problem_of, sides
+from .linearisation import Linearisation
+from .objective import Point
+from .scaling import Scaling
+
+_EXCHANGES = 4  # of the unknowns that are held at their bounds, before the search of `solve` takes over
+# Where the curvature outweighs the normal matrix by this factor, that matrix is too near to singular to precondition
+# Newton's equations. A damping of this share of the curvature then stays on.
+_DOMINANT, _KEPT_DAMPING = 100, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A step p, from the point at which its `solver` was built.
+
+    Attributes:
+        y: The multipliers of the exact rows.
+        side: -1 or 1 for each unknown that the step leaves at its lower or upper bound.
+        forces: The multipliers of these bounds.
+        plain: If this is a Newton step, the Gauss-Newton step from which it was found.
+        bend: p'S p for a Newton step.
+    """
+
+    solver: Rough | Refined
+    scaling: Scaling
+    damping: float
+    p: np.ndarray
+    y: np.ndarray
+    side: np.ndarray
+    forces: np.ndarray
+    plain: "Step | None" = None
+    bend: float = 0.0
+
+    @property
+    def here(self) -> Linearisation:
+        return self.solver.here
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self.scaling.scales
+
+    @cached_property
+    def change(self) -> np.ndarray:
+        return product(self.here.A, self.p)
+
+    @cached_property
+    def restraint(self) -> float:
+        """The root of the damping term."""
+        return norm(self.solver.diagonal * self.p)
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether the damping, and not the model, decides its length."""
+        return self.restraint > np.hypot(norm(self.change), np.sqrt(abs(self.bend)))
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        return self.here.point.gaps + product(self.here.B, self.p)
+
+    @cached_property
+    def gain(self) -> float:
+        """The decrease of the cost in the Gauss-Newton model."""
+        return -float(self.change @ (self.here.r + self.change / 2))
+
+    def taken(self, correction: np.ndarray | float = 0.0) -> Point:
+        return self.here.objective.at(_held(self.here, self.here.x + (self.p + correction), self.side))
+
+    def correction(self, reached: Point, last: np.ndarray) -> np.ndarray:
+        """The second-order correction. It takes back what the linearisation has missed, `last` having been applied."""
+        here, p = self.here, self.p + last
+        missed = reached.residuals - here.point.residuals - product(here.rows, p)
+        return self.solver.solve(missed, reached.gaps - here.point.gaps - product(here.B, p))[0]
+
+
+class Stepper:
+    """Keeps what one step hands to the next: the analysis, the scaling, and the bounds that hold.
+
+    Attributes:
+        refined: Whether all steps need the refined solver.
+        curved: Whether they are Newton's.
+        softening: Factors that make stiff weights fit for a rough factor.
+    """
+
+    def __init__(self, options: Options, n: int) -> None:
+        self.solvers, self._side = Solvers(options), np.zeros(n, np.int8)
+        self.restart(None)
+
+    def restart(self, softening: np.ndarray | None) -> None:
+        """Begin on an objective with other weights."""
+        self.softening, self.refined, self.curved = softening, softening is not None, False
+        self._scaling: Scaling | None = None
+        self._last: Step | None = None
+        self._least_damping = 0.0
+
+    def back_at(self, step: Step) -> Linearisation:
+        """Forget the points after the start of this step."""
+        self._scaling = step.scaling
+        return step.here
+
+    def step(
+        self, here: Linearisation, damping: float, share: float, tolerance: float, refined: bool = False
+    ) -> Step | None:
+        """The step that closes this `share` of the gaps, or None if the bounds forbid that.
+
+        Newton's equations are solved to the relative `tolerance`.
+        """
+        last, refined = self._last, refined or self.refined
+        if (
+            last
+            and last.here is here
+            and last.solver.is_undamped
+            and not (damping or refined or self.curved or len(last.y))
+        ):
+            return last
+        self._scaling = Scaling.of(here, self._scaling, self.softening)
+        self._least_damping *= self.curved
+        damping, gaps = max(damping, self._least_damping), share * here.point.gaps
+        lower, upper = (bound - here.x for bound in here.objective.bounds)
+        kept = self._side * np.where(self._side < 0, lower == 0, upper == 0)
+        side: np.ndarray | None = np.where(lower == upper, np.int8(-1), kept)
+        for exchange in range(_EXCHANGES + 1):
+            if side is None:
+                return None
+            step = self._on_face(self._scaling, damping, gaps, side, refined)
+            leaving = (side * step.forces > 0) & (lower < upper)
+            entering = ((step.p > upper).astype(np.int8) - (step.p < lower)) * (side == 0)
+            if exchange == _EXCHANGES or not (leaving.any() or entering.any()):
+                break
+            side = side * ~leaving + entering if exchange < _EXCHANGES - 1 else self._searched(step, gaps, lower, upper)
+        self._side, self._last = step.side, step
+        if self.curved and not step.p[step.side != 0].any():
+            bent = self._newton(step, gaps, tolerance)
+            return bent if ((lower <= bent.p) & (bent.p <= upper)).all() else step
+        return step
+
+    def _on_face(self, scaling: Scaling, damping: float, gaps: np.ndarray, side: np.ndarray, refined: bool) -> Step:
+        here, residuals = scaling.here, scaling.here.point.residuals
+        if (moves := _held(here, here.x, side) - here.x).any():
+            residuals, gaps = residuals + product(here.rows, moves), gaps + product(here.B, moves)
+        diagonal = np.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
+        solver = self.solvers.at(here, diagonal, side != 0, scaling.units, refined)
+        p, y = solver.solve(residuals, gaps)
+        return Step(solver, scaling, damping, p + moves, y, side, solver.forces(p + moves, y))
+
+    def _searched(self, step: Step, gaps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+        """The sides of the bounds that hold, by the search of `solve`."""
+        problem = problem_of(step.here, step.solver.diagonal, np.zeros(len(lower), bool))
+        b, d = sides(problem, step.here.point.residuals, gaps)
+        try:
+            with warnings.catch_warnings(action="ignore", category=RankWarning):
+                found = bounded.solve(problem, b, d, Limits(problem.B[:0], lower, upper), self.solvers.options, None)
+        except (ConflictError, ConvergenceError):
+            return None
+        return found[0].active_bounds
+
+    def _newton(self, step: Step, gaps: np.ndarray, tolerance: float) -> Step:
+        """Newton's step on the same face, or the given one if the curvature is negative."""
+        solver, here, change, y = step.solver, step.here, step.change, step.y
+        if self.softening is not None:  # stiff rows act as constraints, and their forces show only under softer weights
+            here = here.under(here.objective.reweighted(self.softening))
+            solver = self.solvers.at(here, solver.diagonal, solver.held, step.scaling.units, False)
+            p, y = solver.solve(here.point.residuals, gaps)
+            change = product(here.A, p)
+        # The residuals after the step are nearer to those at the minimum, unless the step claims to remove them all.
+        r = here.r + change if self.softening is not None or 2 * norm(change) < norm(here.r) else here.r
+        normal = solver.solve(np.zeros(len(r)), gaps)[0] if gaps.any() else np.zeros(len(step.p))
+        if (found := newton(solver, Curvature(here, r, y), step.p, normal, tolerance)) is None:
+            self._least_damping /= _DOMINANT
+            return step
+        bent = replace(step, p=found[0], bend=found[1], plain=step)
+        dominant = bent.bend > _DOMINANT * norm(bent.change) ** 2
+        self._least_damping = (
+            _KEPT_DAMPING * bent.bend / norm(step.scales * bent.p) ** 2 if dominant else self._least_damping / _DOMINANT
+        )
+        return bent
+
+
+def _held(here: Linearisation, x: np.ndarray, side: np.ndarray) -> np.ndarray:
+    lower, upper = here.objective.bounds
+    return np.where(side < 0, lower, np.where(side > 0, upper, x)) if side.any() else x
