@@ -22,7 +22,7 @@ PICKLES = sorted(HERE.glob("*/pickles/*.pickle"))
 # These tell how a run went, and may differ from one release or machine to the next.
 CIRCUMSTANCES = {"seconds", "peak_bytes", "fill", "method", "backend", "history", "iterations"}
 # 0.1.0 took these from the Jacobian before its last step, so they are right to only five digits there.
-LINEARISED = {"redundancy", "standardized", "bearing", "variance_component"}
+LINEARISED = {"redundancy", "standardized", "detectable", "bearing", "variance_component"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparselsq.geodesy.NetworkWarning")
 
