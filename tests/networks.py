@@ -58,3 +58,33 @@ def gama(g):
         lines += [f'<distance to="{target}" val="{distance:.8f}"/>'] * measured
         last = station
     return "\n".join([*lines, "</obs>", "</points-observations>", "</network>", "</gama-local>\n"])
+
+
+def field_survey(seed, count=9, control=3):
+    """Scattered points as north + i east, and rows [kind, station, target, value] to each one's nearest neighbours.
+
+    The sigmas are 5 cc and 2 mm. The first points are the control, and lie far apart.
+    """
+    rng, spread = np.random.default_rng(seed), 130 * count**0.5
+    z = list(spread * np.exp(2j * np.pi * (np.arange(control) + rng.uniform(0, 0.4, control)) / control))
+    while len(z) < count:
+        if abs(np.array(z) - (new := rng.uniform(-spread, spread, 2) @ [1, 1j])).min() > 90:
+            z.append(new)
+    z, rows = np.round(np.array(z) + (5_400_000 + 600_000j), 4), []
+    near = np.zeros((count, count), bool)
+    near[np.arange(count)[:, None], np.argsort(abs(z[:, None] - z), axis=1)[:, 1:5]] = True
+    for station in range(count):
+        zero = rng.uniform(0, 400)
+        for target in np.flatnonzero(near[station] | near[:, station]).tolist():
+            line = z[target] - z[station]
+            rows.append(["direction", station, target, (GON * np.angle(line) - zero + rng.normal(0, 5e-4)) % 400])
+            rows.append(["distance", station, target, abs(line) + rng.normal(0, 2e-3)])
+    return z, rows
+
+
+def tables(control, rows, unit="gon", above=""):
+    """The CSV of a `field_survey`. Only the control has rows of points."""
+    points = "".join(f"P{k},{z.real:.4f},{z.imag:.4f},xy\n" for k, z in enumerate(control))
+    ends = {"direction": f"{unit},{5 if unit == 'gon' else 1.62}", "distance": "m,2"}
+    lines = "".join(f"{kind},P{a},P{b},{value:.7f},{ends[kind]}\n" for kind, a, b, value in rows)
+    return f"{above}id,x,y,fixed\n{points}kind,station,target,value,unit,sigma\n{lines}"

@@ -49,7 +49,7 @@ def test_commands(command):
 
 
 def test_the_csv_example_is_the_python_one():
-    Path("survey.csv").write_text(blocks("geodesy.md", "csv")[0])
+    Path("survey.csv").write_text(blocks("survey-files.md", "csv")[0])
     exec(blocks("geodesy.md", "python")[0], scope := {})
     ours, theirs = geodesy.adjust(geodesy.read_csv("survey.csv")).points, scope["result"].points
     assert ours.coordinates == pytest.approx(theirs.coordinates, nan_ok=True)

@@ -19,7 +19,10 @@ LAYERS = [
     "backends", "inputs files", "support", "kernels",
     "selection", "solution", "errors",
 ]  # fmt: skip
-GEODESY = ["adjustment", "formats report", "model", "results", "survey", "network", "records covariance"]
+GEODESY = [
+    "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey", "network",
+    "records covariance findings",
+]  # fmt: skip
 
 
 def imports(package=PACKAGE):
@@ -58,7 +61,7 @@ def test_no_folder_is_a_heap():
 
 
 def test_geodesy_stands_on_the_public_solver():
-    shared = (".errors.", ".files.", ".inputs.validation", ".support.")
+    shared = (".errors.", ".files.", ".inputs.validation", ".support.", ".__version__")
     used = {name for unit, name in imports() if unit == "geodesy" and name.startswith(".")}
     assert {name for name in used if name.split(".")[1] not in sq.__all__ and not name.startswith(shared)} == set()
 

@@ -35,6 +35,11 @@ class Network:
         confidence: The level of the global test.
         max_misclosure: An observation that misses the others by more metres than this is left out as a gross error.
         earth_radius: If given, zenith angles and directions are reduced to the vertical at the network's centre.
+            With `refraction`, it is only the radius for that.
+        refraction: Its coefficient, usually 0.13, or "estimate". If given, heights are above the curved earth, and each
+            zenith angle is corrected for curvature and refraction.
+        scale_factor: A length on the map grid over the same length on the ground, or "estimate".
+        centring: The standard error, in metres, with which the instrument and each target stand over their marks.
     """
 
     _: KW_ONLY
@@ -45,6 +50,9 @@ class Network:
     confidence: float = 0.95
     max_misclosure: float | None = None
     earth_radius: float | None = None
+    refraction: float | Literal["estimate"] | None = None
+    scale_factor: float | Literal["estimate"] = 1.0
+    centring: float = 0.0
     description: str = ""
     _records: r.Records = field(default_factory=r.Records, init=False, repr=False)
 
@@ -56,6 +64,11 @@ class Network:
         for name in ("max_misclosure", "earth_radius"):
             if getattr(self, name) is not None:
                 validation.number(getattr(self, name), name, 0.0, strict=True)
+        if self.refraction not in (None, "estimate"):
+            validation.number(self.refraction, "refraction", -np.inf, strict=True)
+        if self.scale_factor != "estimate":
+            validation.number(self.scale_factor, "scale_factor", 0.0, strict=True)
+        validation.number(self.centring, "centring", 0.0)
 
     def __copy__(self) -> Self:
         """A network that grows apart from this one."""

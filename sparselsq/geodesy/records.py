@@ -20,7 +20,10 @@ UNDECLARED, UNUSED, FIXED, OPEN, ADJUSTED, DATUM = range(6)
 # NEEDS[kind, part] says whether this kind of observation depends on that part of its points.
 NEEDS = np.array([(kind not in (HEIGHT, DZ, Z), kind in (ZENITH, SLOPE, HEIGHT, DZ, Z)) for kind in range(len(KINDS))])
 
+COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
+LENGTHS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048, "usft": 1200 / 3937}
 RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180, "rad": 1.0}
+ANGLES = {**RADIANS, "dms": RADIANS["deg"], "mil": np.pi / 3200}
 CC, ARCSECOND, MM = 1e-4 * RADIANS["gon"], RADIANS["deg"] / 3600, 1e-3
 
 # `back` is an angle's backsight, and otherwise the target. `lift` is the target's height less the instrument's.
@@ -28,6 +31,7 @@ OBSERVATION = np.dtype(
     [(name, np.int32) for name in ("kind", "station", "target", "back", "set", "group", "line")]
     + [(name, float) for name in ("value", "sigma", "lift")]
 )
+EARTH_RADIUS = 6_371_000.0
 _BATCH = 100_000  # observations kept as tuples before they are packed into an array
 
 
@@ -38,10 +42,14 @@ class Conventions:
     Attributes:
         between_marks: The precisions take each sight between the ground marks, not between instrument and target.
         coarse: An angle whose sigma is k > 1 times this may miss by k times the limit for gross errors.
+        as_given: Sets and directions stand as they are, with no search for rounds and faces.
+        raw_faces: A direction is in face II whenever its zenith angle is.
     """
 
     between_marks: bool = False
     coarse: float = np.inf
+    as_given: bool = False
+    raw_faces: bool = False
 
 
 @dataclass
@@ -51,6 +59,10 @@ class Records:
     Points and groups are numbered in the order in which they are first named. `correlations` holds triplets (i, j,
     value) of the strict upper triangle of the correlation matrix. `sets` is the number of sets of directions, and
     `count` that of observations.
+
+    The rest comes from files: their names, their words for x, y and z, their `settings` and their kinds of `feet`. The
+    points that are `implied` had no row. By the number of an observation, there are its `notations` and its `centring`
+    error where these differ from the network's, and its `ppm` if the network is only `planned`.
     """
 
     numbers: dict[str, int] = field(default_factory=dict)
@@ -62,8 +74,21 @@ class Records:
     conventions: Conventions = field(default_factory=Conventions)
     sets: int = 0
     count: int = 0
+    files: list[str] = field(default_factory=list)
+    labels: list[str] = field(default_factory=lambda: ["x", "y", "z"])
+    settings: dict[str, str] = field(default_factory=dict)
+    feet: set[str] = field(default_factory=set)
+    implied: set[int] = field(default_factory=set)
+    notations: dict[int, str] = field(default_factory=dict)
+    centring: dict[int, float] = field(default_factory=dict)
+    ppm: dict[int, float] = field(default_factory=dict)
+    planned: bool = False
     _chunks: list[np.ndarray] = field(default_factory=list)
     _pending: list[tuple] = field(default_factory=list)
+
+    def __setstate__(self, state: dict) -> None:
+        """A pickle of an earlier release lacks the later fields."""
+        vars(self).update(vars(Records()) | state)
 
     def point(self, name: str) -> int:
         """The number of the point with this name. A new name is added as an undeclared point."""
@@ -97,3 +122,12 @@ class Records:
 def wrapped(angles: np.ndarray) -> np.ndarray:
     """The angles reduced to the range from -pi to pi."""
     return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
+
+
+def unpacked_degrees(values: np.ndarray) -> np.ndarray:
+    """The degrees of numbers that are written as DD.MMSS; NaN where minutes or seconds reach 60."""
+    degrees, rest = np.divmod(np.round(abs(values) * 1e4, 6), 1e4)
+    minutes, seconds = np.divmod(rest, 100)
+    return np.where(
+        (minutes < 60) & (seconds <= 60), np.sign(values) * (degrees + minutes / 60 + seconds / 3600), np.nan
+    )

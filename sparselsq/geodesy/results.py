@@ -1,12 +1,14 @@
 """The results of an adjustment. Lengths are in metres, and angles in `Adjustment.angle_unit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from .findings import Finding
 from .survey import LeftOut
 
-__all__ = ["Ellipses", "GlobalTest", "Group", "LeftOut", "Observations", "Points", "Results"]
+__all__ = ["Ellipses", "GlobalTest", "Group", "LeftOut", "Loop", "Observations", "Orientations", "Points", "Results"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +25,10 @@ class Ellipses:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Points:
-    """The fixed and adjusted points. The arrays have columns for x, y and z, and NaN for what is not in use."""
+    """The fixed and adjusted points. The arrays have columns for x, y and z, and NaN for what is not in use.
+
+    `shift` is the adjusted less the given coordinates, where there were any.
+    """
 
     ids: list[str]
     coordinates: np.ndarray
@@ -31,6 +36,7 @@ class Points:
     covariance: np.ndarray
     fixed: np.ndarray
     ellipses: Ellipses
+    shift: Any = None
 
     def __repr__(self) -> str:
         return f"<Points: {len(self.ids):,}, with sigmas up to {np.nanmax(self.sigma, initial=0.0):.3g} m>"
@@ -48,6 +54,10 @@ class Observations:
         standardized: Baarda's statistic, on the scale of `sigma`. NaN if no other observation checks this one.
         detectable: The minimal detectable bias, at a significance of 0.1% and a power of 80%.
         flagged: Whether `standardized` exceeds the critical value.
+        adjusted: The value plus the residual.
+        blunder: The size of the error that would explain the residual, if this observation alone had one.
+        external: The external reliability: the most sigmas by which an error of the `detectable` size can move any
+            coordinate, or anything computed from them.
     """
 
     kind: np.ndarray
@@ -64,9 +74,51 @@ class Observations:
     standardized: np.ndarray
     detectable: np.ndarray
     flagged: np.ndarray
+    adjusted: Any = None
+    blunder: Any = None
+    external: Any = None
 
     def __repr__(self) -> str:
         return f"<Observations: {self.used.sum():,} used of {len(self.used):,}, {self.flagged.sum():,} flagged>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Orientations:
+    """For each set of directions, the bearing of its zero from the x axis, and the first `line` of the set."""
+
+    station: np.ndarray
+    line: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"<Orientations: {len(self.value):,}>"
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A closed figure of observations, or a levelled line between two benchmarks.
+
+    Attributes:
+        kind: "height", "vector", "angle" for the sum of a traverse's angles, or "position" for the gap at its end.
+        sigma: The misclosure to be expected from the sigmas, without their correlations.
+    """
+
+    kind: str
+    points: tuple[str, ...]
+    misclosure: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a report says of the job. `labels` are the user's words for x, y and z, and `notations` as in Records."""
+
+    files: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ("x", "y", "z")
+    datum: str = ""
+    settings: tuple[str, ...] = ()
+    notations: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -109,3 +161,10 @@ class Results:
     groups: dict[str, Group]
     left_out: tuple[LeftOut, ...]
     notes: tuple[str, ...]
+    verdict: str = ""
+    findings: tuple[Finding, ...] = ()
+    ellipse_scale_95: float = np.nan
+    orientations: Any = None
+    parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
+    loops: tuple[Loop, ...] = ()
+    _context: Context = field(default_factory=Context)

@@ -1,6 +1,7 @@
 """The working copy of a network: its present coordinates, what is still in use, and why the rest is not."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from ..errors import SparseLsqError
 from ..support.messages import listing
 from . import records as r
+from .findings import Finding
 from .network import LEFT_HANDED, Network
 
 ENDS = ("station", "target", "back")
@@ -45,6 +47,9 @@ class Survey:
 
     `table` has the observations, and `used` marks those still in use. `xyz` and `roles` have a row for each point. The
     bearing of a line is atan2(sense * dy, dx), where `sense` is 1 or -1, and `north` is the bearing of north.
+
+    `scale` is the grid's scale factor. It and `refraction` are unknowns if they are among the `estimated`. `notes` are
+    assumptions that deserve a warning, and `remarks` are routine ones.
     """
 
     def __init__(self, network: Network) -> None:
@@ -57,14 +62,35 @@ class Survey:
         self.used = np.ones(len(self.table), bool)
         self.reductions = np.zeros(len(self.table))  # added to the observed values
         self.left_out: list[LeftOut] = []
-        self.notes, self.conventions = list(records.notes), records.conventions
-        self.sense = 1 if (network.axes in LEFT_HANDED) == network.clockwise else -1
-        self.north = np.pi / 2 * "nwse".index(network.axes[0]) * (1 if network.clockwise else -1)
+        self.findings: list[Finding] = []
+        self.notes, self.remarks, self.conventions = list(records.notes), list[str](), records.conventions
+        self.given, self.labels, self.implied = self.xyz.copy(), records.labels, records.implied
+        self.angle_unit, self.radius = network.angle_unit or "gon", network.earth_radius
+        self.scale = 1.0 if isinstance(network.scale_factor, str) else network.scale_factor
+        self.refraction = 0.0 if isinstance(network.refraction, str) else network.refraction
+        self.estimated = [
+            name
+            for name, value in (("scale", network.scale_factor), ("refraction", network.refraction))
+            if value == "estimate"
+        ]
+        self.centring = np.full(len(self.table), network.centring)
+        self.centring[list(records.centring)] = list(records.centring.values())
+        self.set_axes(network.axes, network.clockwise)
         self.correlation = None
         if any(len(part[0]) for part in records.correlations):
             i, j, values = map(np.concatenate, zip(*records.correlations, strict=True))
             upper = sparse.csr_array((values, (i, j)), (len(self.table),) * 2)
             self.correlation = sparse.csr_array(upper + upper.T + sparse.eye_array(len(self.table)))
+
+    def copy(self) -> "Survey":
+        twin = copy(self)
+        for name in ("xyz", "roles", "table", "orientations", "used", "reductions", "left_out", "findings", "remarks"):
+            setattr(twin, name, getattr(self, name).copy())
+        return twin
+
+    def set_axes(self, axes: str, clockwise: bool) -> None:
+        self.axes, self.clockwise, self.sense = axes, clockwise, 1 if (axes in LEFT_HANDED) == clockwise else -1
+        self.north = np.pi / 2 * "nwse".index(axes[0]) * (1 if clockwise else -1)
 
     def describe(self, row: int) -> str:
         item = self.table[row]

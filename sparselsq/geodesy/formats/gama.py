@@ -12,7 +12,7 @@ from ...files.source import FilePath, Source, load
 from .. import covariance
 from .. import records as r
 from ..network import ALL_AXES, Network
-from .text import Fault, decoded, number, sexagesimal
+from .text import Fault, decoded, number, require_size, sexagesimal
 
 _NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 _SIGHT = "from to val stdev from_dh to_dh extern"
@@ -66,12 +66,18 @@ def read_gama(path: FilePath, *, encoding: str | None = None) -> Network:
     Raises:
         FileFormatError: With the line and the cause.
     """
-    source, network = load(path), Network(angle_unit="gon", max_misclosure=1.0)
+    return network_of(load(path), encoding)
+
+
+def network_of(source: Source, encoding: str | None) -> Network:
+    require_size(source, len(source.data))
+    network = Network(angle_unit="gon", max_misclosure=1.0)
+    network._records.files = [source.path]
     declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", source.data)
     text = decoded(source, encoding, network._records.notes, declared[1].decode() if declared else None)
     reader = _Reader(source, network)
     reader.read(text)
-    network._records.conventions = r.Conventions(between_marks=True, coarse=reader.reference * r.CC)
+    network._records.conventions = r.Conventions(between_marks=True, as_given=True, coarse=reader.reference * r.CC)
     return network
 
 

@@ -1,232 +1,180 @@
-"""Points and observations as CSV tables. docs/geodesy.md describes the form."""
+"""Tables of points and of observations. docs/survey-files.md describes the form."""
 
-import csv
-import io
-import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
 
 from ...errors import InputError
-from ...files.source import FilePath, Source, load
 from .. import covariance
 from .. import records as r
-from ..network import ALL_AXES, Network, point_roles
-from .text import Fault, decoded, number, sexagesimal
+from ..records import ANGLES, LENGTHS
+from .columns import Header, is_header, kind_of
+from .job import Job
+from .numbers import SMALL_ANGLES, Numbers, unit_of
+from .settings import Sigma, setting_in
+from .sheets import DATE, Sheet
+from .text import Fault, number
 
-_POINT = ("id", "x", "y", "z", "fixed", "datum", "note")
-_OBSERVATION = (
-    "kind", "station", "target", "backsight", "value", "unit", "sigma", "ppm", "instrument_height", "target_height",
-    "set", "group", "correlations", "note",
-)  # fmt: skip
-_ALIASES = {"from": "station", "to": "target", "type": "kind", "stdev": "sigma", "name": "id"}
-_ALIASES |= dict.fromkeys(("notes", "comment", "comments", "remark", "remarks"), "note")
-_UNITS = {"gon": (r.RADIANS["gon"], r.CC), "deg": (r.RADIANS["deg"], r.ARCSECOND)}
-_SEPARATORS = ",;\t"
-_SETTINGS = {"axes": ALL_AXES, "angles": ("clockwise", "counterclockwise"), "scale": ("aposteriori", "apriori")}
+Cells = dict[str, str]
 
-
-def read_csv(*paths: FilePath, encoding: str | None = None) -> Network:
-    """Read a table of points and a table of observations, from one file or from several.
-
-    Raises:
-        FileFormatError: With the line and the cause.
-    """
-    if not paths:
-        raise InputError("name the file or files with the points and observations", "paths")
-    reader = _Reader()
-    for path in paths:
-        source = load(path)
-        reader.read(source, decoded(source, encoding, reader.network._records.notes))
-    if not reader.network._records.count or not reader.declared:
-        what = "observations, under a header with kind and value" if reader.declared else "points, under id and x or z"
-        raise source.error(f"there is no table of {what}. Add it, or name its file too.")
-    return reader.network
+_CAPTIONS = ("points", "observations")
+_ALL, _NONE = ("yes", "true", "1", "fixed", "fix", "control"), ("", "no", "false", "0", "free", "new")
+_PARTS = {"xy": "xy yx ne en 2d", "z": "z h height 1d", "xyz": "xyz yxz nez enz neh enh 3d"}
+_PART_OF = {word: part for part, words in _PARTS.items() for word in words.split()}
+_ENDS = ["station", "target", "backsight"]
 
 
-class _Reader:
-    def __init__(self) -> None:
-        self.network, self.declared = Network(), set[str]()
-        self._records = self.network._records
-        self._marks: dict[str, int] = {}  # the first line of the file with each decimal mark
-        self._sets: dict[tuple, int] = {}
-        self._run, self._station, self._line = 0, "", 0
+class Tables:
+    """Those of one sheet. Its settings are found first, so that they hold for all rows of the job."""
 
-    def read(self, source: Source, text: str) -> None:
-        separator, start = _first_header(source, text)
-        self._marks, header, first = {}, list[str](), self._records.count
-        known = len(self._records.correlations)
-        try:
-            for cells in self._lines(text, separator, start):
-                names = [_word(cell) for cell in cells]
-                if _is_header(names):
-                    header = _checked(names)
-                elif header[:1] != ["id"] and (setting := _setting(names)):
-                    self._set(*setting)
-                elif header and sum(map(bool, cells)) == 1 and names[0] in ("points", "observations"):
+    def __init__(self, sheet: Sheet, job: Job) -> None:
+        self._sheet, self._job, self._numbers = sheet, job, Numbers(cell for _, cells in sheet.rows for cell in cells)
+        self._rows: list[tuple[int, Header, list[str]]] = []
+        self._line, self._run, self._station = 0, object(), ""
+
+    def find_settings(self, overridden: set[str]) -> None:
+        header, is_first = None, False
+        with self._naming_the_line():
+            for line, cells in self._sheet.rows:
+                self._line = line
+                if header and header.has_a_kind(cells):
+                    self._rows.append((line, header, cells))
+                elif is_header(cells):
+                    header, is_first = Header.of(cells), True
                     continue
-                elif header:
-                    row = _by_column(header, cells, separator)
-                    (self._point if "id" in header else self._observation)(row)
-        except (Fault, InputError, csv.Error) as fault:
-            raise source.error(f"{str(fault).rstrip('.')}.", self._line) from None
-        if self._records.correlations[known:]:
-            i, j, values = map(np.concatenate, zip(*self._records.correlations, strict=True))
-            upper = sparse.csr_array((values, (i, j)), (self._records.count,) * 2)
+                elif header and is_first and header.takes_units(cells):
+                    pass
+                elif not (header and header.may_be_a_point(cells)) and (setting := setting_in(cells)):
+                    self._job.settings.set(*setting, unless=overridden)
+                elif header and not (sum(map(bool, cells)) == 1 and cells[0].lower() in _CAPTIONS):
+                    self._rows.append((self._line, header, cells))
+                is_first = False
+
+    def read(self) -> None:
+        records = self._job.records
+        first, known = records.count, len(records.correlations)
+        with self._naming_the_line():
+            for line, header, cells in self._rows:
+                self._line = self._numbers.line = line
+                (self._point if header.is_points else self._observation)(
+                    header, header.row(cells, self._sheet.by_commas)
+                )
+        if records.correlations[known:]:
+            i, j, values = map(np.concatenate, zip(*records.correlations, strict=True))
+            upper = sparse.csr_array((values, (i, j)), (records.count,) * 2)
             bad = covariance.first_indefinite(upper + upper.T + sparse.eye_array(upper.shape[0]))
-            table = self._records.observations()
+            table = records.observations()
             if bad is not None or not table["sigma"][np.append(i, j)].all():
                 message = "the correlations from here on are not positive definite, or tie an exact observation."
-                raise source.error(message, int(table["line"][max(first, i[0] if bad is None else bad)]))
+                raise self._sheet.source.error(message, int(table["line"][max(first, i[0] if bad is None else bad)]))
 
-    def _lines(self, text: str, separator: str, start: int) -> Iterator[list[str]]:
-        """The cells of each line.
+    @contextmanager
+    def _naming_the_line(self) -> Iterator[None]:
+        try:
+            yield
+        except (Fault, InputError) as fault:
+            raise self._sheet.source.error(f"{str(fault).rstrip('.')}.", self._line) from None
 
-        Lines above the first header are split without regard to quotes, so that a stray quote in a title cannot swallow
-        the table.
-        """
-        stream = io.StringIO(text, newline=None)
-        for self._line in range(1, start):
-            yield [cell.strip(' "\n') for cell in re.split("[,;\t=:]", stream.readline())]
-        rows = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
-        self._line = start
-        for cells in rows:
-            cells = [cell.strip() for cell in cells]
-            if any(cells) and not (cells[0].startswith("#") and (cells[0][1:2] in " " or not any(cells[1:]))):
-                yield cells
-            self._line = start + rows.line_num
+    def _point(self, header: Header, row: Cells) -> None:
+        job, name = self._job, _name(row["id"])
+        if "north" in row:
+            job.name_axes(header.words["north"], header.words["east"])
+        if row.get("axes"):
+            job.settings.set("axes", row["axes"])
+        if "z" in row:
+            job.records.labels[2] = header.words["z"]
+        xyz = [
+            self._length(header, row, axis, np.nan) for axis in (("north", "east", "z") if "north" in row else "xyz")
+        ]
+        if (is_control := job.has_field_book and "fixed" not in row and "datum" not in row) and not np.isnan(xyz).all():
+            job.note(f"{self._sheet.source.path} has no column fixed, so its points are held as control")
+        fixed, datum = "yes" if is_control else row.get("fixed", ""), row.get("datum", "")
+        if "result" in row:  # our own file, in which an apostrophe guards some names
+            name = name.removeprefix("'")
+        job.point(name, xyz, _parts(fixed, "fixed", xyz, is_control), _parts(datum, "datum", [0.0] * 3))
 
-    def _set(self, name: str, value: str) -> None:
-        if value not in _SETTINGS[name]:
-            raise Fault(f"{name} is {value!r}. Write one of: {', '.join(_SETTINGS[name])}")
-        if name == "axes":
-            self.network.axes = value
-        elif name == "angles":
-            self.network.clockwise = value == "clockwise"
-        else:
-            self.network.a_priori = value == "apriori"
-
-    def _plain(self, text: str) -> str:
-        """A number rewritten with a decimal point. A file with both marks is refused, as one may group digits."""
-        for mark in ".,":
-            if mark in text:
-                self._marks.setdefault(mark, self._line)
-        if len(self._marks) > 1:
-            lines = f"line {self._marks['.']} has a point in a number, and line {self._marks[',']} a comma"
-            raise Fault(f"{lines}. Use one decimal mark, and no thousands separators")
-        return text.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-
-    def _number(self, row: dict[str, str], name: str, default: float | None = None) -> float:
-        return default if default is not None and not row.get(name) else number(self._plain(row.get(name, "")), name)
-
-    def _point(self, row: dict[str, str]) -> None:
-        name, xyz = " ".join(row["id"].split()), [self._number(row, axis, np.nan) for axis in "xyz"]
-        if not name or name in self.declared:
-            raise Fault(f"point {name!r} is declared twice. Remove or rename one" if name else "the id is empty")
-        roles = point_roles(name, xyz, row.get("fixed", "").lower(), row.get("datum", "").lower())
-        self.declared.add(name)
-        point = self._records.point(name)
-        self._records.coordinates[point], self._records.roles[point] = xyz, roles
-
-    def _observation(self, row: dict[str, str]) -> None:
-        records, word = self._records, _word(row["kind"])
-        if word not in r.KINDS:
+    def _observation(self, header: Header, row: Cells) -> None:
+        job, records = self._job, self._job.records
+        if (kind := kind_of(row["kind"])) is None:
             raise Fault(f"the kind is {row['kind']!r}. Write one of: {', '.join(r.KINDS)}")
-        kind = r.KINDS.index(word)
-        columns = ["station", "target", "backsight"][: 3 if kind == r.ANGLE else 2 if kind < r.X else 1]
-        names = [" ".join(row.get(column, "").split()) for column in columns]
+        columns = _ENDS[: 3 if kind == r.ANGLE else 2 if kind < r.X else 1]
+        names = [_name(row.get(column, "")) for column in columns]
         if not all(names) or len(set(names)) < len(names):
-            raise Fault(f"this {word} needs different points under {', '.join(columns)}")
-        value, small = self._value(row, kind)
-        sigma, ppm = self._number(row, "sigma"), self._number(row, "ppm", 0.0)
-        if sigma < 0 or ppm < 0 or (ppm and kind not in (r.DISTANCE, r.SLOPE)):
-            raise Fault("sigma and ppm cannot be negative, and only distances have ppm")
-        lift = self._number(row, "target_height", 0.0) - self._number(row, "instrument_height", 0.0)
+            raise Fault(f"this {r.KINDS[kind]} needs different points under {', '.join(columns)}")
         if names[0] != self._station:  # without labels, a return to a station is a new set
-            self._run, self._station = self._run + 1, names[0]
-        if kind == r.DIRECTION:
-            key = (names[0], row.get("set") or self._run)
-            self._sets.setdefault(key, len(self._sets))
-            records.sets = len(self._sets)
-        values = [number(self._plain(word), "a correlation") for word in row.get("correlations", "").split()]
-        if len(values) > records.count:
-            raise Fault("there are more correlations than rows above")
-        if values:
+            self._run, self._station = object(), names[0]
+        if words := row.get("correlations", "").split():
+            if len(words) > records.count:
+                raise Fault("there are more correlations than rows above")
+            values = np.array([number(self._numbers.plain(word), "a correlation") for word in words])
             above = np.arange(records.count - len(values), records.count)
-            records.correlations.append((above, np.full(len(values), records.count), np.array(values)))
-        ends = [records.point(names[min(k, len(names) - 1)]) for k in range(3)]
-        group = records.group(row.get("group") or r.GROUPS[kind])
-        numbers = value, sigma * small + 1e-6 * ppm * value, lift if kind in (r.SLOPE, r.ZENITH) else 0.0
-        records.append([(kind, *ends, self._sets[key] if kind == r.DIRECTION else 0, group, self._line, *numbers)])
+            records.correlations.append((above, np.full(len(values), records.count), values))
+        lift = self._length(header, row, "target_height", 0.0) - self._length(header, row, "instrument_height", 0.0)
+        centring = self._length(header, row, "centring", 0.0, "mm") if row.get("centring") else None
+        if centring is not None and centring < 0:
+            raise Fault("centring cannot be negative")
+        job.observation(
+            kind, names, *self._value(header, row, kind), self._sigma(header, row, kind), self._line,
+            lift=lift, label=row.get("set") or self._run, group=row.get("group", ""), centring=centring,
+        )  # fmt: skip
 
-    def _value(self, row: dict[str, str], kind: int) -> tuple[float, float]:
-        """The observed value in metres or radians, and the size of its sigma's unit in the same measure."""
-        unit = row.get("unit", "").lower()
+    def _value(self, header: Header, row: Cells, kind: int) -> tuple[float, str]:
+        """In metres or radians, and the notation in which it was written."""
+        job, word, units = self._job, row.get("unit", ""), ANGLES if kind <= r.ZENITH else LENGTHS
+        unit = unit_of(word) if word else header.units.get("value")
+        if unit not in units and (word or unit):
+            raise Fault(f"the unit of a {r.KINDS[kind]} cannot be {word or unit!r}. Write one of: {', '.join(units)}")
+        text = row["value"] or ("0" if job.design else "")
         if kind > r.ZENITH:
-            value = self._number(row, "value")
-            if unit not in ("", "m") or (value <= 0 and kind in (r.DISTANCE, r.SLOPE)):
-                raise Fault("a length needs the unit m or none, and a distance must be positive")
-            return value, r.MM
-        angle = sexagesimal(self._plain(row["value"]), "value")
-        if unit not in (_UNITS if angle is None else ("", "deg", "dms")):
-            raise Fault("an angle is a number with the unit gon or deg, or is written like 12-34-56.7")
-        unit = unit if angle is None else "deg"
-        self.network.angle_unit = self.network.angle_unit or ("gon" if unit == "gon" else "deg")
-        return self._number(row, "value") * _UNITS[unit][0] if angle is None else angle, _UNITS[unit][1]
+            unit = unit or job.settings.length_unit
+            return self._numbers.number(text, "value") * job.length(unit), unit
+        value, notation = self._numbers.angle(text, unit, job.settings.angle_unit)
+        if notation == "quadrant" and kind != r.AZIMUTH:
+            raise Fault("a quadrant bearing is an azimuth. Give it that kind")
+        return -value if notation == "quadrant" and not job.network.clockwise else value, notation
+
+    def _sigma(self, header: Header, row: Cells, kind: int) -> Sigma:
+        if row.get("sigma"):
+            unit, units = header.units.get("sigma"), SMALL_ANGLES if kind <= r.ZENITH else LENGTHS
+            if unit and unit not in units:
+                raise Fault(f"the sigma of a {r.KINDS[kind]} cannot be in {unit}. Remove the unit from the header")
+            sigma = Sigma(self._numbers.number(row["sigma"], "sigma"), units.get(unit or ""))
+        elif (default := self._job.settings.sigma(kind)) is not None:
+            sigma = default
+        else:
+            name, example = f"sigma_{r.GROUPS[kind]}", 5 if kind <= r.ZENITH else 2
+            raise Fault(
+                f"this {r.KINDS[kind]} has no sigma. Add the column sigma, or give a default for each kind, in mm, cc "
+                f"or arcseconds: by a line such as {name},{example} above the tables, or by --set {name}={example}"
+            )
+        ppm = self._numbers.number(row["ppm"], "ppm") if row.get("ppm") else sigma.ppm
+        if sigma.value < 0 or ppm < 0 or (ppm and kind not in (r.DISTANCE, r.SLOPE)):
+            raise Fault("sigma and ppm cannot be negative, and only distances have ppm")
+        if kind == r.HEIGHT and "length" in row:
+            if not (km := self._length(header, row, "length", 0.0, "km") / 1e3) > 0:
+                raise Fault("a levelled line needs a positive length, since its sigma is in mm per root km")
+            return Sigma(sigma.value * km**0.5, sigma.unit)
+        return Sigma(sigma.value, sigma.unit, ppm)
+
+    def _length(self, header: Header, row: Cells, name: str, default: float, unit: str | None = None) -> float:
+        if not row.get(name):
+            return default
+        return self._numbers.number(row[name], header.words[name]) * self._job.length(header.units.get(name, unit))
 
 
-def _word(cell: str) -> str:
-    word = cell.strip().lower().replace(" ", "_").replace("-", "_")
-    return _ALIASES.get(word, word)
+def _name(cell: str) -> str:
+    if cell.startswith(DATE):
+        raise Fault(f"a name is {cell}. Format the column as text, and type it again")
+    return " ".join(cell.split())
 
 
-def _setting(names: list[str]) -> tuple[str, str] | None:
-    """The name and value of the setting on this line, or None.
-
-    Loose spellings are accepted, because ignoring a setting as if it were a title could mirror the network.
-    """
-    words = [word for word in names if word]
-    if len(words) == 2 and words[0] in _SETTINGS:
-        return words[0], words[1]
-    if len(words) > 2:
-        return None
-    name, _, value = "_".join(words).partition("_")
-    name, value = {"axis": "axes", "angle": "angles"}.get(name, name), value.replace("_", "")
-    return (name, value) if value in _SETTINGS.get(name, ()) else None
-
-
-def _is_header(names: list[str]) -> bool:
-    return ("kind" in names and "value" in names) or ("id" in names and ("x" in names or "z" in names))
-
-
-def _first_header(source: Source, text: str) -> tuple[str, int]:
-    """The separator and the line number of the first header."""
-    for line, content in enumerate(io.StringIO(text, newline=None), 1):
-        for separator in _SEPARATORS:
-            if _is_header([_word(cell.strip(' "\n')) for cell in content.split(separator)]):
-                return separator, line
-    raise source.error(
-        "no line is a header. Points need id with x and y or z; observations kind, station and value.", 1
-    )
-
-
-def _checked(names: list[str]) -> list[str]:
-    allowed = _POINT if "id" in names else _OBSERVATION
-    for name in filter(None, names):
-        if name not in allowed or names.count(name) > 1:
-            raise Fault(f"the column {name!r} is unknown or repeated. The columns are: {', '.join(allowed)}")
-    return names
-
-
-def _by_column(header: list[str], cells: list[str], separator: str) -> dict[str, str]:
-    """The cells of a row by column name.
-
-    If commas are the separator, even an empty extra cell is refused: a decimal comma may have shifted the others.
-    """
-    extra = len(cells) > len(header) and (separator == "," or any(cells[len(header) :]))
-    if extra or any(header[len(cells) :]) or any(cell for name, cell in zip(header, cells, strict=False) if not name):
-        raise Fault(
-            f"the row has {len(cells)} cells, but the header names {sum(map(bool, header))}. Give each column one"
-        )
-    return dict(zip(header, cells, strict=False))
+def _parts(cell: str, column: str, xyz: list[float], may_be_none: bool = False) -> str:
+    """The coordinates that a cell of the column `fixed` or `datum` names. A plain yes stands for all that are given."""
+    word = cell.lower().replace(" ", "")
+    if word in _ALL and (may_be_none or not np.isnan(xyz).all()):
+        return "xy" * (xyz[0] == xyz[0]) + "z" * (xyz[2] == xyz[2])
+    if word not in _NONE and word not in _PART_OF:
+        raise Fault(f"{column} is {cell!r}. Write xy, z or xyz for a point with these coordinates, or leave it empty")
+    return _PART_OF.get(word, "")

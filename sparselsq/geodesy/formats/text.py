@@ -10,12 +10,20 @@ from ...files.source import CUT_SHORT, Source, as_text
 from .. import records as r
 
 _DMS = re.compile(r"""([+-]?)(\d+)(?:-|\s*[°º]\s*|:| +)(\d+)(?:-|\s*['′’]\s*|:| +)(\d+(?:\.\d*)?)\s*(?:["″”]|'')?""")
+_MOST_BYTES, _BYTES_IN_MEMORY = 1_000_000_000, 20  # of a file, and for each of its bytes while it is read
 _WESTERN = "cp1252"
 _MAX_ACCENTS = 30  # the limit of Unicode's stream-safe text; composing a longer run takes quadratic time
 
 
 class Fault(Exception):
     """An error in the line being read. The reader adds the file's name and the line number."""
+
+
+def require_size(source: Source, size: int) -> None:
+    """Refuse a file that is larger than any survey, once it is unpacked, or too large for the memory."""
+    if size > _MOST_BYTES:
+        raise source.error(f"it holds {size / 1e6:,.0f} MB, and the limit is {_MOST_BYTES / 1e6:,.0f} MB. Split it.")
+    source.require(_BYTES_IN_MEMORY * size, "reading the survey")
 
 
 def decoded(source: Source, encoding: str | None, notes: list[str], declared: str | None = None) -> str:
@@ -62,7 +70,7 @@ def number(text: str, name: str) -> float:
     except ValueError:
         value = math.nan
     if value - value != 0 or "_" in text:
-        raise Fault(f"{name} is {text[:40]!r}, not a number. Write it like 1234.5, with a point and no separators.")
+        raise Fault(f"{name} is {text[:40]!r}, not a number. Write it like 1234.5.")
     return value
 
 

@@ -39,7 +39,7 @@ class Datum:
 
     def __init__(self, equations: Equations, A: sparse.csr_array, metres_per_unit: np.ndarray) -> None:
         self._equations, survey, count = equations, equations.survey, len(equations.point)
-        vertical = np.append(equations.axis == 2, np.zeros(len(equations.oriented), bool))
+        A, vertical = _without_parameters(equations, A), np.pad(equations.axis == 2, (0, equations.size - count))
         self._chosen = np.zeros(equations.size, bool)
         self._chosen[:count] = survey.roles[equations.point, vertical[:count].astype(int)] == r.DATUM
         self.parts: list[Part] = []
@@ -80,6 +80,7 @@ class Datum:
         If `near` is a random seed, the rows fix a few neighbouring coordinates instead of using the datum points.
         """
         equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
+        A = _without_parameters(equations, A)
         for part in self.parts:
             G = self._motions(part.columns, part.rows, A, metres_per_unit, part.defect)
             keep = self._chosen[part.columns] if near is None else self._local_datum(part, G, A, near)
@@ -147,6 +148,11 @@ def leave_out(equations: Equations, columns: np.ndarray, reason: str) -> None:
     for part in (r.PLANE, r.VERTICAL):
         points = np.unique(equations.point[columns[(equations.axis[columns] == 2) == part]])
         equations.survey.leave_out_points(points, part, reason)
+
+
+def _without_parameters(equations: Equations, A: sparse.csr_array) -> sparse.csr_array:
+    """Parameters would join all parts, and take no share in their motions."""
+    return A[:, : equations.size - len(equations.parameters)] if equations.parameters else A
 
 
 def _components(equations: Equations, A: sparse.csr_array) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -26,29 +26,32 @@ def full_rank() -> Iterator[None]:
 
 
 def leave_out_singular_points(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> bool:
-    """Leave out the points that can move even if all other unknowns are fixed. False if there are none.
+    """Leave out the points with `free_motions`, which spares the solver a large null space. False if there are none."""
+    if (motions := free_motions(equations, A, misfit)).nnz:
+        datums.leave_out(equations, motions.indices, _UNDETERMINED)
+    return bool(motions.nnz)
 
-    Such a point has a singular 3 x 3 diagonal block in the normal equations. Finding them here spares the solver a
-    large null space.
+
+def free_motions(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> sparse.csr_array:
+    """A row for each point that can move even if all other unknowns are fixed: the direction in which it can.
+
+    Such a point has a singular 3 x 3 diagonal block in the normal equations.
     """
     scaled = sparse.csr_array(
         (A.data * np.repeat(misfit.metres_per_unit, np.diff(A.indptr)), A.indices, A.indptr), A.shape
     )
-    N, columns = scaled.T @ scaled, equations.columns[(equations.columns >= 0).any(axis=1)]
-    if not len(columns):
-        return False
+    columns, scaled = equations.columns[(equations.columns >= 0).any(axis=1)], scaled.tocsc()
     blocks = np.zeros((len(columns), 3, 3))
-    for offset in range(3):
-        band = np.pad(N.diagonal(offset), (0, 3))
-        for i in range(3 - offset):
-            present = (columns[:, i] >= 0) & (columns[:, i + offset] >= 0)
-            blocks[:, i + offset, i] = np.where(present, band[columns[:, i]], float(not offset))
+    for i, j in zip(*np.tril_indices(3), strict=True):
+        both = (columns[:, i] >= 0) & (columns[:, j] >= 0)
+        blocks[:, i, j] = i == j
+        blocks[both, i, j] = scaled[:, columns[both, i]].multiply(scaled[:, columns[both, j]]).sum(axis=0)
     values, vectors = np.linalg.eigh(blocks)
-    if (singular := values[:, 0] <= _SINGULAR_RATIO * np.maximum(values[:, 2], 1)).any():
-        datums.leave_out(
-            equations, columns[singular][abs(vectors[singular, :, 0]) > np.sqrt(_SINGULAR_RATIO)], _UNDETERMINED
-        )
-    return bool(singular.any())
+    singular = values[:, 0] <= _SINGULAR_RATIO * np.maximum(values[:, 2], 1)
+    rows, axes = np.nonzero(abs(directions := vectors[singular, :, 0]) > np.sqrt(_SINGULAR_RATIO))
+    return sparse.csr_array(
+        (directions[rows, axes], (rows, columns[singular][rows, axes])), (singular.sum(), equations.size)
+    )
 
 
 def leave_out_undetermined(
@@ -60,6 +63,14 @@ def leave_out_undetermined(
     of a few neighbouring coordinates instead, it moves only that point. Those coordinates may be undetermined
     themselves, so several choices are tried, and the one that implicates the fewest unknowns is taken.
     """
+    if lacking := [name for k, name in enumerate(equations.parameters[::-1], 1) if equations.size - k in undetermined]:
+        needs = {
+            "scale": "distances between two fixed points",
+            "refraction": "zenith angles both ways, or to known heights",
+        }
+        raise equations.survey.error(
+            f"the {lacking[0]} cannot be estimated: that needs {needs[lacking[0]]}. Give its value"
+        )
     choices = [] if datum.defect else [undetermined]
     for seed in range(_DATUM_TRIALS if datum.defect else 0):
         try:

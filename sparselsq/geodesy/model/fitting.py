@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from ... import ConvergenceError, Factor, NonlinearSolution, RankWarning, factorize
 from .. import records as r
+from ..findings import Finding
 from ..survey import NetworkError, Survey
 from . import determinacy
 from .datum import Datum
@@ -22,7 +23,8 @@ class Fit:
     """A converged adjustment, with its last linearisation and the factorization of that.
 
     `soft` marks the equations with sigma > 0, and `A` is their Jacobian. The exact observations and the datum's inner
-    constraints are the equality constraints of `factor`, and `constraints` is their number.
+    constraints are the equality constraints of `factor`, and `constraints` is their number. The coordinates that are
+    marked as `unfixed` have a minimum, but the observations do not determine them to first order; `factor` holds them.
     """
 
     equations: Equations
@@ -32,20 +34,23 @@ class Fit:
     soft: np.ndarray
     constraints: int
     dof: Any
+    unfixed: np.ndarray
 
 
 class Fitter:
     """Adjusts a survey in place.
 
-    `limit` is the misclosure, in metres, above which an observation is a gross error. `cap` is the largest number of
-    iterations for one set of equations.
+    The datum points of a free network move least from `origin`. `limit` is the misclosure, in metres, above which an
+    observation is a gross error. `cap` is the largest number of iterations for one set of equations, and `iterations`
+    counts all.
     """
 
     def __init__(
-        self, survey: Survey, limit: float | None, cap: int, report: Callable[[str], object], threads: int | None
-    ) -> None:
+        self, survey: Survey, origin: np.ndarray, limit: float | None, cap: int, report: Callable[[str], object],
+        threads: int | None, iterations: int,
+    ) -> None:  # fmt: skip
         self._survey, self._limit, self._cap, self._report = survey, limit, cap, report
-        self._start, self._threads, self.iterations, self._left = survey.xyz.copy(), threads, 0, cap
+        self._start, self._threads, self.iterations, self._left = origin, threads, iterations, cap
 
     def fit(self) -> Fit:
         survey = self._survey
@@ -92,6 +97,7 @@ class Fitter:
             self._left, scales = self._cap, (limit / misfit.metres_per_unit)[soft] / sigma[soft]
             with warnings.catch_warnings(action="ignore", category=RankWarning):
                 self._run(problem, inner, sigma=sigma[soft], loss="cauchy", f_scale=scales)
+            equations.orient()  # a blunder on a short sight misses by few metres, and may have turned its set
             misfit = equations.misfit()
         for row in (gross := np.flatnonzero(soft & (misfit.metres > limit))):
             reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over {limit[row]:.3g} m"
@@ -101,27 +107,48 @@ class Fitter:
     def _adjusted(self, problem: Minimisation, datum: Datum, inner: sparse.csr_array) -> Fit:
         equations, soft, weighting = problem.equations, problem.soft, problem.weighting
         while True:
-            fit = self._run(problem, inner, **weighting) if equations.size else None
+            with warnings.catch_warnings(record=True, action="always", category=RankWarning) as deficient:
+                fit = self._run(problem, inner, **weighting) if equations.size else None
             A, misfit = problem.linearised()
+            curved = fit is not None and (deficient or any(step.accelerated for step in fit.history))
+            loose = determinacy.free_motions(equations, A, misfit) if curved else A[:0]
+            if deficient and not loose.nnz:
+                raise cast(Warning, deficient[0].message)
             used, inner = inner, datum.constraints(A, misfit.metres_per_unit)
-            if fit is not None and np.linalg.norm((inner - (inner @ used.T) @ used).data) <= SMALL_STEP:
-                factor, dof, inner = fit.factor, fit.dof, used
+            if (
+                fit is not None
+                and not loose.nnz
+                and np.linalg.norm((inner - (inner @ used.T) @ used).data) <= SMALL_STEP
+            ):
+                factor, dof, held = fit.factor, fit.dof, used
                 break
-            # The datum's motions have turned with the network. A linear step follows them.
-            factor, moved = (
-                self._factored(fit.factor if fit else None, problem, A, inner),
-                equations.x - self._origin(equations),
+            # The datum's motions have turned with the network, or a point must be held. A linear step follows that.
+            held, moved = sparse.vstack([inner, loose], format="csr"), inner @ (equations.x - self._origin(equations))
+            factor = self._factored(fit.factor if fit and not loose.nnz else None, problem, A, held)
+            step = factor.solve(
+                misfit.values[soft], np.pad(np.append(misfit.values[~soft], -moved), (0, loose.shape[0]))
             )
-            step = factor.solve(misfit.values[soft], np.append(misfit.values[~soft], -(inner @ moved)))
             dof, equations.x = step.dof, equations.x + step.x
             if equations.relative_step(step.x) <= SMALL_STEP:
                 break
             self._count(equations, step.x)
         check_exact(equations, ~soft, misfit.metres[~soft])
         if self._survey.conventions.between_marks and self._survey.table["lift"].any():
-            factor = self._factored(factor, problem, A := equations.linearised(between_marks=True)[0], inner)
-        count = int((~soft).sum()) + inner.shape[0]
-        return Fit(equations, datum, factor, A if soft.all() else A[soft], soft, count, dof)
+            factor = self._factored(factor, problem, A := equations.linearised(between_marks=True)[0], held)
+        count = int((~soft).sum()) + held.shape[0]
+        return Fit(
+            equations, datum, factor, A if soft.all() else A[soft], soft, count, dof, self._unfixed(equations, loose)
+        )
+
+    def _unfixed(self, equations: Equations, loose: sparse.csr_array) -> np.ndarray:
+        """Mark the coordinates that these motions change, and name them in a finding."""
+        survey, marks = self._survey, np.isin(equations.columns, loose.indices)
+        survey.findings = [finding for finding in survey.findings if finding.kind != "undetermined"]
+        for point in np.flatnonzero(marks.any(axis=1)):
+            name, axes = survey.ids[point], " and ".join(np.array(survey.labels)[marks[point]])
+            message = f"the {axes} of {name} is not determined where its observations fit best, as they only touch"
+            survey.findings.append(Finding("undetermined", f"{message}. Add an observation from another side", (name,)))
+        return marks
 
     def _run(self, problem: Minimisation, inner: sparse.csr_array, **options: object) -> NonlinearSolution:
         """The inner constraints apply to the total correction from the start values."""
@@ -139,7 +166,7 @@ class Fitter:
         return factor.refactorize(soft, equality=B)
 
     def _origin(self, equations: Equations) -> np.ndarray:
-        return np.pad(self._start[equations.point, equations.axis], (0, len(equations.oriented)))
+        return np.pad(self._start[equations.point, equations.axis], (0, equations.size - len(equations.point)))
 
     def _count(self, equations: Equations, step: np.ndarray) -> None:
         """Another iteration starts, after this step."""

@@ -13,9 +13,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import median
 
-from . import loci
+from . import loci, trilateration
 
 NORTH = -1  # the bundle of the azimuths
+_AGREEING = 0.05  # of the shortest sight
 _TIE_POINTS = 3  # a local frame stops growing once it includes this many known points
 
 Sight = tuple[int, int, complex]  # station, target, and the direction as a complex number of modulus 1
@@ -56,6 +57,7 @@ class Frame:
 
     def __init__(self, sights: Sights, metric: bool, northed: bool) -> None:
         self._sights, self.metric, self.northed = sights, metric, northed
+        self.may_be_mirrored = False
         self.known: dict[int, complex] = {}
         self._headings: dict[int, dict[int, complex]] = defaultdict(dict)
         self._oriented: set[int] = set()
@@ -78,9 +80,18 @@ class Frame:
     def grow(self, goal: dict[int, complex] | None = None) -> None:
         """Locate points until no more can be found, or until the frame includes enough points of `goal`."""
         reached = sum(point in goal for point in self.known) if goal else 0
-        while self._queue and reached < _TIE_POINTS:
-            priority, _, point = heapq.heappop(self._queue)
-            if point not in self.known and -priority == self._links[point] and (z := self._locate(point)) is not None:
+        ambiguous: dict[int, None] = {}
+        while (self._queue or ambiguous) and reached < _TIE_POINTS:
+            if self._queue:
+                priority, _, point = heapq.heappop(self._queue)
+                if point in self.known or -priority != self._links[point]:
+                    continue
+                if (z := self._locate(point)) is None and self.metric:
+                    ambiguous[point] = None
+            else:
+                point = ambiguous.popitem()[0]
+                z = None if point in self.known else trilateration.resolved(point, self.known, self._sights.lengths)
+            if z is not None:
                 self.place({point: z})
                 reached += bool(goal and point in goal)
 
@@ -126,7 +137,11 @@ class Frame:
         if polar := [
             known[other] - lengths[other] * heading for other, heading in headings.items() if other in lengths
         ]:
-            return complex(median(z.real for z in polar), median(z.imag for z in polar))
+            middle = complex(median(z.real for z in polar), median(z.imag for z in polar))
+            # Between two that disagree there is nothing. One is right, and other observations may show which.
+            return (
+                middle if len(polar) != 2 or abs(polar[0] - polar[1]) < _AGREEING * min(lengths.values()) else polar[0]
+            )
         curves: list[loci.Locus] = [loci.Ray(known[other], -heading) for other, heading in headings.items()]
         for bundle in self._sights.at[point] - self._oriented:
             rays = {target: ray for _, target, ray in self._sights.bundles[bundle] if target in known}
@@ -158,6 +173,8 @@ def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int
             covered |= frame.known.keys()
             common = [point for point in frame.known if point in main.known]
             fit = _fit(frame.known, main.known, frame.metric)
+            if frame.may_be_mirrored and fit is not None:
+                fit = _fit_either_hand(frame, main.known)
             if fit is None and common and frame.metric and frame.northed:
                 fit = 1, main.known[common[0]] - frame.known[common[0]]
             if fit is not None:
@@ -175,7 +192,7 @@ def positions(sights: Sights, given: dict[int, complex], free: bool) -> dict[int
 def _local_frames(sights: Sights, covered: set[int]) -> Iterator[Frame]:
     """New frames, each started from a line with an end that is not yet `covered`.
 
-    Lines with a measured length come first, and among them those with an azimuth.
+    Lines with a measured length come first, and among them those with an azimuth. Triangles of distances come last.
     """
     for metric in (True, False):
         for bundle in sorted(sights.bundles):
@@ -184,6 +201,36 @@ def _local_frames(sights: Sights, covered: set[int]) -> Iterator[Frame]:
                     frame = Frame(sights, metric, bundle == NORTH)
                     frame.place({station: 0j, target: sights.lengths[station].get(target, 1e3) * ray})
                     yield frame
+    lengths, bare = sights.lengths, Sights()
+    bare.lengths, bare.neighbours = lengths, sights.neighbours
+    for a in [point for point in lengths if point not in covered]:
+        triangles = ((b, c) for b in lengths[a] for c in lengths[a] if c in lengths[b])
+        if a not in covered and (ends := max(triangles, key=lambda ends: _height(lengths, a, *ends), default=None)):
+            frame, base = Frame(bare, True, False), {a: 0j, ends[0]: complex(lengths[a][ends[0]])}
+            frame.may_be_mirrored = True
+            frame.place(base | {ends[1]: trilateration.candidates(ends[1], base, lengths)[0][1]})
+            yield frame
+
+
+def _height(lengths: trilateration.Lengths, a: int, b: int, c: int) -> float:
+    """That of the triangle's corner c, relative to its longest side."""
+    corner = loci.crossings(loci.Circle(0j, lengths[a][c]), loci.Circle(complex(lengths[a][b]), lengths[b][c]))
+    return abs(corner[0].imag) / max(lengths[a][b], lengths[a][c], lengths[b][c]) if corner else 0.0
+
+
+def _fit_either_hand(frame: Frame, known: dict[int, complex]) -> tuple[complex, complex] | None:
+    """The `_fit` of a frame from distances alone, which is mirrored if that fits better. None if both fit alike."""
+    options = []
+    for points in (frame.known, {point: z.conjugate() for point, z in frame.known.items()}):
+        if (fit := _fit(points, known, True)) is not None:
+            options.append(
+                (sum(abs(fit[0] * z + fit[1] - known[p]) for p, z in points.items() if p in known), fit, points)
+            )
+    options.sort(key=lambda option: option[0])
+    if len(options) < 2 or options[1][0] < 3 * options[0][0] + 1e-3:
+        return None
+    _, fit, frame.known = options[0]
+    return fit
 
 
 def _fit(local: dict[int, complex], known: dict[int, complex], rigid: bool) -> tuple[complex, complex] | None:

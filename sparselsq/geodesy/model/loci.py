@@ -67,7 +67,7 @@ def best_intersection(loci: list[Locus]) -> complex | None:
     known = [locus.origin for locus in loci] + [locus.end for locus in loci if isinstance(locus, Arc)]
     candidates = []
     for first, second in combinations(curves, 2):
-        for z in _crossings(first, second):
+        for z in crossings(first, second):
             distances = [abs(z - point) for point in known]
             if min(distances) > _DEGENERACY_TOLERANCE * max(distances):
                 candidates.append((sum(locus.miss(z) for locus in loci), min(distances), z))
@@ -82,7 +82,7 @@ def best_intersection(loci: list[Locus]) -> complex | None:
     return best if least < reach or len(loci) > 2 else None
 
 
-def _crossings(a: Ray | Circle, b: Ray | Circle) -> list[complex]:
+def crossings(a: Ray | Circle, b: Ray | Circle) -> list[complex]:
     """The intersections of two curves, or a point near both if a circle is missed. Rays count as whole lines."""
     if isinstance(a, Circle) and isinstance(b, Ray):
         a, b = b, a

@@ -7,8 +7,9 @@ import numpy as np
 
 from ... import Factor, InputError
 from .. import records as r
-from ..results import Ellipses, Points
+from ..results import Ellipses, Orientations, Points
 from ..survey import Survey
+from .equations import Equations
 from .quality import RTOL
 
 
@@ -16,22 +17,24 @@ from .quality import RTOL
 class Precision:
     """Computes the covariances and error ellipses of points from the factorization of an adjustment.
 
-    `columns[point, axis]` is the index of a coordinate among the unknowns, or -1. `scale` is the variance factor, which
-    turns cofactors into covariances, and `radians` is the size of the output's unit of angle.
+    `scale` is the variance factor, which turns cofactors into covariances, and `radians` is the size of the output's
+    unit of angle. The coordinates that are marked as `unfixed` have no finite variance.
     """
 
     survey: Survey
     factor: Factor
-    columns: np.ndarray
+    equations: Equations
     scale: float
     radians: float
+    unfixed: np.ndarray
 
     def points(self) -> Points:
         roles = self.survey.roles[:, [0, 0, 1]]
         listed = np.flatnonzero((roles >= r.FIXED).any(axis=1))
         absent = (roles[listed] < r.FIXED) | np.isnan(self.survey.xyz[listed])
-        C = self._blocks(self.columns[listed])
-        C[absent[:, :, None] | absent[:, None]] = np.nan
+        C = self._blocks(self.equations.columns[listed])
+        unknown = absent | self.unfixed[listed]
+        C[unknown[:, :, None] | unknown[:, None]] = np.nan
         coordinates, sigma = np.where(absent, np.nan, self.survey.xyz[listed]), np.sqrt(np.einsum("kii->ki", C))
         return Points(
             ids=self.survey.ids[listed].tolist(),
@@ -40,7 +43,24 @@ class Precision:
             covariance=C,
             fixed=roles[listed] == r.FIXED,
             ellipses=self._ellipses(C),
+            shift=np.where(roles[listed] > r.FIXED, coordinates - self.survey.given[listed], np.nan),
         )
+
+    def orientations(self) -> Orientations:
+        survey, equations = self.survey, self.equations
+        rows = equations.rows[equations.kind == r.DIRECTION]
+        first = survey.table[rows[np.unique(survey.table["set"][rows], return_index=True)[1]]]
+        sigma = self._sigmas(len(equations.point) + np.arange(len(first)))
+        values = survey.orientations[equations.oriented] % (2 * np.pi)
+        return Orientations(
+            survey.ids[first["station"]], first["line"].copy(), values / self.radians, sigma / self.radians
+        )
+
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        names, equations = self.equations.parameters, self.equations
+        sigmas = self._sigmas(np.arange(equations.size - len(names), equations.size))
+        values = ((float(getattr(self.survey, name)), float(sigma)) for name, sigma in zip(names, sigmas, strict=True))
+        return dict(zip((name.replace("scale", "scale_factor") for name in names), values, strict=True))
 
     def relative(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
         """The error ellipse of the difference in position of each pair of points."""
@@ -52,8 +72,11 @@ class Precision:
                     f"pairs[{k}] is {pair!r}; name two points with positions in the adjustment", "pairs", k
                 )
         ends = np.array([[numbers[str(name)] for name in pair] for pair in pairs], int).reshape(-1, 2)
-        C = self._blocks(self.columns[ends, :2].reshape(-1, 4))
+        C = self._blocks(self.equations.columns[ends, :2].reshape(-1, 4))
         return self._ellipses(C[:, :2, :2] + C[:, 2:, 2:] - C[:, :2, 2:] - C[:, 2:, :2])
+
+    def _sigmas(self, columns: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._blocks(columns[:, None])[:, 0, 0])
 
     def _blocks(self, groups: np.ndarray) -> np.ndarray:
         """The covariance matrix of the unknowns in each row of `groups`. An index of -1 gets zero variance."""

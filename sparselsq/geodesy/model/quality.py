@@ -10,8 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ...support.messages import listing
 from .. import covariance
-from ..survey import Survey
+from .. import records as r
+from ..findings import Finding
+from ..survey import ENDS, Survey
 from .fitting import Fit
 
 RTOL = 1e-6  # relative accuracy asked of the statistics; the linearisation is no more accurate
@@ -19,6 +22,7 @@ _MIN_REDUNDANCY = 1e-4  # redundancy below which an observation counts as unchec
 # Snooping pauses for a new linearisation once the worst statistic has fallen by this factor, because the Jacobian was
 # computed at coordinates that the removed blunders had distorted.
 _RELINEARISE_RATIO = 300
+_INSEPARABLE = 1e-4  # relative difference of two statistics below which the data cannot choose between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Quality:
         weighted_residuals: The weighted residuals P v.
         weighted_residual_variances: The diagonal of P Q P. NaN where no other observation checks the row.
         redundancy: The redundancy numbers, 1 - leverage.
+        weights: The diagonal of P.
     """
 
     rows: np.ndarray
@@ -38,13 +43,14 @@ class Quality:
     weighted_residuals: np.ndarray
     weighted_residual_variances: np.ndarray
     redundancy: np.ndarray
+    weights: np.ndarray
 
     @classmethod
     def of(cls, survey: Survey, fit: Fit) -> "Quality":
         rows = fit.equations.rows[fit.soft]
         sigma = survey.table["sigma"][rows]
         v, redundancy = -fit.equations.misfit().values[fit.soft] / sigma, 1 - fit.factor.leverages(rtol=RTOL)
-        P, weighted_residual_variances = _weights(survey, rows), redundancy.copy()
+        P, weighted_residual_variances = weight_matrix(survey, rows), redundancy.copy()
         if len(correlated_rows := np.flatnonzero(np.diff(P.indptr) > 1)):
             functions = P[correlated_rows] @ sparse.diags_array(1 / sigma) @ fit.A
             weighted_residual_variances[correlated_rows] = P.diagonal()[correlated_rows] - fit.factor.variances(
@@ -58,48 +64,72 @@ class Quality:
                 weighted_residual_variances > _MIN_REDUNDANCY * P.diagonal(), weighted_residual_variances, np.nan
             ),
             redundancy=redundancy,
+            weights=P.diagonal(),
         )
+
+    @property
+    def squares(self) -> float:
+        return float(self.residuals @ self.weighted_residuals)
 
     @property
     def standardized(self) -> np.ndarray:
         return self.weighted_residuals / np.sqrt(self.weighted_residual_variances)
 
 
-def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float) -> bool:
+def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int) -> int:
     """Baarda's data snooping: leave out the worst observation while its statistic exceeds the critical value.
 
-    Each removal is a downdate of the fit's factor, and changes P Q P by a matrix of rank one. Returns whether any
-    observation was left out.
+    Each removal is a downdate of the fit's factor, and changes P Q P by a matrix of rank one. It pauses before an
+    observation of a fixed point, which may have moved. Returns the number that were left out, at most `most`.
     """
-    rows, weighted_residuals, weighted_residual_variances, first = (
+    rows, weighted, variances, first = (
         quality.rows,
         quality.weighted_residuals,
         quality.weighted_residual_variances,
         0.0,
     )
-    while len(rows):
-        sizes = np.nan_to_num(abs(weighted_residuals) / np.sqrt(weighted_residual_variances))
+    held = (survey.roles == r.FIXED).any(axis=1)
+    for count in range(most):
+        sizes = np.nan_to_num(abs(weighted) / np.sqrt(variances))
         worst = int(sizes.argmax())
-        if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO):
-            break
-        first, sigma = first or sizes[worst], survey.table["sigma"][rows]
-        # The column of P Q P for the worst row comes from the residual of a unit error in that row.
-        unit = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
-        column = _weights(survey, rows) @ (fit.factor.solve(unit, np.zeros(fit.constraints)).residual / sigma)
-        survey.leave_out(rows[worst], f"a blunder: its standardized residual was {sizes[worst]:.1f}")
-        fit.factor.remove_rows([worst])
-        weighted_residuals, weighted_residual_variances = (
-            weighted_residuals - column * weighted_residuals[worst] / column[worst],
-            weighted_residual_variances - column**2 / column[worst],
+        item, sigma = survey.table[rows[worst]], survey.table["sigma"][rows]
+        if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO) or (
+            count and held[[item[end] for end in ENDS]].any()
+        ):
+            return count
+        first, unit = first or sizes[worst], survey.angle_unit if item["kind"] <= r.ZENITH else "m"
+        size = -sigma[worst] * weighted[worst] / variances[worst] / r.RADIANS.get(unit, 1.0)
+        survey.leave_out(
+            rows[worst], f"a blunder of about {size:+.4f} {unit}: its standardized residual was {sizes[worst]:.1f}"
         )
-        rows, weighted_residuals, weighted_residual_variances = (
-            np.delete(array, worst) for array in (rows, weighted_residuals, weighted_residual_variances)
-        )
-        weighted_residual_variances[weighted_residual_variances <= _MIN_REDUNDANCY] = np.nan
-    return first > 0
+        _note_rivals(survey, rows[worst], rows[sizes > (1 - _INSEPARABLE) * sizes[worst]])
+        if count + 1 < most:
+            # The column of P Q P for the worst row comes from the residual of a unit error in that row.
+            error = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
+            column = weight_matrix(survey, rows) @ (fit.factor.solve(error, np.zeros(fit.constraints)).residual / sigma)
+            fit.factor.remove_rows([worst])
+            weighted, variances = (
+                weighted - column * weighted[worst] / column[worst],
+                variances - column**2 / column[worst],
+            )
+            rows, weighted, variances = (np.delete(array, worst) for array in (rows, weighted, variances))
+            variances[variances <= _MIN_REDUNDANCY] = np.nan
+    return most
 
 
-def _weights(survey: Survey, rows: np.ndarray) -> sparse.csr_array:
+def _note_rivals(survey: Survey, row: int, tied: np.ndarray) -> None:
+    """Observations that only check each other have equal statistics. Of two directions of a set, either may go."""
+    table = survey.table
+    is_twin = (table["kind"][tied] == r.DIRECTION) & (table[["kind", "set"]][tied] == table[["kind", "set"]][row])
+    if len(others := tied[(tied != row) & ~is_twin]):
+        message = (
+            f"the blunder in the {survey.describe(row)} could as well be in the "
+            f"{listing([*map(survey.describe, others)])}. Their points may be off by its size. Measure them again"
+        )
+        survey.findings.append(Finding("inseparable", message, (), (int(row), *others.tolist())))
+
+
+def weight_matrix(survey: Survey, rows: np.ndarray) -> sparse.csr_array:
     """P for these rows: the inverse of their correlation matrix."""
     if survey.correlation is None or not len(rows):
         return sparse.eye_array(len(rows), format="csr")

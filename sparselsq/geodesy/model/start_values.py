@@ -16,26 +16,51 @@ _UNREACHED = (
 )
 
 
-def complete(survey: Survey) -> None:
-    """Compute start values for the missing coordinates, and leave out the points that get none.
+def locate(survey: Survey, rows: np.ndarray) -> None:
+    """Compute start values for the missing coordinates, as far as the observations that are marked in `rows` allow.
 
     Heights and positions can each depend on the other, so they are computed in turn until no more are found.
     """
-    table = survey.table[survey.used]
+    if not _missing(survey).any():
+        return
+    table = survey.table[rows]
+    table["value"] = (table["value"] + survey.reductions[rows]) * np.where(
+        np.isin(table["kind"], (r.DISTANCE, r.SLOPE)), survey.scale, 1
+    )
     observed = table[table["kind"] >= r.X]
     places = observed["station"], observed["kind"] - r.X
     survey.xyz[places] = np.where(np.isnan(survey.xyz[places]), observed["value"], survey.xyz[places])
     survey.xyz[np.isnan(survey.xyz[:, :2]).any(axis=1), :2] = np.nan
     in_use, count = survey.observed() > 0, -1
-    while (missing := (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])).any() and missing.sum() != count:
+    while (missing := _missing(survey)).any() and missing.sum() != count:
         count = int(missing.sum())
         given = (in_use & ~np.isnan(survey.xyz[:, 1:])).sum(axis=0)
         if missing[:, r.VERTICAL].any():
             _heights(survey, table, not given[r.VERTICAL])
         if missing[:, r.PLANE].any():
             _positions(survey, table, missing[:, r.PLANE], given[r.PLANE] < 2)
-    for part in (r.PLANE, r.VERTICAL):
-        survey.leave_out_points(np.flatnonzero(missing[:, part]), part, _UNREACHED)
+            _follow_ties(survey, table)
+
+
+def leave_out_unreached(survey: Survey) -> None:
+    for part, missing in enumerate(_missing(survey).T):
+        survey.leave_out_points(np.flatnonzero(missing), part, _UNREACHED)
+
+
+def _missing(survey: Survey) -> np.ndarray:
+    return (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])
+
+
+def _follow_ties(survey: Survey, table: np.ndarray) -> None:
+    """A vector of 0 has no bearing, and simply gives one point the position of the other."""
+    across, along = (
+        {*table[["station", "target"]][(table["kind"] == kind) & (table["value"] == 0)].tolist()}
+        for kind in (r.DX, r.DY)
+    )
+    for ends in map(list, across & along):
+        survey.xyz[ends, :2] = np.where(
+            np.isnan(survey.xyz[ends, :2]), survey.xyz[ends[::-1], :2], survey.xyz[ends, :2]
+        )
 
 
 def reduce_to_centre(survey: Survey, radius: float) -> None:
@@ -51,9 +76,9 @@ def reduce_to_centre(survey: Survey, radius: float) -> None:
     lean = np.nan_to_num(lean.conjugate() * np.exp(1j * np.angle(z[table["target"]] - z[table["station"]])))
     zenith, direction = table["kind"] == r.ZENITH, table["kind"] == r.DIRECTION
     angles = r.wrapped(table["value"][zenith])
-    survey.reductions[zenith] = -np.sign(angles) * lean.real[zenith]
+    survey.reductions[zenith] -= np.sign(angles) * lean.real[zenith]
     lines = _means_on_lines(table[zenith], abs(angles), table[direction], np.nan)
-    survey.reductions[direction] = lean.imag[direction] / np.tan(np.where(np.isnan(lines), np.pi / 2, lines))
+    survey.reductions[direction] += lean.imag[direction] / np.tan(np.where(np.isnan(lines), np.pi / 2, lines))
 
 
 def _means_on_lines(source: np.ndarray, values: np.ndarray, wanted: np.ndarray, back: float) -> np.ndarray:
@@ -121,7 +146,9 @@ def _positions(survey: Survey, table: np.ndarray, missing: np.ndarray, free: boo
         for (station, target), length in zip(lines[["station", "target"]].tolist(), lengths.tolist(), strict=True):
             if length > 0:
                 sights.add_length(station, target, length)
-    for (station, target), bearing in zip(dy[["station", "target"]].tolist(), np.angle(vectors).tolist(), strict=True):
+    for (station, target), bearing in zip(
+        dy[["station", "target"]].tolist(), np.angle(np.where(vectors == 0, np.nan, vectors)).tolist(), strict=True
+    ):
         if not np.isnan(bearing):
             sights.add_direction(NORTH, station, target, bearing)
     columns = table[["kind", *ENDS, "set", "value"]].tolist()

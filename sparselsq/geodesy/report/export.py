@@ -24,25 +24,32 @@ _LITERAL = re.compile(
     r"0|[1-9]\d{0,10}|(?!(?:true|false)$|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ .]?\d)[^\W\d].*|",
     re.IGNORECASE | re.DOTALL,
 )
-_DECIMALS = {"redundancy": 6, "standardized": 4, "bearing": 4}
+_TABLES = ("points", "observations", "orientations")
+_DECIMALS = {"redundancy": 6, "external": 3, "standardized": 4, "bearing": 4}
 _PLACES = 10  # of the other numbers: far below any precision, and short enough to write quickly
 
 
 def summary(result: Results) -> dict[str, Any]:
-    """All but the two tables."""
-    fields = {
-        name: value for name, value in vars(result).items() if name not in ("points", "observations", "_relative")
-    }
+    """All but the tables."""
+    fields = {name: value for name, value in vars(result).items() if name not in _TABLES and name[0] != "_"}
     fields["global_test"] = result.global_test and dataclasses.asdict(result.global_test)
     fields["groups"] = {name: vars(group) for name, group in result.groups.items()}
-    return fields | {"left_out": [vars(item) for item in result.left_out]}
+    fields["parameters"] = {
+        name: {"value": value, "sigma": sigma} for name, (value, sigma) in result.parameters.items()
+    }
+    return fields | {name: [vars(item) for item in fields[name]] for name in ("left_out", "findings", "loops")}
 
 
 def point_columns(result: Results) -> dict[str, np.ndarray]:
     points = result.points
     columns = dict(zip(("x", "y", "z", "sx", "sy", "sz"), np.hstack([points.coordinates, points.sigma]).T, strict=True))
     fixed = np.array(["", "xy", "z", "xyz"], object)[points.fixed[:, 0] + 2 * points.fixed[:, 2]]
-    return columns | vars(points.ellipses) | {"fixed": fixed}
+    return (
+        columns
+        | vars(points.ellipses)
+        | {"fixed": fixed}
+        | dict(zip(("shift_x", "shift_y", "shift_z"), points.shift.T, strict=True))
+    )
 
 
 def write_json(result: Results, path: FilePath) -> None:
@@ -51,15 +58,19 @@ def write_json(result: Results, path: FilePath) -> None:
         name: {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
         for name, row in zip(result.points.ids, zip(*columns.values(), strict=True), strict=True)
     }
-    observations = {name: _cells(name, column) for name, column in vars(result.observations).items()}
-    fields = json_files.plain(summary(result)) | {"points": points, "observations": observations}
+    tables = {
+        key: {name: _cells(name, column) for name, column in vars(getattr(result, key)).items()} for key in _TABLES[1:]
+    }
+    fields = json_files.plain(summary(result)) | {"points": points} | tables
     json_files.write(path, FORMAT_VERSION, fields)
 
 
 def write_csv(result: Results, folder: FilePath) -> None:
     """No file is replaced before all are written."""
     left_out = {key: np.array([getattr(item, key) for item in result.left_out], object) for key in ("what", "reason")}
-    tables = {"id": np.array(result.points.ids, object)} | point_columns(result), vars(result.observations), left_out
+    ids = np.array(result.points.ids, object)
+    points = {"id": ids} | point_columns(result) | {"axes": np.full(len(ids), result.axes, object)}
+    tables = points, vars(result.observations), left_out
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as files:
         for name, table in zip(CSV_FILES, tables, strict=True):

@@ -1,0 +1,110 @@
+"""Mistakes that spoil a whole survey. Each is tried: it is the cause if the observations agree once it is undone."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .. import records as r
+from ..findings import Finding
+from ..model import faces
+from ..survey import NetworkError, Survey
+from . import screening
+from .systematic import moved_point
+
+Undo = Callable[[Survey], None]
+
+_BETTER, _LEAST_GAIN = 3, 12.0  # the disagreement must fall by this factor and this amount: three errors of 20 sigmas
+_HOPELESS = 0.3  # the share of gross misclosures at which a reading is not worth a fit
+_MOST_CONTROL = 6  # points that are set free, one at a time
+_LEAST_SHIFT = 0.1  # metres; a point that comes back nearer has only given the fit a better start
+_WORDS = {"gon": "gon", "deg": "degrees", "rad": "radians"}
+_FOOT = r.LENGTHS["ft"]
+
+
+def cause(raw: Survey, survey: Survey, gross: np.ndarray) -> Finding | None:
+    """`raw` is the survey before its start values. `gross` are the rows that miss the present `survey` grossly."""
+    limit = screening.disagreement(survey.copy())
+    limit = min(limit / _BETTER, limit - _LEAST_GAIN)
+    if limit <= 0:
+        return None
+    tried = [(_tried(raw, survey, undo)[0], finding) for undo, finding in _readings(raw)]
+    if fitting := sorted((one for one in tried if one[0] < limit), key=lambda one: one[0]):
+        (least, best), others = fitting[0], fitting[1:]
+        also = "".join(f" Or else {other.message}." for score, other in others if score < least + 1)
+        return Finding(best.kind, f"{best.message}.{also}".rstrip("."))
+    freed = [(*_tried(raw, survey, _freeing(point)), point) for point in _suspect_control(survey, gross)]
+    score, trial, point = min(freed, key=lambda one: one[0], default=(np.inf, survey, 0))
+    shift = trial.xyz[point] - raw.xyz[point]
+    return moved_point(survey, point, shift) if score < limit and np.hypot(*shift[:2]) > _LEAST_SHIFT else None
+
+
+def _tried(raw: Survey, survey: Survey, undo: Undo) -> tuple[float, Survey]:
+    undo(trial := raw.copy())
+    try:
+        trial = screening.started(trial, search=False)
+        if trial.used.sum() < survey.used.sum() or len(screening.gross_rows(trial)) > _HOPELESS * trial.used.sum():
+            return np.inf, trial
+        return screening.disagreement(trial), trial
+    except NetworkError:
+        return np.inf, trial
+
+
+def _readings(raw: Survey) -> Iterator[tuple[Undo, Finding]]:
+    kind, values = raw.table["kind"], raw.table["value"]
+    angular, lengths = kind <= r.ZENITH, np.isin(kind, (r.DISTANCE, r.SLOPE))
+    if (kind <= r.AZIMUTH).any():
+        (first, second), swapped = raw.labels[:2], raw.axes[::-1]
+        remedy = f"The line axes,{swapped} above the tables fits" if first == "x" else "Exchanging their headings fits"
+        message = f"the axes look mirrored, with {first} and {second} swapped. {remedy}"
+        yield lambda trial: trial.set_axes(swapped, raw.clockwise), Finding("axes", message)
+        sense = "counterclockwise" if raw.clockwise else "clockwise"
+        message = f"the angles seem to run {sense}. The line angles,{sense} says so"
+        yield lambda trial: trial.set_axes(raw.axes, not raw.clockwise), Finding("angle_sense", message)
+    if angular.any():
+        numbers = values / r.RADIANS[raw.angle_unit]
+        for unit in {"gon": ["deg"], "deg": ["gon"], "rad": ["deg", "gon"]}[raw.angle_unit]:
+            message = f"the angles look like {_WORDS[unit]}, not {_WORDS[raw.angle_unit]}. Give them the unit {unit}"
+            yield _replacing(angular, numbers * r.RADIANS[unit]), Finding("angle_unit", message)
+        if not np.isnan((unpacked := r.unpacked_degrees(numbers))[angular]).any():
+            message = "the angles look like DD.MMSS, with minutes and seconds after the point. Give them the unit dms"
+            yield _replacing(angular, unpacked * r.RADIANS["deg"]), Finding("angle_unit", message)
+    if lengths.any():
+        message = (
+            "the distances look like feet, and the coordinates like metres. Give the distances the unit ft or usft"
+        )
+        yield _scaled(lengths, values * _FOOT), Finding("length_unit", message)
+        message = "the coordinates look like feet, and the distances like metres. Give each its unit: m, ft or usft"
+        yield _scaled(lengths, values / _FOOT), Finding("length_unit", message)
+
+
+def _replacing(rows: np.ndarray, values: np.ndarray) -> Undo:
+    """Angles with other values, whose faces must then be found anew."""
+
+    def undo(trial: Survey) -> None:
+        trial.table["value"][rows], trial.reductions[:] = values[rows], 0
+        faces.reduce(trial)
+
+    return undo
+
+
+def _scaled(rows: np.ndarray, values: np.ndarray) -> Undo:
+    def undo(trial: Survey) -> None:
+        trial.table["value"][rows] = values[rows]
+
+    return undo
+
+
+def _suspect_control(survey: Survey, gross: np.ndarray) -> list[int]:
+    """The fixed points to set free. It takes gross errors on more than one line to suspect any."""
+    lines = {tuple(line) for line in survey.table[["station", "target"]][gross].tolist()}
+    held = np.flatnonzero((survey.roles[:, r.PLANE] == r.FIXED) & (survey.observed()[:, r.PLANE] > 2)).tolist()
+    counts = Counter(point for line in lines for point in line)
+    return sorted(held, key=lambda point: -counts[point])[:_MOST_CONTROL] if len(lines) > 1 and len(held) > 2 else []
+
+
+def _freeing(point: int) -> Undo:
+    def undo(trial: Survey) -> None:
+        trial.roles[point, r.PLANE], trial.xyz[point, :2] = r.OPEN, np.nan
+
+    return undo

@@ -1,0 +1,84 @@
+"""Wrong point numbers: observations that would fit another point, and two names for one point."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...support.messages import listing
+from .. import records as r
+from ..findings import Finding
+from ..model.equations import Equations
+from ..survey import ENDS, Survey
+from . import screening
+
+_MOST_GROUPS, _MOST_CANDIDATES = 50, 500  # of suspect observations, and of the nearest points that are tried for each
+_FITS = 20  # sigmas within which the observations must fit the other point, whose place is only a robust estimate
+_TWINS = 0.05  # metres within which a name without a row is probably a mistyped one
+
+
+def wrong_numbers(survey: Survey, gross: np.ndarray) -> list[Finding]:
+    """For the set-ups and the lines with `gross` errors: the other name, if any, under which they fit."""
+    table, findings, left = survey.table, [], np.isin(np.arange(len(survey.table)), gross)
+    setups = np.cumsum(np.diff(table["station"], prepend=-1) != 0)
+    lines = np.unique(table[["station", "target"]], return_inverse=True)[1]
+    missing = np.isin(np.arange(len(table)), screening.beyond(survey, _FITS))
+    for end, groups, suspect in (("station", setups, survey.used), ("target", lines, missing)):
+        for group in np.unique(groups[left])[:_MOST_GROUPS]:
+            rows = np.flatnonzero((groups == group) & suspect)
+            enough = len(rows) > 1 and (end == "target" or (len(set(table["target"][rows])) > 1 and len(rows) > 3))
+            if enough and (other := _fitting(survey, rows, end)) is not None:
+                findings.append(_renaming(survey, rows, end, other))
+                left[rows] = False
+    return findings
+
+
+def _renaming(survey: Survey, rows: np.ndarray, end: str, other: int) -> Finding:
+    name, right, lines = (
+        survey.ids[survey.table[end][rows[0]]],
+        survey.ids[other],
+        np.unique(survey.table["line"][rows]),
+    )
+    where = f"lines {listing(lines)}" if len(lines) > 1 else f"the {survey.describe(rows[0])}"
+    message = f"there seems to be a wrong point number in {where}: the {end} is {name}, but {right} fits. Correct it"
+    return Finding("point_number", message, (name, right), tuple(rows.tolist()))
+
+
+def twins(survey: Survey) -> Iterator[Finding]:
+    """New points that were never declared, and lie where another point does without being tied to it."""
+    placed = np.flatnonzero((survey.roles[:, r.PLANE] >= r.FIXED) & ~np.isnan(survey.xyz[:, 0]))
+    if not survey.implied or len(placed) < 2:
+        return
+    from scipy.spatial import KDTree
+
+    pairs = placed[KDTree(survey.xyz[placed, :2]).query_pairs(_TWINS, output_type="ndarray")]
+    tied = (
+        {frozenset(line) for line in survey.table[["station", "target"]][survey.table["kind"] == r.DX].tolist()}
+        if len(pairs)
+        else ()
+    )
+    for a, b in sorted(pairs.tolist())[:_MOST_GROUPS]:
+        if {a, b} & survey.implied and {a, b} not in tied and not abs(survey.xyz[a, 2] - survey.xyz[b, 2]) > _TWINS:
+            names, gap = (survey.ids[a], survey.ids[b]), np.hypot(*(survey.xyz[a, :2] - survey.xyz[b, :2]))
+            message = f"points {names[0]} and {names[1]} are {1e3 * gap:.0f} mm apart"
+            yield Finding("twins", f"{message}. If they are one point, correct its number", names)
+
+
+def _fitting(survey: Survey, rows: np.ndarray, end: str) -> int | None:
+    """The point that the rows fit if it takes the place of their `end`."""
+    table = survey.table[rows]
+    named = np.concatenate([table[name] for name in ENDS])
+    gaps = np.hypot(*(survey.xyz[:, None, :2] - survey.xyz[np.unique(named), :2]).T).min(axis=0)
+    usable = (gaps > 1e-3) & ~(np.isnan(survey.xyz[:, 2]) & r.NEEDS[table["kind"], r.VERTICAL].any())
+    if not len(others := np.flatnonzero(usable)[np.argsort(gaps[usable])[:_MOST_CANDIDATES]]):
+        return None
+    trial = survey.copy()
+    trial.table, trial.reductions = np.tile(table, len(others)), np.tile(survey.reductions[rows], len(others))
+    trial.table[end], trial.used = np.repeat(others, len(rows)), np.ones(len(trial.table), bool)
+    if end == "station":  # the set's orientation was found at the wrong place
+        trial.table["set"] = np.unique(trial.table[["station", "set"]], return_inverse=True)[1]
+        trial.orientations = np.zeros(len(trial.table))
+    equations = Equations(trial, parameters=False)
+    if end == "station":
+        equations.orient()
+    misses = (abs(equations.misfit().values) / trial.table["sigma"]).reshape(len(others), -1).max(axis=1)
+    return int(others[misses.argmin()]) if misses.min() < _FITS else None

@@ -1,0 +1,54 @@
+"""The result of an adjustment in a few plain sentences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..findings import Finding
+from ..results import GlobalTest, Observations
+
+_MUCH = 0.1  # of the observations; if more were left out, the test speaks for too little of the survey
+
+
+def verdict(
+    test: GlobalTest | None, factor: float, table: Observations, findings: Sequence[Finding], design: bool
+) -> str:
+    count, flagged = len(table.used), int(table.flagged.sum())
+    lost, unchecked = (
+        count - int(table.used.sum()),
+        int((table.used & (table.sigma > 0) & np.isnan(table.detectable)).sum()),
+    )
+    causes = [finding for finding in findings if finding.spoils_the_result]
+    sentences = [f"Do not use these coordinates: {finding.message}." for finding in causes]
+    if lost > _MUCH * count:
+        sentences.append(
+            f"The result is incomplete: {lost:,} of {count:,} observations were left out. Check why before you use it."
+        )
+    if design:
+        sentences.append("This is a design. Its precisions follow from the coordinates and the sigmas alone.")
+    elif not causes:
+        sentences.append(_tested(test, factor, "the remaining" if lost else "the"))
+    if flagged and not causes:
+        sentences.append(f"{_counted(flagged)} flagged, and may hold a blunder.")
+    if 0 < lost <= _MUCH * count:
+        sentences.append(f"{_counted(lost)} left out.")
+    if unchecked and (test or design):
+        sentences.append(f"{_counted(unchecked)} checked by no other.")
+    others = (finding.message for finding in findings if not finding.spoils_the_result)
+    return " ".join([*sentences, *(f"{message[0].upper()}{message[1:]}." for message in others)])
+
+
+def _tested(test: GlobalTest | None, factor: float, which: str) -> str:
+    if test is None:
+        return "No observation is spare, so nothing checks these coordinates."
+    if test.passed:
+        return f"The global test passed: {which} observations agree as well as their sigmas say."
+    if factor < test.lower:
+        share = f"{np.sqrt(factor):.0%} of what they allow"
+        return f"The sigmas are pessimistic: the residuals of {which} observations are only {share}."
+    excess = f"{np.sqrt(factor):,.{2 if factor < 100 else 0}f} times as large as their sigmas allow"
+    return f"The global test failed: the residuals of {which} observations are {excess}."
+
+
+def _counted(count: int) -> str:
+    return "One observation is" if count == 1 else f"{count:,} observations are"

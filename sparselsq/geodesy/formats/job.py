@@ -1,0 +1,90 @@
+"""A network that is being read from tables and field books."""
+
+import numpy as np
+
+from .. import records as r
+from ..network import Network, point_roles
+from ..records import LENGTHS
+from .settings import Settings, Sigma
+from .text import Fault
+
+_SMALL = {"gon": r.CC, "rad": 1e-6}  # the unit of an angle's sigma; for all other notations it is the arcsecond
+_RESULT_UNITS = {"gon": "gon", "rad": "rad"}  # the results of all other notations are in degrees
+
+
+class Job:
+    """In a `design`, observations need no values. `has_field_book` makes tables without the column `fixed` control."""
+
+    def __init__(self, design: bool, has_field_book: bool) -> None:
+        self.network, self.design, self.has_field_book = Network(), design, has_field_book
+        self.records, self.settings = self.network._records, Settings(self.network)
+        self.records.planned = design
+        self._sets: dict[tuple, int] = {}
+
+    def note(self, text: str) -> None:
+        if text not in self.records.notes:
+            self.records.notes.append(text)
+
+    def name_axes(self, north: str, east: str) -> None:
+        """Coordinates come as northing and easting, in the user's words. They become x and y."""
+        if self.network.axes != "ne":
+            raise Fault(f"{north} and {east} fix the axes, so axes cannot be {self.network.axes}. Remove that setting")
+        self.records.labels[:2] = north, east
+
+    def is_declared(self, name: str) -> bool:
+        return name in self.records.numbers and any(self.records.roles[self.records.numbers[name]])
+
+    def point(self, name: str, xyz: list[float], fixed: str = "", datum: str = "") -> None:
+        if not name or self.is_declared(name):
+            raise Fault(f"point {name!r} is declared twice. Remove or rename one" if name else "the id is empty")
+        roles, point = point_roles(name, xyz, fixed, datum), self.records.point(name)
+        self.records.coordinates[point], self.records.roles[point] = xyz, roles
+
+    def observation(
+        self, kind: int, names: list[str], value: float, notation: str, sigma: Sigma, line: int, *,
+        lift: float = 0.0, label: object = 0, group: str = "", centring: float | None = None,
+    ) -> None:  # fmt: skip
+        """`value` is in metres or radians. Directions with one station and `label` share an orientation."""
+        records, row, number = self.records, self.records.count, 0
+        if kind <= r.ZENITH and self.network.angle_unit is None:
+            self.network.angle_unit = _RESULT_UNITS.get(notation, "deg")  # type: ignore[assignment]
+        deviation = sigma.value * (sigma.unit or (_SMALL.get(notation, r.ARCSECOND) if kind <= r.ZENITH else r.MM))
+        ends = [records.point(names[min(k, len(names) - 1)]) for k in range(3)]
+        if kind in (r.DISTANCE, r.SLOPE) and not self.design and value <= 0:
+            return self._tie(kind, names, value, Sigma(deviation, 1.0), line, lift)
+        if kind == r.DIRECTION:
+            number = self._sets.setdefault((names[0], label), len(self._sets))
+            records.sets = len(self._sets)
+        if notation not in ("m", self.network.angle_unit):
+            records.notations[row] = notation
+        if centring is not None:
+            records.centring[row] = centring
+        if self.design and sigma.ppm:
+            records.ppm[row] = sigma.ppm
+        deviation += 0.0 if self.design else 1e-6 * sigma.ppm * value
+        lift = lift if kind in (r.SLOPE, r.ZENITH) else 0.0
+        records.append([(kind, *ends, number, records.group(group or r.GROUPS[kind]), line, value, deviation, lift)])
+
+    def length(self, unit: str | None) -> float:
+        """The metres in this unit, or in the job's."""
+        if (unit := unit or self.settings.length_unit) in ("ft", "usft"):
+            self.records.feet.add(unit)
+        return LENGTHS[unit]
+
+    def finished(self) -> Network:
+        """The network, in which every name without a row of its own is a new point."""
+        records = self.records
+        for point, roles in enumerate(records.roles):
+            if not any(roles):
+                records.roles[point] = [r.OPEN, r.OPEN]
+                records.implied.add(point)
+        records.settings = self.settings.given
+        return self.network
+
+    def _tie(self, kind: int, names: list[str], value: float, sigma: Sigma, line: int, lift: float) -> None:
+        """A distance of 0 has no direction, so it stands for a vector of 0."""
+        if value < 0:
+            raise Fault("a distance cannot be negative")
+        self.note(f"the distance of 0 on line {line} ties {names[0]} and {names[1]} together, as a vector of 0")
+        for component, length in ((r.DX, 0.0), (r.DY, 0.0), (r.DZ, -lift))[: 2 + (kind == r.SLOPE)]:
+            self.observation(component, names, np.float64(length), "m", sigma, line)

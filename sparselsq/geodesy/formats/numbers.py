@@ -1,0 +1,100 @@
+"""Numbers, lengths and angles as surveyors write them, and their units."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from .. import records as r
+from ..records import ANGLES, LENGTHS
+from .text import Fault, number, sexagesimal
+
+SMALL_ANGLES = {"cc": r.CC, "mgon": 10 * r.CC, "arcsec": r.ARCSECOND}
+
+_SPELLINGS = {
+    "m": "metre metres meter meters",
+    "mm": "millimetre millimetres millimeter millimeters",
+    "ft": "foot feet ift intft internationalfoot internationalfeet",
+    "usft": "ftus sft usfoot usfeet surveyfoot surveyfeet ussurveyfoot ussurveyfeet ussurveyft",
+    "gon": "g gons grad grads gradian gradians",
+    "deg": "° degree degrees decimaldegrees",
+    "dms": "ddmmss dddmmss dmmss ddmmsss",
+    "rad": "radian radians",
+    "arcsec": '" ″ sec secs second seconds arcsecond arcseconds',
+}
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_UNITS |= {unit: unit for unit in (*LENGTHS, *ANGLES, *SMALL_ANGLES, "ppm")}
+_QUADRANT = re.compile(r"([NS])\s*(\d.*?)\s*([EW])", re.IGNORECASE)
+_SPACED = re.compile(r"[+-]?\d{1,3}(?:[ \xa0\u202f\u2009'’]\d{3})+(?:[.,]\d*)?")
+# With each mark as the one that groups digits: any such number, and one that can be read in no other way.
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
+}
+_CERTAIN = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:(?:\1\d{3})+|(?:\1\d{3})*(?!\1)[.,]\d+)")
+
+
+class Typed(str):
+    """A cell that a workbook holds as a number, so that its point is certainly a decimal one."""
+
+
+def unit_of(text: str) -> str | None:
+    return _UNITS.get(text) or _UNITS.get(re.sub(r"[\s._()\[\]-]", "", text.lower()))
+
+
+class Numbers:
+    """Reads the numbers of one file. A mark groups thousands only if one of the file's `cells` proves that it does."""
+
+    def __init__(self, cells: Iterable[str] = ()) -> None:
+        proofs = (_CERTAIN.fullmatch(cell) for cell in cells if len(cell) > 6 and cell.count(",") + cell.count(".") > 1)
+        self._grouping = next((match[1] for match in proofs if match), None)
+        self._marks: dict[str, int] = {}  # the first line with each decimal mark
+        self.line = 0
+
+    def plain(self, text: str) -> str:
+        """The text with a decimal point and no separators. A file with both decimal marks is refused."""
+        if isinstance(text, Typed):
+            return text
+        text = text.replace("\N{MINUS SIGN}", "-")
+        if self._grouping and _GROUPED[self._grouping].fullmatch(text):
+            text = text.replace(self._grouping, "")
+        for mark in ".,":
+            if mark in text:
+                self._marks.setdefault(mark, self.line)
+        if len(self._marks) > 1:
+            lines = f"line {self._marks['.']} has a point in a number, and line {self._marks[',']} a comma"
+            raise Fault(f"{lines}. Use one decimal mark. A mark before three last digits may also group thousands")
+        return text.replace(",", ".")
+
+    def number(self, text: str, name: str) -> float:
+        try:
+            return number(plain := self.plain(text), name)
+        except Fault:
+            if not _SPACED.fullmatch(text.replace("\N{MINUS SIGN}", "-")):
+                raise
+            return number(re.sub(r"[^\d.+-]", "", plain), name)
+
+    def angle(self, text: str, unit: str | None, default: str | None) -> tuple[float, str]:
+        """The radians of an angle, and its notation. One in degrees, minutes and seconds needs no unit."""
+        text, bearing = self.plain(text), _QUADRANT.fullmatch(text)
+        if bearing:
+            inner = self.plain(bearing[2])
+            angle = self.angle(Typed(inner), unit, default or ("dms" if "." not in inner else None))[0]
+            if angle > np.pi / 2:
+                raise Fault(f"the bearing {text!r} is more than 90 degrees from north or south. Correct it")
+            angle = np.pi - angle if bearing[1] in "Ss" else angle
+            return (2 * np.pi - angle if bearing[3] in "Ww" else angle), "quadrant"
+        if (spelled := sexagesimal(text, "value")) is not None and unit in (None, "deg", "dms"):
+            return spelled, "dms"
+        if spelled is not None or (unit := unit or default) not in ANGLES:
+            raise Fault(
+                "an angle is a number with the unit gon, deg or dms (for DD.MMSS), or is written like 12-34-56.7. "
+                "A line such as angle_unit,gon above the tables sets the unit for all"
+            )
+        value = number(text, "value")
+        if unit != "dms":
+            return value * ANGLES[unit], unit
+        if np.isnan(degrees := float(r.unpacked_degrees(np.array(value)))):
+            raise Fault(
+                f"{text} cannot be DD.MMSS, as minutes and seconds end at 60. If it is decimal, use the unit deg"
+            )
+        return degrees * r.RADIANS["deg"], "ddmmss"

@@ -1,0 +1,66 @@
+"""What is done to a survey before its start values are known, and what needs them."""
+
+import numpy as np
+
+from ...support.messages import listing
+from .. import records as r
+from ..survey import Survey
+from . import faces, start_values
+from .equations import Equations
+
+_FAR = 100  # times the longest distance: a point at 0, 0 that is so far from all fixed ones is not there
+
+
+def before_start(survey: Survey) -> None:
+    faces.reduce(survey)
+    _forget_placeholders(survey)
+    survey.prune()
+
+
+def after_start(survey: Survey) -> None:
+    """Leave out what has no start values, and apply what depends on the lengths of the sights."""
+    start_values.leave_out_unreached(survey)
+    survey.prune()
+    if survey.radius and survey.refraction is None:
+        start_values.reduce_to_centre(survey, survey.radius)
+    if survey.centring.any():
+        _widen_by_centring(survey)
+
+
+def as_planned(survey: Survey, ppm: dict[int, float]) -> None:
+    """Give each observation the value that the coordinates imply. `ppm` is still to be added to these rows' sigmas."""
+    survey.prune()
+    lacking = (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])
+    spatial = np.isin(survey.table["kind"][survey.used], (r.SLOPE, r.ZENITH)).any()
+    if len(points := np.flatnonzero(lacking[:, r.PLANE] | (lacking[:, r.VERTICAL] & spatial))):
+        raise survey.error("a design needs approximate coordinates for all points. Give them for {points}", points)
+    survey.xyz[lacking[:, r.VERTICAL], 2], survey.table["value"] = 0, 0
+    after_start(survey)
+    equations = Equations(survey)
+    values = -equations.misfit().values
+    survey.table["value"][equations.rows] = np.where(equations.kind <= r.ZENITH, values % (2 * np.pi), values)
+    survey.table["sigma"][list(ppm)] += 1e-6 * np.array(list(ppm.values())) * survey.table["value"][list(ppm)]
+
+
+def _forget_placeholders(survey: Survey) -> None:
+    """0, 0 stands for no coordinates if several points have it, or if it is far from the fixed points."""
+    at_zero, held = (survey.xyz[:, :2] == 0).all(axis=1), survey.roles[:, r.PLANE] == r.FIXED
+    lengths = survey.table["value"][np.isin(survey.table["kind"], (r.DISTANCE, r.SLOPE))]
+    is_far = held.any() and len(lengths) and np.hypot(*survey.xyz[held, :2].T).min() > _FAR * lengths.max()
+    if (new := at_zero & (survey.roles[:, r.PLANE] > r.FIXED)).any() and (new.sum() > 1 or is_far):
+        survey.xyz[new, :2] = np.nan
+        survey.xyz[new & (survey.xyz[:, 2] == 0) & (survey.roles[:, r.VERTICAL] > r.FIXED), 2] = np.nan
+        survey.given = survey.xyz.copy()
+        survey.remarks.append(f"the coordinates 0, 0 of {listing(survey.ids[new])} were taken for placeholders")
+
+
+def _widen_by_centring(survey: Survey) -> None:
+    """The instrument and each target may be off their marks by the centring error, in any direction."""
+    table, z = survey.table, survey.xyz[:, 0] + 1j * survey.xyz[:, 1]
+    kind, (fore, back) = table["kind"], (1 / (z[table[end]] - z[table["station"]]) for end in ("target", "back"))
+    squares = np.select(
+        [kind == r.ANGLE, kind <= r.AZIMUTH, (kind == r.DISTANCE) | (kind == r.SLOPE)],
+        [abs(fore) ** 2 + abs(back) ** 2 + abs(fore - back) ** 2, 2 * abs(fore) ** 2, 2.0],
+    )
+    rows = survey.used & (table["sigma"] > 0) & np.isfinite(squares)
+    table["sigma"][rows] = np.hypot(table["sigma"], survey.centring * np.sqrt(squares))[rows]

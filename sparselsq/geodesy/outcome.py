@@ -1,0 +1,140 @@
+"""The results of a finished procedure, in the caller's units."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..support.messages import listing
+from . import records as r
+from .diagnosis.verdict import verdict
+from .model import loops
+from .model.precision import Precision
+from .model.quality import Quality
+from .network import Network
+from .procedure import Choices, Procedure
+from .results import Context, GlobalTest, Observations
+from .survey import Survey
+
+ALPHA = 0.001  # Baarda's significance for one observation
+_DETECTABLE = float(special.ndtri(1 - ALPHA / 2) + special.ndtri(0.8))
+_FEET = {"ft": "international feet", "usft": "US survey feet"}
+
+
+def fields(network: Network, choices: Choices, done: Procedure) -> dict[str, Any]:
+    """Those of an Adjustment."""
+    survey, fit, quality, unit = done.survey, done.fit, done.quality, done.survey.angle_unit
+    squares, dof, test = 0.0 if choices.design else quality.squares, fit.dof, None
+    if dof and not choices.design:
+        tail = (1 - network.confidence) / 2
+        lower, upper = (float(special.chdtri(dof, share)) / dof for share in (1 - tail, tail))
+        test = GlobalTest(
+            confidence=network.confidence, lower=lower, upper=upper, passed=lower <= squares / dof <= upper
+        )
+    factor, a_priori = squares / dof if test else np.nan, network.a_priori or test is None
+    precision = Precision(survey, fit.factor, fit.equations, 1.0 if a_priori else factor, r.RADIANS[unit], fit.unfixed)
+    table = _observations(survey, quality, r.RADIANS[unit], choices)
+    return {
+        "dof": dof,
+        "defect": fit.datum.defect,
+        "sum_of_squares": squares,
+        "variance_factor": factor,
+        "global_test": test,
+        "a_priori": a_priori,
+        "critical_value": choices.critical,
+        "iterations": done.iterations,
+        "angle_unit": unit,
+        "axes": network.axes,
+        "clockwise": network.clockwise,
+        "description": network.description,
+        "points": precision.points(),
+        "observations": table,
+        "groups": done.components.groups(survey, quality),
+        "left_out": tuple(survey.left_out),
+        "notes": (*survey.notes, *fit.datum.notes),
+        "verdict": verdict(test, factor, table, survey.findings, choices.design) + _doubt_about_axes(survey),
+        "findings": tuple(survey.findings),
+        "ellipse_scale_95": float(np.sqrt(special.chdtri(2, 0.05) if a_priori else 2 * special.fdtri(2, dof, 0.95))),
+        "orientations": precision.orientations(),
+        "parameters": precision.parameters(),
+        "loops": () if choices.design else loops.misclosures(survey, r.RADIANS[unit]),
+        "_context": _context(network, choices, done),
+        "_relative": precision.relative,
+    }
+
+
+def _doubt_about_axes(survey: Survey) -> str:
+    """On two fixed points, angles fit a mirrored network just as well."""
+    held = (survey.roles[:, r.PLANE] == r.FIXED) & (survey.observed()[:, r.PLANE] > 0)
+    kinds = survey.table["kind"][survey.used]
+    if held.sum() != 2 or not (kinds <= r.ANGLE).any() or np.isin(kinds, (r.AZIMUTH, r.DX, r.X)).any():
+        return ""
+    first = f"x is {r.COMPASS[survey.axes[0]]}" if survey.labels[0] == "x" else "the headings are right"
+    return f" Two fixed points cannot show mirrored axes, so make sure that {first}."
+
+
+def _observations(survey: Survey, quality: Quality, radians: float, choices: Choices) -> Observations:
+    table = survey.table
+    units = np.where(table["kind"] <= r.ZENITH, radians, 1.0)
+    sigma, variances, measured = (
+        table["sigma"] / units,
+        quality.weighted_residual_variances,
+        np.nan if choices.design else 1,
+    )
+
+    def spread(values: np.ndarray, exact: float = np.nan) -> np.ndarray:
+        column = np.where(survey.used, exact, np.nan)
+        column[quality.rows] = values
+        return column
+
+    standardized, residual = spread(quality.standardized) * measured, sigma * spread(quality.residuals, 0.0)
+    return Observations(
+        kind=np.array(r.KINDS, object)[table["kind"]],
+        station=survey.ids[table["station"]],
+        target=np.where(table["kind"] < r.X, survey.ids[table["target"]], ""),
+        backsight=np.where(table["kind"] == r.ANGLE, survey.ids[table["back"]], ""),
+        group=np.array(survey.groups, object)[table["group"]],
+        line=table["line"].copy(),
+        used=survey.used,
+        value=table["value"] / units,
+        sigma=sigma,
+        residual=residual * measured,
+        redundancy=spread(quality.redundancy, 0.0),
+        standardized=standardized,
+        detectable=sigma * spread(_DETECTABLE / np.sqrt(variances)),
+        flagged=abs(standardized) > choices.critical,
+        adjusted=table["value"] / units + residual,
+        blunder=sigma * spread(-quality.weighted_residuals / variances) * measured,
+        external=spread(_DETECTABLE * np.sqrt(np.maximum(quality.weights / variances - 1, 0))),
+    )
+
+
+def _context(network: Network, choices: Choices, done: Procedure) -> Context:
+    survey, records = done.survey, network._records
+    used = survey.observed() > 0
+    datum = [
+        f"{r.PARTS[part]}s of {listing(survey.ids[held])} fixed"
+        for part in (r.PLANE, r.VERTICAL)
+        if (held := (survey.roles[:, part] == r.FIXED) & used[:, part]).any()
+    ]
+    datum += ["weighted by observed coordinates"] * bool((survey.table["kind"][survey.used] >= r.X).any())
+    datum += [f"free, with inner constraints for a defect of {done.fit.datum.defect}"] * bool(done.fit.datum.defect)
+    options = ("snooping", "robust", "variance_components", "design")
+    settings = {name: getattr(network, name) for name in ("earth_radius", "refraction", "max_misclosure")}
+    settings |= {"scale_factor": network.scale_factor if network.scale_factor != 1 else None}
+    settings |= {
+        "centring": f"{1e3 * network.centring:g} mm" if network.centring else None,
+        "confidence": network.confidence,
+    }
+    return Context(
+        files=tuple(records.files),
+        labels=tuple(survey.labels),
+        datum="; ".join(datum),
+        settings=(
+            *(name.replace("_", " ") for name in options if getattr(choices, name)),
+            *(f"{name} {value}" for name, value in (records.settings | settings).items() if value is not None),
+            *(f"lengths in {_FEET[unit]} were converted to metres" for unit in sorted(records.feet)),
+            *survey.remarks,
+        ),
+        notations=records.notations,
+    )

@@ -1,0 +1,180 @@
+"""The course of an adjustment: start values, gross errors, the fit, and then one cause or single blunders."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..errors import ConvergenceError
+from .diagnosis import misreadings, numbering, screening, systematic
+from .findings import Finding
+from .model import preparation
+from .model.components import VarianceComponents
+from .model.fitting import Fit, Fitter
+from .model.quality import Quality, snoop
+from .network import Network
+from .survey import NetworkError, Survey
+
+_SMALL_SHARE, _FEW = 0.1, 3  # of the observations, or so many, may be left out as blunders
+_MISREAD = 25  # the variance factor from which a misreading of the whole input is suspected
+_QUICK = 20_000  # observations up to which that is tried without further evidence
+_ONE_BY_ONE = 300  # observations up to which the network is adjusted again after each blunder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """The checked arguments of `adjust`. `critical` is the standardized residual above which one is flagged."""
+
+    snooping: bool
+    robust: bool
+    variance_components: bool
+    design: bool
+    critical: float
+    cap: int
+    threads: int | None
+    report: Callable[[str], object]
+
+
+class Procedure:
+    """After `run`, `survey` is adjusted, and `fit`, `quality` and `components` describe it."""
+
+    fit: Fit
+    quality: Quality
+
+    def __init__(self, network: Network, choices: Choices) -> None:
+        self._network, self._choices, self._raw = network, choices, Survey(network)
+        self.survey, self.components = self._raw, VarianceComponents(len(self._raw.groups))
+        self._cause: Finding | None = None
+        self._blunders, self._has_reread, self.iterations = 0, False, 0
+
+    def run(self) -> None:
+        choices = self._choices
+        if choices.design:
+            preparation.as_planned(self.survey, self._network._records.ppm)
+            self._origin = self.survey.xyz.copy()
+            return self._adjust()
+        self._start()
+        self._adjust()
+        self._examine()
+        if choices.robust and not self._cause and (self._is_suspect or self._flagged):
+            self._leave_out_robustly()
+        if choices.snooping:
+            self._snoop()
+        while choices.variance_components and self._may_reweight and self.components.rescale(self.survey, self.quality):
+            self._adjust()
+        if self._cause and self._cause.kind == "too_many" and self.components.rounds and not self._flagged:
+            self._cause = None  # the sigmas were to blame
+        self.survey.findings[:0] = [self._cause] if self._cause else []
+        self.survey.findings += numbering.twins(self.survey)
+
+    def _start(self) -> None:
+        """Find start values, and leave out gross errors unless they have a common cause."""
+        self._choices.report("finding start values")
+        preparation.before_start(self._raw)
+        screened = self._choices.cap >= screening.STEPS
+        self.survey = survey = screening.started(self._raw, screened)
+        self._origin = survey.xyz.copy()
+        if not (screened and survey.used.any() and len(screening.gross_rows(survey))):
+            return
+        self._choices.report("looking for gross errors")
+        screening.fit_robustly(survey)
+        if not len(gross := screening.gross_rows(survey)):
+            return
+        wrong = numbering.wrong_numbers(survey, gross)
+        named = [row for finding in wrong for row in finding.observations]
+        if len(rest := np.setdiff1d(gross, named)):
+            self._reread(gross)
+        if self._cause is None and self._may_leave_out(len(rest), "gross errors"):
+            survey.findings += wrong
+            self._blunders = len(rest)
+            screening.leave_out(survey, named, "it seems to have a wrong point number")
+            screening.leave_out(survey, rest, "a gross error")
+
+    def _adjust(self) -> None:
+        choices, limit = self._choices, None if self._cause else self._network.max_misclosure
+        fitter = Fitter(self.survey, self._origin, limit, choices.cap, choices.report, choices.threads, self.iterations)
+        before = self.survey.copy() if not self.iterations else None
+        try:
+            self.fit, self.iterations = fitter.fit(), fitter.iterations
+        except (ConvergenceError, NetworkError) as error:
+            if isinstance(error, ConvergenceError) and before is not None and choices.cap >= screening.STEPS:
+                self.survey = before
+                self._reread(np.empty(0, int))
+            if self._cause is None:
+                raise
+            raise type(error)(f"the network cannot be adjusted: {self._cause.message}") from None
+        choices.report("computing the precisions")
+        self.quality = Quality.of(self.survey, self.fit)
+
+    def _examine(self) -> None:
+        """Look for a common cause, if the fit gives a reason to."""
+        survey, quality = self.survey, self.quality
+        lost = np.flatnonzero(self._raw.used & ~survey.used) if self._network.max_misclosure else np.empty(0, int)
+        if self._cause or not (self._is_suspect or self._flagged or len(lost) > _FEW):
+            return
+        self._choices.report("looking for a common cause")
+        self._cause = systematic.cause(survey, self.fit, quality, self._choices.critical) if self.fit.dof else None
+        misread = quality.squares > _MISREAD * self.fit.dof
+        if len(lost) > _FEW or (misread and (len(survey.table) <= _QUICK or np.median(abs(quality.residuals)) > 3)):
+            whole = survey.copy()
+            whole.used[lost] = True
+            whole.prune()
+            self._reread(np.empty(0, int), whole)
+
+    def _reread(self, gross: np.ndarray, survey: Survey | None = None) -> None:
+        if not self._has_reread:
+            self._choices.report("trying other readings of the input")
+            self._cause = misreadings.cause(self._raw, survey or self.survey, gross) or self._cause
+            self._has_reread = True
+
+    def _leave_out_robustly(self) -> None:
+        self._choices.report("fitting robustly")
+        screening.fit_robustly(trial := self.survey.copy(), closely=True)
+        rows = screening.beyond(trial, screening.TUKEY)
+        if len(rows) and self._may_leave_out(self._blunders + len(rows), "outliers"):
+            self.survey, self._blunders = trial, self._blunders + len(rows)
+            screening.leave_out(trial, rows, "an outlier of the robust fit")
+            self._adjust()
+            self._examine()
+
+    def _snoop(self) -> None:
+        """If it does not end within the small share, all that it has left out comes back."""
+        before = self.survey.copy()
+        while not self._cause and self._flagged and self.fit.dof > 1:  # with one, all statistics are equal
+            if not self._may_leave_out(self._blunders + 1, "blunders"):
+                self.survey = before
+                return self._adjust()
+            most = 1 if len(self.survey.table) <= _ONE_BY_ONE else self._most_blunders - self._blunders
+            self._blunders += snoop(self.survey, self.fit, self.quality, self._choices.critical, most)
+            self._adjust()
+            self._examine()
+
+    def _may_leave_out(self, count: int, what: str) -> bool:
+        if count > self._most_blunders:
+            self._cause = Finding(
+                "too_many",
+                f"the search for {what} has stopped, as more than {self._most_blunders} of {len(self._raw.table):,} "
+                "observations would have to go, which is too many. It has left none of them out. Look for one "
+                "cause in the control, the units or the sigmas; variance components can estimate the last",
+            )
+        return self._cause is None
+
+    @property
+    def _most_blunders(self) -> int:
+        return max(_FEW, int(_SMALL_SHARE * len(self._raw.table)))
+
+    @property
+    def _may_reweight(self) -> bool:
+        """Larger sigmas would only hide a common cause."""
+        return self._cause is None or self._cause.kind == "too_many"
+
+    @property
+    def _is_suspect(self) -> bool:
+        return bool(
+            self.fit.dof and self.quality.squares > special.chdtri(self.fit.dof, (1 - self._network.confidence) / 2)
+        )
+
+    @property
+    def _flagged(self) -> bool:
+        return bool((abs(self.quality.standardized) > self._choices.critical).any())

@@ -1,0 +1,33 @@
+"""Axes, angles and lengths in the user's own words and notation."""
+
+import numpy as np
+
+from .. import records as r
+from ..results import Results
+
+SMALL_UNITS = {"gon": ("cc", 1e4), "deg": ("″", 3600.0), "rad": ("µrad", 1e6)}  # their names, and how many make a unit
+
+
+def axes_in_words(result: Results) -> str:
+    (first, second, _), (a, b) = result._context.labels, (r.COMPASS[axis] for axis in result.axes)
+    axes = f"x is {a} and y is {b}" if first == "x" else f"x is {first} and y is {second}"
+    return f"{axes}; angles run {'clockwise' if result.clockwise else 'counterclockwise'}"
+
+
+def written(value: float, notation: str, clockwise: bool = True) -> str:
+    """A length in metres or an angle in radians, as it would be written in this notation."""
+    if value != value:
+        return ""
+    if notation == "quadrant":
+        east, north = np.sin(value if clockwise else -value), np.cos(value)
+        return (
+            f"{'NS'[int(north < 0)]} {written(float(np.arctan2(abs(east), abs(north))), 'dms')} {'EW'[int(east < 0)]}"
+        )
+    if notation in ("dms", "ddmmss"):
+        minutes, hundredths = divmod(round(abs(value) / r.ARCSECOND * 100), 6000)
+        sign, (degrees, minutes) = "-" * (value < 0), divmod(minutes, 60)
+        if notation == "ddmmss":
+            return f"{sign}{degrees}.{minutes:02}{hundredths:04}"
+        return f"{sign}{degrees}°{minutes:02}′{hundredths / 100:05.2f}″"
+    digits = {"gon": 5, "deg": 6, "rad": 8}.get(notation, 4)
+    return f"{value / (r.LENGTHS | r.ANGLES)[notation]:.{digits}f}" + f" {notation}" * (notation != "m")
