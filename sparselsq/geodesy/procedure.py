@@ -72,10 +72,12 @@ class Procedure:
         """Find start values, and leave out gross errors unless they have a common cause."""
         self._choices.report("finding start values")
         preparation.before_start(self._raw)
-        screened = self._choices.cap >= screening.STEPS
-        self.survey = survey = screening.started(self._raw, screened)
+        self.survey = survey = screening.started(self._raw, search=False)
+        suspect = self._choices.cap >= screening.STEPS and screening.is_suspect(survey)
+        if suspect:
+            self.survey = survey = screening.started(self._raw, search=True)
         self._origin = survey.xyz.copy()
-        if not (screened and survey.used.any() and len(screening.gross_rows(survey))):
+        if not (suspect and len(screening.gross_rows(survey))):
             return
         self._choices.report("looking for gross errors")
         screening.fit_robustly(survey)

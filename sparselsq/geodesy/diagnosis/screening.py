@@ -23,7 +23,7 @@ _USUAL_SIGHT = 100.0  # metres; it stands for the length of a levelled line or a
 _SEARCH_SIZE, _MOST_TRIES, _PATIENCE = 20_000, 40, 12  # tries times observations; tries; and those without a gain
 
 
-def started(raw: Survey, search: bool = True) -> Survey:
+def started(raw: Survey, search: bool) -> Survey:
     """A copy with start values. If some observations miss them grossly, a `search` tries to do without the culprits."""
     survey = raw.copy()
     start_values.locate(survey, survey.used)
@@ -32,6 +32,14 @@ def started(raw: Survey, search: bool = True) -> Survey:
         survey.xyz = _best_start(raw, survey, tries)
     preparation.after_start(survey)
     return survey
+
+
+def is_suspect(survey: Survey) -> bool:
+    """Whether some observations miss the start values grossly, or two of these coincide."""
+    try:
+        return bool(survey.used.any() and len(gross_rows(survey)))
+    except NetworkError:
+        return True
 
 
 def gross_rows(survey: Survey) -> np.ndarray:

@@ -11,10 +11,11 @@ def strips(places: np.ndarray, sight: float) -> list[dict[str, float]]:
     """The centre, length, width and direction of each sheet. `places` are east + i north."""
     if len(places) < _FEWEST_POINTS:
         return []
-    along = _aligned(places)[0].real
+    local, forward = _aligned(places, 1)
+    along = local.real
     count = min(_MOST_SHEETS, round(np.ptp(along) / (_SIGHTS * sight)))
     pieces = np.minimum((along - along.min()) / (np.ptp(along) or 1) * count, count - 1).astype(int)
-    sheets = [_sheet(places[pieces == k]) for k in range(count) if (pieces == k).sum() > 1]
+    sheets = [_sheet(places[pieces == k], forward) for k in range(count) if (pieces == k).sum() > 1]
     # A piece of a wide network is a strip too, but across the whole.
     is_thin = count > 1 and np.median([max(one["length"], one["width"]) for one in sheets]) < np.ptp(along) / min(
         count / 1.5, _THIN
@@ -22,15 +23,19 @@ def strips(places: np.ndarray, sight: float) -> list[dict[str, float]]:
     return sheets if is_thin else []
 
 
-def _aligned(places: np.ndarray) -> tuple[np.ndarray, complex]:
-    """The places about their mean, turned so that their longest extent is along the real axis, and that direction."""
+def _aligned(places: np.ndarray, forward: complex) -> tuple[np.ndarray, complex]:
+    """The places about their mean, turned so that their longest extent is along the real axis, and that direction.
+
+    Of its two senses, the one nearer to `forward` is taken.
+    """
     offsets = places - places.mean()
     turn = np.exp(0.5j * np.angle((offsets**2).sum()))
+    turn *= np.copysign(1, (turn / forward).real)
     return offsets / turn, turn
 
 
-def _sheet(places: np.ndarray) -> dict[str, float]:
-    local, turn = _aligned(places)
+def _sheet(places: np.ndarray, forward: complex) -> dict[str, float]:
+    local, turn = _aligned(places, forward)
     centre = (
         places.mean() + turn * complex(local.real.min() + local.real.max(), local.imag.min() + local.imag.max()) / 2
     )
