@@ -2,7 +2,18 @@
 
 from dataclasses import dataclass
 
-_SPOILING = ("axes", "angle_sense", "angle_unit", "length_unit", "scale", "curvature", "control", "too_many")
+_SPOILING = (
+    "axes",
+    "angle_sense",
+    "angle_unit",
+    "length_unit",
+    "scale",
+    "constant",
+    "curvature",
+    "control",
+    "too_many",
+    "inseparable",
+)
 
 
 @dataclass(frozen=True)
@@ -10,8 +21,8 @@ class Finding:
     """A likely mistake, with its remedy. It is never corrected in silence.
 
     Attributes:
-        kind: "axes", "angle_sense", "angle_unit", "length_unit", "scale", "curvature" or "control" for a common cause;
-            "too_many" for more blunders than may be left out; "point_number", "twins", "inseparable",
+        kind: "axes", "angle_sense", "angle_unit", "length_unit", "scale", "constant", "curvature" or "control" for a
+            common cause; "too_many" or "inseparable" for blunders that were not left out; "point_number", "twins",
             "undetermined" or "exact".
         points: The names of the points concerned.
         observations: The numbers of the observations concerned, in the order of input.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import ConvergenceError
-from .diagnosis import misreadings, numbering, screening, systematic
+from .diagnosis import misreadings, numbering, screening, separability, systematic
 from .findings import Finding
 from .model import preparation
 from .model.components import VarianceComponents
@@ -61,6 +61,7 @@ class Procedure:
             self._leave_out_robustly()
         if choices.snooping:
             self._snoop()
+        self._take_back_the_inseparable()
         while choices.variance_components and self._may_reweight and self.components.rescale(self.survey, self.quality):
             self._adjust()
         if self._cause and self._cause.kind == "too_many" and self.components.rounds and not self._flagged:
@@ -116,7 +117,8 @@ class Procedure:
         if self._cause or not (self._is_suspect or self._flagged or len(lost) > _FEW):
             return
         self._choices.report("looking for a common cause")
-        self._cause = systematic.cause(survey, self.fit, quality, self._choices.critical) if self.fit.dof else None
+        if self.fit.dof:
+            self._cause = systematic.cause(survey, self.fit, quality, self._choices.critical, self._is_suspect)
         misread = quality.squares > _MISREAD * self.fit.dof
         if len(lost) > _FEW or (misread and (len(survey.table) <= _QUICK or np.median(abs(quality.residuals)) > 3)):
             whole = survey.copy()
@@ -151,6 +153,14 @@ class Procedure:
             self._blunders += snoop(self.survey, self.fit, self.quality, self._choices.critical, most)
             self._adjust()
             self._examine()
+
+    def _take_back_the_inseparable(self) -> None:
+        survey, named = self.survey, {row for finding in self.survey.findings for row in finding.observations}
+        suspects = np.array([row for row in survey.blunders if row not in named], int)
+        if len(suspects) and (finding := separability.inseparable(survey, self.quality, suspects)):
+            survey.take_back(finding.observations)
+            self._cause = self._cause or finding
+            self._adjust()
 
     def _may_leave_out(self, count: int, what: str) -> bool:
         if count > self._most_blunders:

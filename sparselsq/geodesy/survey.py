@@ -1,6 +1,6 @@
 """The working copy of a network: its present coordinates, what is still in use, and why the rest is not."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from copy import copy
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ from . import records as r
 from .findings import Finding
 from .network import LEFT_HANDED, Network
 
+_CHANGING = "xyz", "roles", "table", "orientations", "used", "reductions", "left_out", "blunders", "findings", "remarks"
 ENDS = ("station", "target", "back")
 
 
@@ -62,6 +63,7 @@ class Survey:
         self.used = np.ones(len(self.table), bool)
         self.reductions = np.zeros(len(self.table))  # added to the observed values
         self.left_out: list[LeftOut] = []
+        self.blunders: list[int] = []
         self.findings: list[Finding] = []
         self.notes, self.remarks, self.conventions = list(records.notes), list[str](), records.conventions
         self.given, self.labels, self.implied = self.xyz.copy(), records.labels, records.implied
@@ -84,7 +86,7 @@ class Survey:
 
     def copy(self) -> "Survey":
         twin = copy(self)
-        for name in ("xyz", "roles", "table", "orientations", "used", "reductions", "left_out", "findings", "remarks"):
+        for name in _CHANGING:
             setattr(twin, name, getattr(self, name).copy())
         return twin
 
@@ -110,6 +112,14 @@ class Survey:
     def leave_out(self, row: int, reason: str) -> None:
         self.used[row] = False
         self.left_out.append(LeftOut(what=self.describe(row), reason=reason, observation=int(row)))
+
+    def leave_out_blunder(self, row: int, reason: str) -> None:
+        self.blunders.append(int(row))
+        self.leave_out(row, reason)
+
+    def take_back(self, rows: Collection[int]) -> None:
+        self.used[list(rows)] = True
+        self.left_out = [item for item in self.left_out if item.observation not in rows]
 
     def leave_out_points(self, points: np.ndarray, part: int, reason: str) -> None:
         self.roles[points, part] = r.UNUSED

@@ -11,7 +11,8 @@ from ..support.precision import product
 from .linear import Refined, Rough
 from .linearisation import Linearisation
 
-_MOST_STEPS = 200
+_MOST_STEPS, _POWER_STEPS = 200, 3
+_DOWNWARDS = 1.01  # S must outweigh N by this factor
 _FLAT = 1e-9  # the least curvature along a direction, relative to that of N, at which the step may follow it
 
 
@@ -54,3 +55,14 @@ def newton(
         length = solver.length(z)
         d = z + (length / before) ** 2 * d
     return (p, float(p @ Sp)) if np.isfinite(first) else None
+
+
+def downhill(solver: Rough | Refined, S: Curvature) -> np.ndarray | None:
+    """A direction in which the Lagrangian curves downwards, if a few steps of the power method find one."""
+    force = np.random.default_rng(0).standard_normal(len(solver.held)) * solver.here.column_norms
+    for _ in range(_POWER_STEPS):
+        if not (length := solver.length(v := solver.cofactor(force))) > 0:
+            break
+        if v @ (force := S(v / length)) / length < -_DOWNWARDS:
+            return v
+    return None

@@ -18,13 +18,16 @@ Bounds = tuple[np.ndarray, np.ndarray]
 _FORWARD = np.sqrt(EPS)  # the relative step at which truncation and rounding errors are alike
 _LONGEST, _RUNGS = 2.0**-4, 16  # the relative steps that `sharpen` tries; each is a quarter of the one before
 _ENTRY_BYTES = 130  # for an entry of the Jacobian: its estimates here, and its copies in the solver
+# A step resolves its column if one that is so many times longer agrees with it to this share. Steps may grow up to
+# `_LONGEST`, to a share of the function's values, or to a fixed length. They are checked again once they have shrunk.
+_LONGER, _RESOLVED, _LARGE_VALUES, _LEAST_LONGEST, _SHRUNK = 16, 0.02, 1e-9, 1e-6, 1e3
 _RESCALED = 100  # the first differences are taken again if they show that a step was this much too long
 
 
 class Differences:
     """Differentiates `evaluate`, within the `bounds`. Without a `pattern`, any entry may be there.
 
-    `errors` estimates the relative error of each column.
+    `error` is the relative error of a typical column. After `sharpen`, `errors` are the norms of the columns' errors.
     """
 
     def __init__(
@@ -39,8 +42,9 @@ class Differences:
         self._groups = list(zip(_members(groups), _members(groups[rows.indices], groups.max() + 1), strict=True))
         self._rows = np.repeat(np.arange(m, dtype=np.int32), np.diff(rows.indptr))
         self._least_sizes: np.ndarray | None = None
+        self._floors, self._checked = np.zeros(n), np.zeros(n)
         self._best_steps: np.ndarray | None = None
-        self.errors = np.full(n, _FORWARD)
+        self.error, self.errors = float(_FORWARD), np.zeros(n)
 
     def jacobian(self, x: np.ndarray, values: np.ndarray) -> sparse.csr_array:
         if self._best_steps is not None:
@@ -59,26 +63,45 @@ class Differences:
         """Choose for each column the step at which two successive estimates agree best. False if that was done."""
         if self._best_steps is not None:
             return False
-        terms = abs(values) + product(abs(J := self._finite(self._forward(x, values))), abs(x))
-        rounding, lengths = EPS * column_norms(self._finite(terms[self._rows] * (J.data != 0))), column_norms(J)
+        terms = abs(values) + product(self._finite(abs(self._forward(x, values))), abs(x))
         self._best_steps, errors = _FORWARD * self._sizes(x), np.full(len(x), np.inf)
-        usable, before = np.isfinite(values)[self._rows], None
+        before = None
         for steps, estimate in self._ladder(x, values):
             if before is not None:
-                change = column_norms(with_data(self._pattern, np.where(usable, estimate - before[1], 0.0)))
-                # Where the function is constant to rounding, as over a very long or short step, estimates agree too.
-                lost = lengths - 2 * column_norms(self._finite(estimate))
-                error = np.maximum(change, lost) + rounding / abs(steps)
+                rounding = EPS * column_norms(self._finite(terms[self._rows] * (estimate != 0)))
+                noise = rounding / abs(steps) / (lengths := column_norms(self._finite(estimate)))
+                error = self._disagreement(estimate, before[1], values) + noise
                 self._best_steps = np.where(error < errors, abs(before[0]), self._best_steps)
-                errors = np.fmin(errors, error)
-                if not (4 * rounding < errors * abs(steps)).any():  # rounding alone makes any shorter step worse
+                self.errors, errors = np.where(error < errors, error * lengths, self.errors), np.fmin(errors, error)
+                if not ((4 * noise < errors) | np.isinf(errors)).any():  # rounding alone makes any shorter step worse
                     break
             before = steps, estimate
-        self.errors = np.clip(np.nan_to_num(errors / lengths), EPS, 1.0)
+        self.error = float(np.clip(np.median(np.nan_to_num(errors, posinf=0.0)), 2 * EPS, 1.0))
         return True
 
+    def _disagreement(self, new: np.ndarray, old: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each column, relative to the new estimate. Zeros agree over any step that is far too long or short."""
+        change = with_data(self._pattern, np.where(np.isfinite(values)[self._rows], new - old, 0.0))
+        return np.nan_to_num(column_norms(change) / column_norms(self._finite(new)), nan=np.inf, posinf=np.inf)
+
+    def _lengthen(self, x: np.ndarray, values: np.ndarray, entries: np.ndarray) -> bool:
+        """Find longer steps where a coarse or large function does not resolve a column. False if none needs it."""
+        sizes, unresolved = self._sizes(x), np.ones(len(x), bool)
+        largest = max(_LEAST_LONGEST, _LARGE_VALUES * abs(values[np.isfinite(values)]).max(initial=0.0))
+        longest, trial, floors, self._checked = np.maximum(_LONGEST * sizes, largest), sizes, self._floors, sizes
+        while (unresolved := unresolved & (_FORWARD * _LONGER * trial <= longest)).any():
+            longer = self._quotients(
+                x, values, self._fitted(x, _FORWARD * _LONGER * trial * unresolved)[0] * unresolved
+            )
+            agree = unresolved & (self._disagreement(longer, entries, values) < _RESOLVED)
+            self._floors = np.where(agree & (trial > sizes), _LONGER * trial, self._floors)
+            unresolved, trial, entries = unresolved & ~agree, _LONGER * trial, longer
+        return bool((self._floors != floors).any())
+
     def _ladder(self, x: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        steps, central = self._fitted(x, _LONGEST * self._sizes(x))
+        assert self._least_sizes is not None
+        longest = np.maximum(_LONGEST * np.maximum(abs(x), self._least_sizes), _FORWARD * _LONGER**2 * self._floors)
+        steps, central = self._fitted(x, longest)
         coarse = self._second_order(x, values, steps, central)
         for _ in range(_RUNGS):
             fine = self._second_order(x, values, steps / 4, central)
@@ -94,7 +117,11 @@ class Differences:
         J = self._finite(abs(entries))
         terms = np.nan_to_num(abs(values), posinf=0.0) + product(J, abs(x))
         self._least_sizes = least_sizes(transposed_product(J, terms), column_norms(J))
-        return self._forward(x, values) if is_first and (sizes > _RESCALED * self._sizes(x)).any() else entries
+        if is_first and (sizes > _RESCALED * self._sizes(x)).any():
+            entries = self._forward(x, values)
+        if not (is_first or (_SHRUNK * sizes < self._checked).any()):
+            return entries
+        return self._forward(x, values) if self._lengthen(x, values, entries) else entries
 
     def _second_order(self, x: np.ndarray, values: np.ndarray, steps: np.ndarray, central: np.ndarray) -> np.ndarray:
         """Central differences, or one-sided ones of the same order."""
@@ -120,7 +147,7 @@ class Differences:
         return ~np.isfinite(entries) & np.isfinite(values)[self._rows]
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(abs(x), 1.0 if self._least_sizes is None else self._least_sizes)
+        return np.maximum(np.maximum(abs(x), self._floors), 1.0 if self._least_sizes is None else self._least_sizes)
 
     def _finite(self, entries: np.ndarray) -> sparse.csr_array:
         return with_data(self._pattern, np.where(np.isfinite(entries), entries, 0.0))

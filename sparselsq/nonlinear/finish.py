@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..support.precision import EPS, column_norms, norm, ratio
+from ..support.precision import EPS, norm, ratio
 from .linear import Refined
 from .linearisation import Linearisation
 from .objective import Point
@@ -73,7 +73,7 @@ def _blur(step: Step, noise: tuple[np.ndarray, np.ndarray], with_jacobian: bool)
     solver, here, rng = step.solver, step.here, np.random.default_rng(0)
     blur = solver.solve(*(sizes * rng.standard_normal(len(sizes)) for sizes in noise))[0]
     if with_jacobian:
-        terms = np.hypot(column_norms(here.A, here.r + step.change), column_norms(here.B, step.y))
-        blur = np.hypot(blur, solver.cofactor(here.column_errors * terms * rng.standard_normal(len(terms))))
+        errors = here.gradient_errors(here.r + step.change, step.y)
+        blur = np.hypot(blur, solver.cofactor(errors * rng.standard_normal(len(errors))))
     shortened = 1.0 if step.plain is None else ratio(*(norm(step.scales * one.p) for one in (step, step.plain)))
     return (shortened or 1.0) * abs(blur) + EPS * abs(here.x)

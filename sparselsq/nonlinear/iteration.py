@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from . import probe
+from .curvature import Curvature, downhill
 from .descent import descend
 from .drift import Escaped
 from .finish import Found, finish
+from .functions import Function
 from .linearisation import Linearisation
 from .run import Run, Unfinished
 from .scaling import softening
+
+_ASIDE = 1e-2  # of the unknowns
 
 
 def minimum(run: Run, start: Linearisation) -> Found:
@@ -26,8 +30,10 @@ def minimum(run: Run, start: Linearisation) -> Found:
         except Escaped as stop:
             return Found(stop.step.here.point, stop.step, abs(stop.moved), tuple(stop.columns.tolist()))
         if found := finish(run, here):
-            return found
-        if not _remedied(run, here):
+            if (aside := _beside_a_saddle(run, found)) is None:
+                return found
+            here = aside
+        elif not _remedied(run, here):
             raise Unfinished(here, stalled=True)
 
 
@@ -47,6 +53,20 @@ def _prepared(run: Run, here: Linearisation) -> Linearisation:
     if factors is not None and _sharpened(here):
         return Linearisation(objective, here.point)
     return here
+
+
+def _beside_a_saddle(run: Run, found: Found) -> Linearisation | None:
+    """A symmetric start can lead to a maximum along a curved constraint. Then this is a point just off it."""
+    step, here = found.step, found.step.here
+    if run.stepper.softening is not None or not (
+        len(here.objective.exact) or any(isinstance(one, Function) for one in here.objective.functions[1:])
+    ):
+        return None
+    if (v := downhill(step.solver, Curvature(here, here.r, step.y))) is None:
+        return None
+    point = here.objective.at(here.x + _ASIDE * v / abs(v / here.sizes).max())
+    run.stepper.curved = False
+    return run.move(step, point, here) if point.is_finite else None
 
 
 def _sharpened(here: Linearisation) -> bool:

@@ -70,12 +70,16 @@ class Linearisation:
         return magnitudes(self.rows)
 
     @cached_property
-    def column_errors(self) -> np.ndarray:
-        """The relative error of each column of the Jacobians."""
-        errors = [one.differences.errors for one in self.objective.functions if one.differences is not None]
-        return np.max([np.full(len(self.x), EPS), *errors], axis=0)
-
-    @cached_property
     def error(self) -> float:
-        """The relative error of a typical column."""
-        return float(np.median(self.column_errors)) if any(one.differences for one in self.objective.functions) else EPS
+        """The relative error of a typical column of the Jacobians."""
+        return max([EPS, *(one.differences.error for one in self.objective.functions if one.differences)])
+
+    def gradient_errors(self, r: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """What the errors of the Jacobians add to A'r - B'y, for each unknown."""
+        errors, held = EPS * np.hypot(column_norms(self.A, r), column_norms(self.B, y)), len(self.objective.exact)
+        forces = np.split(y, np.cumsum([held, *map(len, self.point.values[1:])]))
+        forces[0] = np.append(forces[0], self.roots * r)
+        for function, force in zip(self.objective.functions, forces, strict=False):
+            if function.differences and len(force):
+                errors = np.hypot(errors, function.differences.errors * np.sqrt(np.mean(force**2)))
+        return errors

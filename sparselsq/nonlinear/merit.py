@@ -57,9 +57,9 @@ class Merit:
 
     def allow_for(self, measured: Noise, here: Linearisation) -> bool:
         """Adopt a measured noise. False if that changes little."""
-        before = self.resolution(here)
+        before = self.noise(here)
         self._measured, self._known = _larger(self._measured, measured), None
-        return self.resolution(here) > _NOISIER * before
+        return any((new > _NOISIER * old).any() for new, old in zip(measured, before, strict=True))
 
 
 def _larger(first: Noise, second: tuple[np.ndarray, ...]) -> Noise:

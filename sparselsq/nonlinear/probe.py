@@ -10,7 +10,9 @@ from .functions import Function
 from .linearisation import Linearisation
 
 _STEPS = (1e-6, 1e-8, 1e-10, 1e-4, 1e-12, 1e-2)  # relative to the unknowns, in the order in which they are tried
+_LEAST_SIZE = 1e-3  # of an unknown near 0, so that a step shows beside the constants that a function may hide
 _AGREEMENT = 1e-4  # of the terms of a row: a smaller disagreement does no harm
+_SHARP = 3e-3  # the same share, for the error of a short step that may clear a row
 _MARGIN = 10  # a disagreement must exceed the error of the differences by this factor
 _NOISE_POINTS, _NOISE_REACH = 7, 1e-4
 
@@ -47,10 +49,15 @@ def mismatch(here: Linearisation) -> Mismatch | None:
 
 def noise(here: Linearisation, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The noise in the residuals and the gaps, from differences of high order along p (Moré and Wild, 2011)."""
-    v = _inward(here, p * min(1.0, _NOISE_REACH / (abs(p / here.sizes).max() or 1.0)))
-    points = [here.objective.at(here.x + t * v) for t in np.linspace(0, 1, _NOISE_POINTS)]
-    table = np.diff([np.append(point.residuals, point.gaps) for point in points], 4, axis=0)
-    sizes = np.nan_to_num(np.sqrt((table**2).mean(axis=0) / 70), posinf=0.0)  # 70 sums the squared coefficients
+    length = abs(p / np.maximum(here.sizes, _LEAST_SIZE)).max() or 1.0
+    sizes = np.zeros(len(here.r) + len(here.point.gaps))
+    for reach in np.geomspace(_NOISE_REACH, min(length, _NOISE_REACH), 4):  # the shortest that moves a row counts
+        v = _inward(here, p * reach / length)
+        points = [here.objective.at(here.x + t * v) for t in np.linspace(0, 1, _NOISE_POINTS)]
+        values = np.array([np.append(point.residuals, point.gaps) for point in points])
+        found = np.sqrt((np.diff(values, 4, axis=0) ** 2).mean(axis=0) / 70)  # 70 sums the squared coefficients
+        moves = 2 * np.count_nonzero(np.diff(values, axis=0), axis=0) >= _NOISE_POINTS - 1
+        sizes = np.where(np.isfinite(found) & (moves | (reach == _NOISE_REACH)), found, sizes)
     return sizes[: len(here.r)], sizes[len(here.r) :]
 
 
@@ -68,7 +75,7 @@ class _Comparison:
 
     def worst(self) -> Mismatch | None:
         here, rng = self._here, np.random.default_rng(0)
-        v = here.sizes * rng.uniform(0.5, 1, len(here.x)) * rng.choice([-1, 1], len(here.x))
+        v = np.maximum(here.sizes, _LEAST_SIZE) * rng.uniform(0.5, 1, len(here.x)) * rng.choice([-1, 1], len(here.x))
         faults, terms = self._faults(v := _inward(here, _STEPS[-1] * v) / _STEPS[-1])
         if not faults.any():
             return None
@@ -86,16 +93,19 @@ class _Comparison:
     def _faults(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What J v lacks in each row, or 0 if differences cannot contradict it; and the sizes of its terms."""
         expected, terms = product(self._J, v), product(self._magnitudes, abs(v))
-        faults, errors, agreed = np.zeros(len(terms)), np.full(len(terms), np.inf), np.zeros(len(terms), bool)
+        faults, errors = np.zeros(len(terms)), np.full(len(terms), np.inf)
+        agreed, flat = np.zeros(len(terms), bool), np.ones(len(terms), bool)
         for h in _STEPS:
             near, far = (self._quotient(t * v) / t for t in (h / 2, h))
-            fault, rounding = 2 * near - far - expected, 4 * self._rounding / h
+            fault, rounding, bend = 2 * near - far - expected, 4 * self._rounding / h, abs(near - far)
             agreed |= abs(fault) + rounding <= _AGREEMENT * terms + _MARGIN * (terms == 0) * rounding
-            # A function that does not move at all may be too coarse for this step.
-            error = np.where((near == 0) & (h < _STEPS[-1]), np.inf, abs(near - far) + rounding)
+            agreed |= (h < _STEPS[0]) & (bend + rounding < _SHARP * terms) & (abs(fault) <= 2 * (bend + rounding))
+            # A step says nothing if the function is far from straight along it, or too coarse to move.
+            error, flat = np.where(_MARGIN * bend < abs(near), bend + rounding, np.inf), flat & (near == 0)
             faults, errors = np.where(error < errors, fault, faults), np.fmin(errors, error)
             if agreed.all():
                 break
+        faults, errors = np.where(flat, -expected, faults), np.where(flat, 4 * self._rounding / _STEPS[0], errors)
         return np.where(~agreed & (abs(faults) > _MARGIN * errors + _AGREEMENT * terms), faults, 0.0), terms
 
     def _quotient(self, v: np.ndarray) -> np.ndarray:

@@ -144,6 +144,56 @@ def test_a_blunder_that_cannot_be_located():
     assert not alone.left_out and "failed" in alone.verdict
     doubled = geodesy.adjust(levelling([1, 2.05, 3]).add_height_differences("H0", "H1", 1, sigma=0.001), snooping=True)
     assert doubled.findings[0].kind == "inseparable" and {*doubled.findings[0].observations} == {1, 2}
+    assert not doubled.left_out and not doubled.global_test.passed
+
+
+def traverse(bend=40.0):
+    """Six legs from A to B, with a backsight at each end: the true places, the angles in degrees, and the legs."""
+    z = np.cumsum(120 * np.exp(1j * np.radians(bend * np.array([0, 0.2, 1, -0.5, 0.7, 1.5, 0.1, -0.8, 0.3]))))
+    return z, np.degrees(np.angle((z[2:] - z[1:-1]) / (z[:-2] - z[1:-1]))) % 360, abs(np.diff(z[1:-1]))
+
+
+def traversed(z, angles, legs):
+    names, held = np.arange(9), [0, 1, 7, 8]
+    network = (
+        geodesy.Network(angle_unit="deg")
+        .add_points(held, z[held].real, z[held].imag, fixed="xy")
+        .add_points(names[2:7])
+    )
+    network.add_angles(names[1:-1], names[:-2], names[2:], angles, sigma=5e-4)
+    return geodesy.adjust(network.add_distances(names[1:-2], names[2:-1], legs, sigma=0.002), snooping=True)
+
+
+@pytest.mark.parametrize("corner", range(7))
+def test_a_gross_angle_in_a_traverse(corner):
+    z, angles, legs = traverse()
+    angles[corner] += 90
+    assert rows_left_out(traversed(z, angles, legs)) == {corner}
+
+
+@pytest.mark.parametrize("size", [0.1, 100])
+def test_the_legs_of_a_straight_traverse_cannot_be_told_apart(size):
+    z, angles, legs = traverse(0)
+    legs[1] += size
+    result = traversed(z, angles, legs)
+    assert not result.left_out and result.verdict.startswith("Do not use") and not result.global_test.passed
+
+
+def test_scale_and_constant_errors_are_not_blamed_on_one_leg(adjusted):
+    z, angles, legs = traverse()
+    assert not traversed(z, angles, legs * 1.0004).left_out
+    z, rows = networks.field_survey(1, 12, 4)
+    assert "prism constant" in adjusted(z[:4], changed(rows, "distance", lambda v: v + 0.034)).verdict
+
+
+@pytest.mark.parametrize(("factor", "words"), [(-1, "wrong sign"), (1 / 0.3048, "look like feet")])
+def test_misread_height_differences(factor, words):
+    heights, (a, b) = np.array([10, 25, 17, 12, 21.0]), np.transpose([(0, 3), (3, 1), (1, 4), (4, 2), (2, 3), (0, 4)])
+    network = geodesy.Network().add_points([0, 1, 2], z=heights[:3], fixed="z").add_points([3, 4])
+    assert (
+        words
+        in geodesy.adjust(network.add_height_differences(a, b, factor * (heights[b] - heights[a]), sigma=0.001)).verdict
+    )
 
 
 def test_verdicts():

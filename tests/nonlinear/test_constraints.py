@@ -154,3 +154,9 @@ def test_many_bounds_give_the_answer_of_solve():
     assert oracle.relative_error(np.sinh(fit.x), linear.x) < 1e-13 and np.array_equal(
         fit.active_bounds, linear.active_bounds
     )
+
+
+@pytest.mark.parametrize("jac", ["2-point", lambda x: 2 * x])
+def test_a_symmetric_start_does_not_end_on_the_maximum(jac):
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, jac)
+    np.testing.assert_allclose(sq.solve_nonlinear(lambda x: x - [3, 0], [-5, 0], equality=circle).x, [1, 0], atol=1e-10)

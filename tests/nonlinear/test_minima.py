@@ -236,3 +236,34 @@ def test_a_fifth_of_gross_outliers(loss, seed):
     )
     assert (abs(fit.x - truth) < 3 * np.sqrt(fit.factor.variances())).all()
     assert np.array_equal(fit.robust_weights < 0.01, gross)
+
+
+@pytest.mark.parametrize(
+    "coarse", [lambda x: decay(x.astype(np.float32)).astype(np.float32), lambda x: decay(x).round(6)]
+)
+def test_differences_of_a_coarse_function(coarse):
+    with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
+        fit = sq.solve_nonlinear(coarse, [1, 1, 0])
+    assert oracle.relative_error(fit.x, sq.solve_nonlinear(decay, [1, 1, 0]).x) < 10 * fit.error_estimate < 1e-3
+
+
+@pytest.mark.parametrize(("size", "x0"), [(2e11, 1), (1e10, 0), (1e18, 1)])
+def test_differences_from_a_start_that_is_far_too_small(size, x0):
+    assert sq.solve_nonlinear(lambda x: x[0] * T - size * T, x0).x == pytest.approx(size, rel=1e-14)
+
+
+def test_a_right_jacobian_passes_on_a_narrow_peak_far_from_zero():
+    def fun(x):
+        return x[0] * np.exp(-((T - 2 + 1.7e9 - x[1]) ** 2)) - np.exp(-((T - 2) ** 2))
+
+    assert sq.solve_nonlinear(fun, [2, 1.7e9 + 0.3], complex_step(fun)).x - [1, 1.7e9] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("analytic", [True, False])
+def test_a_solution_at_zero_beside_hidden_constants(analytic):
+    def fun(x):
+        return np.array([np.exp(x[0]) - 1, np.arctan(x[1] + 1) - np.pi / 4, np.exp(x[0] + x[1]) - 1, x[2] - 5])
+
+    fit = sq.solve_nonlinear(fun, [0.5, 0.4, 1], complex_step(fun) if analytic else None)
+    assert fit.x == pytest.approx([0, 0, 5], abs=1e-14)
+    np.testing.assert_allclose(fit.factor.variances(), [5 / 6, 4 / 3, 1], 1e-4)

@@ -69,6 +69,17 @@ def _readings(raw: Survey) -> Iterator[tuple[Undo, Finding]]:
         if not np.isnan((unpacked := r.unpacked_degrees(numbers))[angular]).any():
             message = "the angles look like DD.MMSS, with minutes and seconds after the point. Give them the unit dms"
             yield _replacing(angular, unpacked * r.RADIANS["deg"]), Finding("angle_unit", message)
+    if (rises := kind == r.HEIGHT).any():
+        remedies = {
+            _FOOT: "look like feet, and the heights like metres. Give them the unit ft or usft",
+            1 / _FOOT: "look like metres, and the heights like feet. Give each its unit: m, ft or usft",
+            -1: "have the wrong sign. They must be the target's height less the station's",
+        }
+        for factor, remedy in remedies.items():
+            yield _scaled(rises, values * factor), Finding("length_unit", f"the height differences {remedy}")
+    if (kind == r.DISTANCE).any() and (kind == r.ZENITH).any():
+        message = "the distances look like slope distances. Give them the kind slope_distance"
+        yield _sloping, Finding("length_unit", message)
     if lengths.any():
         message = (
             "the distances look like feet, and the coordinates like metres. Give the distances the unit ft or usft"
@@ -93,6 +104,14 @@ def _scaled(rows: np.ndarray, values: np.ndarray) -> Undo:
         trial.table["value"][rows] = values[rows]
 
     return undo
+
+
+def _sloping(trial: Survey) -> None:
+    """Each distance takes the instrument's and the target's height from a zenith angle on its line."""
+    table, lines = trial.table, trial.table[["station", "target"]]
+    lifts = dict(zip(lines[zenith := table["kind"] == r.ZENITH].tolist(), table["lift"][zenith], strict=True))
+    for row in np.flatnonzero((table["kind"] == r.DISTANCE) & np.isin(lines, lines[zenith])):
+        table["kind"][row], table["lift"][row] = r.SLOPE, lifts[lines[row].tolist()]
 
 
 def _suspect_control(survey: Survey, gross: np.ndarray) -> list[int]:

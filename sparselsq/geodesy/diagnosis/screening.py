@@ -20,6 +20,7 @@ _GOOD_START = 1e-3  # the share of its sight by which an observation may miss go
 _STAGES = (1e-2, 1e-3, 1e-4)  # the shares from which misclosures lose weight in a robust fit, in turn
 _CAUCHY = 2.385  # sigmas, for the same efficiency
 _USUAL_SIGHT = 100.0  # metres; it stands for the length of a levelled line or a vector
+_EACH_IN_TURN = 80  # observations, up to which each is first dropped on its own, as a traverse needs
 _SEARCH_SIZE, _MOST_TRIES, _PATIENCE = 20_000, 40, 12  # tries times observations; tries; and those without a gain
 
 
@@ -62,7 +63,7 @@ def leave_out(survey: Survey, rows: Collection[int], reason: str) -> None:
     for row in rows:
         unit = survey.angle_unit if survey.table["kind"][row] <= r.ZENITH else "m"
         miss = misses[np.searchsorted(equations.rows, row)] / r.RADIANS.get(unit, 1.0)
-        survey.leave_out(row, f"{reason}: it misses by {miss:.4f} {unit}")
+        survey.leave_out_blunder(row, f"{reason}: it misses by {miss:.4f} {unit}")
 
 
 def fit_robustly(survey: Survey, closely: bool = False) -> None:
@@ -108,26 +109,25 @@ def _best_start(raw: Survey, survey: Survey, tries: int) -> np.ndarray:
     """Start values from random parts of the observations, as in RANSAC. Given ones are set aside in every other try."""
     (least, suspects), best, rng, idle = _judged(survey), survey.xyz, np.random.default_rng(0), 0
     anchored = (raw.roles[:, r.PLANE] == r.FIXED).sum() > 1
-    for attempt in range(tries):
+    singles = np.flatnonzero(raw.used) if len(raw.table) <= _EACH_IN_TURN else ()
+    for attempt in range(-len(singles), tries):
         if not suspects.any() or idle == _PATIENCE:
             break
         trial = raw.copy()
-        if anchored and attempt % 2 == 0:
+        if anchored and (attempt < 0 or attempt % 2 == 0):
             trial.xyz[np.isin(trial.roles, (r.OPEN, r.ADJUSTED))[:, [0, 0, 1]]] = np.nan
-        if not (np.isnan(trial.xyz[:, 1:]) & (trial.roles > r.FIXED)).any():
-            idle += 1
-            continue
-        # A blunder that has placed a point fits it perfectly, so others than the suspects must be dropped too.
-        dropped = rng.random(len(suspects)) < np.where(suspects, 0.5, 0.25 * (attempt % 4 > 1)) * (attempt > 0)
-        if attempt % 8 == 1:
+        if attempt < 0:
+            dropped = np.arange(len(suspects)) == singles[attempt]
+        elif attempt % 8 == 1:
             dropped = _rivals_of(raw, suspects)
+        else:  # a blunder that has placed a point fits it perfectly, so others than the suspects must be dropped too
+            dropped = rng.random(len(suspects)) < np.where(suspects, 0.5, 0.25 * (attempt % 4 > 1)) * (attempt > 0)
         start_values.locate(trial, trial.used & ~dropped)
         start_values.locate(trial, trial.used)
         score, found = _judged(trial)
-        score = score if np.isnan(trial.xyz).sum() <= np.isnan(survey.xyz).sum() else np.inf
-        idle = 0 if score < least - 1 else idle + 1
-        if not idle:
-            least, suspects, best = score, found, trial.xyz
+        idle += attempt >= 0
+        if score < least - 1 and np.isnan(trial.xyz).sum() <= np.isnan(survey.xyz).sum():
+            least, suspects, best, idle = score, found, trial.xyz, 0
     return best
 
 

@@ -1,4 +1,4 @@
-"""Small common effects: a scale error, the curvature of the earth, a moved control point, a wrong exact value.
+"""Small common effects: a scale or constant error, the curvature of the earth, or a moved control point.
 
 Each is a few more unknowns, and the factor of the adjustment tells what they would take off the sum of squares
 (Baarda's test of an alternative hypothesis).
@@ -20,6 +20,7 @@ from ..survey import ENDS, Survey
 _SIGNIFICANCE = 1e-4
 _MARGIN = 4.0  # of the sum of squares, for each unknown: by so much a cause must beat the worst single observation
 _EXPLAINED = 0.25  # the share of that observation's statistic which the cause may leave
+_UNEXPLAINED = 4.0  # the variance factor from which something else must be wrong too
 _MOST_POINTS = 8
 _VISIBLE = 1e-7  # the share of an effect that must show in the residuals
 _SHIFT, _STRETCH = 1e-3, 1e-6  # the trial changes that give the derivatives
@@ -31,9 +32,11 @@ class Hypothesis:
 
     changes: np.ndarray
     finding: Callable[[np.ndarray], Finding]
+    is_local: bool = False
 
 
-def cause(survey: Survey, fit: Fit, quality: Quality, critical: float) -> Finding | None:
+def cause(survey: Survey, fit: Fit, quality: Quality, critical: float, has_failed: bool) -> Finding | None:
+    """If the global test `has_failed`, a cause need not show in any single observation."""
     statistics = np.nan_to_num(quality.standardized)
     worst, squares = int(abs(statistics).argmax()), quality.residuals @ quality.weighted_residuals
     sigma, P, found = survey.table["sigma"][quality.rows, None], weight_matrix(survey, quality.rows), []
@@ -51,17 +54,31 @@ def cause(survey: Survey, fit: Fit, quality: Quality, critical: float) -> Findin
         after = (quality.weighted_residuals + P @ (left @ sizes))[worst] / np.sqrt(
             quality.weighted_residual_variances[worst]
         )
-        significant = gain > max(noise * special.chdtri(count, _SIGNIFICANCE), statistics[worst] ** 2 + _MARGIN * count)
-        if significant and abs(after) < max(critical * np.sqrt(noise), _EXPLAINED * abs(statistics[worst])):
-            found.append((gain - _MARGIN * H.shape[1], gain, hypothesis.finding(sizes)))
+        explains = abs(after) < max(critical * np.sqrt(noise), _EXPLAINED * abs(statistics[worst]))
+        # To leave out the one observation of a point does no harm. To leave one out for a scale error does.
+        lead = gain - statistics[worst] ** 2
+        leads = lead > (_MARGIN * count if hypothesis.is_local else -_MARGIN)
+        if (
+            gain > noise * special.chdtri(count, _SIGNIFICANCE)
+            and explains
+            and leads
+            and (has_failed or hypothesis.is_local)
+        ):
+            finding = hypothesis.finding(sizes)
+            merit = gain - _MARGIN * (H.shape[1] - (finding.kind == "scale") / 2)  # of equals, that is the commonest
+            found.append((merit, gain, lead, noise, finding))
     if not found:
         return None
-    (_, most, best), *others = sorted(found, key=lambda one: -one[0])
-    names = sorted(
-        {name for _, gain, other in others if gain > most - _MARGIN for name in other.points} - {*best.points}
-    )
-    also = f". A fault in point {' or '.join(names)} would explain it as well" if names else ""
-    return Finding(best.kind, best.message + also, (*best.points, *names))
+    (_, most, lead, noise, best), *others = sorted(found, key=lambda one: -one[0])
+    names = sorted({name for one in others if one[1] > most - _MARGIN for name in one[-1].points} - {*best.points})
+    rivals = [f"a fault in point {' or '.join(names)}"] * bool(names)
+    rivals += [
+        f"a {one[-1].kind} error" for one in others if one[1] > most - _MARGIN and one[-1].kind in ("scale", "constant")
+    ]
+    rivals += [f"a blunder in the {survey.describe(quality.rows[worst])}"] * bool(lead < _MARGIN)
+    message = best.message + f". It would be explained as well by {', or by '.join(rivals)}" * bool(rivals)
+    message += ". That explains only a part of the disagreement" * bool(noise > _UNEXPLAINED)
+    return Finding(best.kind, message, (*best.points, *names), best.observations)
 
 
 def moved_point(survey: Survey, point: int, shift: np.ndarray) -> Finding:
@@ -88,20 +105,26 @@ def _hypotheses(survey: Survey, fit: Fit, quality: Quality, statistics: np.ndarr
         finally:
             vars(survey).update(old)
 
-    if np.isin(kinds, (r.DISTANCE, r.SLOPE)).any():
+    if (lengths := np.isin(kinds, (r.DISTANCE, r.SLOPE))).any():
+        yield Hypothesis(1.0 * lengths[:, None], _prism)
         yield Hypothesis(change(_STRETCH, scale=survey.scale + _STRETCH)[:, None], partial(_scale, survey))
     if (kinds == r.ZENITH).any():
+        yield Hypothesis(
+            (np.sign(r.wrapped(survey.table["value"][equations.rows])) * (kinds == r.ZENITH))[:, None], _index
+        )
         refraction = 1.0 if survey.refraction is None else survey.refraction  # with 1, sights follow the earth
         yield Hypothesis(change(1.0, refraction=refraction + 1)[:, None], partial(_curvature, survey, refraction))
     if (exact := np.flatnonzero(~fit.soft)).size <= _MOST_POINTS:
         for row in exact:
             yield Hypothesis(
-                1.0 * (np.arange(len(kinds)) == row)[:, None], partial(_exact, survey, equations.rows[row])
+                1.0 * (np.arange(len(kinds)) == row)[:, None],
+                partial(_exact, survey, equations.rows[row]),
+                is_local=True,
             )
     for point, axes in _near_the_worst(survey, quality, statistics):
         moves = (survey.xyz + _SHIFT * np.outer(np.arange(len(survey.xyz)) == point, np.eye(3)[axis]) for axis in axes)
         changes = np.column_stack([change(_SHIFT, xyz=xyz) for xyz in moves])
-        yield Hypothesis(changes, partial(_shifted, survey, point, axes))
+        yield Hypothesis(changes, partial(_shifted, survey, point, axes), is_local=True)
 
 
 def _near_the_worst(survey: Survey, quality: Quality, statistics: np.ndarray) -> Iterator[tuple[int, list[int]]]:
@@ -125,6 +148,16 @@ def _exact(survey: Survey, row: int, sizes: np.ndarray) -> Finding:
     miss = f"{abs(sizes[0]) / r.RADIANS.get(unit, 1.0):.4f} {unit}"
     message = f"the {survey.describe(row)} is held exact, but the others disagree with it by {miss}. Give it a sigma"
     return Finding("exact", message, (), (int(row),))
+
+
+def _prism(sizes: np.ndarray) -> Finding:
+    excess = f"{1e3 * abs(sizes[0]):.1f} mm too {'long' if sizes[0] > 0 else 'short'}"
+    return Finding("constant", f"all distances are {excess}. Check the prism constant")
+
+
+def _index(sizes: np.ndarray) -> Finding:
+    excess = f"{abs(sizes[0]) / r.ARCSECOND:.1f} arcseconds too {'large' if sizes[0] > 0 else 'small'}"
+    return Finding("constant", f"all zenith angles are {excess}. Check the instrument's index error")
 
 
 def _scale(survey: Survey, sizes: np.ndarray) -> Finding:

@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...support.messages import listing
 from .. import covariance
 from .. import records as r
-from ..findings import Finding
 from ..survey import ENDS, Survey
 from .fitting import Fit
 
@@ -22,7 +20,6 @@ _MIN_REDUNDANCY = 1e-4  # redundancy below which an observation counts as unchec
 # Snooping pauses for a new linearisation once the worst statistic has fallen by this factor, because the Jacobian was
 # computed at coordinates that the removed blunders had distorted.
 _RELINEARISE_RATIO = 300
-_INSEPARABLE = 1e-4  # relative difference of two statistics below which the data cannot choose between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +96,9 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int
             return count
         first, unit = first or sizes[worst], survey.angle_unit if item["kind"] <= r.ZENITH else "m"
         size = -sigma[worst] * weighted[worst] / variances[worst] / r.RADIANS.get(unit, 1.0)
-        survey.leave_out(
+        survey.leave_out_blunder(
             rows[worst], f"a blunder of about {size:+.4f} {unit}: its standardized residual was {sizes[worst]:.1f}"
         )
-        _note_rivals(survey, rows[worst], rows[sizes > (1 - _INSEPARABLE) * sizes[worst]])
         if count + 1 < most:
             # The column of P Q P for the worst row comes from the residual of a unit error in that row.
             error = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
@@ -115,18 +111,6 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int
             rows, weighted, variances = (np.delete(array, worst) for array in (rows, weighted, variances))
             variances[variances <= _MIN_REDUNDANCY] = np.nan
     return most
-
-
-def _note_rivals(survey: Survey, row: int, tied: np.ndarray) -> None:
-    """Observations that only check each other have equal statistics. Of two directions of a set, either may go."""
-    table = survey.table
-    is_twin = (table["kind"][tied] == r.DIRECTION) & (table[["kind", "set"]][tied] == table[["kind", "set"]][row])
-    if len(others := tied[(tied != row) & ~is_twin]):
-        message = (
-            f"the blunder in the {survey.describe(row)} could as well be in the "
-            f"{listing([*map(survey.describe, others)])}. Their points may be off by its size. Measure them again"
-        )
-        survey.findings.append(Finding("inseparable", message, (), (int(row), *others.tolist())))
 
 
 def weight_matrix(survey: Survey, rows: np.ndarray) -> sparse.csr_array:
