@@ -173,7 +173,7 @@ class Solution(Minimum):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class BlockedSolution(Solution):
-    """The solution by blocks. `variances` is the diagonal of the cofactor matrix, if that was asked for."""
+    """The solution by blocks. `variances` are those of x, or of functions of it, if they were asked for."""
 
     variances: np.ndarray | None = None
 

@@ -20,8 +20,8 @@ LAYERS = [
     "selection", "solution", "errors",
 ]  # fmt: skip
 GEODESY = [
-    "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey", "network",
-    "records covariance findings",
+    "deformation", "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey",
+    "network", "intake", "earth", "records covariance findings",
 ]  # fmt: skip
 
 

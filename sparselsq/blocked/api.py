@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..errors import InputError
 from ..inputs import validation
@@ -17,7 +18,7 @@ from ..model.row_names import ConstraintNames
 from ..rank.redundancy import Conflict
 from ..solution import BlockedSolution, first_column
 from ..support.messages import warn_if_inaccurate
-from ..support.precision import EPS
+from ..support.precision import EPS, unit_rows
 from ..support.threaded import threaded
 from . import partition, rows, workers
 from .distributed import DistributedRows
@@ -35,7 +36,7 @@ def solve_blocked(
     equality: tuple[Matrix, ArrayLike] | None = None,
     blocks: int | ArrayLike | Sequence[Block | Callable[[], Block]] = 8,
     client: Any = None,
-    variances: bool = False,
+    variances: bool | Matrix = False,
     on_conflict: OnConflict = "raise",
     threads: int | None = None,
     progress: Progress | None = None,
@@ -48,7 +49,8 @@ def solve_blocked(
             multipliers then run block after block, those of `equality` first.
         client: A dask.distributed.Client. Without one, the blocks are processed in turn in this process, and are
             stored in a temporary file.
-        variances: Whether to compute the diagonal of the cofactor matrix too.
+        variances: Whether to compute the diagonal of the cofactor matrix too. For a sparse matrix G with short rows,
+            the variances of G x take its place.
         threads: For this process, and for each task on a cluster. By default a task takes its share of the cores.
 
     The other arguments are those of `solve`.
@@ -78,9 +80,14 @@ def solve_blocked(
 
 
 def _solve(
-    distributed: DistributedRows, options: Options, order: np.ndarray | None, variances: bool
+    distributed: DistributedRows, options: Options, order: np.ndarray | None, variances: bool | Matrix
 ) -> tuple[BlockedSolution, str]:
-    solver, assembly, results = BlockSolver(distributed, options, variances), distributed.assembly, []
+    if is_flag := np.ndim(variances) == 0 and not sparse.issparse(variances):
+        functions = unit_rows(np.arange(distributed.n * bool(variances)), distributed.n)
+    else:
+        functions = validation.matrix(variances, "variances", distributed.n)
+        validation.refuse_complex("solve_blocked", variances=functions)
+    solver, assembly, results = BlockSolver(distributed, options, functions), distributed.assembly, []
     for side in range(distributed.count):
         g, exponent = distributed.select(side)
         try:
@@ -111,7 +118,7 @@ def _solve(
         method="weighting",
         backend="builtin",
         history=worst.history,
-        variances=solver.variances() if variances else None,
+        variances=solver.variances() if not is_flag or variances else None,
     )
     return solution, worst.advice
 

@@ -68,16 +68,22 @@ class TreeFactor:
     def matrix(self) -> sparse.csr_array:
         raise TypeError("a factor in blocks is never gathered")
 
-    def variances(self) -> np.ndarray:
-        """The diagonal of inverse(R'R). Each node hands the cofactors of its columns down to its children."""
+    def variances(self, functions: sparse.csr_array, leaves: np.ndarray) -> np.ndarray:
+        """The diagonal of G inverse(R'R) G'. Each of the `functions` G lies in the pattern of one of the `leaves`.
+
+        Each node hands the cofactors of its columns down to its children.
+        """
         handed: dict[int, tuple[Handle, np.ndarray]] = {}
         results = []
         for k, node in reversed(list(enumerate(self.nodes))):
             above = handed.pop(k, (None, node.junction))
-            result, whole = self.workers.keep(PartialFactor.inverse, self.parts[k], *above, bool(node.children))
+            mine = None if node.children else node.localised(functions[leaves == k])
+            result, whole = self.workers.keep(PartialFactor.inverse, self.parts[k], *above, mine)
             handed |= {child: (whole, node.places(self.nodes[child].junction)) for child in node.children}
             results.append(result)
-        return self._by_column(self.workers.fetch(results[::-1]))
+        values = np.empty(len(leaves))
+        values[np.argsort(leaves, kind="stable")] = np.concatenate(self.workers.fetch(results[::-1]))
+        return values
 
     def _by_column(self, values: list[np.ndarray]) -> np.ndarray:
         out = np.empty(sum(node.count for node in self.nodes))

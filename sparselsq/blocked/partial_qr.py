@@ -56,9 +56,9 @@ class PartialFactor(SizedForDask):
         return self._unsorted(self.values[self.tree.diagonal_places()[: self.count]])
 
     def inverse(
-        self, above: np.ndarray | None, places: np.ndarray, merged: bool
+        self, above: np.ndarray | None, places: np.ndarray, functions: sparse.csr_array | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The variances of the eliminated columns. A `merged` node also gives the cofactors of all its columns.
+        """For a block, the variances of `functions` of its columns. For a merged node, the cofactors of its columns.
 
         `above` is the parent's cofactor matrix, and has this junction at `places`. Only upper triangles count.
         """
@@ -70,11 +70,13 @@ class PartialFactor(SizedForDask):
         interruptibly(
             lambda: inverse.invert(self._members, *tree.layout, tree.owner, np.ones(len(rest)), Z, Z, *space), flops
         )
-        whole = None
-        if merged:
-            whole = np.zeros((k + len(junction),) * 2)
-            whole[:k], whole[k:, k:] = Z[: len(self.values)].reshape(k, len(whole)), junction
-        return self._unsorted(Z[tree.diagonal_places()[:k]]), whole
+        if functions is not None:
+            place = np.append(np.argsort(self.order), np.arange(k, len(tree.owner))).astype(np.int32)
+            rows = functions.indptr, place[functions.indices], functions.data
+            return inverse.forms(*tree.layout, tree.owner, Z, rows, rows)[0], None
+        whole = np.zeros((k + len(junction),) * 2)
+        whole[:k], whole[k:, k:] = Z[: len(self.values)].reshape(k, len(whole)), junction
+        return np.empty(0), whole
 
     @property
     def _junction(self) -> int:

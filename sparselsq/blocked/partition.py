@@ -36,6 +36,10 @@ class Node:
         order = np.argsort(self.columns)
         return order[np.minimum(np.searchsorted(self.columns[order], columns), len(order) - 1)].astype(np.int32)
 
+    def localised(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """The rows, with the node's own numbers for their columns."""
+        return sparse.csr_array((rows.data, self.places(rows.indices), rows.indptr), (rows.shape[0], len(self.columns)))
+
 
 def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarray:
     """The block number of each row of A, from a partition of the unknowns into `count` parts.

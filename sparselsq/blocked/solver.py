@@ -28,9 +28,12 @@ _HARMLESS_SPREAD = 10  # column scales within this many powers of two cannot be 
 
 
 class BlockSolver(ConstraintPresolve):
-    """Solves a problem in blocks by the method of weighting, after dropping any redundant exact rows."""
+    """Solves a problem in blocks by the method of weighting, after dropping any redundant exact rows.
 
-    def __init__(self, distributed: DistributedRows, options: Options, variances: bool) -> None:
+    `functions` are the rows whose variances will be wanted.
+    """
+
+    def __init__(self, distributed: DistributedRows, options: Options, functions: sparse.csr_array) -> None:
         self.system, self.options, self._exponents = (
             distributed.assembly.system,
             options,
@@ -42,9 +45,9 @@ class BlockSolver(ConstraintPresolve):
         met = np.concatenate([*distributed.columns, system.F.indices])
         if len(unmet := complement(met, system.n)):
             raise _undetermined_error(unmet)
-        route = weighting.tuned(
-            BlockedDeferredCorrection(distributed, system, options, _FIRST_MU if variances else weighting.FIRST)
-        )
+        self._functions, self._sizes = equilibration.with_unit_rows(functions, self._exponents)
+        mu = _FIRST_MU if functions.shape[0] else weighting.FIRST
+        route = weighting.tuned(BlockedDeferredCorrection(distributed, system, options, mu, self._functions))
         if route.inverse.rate > USABLE_RATE:
             raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE_RATE))
         if not route.least_contraction and np.ptp(self._exponents[system.F.indices]) > _HARMLESS_SPREAD:
@@ -54,7 +57,7 @@ class BlockSolver(ConstraintPresolve):
         self._route = route
 
     def variances(self) -> np.ndarray:
-        """The diagonal of the cofactor matrix. With exact rows, it is extrapolated to an infinite weight mu."""
+        """Those of the functions. With exact rows, they are extrapolated to an infinite weight mu."""
         self.options.report("computing the variances")
         route = self._route
         values, error = route.variances(), 0.0
@@ -77,22 +80,24 @@ class BlockSolver(ConstraintPresolve):
         if not (error := error + route.inverse.rate) <= TRUSTED_ERROR:
             warn(AccuracyWarning(f"the variances may be off by a share of {error:.0e}; those of factorize are better"))
         with np.errstate(over="ignore", under="ignore"):
-            return np.ldexp(values, -2 * self._exponents)
+            return np.ldexp(values, 2 * self._sizes)
 
-    def _unweighted(self) -> sparse.csr_array:
-        """The exact rows, equilibrated on their own."""
-        B = self.system.exact_rows
-        B = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), self._exponents.min() - self._exponents)
-        return equilibration.scaled(B, *equilibration.equilibrate(B))
+    def _are_fixed(self, functions: np.ndarray) -> bool:
+        """Whether the exact rows B alone determine the marked functions.
 
-    def _are_fixed(self, unknowns: np.ndarray) -> bool:
-        """Whether the exact rows B alone determine the marked unknowns.
-
-        They do if B'y = c has a solution for a random c that is zero on the other unknowns.
+        They do if B'y = c has a solution for a random combination c of them. B is equilibrated on its own for that.
         """
-        rows = as_csr(self._unweighted()[self.kept].T)
-        met = (np.diff(rows.indptr) > 0) | unknowns
-        rows, load = as_csr(rows[met]), widen(unknowns[met] * np.random.default_rng(15).uniform(1, 2, met.sum()))
+        B, G = self.system.exact_rows, self._functions[functions]
+        shifts = self._exponents.min() - self._exponents
+        B = equilibration.scaled(B, np.zeros(B.shape[0], np.int32), shifts)
+        row_exponents, columns = equilibration.equilibrate(B)
+        rows, G = (
+            as_csr(equilibration.scaled(B, row_exponents, columns)[self.kept].T),
+            equilibration.with_unit_rows(G, shifts + columns)[0],
+        )
+        load = np.random.default_rng(15).uniform(1, 2, G.shape[0]) @ G
+        met = (np.diff(rows.indptr) > 0) | (load != 0)
+        rows, load = as_csr(rows[met]), widen(load[met])
         multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 

@@ -21,10 +21,14 @@ from .workers import Handle
 class BlockedDeferredCorrection(DeferredCorrection):
     """The method of weighting with deferred correction, for soft rows that stay with the workers.
 
-    `system` holds only the exact rows. The soft rows enter through the factor and the gradient.
+    `system` holds only the exact rows. The soft rows enter through the factor and the gradient. The factor's
+    pattern covers the `functions`, whose variances will be wanted.
     """
 
-    def __init__(self, distributed: DistributedRows, system: System, options: Options, mu: float) -> None:
+    def __init__(
+        self, distributed: DistributedRows, system: System, options: Options, mu: float, functions: sparse.csr_array
+    ) -> None:
+        self._functions = functions
         self._distributed, self.system, self.options, self.mu = distributed, system, options, mu
         self.method, self.backend = "weighting", "builtin"
         self.weights = exact_weights(system, mu, np.sqrt(distributed.squares + column_norms(distributed.dense) ** 2))
@@ -45,7 +49,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
         )
 
     def reweighted(self, mu: float) -> "BlockedDeferredCorrection":
-        return BlockedDeferredCorrection(self._distributed, self.system, self.options, mu)
+        return BlockedDeferredCorrection(self._distributed, self.system, self.options, mu, self._functions)
 
     def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
         return self._distributed.gradient(x[:, :, 0], self.system.transposed, weighted[:, :, 0])[:, None]
@@ -54,14 +58,15 @@ class BlockedDeferredCorrection(DeferredCorrection):
         return self._noise_bound(x)
 
     def variances(self) -> np.ndarray:
-        """The diagonal of inverse(M'M), which differs from the variances by O(1 / mu^2) if there are exact rows."""
+        """Those of the functions under inverse(M'M). If there are exact rows, they are off by O(1 / mu^2)."""
         root, correction = self.inverse.root, self.inverse.correction
         assert isinstance(root.triangle, TreeFactor)
-        values = root.triangle.variances()
+        G = with_data(self._functions, self._functions.data * self._scales[self._functions.indices])
+        values = root.triangle.variances(G, self._leaves)
         if correction is not None:
-            images = np.column_stack([root.backward(column) for column in correction.Q.T])
+            images = G @ np.column_stack([root.backward(column) for column in correction.Q.T])
             values += (np.linalg.solve(correction.L.T, images.T) ** 2).sum(axis=0) - (images**2).sum(axis=1)
-        return values * self._scales**2
+        return values
 
     def contraction_factor(self) -> float:
         """The contraction factor of the multiplier iteration, by power iteration. It falls as mu grows."""
@@ -77,17 +82,19 @@ class BlockedDeferredCorrection(DeferredCorrection):
         home = np.full(n, len(distributed.supports), np.int32)
         for k, columns in reversed(list(enumerate(distributed.supports))):
             home[columns] = k
-        homes = np.minimum.reduceat(np.append(home[extra.indices], len(distributed.supports)), extra.indptr[:-1])
-        shares = [extra[homes % len(distributed.supports) == k] for k in range(len(distributed.supports))]
+        # Rows of zeros bring the functions into the pattern.
+        rows = sparse.vstack([extra, with_data(self._functions, 0 * self._functions.data)], format="csr")
+        homes = np.minimum.reduceat(np.append(home[rows.indices], len(distributed.supports)), rows.indptr[:-1])
+        homes %= len(distributed.supports)
+        shares = [rows[homes == k] for k in range(len(distributed.supports))]
         unknowns = [np.union1d(mine, share.indices) for mine, share in zip(distributed.supports, shares, strict=True)]
         busy = [k for k, mine in enumerate(unknowns) if len(mine)]
         nodes = partition.tree([unknowns[k] for k in busy], n)
+        self._leaves = np.minimum(np.searchsorted(busy, homes[extra.shape[0] :]), len(busy) - 1)
 
         def start(leaf: int) -> tuple[Handle, Handle]:
             node, k = nodes[leaf], busy[leaf]
-            mine, share = distributed.columns[k], shares[k]
-            shape = share.shape[0], len(node.columns)
-            share = sparse.csr_array((share.data, node.places(share.indices), share.indptr), shape)
+            mine, share = distributed.columns[k], node.localised(shares[k])
             arguments = distributed.rows[k], self._scales[mine], node.places(mine), share, node.count
             return distributed.workers.keep(partial_qr.reduce_block, *arguments)
 

@@ -1,10 +1,13 @@
-"""Adjust a survey network: tables in CSV or Excel, Leica GSI field books, or the input of GNU Gama."""
+"""Adjust a survey network, in local coordinates or on the ellipsoid.
+
+The files are tables in CSV or Excel, Leica GSI field books, DynAdjust's DNA or DynaML, SINEX, or the input of GNU Gama.
+"""
 
 import argparse
 import sys
-import textwrap
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,84 +16,103 @@ import numpy as np
 from ..errors import InputError
 from ..files.json_files import STANDARD_OUTPUT
 from .arguments import add_threads
-from .outputs import check_outputs, print_table
+from .cluster import add_blocks, check_blocks, connected
+from .outputs import check_outputs, filled, listed, print_table
 from .reporter import Reporter
+from .survey_files import add_reading, read_network
 
 if TYPE_CHECKING:
-    from ..geodesy import Adjustment
+    from ..geodesy import Adjustment, Network
 
 SUMMARY = "adjust a survey network"
 
-_WIDTH = 100  # of the verdict
 _SHOWN = 5  # lines of each list
 _SHOWN_POINTS = 20  # points whose coordinates are printed when they are not saved
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, .xlsx and GSI files, or one gama-local file")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="the points and observations, in any mix of formats")
     parser.add_argument("--snooping", action="store_true", help="leave out blunders, the worst first")
     parser.add_argument("--robust", action="store_true", help="leave out what a robust fit rejects")
     parser.add_argument("--design", action="store_true", help="give the precisions of a planned network")
-    parser.add_argument(
-        "--set", action="append", metavar="NAME=VALUE", help="a setting, such as axes=en or sigma_distance=2mm+2ppm"
-    )
     parser.add_argument("--variance-components", action="store_true", help="rescale the sigmas of each group")
     parser.add_argument("--alpha", type=float, help="significance of the test of one observation")
+    add_reading(parser)
     add_threads(parser)
-    parser.add_argument("--encoding", help="the code page of the input, such as cp1250, if it does not say")
+    add_blocks(parser)
     parser.add_argument("--json", metavar="FILE", help="write all results as JSON; - is standard output")
     parser.add_argument("--html", metavar="FILE", help="write a report with a map")
     parser.add_argument("--csv", metavar="FOLDER", help="write points.csv, observations.csv and left_out.csv")
+    parser.add_argument("--geojson", metavar="FILE", help="write the points for a GIS")
+    parser.add_argument("--sinex", metavar="FILE", help="write stations with their whole covariance matrix")
+    parser.add_argument("--stations", metavar="A,B,C", help="the stations for --sinex (default: all)")
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
-    from ..geodesy import NetworkWarning, adjust, read
+    from ..geodesy import NetworkWarning, adjust
     from ..geodesy.report.export import CSV_FILES
 
     warnings.simplefilter("always", NetworkWarning)
-    start, outputs = time.perf_counter(), [arguments.json, arguments.html]
+    start, outputs = time.perf_counter(), [arguments.json, arguments.html, arguments.geojson, arguments.sinex]
     if arguments.csv is not None:  # a folder that is not there yet must be as writable as a file
         folder = Path(arguments.csv)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--csv needs a folder, and {folder} is a file. Choose another name.", "csv")
         outputs += [str(folder / name) for name in CSV_FILES] if folder.exists() else [str(folder)]
-    check_outputs(outputs, arguments.files)
-    reporter.stage(f"reading {', '.join(arguments.files)}")
-    settings = dict(_setting(text) for text in arguments.set or ())
-    network = read(*arguments.files, encoding=arguments.encoding, settings=settings, design=arguments.design)
-    with reporter.computing():
-        names = "snooping", "robust", "variance_components", "design", "alpha", "threads"
-        options = {name: getattr(arguments, name) for name in names}
-        result = adjust(network, progress=reporter.stage, **options)
-    for path, write in ((arguments.html, result.write_html), (arguments.csv, result.write_csv)):
-        if path is not None:
-            reporter.stage(f"writing {path}")
-            write(path)
+    check_outputs(outputs, [*arguments.files, arguments.geoid])
+    check_blocks(arguments)
+    network = read_network(arguments.files, arguments, reporter, arguments.design)
+    stations = _stations(arguments, network)
+    with connected(arguments.scheduler, reporter) as client:
+        with reporter.computing(immediate=arguments.blocks is None):
+            names = "snooping", "robust", "variance_components", "design", "alpha", "threads", "blocks"
+            options = {name: getattr(arguments, name) for name in names}
+            result = adjust(network, client=client, progress=reporter.stage, **options)
+        for path, write in (
+            (arguments.html, result.write_html),
+            (arguments.csv, result.write_csv),
+            (arguments.geojson, result.write_geojson),
+            (arguments.sinex, partial(result.write_sinex, ids=stations)),
+        ):
+            if path is not None:
+                reporter.stage(f"writing {path}")
+                write(path)
     reporter.finish()
     if arguments.json is not None:
         result.write_json(arguments.json)
     table = _summary(result) | {"time": f"{time.perf_counter() - start:.2f} s"}
     if not any(outputs):
         table["coordinates"] = _coordinates(result)
-    table["verdict"] = textwrap.fill(result.verdict, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    table["verdict"] = filled(result.verdict)
     print_table(table, sys.stderr if arguments.json == STANDARD_OUTPUT else None)
 
 
-def _setting(text: str) -> tuple[str, str]:
-    name, sign, value = text.partition("=")
-    if not sign:
-        raise InputError(f"--set needs NAME=VALUE, such as axes=en, not {text!r}.", "set")
-    return name, value
+def _stations(arguments: argparse.Namespace, network: "Network") -> list[str] | None:
+    """Those for --sinex. What would keep a file from being written is found before the adjustment."""
+    if network.frame is None and (arguments.sinex is not None or arguments.geojson is not None):
+        raise InputError(
+            "--geojson and --sinex need a network on the ellipsoid. Name its map grid by --frame.", "frame"
+        )
+    if arguments.stations is None:
+        return None
+    if arguments.sinex is None:
+        raise InputError("--stations needs --sinex FILE.", "sinex")
+    names = [name.strip() for name in arguments.stations.split(",")]
+    if unknown := [name for name in names if name not in network._records.numbers]:
+        raise InputError(f"--stations names {unknown[0]!r}, which is no point of the network. Check it.", "stations")
+    return names
 
 
 def _summary(result: "Adjustment") -> dict[str, str]:
     from ..geodesy.report.wording import axes_in_words
 
     points, table, test = result.points, result.observations, result.global_test
-    adjusted = (~points.fixed & ~np.isnan(points.coordinates)).any(axis=1)
+    sigma = points.sigma if result.frame is None else points.local_sigma
+    adjusted = (~points.fixed & ~np.isnan(points.coordinates if result.frame is None else sigma)).any(axis=1)
     rows = {
         "points": f"{adjusted.sum():,} adjusted, {(~adjusted).sum():,} fixed",
         "axes": axes_in_words(result),
+        "transformed": "\n".join(result.transformations),
         "datum": result._context.datum,
         "observations": f"{table.used.sum():,} used of {len(table.used):,}",
         "degrees of freedom": f"{result.dof:,}, with a defect of {result.defect}",
@@ -105,35 +127,36 @@ def _summary(result: "Adjustment") -> dict[str, str]:
         name.replace("_", " "): f"{value:.7g}, with a sigma of {sigma:.2g}"
         for name, (value, sigma) in result.parameters.items()
     }
-    if (points.sigma > 0).any():
-        point, axis = divmod(int(np.nanargmax(points.sigma)), 3)
+    if (sigma > 0).any():
+        point, axis = divmod(int(np.nanargmax(sigma)), 3)
         scale = "a priori" if result.a_priori else "a posteriori"
         place = f"{result._context.labels[axis]} of {points.ids[point]}"
-        rows["largest sigma"] = f"{1e3 * points.sigma[point, axis]:.1f} mm in {place} ({scale})"
+        rows["largest sigma"] = f"{1e3 * sigma[point, axis]:.1f} mm in {place} ({scale})"
     flagged = np.flatnonzero(table.flagged)
     worst = [
         " ".join(filter(None, (table.kind[i].replace("_", " "), table.station[i], table.backsight[i], table.target[i])))
         + f" (line {table.line[i]}): standardized residual {table.standardized[i]:.1f}"
         for i in flagged[np.argsort(-abs(table.standardized[flagged]))][:_SHOWN]
     ]
-    rows["flagged"] = _listed(worst, len(flagged))
-    rows["left out"] = _listed(
+    rows["flagged"] = listed(worst, len(flagged))
+    rows["left out"] = listed(
         [f"{item.what}: {item.reason}" for item in result.left_out[:_SHOWN]], len(result.left_out)
     )
-    return rows
-
-
-def _listed(lines: list[str], count: int) -> str:
-    more = [f"and {count - len(lines):,} more; --csv, --json and --html list all"] * (count > len(lines))
-    return "\n".join(lines + more) or "none"
+    return {name: text for name, text in rows.items() if text}
 
 
 def _coordinates(result: "Adjustment") -> str:
-    points = result.points
-    names = points.ids[:_SHOWN_POINTS]
+    """On the ellipsoid, they are latitude, longitude and ellipsoidal height."""
+    points, shown = result.points, slice(_SHOWN_POINTS)
+    names, values, digits = points.ids[shown], points.coordinates[shown], (4, 4, 4)
+    if result.frame is not None:
+        values, digits = np.column_stack([points.latitude, points.longitude, points.height])[shown], (9, 9, 4)
     lines = [
         name.ljust(max(map(len, names)))
-        + "".join(f"{value:14.4f}" if value == value else " " * 14 for value in xyz).rstrip()
-        for name, xyz in zip(names, points.coordinates, strict=False)
+        + "".join(
+            (f"{value:.{k}f}" if value == value else "").rjust(14 + (k > 4))
+            for value, k in zip(row, digits, strict=True)
+        ).rstrip()
+        for name, row in zip(names, values, strict=True)
     ]
-    return _listed(lines, len(points.ids))
+    return listed(lines, len(points.ids))

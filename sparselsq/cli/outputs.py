@@ -2,6 +2,7 @@
 
 import os
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any, TextIO
 
@@ -12,6 +13,8 @@ from ..files.atomic import check_writable
 from ..files.json_files import STANDARD_OUTPUT
 from ..solution import Solution, counted_rank
 from .reporter import Reporter
+
+_WIDTH = 100  # of a paragraph
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
@@ -70,3 +73,13 @@ def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.isfile(first) and os.path.samefile(first, second)
     return os.path.realpath(first) == os.path.realpath(second)
+
+
+def filled(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def listed(lines: list[str], count: int, options: str = "--csv, --json and --html") -> str:
+    """The first of `count` items, and the `options` that write them all."""
+    more = [f"and {count - len(lines):,} more; {options} list all"] * (count > len(lines))
+    return "\n".join(lines + more) or "none"

@@ -8,7 +8,6 @@ import argparse
 import dataclasses
 import sys
 import time
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -22,13 +21,13 @@ from ..inputs.options import BACKENDS, METHODS, ORDERINGS
 from ..io import read_matrix, read_problem, read_vector, write_matrix
 from ..solution import Solution
 from .arguments import add_threads
+from .cluster import add_blocks, check_blocks, connected
 from .outputs import check_outputs, print_table, residual_norm, summary
 from .reporter import Reporter
 
 SUMMARY = "solve a least-squares problem from files"
 
 FORMAT_VERSION = 1
-_CONNECT_TIMEOUT = 10  # seconds to wait for a Dask scheduler
 _SHOWN = 6  # entries of x that are printed when it is not saved
 
 
@@ -47,8 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="if the constraints contradict each other, fail (the default), or first minimise |Bx - d|",
     )
     add_threads(parser)
-    parser.add_argument("--blocks", type=int, metavar="N", help="solve in N blocks, with their factors on disk")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on this Dask cluster instead")
+    add_blocks(parser)
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="write x as MatrixMarket, compressed if FILE ends in .gz"
     )
@@ -62,12 +60,11 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
         raise InputError("-o needs the name of a file. For x on standard output, use --json -.", "output")
     check_outputs([arguments.output, arguments.json], files.values())
     choices = {name: getattr(arguments, name) for name in ("method", "backend", "ordering")}
-    if arguments.blocks is None and arguments.scheduler is not None:
-        raise InputError("--scheduler needs --blocks N.", "blocks")
-    if arguments.blocks is not None and (arguments.blocks < 1 or set(choices.values()) != {"auto"}):
-        raise InputError("--blocks needs a number from 1 up, and takes no --method, --backend or --ordering.", "blocks")
+    check_blocks(arguments)
+    if arguments.blocks is not None and set(choices.values()) != {"auto"}:
+        raise InputError("--blocks takes no --method, --backend or --ordering.", "blocks")
     A, b, equality, sigma = _read(arguments, reporter)
-    with _connected(arguments.scheduler, reporter) as client, reporter.computing(immediate=arguments.blocks is None):
+    with connected(arguments.scheduler, reporter) as client, reporter.computing(immediate=arguments.blocks is None):
         door: Any = partial(solve, **choices)
         if arguments.blocks is not None:
             door = partial(solve_blocked, blocks=arguments.blocks, client=client)
@@ -101,23 +98,6 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     elif arguments.output is None:
         table["x"] = _preview(solution.x)
     print_table(table, sys.stderr if arguments.json == STANDARD_OUTPUT else None)
-
-
-def _connected(address: str | None, reporter: Reporter) -> AbstractContextManager:
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install the extra 'dask'.", "scheduler") from None
-    reporter.stage(f"connecting to {address}")
-    try:
-        client = Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address} ({error}). Start one there.", "scheduler") from None
-    if not client.nthreads():
-        reporter.warn(f"the cluster has no workers yet; start some with 'dask worker {address}'")
-    return client
 
 
 def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.ndarray, Any, np.ndarray | None]:

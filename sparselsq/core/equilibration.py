@@ -45,6 +45,13 @@ def scaled(A: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> sparse
     return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
 
 
+def with_unit_rows(A: sparse.csr_array, columns: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """A `scaled` by these columns, and by the row exponents that bring its largest entries to about 1; and those."""
+    rows, filled = np.zeros(A.shape[0], np.int32), np.diff(A.indptr) > 0
+    rows[filled] = np.maximum.reduceat(np.frexp(A.data)[1] - columns[A.indices], A.indptr[:-1][filled])
+    return scaled(A, rows, columns), rows
+
+
 def _rows_first(A: sparse.csr_array, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """From the given column exponents, bring the largest entry of each row, then of each column, to about 1.
 

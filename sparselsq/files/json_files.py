@@ -2,10 +2,13 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import orjson
 
 from .atomic import replacing
 from .source import FilePath
@@ -14,13 +17,35 @@ STANDARD_OUTPUT = "-"
 
 
 def write(path: FilePath, version: int, fields: Mapping[str, Any]) -> None:
-    """Write the fields and the format version as one JSON object. The fields must have passed through `plain`."""
-    text = json.dumps({"format_version": version, **fields}, allow_nan=False)
+    """Write the fields and the format version as one JSON object, in ASCII.
+
+    A field has passed through `plain`, or is an array. An iterator of names and such values is written as an object.
+    """
+    pieces = chain(_pieces(iter({"format_version": version, **fields}.items())), [b"\n"])
     if path == STANDARD_OUTPUT:
-        print(text)
+        for piece in pieces:
+            print(piece.decode(), end="")
     else:
         with replacing(path) as stream:
-            stream.write(f"{text}\n".encode())
+            stream.writelines(pieces)
+
+
+def encoded(value: Any) -> bytes:
+    """orjson writes numbers far faster than the standard library, but cannot escape what is not ASCII."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist() if value.dtype == object else np.ascontiguousarray(value)
+    with suppress(orjson.JSONEncodeError):  # such as half of a surrogate pair, in the name of a file
+        if (text := orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)).isascii():
+            return text
+    return json.dumps(plain(value), allow_nan=False).encode()
+
+
+def _pieces(pairs: Iterator[tuple[str, Any]]) -> Iterator[bytes]:
+    yield b"{"
+    for k, (name, value) in enumerate(pairs):
+        yield b", "[: 2 * bool(k)] + encoded(name) + b": "
+        yield from _pieces(value) if isinstance(value, Iterator) else [encoded(value)]
+    yield b"}"
 
 
 def plain(value: Any) -> Any:

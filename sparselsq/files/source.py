@@ -8,7 +8,11 @@ import lzma
 import os
 import re
 import zlib
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Self
 
 from ..errors import FileFormatError, InputError
 from ..support import memory
@@ -18,7 +22,8 @@ FilePath = str | os.PathLike[str]
 
 CUT_SHORT = "The file may be cut short or damaged: copy or export it again."
 
-_BLOCK = 32 << 20  # bytes unpacked between two looks at the free memory
+_BLOCK = 16 << 20  # bytes that are read at a time
+_OPENING = 1 << 20  # bytes from which a text format is told; comments may come first
 _QUOTED = 60  # characters of a file shown in a message
 _BYTE_ORDER_MARKS = (  # UTF-32 first, because its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -50,18 +55,72 @@ def quote(text: bytes) -> str:
     return repr(shown if len(shown) <= _QUOTED else shown[:_QUOTED] + "...")
 
 
+class Stream:
+    """A file that is read once, a block at a time, and unpacked on the way. Use it in a `with` statement.
+
+    `head` is its start, from which a format can be told. `source` has no data, and serves to name it in errors.
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"path must be the name of one file, not a {type(path).__name__}", "path")
+        self.source = Source(os.fspath(path), b"")
+        self._rest = self._read()
+        self.head = next(self._rest, b"")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._rest.close()
+
+    @property
+    def is_text(self) -> bool:
+        return b"\0" not in self.head[:1024] or _is_wide_text(self.head)
+
+    @cached_property
+    def opening(self) -> bytes:
+        """The start of the text, with ASCII as single bytes."""
+        start, encoding = self.head[:_OPENING], _wide_encoding(self.head)
+        return (start.decode(encoding, "replace").encode() if encoding else start).removeprefix(codecs.BOM_UTF8)
+
+    def whole(self) -> Source:
+        return _joined(self.source, chain([self.head], self._rest))
+
+    def text(self) -> Iterator[bytes]:
+        """Blocks in which ASCII is single bytes, without a byte-order mark."""
+        blocks = chain([self.head.removeprefix(codecs.BOM_UTF8)], self._rest)
+        if not (encoding := _wide_encoding(self.head)):
+            yield from blocks
+            return
+        try:
+            yield from (block.encode() for block in codecs.iterdecode(blocks, encoding))
+        except UnicodeError as error:
+            raise self.source.error(f"the {encoding.upper()} text is not valid. {CUT_SHORT}") from error
+
+    def lines(self) -> Iterator[list[bytes]]:
+        """Blocks of lines, without their ends."""
+        rest = b""
+        for block in self.text():
+            data = rest + block
+            end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # a last CR may be the half of a CRLF
+            if len(rest := data[end:]) > _BLOCK:
+                raise self.source.error(f"a line is longer than {_BLOCK >> 20} MB. {CUT_SHORT}")
+            yield data[:end].splitlines()
+        yield rest.removesuffix(b"\x1a").splitlines()
+
+    def _read(self) -> Generator[bytes, None, None]:
+        try:
+            with open(self.source.path, "rb") as file:
+                yield from _unpacking(self.source, file)
+        except OSError as error:
+            raise self.source.error(f"{error.strerror or error}. Check the name and the permissions.") from error
+
+
 def load(path: FilePath) -> Source:
     """Read a whole file, and unpack it if it is compressed."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of one file, not a {type(path).__name__}", "path")
-    source = Source(os.fspath(path), b"")
-    try:
-        with open(path, "rb") as file:
-            source.require(os.fstat(file.fileno()).st_size, "reading the file")
-            source = Source(source.path, file.read())
-    except OSError as error:
-        raise source.error(f"{error.strerror or error}. Check the name and the permissions.") from error
-    return unpacked(source)
+    with Stream(path) as stream:
+        return stream.whole()
 
 
 def as_text(source: Source) -> Source:
@@ -98,23 +157,37 @@ def _wide_encoding(data: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", data) else None
 
 
+def _is_wide_text(data: bytes) -> bool:
+    encoding = _wide_encoding(data)
+    return encoding is not None and data[:256].decode(encoding, "replace")[:16].replace("\r\n", "").isprintable()
+
+
 def unpacked(source: Source) -> Source:
-    packed = io.BytesIO(source.data)
+    return _joined(source, _unpacking(source, io.BufferedReader(io.BytesIO(source.data))))
+
+
+def _unpacking(source: Source, file: io.BufferedReader) -> Iterator[bytes]:
+    start = file.peek(6)
     stream: io.BufferedIOBase
-    if source.data.startswith(b"\x1f\x8b"):
-        stream = gzip.GzipFile(fileobj=packed)
-    elif re.match(rb"BZh[1-9]", source.data):
-        stream = bz2.BZ2File(packed)
-    elif source.data.startswith(b"\xfd7zXZ\0"):
-        stream = lzma.LZMAFile(packed)  # noqa: SIM115
+    if start.startswith(b"\x1f\x8b"):
+        stream = gzip.GzipFile(fileobj=file)
+    elif re.match(rb"BZh[1-9]", start):
+        stream = bz2.BZ2File(file)
+    elif start.startswith(b"\xfd7zXZ\0"):
+        stream = lzma.LZMAFile(file)  # noqa: SIM115
     else:
-        return source
-    blocks: list[bytes] = []
+        yield from iter(lambda: file.read(_BLOCK), b"")
+        return
     try:
         with stream:
-            while block := stream.read(_BLOCK):
-                blocks.append(block)
-                source.require(len(blocks) * _BLOCK, "unpacking the file")  # joining the blocks takes as much again
+            yield from iter(lambda: stream.read(_BLOCK), b"")
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
         raise source.error(f"the compressed data cannot be unpacked ({error}). {CUT_SHORT}") from error
-    return Source(source.path, b"".join(blocks))
+
+
+def _joined(source: Source, blocks: Iterable[bytes]) -> Source:
+    whole = io.BytesIO()  # it grows in place, and hands its bytes over without a copy
+    for block in blocks:
+        source.require(whole.tell() + len(block), "reading the file")
+        whole.write(block)
+    return Source(source.path, whole.getvalue())

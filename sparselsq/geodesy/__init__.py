@@ -1,6 +1,7 @@
-"""Adjustment of survey networks in local Cartesian coordinates."""
+"""Adjustment of survey networks, in local coordinates or on the ellipsoid, and the comparison of two epochs."""
 
 from .adjustment import Adjustment, adjust
+from .deformation import Comparison, compare
 from .findings import Finding
 from .formats.gama import read_gama
 from .formats.reading import read, read_csv
@@ -10,6 +11,7 @@ from .survey import NetworkError, NetworkWarning
 
 __all__ = [
     "Adjustment",
+    "Comparison",
     "Ellipses",
     "Finding",
     "GlobalTest",
@@ -23,6 +25,7 @@ __all__ = [
     "Orientations",
     "Points",
     "adjust",
+    "compare",
     "read",
     "read_csv",
     "read_gama",

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
+import numpy as np
 from scipy import special
 
 from ..errors import InputError
@@ -11,13 +14,16 @@ from ..inputs import validation
 from ..support.messages import warn
 from ..support.threaded import threaded
 from . import outcome
+from .model.blocks import Blocks
+from .model.precision import Precision
 from .network import Network
 from .procedure import Choices, Procedure
-from .report import export, html
+from .report import export, geojson, html, sinex
 from .results import Ellipses, Results
 from .survey import NetworkWarning
 
 _FALSE_ALARMS = 0.05  # expected in a whole network
+_MOST_SITES = 3000  # of a SINEX file, which then has a gigabyte
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -37,9 +43,11 @@ class Adjustment(Results):
         orientations: One for each set of directions.
         parameters: The value and the sigma of "scale_factor" and "refraction", if they were estimated.
         loops: The misclosures of short independent loops.
+        frame: The name of the reference frame or the ellipsoid; None in local coordinates. `epoch` is a decimal year.
+        transformations: How data in other frames were brought into it.
     """
 
-    _relative: Callable[[Sequence[Sequence[str]]], Ellipses]
+    _precision: Precision
 
     def __repr__(self) -> str:
         used, test = self.observations.used, self.global_test
@@ -52,7 +60,11 @@ class Adjustment(Results):
 
     def relative_ellipses(self, pairs: Sequence[Sequence[str]]) -> Ellipses:
         """The ellipses of the differences between the positions of pairs of points."""
-        return self._relative(pairs)
+        return self._precision.relative(pairs)
+
+    def covariance(self, ids: Sequence[str]) -> np.ndarray:
+        """The whole covariance matrix of x, y and z of these points, in that order."""
+        return self._precision.covariance(ids)
 
     def write_json(self, path: FilePath) -> None:
         export.write_json(self, path)
@@ -63,7 +75,23 @@ class Adjustment(Results):
 
     def write_html(self, path: FilePath) -> None:
         """Write a report with a map, which needs no other file and no network."""
-        html.write_html(self, self._relative, path)
+        html.write_html(self, self.relative_ellipses, path)
+
+    def write_geojson(self, path: FilePath) -> None:
+        """Write the points for a GIS. The network must be on the ellipsoid."""
+        geojson.write_geojson(self, path)
+
+    def write_sinex(self, path: FilePath, ids: Sequence[str] | None = None) -> None:
+        """Write these points, or all that have three coordinates, with their whole covariance matrix."""
+        precision = self._precision
+        if self.frame is None:
+            raise InputError("SINEX needs a network on the ellipsoid. Give it a frame", "frame")
+        names = precision.survey.ids[~precision.lacking.any(axis=1)].tolist() if ids is None else ids
+        points = np.fromiter(dict.fromkeys(precision.numbers(names).tolist()), np.int64)
+        if not 0 < len(points) <= _MOST_SITES:
+            raise InputError(f"choose from 1 to {_MOST_SITES:,} stations for SINEX, not {len(points):,}", "ids")
+        C = self.covariance(precision.survey.ids[points].tolist())
+        sinex.write_sinex(self, np.searchsorted(precision.listed, points), C, path)
 
 
 @threaded
@@ -76,6 +104,8 @@ def adjust(
     design: bool = False,
     alpha: float | None = None,
     max_iterations: int = 30,
+    blocks: int | None = None,
+    client: Any = None,
     threads: int | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Adjustment:
@@ -94,6 +124,8 @@ def adjust(
         alpha: The significance of the test of one observation. By default it is 0.1%, or less in a network so large
             that this would raise a false alarm more than once in twenty times.
         max_iterations: The cap on the steps of one adjustment. Those that only polish the last digits are not counted.
+        blocks: Solve by Helmert blocking, in so many blocks, as `solve_blocked` does.
+        client: A dask.distributed.Client that takes the blocks.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
 
@@ -106,6 +138,8 @@ def adjust(
     """
     if not isinstance(network, Network):
         raise InputError("network must be a Network; read a file with geodesy.read", "network")
+    if (client is not None or blocks is not None) and not (isinstance(blocks, Integral) and blocks >= 1):
+        raise InputError("blocks must be a number from 1 up, and a client needs it", "blocks")
     alpha = min(outcome.ALPHA, _FALSE_ALARMS / max(1, network._records.count)) if alpha is None else alpha
     choices = Choices(
         snooping=snooping,
@@ -115,6 +149,7 @@ def adjust(
         critical=-float(special.ndtri(validation.number(alpha, "alpha", 0.0, 1.0, strict=True) / 2)),
         cap=int(validation.number(max_iterations, "max_iterations", 1)),
         threads=threads,
+        blocks=None if blocks is None else Blocks(int(blocks), client),
         report=progress or (lambda _: None),
     )
     if design and (snooping or robust or variance_components):

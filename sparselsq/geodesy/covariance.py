@@ -1,6 +1,6 @@
 """Sparse correlation matrices that are block diagonal up to a permutation, with small dense blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -26,15 +26,24 @@ def first_indefinite(R: sparse.csr_array) -> int | None:
 
 
 def inverse(R: sparse.csr_array) -> sparse.csr_array:
+    return _by_blocks(R, np.linalg.inv)
+
+
+def whitener(R: sparse.csr_array) -> sparse.csr_array:
+    """A lower triangular S for which S R S' is the identity."""
+    S = _by_blocks(R, lambda blocks: np.tril(np.linalg.inv(np.linalg.cholesky(blocks))))
+    S.eliminate_zeros()
+    return S
+
+
+def _by_blocks(R: sparse.csr_array, function: Callable[[np.ndarray], np.ndarray]) -> sparse.csr_array:
     parts = []
     for rows, part in _blocks(R):
         size = rows.shape[1]
         _require(60.0 * rows.size * size, size)
         blocks = np.zeros((rows.size, size))
         blocks[part.row, part.col % size] = part.data
-        parts.append(
-            (np.linalg.inv(blocks.reshape(-1, size, size)), *np.broadcast_arrays(rows[:, :, None], rows[:, None]))
-        )
+        parts.append((function(blocks.reshape(-1, size, size)), *np.broadcast_arrays(rows[:, :, None], rows[:, None])))
     values, i, j = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
     return sparse.csr_array((values, (i, j)), R.shape)
 

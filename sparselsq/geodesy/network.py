@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError
+from ..files.source import FilePath
 from ..inputs import validation
 from ..inputs.validation import Matrix, check_choice
 from . import covariance
 from . import records as r
+from .earth.frames import epoch_of, frame_of
+from .intake import Intake
 
 LEFT_HANDED = ("ne", "sw", "es", "wn")
 ALL_AXES = (*LEFT_HANDED, "en", "nw", "se", "ws")
@@ -40,6 +43,10 @@ class Network:
             zenith angle is corrected for curvature and refraction.
         scale_factor: A length on the map grid over the same length on the ground, or "estimate".
         centring: The standard error, in metres, with which the instrument and each target stand over their marks.
+        frame: Puts the network on the ellipsoid. It is a reference frame such as "GDA2020", a code such as "EPSG:7855",
+            which may include a map grid, an ellipsoid such as "GRS80", or its a and 1 / f.
+        epoch: The date, or the decimal year, of the coordinates in a frame such as ITRF2014.
+        geoid: A file with geoid heights and deflections: .geo, .gsb, or a grid that PROJ reads.
     """
 
     _: KW_ONLY
@@ -54,6 +61,9 @@ class Network:
     scale_factor: float | Literal["estimate"] = 1.0
     centring: float = 0.0
     description: str = ""
+    frame: Any = None
+    epoch: Any = None
+    geoid: FilePath | None = None
     _records: r.Records = field(default_factory=r.Records, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -69,6 +79,19 @@ class Network:
         if self.scale_factor != "estimate":
             validation.number(self.scale_factor, "scale_factor", 0.0, strict=True)
         validation.number(self.centring, "centring", 0.0)
+        if self.frame is not None or self.epoch is not None or self.geoid is not None:
+            self._intake("an epoch or a geoid")
+            local = self.axes != "ne", self.earth_radius is not None, self.scale_factor not in (1, "estimate")
+            if any(local):
+                name = ("axes", "earth_radius", "scale_factor")[local.index(True)]
+                raise InputError(
+                    f"{name} is for local coordinates. On the ellipsoid the frame settles it; remove it", name
+                )
+
+    def _intake(self, what: str) -> Intake:
+        if self.frame is None:
+            raise InputError(f"{what} needs a network on the ellipsoid. Give it a frame, such as GDA2020", "frame")
+        return Intake(self._records, frame_of(self.frame), np.nan if self.epoch is None else epoch_of(self.epoch))
 
     def __copy__(self) -> Self:
         """A network that grows apart from this one."""
@@ -81,15 +104,23 @@ class Network:
         """Declare points. Coordinates that are not fixed are start values, and are computed if they are left out.
 
         `fixed` and `datum` are "xy", "z" or "xyz". In a free network, the coordinates in `datum` move least.
+        On the ellipsoid, x, y and z are geocentric, and `fixed` and `datum` are "xyz" or as in `add_stations`.
         """
         names = _names(ids, "ids")
-        xyz = np.column_stack(
-            [validation.per_row(v, name, len(names), nan=True) for name, v in zip("xyz", (x, y, z), strict=True)]
-        )
-        words = zip(_spread(fixed, "fixed", len(names)), _spread(datum, "datum", len(names)), strict=True)
+        xyz = _columns(len(names), x=x, y=y, z=z)
+        fixed, datum = _spread(fixed, "fixed", len(names)), _spread(datum, "datum", len(names))
+        if self.frame is not None:
+            if {"xy", "z"} & {*fixed, *datum}:
+                raise InputError(
+                    "x, y and z are geocentric here. Write 'ne' for a position, or 'u' for a height", "fixed"
+                )
+            intake = self._intake("")
+            intake.stations(names, intake.from_geocentric(xyz), np.zeros(len(names), bool), fixed, datum)
+            return self
+        words = zip(fixed, datum, strict=True)
         records, seen, roles = self._records, set(), []
         for name, point, (held, chosen) in zip(names, xyz.tolist(), words, strict=True):
-            if name in seen or (name in records.numbers and any(records.roles[records.numbers[name]])):
+            if name in seen or records.is_declared(name):
                 raise InputError(f"point {name!r} is declared twice; remove or rename one", "ids")
             seen.add(name)
             roles.append(point_roles(name, point, held, chosen))
@@ -97,6 +128,59 @@ class Network:
             number = records.point(name)
             records.coordinates[number], records.roles[number] = point, role
         return self
+
+    def add_stations(
+        self, ids: ArrayLike, *, latitude: ArrayLike = np.nan, longitude: ArrayLike = np.nan,
+        easting: ArrayLike = np.nan, northing: ArrayLike = np.nan, height: ArrayLike = np.nan,
+        orthometric_height: ArrayLike = np.nan, fixed: ArrayLike = "", datum: ArrayLike = "",
+    ) -> Self:  # fmt: skip
+        """Declare points on the ellipsoid: in degrees whatever the `angle_unit`, or on the frame's grid in its unit.
+
+        `height` is above the ellipsoid. `fixed` has some of the letters n, e and u, for north, east and up. `datum` is
+        "ne", "u" or "neu".
+        """
+        names, intake = _names(ids, "ids"), self._intake("add_stations")
+        angles = np.radians(_columns(len(names), latitude=latitude, longitude=longitude))
+        grid = _columns(len(names), easting=easting, northing=northing)
+        heights = _columns(len(names), height=height, orthometric_height=orthometric_height)
+        on_grid, orthometric = ~np.isnan(grid).all(axis=1), ~np.isnan(heights[:, 1])
+        if (twice := (on_grid & ~np.isnan(angles).all(axis=1)) | (orthometric & ~np.isnan(heights[:, 0]))).any():
+            raise InputError(
+                f"point {names[twice.argmax()]!r} has two positions or two heights; give one of each", "ids"
+            )
+        if on_grid.any():
+            angles[on_grid] = intake.from_grid(*grid[on_grid].T)
+        words = _spread(fixed, "fixed", len(names)), _spread(datum, "datum", len(names))
+        intake.stations(names, np.column_stack([angles, np.fmax(*heights.T)]), orthometric, *words)
+        return self
+
+    def add_geoid(self, ids: ArrayLike, heights: ArrayLike, xi: ArrayLike = 0.0, eta: ArrayLike = 0.0) -> Self:
+        """Geoid heights N at these points, and the deflections north and east in arcseconds. They override `geoid`."""
+        names, records = _names(ids, "ids"), self._intake("add_geoid").records
+        values = _columns(len(names), heights=heights, xi=xi, eta=eta) * [1, r.ARCSECOND, r.ARCSECOND]
+        validation.refuse_where(~np.isfinite(sums := values.sum(axis=1)), sums, "heights", "all must be finite")
+        records.geoid |= zip(map(records.point, names), map(tuple, values.tolist()), strict=True)
+        return self
+
+    def add_observations(
+        self, kind: str, station: ArrayLike, target: ArrayLike | None, values: ArrayLike, *,
+        sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
+        instrument_height: ArrayLike = 0.0, target_height: ArrayLike = 0.0,
+    ) -> Self:  # fmt: skip
+        """The kinds that only a network on the ellipsoid has.
+
+        With a target: "vertical_angle", which alone takes the heights, "geodetic_azimuth", "chord", "ellipsoid_arc" and
+        "sea_level_arc". With None for it: "latitude", "longitude", "astronomic_latitude", "astronomic_longitude",
+        "orthometric_height" and "ellipsoidal_height".
+        """
+        self._intake("add_observations")
+        check_choice("kind", kind, r.KINDS[r.VERTICAL_ANGLE :])
+        if r.IS_OF_A_POINT[code := r.KINDS.index(kind)] != (target is None):
+            raise InputError(f"a {kind} has {'a' if target is None else 'no'} target", "target")
+        if code != r.VERTICAL_ANGLE and (np.any(instrument_height) or np.any(target_height)):
+            raise InputError(f"a {kind} refers to the marks, so it takes no heights", "instrument_height")
+        target, heights = station if target is None else target, (instrument_height, target_height)
+        return self._add(code, station, target, values, sigma, cov, group, heights=heights)
 
     def add_height_differences(
         self, station: ArrayLike, target: ArrayLike, values: ArrayLike, *,
@@ -109,7 +193,7 @@ class Network:
         self, station: ArrayLike, target: ArrayLike, values: ArrayLike, *,
         sigma: ArrayLike | None = None, ppm: ArrayLike = 0.0, cov: Matrix | None = None, group: str | None = None,
     ) -> Self:  # fmt: skip
-        """Horizontal distances."""
+        """Horizontal distances. On the ellipsoid, they are taken at the height of the station."""
         return self._add(r.DISTANCE, station, target, values, sigma, cov, group, ppm=ppm)
 
     def add_slope_distances(
@@ -138,7 +222,7 @@ class Network:
         self, station: ArrayLike, target: ArrayLike, values: ArrayLike, *,
         sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
     ) -> Self:  # fmt: skip
-        """Counted from north."""
+        """Counted from north. On the ellipsoid, they are astronomic."""
         return self._add(r.AZIMUTH, station, target, values, sigma, cov, group)
 
     def add_zenith_angles(
@@ -153,24 +237,32 @@ class Network:
     def add_vectors(
         self, station: ArrayLike, target: ArrayLike, values: ArrayLike, *,
         sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
+        frame: Any = None, epoch: Any = None, variance_scale: ArrayLike | None = None,
     ) -> Self:  # fmt: skip
         """GNSS vectors, as k rows of (dx, dy, dz).
 
         `sigma` has shape (k, 1), (1, 3) or (k, 3). `cov` has order 3 k, or is one 3 x 3 matrix for each or for all.
+
+        On the ellipsoid they are geocentric. They are transformed if their `frame` or `epoch` is not the network's.
+        `variance_scale` multiplies their variances: one number, or three for north, east and up at the station.
         """
-        return self._add_rows([r.DX, r.DY, r.DZ], station, target, values, sigma, cov, group)
+        origin = frame, epoch, variance_scale
+        return self._add_rows([r.DX, r.DY, r.DZ], station, target, values, sigma, cov, group, origin)
 
     def add_coordinates(
         self, ids: ArrayLike, values: ArrayLike, components: Literal["xy", "z", "xyz"], *,
         sigma: ArrayLike | None = None, cov: Matrix | None = None, group: str | None = None,
+        frame: Any = None, epoch: Any = None, variance_scale: ArrayLike | None = None,
     ) -> Self:  # fmt: skip
-        """Observed coordinates, one row for each point: a weighted datum. `sigma` and `cov` are as for vectors."""
-        check_choice("components", components, COMPONENTS[1:])
-        return self._add_rows([r.KINDS.index(axis) for axis in components], ids, ids, values, sigma, cov, group)
+        """Observed coordinates, one row for each point: a weighted datum. The other arguments are as for vectors."""
+        check_choice("components", components, COMPONENTS[1:] if self.frame is None else ("xyz",))
+        kinds = [r.KINDS.index(axis) for axis in components]
+        return self._add_rows(kinds, ids, ids, values, sigma, cov, group, (frame, epoch, variance_scale))
 
     def _add_rows(
-        self, kinds: list[int], station: Any, target: Any, values: Any, sigma: Any, cov: Any, group: str | None
-    ) -> Self:
+        self, kinds: list[int], station: Any, target: Any, values: Any, sigma: Any, cov: Any, group: str | None,
+        origin: tuple[Any, Any, Any],
+    ) -> Self:  # fmt: skip
         values, width = validation.numbers(values, "values"), len(kinds)
         if values.ndim > 2 or (values.shape[-1:] != (width,) and (width > 1 or values.ndim == 2)):
             raise InputError(f"values has shape {values.shape}; give rows of {width}", "values")
@@ -186,7 +278,24 @@ class Network:
         if cov is not None and np.shape(cov) in ((width, width), (count, width, width)):
             blocks = np.broadcast_to(validation.numbers(cov, "cov"), (count, width, width))
             cov = sparse.bsr_array((blocks.copy(), np.arange(count), np.arange(count + 1)))
+        frame, epoch, scalars = origin
+        if scalars is not None and count:
+            sigma, cov = None, self._scaled(ends[0][::3].tolist(), sigma, cov, scalars)
+        if (frame is not None or epoch is not None) and count and np.isfinite(values).all():
+            intake = self._intake("a frame or an epoch of observations")
+            source = intake.frame if frame is None else frame_of(frame)
+            epochs = np.full(count, np.nan if epoch is None else epoch_of(epoch))
+            values = (intake.vectors if kinds[0] == r.DX else intake.positions)(values.reshape(-1, 3), source, epochs)
         return self._add(np.tile(kinds, count), ends[0], ends[1], values.ravel(), sigma, cov, group)
+
+    def _scaled(self, names: list[str], sigma: Any, cov: Any, scalars: Any) -> sparse.csr_array:
+        intake, count = self._intake("variance_scale"), len(names)
+        scalars = validation.per_row(scalars, "variance_scale", 3)
+        validation.refuse_where(~((scalars > 0) & (scalars < np.inf)), scalars, "variance_scale", "it must be positive")
+        deviations, R = _precisions(sigma, cov, np.zeros(1), np.zeros(3 * count))
+        blocks = intake.stretches(np.array(list(map(self._records.point, names))), np.tile(scalars, (count, 1)))
+        S = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))) @ sparse.diags_array(deviations)
+        return sparse.csr_array(S @ S.T if R is None else S @ R @ S.T)
 
     def _add(
         self, kind: Any, station: Any, target: Any, values: Any, sigma: Any, cov: Any, group: str | None,
@@ -197,7 +306,7 @@ class Network:
             return self
         table = np.zeros(count, r.OBSERVATION)
         table["kind"], first = kind, int(np.ravel(kind)[0])
-        unit = 1.0 if first > r.ZENITH else r.RADIANS.get(self.angle_unit or "")
+        unit = r.RADIANS.get(self.angle_unit or "") if r.IS_ANGLE[first] else 1.0
         if unit is None:
             raise InputError(
                 "angles need a unit: build the Network with angle_unit='gon', 'deg' or 'rad'", "angle_unit"
@@ -205,16 +314,16 @@ class Network:
         given = {"station": station, "target": target, "back": target if back is None else back}
         names = {end: _spread(_names(value, end), end, count) for end, value in given.items()}
         table["value"] = unit * validation.per_row(values, "values", count, nan=True)
-        table["lift"] = validation.per_row(heights[1], "target_height", count)
-        table["lift"] -= validation.per_row(heights[0], "instrument_height", count)
+        table["stand"] = validation.per_row(heights[0], "instrument_height", count)
+        table["lift"] = validation.per_row(heights[1], "target_height", count) - table["stand"]
         deviations, R = _precisions(sigma, cov, validation.per_row(ppm, "ppm", count), table["value"])
         table["sigma"] = unit * deviations
         same = [len({a, b, c}) < 2 + (first == r.ANGLE) for a, b, c in zip(*names.values(), strict=True)]
         faults = {
             "has a value or height that is not finite": ~np.isfinite(table["value"] + table["lift"]),
             "needs a finite sigma, 0 or more, or a positive variance": ~(np.isfinite(deviations) & (deviations >= 0)),
-            "must be positive": (table["value"] <= 0) & (first in (r.DISTANCE, r.SLOPE)),
-            "names the same point twice": np.array(same) & (first < r.X),
+            "must be positive": (table["value"] <= 0) & r.IS_LENGTH[first],
+            "names the same point twice": np.array(same) & ~r.IS_OF_A_POINT[first],
         }
         if R is not None and np.isfinite(R.data).all():
             faults["has a covariance matrix that is not positive definite"] = np.arange(
@@ -272,6 +381,10 @@ def _precisions(
         return sigma, None
     scales = sparse.diags_array(1 / sigma)
     return sigma, sparse.csr_array(scales @ validation.symmetric(cov, "cov") @ scales)
+
+
+def _columns(count: int, **columns: Any) -> np.ndarray:
+    return np.column_stack([validation.per_row(values, name, count, nan=True) for name, values in columns.items()])
 
 
 def _names(value: Any, name: str) -> list[str]:

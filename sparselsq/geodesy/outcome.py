@@ -1,5 +1,6 @@
 """The results of a finished procedure, in the caller's units."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import special
 from ..support.messages import listing
 from . import records as r
 from .diagnosis.verdict import verdict
+from .earth.frames import epoch_of
 from .model import loops
 from .model.precision import Precision
 from .model.quality import Quality
@@ -32,7 +34,9 @@ def fields(network: Network, choices: Choices, done: Procedure) -> dict[str, Any
             confidence=network.confidence, lower=lower, upper=upper, passed=lower <= squares / dof <= upper
         )
     factor, a_priori = squares / dof if test else np.nan, network.a_priori or test is None
-    precision = Precision(survey, fit.factor, fit.equations, 1.0 if a_priori else factor, r.RADIANS[unit], fit.unfixed)
+    precision = Precision(
+        survey, fit.factor, fit.equations, 1.0 if a_priori else factor, r.RADIANS[unit], fit.unfixed, fit.motions
+    )
     table = _observations(survey, quality, r.RADIANS[unit], choices)
     return {
         "dof": dof,
@@ -58,8 +62,11 @@ def fields(network: Network, choices: Choices, done: Procedure) -> dict[str, Any
         "orientations": precision.orientations(),
         "parameters": precision.parameters(),
         "loops": () if choices.design else loops.misclosures(survey, r.RADIANS[unit]),
+        "frame": None if survey.chart is None else survey.frame.name,
+        "epoch": None if network.epoch is None else epoch_of(network.epoch),
+        "transformations": tuple(network._records.transformations),
         "_context": _context(network, choices, done),
-        "_relative": precision.relative,
+        "_precision": precision,
     }
 
 
@@ -67,7 +74,12 @@ def _doubt_about_axes(survey: Survey) -> str:
     """On two fixed points, angles fit a mirrored network just as well."""
     held = (survey.roles[:, r.PLANE] == r.FIXED) & (survey.observed()[:, r.PLANE] > 0)
     kinds = survey.table["kind"][survey.used]
-    if held.sum() != 2 or not (kinds <= r.ANGLE).any() or np.isin(kinds, (r.AZIMUTH, r.DX, r.X)).any():
+    if (
+        survey.chart is not None
+        or held.sum() != 2
+        or not (kinds <= r.ANGLE).any()
+        or np.isin(kinds, (r.AZIMUTH, r.DX, r.X)).any()
+    ):
         return ""
     first = f"x is {r.COMPASS[survey.axes[0]]}" if survey.labels[0] == "x" else "the headings are right"
     return f" Two fixed points cannot show mirrored axes, so make sure that {first}."
@@ -75,7 +87,7 @@ def _doubt_about_axes(survey: Survey) -> str:
 
 def _observations(survey: Survey, quality: Quality, radians: float, choices: Choices) -> Observations:
     table = survey.table
-    units = np.where(table["kind"] <= r.ZENITH, radians, 1.0)
+    units = np.where(r.IS_ANGLE[table["kind"]], radians, 1.0)
     sigma, variances, measured = (
         table["sigma"] / units,
         quality.weighted_residual_variances,
@@ -91,7 +103,7 @@ def _observations(survey: Survey, quality: Quality, radians: float, choices: Cho
     return Observations(
         kind=np.array(r.KINDS, object)[table["kind"]],
         station=survey.ids[table["station"]],
-        target=np.where(table["kind"] < r.X, survey.ids[table["target"]], ""),
+        target=np.where(r.IS_OF_A_POINT[table["kind"]], "", survey.ids[table["target"]]),
         backsight=np.where(table["kind"] == r.ANGLE, survey.ids[table["back"]], ""),
         group=np.array(survey.groups, object)[table["group"]],
         line=table["line"].copy(),
@@ -117,7 +129,12 @@ def _context(network: Network, choices: Choices, done: Procedure) -> Context:
         for part in (r.PLANE, r.VERTICAL)
         if (held := (survey.roles[:, part] == r.FIXED) & used[:, part]).any()
     ]
-    datum += ["weighted by observed coordinates"] * bool((survey.table["kind"][survey.used] >= r.X).any())
+    datum += [
+        f"{listing(survey.ids[held])} fixed in {survey.labels[axis]}"
+        for axis in (0, 1)
+        if (held := survey.held[:, axis] & used[:, r.PLANE]).any()
+    ]
+    datum += ["weighted by observed coordinates"] * bool(r.IS_OF_A_POINT[survey.table["kind"][survey.used]].any())
     datum += [f"free, with inner constraints for a defect of {done.fit.datum.defect}"] * bool(done.fit.datum.defect)
     options = ("snooping", "robust", "variance_components", "design")
     settings = {name: getattr(network, name) for name in ("earth_radius", "refraction", "max_misclosure")}
@@ -125,6 +142,7 @@ def _context(network: Network, choices: Choices, done: Procedure) -> Context:
     settings |= {
         "centring": f"{1e3 * network.centring:g} mm" if network.centring else None,
         "confidence": network.confidence,
+        "geoid": network.geoid and os.path.basename(network.geoid),
     }
     return Context(
         files=tuple(records.files),
@@ -137,4 +155,5 @@ def _context(network: Network, choices: Choices, done: Procedure) -> Context:
             *survey.remarks,
         ),
         notations=records.notations,
+        frame=None if survey.chart is None else survey.frame,
     )

@@ -9,7 +9,8 @@ from scipy import special
 from ..errors import ConvergenceError
 from .diagnosis import misreadings, numbering, screening, separability, systematic
 from .findings import Finding
-from .model import preparation
+from .model import geoid, preparation
+from .model.blocks import Blocks
 from .model.components import VarianceComponents
 from .model.fitting import Fit, Fitter
 from .model.quality import Quality, snoop
@@ -33,6 +34,7 @@ class Choices:
     critical: float
     cap: int
     threads: int | None
+    blocks: Blocks | None
     report: Callable[[str], object]
 
 
@@ -96,10 +98,16 @@ class Procedure:
 
     def _adjust(self) -> None:
         choices, limit = self._choices, None if self._cause else self._network.max_misclosure
-        fitter = Fitter(self.survey, self._origin, limit, choices.cap, choices.report, choices.threads, self.iterations)
+        fitter = Fitter(
+            self.survey, self._origin, limit, choices.cap, choices.report, choices.threads, self.iterations,
+            choices.blocks,
+        )  # fmt: skip
         before = self.survey.copy() if not self.iterations else None
         try:
-            self.fit, self.iterations = fitter.fit(), fitter.iterations
+            self.fit = fitter.fit()
+            if not choices.design and geoid.refreshed(self.survey):
+                self.fit = fitter.fit()
+            self.iterations = fitter.iterations
         except (ConvergenceError, NetworkError) as error:
             if isinstance(error, ConvergenceError) and before is not None and choices.cap >= screening.STEPS:
                 self.survey = before
@@ -149,7 +157,8 @@ class Procedure:
             if not self._may_leave_out(self._blunders + 1, "blunders"):
                 self.survey = before
                 return self._adjust()
-            most = 1 if len(self.survey.table) <= _ONE_BY_ONE else self._most_blunders - self._blunders
+            singly = len(self.survey.table) <= _ONE_BY_ONE or self._choices.blocks
+            most = 1 if singly else self._most_blunders - self._blunders
             self._blunders += snoop(self.survey, self.fit, self.quality, self._choices.critical, most)
             self._adjust()
             self._examine()

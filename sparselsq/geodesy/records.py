@@ -1,15 +1,34 @@
-"""How points and observations are stored: in metres and radians, in the input's own axes."""
+"""How points and observations are stored: in metres and radians, in the input's own axes.
+
+On the ellipsoid, the coordinates of a point are its latitude, longitude and height.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-KINDS = (
+_LOCAL = (
     "direction", "angle", "azimuth", "zenith_angle", "distance", "slope_distance", "height_difference",
     "dx", "dy", "dz", "x", "y", "z",
 )  # fmt: skip
-DIRECTION, ANGLE, AZIMUTH, ZENITH, DISTANCE, SLOPE, HEIGHT, DX, DY, DZ, X, Y, Z = range(len(KINDS))
-GROUPS = (*KINDS[:DX], *["vector"] * 3, *["coordinate"] * 3)  # the default group of each kind
+DIRECTION, ANGLE, AZIMUTH, ZENITH, DISTANCE, SLOPE, HEIGHT, DX, DY, DZ, X, Y, Z = range(len(_LOCAL))
+# The kinds that only a network on the ellipsoid has, each with the local kind that it resembles.
+_ELLIPSOIDAL = {
+    "vertical_angle": ZENITH, "geodetic_azimuth": AZIMUTH, "chord": DISTANCE, "ellipsoid_arc": DISTANCE,
+    "sea_level_arc": DISTANCE, "latitude": X, "longitude": Y, "astronomic_latitude": X, "astronomic_longitude": Y,
+    "orthometric_height": Z, "ellipsoidal_height": Z,
+}  # fmt: skip
+KINDS = (*_LOCAL, *_ELLIPSOIDAL)
+(
+    VERTICAL_ANGLE, GEODETIC_AZIMUTH, CHORD, ARC, SEA_LEVEL_ARC, LATITUDE, LONGITUDE, ASTRONOMIC_LATITUDE,
+    ASTRONOMIC_LONGITUDE, ORTHOMETRIC_HEIGHT, ELLIPSOIDAL_HEIGHT,
+) = range(len(_LOCAL), len(KINDS))  # fmt: skip
+GROUPS = (*KINDS[:DX], *["vector"] * 3, *["coordinate"] * 3, *_ELLIPSOIDAL)  # the default group of each kind
+
+# Tables by kind: the local kind that it is or resembles, and what it measures.
+FLAT = np.array([*range(len(_LOCAL)), *_ELLIPSOIDAL.values()], np.int32)
+IS_ANGLE = (FLAT <= ZENITH) | np.isin(range(len(KINDS)), range(LATITUDE, ASTRONOMIC_LONGITUDE + 1))
+IS_LENGTH, IS_SIGHT, IS_OF_A_POINT = np.isin(FLAT, (DISTANCE, SLOPE)), FLAT <= SLOPE, FLAT >= X
 
 # A point has two parts, its position and its height, and each has a role. An OPEN part is adjusted if it is observed.
 # An ADJUSTED part is reported as left out if it is not. A DATUM part is adjusted and enters the inner constraints.
@@ -17,8 +36,10 @@ PLANE, VERTICAL = 0, 1
 PARTS = ("position", "height")
 AXES = (slice(0, 2), slice(2, 3))
 UNDECLARED, UNUSED, FIXED, OPEN, ADJUSTED, DATUM = range(6)
-# NEEDS[kind, part] says whether this kind of observation depends on that part of its points.
-NEEDS = np.array([(kind not in (HEIGHT, DZ, Z), kind in (ZENITH, SLOPE, HEIGHT, DZ, Z)) for kind in range(len(KINDS))])
+# NEEDS[kind, part] says whether this kind of observation depends on that part of its points. Every geocentric
+# coordinate depends on both.
+NEEDS = np.array([(kind not in (HEIGHT, DZ, Z), kind in (ZENITH, SLOPE, HEIGHT, DZ, Z)) for kind in FLAT])
+GEOCENTRIC_NEEDS = NEEDS | np.isin(range(len(KINDS)), range(DX, Z + 1))[:, None]
 
 COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
 LENGTHS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048, "usft": 1200 / 3937}
@@ -26,11 +47,13 @@ RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180, "rad": 1.0}
 ANGLES = {**RADIANS, "dms": RADIANS["deg"], "mil": np.pi / 3200}
 CC, ARCSECOND, MM = 1e-4 * RADIANS["gon"], RADIANS["deg"] / 3600, 1e-3
 
-# `back` is an angle's backsight, and otherwise the target. `lift` is the target's height less the instrument's.
+# `back` is an angle's backsight, and otherwise the target. `stand` is the instrument's height over its mark, and
+# `lift` is the target's height less that.
 OBSERVATION = np.dtype(
     [(name, np.int32) for name in ("kind", "station", "target", "back", "set", "group", "line")]
-    + [(name, float) for name in ("value", "sigma", "lift")]
+    + [(name, float) for name in ("value", "sigma", "lift", "stand")]
 )
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 EARTH_RADIUS = 6_371_000.0
 _BATCH = 100_000  # observations kept as tuples before they are packed into an array
 
@@ -63,14 +86,18 @@ class Records:
     The rest comes from files: their names, their words for x, y and z, their `settings` and their kinds of `feet`. The
     points that are `implied` had no row. By the number of an observation, there are its `notations` and its `centring`
     error where these differ from the network's, and its `ppm` if the network is only `planned`.
+
+    On the ellipsoid, some points have `orthometric` heights, and some are `held` along one axis of their position:
+    0 for north, 1 for east. `geoid` has N, ξ and η for single points, and `transformations` say what was done.
     """
 
     numbers: dict[str, int] = field(default_factory=dict)
     coordinates: list[list[float]] = field(default_factory=list)
     roles: list[list[int]] = field(default_factory=list)
     groups: dict[str, int] = field(default_factory=dict)
-    correlations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    correlations: list[Triplets] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
     sets: int = 0
     count: int = 0
@@ -83,12 +110,21 @@ class Records:
     centring: dict[int, float] = field(default_factory=dict)
     ppm: dict[int, float] = field(default_factory=dict)
     planned: bool = False
+    orthometric: set[int] = field(default_factory=set)
+    held: dict[int, int] = field(default_factory=dict)
+    geoid: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    transformations: list[str] = field(default_factory=list)
     _chunks: list[np.ndarray] = field(default_factory=list)
     _pending: list[tuple] = field(default_factory=list)
 
     def __setstate__(self, state: dict) -> None:
-        """A pickle of an earlier release lacks the later fields."""
+        """A pickle of an earlier release lacks the later fields, and its observations lack `stand`."""
         vars(self).update(vars(Records()) | state)
+        self._pending = list(map(_complete, self._pending))
+        self._chunks = [
+            chunk if chunk.dtype == OBSERVATION else np.array(list(map(_complete, chunk.tolist())), OBSERVATION)
+            for chunk in self._chunks
+        ]
 
     def point(self, name: str) -> int:
         """The number of the point with this name. A new name is added as an undeclared point."""
@@ -98,6 +134,13 @@ class Records:
             self.coordinates.append([np.nan] * 3)
             self.roles.append([UNDECLARED] * 2)
         return number
+
+    def is_declared(self, name: str) -> bool:
+        return name in self.numbers and any(self.roles[self.numbers[name]])
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def group(self, name: str) -> int:
         return self.groups.setdefault(name, len(self.groups))
@@ -114,9 +157,17 @@ class Records:
         self._pending = []
         self.count += len(table)
 
+    def revalue(self, rows: np.ndarray, values: np.ndarray) -> None:
+        self._chunks, self._pending = [self.observations()], []
+        self._chunks[0]["value"][rows] = values
+
     def observations(self) -> np.ndarray:
         """A copy of all observations, as one structured array."""
         return np.concatenate([*self._chunks, np.array(self._pending, OBSERVATION)])
+
+
+def _complete(row: tuple) -> tuple:
+    return (*row, 0.0)[: len(OBSERVATION.names or ())]
 
 
 def wrapped(angles: np.ndarray) -> np.ndarray:
@@ -126,7 +177,7 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
 
 def unpacked_degrees(values: np.ndarray) -> np.ndarray:
     """The degrees of numbers that are written as DD.MMSS; NaN where minutes or seconds reach 60."""
-    degrees, rest = np.divmod(np.round(abs(values) * 1e4, 6), 1e4)
+    degrees, rest = np.divmod(np.round(abs(values) * 1e4, 8), 1e4)
     minutes, seconds = np.divmod(rest, 100)
     return np.where(
         (minutes < 60) & (seconds <= 60), np.sign(values) * (degrees + minutes / 60 + seconds / 3600), np.nan

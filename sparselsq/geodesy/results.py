@@ -28,6 +28,11 @@ class Points:
     """The fixed and adjusted points. The arrays have columns for x, y and z, and NaN for what is not in use.
 
     `shift` is the adjusted less the given coordinates, where there were any.
+
+    On the ellipsoid, x, y and z are geocentric, and the fields from `latitude` on are not None. `fixed`, `local_sigma`
+    and `local_shift` then have columns for north, east and up. Latitude and longitude are in degrees, `height` is above
+    the ellipsoid, and `easting` and `northing` are on the frame's grid, in its unit. A position or a height that no
+    observation determines keeps its given value, and has no sigma.
     """
 
     ids: list[str]
@@ -37,6 +42,14 @@ class Points:
     fixed: np.ndarray
     ellipses: Ellipses
     shift: Any = None
+    latitude: Any = None
+    longitude: Any = None
+    height: Any = None
+    orthometric_height: Any = None
+    easting: Any = None
+    northing: Any = None
+    local_sigma: Any = None
+    local_shift: Any = None
 
     def __repr__(self) -> str:
         return f"<Points: {len(self.ids):,}, with sigmas up to {np.nanmax(self.sigma, initial=0.0):.3g} m>"
@@ -112,13 +125,14 @@ class Loop:
 
 @dataclass(frozen=True)
 class Context:
-    """What a report says of the job. `labels` are the user's words for x, y and z, and `notations` as in Records."""
+    """What a report says of the job. `labels` are the user's words for the axes, and `notations` as in Records."""
 
     files: tuple[str, ...] = ()
     labels: tuple[str, ...] = ("x", "y", "z")
     datum: str = ""
     settings: tuple[str, ...] = ()
     notations: dict[int, str] = field(default_factory=dict)
+    frame: Any = None
 
 
 @dataclass(frozen=True)
@@ -167,4 +181,7 @@ class Results:
     orientations: Any = None
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
     loops: tuple[Loop, ...] = ()
+    frame: str | None = None
+    epoch: float | None = None
+    transformations: tuple[str, ...] = ()
     _context: Context = field(default_factory=Context)

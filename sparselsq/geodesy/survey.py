@@ -10,10 +10,16 @@ from scipy import sparse
 from ..errors import SparseLsqError
 from ..support.messages import listing
 from . import records as r
+from .earth.chart import Chart, Marks
+from .earth.frames import Frame, frame_of
+from .earth.geoids import Geoid, read_geoid
 from .findings import Finding
 from .network import LEFT_HANDED, Network
 
-_CHANGING = "xyz", "roles", "table", "orientations", "used", "reductions", "left_out", "blunders", "findings", "remarks"
+_CHANGING = (
+    "xyz", "roles", "table", "orientations", "used", "reductions", "left_out", "blunders", "findings", "notes",
+    "remarks",
+)  # fmt: skip
 ENDS = ("station", "target", "back")
 
 
@@ -43,6 +49,15 @@ class LeftOut:
     point: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class GeoidSource:
+    """A `model`, and values for single points that override it. The points marked `orthometric` were given by H."""
+
+    model: Geoid | None
+    listed: dict[int, tuple[float, ...]]
+    orthometric: np.ndarray
+
+
 class Survey:
     """The arrays of a network that an adjustment reads and changes.
 
@@ -51,7 +66,12 @@ class Survey:
 
     `scale` is the grid's scale factor. It and `refraction` are unknowns if they are among the `estimated`. `notes` are
     assumptions that deserve a warning, and `remarks` are routine ones.
+
+    On the ellipsoid there is a `frame`, and `xyz` has the unknowns of the `chart`. `held` marks single axes of a
+    position that are fixed. `geoid` has N, ξ and η, which are 0 for a point unless it `has_geoid`.
     """
+
+    frame: Frame
 
     def __init__(self, network: Network) -> None:
         network.__post_init__()
@@ -59,14 +79,20 @@ class Survey:
         self.ids, self.groups = np.array(list(records.numbers), object), list(records.groups)
         self.xyz = np.array(records.coordinates, float).reshape(-1, 3)
         self.roles = np.array(records.roles, int).reshape(-1, 2)
+        self.held = np.zeros(self.xyz.shape, bool)
+        self.held[list(records.held), list(records.held.values())] = True
+        self.chart: Chart | None = None
+        if network.frame is not None:
+            self._put_on_the_ellipsoid(network)
         self.table, self.orientations = records.observations(), np.zeros(records.sets)
         self.used = np.ones(len(self.table), bool)
         self.reductions = np.zeros(len(self.table))  # added to the observed values
         self.left_out: list[LeftOut] = []
         self.blunders: list[int] = []
         self.findings: list[Finding] = []
-        self.notes, self.remarks, self.conventions = list(records.notes), list[str](), records.conventions
-        self.given, self.labels, self.implied = self.xyz.copy(), records.labels, records.implied
+        self.notes, self.remarks, self.conventions = list(records.notes), list(records.remarks), records.conventions
+        self.given, self.implied = self.xyz.copy(), records.implied
+        self.labels = records.labels if self.chart is None else ["north", "east", "up"]
         self.angle_unit, self.radius = network.angle_unit or "gon", network.earth_radius
         self.scale = 1.0 if isinstance(network.scale_factor, str) else network.scale_factor
         self.refraction = 0.0 if isinstance(network.refraction, str) else network.refraction
@@ -84,6 +110,34 @@ class Survey:
             upper = sparse.csr_array((values, (i, j)), (len(self.table),) * 2)
             self.correlation = sparse.csr_array(upper + upper.T + sparse.eye_array(len(self.table)))
 
+    def _put_on_the_ellipsoid(self, network: Network) -> None:
+        records, count = network._records, len(self.xyz)
+        self.frame = frame_of(network.frame)
+        self.chart = Chart.around(self.frame.ellipsoid, self.xyz, np.any(self.held, axis=1))
+        self.xyz, self.geoid, self.has_geoid = (
+            self.chart.unknowns(self.xyz),
+            np.zeros((count, 3)),
+            np.zeros(count, bool),
+        )
+        model = None if network.geoid is None else read_geoid(network.geoid)
+        self.geoid_source = GeoidSource(model, records.geoid, np.isin(np.arange(count), list(records.orthometric)))
+
+    @property
+    def needs(self) -> np.ndarray:
+        return r.NEEDS if self.chart is None else r.GEOCENTRIC_NEEDS
+
+    def geodetic(self, xyz: np.ndarray | None = None) -> np.ndarray:
+        assert self.chart is not None
+        return self.chart.geodetic(self.xyz if xyz is None else xyz)
+
+    def marks(self, xyz: np.ndarray | None = None) -> Marks:
+        assert self.chart is not None
+        return Marks(self.chart, self.xyz if xyz is None else xyz)
+
+    def in_metres(self, point: int, change: np.ndarray) -> np.ndarray:
+        """A small change of a point's unknowns, along the axes that `labels` name."""
+        return change if self.chart is None else self.marks().steps[point] @ np.nan_to_num(change)
+
     def copy(self) -> "Survey":
         twin = copy(self)
         for name in _CHANGING:
@@ -97,10 +151,18 @@ class Survey:
     def describe(self, row: int) -> str:
         item = self.table[row]
         station, target, back = (self.ids[item[end]] for end in ENDS)
-        where = f"of {station}" if item["kind"] >= r.X else f"from {station} to {target}"
+        where = f"of {station}" if r.IS_OF_A_POINT[item["kind"]] else f"from {station} to {target}"
         where = f"at {station} from {back} to {target}" if item["kind"] == r.ANGLE else where
         line = f" (line {item['line']})" if item["line"] else ""
         return f"{r.KINDS[item['kind']].replace('_', ' ')} {where}{line}"
+
+    def in_its_unit(self, row: int, amount: float, sign: str = "") -> str:
+        """Metres or radians of this observation, as text."""
+        kind = self.table["kind"][row]
+        if r.IS_ANGLE[kind] and r.IS_OF_A_POINT[kind]:
+            return f"{amount / r.ARCSECOND:{sign}.4f} arcseconds"
+        unit = self.angle_unit if r.IS_ANGLE[kind] else "m"
+        return f"{amount / r.RADIANS.get(unit, 1.0):{sign}.4f} {unit}"
 
     def error(self, message: str, points: Iterable[int] = (), rows: Iterable[int] = ()) -> NetworkError:
         """A NetworkError whose message has {points} and {rows} replaced by names and descriptions."""
@@ -131,7 +193,7 @@ class Survey:
     def observed(self) -> np.ndarray:
         """For each point, the numbers of observations in use that depend on its position and on its height."""
         kind, counts = self.table["kind"], np.zeros(self.roles.shape, int)
-        for part, needs in enumerate(r.NEEDS.T):
+        for part, needs in enumerate(self.needs.T):
             if (counted := self.used & needs[kind]).any():
                 for end in ENDS:
                     rows = counted & (kind == r.ANGLE) if end == "back" else counted
@@ -143,9 +205,9 @@ class Survey:
         table, kind = self.table, self.table["kind"]
         for end in ENDS:
             for part in (r.PLANE, r.VERTICAL):
-                lacking = self.used & r.NEEDS[kind, part] & (self.roles[:, part] <= r.UNUSED)[table[end]]
+                lacking = self.used & self.needs[kind, part] & (self.roles[:, part] <= r.UNUSED)[table[end]]
                 if part == r.PLANE:  # a zenith angle needs values of x and y, but they need not be fixed or adjusted
-                    lacking &= (kind != r.ZENITH) | np.isnan(self.xyz[:, 0])[table[end]]
+                    lacking &= (r.FLAT[kind] != r.ZENITH) | np.isnan(self.xyz[:, 0])[table[end]]
                 for row in np.flatnonzero(lacking).tolist():
                     name, declared = self.ids[table[end][row]], self.roles[table[end][row], part] != r.UNDECLARED
                     fault = f"the {r.PARTS[part]} of {name} is not in use" if declared else f"{name} is not declared"

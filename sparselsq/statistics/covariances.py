@@ -129,10 +129,8 @@ class Statistics:
 
     def _scaled(self, U: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
         """The caller's rows in the System's variables, and the exponents that give back their standard deviations."""
-        columns, filled = self._assembly.column_exponents, np.diff(U.indptr) > 0
-        rows = np.zeros(U.shape[0], np.int32)
-        rows[filled] = np.maximum.reduceat(np.frexp(U.data)[1] - columns[U.indices], U.indptr[:-1][filled])
-        return equilibration.scaled(U, rows, columns), rows - self._assembly.weight_exponent
+        U, rows = equilibration.with_unit_rows(U, self._assembly.column_exponents)
+        return U, rows - self._assembly.weight_exponent
 
     def _inverses(self, rtol: float) -> Iterator[Inverse]:
         """Yield the inverse in doubles if it can meet `rtol`, and then the one in double-double."""

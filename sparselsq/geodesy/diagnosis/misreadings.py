@@ -52,12 +52,13 @@ def _tried(raw: Survey, survey: Survey, undo: Undo) -> tuple[float, Survey]:
 
 def _readings(raw: Survey) -> Iterator[tuple[Undo, Finding]]:
     kind, values = raw.table["kind"], raw.table["value"]
-    angular, lengths = kind <= r.ZENITH, np.isin(kind, (r.DISTANCE, r.SLOPE))
-    if (kind <= r.AZIMUTH).any():
+    angular, lengths = r.FLAT[kind] <= r.ZENITH, r.IS_LENGTH[kind]
+    if (kind <= r.AZIMUTH).any() and raw.chart is None:
         (first, second), swapped = raw.labels[:2], raw.axes[::-1]
         remedy = f"The line axes,{swapped} above the tables fits" if first == "x" else "Exchanging their headings fits"
         message = f"the axes look mirrored, with {first} and {second} swapped. {remedy}"
         yield lambda trial: trial.set_axes(swapped, raw.clockwise), Finding("axes", message)
+    if (kind <= r.AZIMUTH).any():
         sense = "counterclockwise" if raw.clockwise else "clockwise"
         message = f"the angles seem to run {sense}. The line angles,{sense} says so"
         yield lambda trial: trial.set_axes(raw.axes, not raw.clockwise), Finding("angle_sense", message)
@@ -108,10 +109,10 @@ def _scaled(rows: np.ndarray, values: np.ndarray) -> Undo:
 
 def _sloping(trial: Survey) -> None:
     """Each distance takes the instrument's and the target's height from a zenith angle on its line."""
-    table, lines = trial.table, trial.table[["station", "target"]]
-    lifts = dict(zip(lines[zenith := table["kind"] == r.ZENITH].tolist(), table["lift"][zenith], strict=True))
+    table, lines, heights = trial.table, trial.table[["station", "target"]], trial.table[["lift", "stand"]]
+    lifts = dict(zip(lines[zenith := table["kind"] == r.ZENITH].tolist(), heights[zenith].tolist(), strict=True))
     for row in np.flatnonzero((table["kind"] == r.DISTANCE) & np.isin(lines, lines[zenith])):
-        table["kind"][row], table["lift"][row] = r.SLOPE, lifts[lines[row].tolist()]
+        table["kind"][row], heights[row] = r.SLOPE, lifts[lines[row].tolist()]
 
 
 def _suspect_control(survey: Survey, gross: np.ndarray) -> list[int]:

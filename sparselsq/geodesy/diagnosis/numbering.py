@@ -7,6 +7,7 @@ import numpy as np
 from ...support.messages import listing
 from .. import records as r
 from ..findings import Finding
+from ..model import flat
 from ..model.equations import Equations
 from ..survey import ENDS, Survey
 from . import screening
@@ -50,25 +51,26 @@ def twins(survey: Survey) -> Iterator[Finding]:
         return
     from scipy.spatial import KDTree
 
-    pairs = placed[KDTree(survey.xyz[placed, :2]).query_pairs(_TWINS, output_type="ndarray")]
+    xyz = flat.coordinates(survey)
+    pairs = placed[KDTree(xyz[placed, :2]).query_pairs(_TWINS, output_type="ndarray")]
     tied = (
         {frozenset(line) for line in survey.table[["station", "target"]][survey.table["kind"] == r.DX].tolist()}
         if len(pairs)
         else ()
     )
     for a, b in sorted(pairs.tolist())[:_MOST_GROUPS]:
-        if {a, b} & survey.implied and {a, b} not in tied and not abs(survey.xyz[a, 2] - survey.xyz[b, 2]) > _TWINS:
-            names, gap = (survey.ids[a], survey.ids[b]), np.hypot(*(survey.xyz[a, :2] - survey.xyz[b, :2]))
+        if {a, b} & survey.implied and {a, b} not in tied and not abs(xyz[a, 2] - xyz[b, 2]) > _TWINS:
+            names, gap = (survey.ids[a], survey.ids[b]), np.hypot(*(xyz[a, :2] - xyz[b, :2]))
             message = f"points {names[0]} and {names[1]} are {1e3 * gap:.0f} mm apart"
             yield Finding("twins", f"{message}. If they are one point, correct its number", names)
 
 
 def _fitting(survey: Survey, rows: np.ndarray, end: str) -> int | None:
     """The point that the rows fit if it takes the place of their `end`."""
-    table = survey.table[rows]
+    table, xyz = survey.table[rows], flat.coordinates(survey)
     named = np.concatenate([table[name] for name in ENDS])
-    gaps = np.hypot(*(survey.xyz[:, None, :2] - survey.xyz[np.unique(named), :2]).T).min(axis=0)
-    usable = (gaps > 1e-3) & ~(np.isnan(survey.xyz[:, 2]) & r.NEEDS[table["kind"], r.VERTICAL].any())
+    gaps = np.hypot(*(xyz[:, None, :2] - xyz[np.unique(named), :2]).T).min(axis=0)
+    usable = (gaps > 1e-3) & ~(np.isnan(xyz[:, 2]) & survey.needs[table["kind"], r.VERTICAL].any())
     if not len(others := np.flatnonzero(usable)[np.argsort(gaps[usable])[:_MOST_CANDIDATES]]):
         return None
     trial = survey.copy()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import AccuracyWarning, ConvergenceError, RankWarning, solve_nonlinear
 from .. import records as r
-from ..model import preparation, start_values
+from ..model import preparation, start
 from ..model.equations import Equations
 from ..survey import NetworkError, Survey
 
@@ -27,9 +27,9 @@ _SEARCH_SIZE, _MOST_TRIES, _PATIENCE = 20_000, 40, 12  # tries times observation
 def started(raw: Survey, search: bool) -> Survey:
     """A copy with start values. If some observations miss them grossly, a `search` tries to do without the culprits."""
     survey = raw.copy()
-    start_values.locate(survey, survey.used)
+    start.locate(survey, survey.used)
     tries = min(_MOST_TRIES, _SEARCH_SIZE // max(1, len(raw.table)) + 1) * search
-    if tries and (survey.table["kind"] <= r.SLOPE).any():
+    if tries and r.IS_SIGHT[survey.table["kind"]].any():
         survey.xyz = _best_start(raw, survey, tries)
     preparation.after_start(survey)
     return survey
@@ -61,9 +61,8 @@ def leave_out(survey: Survey, rows: Collection[int], reason: str) -> None:
     equations = Equations(survey)
     misses = abs(equations.misfit().values)
     for row in rows:
-        unit = survey.angle_unit if survey.table["kind"][row] <= r.ZENITH else "m"
-        miss = misses[np.searchsorted(equations.rows, row)] / r.RADIANS.get(unit, 1.0)
-        survey.leave_out_blunder(row, f"{reason}: it misses by {miss:.4f} {unit}")
+        miss = survey.in_its_unit(row, misses[np.searchsorted(equations.rows, row)])
+        survey.leave_out_blunder(row, f"{reason}: it misses by {miss}")
 
 
 def fit_robustly(survey: Survey, closely: bool = False) -> None:
@@ -122,8 +121,8 @@ def _best_start(raw: Survey, survey: Survey, tries: int) -> np.ndarray:
             dropped = _rivals_of(raw, suspects)
         else:  # a blunder that has placed a point fits it perfectly, so others than the suspects must be dropped too
             dropped = rng.random(len(suspects)) < np.where(suspects, 0.5, 0.25 * (attempt % 4 > 1)) * (attempt > 0)
-        start_values.locate(trial, trial.used & ~dropped)
-        start_values.locate(trial, trial.used)
+        start.locate(trial, trial.used & ~dropped)
+        start.locate(trial, trial.used)
         score, found = _judged(trial)
         idle += attempt >= 0
         if score < least - 1 and np.isnan(trial.xyz).sum() <= np.isnan(survey.xyz).sum():
@@ -141,7 +140,7 @@ def _rivals_of(survey: Survey, suspects: np.ndarray) -> np.ndarray:
 def _judged(survey: Survey) -> tuple[float, np.ndarray]:
     """How badly the start values fit, and which observations miss them grossly."""
     trial, shares = survey.copy(), np.ones(len(survey.table))
-    start_values.leave_out_unreached(trial)
+    start.leave_out_unreached(trial)
     trial.prune()
     try:
         rows, found, _ = _misses(trial)
@@ -156,7 +155,7 @@ def _misses(survey: Survey) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     equations = Equations(survey)
     equations.orient()
     misses = abs(equations.misfit().values)
-    shares = np.where(equations.kind <= r.SLOPE, misses / _sights(equations), 0.0)
+    shares = np.where(r.IS_SIGHT[equations.kind], misses / _sights(equations), 0.0)
     return (
         equations.rows,
         shares,
@@ -167,7 +166,11 @@ def _misses(survey: Survey) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _sights(equations: Equations) -> np.ndarray:
     """The size against which a misclosure is gross: a radian, or a length."""
     kind, values = equations.kind, equations.survey.table["value"][equations.rows]
-    return np.select([kind <= r.ZENITH, kind <= r.SLOPE], [1.0, values], _USUAL_SIGHT)
+    return np.select(
+        [r.FLAT[kind] <= r.ZENITH, r.IS_LENGTH[kind], r.IS_ANGLE[kind]],
+        [1.0, values, _USUAL_SIGHT / r.EARTH_RADIUS],
+        _USUAL_SIGHT,
+    )
 
 
 def _sigmas(equations: Equations) -> np.ndarray:

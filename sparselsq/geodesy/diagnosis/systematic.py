@@ -83,7 +83,7 @@ def cause(survey: Survey, fit: Fit, quality: Quality, critical: float, has_faile
 
 def moved_point(survey: Survey, point: int, shift: np.ndarray) -> Finding:
     """`shift` leads from the given coordinates to those that the observations imply. NaN or 0 stands for none."""
-    name, shift = survey.ids[point], np.nan_to_num(shift)
+    name, shift = survey.ids[point], np.nan_to_num(survey.in_metres(point, shift))
     parts = ", ".join(f"{value:+.3f} m in {label}" for value, label in zip(shift, survey.labels, strict=True) if value)
     return Finding(
         "control",
@@ -105,14 +105,15 @@ def _hypotheses(survey: Survey, fit: Fit, quality: Quality, statistics: np.ndarr
         finally:
             vars(survey).update(old)
 
-    if (lengths := np.isin(kinds, (r.DISTANCE, r.SLOPE))).any():
+    if (lengths := r.IS_LENGTH[kinds]).any():
         yield Hypothesis(1.0 * lengths[:, None], _prism)
         yield Hypothesis(change(_STRETCH, scale=survey.scale + _STRETCH)[:, None], partial(_scale, survey))
     if (kinds == r.ZENITH).any():
         yield Hypothesis(
             (np.sign(r.wrapped(survey.table["value"][equations.rows])) * (kinds == r.ZENITH))[:, None], _index
         )
-        refraction = 1.0 if survey.refraction is None else survey.refraction  # with 1, sights follow the earth
+        # In local coordinates, sights that follow the earth are straight.
+        refraction = float(survey.chart is None) if survey.refraction is None else survey.refraction
         yield Hypothesis(change(1.0, refraction=refraction + 1)[:, None], partial(_curvature, survey, refraction))
     if (exact := np.flatnonzero(~fit.soft)).size <= _MOST_POINTS:
         for row in exact:
@@ -130,13 +131,16 @@ def _hypotheses(survey: Survey, fit: Fit, quality: Quality, statistics: np.ndarr
 def _near_the_worst(survey: Survey, quality: Quality, statistics: np.ndarray) -> Iterator[tuple[int, list[int]]]:
     """The fixed positions and heights whose observations fit worst, with their axes."""
     table, scores = survey.table, np.zeros(survey.roles.shape)
-    needs = r.NEEDS[table["kind"][quality.rows]]
+    needs = survey.needs[table["kind"][quality.rows]]
     for end in ENDS:
         for part in (r.PLANE, r.VERTICAL):
             scores[:, part] += np.bincount(table[end][quality.rows], statistics**2 * needs[:, part], len(scores))
     scores *= survey.roles == r.FIXED
     for place in np.argsort(-scores, axis=None)[: min(_MOST_POINTS, np.count_nonzero(scores))]:
-        yield int(place // 2), [2] if place % 2 == r.VERTICAL else [0, 1]
+        point, part = divmod(int(place), 2)
+        if survey.chart is not None and (survey.roles[point] == r.FIXED).all():  # a vector ties its parts together
+            yield from [(point, [0, 1, 2])] * bool(scores[point].argmax() == part)
+        yield point, [2] if part == r.VERTICAL else [0, 1]
 
 
 def _shifted(survey: Survey, point: int, axes: list[int], sizes: np.ndarray) -> Finding:
@@ -144,8 +148,7 @@ def _shifted(survey: Survey, point: int, axes: list[int], sizes: np.ndarray) -> 
 
 
 def _exact(survey: Survey, row: int, sizes: np.ndarray) -> Finding:
-    unit = survey.angle_unit if survey.table["kind"][row] <= r.ZENITH else "m"
-    miss = f"{abs(sizes[0]) / r.RADIANS.get(unit, 1.0):.4f} {unit}"
+    miss = survey.in_its_unit(row, abs(sizes[0]))
     message = f"the {survey.describe(row)} is held exact, but the others disagree with it by {miss}. Give it a sigma"
     return Finding("exact", message, (), (int(row),))
 
@@ -161,15 +164,17 @@ def _index(sizes: np.ndarray) -> Finding:
 
 
 def _scale(survey: Survey, sizes: np.ndarray) -> Finding:
+    grid = f"If these are on a map grid, the line scale_factor,{survey.scale + sizes[0]:.6f} fits"
+    grid = grid if survey.chart is None else "They must not have been reduced to a map grid"
     return Finding(
         "scale",
         f"the distances have a common scale error of {abs(sizes[0]) * 1e6:.0f} ppm: they are "
-        f"{'longer' if sizes[0] < 0 else 'shorter'} than the coordinates imply. If these are on a map grid, the line "
-        f"scale_factor,{survey.scale + sizes[0]:.6f} fits. Otherwise check the instrument's corrections",
+        f"{'longer' if sizes[0] < 0 else 'shorter'} than the coordinates imply. {grid}. "
+        "Otherwise check the instrument's corrections",
     )
 
 
 def _curvature(survey: Survey, refraction: float, sizes: np.ndarray) -> Finding:
-    what = "the curvature of the earth" if survey.refraction is None else "another refraction"
+    what = "the curvature of the earth" if survey.refraction is None and survey.chart is None else "another refraction"
     line = f"refraction,{refraction + sizes[0]:.2f}"
     return Finding("curvature", f"the zenith angles show {what}. The line {line} above the tables fits")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from .. import records as r
-from ..records import LENGTHS
+from ..records import ANGLES, LENGTHS
 from .numbers import SMALL_ANGLES, unit_of
 from .text import Fault
 
@@ -14,14 +14,20 @@ _POINT = {
     "id": "name point pt pnt point_id point_name point_no point_number pt_id pt_no pointid number no nr station mark",
     "x": "",
     "y": "",
-    "z": "h height elevation elev level rl reduced_level altitude",
+    "z": "h height ellipsoidal_height ellipsoid_height altitude",
+    "orthometric_height": "elevation elev level rl reduced_level",
+    "latitude": "lat",
+    "longitude": "lon long lng",
     "north": "n northing northings",
     "east": "e easting eastings",
     "fixed": "fix control held",
     "datum": "",
     "axes": "",
+    "frame": "",
     "note": _NOTE,
-    "result": "sx sy sz major minor bearing shift_x shift_y shift_z",  # what our own points.csv has besides
+    # What our own points.csv has besides.
+    "result": "sx sy sz major minor bearing shift_x shift_y shift_z sn se su shift_n shift_e shift_u "
+    "cxx cxy cxz cyy cyz czz",
 }
 _OBSERVATION = {
     "kind": "type observation observation_type obs_type",
@@ -39,6 +45,8 @@ _OBSERVATION = {
     "set": "round",
     "group": "",
     "correlations": "",
+    "frame": "reference_frame",
+    "epoch": "",
     "note": _NOTE,
 }
 _KINDS = {
@@ -55,7 +63,20 @@ _POINT_OF, _OBSERVATION_OF = (
 )
 _BRACKETS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _AS_BY_DEFAULT = re.compile(r"mm\s*(?:/|,|or)\s*(?:cc|\"|arcsec|sec)|(?:cc|\"|arcsec|sec)\s*(?:/|,|or)\s*mm|-+")
-_IN_LENGTHS = ("x", "y", "z", "north", "east", "centring", "length", "instrument_height", "target_height")
+_IN_LENGTHS = (
+    "x",
+    "y",
+    "z",
+    "orthometric_height",
+    "north",
+    "east",
+    "centring",
+    "length",
+    "instrument_height",
+    "target_height",
+)
+_PAIRS = {"x", "y"}, {"north", "east"}, {"latitude", "longitude"}
+_PLANE, _REPEATS = set().union(*_PAIRS), ("x", "y", "z", "easting", "northing")
 _UNITLESS = ("", "note", "result")
 
 
@@ -75,15 +96,20 @@ class Header:
         is_points = not {"kind", "value"} <= {_OBSERVATION_OF.get(word) for word, _ in parts}
         known, allowed = (_POINT_OF, _POINT) if is_points else (_OBSERVATION_OF, _OBSERVATION)
         header = cls(is_points, [known.get(word, word) for word, _ in parts], {})
+        if is_points and {"latitude", "result"} <= {*header.names}:  # our own file has each position three times
+            header.names = [
+                "result" if word in _REPEATS else name for name, (word, _) in zip(header.names, parts, strict=True)
+            ]
         for name, cell, (_, unit) in zip(header.names, cells, parts, strict=True):
             if name not in _UNITLESS and (name not in allowed or header.names.count(name) > 1):
-                columns = ", ".join(name for name in allowed if name not in ("result", "axes"))
+                columns = ", ".join(name for name in allowed if name not in ("result", "axes", "frame" * is_points))
                 raise Fault(f"the column {cell!r} is unknown or repeated. Use note to skip it, or: {columns}")
             header.words[name] = (match[1] if (match := _BRACKETS.fullmatch(cell)) else cell).strip()
             header.set_unit(name, unit)
-        plane = {"x", "y", "north", "east"} & {*header.names}
-        if plane not in (set(), {"x", "y"}, {"north", "east"}):
-            raise Fault("the points need the columns x and y, or northing and easting, or neither pair")
+        if _PLANE & {*header.names} not in (set(), *_PAIRS):
+            raise Fault(
+                "the points need the columns x and y, northing and easting, or latitude and longitude, or no pair"
+            )
         return header
 
     def has_a_kind(self, cells: list[str]) -> bool:
@@ -99,7 +125,7 @@ class Header:
         if not self.is_points or len(cells) < len(self.names):
             return False
         filled = [name for name, cell in zip(self.names, cells, strict=False) if cell]
-        half = len({"x", "y", "north", "east"} & {*filled}) == 1
+        half = len(_PLANE & {*filled}) == 1
         return not (len(filled) == 2 and (half or re.match("(?:scale|earth|sigma|angle|length)_", cells[0].lower())))
 
     def takes_units(self, cells: list[str]) -> bool:
@@ -121,6 +147,8 @@ class Header:
         suits = (
             unit in LENGTHS
             if name in _IN_LENGTHS
+            else unit in ANGLES
+            if name in ("latitude", "longitude")
             else name == "value" or (name == "sigma" and unit in LENGTHS | SMALL_ANGLES)
         )
         if unit is None or not suits:
@@ -145,7 +173,7 @@ def is_header(cells: list[str]) -> bool:
     words = [_split(cell)[0] for cell in cells]
     of_points = {_POINT_OF.get(word) for word in words}
     return {"kind", "value"} <= {_OBSERVATION_OF.get(word) for word in words} or (
-        "id" in of_points and bool({"x", "z", "north"} & of_points)
+        "id" in of_points and bool({"x", "z", "orthometric_height", "north", "latitude"} & of_points)
     )
 
 

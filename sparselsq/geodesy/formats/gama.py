@@ -6,13 +6,12 @@ from functools import cache
 from xml.parsers import expat
 
 import numpy as np
-from scipy import sparse
 
 from ...files.source import FilePath, Source, load
-from .. import covariance
 from .. import records as r
 from ..network import ALL_AXES, Network
-from .text import Fault, decoded, number, require_size, sexagesimal
+from .correlations import first_indefinite, from_band
+from .text import Fault, decoded, gons_or_degrees, number, require_size
 
 _NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 _SIGHT = "from to val stdev from_dh to_dh extern"
@@ -190,7 +189,7 @@ class _Reader:
             if given.get("angular", given.get("angles")) == "360":
                 network.angle_unit = "deg"
             if "latitude" in given or "ellipsoid" in given:
-                (a, b), latitude = _SEMI_AXES, _angle(given.get("latitude", "50"), "latitude")[0]
+                (a, b), latitude = _SEMI_AXES, gons_or_degrees(given.get("latitude", "50"), "latitude")[0]
                 network.earth_radius = a * a * b / ((a * math.cos(latitude)) ** 2 + (b * math.sin(latitude)) ** 2)
 
     def _named(self, given: dict[str, str], key: str, otherwise: str = "") -> int:
@@ -230,7 +229,7 @@ class _Reader:
         if station in (target, back) or (kind == r.ANGLE and back == target):
             raise Fault("the observation names the same point twice. Correct one name.")
         text, stdev, lift = given.get("val", ""), given.get("stdev", "").strip(), 0.0
-        value, unit = _angle(text, "val") if kind <= r.ZENITH else (number(text, "val"), r.MM)
+        value, unit = gons_or_degrees(text, "val") if kind <= r.ZENITH else (number(text, "val"), r.MM)
         if value <= 0 and kind in (r.DISTANCE, r.SLOPE):
             raise Fault(f"the distance is {text.strip()}, but must be positive.")
         if stdev:
@@ -253,44 +252,28 @@ class _Reader:
         if self._groups[kind] < 0:
             self._groups[kind] = records.group(r.GROUPS[kind])
         self._rows.append(
-            (kind, station, target, back, records.sets, self._groups[kind], self._line, value, sigma * unit, lift)
+            (kind, station, target, back, records.sets, self._groups[kind], self._line, value, sigma * unit, lift, 0)
         )
         self._units.append(unit)
 
     def _correlated(self, given: dict[str, str], line: int) -> list[tuple]:
         """The cluster's rows with the sigmas from its <cov-mat>. The correlations are added to the records."""
+        size = len(self._rows)
         try:
             dim, band = (number(given.get(key, ""), key) for key in ("dim", "band"))
             values = np.array([number(word, "an entry") for word in "".join(self._text).split()])
+            if dim != size or not 0 <= band < size or band % 1:
+                raise Fault(f"<cov-mat> needs dim={size}, the number of observations above it, and a band below that.")
+            sigma, (i, j, values) = from_band(values, size, int(band))
+            if (row := first_indefinite([(i, j, values)], size)) is not None:
+                raise Fault(f"<cov-mat> is not positive definite from its row {row + 1} on. Check its order.")
         except Fault as fault:
             raise Fault(fault.args[0], line) from None
-        size = len(self._rows)
-        if dim != size or not 0 <= band < size or band % 1:
-            raise Fault(
-                f"<cov-mat> needs dim={size}, the number of observations above it, and a band below that.", line
-            )
-        lengths = np.minimum(int(band) + 1, size - np.arange(size))
-        if len(values) != lengths.sum():
-            raise Fault(f"<cov-mat> has {len(values)} numbers, but its dim and band need {lengths.sum()}.", line)
-        starts, i = np.cumsum(lengths) - lengths, np.repeat(np.arange(size), lengths)
-        j, sigma = i + np.arange(len(i)) - starts[i], np.sqrt(np.maximum(values[starts], 0))
-        if sigma.all() and (off := (i != j) & (values != 0)).any():
-            i, j, values = i[off], j[off], (values / (sigma[i] * sigma[j]))[off]
-            upper = sparse.csr_array((values, (i, j)), (size, size))
-            if (row := covariance.first_indefinite(upper + upper.T + sparse.eye_array(size))) is not None:
-                raise Fault(f"<cov-mat> is not positive definite from its row {row + 1} on. Check its order.", line)
-            self._records.correlations.append((self._records.count + i, self._records.count + j, values))
-        return [(*row[:_SIGMA], s, row[-1]) for row, s in zip(self._rows, (sigma * self._units).tolist(), strict=True)]
-
-
-def _angle(text: str, name: str) -> tuple[float, float]:
-    """An angle in radians, and its sigma's unit in radians: cc for gons, and arc seconds for degrees."""
-    try:
-        return number(text, name) * r.RADIANS["gon"], r.CC
-    except Fault:
-        if (value := sexagesimal(text, name)) is None:
-            raise
-        return value, r.ARCSECOND
+        self._records.correlations += [(self._records.count + i, self._records.count + j, values)] * bool(len(i))
+        return [
+            (*row[:_SIGMA], s, *row[_SIGMA + 1 :])
+            for row, s in zip(self._rows, (sigma * self._units).tolist(), strict=True)
+        ]
 
 
 def _choice(given: dict[str, str], key: str, choices: tuple[str, ...]) -> str:

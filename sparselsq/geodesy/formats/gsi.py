@@ -64,6 +64,7 @@ class FieldBook:
         self._station, self._setup, self._line = "", object(), 0
         self._instrument = self._reflector = 0.0
         self._places: dict[str, list[float]] = {}
+        self._first_lines: dict[str, int] = {}
 
     def read(self) -> None:
         try:
@@ -75,13 +76,13 @@ class FieldBook:
                 self._job.name_axes(
                     *(self._job.records.labels[:2] if self._job.records.labels[0] != "x" else ("Northing", "Easting"))
                 )
-                if self._is_control or not self._job.is_declared(name):
+                if self._is_control or not self._job.records.is_declared(name):
                     xyz = [np.nan if np.isinf(value) else value for value in xyz]
-                    self._job.point(
-                        name, xyz, ("xy" * (xyz[0] == xyz[0]) + "z" * (xyz[2] == xyz[2])) * self._is_control
-                    )
+                    fixed = ("xy" * (xyz[0] == xyz[0]) + "z" * (xyz[2] == xyz[2])) * self._is_control
+                    self._job.point(name, xyz, fixed, "", self._first_lines[name])
         except Fault as fault:
             raise self._source.error(f"{str(fault).rstrip('.')}.", self._line) from None
+        self._job.end_of(self._source)
 
     def _record(self, words: dict[int, Word]) -> None:
         if 41 in words:
@@ -115,7 +116,9 @@ class FieldBook:
         job = self._job
         if not self._station:
             self._station = "station"
-            job.note(f"{self._source.path} starts without a station record, so the first set-up is called 'station'")
+            job.records.note(
+                f"{self._source.path} starts without a station record, so the first set-up is called 'station'"
+            )
         if (names := [self._station, words[11].name])[0] == names[1]:
             raise Fault(f"station {self._station} sights itself. A station record may be missing above")
         kinds = {21: r.DIRECTION, 22: r.ZENITH, 31: r.SLOPE}
@@ -125,14 +128,14 @@ class FieldBook:
             kind = kinds[index]
             value, notation = _angle(words[index]) if kind <= r.ZENITH else self._length(words[index])
             if value or kind not in (r.SLOPE, r.DISTANCE):  # a distance of 0 was not measured
-                lift = self._reflector - self._instrument
+                heights = self._instrument, self._reflector
                 job.observation(
-                    kind, names, value, notation, self._sigma(kind), self._line, lift=lift, label=self._setup
+                    kind, names, value, notation, self._sigma(kind), self._line, heights=heights, label=self._setup
                 )
 
     def _sigma(self, kind: int) -> Sigma:
         if (given := self._job.settings.sigma(kind)) is None:
-            self._job.note(
+            self._job.records.note(
                 "a field book has no sigmas, so 3 arcseconds and 2 mm + 2 ppm were assumed. "
                 "Give yours by --set sigma_direction=1arcsec --set sigma_distance=1mm+1.5ppm"
             )
@@ -144,10 +147,11 @@ class FieldBook:
         if np.isnan(east) != np.isnan(north):
             raise Fault("the point has only one of easting and northing")
         old = self._places.setdefault(name := words[11].name, [north, east, height])
+        self._first_lines.setdefault(name, self._line)
         if (apart := np.hypot(north - old[0], east - old[1])) > _SAME_PLACE and self._is_control:
             raise Fault(f"point {name} is {apart:.3f} m from its earlier record. Remove or rename one")
         if abs(height - old[2]) > _SAME_PLACE:
-            self._job.note(f"{self._source.path} has different heights for {name}, so none of them is used")
+            self._job.records.note(f"{self._source.path} has different heights for {name}, so none of them is used")
             old[2] = np.inf
         old[:] = [new if np.isnan(kept) else kept for kept, new in zip(old, (north, east, height), strict=True)]
 

@@ -1,49 +1,74 @@
 """Survey files of any format, recognised by their content."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from ...errors import InputError
-from ...files.source import FilePath, Source, as_text, load
+from ...files.source import FilePath, Source, Stream, as_text
+from ..earth.frames import epoch_of, frame_of
 from ..network import Network
 from . import gsi
+from .ellipsoidal import dna, dynaml, g3, sinex
+from .ellipsoidal.content import Content
+from .ellipsoidal.measurements import add_measurements
+from .ellipsoidal.stations import add_stations
+from .ellipsoidal.xml_stream import root_of
 from .gama import network_of
 from .job import Job
+from .placing import Placing
 from .settings import Settings
 from .sheets import sheets
 from .spreadsheet import Tables
 from .text import Fault, decoded, require_size
 
-_HEAD = 4096  # bytes from which a format is told
+_NO_FRAME = "GRS80"
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `read`."""
+
+    encoding: str | None
+    settings: Mapping[str, object] | None
+    design: bool
+    frame: Any
+    epoch: Any
 
 
 def read(
-    *paths: FilePath, encoding: str | None = None, settings: Mapping[str, object] | None = None, design: bool = False
-) -> Network:
-    """Read a job from CSV files, Excel workbooks and Leica GSI files in any mix, or from one input of gama-local.
+    *paths: FilePath, encoding: str | None = None, settings: Mapping[str, object] | None = None, design: bool = False,
+    frame: Any = None, epoch: Any = None, geoid: FilePath | None = None,
+) -> Network:  # fmt: skip
+    """Read a job from CSV, Excel, GSI, DNA, DynaML and SINEX files in any mix, or from one input of GNU Gama.
 
     Args:
         encoding: The code page of text files that do not say theirs.
         settings: Names and values as on the lines above a table, such as {"sigma_distance": "2mm+2ppm"}. They take the
             place of those in the files.
         design: The network is only planned, so its observations need no values. Pass it to `adjust` as a design too.
+        frame, epoch: Those of the results, as for a `Network`; by default those of the stations. What a file gives in
+            another frame is transformed, and a file that names none is taken to be in this one.
+        geoid: As for a `Network`.
 
     Raises:
         FileFormatError: With the line and the cause.
     """
     if not paths:
         raise InputError("name the file or files with the points and observations", "paths")
-    sources = [load(path) for path in paths]
-    for source in sources:
-        require_size(source, len(source.data))
-    texts = [b"" if source.data[:2] in (b"PK", b"\xd0\xcf") else as_text(source).data for source in sources]
-    if xml := [source for source, text in zip(sources, texts, strict=True) if text[:_HEAD].lstrip().startswith(b"<")]:
-        if len(sources) > 1:
-            raise InputError(f"{xml[0].path} is a whole network. Give it alone.", "paths")
-        network = network_of(xml[0], encoding)
-        network._records.settings = _applied(Settings(network), settings).given
-        return network
-    books = [gsi.is_field_book(text) if gsi.is_gsi(text) else None for text in texts]
-    return _job(sources, books, encoding, settings, design)
+    request = _Request(encoding, settings, design, frame, epoch)
+    with ExitStack() as files:
+        streams = [files.enter_context(Stream(path)) for path in paths]
+        whole = [stream for stream in streams if stream.opening.lstrip()[:1] == b"<" and not _reader_of(stream)]
+        if whole and len(streams) > 1:
+            raise InputError(f"{whole[0].source.path} is a whole network. Give it alone.", "paths")
+        network = _whole(whole[0], request) if whole else _job(streams, request)
+    network.geoid = geoid
+    network.__post_init__()
+    return network
 
 
 def read_csv(*paths: FilePath, encoding: str | None = None) -> Network:
@@ -55,28 +80,117 @@ def read_csv(*paths: FilePath, encoding: str | None = None) -> Network:
     return read(*paths, encoding=encoding)
 
 
-def _job(
-    sources: list[Source], books: list[bool | None], encoding: str | None, settings: Mapping[str, object] | None,
-    design: bool,
-) -> Network:  # fmt: skip
-    """`books` is True for a field book, False for GSI coordinates, and None for tables."""
-    job = Job(design, any(books))
-    overridden, notes = set(_applied(job.settings, settings).given), job.records.notes
-    job.records.files, job.records.conventions.raw_faces = [source.path for source in sources], any(books)
+def _reader_of(stream: Stream) -> Callable[[Stream, str | None], Content] | None:
+    if dna.HEADER.match(stream.opening):
+        return dna.read_dna
+    if sinex.HEADER.match(stream.opening):
+        return sinex.read_sinex
+    return dynaml.read_dynaml if root_of(stream) == dynaml.ROOT else None
+
+
+def _whole(stream: Stream, request: _Request) -> Network:
+    if root_of(stream) == g3.ROOT:
+        network = g3.read_g3(stream, request.encoding, request.frame)
+    elif request.frame is not None:
+        raise InputError(f"{stream.source.path} is in local coordinates, so it takes no frame. Drop that.", "frame")
+    else:
+        network = network_of(stream.whole(), request.encoding)
+    network.epoch, network._records.settings = request.epoch, _applied(Settings(network), request.settings).given
+    return network
+
+
+def _job(streams: list[Stream], request: _Request) -> Network:
+    readers = list(map(_reader_of, streams))
+    sources = [_loaded(stream) for stream, reader in zip(streams, readers, strict=True) if not reader]
+    books = list(map(_is_field_book, sources))
+    job, encoding = Job(request.design, any(books)), request.encoding
+    overridden, records = set(_applied(job.settings, request.settings).given), job.records
+    records.files = [stream.source.path for stream in streams]
+    records.conventions.raw_faces, records.conventions.as_given = any(books), not sources
     plain = (source for source, book in zip(sources, books, strict=True) if book is None)
-    tables = [Tables(sheet, job) for source in plain for sheet in sheets(source, encoding, notes)]
+    tables = [Tables(sheet, job) for source in plain for sheet in sheets(source, encoding, records.notes)]
     for table in tables:
         table.find_settings(overridden)
+    contents = [reader(stream, encoding) for stream, reader in zip(streams, readers, strict=True) if reader]
+    _choose_frame(job, tables, contents, request)
+    _add_stations(job, contents)
     for table in tables:
         table.read()
     for wanted in (False, True):  # control goes before the start values of a field book
         for source in (source for source, book in zip(sources, books, strict=True) if book is wanted):
-            gsi.FieldBook(source, decoded(source, encoding, notes), job, not wanted).read()
-    if not job.records.count:
-        raise sources[-1].error(
-            "there is no table of observations, under a header with kind and value. Add it, or name its file too."
-        )
+            gsi.FieldBook(source, decoded(source, encoding, records.notes), job, not wanted).read()
+    for content in sorted(contents, key=lambda content: not content.is_solution):
+        add_measurements(content, job.network._intake(""))
+    if contents:
+        job.network.a_priori |= "scale" not in job.settings.given
+        job.network.angle_unit = job.network.angle_unit or "deg"
+    if not records.count:
+        lacking = "table of observations, under a header with kind and value" if sources else "measurement in use"
+        raise streams[-1].source.error(f"there is no {lacking}. Add it, or name its file too.")
     return job.finished()
+
+
+def _loaded(stream: Stream) -> Source:
+    source = stream.whole()
+    require_size(source, len(source.data))
+    return source
+
+
+def _is_field_book(source: Source) -> bool | None:
+    """False for GSI coordinates, and None for tables."""
+    text = b"" if source.data[:2] in (b"PK", b"\xd0\xcf") else as_text(source).data
+    return gsi.is_field_book(text) if gsi.is_gsi(text) else None
+
+
+def _choose_frame(job: Job, tables: list[Tables], contents: list[Content], request: _Request) -> None:
+    """The caller's goes first, then that of the stations, and then that of the measurements."""
+    network, settings, systems = job.network, job.settings, {system for table in tables for system in table.systems()}
+    is_named = "frame" in settings.placing or any(table.frames() for table in tables)
+    if not (request.frame is not None or contents or systems - {"north"} or (is_named and systems)):
+        if is_named:
+            job.records.note("the line with a frame was not applied, as the points are not headed easting and northing")
+        network.epoch = request.epoch
+        return
+    for table in tables:
+        for frame in table.frames():
+            settings.set("frame", frame)
+    own = settings.placed("frame"), settings.placed("epoch")
+    for content in contents:
+        if content.is_solution:
+            content.frame = settings.placed("sinex_frame") or content.frame
+            if not content.frame and request.frame is None:
+                remedy = (
+                    "Give it by --frame, such as ITRF2014; or by --set sinex_frame=ITRF2014 to have it transformed."
+                )
+                raise content.source.error(f"a SINEX file does not say its frame. {remedy}")
+    ranked = sorted(contents, key=lambda content: not any(map(len, content.stations)))
+    named = [(*own, None), *((content.frame, content.epoch, content) for content in ranked)]
+    frame, epoch, naming = next((item for item in named if item[0]), ("", own[1], None))
+    if request.frame is None and not frame:
+        job.records.note(f"no frame is named, so the ellipsoid {_NO_FRAME} was assumed. Give yours by --frame")
+    epoch = epoch or next((item[1] for item in named if item[1]), "")
+    network.frame = (frame or _NO_FRAME) if request.frame is None else request.frame
+    network.epoch = (epoch or None) if request.epoch is None else request.epoch
+    try:
+        intake = network._intake("")
+    except InputError as error:
+        if naming is None or getattr(request, error.argument) is not None:
+            raise
+        raise naming.source.error(f"{error}.", 1) from None
+    source = frame_of(own[0]) if own[0] else intake.frame
+    if intake.frame.grid is not None and source.grid is None and source.name == intake.frame.name:
+        source = intake.frame
+    if intake.frame.grid is None and source.name == intake.frame.name:
+        network.frame = own[0] or network.frame
+    job.placing = Placing(intake, source, epoch_of(own[1]) if own[1] else np.nan)
+
+
+def _add_stations(job: Job, contents: list[Content]) -> None:
+    """Stations in one UTM zone get their results on that grid too."""
+    network = job.network
+    grids = [grid for content in contents if (grid := add_stations(content, network._intake("")))]
+    if len(grids) == 1 and frame_of(network.frame).grid is None:
+        network.frame = grids[0]
 
 
 def _applied(settings: Settings, given: Mapping[str, object] | None) -> Settings:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
+from ...errors import InputError
 from .. import records as r
 from ..network import ALL_AXES, Network
 from ..records import ANGLES, LENGTHS
@@ -27,7 +28,11 @@ _NAMES = {
     "centring": "centering centring_error centering_error",
     "confidence": "confidence_level",
     "max_misclosure": "",
+    "frame": "crs reference_frame coordinate_system",
+    "epoch": "",
+    "sinex_frame": "",
 }
+_PLACING = "frame", "epoch", "sinex_frame"
 _CANONICAL = {alias: name for name, aliases in _NAMES.items() for alias in (name, *aliases.split())}
 _SIGMA = re.compile(r"(?:default_)?(?:(?:sigma|stdev)_(\w+)|(\w+?)_(?:sigma|stdev))")
 _SIGMA_VALUE = re.compile(r"([\d.]+)\s*([^\d\s+]*)\s*(?:\+?\s*([\d.]+)\s*ppm)?")
@@ -54,13 +59,17 @@ class Sigma:
 
 @dataclass
 class Settings:
-    """What the readers need. The rest goes straight into the `network`. `given` has all, as they were written."""
+    """What the readers need. The rest goes straight into the `network`. `given` has all, as they were written.
+
+    Those of `placing` are only checked when they are used, since a local job may have such words in its title.
+    """
 
     network: Network
     angle_unit: str | None = None
     length_unit: str = "m"
     sigmas: dict[int, Sigma] = field(default_factory=dict)
     given: dict[str, str] = field(default_factory=dict)
+    placing: dict[str, list[str]] = field(default_factory=dict)
 
     def set(self, name: str, value: str, unless: Collection[str] = ()) -> None:
         """Apply a setting, `unless` it is among those that the caller has overridden. Raises Fault."""
@@ -76,12 +85,20 @@ class Settings:
         key = "angle_unit" if key == "angles" and unit_of(value) in ANGLES else key
         if key in unless:
             return
+        if key in _PLACING:
+            self.given.setdefault(key, value)
+            return self.placing.setdefault(key, []).append(value)
         if kinds:
             self.sigmas |= dict.fromkeys(kinds, _sigma(key, value, kinds[0]))
         else:
             self._apply(key, value)
         if key != "units" and self.given.setdefault(key, value).lower() != value.lower():
             raise Fault(f"{key} is set twice, to {self.given[key]} and to {value}. Remove one")
+
+    def placed(self, key: str) -> str:
+        if len(values := list(dict.fromkeys(self.placing.get(key, [""])))) > 1:
+            raise InputError(f"{key} is set twice, to {values[0]} and to {values[1]}. Remove one", "settings")
+        return values[0]
 
     def sigma(self, kind: int) -> Sigma | None:
         """Slope distances fall back on distances, and zenith angles on directions."""
@@ -138,7 +155,9 @@ def setting_in(cells: list[str]) -> tuple[str, str] | None:
         return (name, value) if is_plain and len(cells) == 1 else None
     key, value = _key(match[1]), match[2].replace("\t", " ").strip("=: ")
     is_number = re.fullmatch(r"[+-]?[\d.,]+", value) is not None
-    if key in _CANONICAL or _SIGMA.fullmatch(key) or get_close_matches(key, _NAMES, 1, 0.82):
+    if key == "epoch" and not re.fullmatch(r"[\d.-]*\d{4}[\d.-]*", value):  # such as Epoch 2
+        return None
+    if key in _CANONICAL or _SIGMA.fullmatch(key) or get_close_matches(key, _NAMES.keys() - {*_PLACING}, 1, 0.82):
         return match[1], value
     technical = _TECHNICAL.search(key) and key.count("_") < 4 and len(value.split()) <= 3
     return (match[1], value) if technical or (is_number and "_" in match[1] and "." in value) else None
@@ -165,9 +184,9 @@ def _kinds(word: str) -> tuple[int, ...]:
 
 
 def _sigma(name: str, text: str, kind: int) -> Sigma:
-    units = SMALL_ANGLES if kind <= r.ZENITH else LENGTHS
+    units = SMALL_ANGLES if r.IS_ANGLE[kind] else LENGTHS
     match = _SIGMA_VALUE.fullmatch(text.lower().replace(",", "."))
-    if not match or (match[2] and unit_of(match[2]) not in units) or (match[3] and kind not in (r.DISTANCE, r.SLOPE)):
+    if not match or (match[2] and unit_of(match[2]) not in units) or (match[3] and not r.IS_LENGTH[kind]):
         raise Fault(
             f"{name} is {text!r}. Write it like 5, 5cc or 1.5arcsec for angles, and like 2 or 2mm+2ppm for lengths"
         )

@@ -22,7 +22,7 @@ _SEPARATORS = ",;\t"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_COLUMNS = 200
 _NO_HEADER = (
-    "no line is a header. Points need id with x and y, northing and easting, or z; "
+    "no line is a header. Points need id with x and y, northing and easting, latitude and longitude, or z; "
     "observations need kind, station and value."
 )
 
@@ -61,7 +61,8 @@ def _first_header(source: Source, text: str) -> tuple[str, int]:
         for separator in _SEPARATORS:
             if separator in content and is_header([cell.strip(' "\n') for cell in content.split(separator)]):
                 return separator, line
-    raise source.error(_NO_HEADER, 1)
+    is_dna = source.path.lower().endswith((".stn", ".msr"))
+    raise source.error("a DNA file starts with a line such as !#=DNA 3.01 STN. Add it." if is_dna else _NO_HEADER, 1)
 
 
 def _rows(source: Source, text: str, separator: str, start: int) -> Iterator[Row]:

@@ -84,6 +84,16 @@ def sexagesimal(text: str, name: str) -> float | None:
     return (-1 if match[1] == "-" else 1) * (3600 * degrees + 60 * minutes + seconds) * r.ARCSECOND
 
 
+def gons_or_degrees(text: str, name: str) -> tuple[float, float]:
+    """An angle of Gama in radians, and its sigma's unit in radians: cc for gons, and arc seconds for degrees."""
+    try:
+        return number(text, name) * r.RADIANS["gon"], r.CC
+    except Fault:
+        if (value := sexagesimal(text, name)) is None:
+            raise
+        return value, r.ARCSECOND
+
+
 def _known(encoding: str) -> bool:
     try:
         return b"<a".decode(encoding) == "<a" or encoding.lower().startswith("utf")

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import records as r
 from .equations import Equations
+from .flat import Image
 
 _NULL_TOLERANCE = 1e-9  # metres; if a motion of 1 m changes the observations by less, the change is rounding error
 _NEGLIGIBLE_MOTION = 1e-6  # a motion is negligible below this size, relative to the motions of the whole part
@@ -30,6 +31,14 @@ class Part:
     defect: int
 
 
+@dataclass(frozen=True, eq=False)
+class Motions:
+    """`fields[k, :, j]` is the move of `points[k]` in motion j: in x, y and z, or in metres north, east and up."""
+
+    points: np.ndarray
+    fields: np.ndarray
+
+
 class Datum:
     """The parts of a network that have a datum defect, and the coordinates that define the datum of each.
 
@@ -37,9 +46,9 @@ class Datum:
     points. `loose` marks the columns of the other parts that have a defect but no datum points.
     """
 
-    def __init__(self, equations: Equations, A: sparse.csr_array, metres_per_unit: np.ndarray) -> None:
+    def __init__(self, equations: Equations, image: Image) -> None:
         self._equations, survey, count = equations, equations.survey, len(equations.point)
-        A, vertical = _without_parameters(equations, A), np.pad(equations.axis == 2, (0, equations.size - count))
+        A, vertical = image.without_parameters, np.pad(equations.axis == 2, (0, equations.size - count))
         self._chosen = np.zeros(equations.size, bool)
         self._chosen[:count] = survey.roles[equations.point, vertical[:count].astype(int)] == r.DATUM
         self.parts: list[Part] = []
@@ -51,7 +60,7 @@ class Datum:
             part = Part(
                 columns=columns,
                 rows=rows,
-                defect=0 if single else self._motions(columns, rows, A, metres_per_unit).shape[1],
+                defect=0 if single else self._motions(columns, rows, image).fields.shape[2],
             )
             if part.defect and not self._chosen[columns].any():
                 floating.append(part)
@@ -72,17 +81,23 @@ class Datum:
     def leave_out_loose(self) -> None:
         leave_out(self._equations, np.flatnonzero(self.loose), _LOOSE)
 
-    def constraints(
-        self, A: sparse.csr_array, metres_per_unit: np.ndarray, near: int | None = None
-    ) -> sparse.csr_array:
+    def fields(self, image: Image) -> list[Motions]:
+        """For each part, the motions that change no observation."""
+        return [self._motions(part.columns, part.rows, image, part.defect) for part in self.parts]
+
+    def constraints(self, image: Image, near: int | None = None) -> sparse.csr_array:
         """The inner constraints, as orthonormal rows to which the corrections must be orthogonal.
 
         If `near` is a random seed, the rows fix a few neighbouring coordinates instead of using the datum points.
         """
         equations, blocks = self._equations, [sparse.csr_array((0, self._equations.size))]
-        A = _without_parameters(equations, A)
-        for part in self.parts:
-            G = self._motions(part.columns, part.rows, A, metres_per_unit, part.defect)
+        A = image.without_parameters
+        for part, motions in zip(self.parts, self.fields(image), strict=True):
+            own, fields = part.columns[part.columns < len(equations.point)], motions.fields
+            if equations.survey.chart is not None:  # the product of a motion and a correction is taken in metres
+                fields = equations.survey.marks().steps[motions.points].mT @ fields
+            G = fields[np.searchsorted(motions.points, equations.point[own]), equations.axis[own]]
+            G = np.pad(G, ((0, len(part.columns) - len(own)), (0, 0)))
             keep = self._chosen[part.columns] if near is None else self._local_datum(part, G, A, near)
             values = linalg.svdvals(G[keep])
             if near is None and (len(values) < part.defect or values[-1] < _NEGLIGIBLE_MOTION):
@@ -108,38 +123,46 @@ class Datum:
         scores = degrees**2 * np.where(((pattern @ start) @ pattern)[part.columns] > 0, 1, _NEGLIGIBLE_MOTION)
         return np.isin(np.arange(len(G)), linalg.qr(G.T * scores, mode="r", pivoting=True)[1][: part.defect])
 
-    def _motions(
-        self,
-        columns: np.ndarray,
-        rows: np.ndarray,
-        A: sparse.csr_array,
-        metres_per_unit: np.ndarray,
-        count: int | None = None,
-    ) -> np.ndarray:
-        """A basis G of the combinations of shifts, rotations and changes of scale that alter no observation.
+    def _motions(self, columns: np.ndarray, rows: np.ndarray, image: Image, count: int | None = None) -> Motions:
+        """A basis of the combinations of shifts, rotations and changes of scale that alter no observation.
 
-        If `count` is given, G has the `count` combinations that alter the observations least.
+        If `count` is given, it has the `count` combinations that alter the observations least.
         """
-        equations = self._equations
+        equations, A = self._equations, image.without_parameters
         own = columns[columns < len(equations.point)]
-        xyz = np.nan_to_num(equations.survey.xyz[equations.point[own]])
-        xyz -= xyz.mean(axis=0)
-        extent = abs(xyz).max() or 1.0
-        (x, y, z), (along_x, along_y, up) = xyz.T / extent, equations.axis[own] == np.arange(3)[:, None]
-        rotations = along_y * x - along_x * y, up * y - along_y * z, along_x * z - up * x
-        # The candidates are three rotations, three shifts, and a horizontal and a vertical change of scale.
-        motions = np.zeros((len(columns), 8))
-        motions[: len(own)] = np.column_stack([*rotations, along_x, along_y, up, along_x * x + along_y * y, up * z])
+        (points, places), axes = np.unique(equations.point[own], return_inverse=True), equations.axis[own]
+        xyz = np.nan_to_num(image.xyz[points])
+        xyz -= xyz[places].mean(axis=0)
+        extent, motions = abs(xyz).max() or 1.0, np.zeros((len(columns), 8))
+        motions[: len(own)] = (fields := similarities(xyz / extent))[places, axes]
         motions[len(own) :, 0] = equations.survey.sense / extent  # the orientations turn with the network
-        _, sizes, Vt = linalg.svd(motions[: len(own)], full_matrices=False)
+        _, sizes, Vt = linalg.svd(np.linalg.qr(motions[: len(own)], mode="r"), full_matrices=False)
         distinct = sizes > _NEGLIGIBLE_MOTION * sizes[0]
-        motions = motions @ (Vt[distinct].T / sizes[distinct]) * np.sqrt(len(own))
+        basis = Vt[distinct].T / sizes[distinct] * np.sqrt(len(own))
         block = A if (len(rows), len(columns)) == A.shape else A[rows]
         local = sparse.csr_array(
             (block.data, np.searchsorted(columns, block.indices), block.indptr), (len(rows), len(columns))
         )
-        _, changes, Vt = linalg.svd(np.linalg.qr(metres_per_unit[rows, None] * (local @ motions), mode="r"))
-        return motions @ Vt[(changes > _NULL_TOLERANCE).sum() if count is None else len(Vt) - count :].T
+        changes = image.metres_per_unit[rows, None] * (local @ (motions @ basis))
+        _, changes, Vt = linalg.svd(np.linalg.qr(changes, mode="r"))
+        basis = basis @ Vt[(changes > _NULL_TOLERANCE).sum() if count is None else len(Vt) - count :].T
+        if image.plane is not None and basis.size:  # on the ellipsoid, they are the same motions in space
+            marks = equations.survey.marks()
+            xyz = marks.geocentric[points] @ image.plane.axes.T
+            fields = similarities((xyz - xyz[places].mean(axis=0)) / extent)
+            fields = marks.horizon[points] @ image.plane.axes.T @ fields
+        moving = np.zeros((len(points), 3, 1))
+        moving[places, axes] = 1
+        return Motions(points, moving * (fields @ basis))
+
+
+def similarities(xyz: np.ndarray) -> np.ndarray:
+    """For each point, its move under three rotations, three shifts, and a horizontal and a vertical change of scale."""
+    (x, y, z), fields = xyz.T, np.zeros((len(xyz), 3, 8))
+    fields[:, 0, 0], fields[:, 1, 0], fields[:, 1, 1], fields[:, 2, 1] = -y, x, -z, y
+    fields[:, 0, 2], fields[:, 2, 2], fields[:, :, 3:6] = z, -x, np.eye(3)
+    fields[:, 0, 6], fields[:, 1, 6], fields[:, 2, 7] = x, y, z
+    return fields
 
 
 def leave_out(equations: Equations, columns: np.ndarray, reason: str) -> None:
@@ -150,14 +173,9 @@ def leave_out(equations: Equations, columns: np.ndarray, reason: str) -> None:
         equations.survey.leave_out_points(points, part, reason)
 
 
-def _without_parameters(equations: Equations, A: sparse.csr_array) -> sparse.csr_array:
-    """Parameters would join all parts, and take no share in their motions."""
-    return A[:, : equations.size - len(equations.parameters)] if equations.parameters else A
-
-
 def _components(equations: Equations, A: sparse.csr_array) -> list[tuple[np.ndarray, np.ndarray]]:
     """The columns and rows of each connected part. The x and y of a point belong together."""
-    lengths, x = np.diff(A.indptr), np.flatnonzero(equations.axis == 0)
+    lengths, x = np.diff(A.indptr), equations.columns[(equations.columns[:, :2] >= 0).all(axis=1), 0]
     rows = np.flatnonzero(lengths)
     first = A.indices[A.indptr[rows]]
     ends = np.append(np.repeat(first, lengths[rows]), x), np.append(A.indices, x + 1)

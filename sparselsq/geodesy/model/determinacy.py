@@ -10,10 +10,12 @@ from scipy import sparse
 from ... import RankWarning, factorize
 from . import datum as datums
 from .datum import Datum
-from .equations import Equations, Misfit
+from .equations import Equations
+from .flat import Image
 
 _SINGULAR_RATIO = 1e-12  # a point's block of the normal equations is singular at this ratio of its eigenvalues
 _DATUM_TRIALS = 5  # local datums that are tried in the search for undetermined points
+_CHECKED = 50_000  # unknowns up to which the flat image is factored too
 _UNDETERMINED = "the observations do not determine it"
 
 
@@ -25,20 +27,21 @@ def full_rank() -> Iterator[None]:
         yield
 
 
-def leave_out_singular_points(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> bool:
+def leave_out_singular_points(equations: Equations, image: Image) -> bool:
     """Leave out the points with `free_motions`, which spares the solver a large null space. False if there are none."""
-    if (motions := free_motions(equations, A, misfit)).nnz:
+    if (motions := free_motions(equations, image)).nnz:
         datums.leave_out(equations, motions.indices, _UNDETERMINED)
     return bool(motions.nnz)
 
 
-def free_motions(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> sparse.csr_array:
+def free_motions(equations: Equations, image: Image) -> sparse.csr_array:
     """A row for each point that can move even if all other unknowns are fixed: the direction in which it can.
 
     Such a point has a singular 3 x 3 diagonal block in the normal equations.
     """
+    A = image.A
     scaled = sparse.csr_array(
-        (A.data * np.repeat(misfit.metres_per_unit, np.diff(A.indptr)), A.indices, A.indptr), A.shape
+        (A.data * np.repeat(image.metres_per_unit, np.diff(A.indptr)), A.indices, A.indptr), A.shape
     )
     columns, scaled = equations.columns[(equations.columns >= 0).any(axis=1)], scaled.tocsc()
     blocks = np.zeros((len(columns), 3, 3))
@@ -54,9 +57,13 @@ def free_motions(equations: Equations, A: sparse.csr_array, misfit: Misfit) -> s
     )
 
 
-def leave_out_undetermined(
-    equations: Equations, datum: Datum, A: sparse.csr_array, misfit: Misfit, undetermined: list[int]
-) -> None:
+def check_image(image: Image, inner: sparse.csr_array) -> None:
+    """Warn of the rank of a flat image. On the ellipsoid, a hinge in the network is only nearly free."""
+    if image.plane is not None and 0 < image.A.shape[1] <= _CHECKED:
+        factorize(image.A, sigma=1 / image.metres_per_unit, equality=inner)
+
+
+def leave_out_undetermined(equations: Equations, datum: Datum, image: Image, undetermined: list[int]) -> None:
     """Find the points that cause a rank deficiency, and leave them out.
 
     Under inner constraints, the null vector of one undetermined point moves all the other points too. With a datum
@@ -75,9 +82,7 @@ def leave_out_undetermined(
     for seed in range(_DATUM_TRIALS if datum.defect else 0):
         try:
             with full_rank():
-                factorize(
-                    A, sigma=1 / misfit.metres_per_unit, equality=datum.constraints(A, misfit.metres_per_unit, seed)
-                )
+                factorize(image.A, sigma=1 / image.metres_per_unit, equality=datum.constraints(image, seed))
         except RankWarning as local:
             choices.append(local.columns)
             if 4 * len(local.columns) < equations.size:

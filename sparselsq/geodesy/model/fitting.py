@@ -13,8 +13,10 @@ from .. import records as r
 from ..findings import Finding
 from ..survey import NetworkError, Survey
 from . import determinacy
-from .datum import Datum
-from .equations import Equations, Misfit
+from .blocks import BlockedFactor, Blocks
+from .datum import Datum, Motions
+from .equations import Equations
+from .flat import Image
 from .minimisation import SMALL_STEP, Minimisation, check_exact
 
 
@@ -29,7 +31,8 @@ class Fit:
 
     equations: Equations
     datum: Datum
-    factor: Factor
+    motions: list[Motions]
+    factor: Factor | BlockedFactor
     A: sparse.csr_array
     soft: np.ndarray
     constraints: int
@@ -42,14 +45,14 @@ class Fitter:
 
     The datum points of a free network move least from `origin`. `limit` is the misclosure, in metres, above which an
     observation is a gross error. `cap` is the largest number of iterations for one set of equations, and `iterations`
-    counts all.
+    counts all. With `blocks`, the steps are Gauss-Newton's, and each is solved by Helmert blocking.
     """
 
     def __init__(
         self, survey: Survey, origin: np.ndarray, limit: float | None, cap: int, report: Callable[[str], object],
-        threads: int | None, iterations: int,
+        threads: int | None, iterations: int, blocks: Blocks | None,
     ) -> None:  # fmt: skip
-        self._survey, self._limit, self._cap, self._report = survey, limit, cap, report
+        self._survey, self._limit, self._cap, self._report, self._blocks = survey, limit, cap, report, blocks
         self._start, self._threads, self.iterations, self._left = origin, threads, iterations, cap
 
     def fit(self) -> Fit:
@@ -68,30 +71,32 @@ class Fitter:
         if not self.iterations:
             equations.orient()
         problem = Minimisation(equations, lambda step: self._count(equations, step), self._threads)
-        A, misfit = problem.linearised()
-        if determinacy.leave_out_singular_points(equations, A, misfit):
+        image = Image.of(equations, problem.linearised)
+        if determinacy.leave_out_singular_points(equations, image):
             return None
-        if (datum := Datum(equations, A, misfit.metres_per_unit)).loose.any():
+        if (datum := Datum(equations, image)).loose.any():
             datum.leave_out_loose()
             return None
-        inner = datum.constraints(A, misfit.metres_per_unit)
-        if self._leave_out_gross_errors(problem, inner, misfit):
+        inner = datum.constraints(image)
+        if self._limit and self._leave_out_gross_errors(problem, inner, self._limit):
             return None
         self._left = self._cap
         self._count(equations, np.zeros(equations.size))
         try:
             with determinacy.full_rank():
+                determinacy.check_image(image, inner)
                 return self._adjusted(problem, datum, inner)
         except RankWarning as warning:
-            determinacy.leave_out_undetermined(equations, datum, A, misfit, warning.columns)
+            determinacy.leave_out_undetermined(equations, datum, image, warning.columns)
             return None
 
-    def _leave_out_gross_errors(self, problem: Minimisation, inner: sparse.csr_array, misfit: Misfit) -> bool:
+    def _leave_out_gross_errors(self, problem: Minimisation, inner: sparse.csr_array, metres: float) -> bool:
         """If any is suspected, Cauchy's loss keeps it from distorting the network. False if none is left out."""
         survey, equations, soft, sigma = self._survey, problem.equations, problem.soft, problem.sigma
+        misfit = problem.linearised()[1]
         # An imprecise angle may be allowed a larger misclosure, as Conventions.coarse describes.
-        leniency = np.where(equations.kind <= r.ZENITH, np.maximum(1, sigma / survey.conventions.coarse), 1)
-        if not (soft & (misfit.metres > (limit := (self._limit or np.inf) * leniency))).any():
+        leniency = np.where(r.FLAT[equations.kind] <= r.ZENITH, np.maximum(1, sigma / survey.conventions.coarse), 1)
+        if not (soft & (misfit.metres > (limit := metres * leniency))).any():
             return False
         if equations.size:
             self._left, scales = self._cap, (limit / misfit.metres_per_unit)[soft] / sigma[soft]
@@ -106,15 +111,17 @@ class Fitter:
 
     def _adjusted(self, problem: Minimisation, datum: Datum, inner: sparse.csr_array) -> Fit:
         equations, soft, weighting = problem.equations, problem.soft, problem.weighting
+        factor: Factor | BlockedFactor
         while True:
             with warnings.catch_warnings(record=True, action="always", category=RankWarning) as deficient:
-                fit = self._run(problem, inner, **weighting) if equations.size else None
+                fit = self._run(problem, inner, **weighting) if equations.size and not self._blocks else None
             A, misfit = problem.linearised()
             curved = fit is not None and (deficient or any(step.accelerated for step in fit.history))
-            loose = determinacy.free_motions(equations, A, misfit) if curved else A[:0]
+            image = Image.of(equations, problem.linearised) if curved or datum.defect else None
+            loose = determinacy.free_motions(equations, image) if curved and image else A[:0]
             if deficient and not loose.nnz:
                 raise cast(Warning, deficient[0].message)
-            used, inner = inner, datum.constraints(A, misfit.metres_per_unit)
+            used, inner = inner, datum.constraints(image) if image else inner
             if (
                 fit is not None
                 and not loose.nnz
@@ -135,9 +142,17 @@ class Fitter:
         check_exact(equations, ~soft, misfit.metres[~soft])
         if self._survey.conventions.between_marks and self._survey.table["lift"].any():
             factor = self._factored(factor, problem, A := equations.linearised(between_marks=True)[0], held)
-        count = int((~soft).sum()) + held.shape[0]
+        count, motions = int((~soft).sum()) + held.shape[0], datum.fields(image) if image else []
         return Fit(
-            equations, datum, factor, A if soft.all() else A[soft], soft, count, dof, self._unfixed(equations, loose)
+            equations,
+            datum,
+            motions,
+            factor,
+            A if soft.all() else A[soft],
+            soft,
+            count,
+            dof,
+            self._unfixed(equations, loose),
         )
 
     def _unfixed(self, equations: Equations, loose: sparse.csr_array) -> np.ndarray:
@@ -158,15 +173,17 @@ class Fitter:
             raise error if error.x is None else self._failure(problem.equations, "has stalled") from None
 
     def _factored(
-        self, factor: Factor | None, problem: Minimisation, A: sparse.csr_array, inner: sparse.csr_array
-    ) -> Factor:
+        self, factor: Factor | BlockedFactor | None, problem: Minimisation, A: sparse.csr_array, inner: sparse.csr_array
+    ) -> Factor | BlockedFactor:
         B, soft = sparse.vstack([A[~problem.soft], inner], format="csr"), A[problem.soft]
-        if factor is None:
+        if self._blocks and A.shape[1]:
+            return BlockedFactor(soft, B, self._blocks, self._threads, **problem.weighting)
+        if not isinstance(factor, Factor):
             return factorize(soft, equality=B, on_conflict="lstsq", threads=self._threads, **problem.weighting)
         return factor.refactorize(soft, equality=B)
 
     def _origin(self, equations: Equations) -> np.ndarray:
-        return np.pad(self._start[equations.point, equations.axis], (0, equations.size - len(equations.point)))
+        return equations.unknowns(self._start)
 
     def _count(self, equations: Equations, step: np.ndarray) -> None:
         """Another iteration starts, after this step."""

@@ -22,14 +22,16 @@ def misclosures(survey: Survey, radians: float) -> tuple[Loop, ...]:
     table = survey.table.copy()
     table["value"] += survey.reductions
     table = table[survey.used]
-    return (*_levelled(survey, table), *_of_vectors(survey, table), *_traverses(survey, table, radians))
+    traverses = _traverses(survey, table, radians) if survey.chart is None else ()  # they close only in a plane
+    return (*_levelled(survey, table), *_of_vectors(survey, table[table["lift"] == 0]), *traverses)
 
 
 def _levelled(survey: Survey, table: np.ndarray) -> Iterator[Loop]:
     """A line between two benchmarks closes on their heights, so all are joined to a point -1 at height 0."""
     rises = _means(table[table["kind"] == r.HEIGHT], -1)
     for point in sorted({start for start, _ in rises if survey.roles[start, r.VERTICAL] == r.FIXED}):
-        rises |= {(-1, point): (survey.xyz[point, 2], 0.0), (point, -1): (-survey.xyz[point, 2], 0.0)}
+        height = survey.xyz[point, 2] - (0.0 if survey.chart is None else survey.geoid[point, 0])
+        rises |= {(-1, point): (height, 0.0), (point, -1): (-height, 0.0)}
     for cycle in _cycles(sorted(rises, key=lambda line: min(line) >= 0)):
         total, variance = np.sum([rises[line] for line in pairwise(cycle)], axis=0)
         if -1 in cycle:

@@ -5,7 +5,7 @@ import numpy as np
 from ...support.messages import listing
 from .. import records as r
 from ..survey import Survey
-from . import faces, start_values
+from . import faces, flat, geoid, start
 from .equations import Equations
 
 _FAR = 100  # times the longest distance: a point at 0, 0 that is so far from all fixed ones is not there
@@ -15,14 +15,18 @@ def before_start(survey: Survey) -> None:
     faces.reduce(survey)
     _forget_placeholders(survey)
     survey.prune()
+    if survey.chart is not None:
+        geoid.look_up(survey)
 
 
 def after_start(survey: Survey) -> None:
     """Leave out what has no start values, and apply what depends on the lengths of the sights."""
-    start_values.leave_out_unreached(survey)
+    start.leave_out_unreached(survey)
     survey.prune()
-    if survey.radius and survey.refraction is None:
-        start_values.reduce_to_centre(survey, survey.radius)
+    if survey.chart is not None:
+        geoid.require(survey)
+    elif survey.radius and survey.refraction is None:
+        start.reduce_to_centre(survey, survey.radius)
     if survey.centring.any():
         _widen_by_centring(survey)
 
@@ -31,7 +35,7 @@ def as_planned(survey: Survey, ppm: dict[int, float]) -> None:
     """Give each observation the value that the coordinates imply. `ppm` is still to be added to these rows' sigmas."""
     survey.prune()
     lacking = (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])
-    spatial = np.isin(survey.table["kind"][survey.used], (r.SLOPE, r.ZENITH)).any()
+    spatial = survey.needs[survey.table["kind"][survey.used]].all(axis=1).any()
     if len(points := np.flatnonzero(lacking[:, r.PLANE] | (lacking[:, r.VERTICAL] & spatial))):
         raise survey.error("a design needs approximate coordinates for all points. Give them for {points}", points)
     survey.xyz[lacking[:, r.VERTICAL], 2], survey.table["value"] = 0, 0
@@ -45,7 +49,7 @@ def as_planned(survey: Survey, ppm: dict[int, float]) -> None:
 def _forget_placeholders(survey: Survey) -> None:
     """0, 0 stands for no coordinates if several points have it, or if it is far from the fixed points."""
     at_zero, held = (survey.xyz[:, :2] == 0).all(axis=1), survey.roles[:, r.PLANE] == r.FIXED
-    lengths = survey.table["value"][np.isin(survey.table["kind"], (r.DISTANCE, r.SLOPE))]
+    lengths = survey.table["value"][r.IS_LENGTH[survey.table["kind"]]]
     is_far = held.any() and len(lengths) and np.hypot(*survey.xyz[held, :2].T).min() > _FAR * lengths.max()
     if (new := at_zero & (survey.roles[:, r.PLANE] > r.FIXED)).any() and (new.sum() > 1 or is_far):
         survey.xyz[new, :2] = np.nan
@@ -56,10 +60,13 @@ def _forget_placeholders(survey: Survey) -> None:
 
 def _widen_by_centring(survey: Survey) -> None:
     """The instrument and each target may be off their marks by the centring error, in any direction."""
-    table, z = survey.table, survey.xyz[:, 0] + 1j * survey.xyz[:, 1]
-    kind, (fore, back) = table["kind"], (1 / (z[table[end]] - z[table["station"]]) for end in ("target", "back"))
+    table, z = survey.table, flat.coordinates(survey)[:, :2] @ [1, 1j]
+    kind, (fore, back) = (
+        r.FLAT[table["kind"]],
+        (1 / (z[table[end]] - z[table["station"]]) for end in ("target", "back")),
+    )
     squares = np.select(
-        [kind == r.ANGLE, kind <= r.AZIMUTH, (kind == r.DISTANCE) | (kind == r.SLOPE)],
+        [kind == r.ANGLE, kind <= r.AZIMUTH, r.IS_LENGTH[kind]],
         [abs(fore) ** 2 + abs(back) ** 2 + abs(fore - back) ** 2, 2 * abs(fore) ** 2, 2.0],
     )
     rows = survey.used & (table["sigma"] > 0) & np.isfinite(squares)

@@ -6,10 +6,12 @@ inverse of the correlation matrix.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
+from ... import Factor
 from .. import covariance
 from .. import records as r
 from ..survey import ENDS, Survey
@@ -94,16 +96,17 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int
             count and held[[item[end] for end in ENDS]].any()
         ):
             return count
-        first, unit = first or sizes[worst], survey.angle_unit if item["kind"] <= r.ZENITH else "m"
-        size = -sigma[worst] * weighted[worst] / variances[worst] / r.RADIANS.get(unit, 1.0)
+        first, size = first or sizes[worst], -sigma[worst] * weighted[worst] / variances[worst]
         survey.leave_out_blunder(
-            rows[worst], f"a blunder of about {size:+.4f} {unit}: its standardized residual was {sizes[worst]:.1f}"
+            rows[worst],
+            f"a blunder of about {survey.in_its_unit(rows[worst], size, '+')}: "
+            f"its standardized residual was {sizes[worst]:.1f}",
         )
         if count + 1 < most:
             # The column of P Q P for the worst row comes from the residual of a unit error in that row.
             error = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
             column = weight_matrix(survey, rows) @ (fit.factor.solve(error, np.zeros(fit.constraints)).residual / sigma)
-            fit.factor.remove_rows([worst])
+            cast(Factor, fit.factor).remove_rows([worst])
             weighted, variances = (
                 weighted - column * weighted[worst] / column[worst],
                 variances - column**2 / column[worst],

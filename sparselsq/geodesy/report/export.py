@@ -1,10 +1,8 @@
 """An adjustment as JSON and as CSV."""
 
-import csv
 import dataclasses
-import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -25,7 +23,11 @@ _LITERAL = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _TABLES = ("points", "observations", "orientations")
-_DECIMALS = {"redundancy": 6, "external": 3, "standardized": 4, "bearing": 4}
+_DECIMALS = {"redundancy": 6, "external": 3, "standardized": 4, "bearing": 4, "latitude": 13, "longitude": 13}
+_DECIMALS |= dict.fromkeys(("cxx", "cxy", "cxz", "cyy", "cyz", "czz"), 16)
+_GEODETIC = ("latitude", "longitude", "height", "orthometric_height", "easting", "northing")
+_FIXED, _FIXED_ON_THE_ELLIPSOID = ("", "", "", "xy", "z", "", "", "xyz"), ("", "n", "e", "ne", "u", "nu", "eu", "neu")
+_ROWS = 50_000  # that are turned into text at a time
 _PLACES = 10  # of the other numbers: far below any precision, and short enough to write quickly
 
 
@@ -42,27 +44,42 @@ def summary(result: Results) -> dict[str, Any]:
 
 def point_columns(result: Results) -> dict[str, np.ndarray]:
     points = result.points
-    columns = dict(zip(("x", "y", "z", "sx", "sy", "sz"), np.hstack([points.coordinates, points.sigma]).T, strict=True))
-    fixed = np.array(["", "xy", "z", "xyz"], object)[points.fixed[:, 0] + 2 * points.fixed[:, 2]]
-    return (
-        columns
-        | vars(points.ellipses)
-        | {"fixed": fixed}
-        | dict(zip(("shift_x", "shift_y", "shift_z"), points.shift.T, strict=True))
+
+    def named(names: str, table: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(names.split(), table.T, strict=True))
+
+    columns = named("x y z sx sy sz", np.hstack([points.coordinates, points.sigma])) | vars(points.ellipses)
+    words = _FIXED if result.frame is None else _FIXED_ON_THE_ELLIPSOID
+    columns |= {"fixed": np.array(words, object)[points.fixed @ [1, 2, 4]]} | named(
+        "shift_x shift_y shift_z", points.shift
     )
+    if result.frame is not None:
+        columns |= {name: getattr(points, name) for name in _GEODETIC} | named("sn se su", points.local_sigma)
+        columns |= named("shift_n shift_e shift_u", points.local_shift)
+        columns |= named("cxx cxy cxz cyy cyz czz", points.covariance[:, *np.triu_indices(3)])
+    return columns
+
+
+def point_records(result: Results) -> Iterator[tuple[str, dict[str, Any]]]:
+    return records(result.points.ids, point_columns(result))
+
+
+def records(names: Sequence[str], columns: dict[str, np.ndarray]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each name, with those of its cells that are not empty."""
+    for start in range(0, len(names), _ROWS):
+        rows = zip(*(column[start : start + _ROWS].tolist() for column in columns.values()), strict=True)
+        for name, row in zip(names[start : start + _ROWS], rows, strict=True):
+            yield name, {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
 
 
 def write_json(result: Results, path: FilePath) -> None:
-    columns = {name: column.tolist() for name, column in point_columns(result).items()}
-    points = {
-        name: {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
-        for name, row in zip(result.points.ids, zip(*columns.values(), strict=True), strict=True)
-    }
     tables = {
-        key: {name: _cells(name, column) for name, column in vars(getattr(result, key)).items()} for key in _TABLES[1:]
+        key: ((name, _rounded(name, column)) for name, column in vars(getattr(result, key)).items())
+        for key in _TABLES[1:]
     }
-    fields = json_files.plain(summary(result)) | {"points": points} | tables
-    json_files.write(path, FORMAT_VERSION, fields)
+    json_files.write(
+        path, FORMAT_VERSION, json_files.plain(summary(result)) | {"points": point_records(result)} | tables
+    )
 
 
 def write_csv(result: Results, folder: FilePath) -> None:
@@ -70,29 +87,30 @@ def write_csv(result: Results, folder: FilePath) -> None:
     left_out = {key: np.array([getattr(item, key) for item in result.left_out], object) for key in ("what", "reason")}
     ids = np.array(result.points.ids, object)
     points = {"id": ids} | point_columns(result) | {"axes": np.full(len(ids), result.axes, object)}
+    points |= {} if result.frame is None else {"frame": np.full(len(ids), result._context.frame.code, object)}
     tables = points, vars(result.observations), left_out
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as files:
         for name, table in zip(CSV_FILES, tables, strict=True):
-            text = io.TextIOWrapper(files.enter_context(replacing(Path(folder) / name)), "utf-8-sig", newline="")
-            columns = [
-                _as_text(column) if column.dtype == object else _cells(key, column) for key, column in table.items()
-            ]
-            writer = csv.writer(text)
-            writer.writerow(table)
-            writer.writerows(zip(*columns, strict=True))
-            text.detach()
+            stream = files.enter_context(replacing(Path(folder) / name))
+            stream.write(f"{','.join(table)}\r\n".encode("utf-8-sig"))
+            for start in range(0, len(next(iter(table.values()))), _ROWS):
+                columns = [_cells(key, column[start : start + _ROWS]) for key, column in table.items()]
+                stream.write(b"\r\n".join([*map(b",".join, zip(*columns, strict=True)), b""]))
 
 
-def _cells(name: str, column: np.ndarray) -> list:
-    if column.dtype != float:
-        return column.tolist()
-    cells = column.round(_DECIMALS.get(name, _PLACES)).astype(object)
-    cells[~np.isfinite(column)] = None
-    return cells.tolist()
+def _rounded(name: str, column: np.ndarray) -> np.ndarray:
+    return column.round(_DECIMALS.get(name, _PLACES)) if column.dtype == float else column
 
 
-def _as_text(names: Iterable[str]) -> list[str]:
+def _cells(name: str, column: np.ndarray) -> list[bytes]:
+    if column.dtype == object or column.dtype == bool:
+        items = column.tolist()
+        return list(map({item: _as_text(item) for item in set(items)}.__getitem__, items))
+    return json_files.encoded(_rounded(name, column))[1:-1].replace(b"null", b"").split(b",")
+
+
+def _as_text(item: str | bool) -> bytes:
     """An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date."""
-    guarded = {name: name if _LITERAL.fullmatch(name) else f"'{name}" for name in set(names)}
-    return [guarded[name] for name in names]
+    text = str(item) if isinstance(item, bool) or _LITERAL.fullmatch(item) else f"'{item}"
+    return ('"' + text.replace('"', '""') + '"' if re.search('[",\r\n]', text) else text).encode()

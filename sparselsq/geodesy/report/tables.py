@@ -6,12 +6,13 @@ from html import escape
 import numpy as np
 
 from .. import records as r
-from ..results import Ellipses, Results
-from .wording import SMALL_UNITS, written
+from ..results import Ellipses, Points, Results
+from .wording import SMALL_UNITS, on_the_globe, written
 
 Relative = Callable[[Sequence[Sequence[str]]], Ellipses]
 
-_LISTED, _LISTED_LINES = 5000, 1000  # rows of a table, and relative ellipses
+ANGLES = [kind for kind, is_angle in zip(r.KINDS, r.IS_ANGLE, strict=True) if is_angle]
+LISTED, _LISTED_LINES = 5000, 1000  # rows of a table, and relative ellipses
 
 
 class Text(list[str]):
@@ -20,8 +21,8 @@ class Text(list[str]):
 
 def sections(result: Results, relative: Relative, lines: np.ndarray) -> Iterator[str]:
     """`lines` are the pairs of points that an observation joins."""
-    items = result.left_out[:_LISTED]
-    yield _table(
+    items = result.left_out[:LISTED]
+    yield table_of(
         "Left out",
         "",
         {"What": Text(item.what for item in items), "Why": Text(item.reason for item in items)},
@@ -33,14 +34,14 @@ def sections(result: Results, relative: Relative, lines: np.ndarray) -> Iterator
     yield _orientations(result)
     yield _loops(result)
     groups = result.groups.values()
-    yield _table(
+    yield table_of(
         "Groups",
         "A variance component above 1 says that the given sigmas are too small.",
         {
             "Group": Text(name.replace("_", " ") for name in result.groups),
             "Observations": [f"{group.count:,}" for group in groups],
-            "Redundancy": _numbers([group.redundancy for group in groups], 1),
-            "Variance component": _numbers(
+            "Redundancy": numbers([group.redundancy for group in groups], 1),
+            "Variance component": numbers(
                 [group.variance_component if result.global_test else np.nan for group in groups], 3
             ),
         },
@@ -49,58 +50,76 @@ def sections(result: Results, relative: Relative, lines: np.ndarray) -> Iterator
 
 def _points(result: Results) -> Iterator[str]:
     points, labels, count = result.points, result._context.labels, len(result.points.ids)
-    rows = np.sort(np.argsort(-np.nan_to_num(points.sigma).max(axis=1), kind="stable")[:_LISTED])
-    names, held = Text(points.ids[k] for k in rows), points.fixed[rows]
-    columns: dict[str, list[str]] = {
-        "Point": names,
-        "Fixed": Text(["", "position", "height", "both"][a + 2 * b] for a, _, b in held.tolist()),
-    }
-    columns |= {f"{label}, m": _numbers(points.coordinates[rows, k], 4) for k, label in enumerate(labels)}
-    columns |= {f"Shift in {label}": _numbers(1e3 * points.shift[rows, k], 1) for k, label in enumerate(labels)}
-    yield _table("Coordinates", "Shifts are from the given coordinates, in mm.", columns, count, "least precise", names)
-    rows = rows[(points.sigma[rows] != 0).all(axis=1) | (points.sigma[rows] > 0).any(axis=1)]
-    sigma, names = np.where(points.fixed, np.nan, points.sigma)[rows], Text(points.ids[k] for k in rows)
-    columns = {"Point": names} | {f"σ {label}": _numbers(1e3 * sigma[:, k], 1) for k, label in enumerate(labels)}
+    sigma, shift = (points.sigma, points.shift) if result.frame is None else (points.local_sigma, points.local_shift)
+    rows = np.sort(np.argsort(-np.nan_to_num(sigma).max(axis=1), kind="stable")[:LISTED])
+    names, words = (
+        Text(points.ids[k] for k in rows),
+        ["", "north", "east", "position", "height", "north, height", "east, height", "both"],
+    )
+    columns: dict[str, list[str]] = {"Point": names, "Fixed": Text(words[k] for k in points.fixed[rows] @ [1, 2, 4])}
+    axes = labels if result.frame is None else "XYZ"
+    cartesian = {f"{label}, m": numbers(points.coordinates[rows, k], 4) for k, label in enumerate(axes)}
+    columns |= cartesian if result.frame is None else _geodetic(points, rows)
+    columns |= {f"Shift in {label}": numbers(1e3 * shift[rows, k], 1) for k, label in enumerate(labels)}
+    yield table_of(
+        "Coordinates", "Shifts are from the given coordinates, in mm.", columns, count, "least precise", names
+    )
+    if result.frame is not None:
+        grid = {"Easting": numbers(points.easting[rows], 4), "Northing": numbers(points.northing[rows], 4)}
+        title = "Geocentric and grid coordinates" if any(grid["Easting"]) else "Geocentric coordinates"
+        yield table_of(title, "", {"Point": names} | cartesian | grid, count, "least precise", names)
+    rows = rows[(sigma[rows] != 0).all(axis=1) | (sigma[rows] > 0).any(axis=1)]
+    sigma, names = np.where(points.fixed, np.nan, sigma)[rows], Text(points.ids[k] for k in rows)
+    columns = {"Point": names} | {f"σ {label}": numbers(1e3 * sigma[:, k], 1) for k, label in enumerate(labels)}
     scale = "on the scale of the given sigmas" if result.a_priori else "scaled by the variance factor"
     note = f"In mm, {scale}. An ellipse of 95% is {result.ellipse_scale_95:.2f} times the standard one."
-    yield _table("Precision of the points", note, columns | _ellipses(result, points.ellipses, rows), places=names)
+    yield table_of("Precision of the points", note, columns | _ellipses(result, points.ellipses, rows), places=names)
+
+
+def _geodetic(points: Points, rows: np.ndarray) -> dict[str, list[str]]:
+    return {
+        "Latitude": [on_the_globe(value, "NS") for value in points.latitude[rows].tolist()],
+        "Longitude": [on_the_globe(value, "EW") for value in points.longitude[rows].tolist()],
+        "Ellipsoidal height, m": numbers(points.height[rows], 4),
+        "Orthometric height, m": numbers(points.orthometric_height[rows], 4),
+    }
 
 
 def _relative(result: Results, relative: Relative, lines: np.ndarray) -> str:
     points = result.points
-    lines = lines[~np.isnan(points.coordinates[lines, 0]).any(axis=1) & ~points.fixed[lines, 0].all(axis=1)]
+    lines = lines[~np.isnan(points.ellipses.major[lines]).any(axis=1) & ~points.fixed[lines, :2].all(axis=(1, 2))]
     count, lines = len(lines), lines[:_LISTED_LINES]
     if not count:
         return ""
     ends = [Text(points.ids[k] for k in side) for side in lines.T]
     ellipses = relative(list(zip(*ends, strict=True)))
-    lengths = np.hypot(*np.subtract(*points.coordinates[lines.T, :2]).T)
-    columns = {"From": ends[0], "To": ends[1], "Length, m": _numbers(lengths, 1)} | _ellipses(
+    lengths = np.linalg.norm(np.subtract(*points.coordinates[lines.T, : 2 if result.frame is None else 3]), axis=1)
+    columns = {"From": ends[0], "To": ends[1], "Length, m": numbers(lengths, 1)} | _ellipses(
         result, ellipses, slice(None)
     )
-    columns["95%, ppm"] = _numbers(
+    columns["95%, ppm"] = numbers(
         1e6 * result.ellipse_scale_95 * ellipses.major / np.where(lengths > 0, lengths, np.nan), 0
     )
-    return _table("Relative ellipses", "Of the lines that were observed, in mm.", columns, count, "first", ends[0])
+    return table_of("Relative ellipses", "Of the lines that were observed, in mm.", columns, count, "first", ends[0])
 
 
 def _ellipses(result: Results, ellipses: Ellipses, rows: np.ndarray | slice) -> dict[str, list[str]]:
     major, minor, bearing = (np.where(ellipses.major > 0, values, np.nan)[rows] for values in vars(ellipses).values())
     return {
-        "Major": _numbers(1e3 * major, 1),
-        "Minor": _numbers(1e3 * minor, 1),
-        "Major, 95%": _numbers(1e3 * result.ellipse_scale_95 * major, 1),
-        "Minor, 95%": _numbers(1e3 * result.ellipse_scale_95 * minor, 1),
-        f"Bearing, {result.angle_unit}": _numbers(bearing, 1),
+        "Major": numbers(1e3 * major, 1),
+        "Minor": numbers(1e3 * minor, 1),
+        "Major, 95%": numbers(1e3 * result.ellipse_scale_95 * major, 1),
+        "Minor, 95%": numbers(1e3 * result.ellipse_scale_95 * minor, 1),
+        f"Bearing, {result.angle_unit}": numbers(bearing, 1),
     }
 
 
 def _observations(result: Results) -> Iterator[str]:
     table, (small, size) = result.observations, SMALL_UNITS[result.angle_unit]
-    worst = np.argsort(-np.nan_to_num(abs(table.standardized), nan=-1), kind="stable")[:_LISTED]
+    worst = np.argsort(-np.nan_to_num(abs(table.standardized), nan=-1), kind="stable")[:LISTED]
     units = f"Sigmas, residuals and errors are in mm or {small}."
     for title, rows in (("Flagged observations", worst[table.flagged[worst]]), ("Observations", np.sort(worst))):
-        angular = np.isin(table.kind[rows], r.KINDS[: r.ZENITH + 1])
+        angular = np.isin(table.kind[rows], ANGLES)
         fine, radians = np.where(angular, size, 1e3), np.where(angular, r.RADIANS[result.angle_unit], 1.0)
         notations = [
             result._context.notations.get(row, result.angle_unit if is_angle else "m")
@@ -123,40 +142,40 @@ def _observations(result: Results) -> Iterator[str]:
             ),
             "Observed": values["value"],
             "Adjusted": values["adjusted"],
-            "Sigma": _numbers(fine * table.sigma[rows], 1),
-            "Residual": _numbers(fine * table.residual[rows], 1),
-            "w": _numbers(table.standardized[rows], 1),
+            "Sigma": numbers(fine * table.sigma[rows], 1),
+            "Residual": numbers(fine * table.residual[rows], 1),
+            "w": numbers(table.standardized[rows], 1),
         }
         if title == "Observations":
             columns |= {
-                "r": _numbers(table.redundancy[rows], 2),
-                "MDB": _numbers(fine * table.detectable[rows], 1),
-                "Ext.": _numbers(table.external[rows], 1),
+                "r": numbers(table.redundancy[rows], 2),
+                "MDB": numbers(fine * table.detectable[rows], 1),
+                "Ext.": numbers(table.external[rows], 1),
             }
             note = (
                 f"{units} w is the standardized residual, and r the share of an error that shows in it. MDB is the "
                 "least error that the test finds, and Ext. the most sigmas by which that can move a coordinate."
             )
-            yield _table(title, note, columns, len(table.used), "worst", columns["From"], table.flagged[rows])
+            yield table_of(title, note, columns, len(table.used), "worst", columns["From"], table.flagged[rows])
         else:
-            columns["Estimated blunder"] = _numbers(fine * table.blunder[rows], 1)
+            columns["Estimated blunder"] = numbers(fine * table.blunder[rows], 1)
             note = f"{units} Their standardized residual w is beyond {result.critical_value:.2f}."
             note += " One blunder can drag its neighbours along."
-            yield _table(title, note, columns, int(table.flagged.sum()), "worst", columns["From"])
+            yield table_of(title, note, columns, int(table.flagged.sum()), "worst", columns["From"])
 
 
 def _orientations(result: Results) -> str:
     sets, (small, size) = result.orientations, SMALL_UNITS[result.angle_unit]
     notation = next((one for one in result._context.notations.values() if one in ("dms", "ddmmss")), result.angle_unit)
     columns = {
-        "Station": Text(sets.station[:_LISTED]),
-        "Line": [str(line or "") for line in sets.line[:_LISTED]],
+        "Station": Text(sets.station[:LISTED]),
+        "Line": [str(line or "") for line in sets.line[:LISTED]],
         "Orientation": [
-            written(value * r.RADIANS[result.angle_unit], notation) for value in sets.value[:_LISTED].tolist()
+            written(value * r.RADIANS[result.angle_unit], notation) for value in sets.value[:LISTED].tolist()
         ],
-        f"Sigma, {small}": _numbers(size * sets.sigma[:_LISTED], 1),
+        f"Sigma, {small}": numbers(size * sets.sigma[:LISTED], 1),
     }
-    return _table(
+    return table_of(
         "Orientations", "The bearing of each set's zero.", columns, len(sets.value), "first", columns["Station"]
     )
 
@@ -170,18 +189,18 @@ def _loops(result: Results) -> str:
     columns = {
         "Points": Text(" – ".join(loop.points) for loop in loops),
         "Kind": Text(loop.kind for loop in loops),
-        "Misclosure": _numbers(misclosures, 1),
-        "Expected": _numbers(sigmas, 1),
+        "Misclosure": numbers(misclosures, 1),
+        "Expected": numbers(sigmas, 1),
     }
     note = f"From the observations in use, before the adjustment, in mm or {small}."
-    return _table("Loop misclosures", note, columns, marked=abs(misclosures) > result.critical_value * sigmas)
+    return table_of("Loop misclosures", note, columns, marked=abs(misclosures) > result.critical_value * sigmas)
 
 
-def _numbers(values: Iterable[float], digits: int) -> list[str]:
+def numbers(values: Iterable[float], digits: int) -> list[str]:
     return [f"{value:z.{digits}f}" if value == value else "" for value in np.asarray(values, float).tolist()]
 
 
-def _table(
+def table_of(
     title: str, note: str, columns: dict[str, list[str]], total: int = 0, which: str = "first",
     places: list[str] | None = None, marked: np.ndarray | None = None,
 ) -> str:  # fmt: skip

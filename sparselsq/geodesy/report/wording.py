@@ -9,9 +9,21 @@ SMALL_UNITS = {"gon": ("cc", 1e4), "deg": ("″", 3600.0), "rad": ("µrad", 1e6)
 
 
 def axes_in_words(result: Results) -> str:
+    if (frame := result._context.frame) is not None:
+        epoch = f" at {result.epoch:.2f}" if result.epoch and frame.is_dynamic else ""
+        grid = f"; eastings and northings in {frame.grid.name}" if frame.grid is not None else ""
+        return f"x, y and z are geocentric, in {frame.name}{epoch}{grid}"
     (first, second, _), (a, b) = result._context.labels, (r.COMPASS[axis] for axis in result.axes)
     axes = f"x is {a} and y is {b}" if first == "x" else f"x is {first} and y is {second}"
     return f"{axes}; angles run {'clockwise' if result.clockwise else 'counterclockwise'}"
+
+
+def on_the_globe(degrees: float, sides: str) -> str:
+    """A latitude or longitude, to a third of a millimetre. `sides` are the letters for positive and negative."""
+    if degrees != degrees:
+        return ""
+    minutes, parts = divmod(round(abs(degrees) * 3600e5), 60 * 10**5)
+    return f"{minutes // 60}°{minutes % 60:02}′{parts / 1e5:08.5f}″ {sides[degrees < 0]}"
 
 
 def written(value: float, notation: str, clockwise: bool = True) -> str:

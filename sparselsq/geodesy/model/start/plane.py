@@ -1,13 +1,13 @@
-"""Start values for the coordinates that are not given, and the reductions that depend on them."""
+"""Start values in local coordinates, and the reductions that depend on them."""
 
 from collections import defaultdict, deque
 from statistics import median_low
 
 import numpy as np
 
-from .. import records as r
-from ..survey import ENDS, Survey
-from .frames import NORTH, Sights, positions
+from ... import records as r
+from ...survey import ENDS, Survey
+from .figures import NORTH, Sights, positions
 
 _MIN_ZENITH_SINE = 0.02  # sine of a zenith angle below which a horizontal length says little about the height
 _UNREACHED = (
@@ -17,22 +17,15 @@ _UNREACHED = (
 
 
 def locate(survey: Survey, rows: np.ndarray) -> None:
-    """Compute start values for the missing coordinates, as far as the observations that are marked in `rows` allow.
-
-    Heights and positions can each depend on the other, so they are computed in turn until no more are found.
-    """
-    if not _missing(survey).any():
-        return
+    """Heights and positions can each depend on the other, so they are computed in turn until no more are found."""
     table = survey.table[rows]
-    table["value"] = (table["value"] + survey.reductions[rows]) * np.where(
-        np.isin(table["kind"], (r.DISTANCE, r.SLOPE)), survey.scale, 1
-    )
-    observed = table[table["kind"] >= r.X]
+    table["value"] = (table["value"] + survey.reductions[rows]) * np.where(r.IS_LENGTH[table["kind"]], survey.scale, 1)
+    observed = table[r.IS_OF_A_POINT[table["kind"]]]
     places = observed["station"], observed["kind"] - r.X
     survey.xyz[places] = np.where(np.isnan(survey.xyz[places]), observed["value"], survey.xyz[places])
     survey.xyz[np.isnan(survey.xyz[:, :2]).any(axis=1), :2] = np.nan
     in_use, count = survey.observed() > 0, -1
-    while (missing := _missing(survey)).any() and missing.sum() != count:
+    while (missing := missing_parts(survey)).any() and missing.sum() != count:
         count = int(missing.sum())
         given = (in_use & ~np.isnan(survey.xyz[:, 1:])).sum(axis=0)
         if missing[:, r.VERTICAL].any():
@@ -43,11 +36,11 @@ def locate(survey: Survey, rows: np.ndarray) -> None:
 
 
 def leave_out_unreached(survey: Survey) -> None:
-    for part, missing in enumerate(_missing(survey).T):
+    for part, missing in enumerate(missing_parts(survey).T):
         survey.leave_out_points(np.flatnonzero(missing), part, _UNREACHED)
 
 
-def _missing(survey: Survey) -> np.ndarray:
+def missing_parts(survey: Survey) -> np.ndarray:
     return (survey.roles > r.FIXED) & np.isnan(survey.xyz[:, 1:])
 
 

@@ -1,0 +1,160 @@
+"""The points that two epochs share, and the motions that bring free networks to one datum.
+
+Both epochs are held in one Cartesian frame: their own if it is local, and else the horizon at their centre.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ...errors import InputError
+from ...support import memory
+from ...support.messages import listing
+from .. import records as r
+from ..earth.ellipsoid import centre, horizon
+from ..model.datum import similarities
+from ..model.precision import Precision, turned
+
+_SAME = 1e-5  # metres within which a fixed point has the same coordinates in both epochs
+_DISTINCT = 1e-3  # the sine of the angle from which a motion is not one of the others
+_COPIES = 6  # of the dense covariance matrix that are alive at once
+_STEPS, _ALIGNED = 30, 1e-9  # Gauss-Newton steps of an alignment, and the metres of the last one
+_ORIGIN = similarities(np.zeros((1, 3)))
+# The similarities as matrices on homogeneous coordinates. The exponential of a combination is a finite motion.
+_GENERATORS = np.pad(np.vstack([similarities(np.eye(3)) - _ORIGIN, _ORIGIN]).T, ((0, 0), (0, 1), (0, 0)))
+
+
+@dataclass(eq=False)
+class Epoch:
+    """The `places` of the common points, and the `cofactors` of their coordinates, in the Cartesian frame.
+
+    Each of the `parts` with a datum defect has a mask of its coordinates, and its motions in terms of `similarities`.
+    """
+
+    places: np.ndarray
+    cofactors: np.ndarray
+    parts: list[tuple[np.ndarray, np.ndarray]]
+
+
+class Pairing:
+    """`known` marks the coordinates that both epochs have, `held` those that both fix, and `free` the rest of them.
+
+    They lie along each point's `axes`: x, y and z, or north, east and up. `reference` marks the common datum points.
+    """
+
+    def __init__(self, first: Precision, second: Precision, chosen: Sequence[str] | None) -> None:
+        self.ids, numbers, self.known = _common(first, second, chosen)
+        both, count = list(zip((first, second), numbers, strict=True)), len(self.ids)
+        memory.require(_COPIES * 8.0 * (3 * count) ** 2, f"A comparison of {count:,} points", "Choose fewer points.")
+        roles = [one.survey.roles[points] for one, points in both]
+        fixed = [(one.survey.roles[points] == r.FIXED)[:, [0, 0, 1]] | one.survey.held[points] for one, points in both]
+        self.held = self.known & fixed[0] & fixed[1]
+        self.free, self.reference = self.known & ~self.held, (np.array(roles) == r.DATUM).any(axis=2).all(axis=0)
+        places, self.axes = _cartesian(both, self.known)
+        middle = places[0].mean(axis=0)
+        self._extent = float(abs(places[0] - middle).max()) or 1.0
+        self.epochs = [self._epoch(*pair, own - middle) for pair, own in zip(both, places, strict=True)]
+        if (differ := (abs(self._differences()) * self.held > _SAME).any(axis=1)).any():
+            raise InputError(
+                f"{listing(self.ids[differ])} are fixed at other coordinates in the second epoch. Give both epochs the "
+                "same control, or adjust them as free networks",
+                "second",
+            )
+
+    def align(self, points: np.ndarray) -> None:
+        """Move each epoch as its datum defect allows, until these points fit those of the other best."""
+        for moving, other in (self.epochs[::-1], self.epochs):
+            for mask, basis in moving.parts:
+                self._fit(moving, other.places, mask, basis, mask & points[:, None])
+
+    def shifts(self) -> np.ndarray:
+        """Three for each point, and 0 where they are not `free`."""
+        return (self._differences() * self.free).ravel()
+
+    def cofactors(self, scales: Sequence[float]) -> np.ndarray:
+        """Of the `shifts`, after those of each epoch are multiplied by its scale."""
+        first, second = self.epochs
+        Q = turned((scales[0] * first.cofactors + scales[1] * second.cofactors)[None], self.axes[None])[0]
+        Q[~self.free.ravel()] = Q[:, ~self.free.ravel()] = 0
+        return Q
+
+    def motions(self) -> np.ndarray:
+        """Orthonormal columns for the shifts that the datum defect of either epoch can feign."""
+        fields, columns = self._fields(self.epochs[0].places), [np.empty((self.free.size, 0))]
+        for mask, basis in (part for epoch in self.epochs for part in epoch.parts):
+            columns.append(linalg.orth((fields @ basis * mask[:, :, None]).reshape(self.free.size, -1), _DISTINCT))
+        H = np.hstack(columns)
+        return linalg.orth(H, _DISTINCT) if H.size else H
+
+    def _differences(self) -> np.ndarray:
+        return np.einsum("kij,kj->ki", self.axes, self.epochs[1].places - self.epochs[0].places)
+
+    def _fields(self, places: np.ndarray) -> np.ndarray:
+        return self.axes @ similarities(places / self._extent)
+
+    def _epoch(self, precision: Precision, points: np.ndarray, places: np.ndarray) -> Epoch:
+        parts = []
+        for motions in precision.motions:
+            fields, inside = np.zeros((len(points), *motions.fields.shape[1:])), np.isin(points, motions.points)
+            fields[inside] = motions.fields[np.searchsorted(motions.points, points[inside])]
+            kinds = abs(motions.fields).max(axis=(0, 2)) > 0  # a part may have only positions, or only heights
+            if (mask := inside[:, None] & self.free & [*[kinds[:2].any()] * 2, kinds[2]]).any():
+                parts.append((mask, _simplest(self._fields(places)[mask], fields[mask])))
+        cofactors = turned(precision.joint(points[None], scale=1.0), self.axes[None].mT)[0]
+        return Epoch(places, cofactors, parts)
+
+    def _fit(self, epoch: Epoch, goal: np.ndarray, mask: np.ndarray, basis: np.ndarray, used: np.ndarray) -> None:
+        """Gauss-Newton steps could stall half a turn away, so the turn about the vertical comes first."""
+        total, level = np.eye(3), used[:, :2].all(axis=1)
+        step = np.zeros(basis.shape[1])
+        if level.sum() > 1 and np.linalg.norm(basis[0]) > _DISTINCT * np.linalg.norm(basis):
+            here, there = (places[level] @ [1, 1j, 0] for places in (epoch.places, goal))
+            step = np.angle(np.vdot(here - here.mean(), there)) * self._extent * basis[0] / (basis[0] @ basis[0])
+        along = self.axes.mT @ (mask[:, :, None] * self.axes)  # projects a move on the coordinates of the part
+        for _ in range(_STEPS):
+            motion = linalg.expm(np.tensordot(basis @ step, _GENERATORS, 1) / self._extent)
+            moves = epoch.places @ (motion[:3, :3] - np.eye(3)).T + self._extent * motion[:3, 3]
+            epoch.places, total = epoch.places + np.einsum("kij,kj->ki", along, moves), motion[:3, :3] @ total
+            misses = np.einsum("kij,kj->ki", self.axes, goal - epoch.places)[used]
+            step = linalg.lstsq(self._fields(epoch.places)[used] @ basis, misses)[0] if used.any() else 0 * step
+            if abs(basis @ step).max() < _ALIGNED:
+                break
+        epoch.cofactors = turned(epoch.cofactors[None], (np.eye(3) + along @ (total - np.eye(3)) @ along)[None])[0]
+
+
+def _simplest(similar: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The combinations of the similarities that give these fields. Where few points leave a choice, shifts go first."""
+    preference = np.where(_ORIGIN.any(axis=(0, 1)), 1 / _DISTINCT, 1.0)
+    return preference[:, None] * linalg.lstsq(similar * preference, fields, cond=_DISTINCT**3)[0]
+
+
+def _common(first: Precision, second: Precision, chosen: Sequence[str] | None) -> tuple[np.ndarray, list, np.ndarray]:
+    """Their names, their numbers in each epoch, and the coordinates that both have."""
+    names = first.survey.ids[first.listed]
+    if chosen is None:
+        names = names[list(map(set(second.survey.ids[second.listed]).__contains__, names))]
+    else:
+        names = first.survey.ids[np.unique(first.numbers(chosen, "points"))]
+    numbers = [one.numbers(names.tolist(), "points") for one in (first, second)]
+    known = ~first.lacking[numbers[0]] & ~second.lacking[numbers[1]]
+    if not (shared := known.any(axis=1)).any():
+        raise InputError("the two epochs have no point in common. Give a point the same name in both", "second")
+    return names[shared], [points[shared] for points in numbers], known[shared]
+
+
+def _cartesian(both: list[tuple[Precision, np.ndarray]], known: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The places of each epoch, and the axes of each point. What only one of them has is the same in both."""
+    survey = both[0][0].survey
+    first, second = (
+        (one.survey.xyz if survey.chart is None else one.survey.geodetic())[points] for one, points in both
+    )
+    second = np.where(known, second, first)
+    if survey.chart is None:
+        middle = np.nansum(first, axis=0) / np.maximum(np.isfinite(first).sum(axis=0), 1)
+        return [np.where(np.isnan(own), middle, own) for own in (first, second)], np.tile(np.eye(3), (len(first), 1, 1))
+    middle = centre(*first.T[:2])
+    first, second = (np.where(np.isnan(own), np.append(middle, 0), own) for own in (first, second))
+    plane = horizon(*middle).T
+    return [survey.frame.ellipsoid.geocentric(own) @ plane for own in (first, second)], horizon(*first.T[:2]) @ plane

@@ -1,0 +1,1 @@
+"""The files of networks on the ellipsoid: DynAdjust's DNA and DynaML, SINEX, and the input of gama-g3."""

@@ -1,0 +1,88 @@
+"""What a DNA, DynaML or SINEX file holds, before it is brought into a network and its frame."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ....errors import InputError
+from ....files.source import Source
+from ... import records as r
+
+# DynAdjust's letters. G, X and Y are the types of GNSS results.
+KIND_OF = dict(zip("ABCDEHIJKLMPQRSVZ", (
+    r.ANGLE, r.GEODETIC_AZIMUTH, r.CHORD, r.DIRECTION, r.ARC, r.ORTHOMETRIC_HEIGHT, r.ASTRONOMIC_LATITUDE,
+    r.ASTRONOMIC_LONGITUDE, r.AZIMUTH, r.HEIGHT, r.SEA_LEVEL_ARC, r.LATITUDE, r.LONGITUDE, r.ELLIPSOIDAL_HEIGHT,
+    r.SLOPE, r.ZENITH, r.VERTICAL_ANGLE,
+), strict=True))  # fmt: skip
+TYPES = "Write one of the letters A to E, G to M, P to S, V, X, Y and Z"
+# The kinds of the three values of a GNSS result. Latitude and longitude are still in packed degrees.
+VECTOR = r.DX, r.DY, r.DZ
+POSITIONS = {
+    "XYZ": (r.X, r.Y, r.Z),
+    "LLH": (r.LATITUDE, r.LONGITUDE, r.ORTHOMETRIC_HEIGHT),
+    "LLh": (r.LATITUDE, r.LONGITUDE, r.ELLIPSOIDAL_HEIGHT),
+}
+
+STATION = np.dtype(
+    [("name", "i4"), ("line", "i4"), ("held", "S4"), ("system", "S4"), ("zone", "S4"), ("values", "3f8")]
+)
+# A vector or a position. Its `scalars` multiply all variances, and those north, east and up; 0 stands for 1.
+MEMBER = np.dtype(
+    [(name, "i4") for name in ("station", "target", "line", "origin")]
+    + [("kinds", "3i4"), ("scalars", "4f8"), ("values", "3f8"), ("covariance", "(3,3)f8")]
+)
+CROSS = np.dtype([("first", "i4"), ("second", "i4"), ("covariance", "(3,3)f8")])  # its rows belong to the first member
+
+
+class Numbering(dict):
+    """Gives each new key the next number."""
+
+    def __missing__(self, key: Hashable) -> int:
+        self[key] = len(self)
+        return len(self) - 1
+
+
+@dataclass
+class Content:
+    """The lists hold arrays of STATION, OBSERVATION, MEMBER and CROSS, in which `names` numbers the stations.
+
+    `origins` numbers the pairs of a frame and an epoch, as they are written. Either is empty if it is the file's own.
+    If `is_solution`, the stations need no other declaration. `ignored` counts the measurements that are marked so.
+    """
+
+    source: Source
+    frame: str = ""
+    epoch: str = ""
+    names: dict[str, int] = field(default_factory=Numbering)
+    origins: dict[tuple[str, str], int] = field(default_factory=Numbering)
+    stations: list[np.ndarray] = field(default_factory=list)
+    observations: list[np.ndarray] = field(default_factory=list)
+    members: list[np.ndarray] = field(default_factory=list)
+    crosses: list[np.ndarray] = field(default_factory=list)
+    is_solution: bool = False
+    ignored: int = 0
+
+    def refuse(self, bad: np.ndarray, lines: np.ndarray, message: str) -> None:
+        if bad.any():
+            raise self.source.error(f"{message}.", int(lines[bad].min()))
+
+    @contextmanager
+    def at(self, lines: np.ndarray) -> Iterator[None]:
+        """Turn an InputError about one of some items into an error at its line."""
+        try:
+            yield
+        except InputError as error:
+            raise self.source.error(f"{str(error).rstrip('.')}.", int(lines[error.index or 0])) from None
+
+    def unpacked(self, packed: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """Radians from DDD.MMSSsss."""
+        degrees = r.unpacked_degrees(packed)
+        bad = np.isnan(degrees).any(axis=tuple(range(1, packed.ndim)))
+        self.refuse(bad, lines, "an angle has 60 or more minutes or seconds. Write it as DDD.MMSSsss")
+        return np.radians(degrees)
+
+
+def joined(parts: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    return np.concatenate([np.empty(0, dtype), *parts])

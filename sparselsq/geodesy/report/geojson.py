@@ -1,0 +1,43 @@
+"""The points of an adjustment as GeoJSON (RFC 7946)."""
+
+from contextlib import suppress
+
+import numpy as np
+import orjson
+
+from ...errors import InputError
+from ...files.atomic import replacing
+from ...files.source import FilePath
+from ..earth.frames import frame_of
+from ..earth.transformations import Transformation
+from ..results import Results
+from .export import FORMAT_VERSION, point_records
+
+
+def write_geojson(result: Results, path: FilePath) -> None:
+    """GeoJSON is in WGS 84, so the geometry is transformed if that can be done. The properties are not."""
+    points, frame = result.points, result._context.frame
+    if frame is None:
+        raise InputError("GeoJSON needs a network on the ellipsoid. Name the map grid or frame by --frame", "frame")
+    places = np.column_stack([np.radians(points.latitude), np.radians(points.longitude), np.nan_to_num(points.height)])
+    placed, geometry = ~np.isnan(points.latitude), frame.name
+    if frame.crs is not None and placed.any():
+        before, target = frame.ellipsoid.geocentric(places[placed]), frame_of("WGS 84")
+        with suppress(InputError):
+            epochs = np.full(len(before), np.nan if result.epoch is None else result.epoch)
+            after = Transformation(target, np.nan, before[0]).positions(before, frame, epochs)
+            places[placed], geometry = target.ellipsoid.geodetic(after), target.name
+    places = np.column_stack([np.degrees(places[:, 1::-1]).round(11), (places[:, 2] + 0 * points.height).round(6)])
+    head = {
+        "type": "FeatureCollection",
+        "format_version": FORMAT_VERSION,
+        "frame": frame.name,
+        "geometry_frame": geometry,
+    }
+    with replacing(path) as stream:
+        stream.write(orjson.dumps(head)[:-1] + b',"features":[')
+        for k, ((name, properties), place) in enumerate(zip(point_records(result), places.tolist(), strict=True)):
+            point = {"type": "Point", "coordinates": place[: 2 + (place[2] == place[2])]} if placed[k] else None
+            feature = {"type": "Feature", "id": name, "geometry": point, "properties": {"name": name} | properties}
+            stream.write(b",\n"[not k :] + orjson.dumps(feature))
+        stream.write(b"\n]}\n")

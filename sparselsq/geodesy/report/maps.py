@@ -1,0 +1,54 @@
+"""The data of a map. Places and directions are complex numbers, east + i north."""
+
+from typing import Any
+
+import numpy as np
+
+from ...files import json_files
+from .. import records as r
+from ..earth.ellipsoid import centre
+from ..results import Ellipses, Results
+from . import sheets
+
+_COMPASS = {"n": 1j, "e": 1, "s": -1j, "w": -1}
+_STEP = 1e-7  # radians of latitude, along which the direction of north is found
+
+
+def layout(result: Results) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place of each point, and the directions of its first two axes there.
+
+    The ellipsoid is shown in the azimuthal equidistant projection about the network's centre, which can hold all of it.
+    """
+    points, frame = result.points, result._context.frame
+    if frame is None:
+        first, second = (np.full(len(points.ids), _COMPASS[axis], complex) for axis in result.axes)
+        return points.coordinates[:, 0] * first + points.coordinates[:, 1] * second, first, second
+    latitude, longitude = np.radians([points.latitude, points.longitude])
+    middle = dict(zip(("lat_0", "lon_0"), np.degrees(centre(latitude, longitude)).tolist(), strict=True))
+    frame, step = frame.with_grid(proj="aeqd", **middle), np.where(latitude > 0, -_STEP, _STEP)
+    places, beside = (frame.to_grid(latitude + shift, longitude) @ [1, 1j] for shift in (0, step))
+    north = np.exp(1j * np.angle(np.nan_to_num((beside - places) * step)))
+    return places, north, -1j * north
+
+
+def points(
+    result: Results,
+    ids: list[str],
+    places: np.ndarray,
+    first: np.ndarray,
+    ellipses: Ellipses,
+    scale: float,
+    sight: float,
+) -> dict[str, Any]:
+    """`first` is the direction from which bearings count. An ellipse's turn is counterclockwise from east."""
+    turns = np.angle(first) + (-1 if result.clockwise else 1) * ellipses.bearing * r.RADIANS[result.angle_unit]
+    return {
+        "ids": ids,
+        "east": places.real.round(3),
+        "north": places.imag.round(3),
+        "major": (scale * ellipses.major).round(6),
+        "minor": (scale * ellipses.minor).round(6),
+        "turn": turns.round(3),
+        "sight": sight,
+        "sheets": json_files.plain(sheets.strips(places[~np.isnan(places)], sight)),
+    }
