@@ -65,9 +65,7 @@ class Saddle:
         """
         n, k = B.shape[1], len(dense.signs)
         terms = [*H, *(gram(B, widen(np.ones(B.shape[0]))) if precise else [normal_matrix(B)])]
-        regularised = np.random.default_rng(12).choice(
-            n, min(n, _REGULARISED_PER_ROW * k, _MAX_RANDOM_COLUMNS), replace=False
-        )
+        regularised = _drawn(dense.rows)
         for attempt in range(_ROUNDS):
             layout, diagonal = _bordered(terms, B, dense, regularised, analysis)
             diagonal[_constraint_nodes(B, dense)] -= constraint_shift
@@ -121,6 +119,15 @@ def gram(A: sparse.csr_array, weights: np.ndarray) -> list[sparse.csr_array]:
     arrays = [(M.indptr, M.indices, M.data) for M in (A, transposed)]
     parts = kernels.gram(*arrays, np.ascontiguousarray(weights), pattern.indptr, pattern.indices)
     return [with_data(pattern, part) for part in parts]
+
+
+def _drawn(rows: sparse.csr_array) -> np.ndarray:
+    """Random unknowns from the dense rows in turn. What only such a row determines must involve its large entries."""
+    rng, columns = np.random.default_rng(12), []
+    for draw in range(min(_REGULARISED_PER_ROW * rows.shape[0], _MAX_RANDOM_COLUMNS)):
+        if (sizes := abs((row := rows[[draw % rows.shape[0]]]).data)).any():
+            columns.append(rng.choice(row.indices, p=sizes / sizes.sum()))
+    return np.unique(np.array(columns, int))
 
 
 def _constraint_nodes(B: sparse.csr_array, dense: DenseRows) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..methods.layered import Layered, Triangle
 from ..methods.saddle_point import SaddlePoint, analysed
 from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
-from ..support.precision import EPS, as_csr, with_data
+from ..support.precision import EPS, as_csr, unit_rows, with_data
 
 # Rounding the inverse's entries leaves an error in a sum of this times epsilon times the sizes of its terms.
 _ROUNDING_FACTOR = 2
@@ -74,11 +74,8 @@ class DoubleInverse:
         if self._terms is not None:  # an entry of the inverse has errors relative to the terms that formed it
             unsigned = np.linalg.norm(self._terms[:, :_SAMPLES], axis=1)
             sizes = np.maximum(sizes, (abs(U) @ unsigned) * (abs(V) @ unsigned) / _SAMPLES)
-        return Estimates(
-            values=values,
-            errors=self.error * abs(values) + _ROUNDING_FACTOR * EPS * sizes + self._cancellation_error(U, V),
-            sizes=sizes,
-        )
+        errors = self.error * abs(values) + _ROUNDING_FACTOR * EPS * sizes
+        return Estimates(values=values, errors=errors + self._growth * self._cancellation_error(U, V), sizes=sizes)
 
     def dense_leverages(self) -> np.ndarray:
         """Those of the dense soft rows. The diagonal entry of the inverse at such a row is its leverage less 1."""
@@ -94,7 +91,7 @@ class DoubleInverse:
         return value, float(self.error * abs(value) + _ROUNDING_FACTOR * EPS * (abs(u) @ abs(image)) + lost)
 
     def _cancellation_error(self, U: Any, V: Any) -> np.ndarray:
-        """The error in u C v' that the exact rows cause.
+        """The error in u C v' that the exact and the dense rows cause.
 
         They subtract from the variances that the soft rows give, and the difference keeps the rounding errors of both.
         Rounding among the exact rows adds to this, the more so the closer they are to being dependent.
@@ -105,9 +102,26 @@ class DoubleInverse:
         return _ROUNDING_FACTOR * _SAFETY_FACTOR * EPS * left * right / _SAMPLES
 
     @cached_property
+    def _growth(self) -> float:
+        """By how much the selected inverse exceeds the `_cancellation_error`, where its pivots are smallest.
+
+        If only dense rows determine a direction, the recurrence divides by its tiny pivot twice as often as a
+        substitution does. So that is compared with it.
+        """
+        if not len(self._saddle.dense.signs):
+            return 1.0
+        factor, n = self._saddle.factor, len(self._place)
+        weakest = np.argsort(factor.pivots()[:n])[:_SAMPLES]
+        units = unit_rows(weakest, n)
+        solved = [self._saddle.solve(unit, np.zeros(len(self._weights)))[0] @ unit for unit in units.toarray()]
+        gaps = abs(self._inverse[factor.layout.fronts.diagonal_places()[self._place[weakest]]] - solved)
+        return float(np.fmax.reduce(_SAFETY_FACTOR * gaps / self._cancellation_error(units, units), initial=1.0))
+
+    @cached_property
     def _terms(self) -> np.ndarray | None:
-        """Samples of the terms that exact rows cancel, if there are such rows."""
-        return self._saddle.random_perturbations(_SAMPLES) if len(self._weights) else None
+        """Samples of the terms that exact and dense rows cancel, if there are such rows."""
+        cancels = len(self._weights) or len(self._saddle.dense.signs)
+        return self._saddle.random_perturbations(_SAMPLES) if cancels else None
 
     @cached_property
     def _inverse(self) -> np.ndarray:

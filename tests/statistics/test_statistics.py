@@ -185,3 +185,16 @@ def test_variances_that_constraints_tie_to_far_smaller_ones(seed):
 def test_a_tie_passes_on_a_small_variance(small):
     variances = sq.factorize(np.eye(3), sigma=[small, 1, 1], equality=[[1, -1, 0]]).variances()
     np.testing.assert_allclose(variances, [1 / (1 + small**-2)] * 2 + [1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("weakness", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+def test_directions_that_only_dense_rows_determine_well(weakness, exact):
+    """Twenty chains can each nearly shift as a whole. That is more than the first factorization regularises."""
+    rng, steps = np.random.default_rng(0), sparse.eye_array(11, 12, k=1) - sparse.eye_array(11, 12)
+    A = sparse.block_diag([sparse.vstack([steps, weakness * sparse.eye_array(1, 12)])] * 20, format="csr")
+    D = rng.standard_normal((20, 240))
+    factor = sq.factorize(A, equality=D) if exact else sq.factorize(sparse.vstack([A, D]))
+    free = np.linalg.svd(D)[2][20:].T
+    root = free @ np.linalg.pinv(A @ free) if exact else np.linalg.pinv(np.vstack([A.toarray(), D]))
+    assert factor.variances(rtol=1e-6) == pytest.approx((root**2).sum(axis=1), rel=1e-6)
