@@ -179,6 +179,16 @@ class Survey:
         self.blunders.append(int(row))
         self.leave_out(row, reason)
 
+    def other_components(self, rows: np.ndarray) -> list[int]:
+        """The rows in use that belong to the same vectors or positions as these."""
+        kind, ends = self.table["kind"], self.table[["station", "target"]]
+        rows = rows[(kind[rows] >= r.DX) & (kind[rows] <= r.Z), None]
+        steps = np.arange(3) - (kind[rows] - r.DX) % 3
+        others = np.clip(rows + steps, 0, len(kind) - 1)
+        return np.unique(
+            others[(kind[others] == kind[rows] + steps) & (ends[others] == ends[rows]) & self.used[others]]
+        ).tolist()
+
     def take_back(self, rows: Collection[int]) -> None:
         self.used[list(rows)] = True
         self.left_out = [item for item in self.left_out if item.observation not in rows]

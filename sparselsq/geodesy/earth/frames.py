@@ -139,7 +139,8 @@ def _named(name: str) -> Frame:
             crs = pyproj.CRS.from_epsg(next(_codes(kind)[key][1] for kind in kinds if key in _codes(kind)))
     except (StopIteration, pyproj.exceptions.CRSError):
         known = _codes(kinds[0])
-        near = "".join(f" Is it {known[word][0]}?" for word in get_close_matches(key, known, 1, 0.75))
+        near = " or ".join(known[word][0] for word in get_close_matches(key, known, 3, 0.75))
+        near = near and f" Is it {near}?"
         raise InputError(f"the frame {name[:60]!r} is not known.{near} {_REMEDY}", "frame") from None
     return _of_crs(crs.sub_crs_list[0] if crs.is_compound else crs)
 

@@ -12,6 +12,8 @@ from .frames import Frame, frame_of, geocentric_crs, offline, proj
 _HUB = "ITRF2014"  # most frames have a published transformation to this one
 # Frames that turn with a plate. The way into one at one epoch, and out of it at another, is the motion of that plate.
 _PLATES = ("GDA2020", "ETRF2014", "NAD83(2011)", "NAD83(PA11)", "NAD83(MA11)")
+# Earlier ITRFs are tied to a national frame through its predecessor, for which their parameters were published.
+_PREDECESSORS = {"GDA2020": "GDA94"}
 _SAME_EPOCH = 0.01  # years, in which a plate moves by less than a millimetre
 _COARSE = 0.5  # metres; a less accurate transformation deserves a warning
 
@@ -64,6 +66,8 @@ class Transformation:
             with suppress(_NoOperation):
                 return self._between(self._between(points, source, hub := frame_of(_HUB), epochs), hub, target, epochs)
             raise self._unknown(source, target)
+        if len(_parts(operation)) > 1 and (earlier := self._predecessor(source, target, points[0])):
+            return self._between(self._between(points, source, earlier, epochs), earlier, target, epochs)
         early, late = (operation.transform(*points[0], year)[:3] for year in (2000.0, 2020.0))
         if early != late and np.isnan(epochs).any():
             raise InputError(
@@ -90,9 +94,17 @@ class Transformation:
             return operation
         return None
 
+    def _predecessor(self, source: Frame, target: Frame, trial: np.ndarray) -> Frame | None:
+        """That of one frame, if a single published operation joins it to the other."""
+        for national, other in ((source, target), (target, source)):
+            if (name := _PREDECESSORS.get(national.name)) and other.is_dynamic:
+                operation = self._operation(other, frame_of(name), trial)
+                if operation is not None and len(_parts(operation)) == 1:
+                    return frame_of(name)
+        return None
+
     def _describe(self, operation: Any) -> None:
-        parts = [part for part in operation.description.split(" + ") if not part.startswith("Conversion from")]
-        if (step := " + ".join(parts)) not in self.steps:
+        if (step := " + ".join(_parts(operation))) not in self.steps:
             self.steps.append(step)
             if not 0 <= operation.accuracy <= _COARSE:
                 accuracy = (
@@ -119,6 +131,10 @@ class Transformation:
             "Check both frames, or transform the data first",
             "frame",
         )
+
+
+def _parts(operation: Any) -> list[str]:
+    return [part for part in operation.description.split(" + ") if not part.startswith("Conversion from")]
 
 
 class _NoOperation(InputError):

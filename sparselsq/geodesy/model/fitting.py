@@ -107,6 +107,9 @@ class Fitter:
         for row in (gross := np.flatnonzero(soft & (misfit.metres > limit))):
             reason = f"a gross error: it misses by {misfit.metres[row]:.3f} m, over {limit[row]:.3g} m"
             survey.leave_out(equations.rows[row], reason)
+        if survey.chart is not None:  # a wrong height or place spreads over all geocentric components
+            for other in survey.other_components(equations.rows[gross]):
+                survey.leave_out(other, "another of its components has a gross error")
         return bool(len(gross))
 
     def _adjusted(self, problem: Minimisation, datum: Datum, inner: sparse.csr_array) -> Fit:
