@@ -12,16 +12,21 @@ import networks
 from benchmarks import harness
 
 
-def command(path, folder):
+def command(arguments, folder):
     """Seconds and peak megabytes. A process between us and the command keeps our own size out of its peak."""
-    words = [sys.executable, "-m", "sparselsq", "adjust", str(path), "--json", f"{folder}/result.json"]
+    words = [sys.executable, "-m", "sparselsq", "adjust", *map(str, arguments), "--json", f"{folder}/result.json"]
     code = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     start = time.perf_counter()
     peak = int(subprocess.check_output([sys.executable, "-c", code, *words]))
-    return f"{time.perf_counter() - start:.1f}", f"{peak * 1024e-6:,.0f}"
+    return time.perf_counter() - start, peak * 1024e-6
+
+
+def cells(path, folder):
+    seconds, peak = command([path], folder)
+    return f"{seconds:.1f}", f"{peak:,.0f}"
 
 
 if __name__ == "__main__":
@@ -30,9 +35,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for k, side in enumerate([40, *sides]):
             (path := Path(folder) / "grid.gkf").write_text(networks.gama(networks.grid(side)))
-            figures = command(path, folder)
+            figures = cells(path, folder)
             if k:  # the first run warms the cache
                 harness.row(f"{side * side:,} points", *figures)
         for path in sorted(Path(os.environ.get("SPARSELSQ_TEST_DATA", folder)).glob("gama/**/*railway*.gkf")):
-            command(path, folder)
-            harness.row(path.stem, *command(path, folder))
+            cells(path, folder)
+            harness.row(path.stem, *cells(path, folder))

@@ -73,7 +73,8 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     elif not found.escaped:  # the rough factor has proved that the rank is full
         counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
     own = _with_the_callers_rows(here, problem, weighting)
-    start = (model or solvers.route(here, problem)) if own is problem else None
+    route = solvers.route(here, problem) if own is problem or own.cov is not None else None
+    start = model if model and own is problem else route
     return {**counts, "factor": Factor(State.around(own, solvers.options_at(here), start))}
 
 

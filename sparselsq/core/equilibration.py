@@ -12,11 +12,13 @@ from scipy import sparse
 
 from ..kernels import scaling
 from ..support import parallel
-from ..support.precision import scale
+from ..support.precision import norm, scale
 
 GOOD_MEAN_EXPONENT = -3.0  # mean binary exponent of the scaled entries at which there is nothing left to gain
 _MIN_GAIN = 1.0  # gain in that mean for which a more elaborate candidate is preferred
 _FIT_ITERATIONS = 300
+# After reading so many entries, the fit may end once each column's exponent is this near to what its rows ask for.
+_FIT_WORK, _FIT_MISS = 1e7, 0.25
 _SAFE_EXPONENT = 500  # the product of two powers of two within this range is a normal double
 
 
@@ -76,15 +78,20 @@ def _column_maxima(A: sparse.csr_array, exponents: np.ndarray) -> np.ndarray:
 
 def _logarithmic_fit(A: sparse.csr_array, exponents: np.ndarray) -> np.ndarray:
     """The c of the least-squares fit exponents[i, j] = r[i] + c[j] (Curtis and Reid, 1972), by conjugate gradients."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
     n = A.shape[1]
     pattern = sparse.csr_array((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
     logs = sparse.csr_array((exponents.astype(float), A.indices, A.indptr), shape=A.shape)
     in_row, in_column = np.maximum(np.diff(A.indptr), 1), np.maximum(np.bincount(A.indices, minlength=n), 1)
     # With r eliminated the system is singular, as r + t and c - t fit alike; a trace of damping settles t.
     diagonal = in_column * (1 + 1e-9)
-    reduced = LinearOperator((n, n), lambda c: diagonal * c - pattern.T @ (pattern @ c / in_row), dtype=float)
-    target = logs.sum(axis=0) - pattern.T @ (logs.sum(axis=1) / in_row)
-    jacobi = sparse.diags_array(1 / diagonal)
-    return np.rint(cg(reduced, target, rtol=1e-5, atol=0.1, maxiter=_FIT_ITERATIONS, M=jacobi)[0])
+    c, residual = np.zeros(n), logs.sum(axis=0) - pattern.T @ (logs.sum(axis=1) / in_row)
+    direction, before, tolerance = np.zeros(n), np.inf, max(0.1, 1e-5 * norm(residual))
+    for step in range(_FIT_ITERATIONS):
+        misses = residual / diagonal
+        if norm(residual) < tolerance or (step * A.nnz > _FIT_WORK and abs(misses).max() < _FIT_MISS):
+            break
+        direction, before = misses + (energy := residual @ misses) / before * direction, energy
+        image = diagonal * direction - pattern.T @ (pattern @ direction / in_row)
+        length = energy / (direction @ image)
+        c, residual = c + length * direction, residual - length * image
+    return np.rint(c)

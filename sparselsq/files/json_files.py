@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, groupby, islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .atomic import replacing
 from .source import FilePath
 
 STANDARD_OUTPUT = "-"
+_BATCH = 200
 
 
 def write(path: FilePath, version: int, fields: Mapping[str, Any]) -> None:
@@ -41,10 +42,18 @@ def encoded(value: Any) -> bytes:
 
 
 def _pieces(pairs: Iterator[tuple[str, Any]]) -> Iterator[bytes]:
+    """A run of small objects, such as the points of a network, is encoded in one call."""
     yield b"{"
-    for k, (name, value) in enumerate(pairs):
-        yield b", "[: 2 * bool(k)] + encoded(name) + b": "
-        yield from _pieces(value) if isinstance(value, Iterator) else [encoded(value)]
+    separator = b""
+    for are_objects, run in groupby(pairs, lambda pair: isinstance(pair[1], dict)):
+        while batch := dict(islice(run, _BATCH if are_objects else 1)):
+            yield separator
+            separator, (name, value) = b", ", next(iter(batch.items()))
+            if are_objects:
+                yield encoded(batch)[1:-1]
+            else:
+                yield encoded(name) + b": "
+                yield from _pieces(value) if isinstance(value, Iterator) else [encoded(value)]
     yield b"}"
 
 

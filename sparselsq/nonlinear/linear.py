@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..backends.seminormal import TRUSTED_RATE, Seminormal
 from ..core.plan import Plan
@@ -63,7 +64,7 @@ class Solvers:
         ones = [with_data(part, np.ones(len(part.data))) for part in parts]
         self._patterns = [as_csr(new + old) for new, old in zip(ones, self._patterns, strict=False)] or ones
         (A, B), S = self._patterns, here.objective.decorrelation
-        system = System.plain(_stacked([A if S is None else as_csr(abs(S) @ A), B]))
+        system = System.plain(_stacked([A if S is None else _merged(A, S), B]))
         self._plan = self._plan.renewed(system) if self._plan else Planner(system, self.options).cheap_plan()
         return self._plan
 
@@ -73,7 +74,7 @@ class Solvers:
         return replace(self.options, rank_tol=tolerance) if here.error > EPS else self.options
 
     def route(self, here: Linearisation, problem: Problem) -> Callable[[Assembly, Options], Router] | None:
-        """The route for a `problem_of` the linearisation, with the analysis that is at hand."""
+        """The route for a `problem_of` the linearisation, or for its correlated rows, with the analysis at hand."""
         if (plan := self._planned(here)) is None:
             return None
         parts = zip(np.split(plan.dense, [len(here.r)]), (problem.A, problem.B), strict=True)
@@ -220,6 +221,12 @@ def sides(problem: Problem, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np
     return np.pad(-residuals, (0, problem.A.shape[0] - len(residuals))), np.pad(
         -gaps, (0, problem.B.shape[0] - len(gaps))
     )
+
+
+def _merged(pattern: sparse.csr_array, S: sparse.csr_array) -> sparse.csr_array:
+    """Each row with the entries of all that are correlated with it, which covers any way to whiten them."""
+    count, labels = connected_components(S, directed=False)
+    return as_csr((unit_rows(labels, count).T.tocsr() @ pattern)[labels])
 
 
 def _lies_within(part: sparse.csr_array, pattern: sparse.csr_array) -> bool:

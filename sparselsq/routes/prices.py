@@ -12,7 +12,6 @@ from scipy import sparse
 
 from ..backends.analysis import Analyser, Analysis
 from ..backends.factorization import require_room
-from ..errors import MemoryLimitError
 from ..krylov.products import iteration_price
 from ..support.precision import as_csr
 
@@ -28,9 +27,10 @@ _EDGE = 40e-9  # ordering, for each entry of the normal matrix
 _FACTOR_ENTRY = 8e-9
 _SOLVE_ENTRY, _SOLVE_UNKNOWN, _SOLVE_PRODUCTS = 4e-9, 120e-9, 10  # all steps for one right-hand side
 _SAMPLED_COLUMNS, _SAMPLED_ROWS = 32, 200
-_MESH_BREADTH = 6.0  # times n^(2/3); a broader graph is no mesh in three dimensions
-_BREADTH_FLOPS = 0.15  # times the cube of its breadth: the least that a mesh needs
-_MOST_TRUST = 10.0  # a broad graph may be a tree, so its breadth raises the price by no more than this factor
+_BREADTH_FLOPS, _CUT_FLOPS = 0.15, 1.0  # the least that a mesh needs, over the cubes of its breadth and of a good cut
+# A broad graph may be a tree, or a flat mesh with a few long links. So until a cut has confirmed its breadth, that adds
+# no more than this multiple of the floor.
+_MOST_TRUST = 2.0
 _DISSECTION_GAIN = 3.0  # the most by which dissection is expected to beat minimum degree
 
 
@@ -94,14 +94,11 @@ def forecasts(analyser: Analyser, least: Price) -> Iterator[Price]:
     """
     lengths, n = np.diff(analyser.pattern.indptr), analyser.pattern.shape[1]
     if (breadth := analyser.breadth) is not None:
-        setup = least.setup + _BREADTH_FLOPS * breadth**3 * _FLOP
-        yield replace(
-            least, setup=setup if breadth <= _MESH_BREADTH * n ** (2 / 3) else min(setup, _MOST_TRUST * least.setup)
-        )
-        try:
-            require_room(int(breadth**2 / 2))
-        except MemoryLimitError:
-            require_room(int(analyser.separator() ** 2 / 2))
+        extra = _BREADTH_FLOPS * breadth**3 * _FLOP
+        yield replace(least, setup=least.setup + min(extra, _MOST_TRUST * least.setup))
+        if extra > _MOST_TRUST * least.setup:
+            require_room(int((cut := analyser.separator()) ** 2 / 2))
+            yield replace(least, setup=least.setup + _CUT_FLOPS * cut**3 * _FLOP)
     first = analyser.first
     if analyser.tries_again:
         require_room(int(first.entries / _DISSECTION_GAIN))

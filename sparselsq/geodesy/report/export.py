@@ -27,7 +27,7 @@ _DECIMALS = {"redundancy": 6, "external": 3, "standardized": 4, "bearing": 4, "l
 _DECIMALS |= dict.fromkeys(("cxx", "cxy", "cxz", "cyy", "cyz", "czz"), 16)
 _GEODETIC = ("latitude", "longitude", "height", "orthometric_height", "easting", "northing")
 _FIXED, _FIXED_ON_THE_ELLIPSOID = ("", "", "", "xy", "z", "", "", "xyz"), ("", "n", "e", "ne", "u", "nu", "eu", "neu")
-_ROWS = 50_000  # that are turned into text at a time
+_ROWS, _RECORDS = 50_000, 500  # that are turned into text, and into dictionaries, at a time
 _PLACES = 10  # of the other numbers: far below any precision, and short enough to write quickly
 
 
@@ -66,10 +66,15 @@ def point_records(result: Results) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def records(names: Sequence[str], columns: dict[str, np.ndarray]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each name, with those of its cells that are not empty."""
-    for start in range(0, len(names), _ROWS):
-        rows = zip(*(column[start : start + _ROWS].tolist() for column in columns.values()), strict=True)
-        for name, row in zip(names[start : start + _ROWS], rows, strict=True):
-            yield name, {key: value for key, value in zip(columns, row, strict=True) if value == value and value != ""}
+    for start in range(0, len(names), _RECORDS):
+        parts = {key: column[start : start + _RECORDS] for key, column in columns.items()}
+        filled = {key: part != "" if part.dtype == object else part == part for key, part in parts.items()}
+        keys = [key for key in parts if filled[key].any()]
+        rows = [dict(zip(keys, row, strict=True)) for row in zip(*(parts[key].tolist() for key in keys), strict=True)]
+        for key in keys:
+            for k in np.flatnonzero(~filled[key]).tolist():
+                del rows[k][key]
+        yield from zip(names[start : start + _RECORDS], rows, strict=True)
 
 
 def write_json(result: Results, path: FilePath) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import filterfalse, pairwise
 
 import numpy as np
 
@@ -109,9 +109,8 @@ class _Reader:
 
     def _named(self, cards: Cards, field: Field) -> np.ndarray:
         texts = cards.texts(field).tolist()
-        for text in dict.fromkeys(texts):
-            if text not in self._numbers:
-                self._numbers[text] = self._content.names[decoded(text, self._encoding)]
+        for text in filterfalse(self._numbers.__contains__, texts):
+            self._numbers[text] = self._content.names[decoded(text, self._encoding)]
         return np.fromiter(map(self._numbers.__getitem__, texts), np.int32, len(texts))
 
     def stations(self, cards: Cards) -> Cards:
