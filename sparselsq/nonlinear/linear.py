@@ -109,7 +109,7 @@ class Rough:
         self._weights, self._plan = MU / row_lengths(here.B, units), plan
         self._unit_weights = np.where(held, _HOLDING * units, self.diagonal)
         self._inverse: Seminormal
-        self._factored: tuple[np.ndarray, np.ndarray, np.ndarray]
+        self._factored: tuple[sparse.csr_array, np.ndarray, sparse.csr_array]
         if before is not None and self._is_near(*before._factored):
             self._inverse, self._factored, self._weights = before._inverse, before._factored, before._weights
         else:
@@ -156,13 +156,13 @@ class Rough:
         here, n = self.here, len(self.held)
         M = _stacked([here.A, scale(here.B, self._weights), with_data(unit_rows(np.arange(n), n), self._unit_weights)])
         self._inverse = self._plan.with_unit_rows().factor(M, "cholesky")
-        self._factored = here.A.data, self._unit_weights, here.B.data
+        self._factored = here.A, self._unit_weights, here.B
 
-    def _is_near(self, soft: np.ndarray, unit_weights: np.ndarray, exact: np.ndarray) -> bool:
-        pairs = (self.here.A.data, soft, _NEAR), (self.here.B.data, exact, _NEAR / MU)
+    def _is_near(self, soft: sparse.csr_array, unit_weights: np.ndarray, exact: sparse.csr_array) -> bool:
+        pairs = (self.here.A, soft, _NEAR), (self.here.B, exact, _NEAR / MU)
         if (abs(self._unit_weights - unit_weights) > unit_weights / 2).any():
             return False
-        return all(len(new) == len(old) and norm(new - old) <= share * norm(old) for new, old, share in pairs)
+        return all(_distance(new, old) <= share * norm(old.data) for new, old, share in pairs)
 
     def _checked(self, v: np.ndarray) -> np.ndarray:
         """The `cofactor`, from a new factor if the old one misses the step's energy."""
@@ -221,6 +221,11 @@ def sides(problem: Problem, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np
     return np.pad(-residuals, (0, problem.A.shape[0] - len(residuals))), np.pad(
         -gaps, (0, problem.B.shape[0] - len(gaps))
     )
+
+
+def _distance(new: sparse.csr_array, old: sparse.csr_array) -> float:
+    """A product of matrices drops the entries that cancel, so the patterns may differ."""
+    return norm(new.data - old.data if len(new.data) == len(old.data) else (new - old).data)
 
 
 def _merged(pattern: sparse.csr_array, S: sparse.csr_array) -> sparse.csr_array:

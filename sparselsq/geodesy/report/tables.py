@@ -12,6 +12,7 @@ from .wording import SMALL_UNITS, on_the_globe, written
 Relative = Callable[[Sequence[Sequence[str]]], Ellipses]
 
 ANGLES = [kind for kind, is_angle in zip(r.KINDS, r.IS_ANGLE, strict=True) if is_angle]
+_PLACES = r.KINDS[r.LATITUDE : r.ASTRONOMIC_LONGITUDE + 1]
 LISTED, _LISTED_LINES = 5000, 1000  # rows of a table, and relative ellipses
 
 
@@ -117,7 +118,8 @@ def _ellipses(result: Results, ellipses: Ellipses, rows: np.ndarray | slice) -> 
 def _observations(result: Results) -> Iterator[str]:
     table, (small, size) = result.observations, SMALL_UNITS[result.angle_unit]
     worst = np.argsort(-np.nan_to_num(abs(table.standardized), nan=-1), kind="stable")[:LISTED]
-    units = f"Sigmas, residuals and errors are in mm or {small}."
+    units = f"Sigmas, residuals and errors are in mm or {small}"
+    units += ", and in 0.001″ for latitudes and longitudes." if np.isin(table.kind[worst], _PLACES).any() else "."
     for title, rows in (("Flagged observations", worst[table.flagged[worst]]), ("Observations", np.sort(worst))):
         angular = np.isin(table.kind[rows], ANGLES)
         fine, radians = np.where(angular, size, 1e3), np.where(angular, r.RADIANS[result.angle_unit], 1.0)
@@ -132,6 +134,10 @@ def _observations(result: Results) -> Iterator[str]:
             ]
             for name in ("value", "adjusted")
         }
+        for k in np.flatnonzero(np.isin(table.kind[rows], _PLACES)):
+            fine[k], sides = radians[k] / (1e-3 * r.ARCSECOND), "NS" if "latitude" in table.kind[rows[k]] else "EW"
+            for name, cells in values.items():
+                cells[k] = on_the_globe(np.degrees(getattr(table, name)[rows[k]] * radians[k]).item(), sides)
         columns = {
             "Line": [str(line or "") for line in table.line[rows]],
             "Kind": Text(kind.replace("_", " ") for kind in table.kind[rows]),
