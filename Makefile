@@ -18,7 +18,7 @@ install: .venv/.installed
 .venv/.installed: pyproject.toml
 	sh scripts/system-packages.sh $(PYTHON)
 	$(PYTHON) -m venv .venv
-	. scripts/build-flags.sh && $(BIN)/pip install --quiet --editable ".[suitesparse]"
+	. scripts/build-flags.sh && $(BIN)/pip install --quiet --editable ".[suitesparse,survey]"
 	touch $@
 
 .venv/.developer: .venv/.installed

@@ -1,6 +1,7 @@
-"""Regenerate data/: a simulated survey with one blunder, and a small constrained problem."""
+"""Regenerate data/: two epochs of a simulated survey, a network on the ellipsoid, and a small constrained problem."""
 
 import csv
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -11,28 +12,31 @@ from sparselsq import gallery, io
 DATA = Path(__file__).parents[1] / "data"
 
 
-def survey():
+def survey(file_name, title, blunder=0.0, moves=()):
     rng = np.random.default_rng(7)
     along, across = np.divmod(np.arange(24), 3)
     north = 5000 + 260 * across + 230 * np.sin(along / 1.4) + rng.uniform(-60, 60, 24)
     points = north + 1j * (2000 + 310 * along + rng.uniform(-70, 70, 24))
     names = ["Church", "Mill", "Tower", *map(str, range(101, 122))]
     starts, neighbours = Delaunay(np.column_stack([points.real, points.imag])).vertex_neighbor_vertices
-    rows = [["Valley: a simulated survey. One distance has a blunder of 4 cm."], ["id", "x", "y", "fixed"]]
+    rows = [[title], ["id", "x", "y", "fixed"]]
     for k, (name, point) in enumerate(zip(names, points, strict=True)):
         rows.append([name, f"{point.real:.4f}", f"{point.imag:.4f}", "xy"] if k < 3 else [name, "", "", ""])
     rows += [[], ["kind", "station", "target", "value", "unit", "sigma", "ppm"]]
+    before, rng = points.copy(), np.random.default_rng(8) if moves else rng
+    for name, move in moves:
+        points[names.index(name)] += move
     for k, name in enumerate(names):
-        seen = sorted(j for j in neighbours[starts[k] : starts[k + 1]] if abs(points[j] - points[k]) < 650)
+        seen = sorted(j for j in neighbours[starts[k] : starts[k + 1]] if abs(before[j] - before[k]) < 650)
         zero = rng.uniform(0, 400)
         for j in seen:
             value = (np.angle(points[j] - points[k]) * 200 / np.pi - zero + 5e-4 * rng.normal()) % 400
             rows.append(["direction", name, names[j], f"{value:.5f}", "gon", 5, ""])
         for j in (j for j in seen if j > max(k, 2)):
             length = abs(points[j] - points[k])
-            length += (0.002 + 2e-6 * length) * rng.normal() + 0.04 * ((k, j) == (10, 13))
+            length += (0.002 + 2e-6 * length) * rng.normal() + blunder * ((k, j) == (10, 13))
             rows.append(["distance", name, names[j], f"{length:.4f}", "m", 2, 2])
-    with open(DATA / "valley.csv", "w", newline="") as file:
+    with open(DATA / file_name, "w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
 
 
@@ -43,5 +47,9 @@ def matrices():
 
 
 if __name__ == "__main__":
-    survey()
+    survey("valley.csv", "Valley: a simulated survey. One distance has a blunder of 4 cm.", blunder=0.04)
+    slide = [("104", 0.03 - 0.02j), ("105", 0.02 - 0.03j)]
+    survey("valley-later.csv", "Valley: a later epoch. Points 104 and 105 have slid by 36 mm.", moves=slide)
+    continents = runpy.run_path(str(DATA.parent / "tests" / "continents.py"))
+    continents["write_dna"](continents["continent"](4, centre=(-36.0, 146.0)), DATA)
     matrices()

@@ -19,7 +19,6 @@ from .survey import NetworkError, Survey
 
 _SMALL_SHARE, _FEW = 0.1, 3  # of the observations, or so many, may be left out as blunders
 _MISREAD = 25  # the variance factor from which a misreading of the whole input is suspected
-_QUICK = 20_000  # observations up to which that is tried without further evidence
 _ONE_BY_ONE = 300  # observations up to which the network is adjusted again after each blunder
 
 
@@ -128,7 +127,9 @@ class Procedure:
         if self.fit.dof:
             self._cause = systematic.cause(survey, self.fit, quality, self._choices.critical, self._is_suspect)
         misread = quality.squares > _MISREAD * self.fit.dof
-        if len(lost) > _FEW or (misread and (len(survey.table) <= _QUICK or np.median(abs(quality.residuals)) > 3)):
+        if len(lost) > _FEW or (
+            misread and (len(survey.table) <= misreadings.QUICK or np.median(abs(quality.residuals)) > 3)
+        ):
             whole = survey.copy()
             whole.used[lost] = True
             whole.prune()
@@ -157,8 +158,7 @@ class Procedure:
             if not self._may_leave_out(self._blunders + 1, "blunders"):
                 self.survey = before
                 return self._adjust()
-            singly = len(self.survey.table) <= _ONE_BY_ONE or self._choices.blocks
-            most = 1 if singly else self._most_blunders - self._blunders
+            most = 1 if len(self.survey.table) <= _ONE_BY_ONE else self._most_blunders - self._blunders
             self._blunders += snoop(self.survey, self.fit, self.quality, self._choices.critical, most)
             self._adjust()
             self._examine()

@@ -27,7 +27,8 @@ from ..support.precision import EPS, as_csr, complement, scale_rows, unit_rows, 
 from . import by_solves, cofactors
 from .cofactors import DoubleDoubleInverse, DoubleInverse, Estimates
 
-_LONG_ROW = 100  # entries of a row from which substitution is cheaper than looking up all their pairs
+_LONG_ROW = 100  # entries of a row from which substitution is cheaper than bringing all their pairs into the pattern
+_LOOK_UP = 4  # to look up a pair costs as much as so many entries of the factor do in a substitution
 _SUBSTITUTION_BUDGET = 2e9  # entries of the factor that may be read in all, to find single values by substitution
 _CHEAP_SUBSTITUTIONS = 8  # so many substitutions always cost less than another factorization
 # A variance this small relative to its terms is taken to be zero because of the constraints. The first limit is for
@@ -197,18 +198,24 @@ class Statistics:
 
     def _complete(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Estimates]:
         """The basic solution's forms. Those outside the pattern come from substitution, or from a wider pattern."""
-        long = np.maximum(np.diff(U.indptr), np.diff(V.indptr)) > _LONG_ROW
-        short = [scale_rows(M, 1.0 * ~long).copy() for M in (U, V)]
-        for M in short:
-            M.eliminate_zeros()
-        measured = inverse.forms(*short)
-        missing = np.flatnonzero(np.isnan(measured.values))
+        lengths = np.maximum(np.diff(U.indptr), np.diff(V.indptr))
+        long = lengths > max(_LONG_ROW, np.sqrt(self._plan.analysis.entries / _LOOK_UP))
+
+        def looked_up() -> Estimates:
+            short = [scale_rows(M, 1.0 * ~long).copy() for M in (U, V)]
+            for M in short:
+                M.eliminate_zeros()
+            return inverse.forms(*short)
+
+        outside = np.isnan((measured := looked_up()).values)
+        long |= outside & (lengths > _LONG_ROW)
+        missing = np.flatnonzero(outside & ~long)
         if len(missing) > _CHEAP_SUBSTITUTIONS:
             self._extra = as_csr(sparse.vstack([self._extra, abs(U[missing]) + abs(V[missing])], format="csr"))
             self._extra.data[:] = 1
             self._built = {DoubleInverse: None} if isinstance(inverse, DoubleDoubleInverse) else {}
             inverse = self._built[type(inverse)] = type(inverse)(self._plan, self._extra)
-            measured, missing = inverse.forms(*short), missing[:0]
+            measured, missing = looked_up(), missing[:0]
         rows = np.append(missing, np.flatnonzero(long))
         measured.values[rows], measured.errors[rows] = _substituted(inverse, U, V, rows)
         return inverse, measured

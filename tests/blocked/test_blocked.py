@@ -184,3 +184,10 @@ def test_stiff_weights_do_not_make_constraints_look_redundant():
 def test_a_tiny_variance_is_not_taken_for_zero():
     with pytest.warns(sq.AccuracyWarning, match="variances"):
         sq.solve_blocked(np.eye(2), [1, 2], sigma=[1e-15, 1], equality=([[1, -1]], [0]), blocks=2, variances=True)
+
+
+def test_variances_of_functions():
+    p = gallery.distance_network(8)
+    G = sparse.random_array((30, p.A.shape[1]), density=0.03, rng=0, format="csr")
+    found = sq.solve_blocked(p.A, p.b, equality=(p.B, p.d), blocks=3, variances=G).variances
+    assert found == pytest.approx(sq.factorize(p.A, equality=p.B).variances(G), rel=1e-8, abs=1e-14)

@@ -132,6 +132,26 @@ def test_a_blunder_in_a_vector_is_found():
     assert result.observations.value[row] == c.clusters[0].values[3, 0, 1] and result.global_test.passed
 
 
+def test_snooping_in_one_go_agrees_with_adjusting_after_each_blunder(monkeypatch):
+    c = continent(8)
+    c.clusters[1].values[[2, 2, 7, 9], [0, 1, 2, 0], [0, 0, 1, 2]] += [0.15, -0.1, 0.2, 0.12]
+    with pytest.warns(NetworkWarning):
+        together = geodesy.adjust(network(c), snooping=True)
+        monkeypatch.setattr("sparselsq.geodesy.procedure._ONE_BY_ONE", 1000)
+        singly = geodesy.adjust(network(c), snooping=True)
+    assert (
+        together.left_out == singly.left_out and len(singly.left_out) == 4 and together.iterations < singly.iterations
+    )
+
+
+def test_one_gross_error_in_a_large_network_is_not_taken_for_a_misreading(monkeypatch):
+    monkeypatch.setattr("sparselsq.geodesy.diagnosis.misreadings.QUICK", 100)
+    monkeypatch.delattr("sparselsq.geodesy.diagnosis.screening.disagreement")  # the costly trial
+    (c := continent(12)).singles[1].values[77] += 300
+    with pytest.warns(NetworkWarning, match="slope distance .* a gross error"):
+        assert len(geodesy.adjust(network(c)).left_out) == 1
+
+
 def test_variance_scalars_act_north_east_and_up():
     def sigmas(scale):
         net = Network(frame="GRS80", a_priori=True).add_stations(

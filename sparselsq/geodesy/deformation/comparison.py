@@ -23,7 +23,7 @@ from .congruence import Congruence, Law
 from .pairing import Pairing
 from .shifts import Shifts
 
-_UNEQUAL = 0.001  # the significance at which the variance factors of the epochs count as different
+_UNEQUAL = 0.001  # the significance at which the variance factors count as different, from each other or from 1
 _ORDINALS = "first", "second"
 
 
@@ -178,6 +178,12 @@ def _scales(epochs: Sequence[Adjustment], notes: list[str]) -> tuple[Sequence[fl
     dofs = np.array([epoch.dof if epoch.global_test else 0 for epoch in epochs])
     squares = np.array([epoch.sum_of_squares for epoch in epochs])
     if all(epoch.a_priori for epoch in epochs) or not squares.any():
+        if squares.any() and abs(special.chdtr(dofs.sum(), squares.sum()) - 0.5) > (1 - _UNEQUAL) / 2:
+            ratio = np.sqrt(squares.sum() / dofs.sum())
+            notes.append(
+                f"the test takes the sigmas as given, but the residuals are {ratio:.2g} times what they allow, so it "
+                f"can {'feign' if ratio > 1 else 'miss'} a shift. To scale them, use --set scale=aposteriori"
+            )
         return (1.0, 1.0), 1.0, Law(np.inf)
     pooled = float(squares.sum() / dofs.sum())
     if dofs.all() and squares.all():

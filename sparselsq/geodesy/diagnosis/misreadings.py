@@ -14,6 +14,9 @@ from .systematic import moved_point
 
 Undo = Callable[[Survey], None]
 
+QUICK = 20_000  # observations up to which everything is tried without evidence
+
+_WIDESPREAD = 0.01  # the share of one kind that a misreading of the whole input spoils at least
 _BETTER, _LEAST_GAIN = 3, 12.0  # the disagreement must fall by this factor and this amount: three errors of 20 sigmas
 _HOPELESS = 0.3  # the share of gross misclosures at which a reading is not worth a fit
 _MOST_CONTROL = 6  # points that are set free, one at a time
@@ -24,16 +27,20 @@ _FOOT = r.LENGTHS["ft"]
 
 def cause(raw: Survey, survey: Survey, gross: np.ndarray) -> Finding | None:
     """`raw` is the survey before its start values. `gross` are the rows that miss the present `survey` grossly."""
-    limit = screening.disagreement(survey.copy())
+    readings, suspects = list(_readings(raw)), _suspect_control(survey, gross)
+    if len(gross) and len(kind := survey.table["kind"]) > QUICK:  # each trial costs several adjustments
+        readings *= bool((np.bincount(kind[gross], minlength=kind.max() + 1) > _WIDESPREAD * np.bincount(kind)).any())
+        suspects = np.intersect1d(suspects, survey.table[["station", "target"]][gross].tolist()).tolist()
+    limit = screening.disagreement(survey.copy()) if readings or suspects else 0.0
     limit = min(limit / _BETTER, limit - _LEAST_GAIN)
     if limit <= 0:
         return None
-    tried = [(_tried(raw, survey, undo)[0], finding) for undo, finding in _readings(raw)]
+    tried = [(_tried(raw, survey, undo)[0], finding) for undo, finding in readings]
     if fitting := sorted((one for one in tried if one[0] < limit), key=lambda one: one[0]):
         (least, best), others = fitting[0], fitting[1:]
         also = "".join(f" Or else {other.message}." for score, other in others if score < least + 1)
         return Finding(best.kind, f"{best.message}.{also}".rstrip("."))
-    freed = [(*_tried(raw, survey, _freeing(point)), point) for point in _suspect_control(survey, gross)]
+    freed = [(*_tried(raw, survey, _freeing(point)), point) for point in suspects]
     score, trial, point = min(freed, key=lambda one: one[0], default=(np.inf, survey, 0))
     shift = trial.xyz[point] - raw.xyz[point]
     return moved_point(survey, point, shift) if score < limit and np.hypot(*shift[:2]) > _LEAST_SHIFT else None

@@ -6,12 +6,10 @@ inverse of the correlation matrix.
 """
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from ... import Factor
 from .. import covariance
 from .. import records as r
 from ..survey import ENDS, Survey
@@ -22,6 +20,7 @@ _MIN_REDUNDANCY = 1e-4  # redundancy below which an observation counts as unchec
 # Snooping pauses for a new linearisation once the worst statistic has fallen by this factor, because the Jacobian was
 # computed at coordinates that the removed blunders had distorted.
 _RELINEARISE_RATIO = 300
+_KEPT_ENTRIES = 50_000_000  # and once the columns of P Q P that it has to keep are so large
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,23 +77,17 @@ class Quality:
 def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int) -> int:
     """Baarda's data snooping: leave out the worst observation while its statistic exceeds the critical value.
 
-    Each removal is a downdate of the fit's factor, and changes P Q P by a matrix of rank one. It pauses before an
+    Each removal takes a matrix of rank one from P Q P, for one solve with the fit's factor. It pauses before an
     observation of a fixed point, which may have moved. Returns the number that were left out, at most `most`.
     """
-    rows, weighted, variances, first = (
-        quality.rows,
-        quality.weighted_residuals,
-        quality.weighted_residual_variances,
-        0.0,
-    )
-    held = (survey.roles == r.FIXED).any(axis=1)
-    for count in range(most):
+    rows, weighted, variances = quality.rows, quality.weighted_residuals, quality.weighted_residual_variances
+    sigma, held, first = survey.table["sigma"][rows], (survey.roles == r.FIXED).any(axis=1), 0.0
+    P, taken = weight_matrix(survey, rows), np.empty((min(most, 1 + _KEPT_ENTRIES // len(rows)), len(rows)))
+    for count in range(len(taken)):
         sizes = np.nan_to_num(abs(weighted) / np.sqrt(variances))
-        worst = int(sizes.argmax())
-        item, sigma = survey.table[rows[worst]], survey.table["sigma"][rows]
-        if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO) or (
-            count and held[[item[end] for end in ENDS]].any()
-        ):
+        item = survey.table[rows[worst := int(sizes.argmax())]]
+        is_held = count and held[[item[end] for end in ENDS]].any()
+        if sizes[worst] <= max(critical, first / _RELINEARISE_RATIO) or is_held:
             return count
         first, size = first or sizes[worst], -sigma[worst] * weighted[worst] / variances[worst]
         survey.leave_out_blunder(
@@ -102,18 +95,15 @@ def snoop(survey: Survey, fit: Fit, quality: Quality, critical: float, most: int
             f"a blunder of about {survey.in_its_unit(rows[worst], size, '+')}: "
             f"its standardized residual was {sizes[worst]:.1f}",
         )
-        if count + 1 < most:
+        if count + 1 < len(taken):
             # The column of P Q P for the worst row comes from the residual of a unit error in that row.
             error = np.where(np.arange(len(rows)) == worst, sigma, 0.0)
-            column = weight_matrix(survey, rows) @ (fit.factor.solve(error, np.zeros(fit.constraints)).residual / sigma)
-            cast(Factor, fit.factor).remove_rows([worst])
-            weighted, variances = (
-                weighted - column * weighted[worst] / column[worst],
-                variances - column**2 / column[worst],
-            )
-            rows, weighted, variances = (np.delete(array, worst) for array in (rows, weighted, variances))
-            variances[variances <= _MIN_REDUNDANCY] = np.nan
-    return most
+            column = P @ (fit.factor.solve(error, np.zeros(fit.constraints)).residual / sigma)
+            column -= taken[:count, worst] @ taken[:count]
+            taken[count] = column = column / np.sqrt(column[worst])
+            weighted, variances = weighted - column * weighted[worst] / column[worst], variances - column**2
+            variances[variances <= _MIN_REDUNDANCY * quality.weights] = np.nan
+    return len(taken)
 
 
 def weight_matrix(survey: Survey, rows: np.ndarray) -> sparse.csr_array:

@@ -146,26 +146,47 @@ def forms(
     first: np.ndarray, offsets: np.ndarray, columns: np.ndarray, starts: np.ndarray, owner: np.ndarray, Z: np.ndarray,
     U: tuple, V: tuple,
 ) -> np.ndarray:  # fmt: skip
-    """For each pair of rows of the CSR matrices U and V: u Z v', and |u| |Z| |v|'. NaN if it leaves the pattern."""
+    """For each pair of rows of the CSR matrices U and V: u Z v', and |u| |Z| |v|'. NaN if it leaves the pattern.
+
+    Correlated rows have the same columns, so the entries of Z are looked up only if these differ from the last row's.
+    """
     (u_offsets, u_columns, u_values), (v_offsets, v_columns, v_values) = U, V
-    out, gap = np.zeros((2, len(u_offsets) - 1)), len(Z) - starts[-1]
+    out, gap, block = np.zeros((2, len(u_offsets) - 1)), len(Z) - starts[-1], np.zeros((2, 0))
     for row in range(len(u_offsets) - 1):
+        u, v = u_offsets[row], v_offsets[row]
+        height, width = u_offsets[row + 1] - u, v_offsets[row + 1] - v
+        if not (_repeats(u_offsets, u_columns, row) and _repeats(v_offsets, v_columns, row)):
+            if height * width > block.shape[1]:
+                block = np.zeros((2, 2 * height * width))
+            for a in range(height):
+                for b in range(width):
+                    i, j = min(u_columns[u + a], v_columns[v + b]), max(u_columns[u + a], v_columns[v + b])
+                    s = owner[i]
+                    left, right = offsets[s] + i - first[s], offsets[s + 1] - 1
+                    while left < right:
+                        middle = (left + right) // 2
+                        left, right = (middle + 1, right) if columns[middle] < j else (left, middle)
+                    place = starts[s] + (i - first[s]) * (offsets[s + 1] - offsets[s]) + left - offsets[s]
+                    block[0, a * width + b] = Z[place] if columns[left] == j else np.nan
+                    block[1, a * width + b] = Z[gap + place] if gap else 0.0
         high, low, size = 0.0, 0.0, 0.0
-        for a in range(u_offsets[row], u_offsets[row + 1]):
-            for b in range(v_offsets[row], v_offsets[row + 1]):
-                i, j = min(u_columns[a], v_columns[b]), max(u_columns[a], v_columns[b])
-                s = owner[i]
-                left, right = offsets[s] + i - first[s], offsets[s + 1] - 1
-                while left < right:
-                    middle = (left + right) // 2
-                    left, right = (middle + 1, right) if columns[middle] < j else (left, middle)
-                if columns[left] != j:
-                    high = np.nan
-                    continue
-                place = starts[s] + (i - first[s]) * (offsets[s + 1] - offsets[s]) + left - offsets[s]
-                ph, pl = two_product(u_values[a], v_values[b])
-                ph, pl = multiply(ph, pl, Z[place], Z[gap + place] if gap else 0.0)
+        for a in range(height):
+            for b in range(width):
+                ph, pl = two_product(u_values[u + a], v_values[v + b])
+                ph, pl = multiply(ph, pl, block[0, a * width + b], block[1, a * width + b])
                 high, low = add(high, low, ph, pl)
                 size += abs(ph)
         out[0, row], out[1, row] = high, size
     return out
+
+
+@bare_kernel
+def _repeats(offsets: np.ndarray, columns: np.ndarray, row: int) -> bool:
+    """Whether a row has the columns of the one above."""
+    length = offsets[row + 1] - offsets[row]
+    if row == 0 or length != offsets[row] - offsets[row - 1]:
+        return False
+    k = offsets[row]
+    while k < offsets[row + 1] and columns[k] == columns[k - length]:
+        k += 1
+    return k == offsets[row + 1]
