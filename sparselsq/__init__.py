@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .selection import Selection
     from .solution import BlockedSolution, Iteration, NonlinearSolution, Optimality, QuadraticSolution, Solution, Step
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sparselsq.kernels import interpreter
+
+interpreter.allowance.seconds = 0  # the tests are of the compiled code
 pytest.register_assert_rewrite("oracle")
 
 settings.register_profile(

@@ -1,4 +1,4 @@
-"""Small costs: the import, the first compilation, and a solve of 1,000 unknowns beside sparseqr.
+"""The first minute: the import, small problems on an empty cache, and the compilation.
 
 python -m benchmarks.api.startup
 """
@@ -7,30 +7,38 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
-from benchmarks.harness import heading, race, row, solver
-from sparselsq import gallery
-from sparselsq.bench import peers
+from benchmarks.harness import heading, race, row
+
+ROOT = Path(__file__).parents[2]
 
 
 def python(*words, **environment):
-    return lambda: subprocess.run(
-        [sys.executable, *words], env=os.environ | environment, check=True, capture_output=True
-    )
+    command, environment = [sys.executable, *words], os.environ | environment
+    return lambda: subprocess.run(command, env=environment, cwd=ROOT, check=True, capture_output=True)
 
 
-def main():
-    heading("What", "Time", "Beside")
-    (ours, scipy), _ = race(python("-c", "import sparselsq"), python("-c", "import scipy.sparse"))
-    row("`import sparselsq`", f"{ours:.2f} s", f"`import scipy.sparse`: {scipy:.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        demo = python("-m", "sparselsq", "demo", NUMBA_CACHE_DIR=cache)
-        (cold, warm), _ = race(demo, demo, repeats=1)
-    row("`sparselsq demo`, first run", f"{cold:.1f} s", f"second run: {warm:.1f} s")
-    problem = gallery.distance_network(23)
-    (ours, theirs), _ = race(solver(problem), lambda: peers.sparseqr(problem), repeats=20)
-    row("A solve of 1,058 unknowns", f"{1e3 * ours:.1f} ms", f"sparseqr: {1e3 * theirs:.1f} ms")
+def main(folder):
+    example = (ROOT / "README.md").read_text().partition("```python\n")[2].partition("```")[0]
+    runs = {
+        "`import scipy.sparse, numba`": ("-c", "import scipy.sparse, numba"),
+        "`import sparselsq`": ("-c", "import sparselsq"),
+        "`sparselsq --help`": ("-m", "sparselsq", "--help"),
+        "The README's first example": ("-c", example),
+        "`sparselsq adjust data/valley.csv`": ("-m", "sparselsq", "adjust", "data/valley.csv"),
+    }
+    # Python's own bytecode is kept, as after an installation by pip.
+    settings = {"NUMBA_CACHE_DIR": folder, "PYTHONPYCACHEPREFIX": f"{folder}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}
+    times = race(*(python(*words, **settings) for words in runs.values()), repeats=6)[0]
+    heading("With no compiled code", "Time", "Ratio")
+    for name, seconds in zip(runs, times, strict=True):
+        row(name, f"{seconds:.2f} s", f"{seconds / times[0]:.1f}")
+    for command in ("demo", "compile"):
+        seconds = race(python("-m", "sparselsq", command, NUMBA_CACHE_DIR=f"{folder}/{command}"), repeats=1)[0][0]
+        row(f"`sparselsq {command}`", f"{seconds:.0f} s", "")
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as folder:
+        main(folder)

@@ -8,13 +8,13 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import SparseLsqError
-from . import adjust, bench, compare, demo, solve
+from . import adjust, bench, compare, compile, demo, solve
 from .reporter import Reporter, tell
 from .termination import Terminated, raising_on_sigterm
 
 __all__ = ["main"]
 
-_COMMANDS = {"solve": solve, "adjust": adjust, "compare": compare, "bench": bench, "demo": demo}
+_COMMANDS = {"solve": solve, "adjust": adjust, "compare": compare, "bench": bench, "demo": demo, "compile": compile}
 _FAILED, _MISUSED = 1, 2
 _INTERRUPTED, _PIPE_CLOSED, _TERMINATED = 130, 141, 143  # what a shell reports for SIGINT, SIGPIPE and SIGTERM
 

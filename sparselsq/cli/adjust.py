@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--csv", metavar="FOLDER", help="write points.csv, observations.csv and left_out.csv")
     parser.add_argument("--geojson", metavar="FILE", help="write the points for a GIS")
     parser.add_argument("--sinex", metavar="FILE", help="write stations with their whole covariance matrix")
-    parser.add_argument("--stations", metavar="A,B,C", help="the stations for --sinex (default: all)")
+    parser.add_argument("--points", metavar="A,B,C", help="the points for --sinex (default: all)")
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
@@ -93,13 +93,13 @@ def _stations(arguments: argparse.Namespace, network: "Network") -> list[str] | 
         raise InputError(
             "--geojson and --sinex need a network on the ellipsoid. Name its map grid by --frame.", "frame"
         )
-    if arguments.stations is None:
+    if arguments.points is None:
         return None
     if arguments.sinex is None:
-        raise InputError("--stations needs --sinex FILE.", "sinex")
-    names = [name.strip() for name in arguments.stations.split(",")]
+        raise InputError("--points needs --sinex FILE.", "sinex")
+    names = [name.strip() for name in arguments.points.split(",")]
     if unknown := [name for name in names if name not in network._records.numbers]:
-        raise InputError(f"--stations names {unknown[0]!r}, which is no point of the network. Check it.", "stations")
+        raise InputError(f"--points names {unknown[0]!r}, which is no point of the network. Check it.", "points")
     return names
 
 

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     points = None if arguments.points is None else [name.strip() for name in arguments.points.split(",")]
     options = {name: getattr(arguments, name) for name in ("confidence", "snooping", "threads")}
     with reporter.computing():
-        result = compare(*epochs, points=points, progress=reporter.stage, **options)
+        result = compare(*epochs, ids=points, progress=reporter.stage, **options)
     if arguments.html is not None:
         reporter.stage(f"writing {arguments.html}")
         result.write_html(arguments.html)

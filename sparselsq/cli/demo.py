@@ -3,7 +3,6 @@
 import argparse
 import time
 
-from .. import gallery, solve
 from .arguments import add_threads
 from .outputs import print_table, summary
 from .reporter import Reporter
@@ -18,6 +17,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
+    from .. import gallery, solve
+
     reporter.stage("generating the network")
     network = gallery.distance_network(_SIDE)
     with reporter.computing():

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 PATIENCE = 2.0  # seconds of work after which stages are written to a file or pipe
-COMPILING = "compiling the numerical kernels. They are kept on disk, so later runs start faster."
+COMPILING = "compiling the numerical kernels. They are kept on disk, and 'sparselsq compile' builds all at once."
+_INTERPRETED = 20_000, 8.0  # entries of an array, and seconds
+_PAUSE = 5.0  # seconds between two lines on the progress of a compilation
 
 
 def tell(message: str) -> None:
@@ -34,8 +36,8 @@ class Reporter:
         self.warnings: list[str] = []
         self.compiled = False
         self.routes: list[str] = []  # what the planner chose, and why
-        self._start = time.perf_counter()
-        self._stage = ""
+        self._start = self._logged = time.perf_counter()
+        self._stage, self._kernels = "", 0
         self._long = False
         self._lock = threading.Lock()
         self._spinner: Progress | None = None
@@ -63,7 +65,7 @@ class Reporter:
             if self._spinner:
                 self._spinner.update(self._spinner.task_ids[0], description=name, refresh=True)
             elif self._long:
-                self._log_stage()
+                self._log(name)
 
     def finish(self) -> None:
         """Clear the display, before results are printed."""
@@ -73,6 +75,10 @@ class Reporter:
     @contextmanager
     def computing(self, immediate: bool = True) -> Iterator[None]:
         """Surround a call of the solver: announce compilation, and if `immediate` let Ctrl-C act at once."""
+        from ..kernels.interpreter import allowance
+
+        if allowance.seconds > 0:  # a command is no warm-up for later work, so larger problems may skip the compiler
+            allowance.entries, allowance.seconds = _INTERPRETED
         interrupt = _immediate_interrupt() if immediate else nullcontext()
         with _on_compilation(self._announce_compilation), _on_choice(self.routes.append), interrupt:
             yield
@@ -95,10 +101,11 @@ class Reporter:
         with self._lock:
             self._long = True
             if self._stage:
-                self._log_stage()
+                self._log(self._stage)
 
-    def _log_stage(self) -> None:
-        tell(f"[{time.perf_counter() - self._start:.1f} s] {self._stage}")
+    def _log(self, text: str) -> None:
+        self._logged = time.perf_counter()
+        tell(f"[{self._logged - self._start:.1f} s] {text}")
 
     def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self.warnings:
@@ -109,6 +116,13 @@ class Reporter:
         if not self.compiled:
             self.compiled = True
             tell(COMPILING)
+        with self._lock:
+            self._kernels += 1
+            text = f"{self._stage}: compiling kernel {self._kernels}"
+            if self._spinner:
+                self._spinner.update(self._spinner.task_ids[0], description=text)
+            elif self._long and time.perf_counter() > self._logged + _PAUSE:
+                self._log(text)
 
 
 @contextmanager

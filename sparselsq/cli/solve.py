@@ -13,12 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import solve, solve_blocked
 from ..errors import InputError, MemoryLimitError
 from ..files import json_files
 from ..files.json_files import STANDARD_OUTPUT
 from ..inputs.options import BACKENDS, METHODS, ORDERINGS
-from ..io import read_matrix, read_problem, read_vector, write_matrix
 from ..solution import Solution
 from .arguments import add_threads
 from .cluster import add_blocks, check_blocks, connected
@@ -54,6 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
+    from .. import solve, solve_blocked
+    from ..io import write_matrix
+
     files = {"A": arguments.A, "b": arguments.A if arguments.b is None else arguments.b, "sigma": arguments.sigma}
     files |= dict(zip("Bd", arguments.equality or (), strict=False))
     if arguments.output == STANDARD_OUTPUT:
@@ -101,6 +102,8 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
 
 
 def _read(arguments: argparse.Namespace, reporter: Reporter) -> tuple[Any, np.ndarray, Any, np.ndarray | None]:
+    from ..io import read_matrix, read_problem, read_vector
+
     def announced(path: str) -> str:
         reporter.stage(f"reading {path}")
         return path

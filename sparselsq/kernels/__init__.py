@@ -1,4 +1,4 @@
-"""numba functions on plain arrays. They are cached on disk and release the GIL."""
+"""numba functions on plain arrays. They are cached on disk and release the GIL. Small first calls are interpreted."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numba
 
 from .cache import KernelCache
+from .interpreter import allowance, interpreted
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -26,4 +27,14 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     compiled._cache = KernelCache(function)  # numba has no public way to choose the cache of one function
+    specialised = compiled._compile_for_args  # it is called for arguments of new types, and returns what takes them
+
+    def choose(*arguments: Any) -> Any:
+        if allowance.covers(arguments) and not compiled._cache.has(
+            tuple(map(compiled.typeof_pyval, arguments)), compiled
+        ):
+            return interpreted(compiled, specialised)
+        return specialised(*arguments)
+
+    compiled._compile_for_args = choose
     return compiled

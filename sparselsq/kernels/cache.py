@@ -6,6 +6,7 @@ lets a failed read or write stop the program. This one is keyed on all sources, 
 
 import hashlib
 import logging
+import os
 import pickle
 import shutil
 import sys
@@ -45,11 +46,18 @@ def _folders() -> list[Path]:
 _FOLDERS = _folders()
 
 
+def folder_in_use() -> Path | None:
+    return next((folder for folder in _FOLDERS if folder.is_dir()), None)
+
+
 class KernelCache(caching.NullCache):
     """One file for each signature and processor. A checksum takes the place of an index, of locks and of renaming."""
 
     def __init__(self, function: Any) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def has(self, signature: Any, kernel: Any) -> bool:
+        return any(map(os.path.exists, self._paths(signature, kernel.targetctx.codegen())))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()

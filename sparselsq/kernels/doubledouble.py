@@ -3,6 +3,7 @@
 A double-double vector is an array of shape (2, n), high parts first.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from . import kernel
+from .interpreter import stand_in
 
 Pair = tuple[float, float]
 
@@ -22,7 +24,15 @@ def _fma(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-fma: Any = _fma  # a * b + c with one rounding
+def exact_fma(a: float, b: float, c: float) -> float:
+    """Python divides integers with one rounding."""
+    if not (math.isfinite(rough := a * b + c) and a and b):
+        return rough
+    (p, q), (r, s), (t, u) = (value.as_integer_ratio() for value in (a, b, c))
+    return np.float64((p * r * u + t * q * s) / (q * s * u))
+
+
+fma = stand_in(_fma, exact_fma)  # a * b + c with one rounding
 
 
 @kernel

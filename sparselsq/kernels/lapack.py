@@ -4,6 +4,7 @@ A function pointer would keep numba from caching its caller, so each routine is 
 Fortran takes every argument by address: `at(array, offset)` gives the address of an element.
 """
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
 from . import bare_kernel, kernel
+from .interpreter import stand_in, view_at
 
 LEFT, RIGHT, UPPER, LOWER, PLAIN, TRANSPOSED, FORWARD, COLUMNWISE = range(8)
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
     symbol = f"sparselsq_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(symbol, types.void(*[types.intp] * arguments))
+    binding.add_symbol(symbol, address := get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * arguments)(address)
+    return stand_in(types.ExternalFunction(symbol, types.void(*[types.intp] * arguments)), routine)
 
 
 _dsyrk = _routine("blas", "dsyrk", 10)
@@ -62,7 +65,8 @@ def _doubles(context: Any, address: Any, count: Any) -> Any:
     return kind(types.intp, types.intp), generate
 
 
-doubles: Any = _doubles  # the inverse of `at`: a view of so many doubles, in memory that the caller keeps alive
+# The inverse of `at`: a view of so many doubles, in memory that the caller keeps alive.
+doubles = stand_in(_doubles, view_at)
 
 
 @bare_kernel

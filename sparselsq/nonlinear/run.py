@@ -16,6 +16,10 @@ class Unfinished(Exception):
         super().__init__()
         self.here, self.stalled = here, stalled
 
+    def __reduce__(self) -> tuple:
+        """Dask pickles an error with the one that caused it, and the caller's functions may not allow that."""
+        return Exception, ()
+
 
 class Run:
     def __init__(self, start: Linearisation, options: Options, cap: int) -> None:

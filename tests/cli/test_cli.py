@@ -16,7 +16,6 @@ from scipy import sparse
 
 import sparselsq as sq
 from sparselsq.cli import main, reporter
-from sparselsq.cli import solve as command
 from sparselsq.errors import AccuracyWarning
 from sparselsq.io import read_vector, write_matrix
 
@@ -49,11 +48,11 @@ def run(capsys):
 
 
 def before_solving(monkeypatch, action):
-    def solve(*arguments, **options):
+    def solve(*arguments, real=sq.solve, **options):
         action()
-        return sq.solve(*arguments, **options)
+        return real(*arguments, **options)
 
-    monkeypatch.setattr(command, "solve", solve)
+    monkeypatch.setattr(sq, "solve", solve)
 
 
 def strict(text):
@@ -107,7 +106,7 @@ def test_several_right_hand_sides_and_one_constraint(run):
 
 def test_json_of_complex_and_infinite_numbers(run, monkeypatch):
     solution = replace(sq.solve(np.eye(2), [1, 2]), x=np.array([1 + 2j, np.nan]), error_estimate=np.inf)
-    monkeypatch.setattr(command, "solve", lambda *_, **__: solution)
+    monkeypatch.setattr(sq, "solve", lambda *_, **__: solution)
     report = strict(run("solve A.mtx b.txt --json -")[1])
     assert (report["x"], report["x_imag"], report["error_estimate"]) == ([1, None], [2, 0], None)
 

@@ -116,7 +116,7 @@ def test_on_the_ellipsoid(letters):
 
 def test_chosen_points_and_adjusted_epochs():
     first, second = geodesy.adjust(plane(1)), geodesy.adjust(plane(2, {5: 0.03}))
-    result = geodesy.compare(first, second, points=["6", "9", "10"])
+    result = geodesy.compare(first, second, ids=["6", "9", "10"])
     assert result.ids == ["6", "9", "10"] and result.congruent and result.epochs == (first, second)
 
 

@@ -219,7 +219,7 @@ def test_local_networks_have_no_place_on_the_earth(tmp_path):
 def test_the_command_on_a_cluster(files, result, tmp_path):
     distributed = pytest.importorskip("distributed")
     outputs = {flag: tmp_path / flag[2:] for flag in ("--json", "--html", "--geojson", "--sinex")}
-    words = [*files[:2], "--geoid", files[2], "--stations", "0,5", *(word for pair in outputs.items() for word in pair)]
+    words = [*files[:2], "--geoid", files[2], "--points", "0,5", *(word for pair in outputs.items() for word in pair)]
     local = {"host": "127.0.0.1", "protocol": "tcp", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with distributed.LocalCluster(n_workers=2, processes=False, dashboard_address=None, **local) as cluster:
         assert main(["adjust", *map(str, words), "--blocks", "3", "--scheduler", cluster.scheduler_address]) == 0

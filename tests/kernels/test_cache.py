@@ -16,7 +16,9 @@ OUTER = "from . import kernel\nfrom .inner import inner\n@kernel\ndef outer(x):\
 # The command line's notice of compilation listens to the same event.
 PROGRAM = """
 from numba.core import event
+from tiny.interpreter import allowance
 from tiny.outer import outer
+allowance.seconds = 0
 with event.install_recorder("numba:compile") as record:
     print(outer(1), outer(0.25), "compiled" if record.buffer else "loaded")
 """
@@ -27,7 +29,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="it sets the cache fo
 @pytest.fixture
 def package(tmp_path):
     (folder := tmp_path / "tiny").mkdir()
-    for name in ("__init__.py", "cache.py"):
+    for name in ("__init__.py", "cache.py", "interpreter.py"):
         shutil.copy(SOURCES / name, folder)
     (folder / "inner.py").write_text(INNER.format(1))
     (folder / "outer.py").write_text(OUTER)

@@ -63,7 +63,7 @@ def compare(
     second: Network | Adjustment,
     *,
     confidence: float = 0.95,
-    points: Sequence[str] | None = None,
+    ids: Sequence[str] | None = None,
     snooping: bool = False,
     threads: int | None = None,
     progress: Callable[[str], object] | None = None,
@@ -74,7 +74,7 @@ def compare(
 
     Args:
         confidence: The level of the global test, and of the test and the ellipse of each point.
-        points: The names of those to compare; by default all that both epochs have.
+        ids: The points to compare; by default all that both epochs have.
         snooping: Leave out the blunders of an epoch that is given as a `Network`, as `adjust` does.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
@@ -86,7 +86,7 @@ def compare(
     epochs = _adjusted(first, "first", snooping, threads, stage), _adjusted(second, "second", snooping, threads, stage)
     notes = _check(*epochs)
     stage("comparing the epochs")
-    pairing, (scales, factor, law) = Pairing(epochs[0]._precision, epochs[1]._precision, points), _scales(epochs, notes)
+    pairing, (scales, factor, law) = Pairing(epochs[0]._precision, epochs[1]._precision, ids), _scales(epochs, notes)
 
     def aligned(datum: np.ndarray) -> Congruence:
         pairing.align(datum)

@@ -136,8 +136,8 @@ def _common(first: Precision, second: Precision, chosen: Sequence[str] | None) -
     if chosen is None:
         names = names[list(map(set(second.survey.ids[second.listed]).__contains__, names))]
     else:
-        names = first.survey.ids[np.unique(first.numbers(chosen, "points"))]
-    numbers = [one.numbers(names.tolist(), "points") for one in (first, second)]
+        names = first.survey.ids[np.unique(first.numbers(chosen))]
+    numbers = [one.numbers(names.tolist()) for one in (first, second)]
     known = ~first.lacking[numbers[0]] & ~second.lacking[numbers[1]]
     if not (shared := known.any(axis=1)).any():
         raise InputError("the two epochs have no point in common. Give a point the same name in both", "second")

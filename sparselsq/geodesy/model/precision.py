@@ -78,11 +78,11 @@ class Precision:
         C[0, lacking.ravel()] = C[0, :, lacking.ravel()] = np.nan
         return C[0]
 
-    def numbers(self, ids: Sequence[str], argument: str = "ids") -> np.ndarray:
+    def numbers(self, ids: Sequence[str]) -> np.ndarray:
         known = dict(zip(self.survey.ids[self.listed], self.listed.tolist(), strict=True))
         for k, name in enumerate(ids := [ids] if isinstance(ids, str) else list(ids)):
             if str(name) not in known:
-                raise InputError(f"{name!r} is no point of the adjustment; check its name", argument, k)
+                raise InputError(f"{name!r} is no point of the adjustment; check its name", "ids", k)
         return np.array([known[str(name)] for name in ids], int)
 
     @cached_property

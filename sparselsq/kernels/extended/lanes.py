@@ -8,10 +8,14 @@ addresses of its high and low parts. LLVM splits the vectors to suit the process
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from ..doubledouble import exact_fma
+from ..interpreter import stand_in, view_at
 
 LANES = 8
 
@@ -42,6 +46,13 @@ class _Lanes:
         return _Lanes(self.builder, self.builder.call(function, [self.value, factor.value, term.value]))
 
 
+class _Row(np.ndarray):
+    """A whole row, for the interpreter."""
+
+    def fma(self, factor: "_Row", term: "_Row") -> "_Row":
+        return np.array(list(map(exact_fma, self.tolist(), factor.tolist(), term.tolist()))).view(_Row)
+
+
 def _loop(formula: Callable[..., tuple[_Lanes, ...]]) -> Any:
     """A kernel of (numbers, addresses, groups). The formula's results replace the first rows among its arguments."""
 
@@ -63,8 +74,14 @@ def _loop(formula: Callable[..., tuple[_Lanes, ...]]) -> Any:
         forms = types.UniTuple(types.float64, len(numbers)), types.UniTuple(types.intp, len(addresses)), types.intp
         return types.void(*forms), generate
 
+    def in_python(numbers: tuple[float, ...], addresses: tuple[int, ...], groups: int) -> None:
+        rows = [view_at(address, LANES * groups) for address in addresses]
+        given = [np.full(LANES * groups, number) for number in numbers] + [row.copy() for row in rows]
+        for result, row in zip(formula(*(values.view(_Row) for values in given)), rows, strict=False):
+            row[:] = result
+
     typed.__name__, typed.__doc__ = formula.__name__, formula.__doc__
-    return intrinsic(typed)
+    return stand_in(intrinsic(typed), in_python)
 
 
 def _product_added(sh: _Lanes, sl: _Lanes, vh: _Lanes, vl: _Lanes, ah: _Lanes, al: _Lanes) -> tuple[_Lanes, _Lanes]:

@@ -1,0 +1,32 @@
+"""Compile all numerical kernels now, and keep them on disk: for an image of a container, or the nodes of a cluster.
+
+The code suits this kind of processor only. NUMBA_CACHE_DIR chooses its folder.
+"""
+
+import argparse
+import time
+import warnings
+
+from .outputs import print_table
+from .reporter import Reporter
+
+SUMMARY = "compile everything ahead of its first use"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    pass
+
+
+def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
+    from ..bench.warm_up import exercises
+    from ..kernels import cache, interpreter
+
+    interpreter.allowance.seconds, start, work = 0.0, time.perf_counter(), exercises()
+    with reporter.computing(), warnings.catch_warnings(action="ignore"):
+        for k, (name, exercise) in enumerate(work.items(), 1):
+            reporter.stage(f"{k} of {len(work)}: {name}")
+            exercise()
+    reporter.finish()
+    if (folder := cache.folder_in_use()) is None:
+        raise OSError("no folder for the compiled code can be written. Name one in NUMBA_CACHE_DIR.")
+    print_table({"kept in": str(folder), "time": f"{time.perf_counter() - start:.0f} s"})
