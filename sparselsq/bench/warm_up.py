@@ -1,6 +1,7 @@
 """Small problems that between them call every compiled kernel."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import cast
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from .. import (
+    MethodError,
     factorize,
     fem,
     gallery,
@@ -35,6 +37,8 @@ def exercises() -> dict[str, Callable[[], object]]:
         "small problems": lambda: [solve(A, b, equality=held, sigma=sigma) for sigma in (None, 2.0)],
         "large problems": lambda: solve(large.A, np.tile(large.b, (20, 1)).T, equality=(large.B, large.d)),
         **{name: partial(solve, A, b, equality=held, method=cast(Method, name)) for name in METHODS},
+        "large fronts": _large_fronts,
+        "SuiteSparse": lambda: _on_suitesparse(regular, sides),
         "orderings": partial(solve, middle.A, middle.b, equality=(middle.B, middle.d), ordering="metis"),
         "stiff weights": lambda: _statistics(middle, stiff),
         "statistics": lambda: _statistics(middle, None),
@@ -50,8 +54,21 @@ def exercises() -> dict[str, Callable[[], object]]:
         ),
         "small finite elements": partial(_structure, 6),
         "large finite elements": partial(_structure, 60),
+        "extended precision": _slender,
         "surveys": _survey,
     }
+
+
+def _large_fronts() -> None:
+    A = sparse.random_array((4000, 1500), density=0.01, rng=0, format="csr")
+    for method in ("cholesky", "weighting"):
+        solve(A, np.ones(4000), method=method)
+
+
+def _on_suitesparse(A: sparse.csr_array, b: np.ndarray) -> None:
+    with suppress(MethodError):  # it is not installed
+        for method in ("cholesky", "weighting"):
+            solve(A, b, method=method, backend="suitesparse")
 
 
 def _statistics(p: gallery.Example, sigma: np.ndarray | None) -> None:
@@ -65,6 +82,7 @@ def _updates(A: sparse.csr_array) -> None:
     factor = factorize(A)
     factor.add_rows(A[:2])
     factor.remove_rows([0])
+    factor.solve(np.ones(factor.shape[0]))
     factor.remove_columns([0])
     factor.add_columns(np.ones((factor.shape[0], 1)))
     factor.solve(np.ones(factor.shape[0]))
@@ -92,6 +110,14 @@ def _structure(side: int) -> None:
     constraints = fem.Constraints(n).prescribe("support", [0], 0.0)
     fem.solve(A.T @ A, np.ones((n, 2)), constraints)
     fem.modes(A.T @ A, sparse.eye_array(n), constraints, 2)
+
+
+def _slender() -> None:
+    """The bending of a long beam, which is too ill-conditioned for doubles."""
+    n = 30_000
+    D = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(n, n)))
+    fem.solve(D.T @ D, np.ones(n), fem.Constraints(n))
+    solve_indefinite(sparse.vstack([D, D[:1] / 2]), np.ones(n + 1), np.append(np.ones(n), -1))
 
 
 def _survey() -> None:
