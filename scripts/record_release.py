@@ -40,6 +40,16 @@ direction,A,B,0,gon,5,
 direction,A,P,335.5620,gon,5,
 distance,A,Q,50,m,2,2
 """
+ON_THE_ELLIPSOID = """frame,EPSG:7855
+id,latitude,longitude,height,fixed
+A,-36.5,146.25,180,neu
+
+kind,station,target,value,sigma
+dx,A,Trig point,-555.6,5
+dy,A,Trig point,-831.5,5
+dz,A,Trig point,0,5
+slope_distance,A,Trig point,1000.045,3
+"""
 
 
 def write_files() -> None:
@@ -50,6 +60,10 @@ def write_files() -> None:
     Path("survey.csv").write_text(SURVEY)
     run("solve A.mtx b.mtx --equality constraints.mtx d.mtx -o x.mtx --json solve.json")
     run("adjust survey.csv --json adjust.json --csv tables")
+    Path("later.csv").write_text(SURVEY.replace("94.341", "94.361").replace("94.338", "94.358"))
+    run("compare survey.csv later.csv --json compare.json")
+    Path("earth.csv").write_text(ON_THE_ELLIPSOID)
+    run("adjust earth.csv --json earth.json --csv earth --geojson earth.geojson --sinex earth.snx")
     with tempfile.TemporaryDirectory() as cache, mock.patch.object(Path, "unlink"):  # a finished run drops its journal
         run(f"bench A.mtx --peers superlu --constraints 3 --cache {cache} --json bench.json --csv bench.csv")
         shutil.copy(next(Path(cache, "runs").glob("*.json")), "journal.json")
@@ -76,7 +90,16 @@ def objects() -> dict[str, object]:
         gallery.truss(2),
         dense.gsvd(A, [[1, -1]]),
         network,
+        result,
+        result.orientations,
         *parts,
+        geodesy.Finding("twins", "points P and Q are 2 mm apart", ("P", "Q")),
+        geodesy.Loop("height", ("A", "B", "A"), 0.002, 0.001),
+        geodesy.compare(result, geodesy.read("later.csv")),
+        sq.factorize(A, sigma=[1.0, 2.0, 3.0], equality=[[1, -1]]),
+        sq.solve_nonlinear(lambda x: A @ x**3 - b, [1, 1]),
+        fem.factorize(np.array([[2.0, -1], [-1, 2]]), constraints),
+        fem.modes(np.array([[2.0, -1], [-1, 2]]), np.eye(2), fem.Constraints(2), 1),
         sq.InfeasibleError("no x meets all constraints", [1], [], [2], [0]),
         geodesy.NetworkError("points coincide", ["P", "Q"], [3]),
     ]
@@ -84,6 +107,8 @@ def objects() -> dict[str, object]:
     named["Solution"] = sq.solve(A, b, equality=([[1, -1]], [1]))
     named["Solution-bounded"] = sq.solve(A, b, bounds=(0, 2))
     named["Solution-columns"] = sq.solve(A, np.column_stack([b, 1j * b]))
+    named["Network-earth"] = geodesy.read("earth.csv")
+    named["Adjustment-earth"] = geodesy.adjust(named["Network-earth"])
     return named
 
 

@@ -1,8 +1,13 @@
 """The examples of the README and the docs run as they are printed, and their links lead somewhere."""
 
+import os
 import re
 import shlex
 import shutil
+import signal
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,6 +32,9 @@ def checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for page in PAGES.values():  # a block that follows the name of a file is that file
+        for name, text in re.findall(r"`([\w.]+)`:\n\n```(?:csv|gsi)\n(.*?)^```", page.read_text(), re.S | re.M):
+            Path(name).write_text(text)
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
@@ -43,13 +51,36 @@ def test_the_first_example_prints_what_it_says(capsys):
     assert capsys.readouterr().out.strip() == example.rpartition("# ")[2].strip()
 
 
-@pytest.mark.parametrize("command", [command for name in PAGES for command in commands(name)])
+@pytest.mark.parametrize("command", [command for name in PAGES for command in commands(name) if "head" not in command])
 def test_commands(command):
     assert main(shlex.split(command, comments=True)[1:]) == 0
 
 
+def test_the_cluster():
+    pytest.importorskip("distributed")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    text = blocks("blocks.md", "sh")[-1].replace("head", "127.0.0.1").replace("8786", port)
+    *servers, command = (shlex.split(line, comments=True) for line in text.splitlines())
+    local = ["--dashboard-address", "127.0.0.1:0"]
+    running = [subprocess.Popen([sys.executable, "-m", *words, *local], start_new_session=True) for words in servers]
+    try:
+        assert any(main(command[1:]) == 0 for _ in range(3)) and Path("x.mtx").exists()  # the scheduler may be slow
+    finally:
+        for process in running:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+def test_no_block_escapes_these_tests():
+    """`.ci/run` runs the lines with make and pip. The only plain text is the diagram of the layers."""
+    languages = [word for page in PAGES.values() for word in re.findall(r"^```(\w+)", page.read_text(), re.M)]
+    assert set(languages) == {"python", "sh", "csv", "gsi", "text"} and languages.count("text") == 1
+    lines = [line for name in PAGES for block in blocks(name, "sh") for line in block.splitlines()]
+    assert {line.split()[0] for line in lines} == {"sparselsq", "dask", "make"}
+
+
 def test_the_csv_example_is_the_python_one():
-    Path("survey.csv").write_text(blocks("survey-files.md", "csv")[0])
     exec(blocks("geodesy.md", "python")[0], scope := {})
     ours, theirs = geodesy.adjust(geodesy.read_csv("survey.csv")).points, scope["result"].points
     assert ours.coordinates == pytest.approx(theirs.coordinates, nan_ok=True)

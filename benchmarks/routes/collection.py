@@ -3,7 +3,8 @@
     python -m benchmarks.routes.collection --data FOLDER [--names Maragal_4 ...] [--plot docs/images/collection.png]
 
 FOLDER has the folders lsq, lp and lsq-large. LSMR runs with and without scaled columns, since only the second finds
-the solution of minimum norm. Each solver has a process of its own, and a peer is stopped at --patience times our time.
+the solution of minimum norm. Each solver has a process of its own, and a peer is stopped after a second plus
+--patience times our time, or after --longest seconds. By default the best of up to five runs counts.
 
 In the plot, our error is our estimate, and a peer's is its distance from our x. Where the rank is deficient, that is
 measured on A x, so that any least-squares solution counts.
@@ -59,7 +60,7 @@ def plot(runs, count, path):
 
 
 def main():
-    options = arguments(__doc__, data="", names=[""], repeats=4, patience=10, plot="")
+    options = arguments(__doc__, data="", names=[""], repeats=0, patience=3, longest=20.0, plot="")
     names = [name for name in ("refined-cholmod", "refined-pardiso", "sparseqr", "lsmr") if name in peers.installed()]
     rivals = {name: partial(peer, name) for name in names} | {"plain lsmr": plain_lsmr}
     ratios, runs = [], defaultdict(list)
@@ -71,8 +72,9 @@ def main():
         outcome = measure(partial(prepared, ours, p), 600, BYTES, options.repeats)
         (x, method, estimate, deficient), seconds, right = outcome.value, min(outcome.times), {}
         runs["sparselsq"].append((seconds, estimate))
+        limit = min(1 + options.patience * seconds, options.longest)
         for name, solver in rivals.items():
-            theirs = measure(partial(prepared, solver, p), 1 + options.patience * seconds, BYTES, options.repeats)
+            theirs = measure(partial(prepared, solver, p), limit, BYTES, options.repeats)
             if theirs.status == "ok" and np.linalg.norm(theirs.value[0] - x) <= SAME * (np.linalg.norm(x) or 1.0):
                 right[name] = min(theirs.times)
             if theirs.status == "ok" and name != "plain lsmr":

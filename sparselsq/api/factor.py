@@ -1,7 +1,6 @@
 """A factored problem, as the caller holds it."""
 
 import copy
-import pickle
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
@@ -11,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import __version__
 from ..errors import InputError, SparseLsqError
 from ..inputs import validation
 from ..inputs.problem import Problem, right_hand_sides, validated, validated_with_operator
@@ -28,6 +26,7 @@ from ..updates.updated_factor import for_other_columns
 P = ParamSpec("P")
 T = TypeVar("T")
 
+FORMAT_VERSION = 1  # of its pickles
 _RTOL = 1e-10
 
 
@@ -63,7 +62,7 @@ class Factor:
     An update that fails leaves the factor as it was. Threads may share a factor, except while one of them updates it.
 
     A copy or a pickle is independent of the original. It holds the problem, and factors it again when it is first used.
-    A pickle leaves out `progress`, and opens only in the release that wrote it.
+    A pickle leaves out `progress`.
     """
 
     def __init__(self, state: State) -> None:
@@ -75,20 +74,13 @@ class Factor:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Factor":
         return copy.copy(self)
 
-    def __getstate__(self) -> tuple[str, bytes]:
-        state = copy.copy(self._state)
-        state.options = replace(state.options, progress=None)
-        # As bytes, so that the release is checked before any internal class is looked up.
-        return __version__, pickle.dumps(state, pickle.HIGHEST_PROTOCOL)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION} | self._state.stored()
 
-    def __setstate__(self, stored: tuple[str, bytes]) -> None:
-        release, state = stored
-        if release != __version__:
-            raise SparseLsqError(
-                f"this pickle holds a factor of sparselsq {release}, which {__version__} cannot open. "
-                f"Call factorize or adjust again, or open it with {release}"
-            )
-        self._state = pickle.loads(state)
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if stored["format_version"] > FORMAT_VERSION:
+            raise SparseLsqError("this pickle holds a factor of a later sparselsq. Upgrade, or call factorize again")
+        self._state = State.restored(stored)
 
     @property
     def shape(self) -> tuple[int, int]:

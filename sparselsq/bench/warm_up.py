@@ -54,7 +54,8 @@ def exercises() -> dict[str, Callable[[], object]]:
         ),
         "small finite elements": partial(_structure, 6),
         "large finite elements": partial(_structure, 60),
-        "extended precision": _slender,
+        "extended precision": partial(_slender, 30_000),
+        "small extended precision": partial(_slender, 2500),
         "surveys": _survey,
     }
 
@@ -112,9 +113,8 @@ def _structure(side: int) -> None:
     fem.modes(A.T @ A, sparse.eye_array(n), constraints, 2)
 
 
-def _slender() -> None:
+def _slender(n: int) -> None:
     """The bending of a long beam, which is too ill-conditioned for doubles."""
-    n = 30_000
     D = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(n, n)))
     fem.solve(D.T @ D, np.ones(n), fem.Constraints(n))
     solve_indefinite(sparse.vstack([D, D[:1] / 2]), np.ones(n + 1), np.append(np.ones(n), -1))

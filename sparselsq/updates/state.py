@@ -91,6 +91,18 @@ class State:
         self._updated = self._model = self._statistics = self._unconstrained = self._route = None
         self.lock, self._count = threading.RLock(), 1
 
+    def stored(self) -> dict[str, Any]:
+        """The parts of a copy as plain dictionaries, which a later release can read. `progress` is left out."""
+        kept = self.__getstate__()
+        options = {name: value for name, value in vars(kept["options"]).items() if name not in ("progress", "methods")}
+        return {"problem": vars(kept["store"].base), "options": options, "deficiency": tuple(kept["_deficiency"])}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "State":
+        state = cls.around(Problem(**stored["problem"]), Options(**stored["options"]), None)
+        state._deficiency = _Deficiency(*stored["deficiency"])
+        return state
+
     @property
     def model(self) -> Model:
         with self.lock:

@@ -66,11 +66,11 @@ def test_progress_stays_in_its_process(duplicate):
     assert bool(stages) == (duplicate is not pickled)
 
 
-def test_the_pickle_of_another_release_is_refused(monkeypatch):
+def test_the_pickle_of_a_later_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("sparselsq.api.factor.__version__", "0.0.1")
+        patch.setattr("sparselsq.api.factor.FORMAT_VERSION", 99)
         stored = pickle.dumps(sq.factorize(np.eye(2)))
-    with pytest.raises(sq.SparseLsqError, match=r"sparselsq 0\.0\.1.*factorize"):
+    with pytest.raises(sq.SparseLsqError, match="Upgrade"):
         pickle.loads(stored)
 
 

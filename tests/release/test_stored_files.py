@@ -87,6 +87,42 @@ def test_unpickled_objects_still_work(release):
     )
 
 
+def since_the_ellipsoid(release):
+    if release.name == "0.1.0":
+        pytest.skip("that release did not store these")
+
+
+def test_unpickled_factors_and_adjustments_still_work(release):
+    since_the_ellipsoid(release)
+    A, b, held = np.array([[1, 0], [0, 1], [1, 1]]), [1, 2, 4], ([[1, -1]], [1])
+    assert unpickled(release, "Factor").solve(b, [1]).x == pytest.approx(sq.solve(A, b, sigma=[1, 2, 3], equality=held).x)
+    fit = unpickled(release, "NonlinearSolution")
+    assert fit.factor.variances() == pytest.approx(sq.factorize(3 * A * fit.x**2).variances())
+    assert unpickled(release, "Factorization").solve([0, 1]).u == pytest.approx([0.5, 0.75])
+    for name, stored in (("Adjustment", "adjust.json"), ("Adjustment-earth", "earth.json")):
+        (result := unpickled(release, name)).write_json("again.json")
+        result.write_html("again.html")
+        assert_kept(read_json(stored), read_json("again.json"), 1e-7, CIRCUMSTANCES)
+        assert result.covariance(result.points.ids[-1:])[:2, :2] == pytest.approx(result.points.covariance[-1, :2, :2])
+    again = geodesy.adjust(unpickled(release, "Network-earth"))
+    assert again.points.coordinates == pytest.approx(result.points.coordinates, rel=0, abs=1e-7)
+    unpickled(release, "Comparison").write_json("again.json")
+    assert_kept(read_json("compare.json"), read_json("again.json"), 1e-7, CIRCUMSTANCES)
+
+
+def test_the_files_of_the_ellipsoid_and_of_compare(release):
+    since_the_ellipsoid(release)
+    assert main(["adjust", "earth.csv", "--json", "earth.again", "--geojson", "map.again"]) == 0
+    assert main(["compare", "survey.csv", "later.csv", "--json", "compare.again"]) == 0
+    for old, new in (("earth.json", "earth"), ("earth.geojson", "map"), ("compare.json", "compare")):
+        assert_kept(read_json(old), read_json(f"{new}.again"), 1e-6, CIRCUMSTANCES | {"verdict", "notes", "reason"})
+    point = read_json("earth.json")["points"]["Trig point"]
+    Path("observations.csv").write_text(Path("earth.csv").read_text().partition("\n\n")[2])
+    again = geodesy.adjust(geodesy.read("earth/points.csv", "observations.csv")).points
+    assert again.coordinates[1] == pytest.approx([point[axis] for axis in "xyz"], rel=0, abs=1e-6)
+    assert geodesy.read("earth.snx")._records.observations()["value"][3:] == pytest.approx(again.coordinates[1], abs=1e-6)
+
+
 def test_matrix_market_output_reads_back(release):
     for path in [*release.glob("*.mtx"), *release.glob("*.mtx.gz")]:
         assert surface.contents(io.read_matrix(path)) == surface.contents(scipy.io.mmread(path, spmatrix=False))

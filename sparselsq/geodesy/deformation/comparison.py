@@ -155,9 +155,6 @@ def _adjusted(
 
 def _check(first: Adjustment, second: Adjustment) -> list[str]:
     """Refuse epochs that cannot be compared, and return the doubts about the others."""
-    for name, epoch in zip(_ORDINALS, (first, second), strict=True):
-        if not hasattr(epoch._precision, "motions"):
-            raise InputError(f"the {name} epoch was stored by release 0.1. Adjust its network again", name)
     if first.frame != second.frame:
         frames = " and ".join(epoch.frame or "local coordinates" for epoch in (first, second))
         raise InputError(f"the epochs are in {frames}. Read both in one frame, by --frame", "second")
