@@ -30,7 +30,7 @@ def cells(path, folder):
 
 
 if __name__ == "__main__":
-    sides = harness.arguments(__doc__, sides=[70, 200, 633]).sides
+    sides = harness.arguments(__doc__, sides=[70, 200]).sides
     harness.heading("Network", "Seconds", "Peak MB")
     with tempfile.TemporaryDirectory() as folder:
         for k, side in enumerate([40, *sides]):
