@@ -1,6 +1,5 @@
 """solve_blocked against solve on the distance network: time, traffic, and the peak memory of each process."""
 
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -23,7 +22,8 @@ def prepare(side, blocks):
         sizes = [0]
 
         def note(_):
-            sizes.append(sum(file.stat().st_size for file in Path(tempfile.gettempdir()).glob("sparselsq-*/*")))
+            files = [link.stat() for link in list(Path("/proc/self/fd").iterdir()) if link.is_file()]
+            sizes.append(sum(file.st_size for file in files if not file.st_nlink))  # the blocks' file has no name
 
         return blocked(p, blocks=blocks, progress=note).x, max(sizes)
 

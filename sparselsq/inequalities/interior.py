@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.signed import WrongSign
-from ..kernels import interior as passes
+from ..kernels.inequalities import interior as passes
 from ..support.precision import product
 from .newton import SHIFTS, Newton, Solve
 from .program import LOWER, UPPER, Point, Program

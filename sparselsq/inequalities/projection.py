@@ -5,7 +5,7 @@ A step costs one product with H. On a well-conditioned problem a few dozen find 
 
 import numpy as np
 
-from ..kernels import projected
+from ..kernels.inequalities import projected
 from .program import Point, Program
 
 _STEPS = 400  # these cost about as much as a few factorizations

@@ -143,6 +143,15 @@ def test_sinex_keeps_the_whole_covariance(result, tmp_path):
         adjusted(tmp_path, text[: text.index("-SOLUTION/MATRIX")])
 
 
+@pytest.mark.parametrize("fixed", [{0: "neu", 3: "u"}, {}], ids=["held", "free"])
+def test_a_singular_sinex_reads_back(tmp_path, fixed):
+    ours = geodesy.adjust(continents.network(continents.continent(4, "GX"), fixed, frame="GDA2020"))
+    ours.write_sinex(tmp_path / "all.snx")
+    back = geodesy.adjust(geodesy.read(tmp_path / "all.snx"))
+    assert_same(back, ours, 1e-7)
+    assert back.points.covariance == pytest.approx(ours.points.covariance, rel=1e-5, abs=2e-12)
+
+
 def test_geojson_and_the_grid(result, tmp_path):
     result.write_geojson(tmp_path / "points.json")
     features, points = json.loads((tmp_path / "points.json").read_text())["features"], result.points

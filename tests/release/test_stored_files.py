@@ -95,7 +95,9 @@ def since_the_ellipsoid(release):
 def test_unpickled_factors_and_adjustments_still_work(release):
     since_the_ellipsoid(release)
     A, b, held = np.array([[1, 0], [0, 1], [1, 1]]), [1, 2, 4], ([[1, -1]], [1])
-    assert unpickled(release, "Factor").solve(b, [1]).x == pytest.approx(sq.solve(A, b, sigma=[1, 2, 3], equality=held).x)
+    assert unpickled(release, "Factor").solve(b, [1]).x == pytest.approx(
+        sq.solve(A, b, sigma=[1, 2, 3], equality=held).x
+    )
     fit = unpickled(release, "NonlinearSolution")
     assert fit.factor.variances() == pytest.approx(sq.factorize(3 * A * fit.x**2).variances())
     assert unpickled(release, "Factorization").solve([0, 1]).u == pytest.approx([0.5, 0.75])
@@ -120,7 +122,9 @@ def test_the_files_of_the_ellipsoid_and_of_compare(release):
     Path("observations.csv").write_text(Path("earth.csv").read_text().partition("\n\n")[2])
     again = geodesy.adjust(geodesy.read("earth/points.csv", "observations.csv")).points
     assert again.coordinates[1] == pytest.approx([point[axis] for axis in "xyz"], rel=0, abs=1e-6)
-    assert geodesy.read("earth.snx")._records.observations()["value"][3:] == pytest.approx(again.coordinates[1], abs=1e-6)
+    assert geodesy.read("earth.snx")._records.observations()["value"][3:] == pytest.approx(
+        again.coordinates[1], abs=1e-6
+    )
 
 
 def test_matrix_market_output_reads_back(release):

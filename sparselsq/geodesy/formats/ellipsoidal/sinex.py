@@ -14,6 +14,7 @@ from .content import CROSS, MEMBER, POSITIONS, Content
 
 HEADER = re.compile(rb"\s*%=SNX")
 
+_LEAST_VARIANCE = 1e-12  # m²
 _AXES = {"STAX": 0, "STAY": 1, "STAZ": 2}
 _EPOCH = re.compile(r"(\d\d|\d{4}):(\d{3}):(\d{5})")
 _OWN_REMARK = re.compile(r" (?:Reference frame: (.+)|Site (\S+) is (.+))")  # as `Adjustment.write_sinex` leaves them
@@ -97,7 +98,7 @@ class _Reader:
         )
         count, table = len(sites), np.zeros(len(sites), MEMBER)
         blocks = (
-            self._covariance(indices.ravel().astype(int), sigma.ravel())
+            _regular(self._covariance(indices.ravel().astype(int), sigma.ravel()))
             .reshape(count, 3, count, 3)
             .transpose(0, 2, 1, 3)
         )
@@ -142,6 +143,15 @@ class _Reader:
             return M if self._form == "COVA" else np.linalg.inv(M)[np.ix_(indices, indices)]
         except np.linalg.LinAlgError:
             raise Fault("the INFO matrix is singular. Export the solution with its covariances") from None
+
+
+def _regular(C: np.ndarray) -> np.ndarray:
+    """Held stations and inner constraints leave the matrix singular. Then each position gets a micrometre more."""
+    try:
+        np.linalg.cholesky(C - _LEAST_VARIANCE / 10 * np.eye(len(C)))
+    except np.linalg.LinAlgError:
+        return C + _LEAST_VARIANCE * np.eye(len(C))
+    return C
 
 
 def _number(word: str) -> float:

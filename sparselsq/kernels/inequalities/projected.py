@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from . import summing_kernel
+from .. import summing_kernel
 
 
 @summing_kernel

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from . import kernel
+from .. import kernel
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The inner loops of the searches for an active set."""
