@@ -41,8 +41,9 @@ def square(value: Any, name: str, size: int) -> sparse.csr_array:
 
 
 def not_held(dofs: Any) -> UnboundedError:
+    where = f" along dofs {listing(dofs)}. Constrain that part of the body" if len(dofs) else ". Constrain the body"
     return UnboundedError(
-        f"K is singular to working precision along dofs {listing(dofs)}. Constrain that part of the body. A field that "
+        f"K is singular to working precision{where}. A field that "
         "is known only up to a constant, such as a pressure, needs a mean or one prescribed value",
         dofs,
     )
