@@ -94,11 +94,13 @@ class Iteration:
         certificate, system, record = self._certificate, self._system, self._record[columns]
         x, g = self.x[0].take(columns, 1), self._g[0].take(columns, 1)
         terms = norms(x, np.sqrt(self._products.diagonal))[1] + norms(g[: system.soft], system.root_weights[0])[1]
-        errors = record["bound"] + _NOISE_MARGIN * record["noise"] + record["leak"]
+        sizes, noise = norms(x, system.units)[1], record["noise"]
+        if not self._products.are_exact:  # a last step below the working precision may be small only by chance
+            noise = np.maximum(noise, np.minimum(record["length"], EPS * sizes))
+        errors = record["bound"] + _NOISE_MARGIN * noise + record["leak"]
         errors += EPS**2 * terms * self._gains[1] * np.sqrt(2 * certificate.reach)
         if certificate.deficient:  # what rounding a step puts into the null space, no later step takes out
             errors += EPS * record["travel"]
-        sizes = norms(x, system.units)[1]
         with np.errstate(divide="ignore", invalid="ignore"):
             relative = errors / sizes + certificate.perturbation
         zero = np.maximum(sizes, record["bound"]) <= ZERO * system.units.min(initial=1.0)

@@ -129,12 +129,16 @@ class OperatorProducts(Products):
         return super().back(Y) + self._operator.backward(Y[: self._count])
 
     def residual(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
-        r, factor = super().residual(x, g), _dither(x)
-        r[0, : self._count] -= self._operator.forward(factor * x[0]) / factor
+        r, rng = super().residual(x, g), _dither(x)
+        factor = rng.uniform(1, 2)
+        image = self._operator.forward(factor * x[0]) / factor
+        r[0, : self._count] -= image
+        # What rounding has cut off is unknown. Were it taken as zero, a few rows could all seem to be met exactly.
+        r[0, : self._count] += np.spacing(image) * (image != 0) * rng.uniform(-0.5, 0.5, image.shape)
         return r
 
     def gradient(self, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
-        factor = _dither(forces)
+        factor = _dither(forces).uniform(1, 2)
         addend = widen(self._operator.backward(factor * forces[0, : self._count]) / factor)
         return super().gradient(forces, addend if linear_term is None else summed(addend, linear_term))
 
@@ -163,11 +167,10 @@ def stretched(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return times(np.ascontiguousarray(x).reshape(2, -1), others.reshape(2, -1)).reshape(x.shape)
 
 
-def _dither(v: np.ndarray) -> float:
-    """A factor from 1 to 2 that changes with any bit of v.
+def _dither(v: np.ndarray) -> np.random.Generator:
+    """Random numbers that change with any bit of v.
 
     An operator makes the same rounding errors for nearly the same argument, and refinement would settle where they
-    balance. With the argument scaled by this factor they are new at each step, and so show in the corrections.
+    balance. With the argument scaled by such a number they are new at each step, and so show in the corrections.
     """
-    bits = int(np.ascontiguousarray(v).view(np.uint64).sum())
-    return float(np.random.default_rng(bits).uniform(1, 2))
+    return np.random.default_rng(int(np.ascontiguousarray(v).view(np.uint64).sum()))

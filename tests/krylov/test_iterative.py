@@ -1,6 +1,7 @@
 """The iterative method, on matrices and on operators."""
 
 import logging
+import warnings
 
 import cliffs
 import numpy as np
@@ -84,6 +85,16 @@ def test_a_stall_is_an_error_and_a_preconditioner_ends_it():
 def test_too_few_steps_warn():
     with pytest.warns(sq.AccuracyWarning):
         sq.solve(**cliffs.scattered(500), method="iterative", max_iterations=1)
+
+
+def test_a_square_operator_that_seems_to_meet_every_row(rng):
+    """Its rounded residual is often exactly zero, whatever the error."""
+    for _ in range(100):
+        A = np.ones((2, 2)) + 1e-3 * rng.standard_normal((2, 2))
+        b = A @ rng.standard_normal(2)
+        with warnings.catch_warnings(action="ignore", category=sq.AccuracyWarning):
+            solution = sq.solve(aslinearoperator(A), b)
+        assert oracle.relative_error(solution.x, oracle.solve(A, b)) <= 10 * solution.error_estimate
 
 
 def test_a_pylops_operator(rng):
