@@ -162,6 +162,15 @@ def test_geojson_and_the_grid(result, tmp_path):
     assert np.array([points.easting, points.northing]) == pytest.approx(np.array(grid), rel=0, abs=1e-6)
 
 
+def test_geojson_warns_if_it_cannot_reach_wgs_84(tmp_path):
+    lost = "EPSG:4019"  # an unknown datum on GRS 1980
+    result = geodesy.adjust(continents.network(continents.continent(4, "GX"), {0: "neu"}, frame=lost))
+    with pytest.warns(geodesy.NetworkWarning, match="could not be transformed to WGS 84"):
+        result.write_geojson(tmp_path / "points.json")
+    written = json.loads((tmp_path / "points.json").read_text())
+    assert written["geometry_frame"] == written["frame"] != "WGS 84"
+
+
 def vectors(result):
     rows = zip(result.points.ids[1:], result.points.coordinates[1:] - result.points.coordinates[0], strict=True)
     lines = (f"d{axis},0,{name},{value:.8f},5\n" for name, row in rows for axis, value in zip("xyz", row, strict=True))

@@ -1,16 +1,16 @@
 """The points of an adjustment as GeoJSON (RFC 7946)."""
 
-from contextlib import suppress
-
 import numpy as np
 import orjson
 
 from ...errors import InputError
 from ...files.atomic import replacing
 from ...files.source import FilePath
+from ...support.messages import warn
 from ..earth.frames import frame_of
 from ..earth.transformations import Transformation
 from ..results import Results
+from ..survey import NetworkWarning
 from .export import FORMAT_VERSION, point_records
 
 
@@ -23,10 +23,17 @@ def write_geojson(result: Results, path: FilePath) -> None:
     placed, geometry = ~np.isnan(points.latitude), frame.name
     if frame.crs is not None and placed.any():
         before, target = frame.ellipsoid.geocentric(places[placed]), frame_of("WGS 84")
-        with suppress(InputError):
-            epochs = np.full(len(before), np.nan if result.epoch is None else result.epoch)
+        epochs = np.full(len(before), np.nan if result.epoch is None else result.epoch)
+        try:
             after = Transformation(target, np.nan, before[0]).positions(before, frame, epochs)
             places[placed], geometry = target.ellipsoid.geodetic(after), target.name
+        except InputError:
+            warn(
+                NetworkWarning(
+                    f"the GeoJSON geometry stays in {frame.name}, since it could not be transformed to WGS 84. Maps "
+                    "take it for WGS 84, and may show the points shifted; assign the frame to the layer there"
+                )
+            )
     places = np.column_stack([np.degrees(places[:, 1::-1]).round(11), (places[:, 2] + 0 * points.height).round(6)])
     head = {
         "type": "FeatureCollection",
