@@ -73,8 +73,8 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     elif not found.escaped:  # the rough factor has proved that the rank is full
         counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
     own = _with_the_callers_rows(here, problem, weighting)
-    route = solvers.route(here, problem) if own is problem or own.cov is not None else None
-    start = model if model and own is problem else route
+    takes_route = own is problem or own.cov is not None
+    start = model if model and own is problem else solvers.route(here, problem) if takes_route else None
     return {**counts, "factor": Factor(State.around(own, solvers.options_at(here), start))}
 
 
