@@ -101,6 +101,9 @@ class BlockSolver(ConstraintPresolve):
         multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 
+    def _response(self, linear_term: np.ndarray) -> np.ndarray:
+        return self._route.inverse.solve(linear_term[0])
+
     def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
         self.options.report("refining")
         answer = self._route.solve(g, EPS)

@@ -60,7 +60,7 @@ def optimum(
     z[rows], side[rows] = answer.multipliers, search.side
     if redundancy is not None and len(kept) < len(held):
         try:
-            answer = redundancy.solve(search.on_face, widen(lower[held]))
+            answer = redundancy.solve(search.on_face, search.response, widen(lower[held]))
         except Conflict:
             return None
         z[held] = answer.multipliers
@@ -113,6 +113,12 @@ class _Search:
         answer = self._route.until_agreed(attempt)
         assert answer.multipliers is not None
         return replace(answer, multipliers=answer.multipliers[: d.shape[1]])
+
+    def response(self, linear_term: np.ndarray) -> np.ndarray:
+        """The change of x on the present face that a further linear term causes."""
+        zeros = np.zeros(len(self.side))
+        unloaded = _Search(self._route, 0 * self._g, linear_term, zeros, zeros, self.side)
+        return unloaded.on_face(np.empty((2, 0))).x[0]
 
     def _solve(self, equations: PenalisedEquations, limits: np.ndarray) -> tuple[Values, Answer] | None:
         active = np.flatnonzero(self.side).tolist()

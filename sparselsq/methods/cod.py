@@ -57,7 +57,7 @@ class Cod:
         w = system.root_weights[0]
         self._pivots = _choose_pivots(F, w, tolerance)
         self._first = _Decomposition.of(F, w, self._pivots, tolerance)
-        self._refinement = Corrections(system=system, options=plan.options, correct=self._first.correct)
+        self._refinement = Corrections(system=system, options=plan.options, correct=self._first.correct, rotates=True)
         self._second = None
         if system.spread > _MAX_REFINED_SPREAD or not self._refinement.converges:
             noise = 1 + EPS * np.random.default_rng(6).integers(-1, 2, F.shape)

@@ -34,6 +34,8 @@ class Corrections:
 
     The weighted residuals W r of the soft `dual_rows` are unknowns of their own, after the multipliers in y. Their
     equations are W A dx + dy = W r - y. So their large terms stay out of the gradient, where they would have to cancel.
+
+    A method that `rotates` the gradient can lose a small component of it entirely in the rounding of a large one.
     """
 
     system: System
@@ -41,6 +43,7 @@ class Corrections:
     correct: Callable[[np.ndarray, np.ndarray], Pair]
     curvature: Sequence[sparse.csr_array] = ()
     dual_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    rotates: bool = False
 
     @property
     def converges(self) -> bool:
@@ -133,7 +136,8 @@ class _Iteration:
 
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method, self._g, self._linear_term, self._start = method, g, linear_term, start
-        self._last: Pair | None = None  # the weighted residuals and multipliers, and the gradient that they left
+        # The weighted residuals and multipliers, the gradient that they left, and the residuals of the exact rows.
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         sizes = method.system.n, method.system.exact + len(method.dual_rows)
         self.x, self.y = (np.zeros((2, size, g.shape[2])) for size in sizes)
 
@@ -151,7 +155,7 @@ class _Iteration:
                 missing = plus(y[:, :, 0].take(rows, 1), np.ascontiguousarray(-carried[:, :, 0]))[0]
                 gap, y[:, rows] = np.vstack([gap, missing[:, None]]), carried
             gradient = cancelling_product(system.transposed, y, linear_term)
-            self._last = y[0], gradient
+            self._last = y[0], gradient, gap
             dx, dy = self._correct(gradient, gap)
         for total, step in ((self.x, dx), (self.y, dy)):
             accumulate(total.reshape(2, -1), step.ravel())
@@ -175,7 +179,7 @@ class _Iteration:
         if self._last is None:
             return np.zeros(len(columns))
         method, system, rng = self._method, self._method.system, np.random.default_rng(20)
-        x, g, y, gradient = (part.take(columns, 1) for part in (self.x[0], self._g[0], *self._last))
+        x, g, y, gradient, gap = (part.take(columns, 1) for part in (self.x[0], self._g[0], *self._last))
         sizes, errors = abs(system.F), np.zeros(len(columns))
         of_rows = EPS**2 * (sizes @ abs(x) + abs(g))
         of_gradient = EPS * abs(gradient) + EPS**3 * (sizes.T @ abs(y))
@@ -186,7 +190,14 @@ class _Iteration:
             noise += of_gradient * rng.standard_normal((len(x), 1))
             changes = self._correct(noise, r[0, system.soft :])[0]
             errors = np.maximum(errors, [system.error_of(*pair) for pair in zip(changes.T, x.T, strict=True)])
-        return errors
+        return errors + (system.error_of(self._lost(gradient, gap), x[:, 0]) if method.rotates else 0.0)
+
+    def _lost(self, gradient: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """What the step for this gradient has missed. Refined apart from x, it leaves no large component to hide it."""
+        g = widen(np.vstack([np.zeros((self._method.system.soft, 1)), gap]))
+        alone = _Iteration(self._method, g, widen(gradient), None)
+        alone.step()
+        return alone.step()[:, 0]
 
     def _weighted(self, r: np.ndarray) -> np.ndarray:
         system = self._method.system

@@ -53,7 +53,7 @@ class DenseRoute:
         B *= self._scales
         self._weights = np.ldexp(1.0, -np.frexp(np.linalg.norm(B, axis=1))[1])
         self._decomposition = interruptibly(lambda: decompose(A, self._weights[:, None] * B), max(m, n) * n**2)
-        self._refinement = Corrections(system=system, options=options, correct=self._correct)
+        self._refinement = Corrections(system=system, options=options, correct=self._correct, rotates=True)
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system

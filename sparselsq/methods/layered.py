@@ -34,7 +34,7 @@ from .unweighted_rows import UnweightedRows, chained
 _LAYER_WIDTHS = (12, 10, 11)  # binary orders of magnitude in a layer, for each run; errors grow like its width squared
 _ROW_FACTORS = (1.0, 0.7, 0.9)  # each run multiplies all rows by its own, which changes every rounding error
 _MIDDLE_TOL = EPS / 100  # a dependence tolerance between the lenient and the strict, below any rounding of the data
-_FINE_TOL = 1e-28  # the least tolerance that is still above the noise of a well-conditioned elimination
+FINE_TOL = 1e-28  # the least tolerance that is still above the noise of a well-conditioned elimination
 _UNSEEN = 1e-14  # a run with that tolerance is not worth its cost to find an error below this
 _AGREEMENT_TOL = 1e-8  # two runs agree if they share about half of their digits
 _SENSITIVE = 0.01  # x hangs on the last bits of the data if one rounding error in them changes it by this share
@@ -127,7 +127,7 @@ class Layered:
         run = partial(self._run, g, linear_term)
         pair = partial(parallel.each, lambda variant: run(variant, tolerances[variant]), (0, 1), work)
         lenient, strict = interruptibly(pair, DOUBLE_DOUBLE_FLOPS * self._analysis.flops)
-        fine = cache(partial(run, 2, _FINE_TOL))
+        fine = cache(partial(run, 2, FINE_TOL))
 
         def distance(one: _Run, other: _Run) -> float:
             change = plus(one.answer.x, -other.answer.x)[0]
@@ -137,10 +137,10 @@ class Layered:
             """The first run's answer, with its distance from the second as its error."""
             x, error = one.answer.x, distance(one, other)
             # Both runs may have lost the same rounding of x, and the same negligible entries.
-            error += ratio(EPS**2 * abs(x[0]).max(), norm(system.units * x[0]))
-            error += ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
+            magnification = ratio(abs(x[0]).max(), norm(system.units * x[0]))  # into the caller's variables
+            error += EPS**2 * magnification + ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
             # They may also have dropped the same real remnant of a row, which its small pivot then magnifies.
-            bound = ratio(STRICT_TOL, one.least_pivot**_GROWTH_POWER)
+            bound = ratio(STRICT_TOL * max(magnification, 1.0), one.least_pivot**_GROWTH_POWER)
             if given is None and bound > max(error, _UNSEEN) and self.has_exact_ranks(fine()):
                 error += min(bound, distance(one, fine()))
             return replace(one.answer, error=4 * error if error < 0.1 else np.inf, advice=_UNRESOLVED_ADVICE)

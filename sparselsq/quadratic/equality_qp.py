@@ -70,7 +70,9 @@ class EqualityQP:
         with cores():
             if len(self.kept) == self.system.exact:
                 return kept or self.solve_kept(g, linear_term)
-            return self._redundancy.solve(lambda d: self.solve_kept(np.hstack([b, d]), linear_term), d, answer=kept)
+            return self._redundancy.solve(
+                lambda d: self.solve_kept(np.hstack([b, d]), linear_term), self._response, d, answer=kept
+            )
 
     def solve_columns(self, d: np.ndarray, linear_terms: np.ndarray) -> Iterator[Answer]:
         """`solve` for each column, where there are no soft rows. They are refined in blocks if the factor allows."""
@@ -92,6 +94,9 @@ class EqualityQP:
         if not (answers and answers[0].error <= ACCEPTED_ERROR) and self._multiprecision is not None:
             answers.append(self._multiprecision.solve(g, EPS, linear_term))
         return min(answers, key=lambda answer: answer.error)
+
+    def _response(self, linear_term: np.ndarray) -> np.ndarray:
+        return self.solve_kept(np.zeros((2, self.system.soft + len(self.kept))), linear_term).x[0]
 
     @cached_property
     def _independent(self) -> System:

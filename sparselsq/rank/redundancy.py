@@ -29,7 +29,7 @@ _HARMLESS_SCALE = 2.0**10  # such an entry may be this much larger in the System
 _MAX_TRACED_ROWS = 6  # violated rows whose dependence is computed; the conflict with the fewest rows is reported
 _NONZERO_FRACTION = 1e-9  # a row is part of a dependence if its coefficient exceeds this fraction of the largest
 _ACCURATE = 1e-14  # an x with a larger error misses the dropped rows as it misses the others, and cannot test them
-_SAMPLES, _SAFETY_FACTOR = 2, 4  # random changes of d that measure the effect of dropping rows
+_SAMPLES, _SAFETY_FACTOR = 2, 4  # random changes of d or B that measure the effect of dropping rows
 _PROBE_SIZE = 1e-6  # relative to the terms of each row: large enough to stand out from the error of a solve
 _UNCLEAR_ADVICE = "Some constraints are nearly, but not exactly, combinations of others. Remove them, or set rank_tol."
 _AMBIGUOUS_ADVICE = (
@@ -69,17 +69,25 @@ class Redundancy:
             rows, self._ambiguous = (other, True) if len(other.dropped) > len(rows.dropped) else (rows, False)
         self._rows, self.dropped, self.kept = rows, rows.dropped, complement(rows.dropped, system.exact)
 
+    @property
+    def doubt(self) -> str:
+        """Why the dropped rows may not be redundant after all, as advice to the caller. Empty if they surely are."""
+        if self._ambiguous:
+            return _AMBIGUOUS_ADVICE
+        return _UNCLEAR_ADVICE if self._rank_tol is None and not self._rows.clear else ""
+
     def solve(
         self,
         solve_kept: Callable[[np.ndarray], Answer],
+        response: Callable[[np.ndarray], np.ndarray],
         d: np.ndarray,
         check: bool = True,
         answer: Answer | None = None,
     ) -> Answer:
         """The answer for all exact rows, from a function that solves with the kept ones for their right-hand sides.
 
-        With `check`, it raises Conflict if the dropped rows are missed by more than rounding. `answer` is the
-        function's result for d, if that is known.
+        `response` gives the change of x for a linear term, to a digit. With `check`, Conflict is raised if the dropped
+        rows are missed by more than rounding. `answer` is the result of `solve_kept` for d, if that is known.
         """
         answer = answer or solve_kept(np.ascontiguousarray(d[:, self.kept]))
         assert answer.multipliers is not None
@@ -92,11 +100,11 @@ class Redundancy:
         gaps = abs(residual(self._system.exact_rows, x, d)[0])
         if check:
             self._refuse_conflicts(gaps, x[0])
-        if self._ambiguous:
-            return replace(answer, error=np.inf, advice=_AMBIGUOUS_ADVICE)
-        if self._rank_tol is None and not self._rows.clear:
-            return replace(answer, error=np.inf, advice=_UNCLEAR_ADVICE)
-        effect = self._effect(solve_kept, answer, d, gaps, x[0]) if np.isfinite(answer.error) else 0.0
+        if self.doubt:
+            return replace(answer, error=np.inf, advice=self.doubt)
+        effect = 0.0
+        if np.isfinite(answer.error):
+            effect = self._effect_of_d(solve_kept, answer, d, gaps, x[0]) + self._effect_of_B(response, y, answer.x[0])
         error = answer.error + (effect if effect < 0.1 else np.inf)
         return replace(answer, error=error, advice=_ROUNDING_ADVICE if effect > answer.error else answer.advice)
 
@@ -129,7 +137,7 @@ class Redundancy:
         if conflicts:
             raise Conflict(min(conflicts, key=len))
 
-    def _effect(
+    def _effect_of_d(
         self, solve_kept: Callable[[np.ndarray], Answer], answer: Answer, d: np.ndarray, gaps: np.ndarray, x: np.ndarray
     ) -> float:
         """The relative change of x if other rows had been dropped: that for a change of d as large as the `gaps`."""
@@ -148,6 +156,17 @@ class Redundancy:
             change = plus(solve_kept(np.ascontiguousarray(moved[:, self.kept])).x, -answer.x)[0]
             changes.append(system.error_of(change * share / _PROBE_SIZE, answer.x[0]))
         return _SAFETY_FACTOR * max(changes)
+
+    def _effect_of_B(self, response: Callable[[np.ndarray], np.ndarray], y: np.ndarray, x: np.ndarray) -> float:
+        """The same for the rounding of B, which turns the forces B'y of the constraints. Stiff rows make them huge."""
+        rows, system = self._rows, self._system
+        if not len(self.dropped) or rows.exact_in_each_row:
+            return 0.0
+        forces = rows.misfit_share * (abs(y) * rows.involved) @ abs(system.exact_rows)
+        if not 0 < (size := forces.max()) < np.inf:
+            return 0.0
+        turns = forces / size * np.random.default_rng(25).standard_normal((_SAMPLES, system.n))
+        return _SAFETY_FACTOR * max(system.error_of(size * response(widen(turn)), x) for turn in turns)
 
     def _satisfying(self, d: np.ndarray) -> np.ndarray:
         """An x that meets the kept rows."""
@@ -207,6 +226,12 @@ class _ScaledRows:
         y = abs(self._dual.null_space.sample()[0])
         share = ratio(y[self.involved & (y > 0)].min(initial=y.max()), y.max())
         return self._dual.null_space.perturbation <= _EXACT * share
+
+    @property
+    def misfit_share(self) -> float:
+        """The largest share of its terms by which a column misses the dependences, but no more than one rounding."""
+        misfit, terms = self._misfit
+        return min(float((misfit[terms > 0] / terms[terms > 0]).max(initial=0.0)), EPS)
 
     @cached_property
     def involved(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .redundancy import Conflict, Redundancy
 # From this many entries of F, a wasted factorization costs more than checking a few exact rows in advance.
 _PRECHECK_ENTRIES = 200_000
 _PRECHECK_RATIO = 20  # the exact rows are cheap to check in advance if F has at least this many times their entries
+ROUGH = 0.01  # the tolerance of a solve that only measures an error
 UNKNOWN_BYTES = 300  # for each unknown, in the analysis and the refinement, even if the factor is diagonal
 
 
@@ -50,14 +52,17 @@ class ConstraintPresolve(ABC):
             def solve_kept(kept: np.ndarray) -> Answer:
                 return self._independent(np.hstack([b, kept]), None)
 
+            solve_all = partial(self.redundancy.solve, solve_kept, self._response)
             try:
-                return self.redundancy.solve(
-                    solve_kept, d, answer=basic and self._independent(self.system.spliced(g, 0, self.kept), basic)
-                )
+                return solve_all(d, answer=basic and self._independent(self.system.spliced(g, 0, self.kept), basic))
             except Conflict:
                 if self.options.on_conflict == "raise":
                     raise
-            return self.redundancy.solve(solve_kept, self.redundancy.nearest_consistent(d), check=False)
+            return solve_all(self.redundancy.nearest_consistent(d), check=False)
+
+    @abstractmethod
+    def _response(self, linear_term: np.ndarray) -> np.ndarray:
+        """The change of x that a linear term causes under the kept rows. A digit of it is enough."""
 
     @abstractmethod
     def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
@@ -128,6 +133,9 @@ class Solver(ConstraintPresolve):
             return deflated or DeflatedSolver(self.plan)
         self.redundancy, deflated = redundancy, None
         return DeflatedSolver(self.plan.reduced(np.empty(0, int), redundancy.kept))
+
+    def _response(self, linear_term: np.ndarray) -> np.ndarray:
+        return self.cofactor_product(linear_term, ROUGH).x[0]
 
     def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
         answer = self.deflated.solve(g, self.options.minimum_norm, basic)

@@ -10,7 +10,7 @@ from ..kernels.doubledouble import widen
 from ..krylov.solver import KrylovSolver
 from ..methods.dual import Dual
 from ..rank.redundancy import Redundancy
-from ..rank.solver import ConstraintPresolve
+from ..rank.solver import ROUGH, ConstraintPresolve
 from ..rank.underdetermined import UnderdeterminedSolver
 from ..support.precision import residual
 
@@ -75,6 +75,9 @@ class Shortcut(ConstraintPresolve):
             linear_term, lost = squares * widen(part.x[0]), part.error
         answer = inner.solve(zeros, tolerance, linear_term)
         return replace(answer, error=answer.error + lost)
+
+    def _response(self, linear_term: np.ndarray) -> np.ndarray:
+        return self.cofactor_product(linear_term, ROUGH).x[0]
 
     def _independent(self, g: np.ndarray, basic: Answer | None) -> Answer:
         answer = basic or self.inner.solve(g)
