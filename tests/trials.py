@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
+from types import SimpleNamespace
 from unittest import mock
 
 import hardships
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sparselsq as sq
 from sparselsq import fem
 from sparselsq.api import streamed
+from sparselsq.backends import dense_rows
 from sparselsq.routes import candidates
 from sparselsq.routes.candidates import OnDualMatrix
 from sparselsq.routes.planner import Planner
@@ -259,6 +261,26 @@ def _stepwise(rng):
     return Trial(case, call, exact)
 
 
+def _statistics(rng):
+    """The answer is 1 plus the worst error of a variance or a leverage. A random share of the rows counts as dense."""
+    case, rtol, share = hardships.draw(rng), rng.choice([1e-10, 1e-10, 1e-6, 1e-3]), rng.choice([0, 0.1, 0.4])
+    B, seed = case.constraints[0], rng.integers(99)
+
+    def detect(pattern):
+        return (np.diff(pattern.indptr) > 1) & (np.random.default_rng(seed).random(pattern.shape[0]) < share)
+
+    @mock.patch.object(dense_rows, "detect", detect)
+    def call():
+        factor = sq.factorize(case.A, sigma=case.sigma, equality=B if len(B) else None)
+        C, leverages, _ = oracle.statistics(case.A, B, sigma=case.sigma)
+        varying = C.diagonal() > 1e-200 * C.max()  # the others are zero, but for the oracle's rounding
+        ratios = factor.variances(rtol=rtol)[varying] / C.diagonal()[varying]
+        worst = abs(np.append(ratios - 1, factor.leverages(rtol=rtol) - leverages)).max()
+        return SimpleNamespace(x=np.array([1 + worst]), error_estimate=rtol)
+
+    return Trial(case, call, lambda: np.ones(1))
+
+
 # Each front door, and its share of the problems.
 DOORS = {
     "solve": (_solve, 30), "named method": (_named_method, 12), "sigma=0": (_exact_rows, 4), "updates": (_updates, 6),
@@ -267,6 +289,7 @@ DOORS = {
     "long streams": (_long_stream, 4),
     "solve_blocked": (_blocked, 6), "stepwise": (_stepwise, 2),
     "iterative": (_iterative, 10), "operator": (_operator, 5), "dual": (_dual, 6), "damped factor": (_damped_factor, 4),
+    "statistics": (_statistics, 8),
 }  # fmt: skip
 
 
@@ -298,6 +321,8 @@ def judge(door, seed):
     )
     where += f" error {error:.0e}, estimate {solution.error_estimate:.0e}, {getattr(solution, 'method', '')} "
     where += " ".join(str(warning.message)[:90] for warning in caught)
+    if door == "statistics" and categories:  # they have no estimate, only a tolerance
+        return "warned", where
     # After a RankWarning, the estimate speaks of the problem without its null directions.
     if not np.fmin(error, np.inf) <= 10 * max(solution.error_estimate, 1e-16) and sq.RankWarning not in categories:
         return "hopeful" if categories else "wrong", where

@@ -19,15 +19,19 @@ from ..core.plan import Plan
 from ..inputs.options import STRICT_TOL
 from ..kernels.doubledouble import widen
 from ..kernels.multifrontal import inverse
-from ..methods.layered import Layered, Triangle
+from ..methods.layered import FINE_TOL, Layered, Triangle
 from ..methods.saddle_point import SaddlePoint, analysed
 from ..support import memory, parallel
 from ..support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
-from ..support.precision import EPS, as_csr, unit_rows, with_data
+from ..support.precision import EPS, as_csr, ratio, with_data
 
 # Rounding the inverse's entries leaves an error in a sum of this times epsilon times the sizes of its terms.
 _ROUNDING_FACTOR = 2
 _SAFETY_FACTOR = 4  # an error estimated from two runs or a few samples may be too small by chance
+_ONE_SAMPLE_FACTOR = 32  # the same where a single rounding error may decide the difference of two runs
+_OTHER_ROUNDING = 0.7  # a multiple of R has the same inverse, but for its rounding errors
+_AGREEMENT_TOL = 1e-13  # of two log-determinants, for each unknown
+_FAINT = EPS / 256  # in a row whose largest entry is near 1
 _SAMPLES = 4  # random solves that estimate the size of the terms in a variance
 
 
@@ -58,6 +62,7 @@ class DoubleInverse:
         # Exact rows that are dependent at this precision escape that test, and leave a pivot of rounding errors.
         pivot = max(self._saddle.factor.pivots()[system.n :].min(initial=1.0), EPS)
         self.error = max(point.refinement.rate, (EPS / pivot**2) ** 2)
+        self._second: np.ndarray | None = None
 
     def logdet(self) -> tuple[float, float]:
         """log |det| of the saddle-point matrix, and an estimate of its error."""
@@ -71,11 +76,22 @@ class DoubleInverse:
         """u C v' for each pair of rows."""
         U, V = (with_data(M, M.data * self._scales[M.indices]) for M in (U, V))
         values, sizes = _forms(self._saddle.factor.layout.fronts, self._inverse, self._place, U, V)
+        errors = self.error * abs(values)
         if self._terms is not None:  # an entry of the inverse has errors relative to the terms that formed it
             unsigned = np.linalg.norm(self._terms[:, :_SAMPLES], axis=1)
             sizes = np.maximum(sizes, (abs(U) @ unsigned) * (abs(V) @ unsigned) / _SAMPLES)
-        errors = self.error * abs(values) + _ROUNDING_FACTOR * EPS * sizes
-        return Estimates(values=values, errors=errors + self._growth * self._cancellation_error(U, V), sizes=sizes)
+            errors += self._cancellation_error(U, V) + self._growth_error(U, V, values)
+        return Estimates(values=values, errors=errors + _ROUNDING_FACTOR * EPS * sizes, sizes=sizes)
+
+    def measure_growth(self) -> bool:
+        """Invert again with other rounding errors, so that `forms` need not assume the worst. False if it does not."""
+        if self._terms is None or self._second is not None:
+            return False
+        factor = self._saddle.factor
+        memory.require(16.0 * len(factor.values), "A second selected inverse", "Allow a larger rtol.")
+        self._second = replace(factor, values=_OTHER_ROUNDING * factor.values).selected_inverse()
+        self._second *= _OTHER_ROUNDING**2
+        return True
 
     def dense_leverages(self) -> np.ndarray:
         """Those of the dense soft rows. The diagonal entry of the inverse at such a row is its leverage less 1."""
@@ -101,21 +117,17 @@ class DoubleInverse:
         left, right = (np.linalg.norm(M @ self._terms, axis=1) for M in (U, V))
         return _ROUNDING_FACTOR * _SAFETY_FACTOR * EPS * left * right / _SAMPLES
 
-    @cached_property
-    def _growth(self) -> float:
-        """By how much the selected inverse exceeds the `_cancellation_error`, where its pivots are smallest.
+    def _growth_error(self, U: sparse.csr_array, V: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+        """What the recurrence adds to the `_cancellation_error`. It divides by a pivot twice as often as a solve does.
 
-        If only dense rows determine a direction, the recurrence divides by its tiny pivot twice as often as a
-        substitution does. So that is compared with it.
+        Each entry has such an error of its own, which does not cancel in a difference.
         """
-        if not len(self._saddle.dense.signs):
-            return 1.0
-        factor, n = self._saddle.factor, len(self._place)
-        weakest = np.argsort(factor.pivots()[:n])[:_SAMPLES]
-        units = unit_rows(weakest, n)
-        solved = [self._saddle.solve(unit, np.zeros(len(self._weights)))[0] @ unit for unit in units.toarray()]
-        gaps = abs(self._inverse[factor.layout.fronts.diagonal_places()[self._place[weakest]]] - solved)
-        return float(np.fmax.reduce(_SAFETY_FACTOR * gaps / self._cancellation_error(units, units), initial=1.0))
+        if self._second is not None:
+            others = _forms(self._saddle.factor.layout.fronts, self._second, self._place, U, V)[0]
+            return _ONE_SAMPLE_FACTOR * abs(values - others)
+        units = sparse.eye_array(len(self._place), format="csr")
+        roots = np.sqrt(self._cancellation_error(units, units)) / min(self._saddle.factor.pivots().min(), 1.0)
+        return (abs(U) @ roots) * (abs(V) @ roots)
 
     @cached_property
     def _terms(self) -> np.ndarray | None:
@@ -134,12 +146,20 @@ class DoubleDoubleInverse:
     def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
         route, given = Layered(plan, extra), plan.options.dependence_tol
         zeros = np.zeros((2, plan.system.F.shape[0]))
-        run = partial(route.triangle, zeros, tolerance=STRICT_TOL if given is None else given)
-        self._work = 10.0 * plan.analysis.entries
-        self._runs = parallel.each(run, (0, 1), self._work)
-        # Both runs may have dropped the same real row, and would then agree on wrong values.
-        chosen = given is not None and given > STRICT_TOL
-        self._unseen = 0.0 if chosen or route.has_exact_ranks(self._runs[0]) else np.inf
+        chosen, self._work = given is not None and given > STRICT_TOL, 10.0 * plan.analysis.entries
+        # A finer tolerance keeps more of what is small but real. Where it keeps noise too, the runs disagree.
+        for tolerance in [given] if given is not None and given != STRICT_TOL else [FINE_TOL, STRICT_TOL]:
+            self._runs: list[Triangle] = []  # free the last pair first
+            self._runs = parallel.each(partial(route.triangle, zeros, tolerance=tolerance), (0, 1), self._work)
+            # Both runs may have dropped the same real row, and would then agree on wrong values.
+            self._unseen = 0.0 if chosen or route.has_exact_ranks(self._runs[0]) else np.inf
+            value, error = self.logdet()
+            if error <= _AGREEMENT_TOL * (abs(value) + plan.system.n):
+                break
+        # Or they may have dropped a real entry of an exact row, if it is faint enough to pass for noise.
+        sizes = abs(plan.system.exact_rows.data)
+        faint = ((sizes > 0) & (sizes < _FAINT)).any() and not chosen
+        self._dropped = ratio(tolerance, self._runs[0].least_pivot) if faint else 0.0
 
     def logdet(self) -> tuple[float, float]:
         first, second = (run.logdet() for run in self._runs)
@@ -153,12 +173,20 @@ class DoubleDoubleInverse:
         (values, _), (others, _) = (_forms(run.fronts, Z, run.place, U, V) for run, Z in pairs)
         sizes = (abs(U) @ self._terms) * (abs(V) @ self._terms)  # both runs may have lost the same small term
         errors = _SAFETY_FACTOR * abs(values - others) + _ROUNDING_FACTOR * EPS**2 * sizes + self._unseen
+        errors += self._dropping_error(U, V)
         return Estimates(values=values, errors=np.where(np.isnan(errors), np.inf, errors), sizes=sizes)
 
     def solved_form(self, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
         """u C v' and its error, by substitution. For u = v it is a sum of squares, so nothing cancels."""
         first, second = (float(run.whitened(widen(u))[0] @ run.whitened(widen(v))[0]) for run in self._runs)
-        return first, _SAFETY_FACTOR * abs(first - second) + self._unseen
+        return first, _SAFETY_FACTOR * abs(first - second) + self._unseen + self._dropping_error(u[None], v[None])[0]
+
+    def _dropping_error(self, U: Any, V: Any) -> np.ndarray:
+        """A dropped entry would have passed on its share of the largest standard deviation."""
+        if not self._dropped:
+            return np.zeros(U.shape[0])
+        left, right = (abs(M) @ (self._terms + self._dropped * self._terms.max()) for M in (U, V))
+        return left * right - (abs(U) @ self._terms) * (abs(V) @ self._terms)
 
     @cached_property
     def _terms(self) -> np.ndarray:

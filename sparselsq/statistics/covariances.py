@@ -110,6 +110,7 @@ class Statistics:
         assembly, system, free, kept = self._assembly, self._system, self._free, self._model.router.route.kept
         if len(free) + len(kept) >= system.n:
             return 0.0
+        self._warn_of_dropped_rows()
         for inverse in self._inverses(rtol):
             value, error = inverse.logdet()
             if error <= rtol * max(1.0, abs(value)):
@@ -128,13 +129,17 @@ class Statistics:
             value -= Statistics(Model(transposed, Options(backend=self._plan.options.backend))).logdet(rtol)
         return float(value) / self._model.width
 
+    def _warn_of_dropped_rows(self) -> None:
+        if (redundancy := self._model.router.route.redundancy) is not None and redundancy.doubt:
+            warn(AccuracyWarning(f"the statistics may be wrong. {redundancy.doubt}"))
+
     def _scaled(self, U: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
         """The caller's rows in the System's variables, and the exponents that give back their standard deviations."""
         U, rows = equilibration.with_unit_rows(U, self._assembly.column_exponents)
         return U, rows - self._assembly.weight_exponent
 
     def _inverses(self, rtol: float) -> Iterator[Inverse]:
-        """Yield the inverse in doubles if it can meet `rtol`, and then the one in double-double."""
+        """Yield the inverse in doubles if it can meet `rtol`, again with sharper errors, then that in double-double."""
         report = self._plan.options.report
         if DoubleInverse not in self._built:
             report("inverting the normal equations")
@@ -145,6 +150,9 @@ class Statistics:
                 )
         if isinstance(in_doubles := self._built[DoubleInverse], DoubleInverse) and in_doubles.error <= rtol / 2:
             yield in_doubles
+            # The caller may have had it built anew, on a wider pattern.
+            if isinstance(in_doubles := self._built[DoubleInverse], DoubleInverse) and in_doubles.measure_growth():
+                yield in_doubles
         if (precise := self._built.get(DoubleDoubleInverse)) is None:
             _log.info("the statistics need double-double arithmetic")
             report("inverting in double-double")
@@ -163,6 +171,7 @@ class Statistics:
         """
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
+        self._warn_of_dropped_rows()
         solved = None if of_rows else by_solves.forms(self._model.router, U, V)
         if solved is not None and (solved[1] <= rtol * _scale(solved[0], peers, False)).all():
             return solved[0]

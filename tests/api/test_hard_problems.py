@@ -15,7 +15,7 @@ from sparselsq.methods import multiprecision
 # Problems that a narrower reading of some decision got wrong.
 KNOWN = {
     "solve": [75, 148, 196, 402, 561, 564, 4573, 5838, 6022, 15684],
-    "named method": [4, 29, 67, 72, 73, 116, 151, 1484, 4856, 6832, 9128, 100611],
+    "named method": [4, 29, 67, 72, 73, 116, 151, 1484, 4856, 6832, 9128, 50044, 70454, 100611],
     "bounds": [26, 77, 112, 154, 157, 229, 314, 2278, 2950, 7669],
     "solve_qp": [0, 7, 16, 85, 88, 155],
     "updates": [342, 2384],
@@ -25,8 +25,10 @@ KNOWN = {
     "solve_total": [8],
     "stepwise": [739],
     "iterative": [17, 95, 105, 132, 366, 828],
-    "operator": [3, 4, 59, 133],
+    "operator": [3, 4, 59, 133, 10361],
+    "dual": [346],
     "damped factor": [2, 177, 295],
+    "statistics": [118, 527, 570, 855, 967, 1006, 1127, 1205, 1652, 1934, 2011, 2249],
 }
 
 

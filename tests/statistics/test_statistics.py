@@ -198,3 +198,21 @@ def test_directions_that_only_dense_rows_determine_well(weakness, exact):
     free = np.linalg.svd(D)[2][20:].T
     root = free @ np.linalg.pinv(A @ free) if exact else np.linalg.pinv(np.vstack([A.toarray(), D]))
     assert factor.variances(rtol=1e-6) == pytest.approx((root**2).sum(axis=1), rel=1e-6)
+
+
+@pytest.mark.parametrize("weakness", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("rtol", [1e-6, 1e-3])
+def test_leverages_where_only_dense_rows_determine_a_direction(weakness, rtol):
+    """Those of the steps are differences of entries of the inverse, whose errors do not cancel."""
+    steps = sparse.eye_array(11, 12, k=1) - sparse.eye_array(11, 12)
+    chains = sparse.block_diag([sparse.vstack([steps, weakness * sparse.eye_array(1, 12)])] * 20)
+    A = sparse.vstack([chains, np.random.default_rng(0).standard_normal((30, 240))])
+    exact = (np.linalg.qr(A.toarray())[0] ** 2).sum(axis=1)
+    assert sq.factorize(A).leverages(rtol=rtol) == pytest.approx(exact, rel=0, abs=rtol)
+
+
+@pytest.mark.parametrize("statistic", ["variances", "leverages", "logdet"])
+def test_constraints_that_may_not_be_redundant(statistic):
+    factor = sq.factorize(np.eye(3) + 1, equality=[[np.cos(np.pi / 2), 1, 0], [0, 1, 0]])
+    with pytest.warns(sq.AccuracyWarning, match="statistics may be wrong.*cos"):
+        getattr(factor, statistic)()
