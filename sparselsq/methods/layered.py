@@ -160,6 +160,8 @@ class Layered:
                 return replace(lenient.answer, error=error, advice=_ADVICE, deliberate=True)
         if not verified:
             return replace(lenient.answer, error=np.inf, advice=_UNRESOLVED_ADVICE)
+        if 8 * distance(strict, lenient) <= answer.error < np.inf:  # most of it would remain beside a third run
+            return answer
         return min(answer, compared(strict, run(2, STRICT_TOL)), key=lambda candidate: candidate.error)
 
     def has_exact_ranks(self, run: "Triangle | _Run") -> bool:
