@@ -55,7 +55,7 @@ def exercises() -> dict[str, Callable[[], object]]:
         "small finite elements": partial(_structure, 6),
         "large finite elements": partial(_structure, 60),
         "extended precision": partial(_slender, 30_000),
-        "small extended precision": partial(_slender, 2500),
+        "inequalities in extended precision": partial(_convex_fit, 3000),
         "surveys": _survey,
     }
 
@@ -118,6 +118,11 @@ def _slender(n: int) -> None:
     D = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(n, n)))
     fem.solve(D.T @ D, np.ones(n), fem.Constraints(n))
     solve_indefinite(sparse.vstack([D, D[:1] / 2]), np.ones(n + 1), np.append(np.ones(n), -1))
+
+
+def _convex_fit(n: int) -> None:
+    curvature = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)))
+    solve(sparse.eye_array(n), np.sin(np.linspace(0, 7, n)), inequality=(curvature, 0, None), method="interior")
 
 
 def _survey() -> None:
