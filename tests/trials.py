@@ -130,6 +130,17 @@ def _exact_rows(rng):
     return Trial(case, partial(sq.solve, A[order], b[order], sigma=sigma[order]), partial(_least_squares, case))
 
 
+def _correlated(rng):
+    """Pairs of rows are correlated, some almost fully, whatever their weights."""
+    case = hardships.draw(rng)
+    K, scales = np.eye(len(case.b)), 2.0 ** np.rint(np.log2(case.sigma))
+    for i in range(0, len(K) - 1, 2):
+        K[i, i + 1] = K[i + 1, i] = rng.choice([-1, 1]) * (1 - 10 ** -rng.uniform(0, 6))
+    cov = K * scales * scales[:, None]
+    call = partial(sq.solve, case.A, case.b, cov=cov, equality=_equality(case))
+    return Trial(case, call, partial(oracle.solve, case.A, case.b, *case.constraints, cov=cov))
+
+
 def _updates(rng):
     case = hardships.draw(rng)
     m = len(case.b)
@@ -289,7 +300,7 @@ DOORS = {
     "long streams": (_long_stream, 4),
     "solve_blocked": (_blocked, 6), "stepwise": (_stepwise, 2),
     "iterative": (_iterative, 10), "operator": (_operator, 5), "dual": (_dual, 6), "damped factor": (_damped_factor, 4),
-    "statistics": (_statistics, 8),
+    "statistics": (_statistics, 8), "cov": (_correlated, 6),
 }  # fmt: skip
 
 

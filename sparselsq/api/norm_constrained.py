@@ -68,8 +68,9 @@ def solve_norm_constrained(
     secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), replace(options, progress=None))
     options.report("solving the secular equation")
     answer, t = secular.solve(shrink=length > radius)
-    x = assembly.unknowns(answer.x[0], exponent)
-    r = residual(model.real.A, widen(x), widen(b))[0]
+    precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
+    x, r = precise[0], residual(model.real.A, precise, widen(b))[0]
+    assembly.clear_noise(r, answer.x[0], exponent, answer.error)
     solution = replace(
         free,
         x=complex_to_real.unpaired(x) if problem.is_complex else x,

@@ -1,5 +1,6 @@
 """Correlated observations: a sparse whitening matrix for the factorization, and precise solves for the residuals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +10,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..errors import InputError
-from ..kernels.doubledouble import accumulate, widen
+from ..kernels.doubledouble import accumulate, plus, times, widen
 from ..support import memory
 from ..support.messages import listing
-from ..support.precision import EPS, as_csr, norm, residual
+from ..support.precision import EPS, as_csr, norm, residual, with_data
 
 _SOLVE_STEPS = 30  # each gains the digits that the condition of K leaves, so a few are usual
+_NEWTON_STEPS, _NEWTON_TOL = 6, 1e-14  # a step leaves the square of the error before it
 _SINGULAR_PIVOT = 64 * EPS  # a pivot of the correlation matrix this small is rounding error
 
 
@@ -54,16 +56,39 @@ class Correlation:
         """S with S'S = inverse of K. No row is combined with one of greater weight, which would swamp it."""
         entries = sum(groups.size * groups.shape[1] for groups in self.blocks)
         memory.require(60 * entries, "Decorrelating the blocks of cov", remedy)
-        parts = []
+        parts = [
+            (np.tril(np.linalg.inv(np.linalg.cholesky(dense))).ravel(), rows, columns)
+            for dense, rows, columns in self._dense_blocks(weights)
+        ]
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        kept = values != 0
+        return as_csr(sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=self.K.shape))
+
+    def refined(self, S: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+        """The entries of the `whitener` S in double-double. It may go on with uncorrelated rows.
+
+        In doubles, S has lost the digits of the condition of K. Newton's method on S K S' = I brings them back.
+        """
+        out, places = widen(S.data), with_data(S, np.arange(1, S.nnz + 1))
+        for dense, rows, columns in self._dense_blocks(weights):
+            T, identity = widen(S[rows, columns].reshape(dense.shape)), np.eye(dense.shape[1])
+            for _ in range(_NEWTON_STEPS):
+                high, low = _products(_products(T, widen(dense)), T.swapaxes(2, 3))
+                excess = high - identity + low
+                accumulate(T.reshape(2, -1), (-np.tril(excess - identity * excess / 2) @ T[0]).ravel())
+                if abs(excess).max() <= _NEWTON_TOL:
+                    break
+            stored = (where := places[rows, columns]) > 0
+            out[:, where[stored] - 1] = T.reshape(2, -1)[:, stored]
+        return out
+
+    def _dense_blocks(self, weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each size, a stack of the blocks of K with their lightest rows first, and the places of its entries."""
         for groups in self.blocks:
             groups = np.take_along_axis(groups, np.argsort(weights[groups], axis=1, kind="stable"), axis=1)
             size = groups.shape[1]
             rows, columns = np.repeat(groups, size, axis=1).ravel(), np.tile(groups, size).ravel()
-            dense = self.K[rows, columns].reshape(-1, size, size)
-            parts.append((np.tril(np.linalg.inv(np.linalg.cholesky(dense))).ravel(), rows, columns))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        kept = values != 0
-        return as_csr(sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=self.K.shape))
+            yield self.K[rows, columns].reshape(-1, size, size), rows, columns
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """The solution of K y = r, both in double-double."""
@@ -77,3 +102,12 @@ class Correlation:
                 break
             previous = size
         return y
+
+
+def _products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Those of two stacks of square matrices, in double-double."""
+    total = np.zeros((2, X[0].size))
+    for k in range(X.shape[3]):
+        factors = (np.broadcast_to(M, X.shape).copy().reshape(2, -1) for M in (X[..., k, None], Y[:, :, None, k]))
+        total = plus(total, times(*factors))
+    return total.reshape(X.shape)

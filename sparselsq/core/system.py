@@ -124,6 +124,12 @@ class System:
         return as_csr(sparse.block_diag([S, sparse.eye_array(self.F.shape[0] - S.shape[0])], format="csr"))
 
     @cached_property
+    def precise_whitener(self) -> np.ndarray:
+        """The entries of the `whitener` in double-double."""
+        assert self.correlation is not None and self.whitener is not None
+        return self.correlation.refined(self.whitener, self.root_weights[0])
+
+    @cached_property
     def whitened_pattern(self) -> sparse.csr_array:
         """A matrix with the pattern of the whitened rows."""
         if self.whitener is None:

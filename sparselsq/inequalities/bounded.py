@@ -73,6 +73,7 @@ def solve(
     answer, nullity = point.result.answer, point.result.nullity
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x, r = np.clip(precise[0], limits.lower[p:], limits.upper[p:]), residual(problem.A, precise, widen(b))[0]
+    assembly.clear_noise(r, answer.x[0], exponent, answer.error)
     if nullity:
         columns = point.result.undetermined()
         warn(RankWarning(f"the solution is not unique: the data do not determine columns {listing(columns)}", columns))

@@ -104,7 +104,7 @@ class Layered:
         """Analyse the pattern of the factor, which is made to cover the rows of `extra` as well."""
         self._plan, self._analysis = plan, plan.analysis
         if plan.dense.any() or not plan.whitened or (extra is not None and extra.nnz):
-            pattern = self._rows(np.zeros((2, plan.system.F.shape[0])), 0).pattern[:, :-1]
+            pattern = self._rows(np.zeros((2, plan.system.F.shape[0]))).pattern[:, :-1]
             if extra is not None:
                 wider = sparse.csr_array((extra.data, extra.indices, extra.indptr), (extra.shape[0], pattern.shape[1]))
                 pattern = sparse.vstack([pattern, wider], format="csr")
@@ -167,18 +167,17 @@ class Layered:
     def has_exact_ranks(self, run: "Triangle | _Run") -> bool:
         """Whether the run found as many pivots down to each layer as the rows have in exact arithmetic.
 
-        Whitening mixes lighter rows into heavier ones, which can add to the ranks of correlated rows.
+        Whitening mixes a trace of lighter rows into heavier ones. It is real, and can add to their rank.
         """
-        counts = np.unique(_layer_scales(self._unwhitened, run.variant), return_counts=True)[1]
+        counts = np.unique(_layer_scales(self._residues, run.variant), return_counts=True)[1]
         if np.array_equal(run.ranks, np.cumsum(counts[::-1])[:-1]):
             return True  # no heavy row was dropped, and two runs would not agree on a pivot of noise
-        exact = self.exact_ranks(run.variant)
-        return bool((run.ranks == exact if self._plan.system.correlation is None else run.ranks >= exact).all())
+        return np.array_equal(run.ranks, self.exact_ranks(run.variant))
 
     def triangle(self, g: np.ndarray, variant: int, tolerance: float, perturb: bool = False) -> Triangle:
         """One of the three variants of the factorization, with the right-hand side g carried along."""
         fronts, n = self._analysis.fronts, len(self._analysis.order)
-        rows = self._rows(g, variant).perturbed() if perturb else self._rows(g, variant)
+        rows = self._rows(g).perturbed() if perturb else self._rows(g)
         m, soft, scale_of = rows.pattern.shape[0], rows.root_weights.shape[1], _layer_scales(rows, variant)
         factors = np.hstack([rows.root_weights / scale_of[:soft], widen(np.ones(m - soft))])
         entries = rows.scaled(times(factors, widen(np.full(m, _ROW_FACTORS[variant]))))
@@ -218,12 +217,12 @@ class Layered:
         )
 
     @cached_property
-    def _unwhitened(self) -> UnweightedRows:
-        return self._rows(np.zeros((2, self._plan.system.F.shape[0])), 0, whiten=False)
+    def _residues(self) -> UnweightedRows:
+        return self._rows(np.zeros((2, self._plan.system.F.shape[0])), modulo=True)
 
     def exact_ranks(self, variant: int) -> np.ndarray:
         """The exact rank of the rows down to each layer but the lightest."""
-        rows, scale_of = self._unwhitened, _layer_scales(self._unwhitened, variant)
+        rows, scale_of = self._residues, _layer_scales(self._residues, variant)
         key = np.unique(scale_of).tobytes()
         if key not in self._exact_ranks:
             fronts, grouped = self._analysis.fronts, _GroupedRows(rows.pattern, self._analysis.order)
@@ -239,8 +238,8 @@ class Layered:
         tree = Tree.of(self._analysis.fronts)
         return Schedule(tree, DOUBLE_DOUBLE_FLOPS * tree.flops)
 
-    def _rows(self, g: np.ndarray, jitter: int, whiten: bool = True) -> UnweightedRows:
-        rows = UnweightedRows.of(self._plan.system, g, jitter, whiten)
+    def _rows(self, g: np.ndarray, modulo: bool = False) -> UnweightedRows:
+        rows = UnweightedRows.of(self._plan.system, g, modulo)
         dense = self._plan.dense
         return chained(rows, dense, self._plan.analysis.order) if dense.any() else rows
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..core.system import System
-from ..kernels.doubledouble import times
+from ..kernels.doubledouble import times, widen
+from ..kernels.extended import modular
 from ..support.precision import EPS, as_csr, residual, with_data
 
 _LINK_ENTRIES = 24  # entries of a dense row that go into one link of its chain
@@ -24,11 +25,10 @@ class UnweightedRows:
     root_weights: np.ndarray
 
     @classmethod
-    def of(cls, system: System, g: np.ndarray, jitter: int = 0, whiten: bool = True) -> "UnweightedRows":
+    def of(cls, system: System, g: np.ndarray, modulo: bool = False) -> "UnweightedRows":
         """The whitened rows of a System with the right-hand side g.
 
-        A nonzero seed `jitter` changes the whitening's last bits, so that another run shows the effect of rounding.
-        Without `whiten`, the rows keep their values and get only the pattern of the whitened ones.
+        With `modulo`, the entries are right only modulo the prime of `kernels.extended.modular`, but then exactly.
         """
         F, m = system.F, system.F.shape[0]
         ends = F.indptr[1:]
@@ -40,12 +40,13 @@ class UnweightedRows:
             return cls(pattern=both, low=low, root_weights=system.root_weights)
         w = np.concatenate([system.root_weights[0], np.ones(system.exact)])
         S = system.whitener
-        factors = S.data * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))
-        if not whiten:
-            factors = 1.0 * (S.indices == np.repeat(np.arange(m), np.diff(S.indptr)))
-        elif jitter:
-            factors *= 1 + EPS * np.random.default_rng(jitter).integers(-2, 3, len(factors))
-        pattern, low = _precise_product(with_data(S, factors), both, low)
+        factors = system.precise_whitener * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))  # by powers of two
+        if not modulo:
+            pattern, low = _precise_product(S, factors, both, low)
+        else:  # the products of residues are integers that double-double holds without rounding
+            both = with_data(both, modular.residues(both.data))
+            pattern, low = _precise_product(S, widen(modular.residues(factors[0])), both, 0 * low)
+            pattern.data, low = modular.residues(pattern.data) + modular.residues(low), 0 * low
         return cls(pattern=pattern, low=low, root_weights=system.root_weights)
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
@@ -61,14 +62,17 @@ class UnweightedRows:
         return self.pattern.toarray()
 
 
-def _precise_product(S: sparse.csr_array, F: sparse.csr_array, low: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """S F in double-double, so that rounding does not make dependent rows independent."""
+def _precise_product(
+    S: sparse.csr_array, factors: np.ndarray, F: sparse.csr_array, low: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """S F in double-double, so that rounding does not make dependent rows independent. S has the entries `factors`."""
     numbered = sparse.csr_array((np.arange(F.nnz), F.indices, F.indptr), shape=F.shape)[S.indices]
     lengths = np.diff(numbered.indptr)
     rows = np.repeat(np.repeat(np.arange(S.shape[0]), np.diff(S.indptr)), lengths)
     places, target = np.unique(rows * F.shape[1] + numbered.indices, return_inverse=True)
-    terms = as_csr(sparse.csr_array((-np.repeat(S.data, lengths), (target, numbered.data)), (len(places), F.nnz)))
-    high, low = residual(terms, np.vstack([F.data, low]), np.zeros((2, len(places))))
+    terms = as_csr(sparse.csr_array((-np.repeat(factors[0], lengths), (target, numbered.data)), (len(places), F.nnz)))
+    rest = np.bincount(target, np.repeat(factors[1], lengths) * F.data[numbered.data], len(places))
+    high, low = residual(terms, np.vstack([F.data, low]), widen(rest))
     indptr = np.searchsorted(places, F.shape[1] * np.arange(F.shape[0] + 1))
     return as_csr(sparse.csr_array((high, places % F.shape[1], indptr), shape=F.shape)), low
 

@@ -13,10 +13,12 @@ from ..inputs.problem import Problem
 from ..kernels.doubledouble import root_weights, times, widen
 from ..kernels.scaling import largest_exponents
 from ..support import memory
-from ..support.precision import as_csr, unit_rows
+from ..support.precision import EPS, as_csr, unit_rows
 
 _UNKNOWN_BYTES = 110  # for each unknown, in the leanest solve: that of a wide problem through its transpose
 OUT_OF_RANGE = "x is out of the range of doubles; rescale."
+_NOISE = 1e-22  # of a row's terms; the rounding of the data leaves larger residuals
+_HEAVY = 1e6  # times the least root weight; the noise in a lighter row stays below the rounding of any other
 _WIDEST_SPREAD = 1800  # binary orders of magnitude that the root weights can span, once centred, in doubles
 
 
@@ -119,6 +121,21 @@ class Assembly:
     def unknowns_scaled(self, x: np.ndarray, exponent: int) -> np.ndarray:
         """The inverse of `unknowns`."""
         return np.ldexp(x, self.column_exponents - exponent)
+
+    def clear_noise(self, r: np.ndarray, x: np.ndarray, exponents: Any, errors: Any) -> None:
+        """Set to zero the residuals of heavy rows that only the error of x has left. Their weights would blow them up.
+
+        r is the caller's residual, and x the System's solution, with its `exponents` and `errors` for each column.
+        """
+        w, count = self.system.root_weights[0], len(self.soft_rows)
+        if self.system.spread <= np.log2(_HEAVY):
+            return
+        heavy = np.flatnonzero(w[:count] / _HEAVY > w.min())
+        noise = np.fmin(errors, _NOISE) * (abs(self.system.F[heavy]) @ abs(x))
+        noise += 100 * EPS**2 * abs(x).max(axis=0, initial=0.0)
+        rows, shifts = self.soft_rows[heavy], np.add.outer(self.row_exponents[heavy], exponents)
+        with np.errstate(over="ignore", under="ignore"):
+            r[rows] *= ~(abs(np.ldexp(r[rows], -shifts)) <= noise)
 
     def sum_of_squares(self, r: np.ndarray, x: np.ndarray) -> Any:
         """r' W r + damp^2 x'x, for the residual r of all rows of A: a number, or one for each column of r and x."""

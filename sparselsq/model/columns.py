@@ -61,7 +61,7 @@ class Columns:
         accurate = answers.errors <= solver.accepted_error
         if not solver.is_regular:
             return {span.start + c: answers.column(c) if good else None for c, good in enumerate(accurate)}
-        accurate &= self._store(span, answers.x, answers.multipliers, exponents) == 0
+        accurate &= self._store(span, answers.x, answers.multipliers, exponents, answers.errors) == 0
         if accurate.any():
             self._keep_worst(span.start, answers, accurate)
         return dict.fromkeys((span.start + np.flatnonzero(~accurate)).tolist())
@@ -75,19 +75,23 @@ class Columns:
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
         answer = solve(g[:, :, 0])
         assert answer.multipliers is not None
-        if lost := float(self._store(span, answer.x[:, :, None], answer.multipliers[:, None], exponents)[0]):
+        block = answer.x[:, :, None], answer.multipliers[:, None], exponents, np.array([answer.error])
+        if lost := float(self._store(span, *block)[0]):
             answer = replace(answer, error=answer.error + lost, advice=OUT_OF_RANGE)
         self._worst[column] = replace(answer, x=np.empty((2, 0)))
 
-    def _store(self, span: slice, x: np.ndarray, y: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    def _store(
+        self, span: slice, scaled: np.ndarray, y: np.ndarray, exponents: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
         """Fill in these columns from the System's x and multipliers. Returns what their range has cost each x."""
-        x, self.multipliers[:, span], lost = self._assembly.restored(x, y, exponents)
+        x, self.multipliers[:, span], lost = self._assembly.restored(scaled, y, exponents)
         self.x[:, span] = x[0]
         if len(self._d):
             self.gaps[:, span] = residual(self._problem.B, widen(x[0]), widen(self._d[:, span]))[0]
         r = residual(self._problem.A, x, widen(self._b[:, span]))[0]
         if self._problem.operator is not None:
             r -= self._problem.operator.forward(x[0])
+        self._assembly.clear_noise(r, scaled[0], exponents, errors)
         self.residual[:, span] = r
         self.squares[span] = self._assembly.sum_of_squares(r, x[0])
         return lost

@@ -81,23 +81,9 @@ class Statistics:
         count = len(assembly.soft_rows)
         w = system.root_weights[0, :count]
         powers = np.ldexp(1.0, np.frexp(w)[1])  # these leave the rows unrounded, and so keep their cancellation exact
-        U = V = scale_rows(system.F[:count], powers)
-        factors = (w / powers) ** 2
-        if system.whitener is not None:
-            S = system.whitener[:count, :count]
-            U = scale_rows(U, w / powers)
-            V, factors = as_csr(S.T @ (S @ U)), np.ones(count)
-        out = np.zeros(self._model.real.A.shape[0])
-        names = assembly.soft_rows // width
-        dense = np.flatnonzero(self._plan.dense[:count])
-        inverse = next(self._inverses(rtol)) if len(dense) and system.whitener is None else None
-        known = dense if isinstance(inverse, DoubleInverse) else dense[:0]
-        rest = complement(known, count)
-        U, V = (U[rest], V[rest]) if len(known) else (U, V)
-        forms = self._forms(U, V, rtol, "leverages of rows", names=names[rest], of_rows=True)
-        out[assembly.soft_rows[rest]] = factors[rest] * forms
-        if isinstance(inverse, DoubleInverse):
-            out[assembly.soft_rows[known]] = inverse.dense_leverages()[: len(known)]
+        U, out = scale_rows(system.F[:count], powers), np.zeros(self._model.real.A.shape[0])
+        share = self._uncorrelated_leverages if system.whitener is None else self._correlated_leverages
+        out[assembly.soft_rows] = share(U, w / powers, assembly.soft_rows // width, rtol)
         out[assembly.exact_rows] = 1
         return (np.clip(out, 0, 1) if system.whitener is None else out)[::width]
 
@@ -128,6 +114,31 @@ class Statistics:
             transposed = Problem(A=as_csr(B.T), B=sparse.csr_array((0, len(kept))))
             value -= Statistics(Model(transposed, Options(backend=self._plan.options.backend))).logdet(rtol)
         return float(value) / self._model.width
+
+    def _uncorrelated_leverages(
+        self, U: sparse.csr_array, roots: np.ndarray, names: np.ndarray, rtol: float
+    ) -> np.ndarray:
+        """Those of the rows U, which are still to be weighted by `roots`."""
+        out, dense = np.empty(len(roots)), np.flatnonzero(self._plan.dense[: len(roots)])
+        if len(dense) and isinstance(inverse := next(self._inverses(rtol)), DoubleInverse):
+            out[dense], rest = inverse.dense_leverages()[: len(dense)], complement(dense, len(roots))
+            U = U[rest]
+        else:
+            rest = np.arange(len(roots))
+        out[rest] = roots[rest] ** 2 * self._forms(U, U, rtol, "leverages of rows", names=names[rest], of_rows=True)
+        return out
+
+    def _correlated_leverages(
+        self, U: sparse.csr_array, roots: np.ndarray, names: np.ndarray, rtol: float
+    ) -> np.ndarray:
+        """The same as sums over pairs of rows. A sum of the rows themselves would round away their cancellation."""
+        assert self._system.whitener is not None
+        S = self._system.whitener[: len(roots), : len(roots)]
+        W = sparse.coo_array(S.T @ S)
+        mantissas, exponents = np.frexp(roots[W.row] * W.data * roots[W.col])
+        V = scale_rows(U[W.col], np.ldexp(1.0, exponents))
+        terms = self._forms(U[W.row], V, rtol, "leverages of rows", names=names[W.row], of_rows=True)
+        return np.bincount(W.row, mantissas * terms, len(roots))
 
     def _warn_of_dropped_rows(self) -> None:
         if (redundancy := self._model.router.route.redundancy) is not None and redundancy.doubt:
@@ -286,8 +297,9 @@ class Statistics:
 
 def _scale(values: np.ndarray, peers: tuple[np.ndarray, np.ndarray] | None, absolute: bool) -> np.ndarray:
     """What the errors of the forms are measured against."""
-    scale = abs(values) if peers is None else np.sqrt(abs(values[peers[0]])) * np.sqrt(abs(values[peers[1]]))
-    return np.maximum(scale, 1.0) if absolute else scale
+    if absolute:
+        return np.ones(len(values))
+    return abs(values) if peers is None else np.sqrt(abs(values[peers[0]])) * np.sqrt(abs(values[peers[1]]))
 
 
 def _substituted(inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
