@@ -140,9 +140,9 @@ class Layered:
             magnification = ratio(abs(x[0]).max(), norm(system.units * x[0]))  # into the caller's variables
             error += EPS**2 * magnification + ratio(_NEGLIGIBLE, one.least_pivot**_GROWTH_POWER)
             # They may also have dropped the same real remnant of a row, which its small pivot then magnifies.
-            bound = ratio(STRICT_TOL * max(magnification, 1.0), one.least_pivot**_GROWTH_POWER)
-            if given is None and bound > max(error, _UNSEEN) and self.has_exact_ranks(fine()):
-                error += min(bound, distance(one, fine()))
+            remnant = STRICT_TOL * max(magnification, 1.0)
+            if given is None and (bound := ratio(remnant, one.least_pivot**_GROWTH_POWER)) > max(error, _UNSEEN):
+                error += min(bound, distance(one, fine())) if self.has_exact_ranks(fine()) else remnant
             return replace(one.answer, error=4 * error if error < 0.1 else np.inf, advice=_UNRESOLVED_ADVICE)
 
         answer = compared(strict, lenient)

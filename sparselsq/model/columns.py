@@ -46,7 +46,7 @@ class Columns:
         if len(self.squares) == 1 or not (solver := router.route).takes_blocks:
             self.solve_each(router.solve)
             return
-        rows = solver.system.F.shape[0]
+        rows = max(1, solver.system.F.shape[0])
         width = _LARGE_WIDTH if rows > _LARGE else int(np.clip(_BLOCK_ENTRIES // rows // 8 * 8, _NARROWEST, _WIDEST))
         spans = [slice(start, start + width) for start in range(0, len(self.squares), width)]
         solver.options.report("refining")

@@ -1,6 +1,7 @@
 """No front door gives a wrong answer in silence, or refuses a problem that it can solve."""
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import oracle
@@ -28,6 +29,7 @@ KNOWN = {
     "operator": [3, 4, 59, 133, 10361],
     "dual": [346],
     "damped factor": [2, 177, 295],
+    "cov": [4, 162, 279, 1760, 2608, 2807],
     "statistics": [118, 527, 570, 855, 967, 1006, 1127, 1205, 1652, 1934, 2011, 2249],
 }
 
@@ -45,7 +47,7 @@ def test_random_problems(door):
     assert Counter(verdict for verdict, _ in results)["right"] >= (0.9 if door == "solve" else 0.6) * len(results)
 
 
-@pytest.mark.parametrize("door", ["solve", "bounds", "solve_qp", "solve_indefinite", "solve_norm_constrained"])
+@pytest.mark.parametrize("door", ["solve", "bounds", "solve_qp", "solve_indefinite", "solve_norm_constrained", "cov"])
 def test_the_estimate_is_honest_without_multiprecision(door, large):
     results = [trials.judge(door, seed) for seed in [*range(1000, 1030), *KNOWN.get(door, ())]]
     assert [details for verdict, details in results if verdict in ("wrong", "hopeful")] == []
@@ -118,6 +120,22 @@ def test_multiprecision_takes_correlations_and_gives_multipliers():
     assert solution.method == "multiprecision"
     oracle.check(solution, x)
     assert oracle.relative_error(solution.multipliers, y) <= 1e-14
+
+
+@pytest.mark.parametrize("door", [sq.solve, partial(sq.solve, bounds=(-99, 99)), partial(sq.solve, method="layered")])
+@pytest.mark.parametrize("sigma", [1e-20, 1e-35, 1e-80])
+def test_very_heavy_rows_add_no_noise_to_the_sum_of_squares(door, sigma):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((12, 5)), rng.standard_normal(12)
+    x = oracle.solve(A[2:], b[2:], A[:2], b[:2])
+    solution = door(A, b, sigma=np.append([sigma, sigma], np.ones(10)))
+    assert solution.sum_of_squares == pytest.approx(((b - A @ x)[2:] ** 2).sum(), rel=1e-13)
+
+
+def test_a_matrix_of_zeros_with_several_right_hand_sides():
+    with pytest.warns(sq.RankWarning):
+        solution = sq.solve(np.zeros((3, 2)), np.ones((3, 4)))
+    assert not solution.x.any() and list(solution.sum_of_squares) == [3] * 4
 
 
 def test_multiprecision_does_not_solve_a_singular_problem():

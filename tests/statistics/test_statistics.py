@@ -211,6 +211,14 @@ def test_leverages_where_only_dense_rows_determine_a_direction(weakness, rtol):
     assert sq.factorize(A).leverages(rtol=rtol) == pytest.approx(exact, rel=0, abs=rtol)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_leverages_of_correlated_rows_with_stiff_weights(seed):
+    rng = np.random.default_rng(seed)
+    A, scales = rng.standard_normal((12, 6)), 2.0 ** rng.integers(-20, 20, 12)
+    cov = sparse.block_diag([[[1, 0.9], [0.9, 1]]] * 6).toarray() * np.outer(scales, scales)
+    assert sq.factorize(A, cov=cov).leverages() == pytest.approx(oracle.statistics(A, cov=cov)[1], rel=0, abs=1e-10)
+
+
 @pytest.mark.parametrize("statistic", ["variances", "leverages", "logdet"])
 def test_constraints_that_may_not_be_redundant(statistic):
     factor = sq.factorize(np.eye(3) + 1, equality=[[np.cos(np.pi / 2), 1, 0], [0, 1, 0]])
