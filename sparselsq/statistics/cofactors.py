@@ -126,7 +126,8 @@ class DoubleInverse:
             others = _forms(self._saddle.factor.layout.fronts, self._second, self._place, U, V)[0]
             return _ONE_SAMPLE_FACTOR * abs(values - others)
         units = sparse.eye_array(len(self._place), format="csr")
-        roots = np.sqrt(self._cancellation_error(units, units)) / min(self._saddle.factor.pivots().min(), 1.0)
+        errors = self._cancellation_error(units, units) / _SAFETY_FACTOR  # the least pivot for all is safe enough
+        roots = np.sqrt(errors) / min(self._saddle.factor.pivots().min(), 1.0)
         return (abs(U) @ roots) * (abs(V) @ roots)
 
     @cached_property
