@@ -131,14 +131,26 @@ class Statistics:
     def _correlated_leverages(
         self, U: sparse.csr_array, roots: np.ndarray, names: np.ndarray, rtol: float
     ) -> np.ndarray:
-        """The same as sums over pairs of rows. A sum of the rows themselves would round away their cancellation."""
+        """The same for correlated rows: u C v', where v is the row of W U that belongs to u."""
         assert self._system.whitener is not None
         S = self._system.whitener[: len(roots), : len(roots)]
-        W = sparse.coo_array(S.T @ S)
-        mantissas, exponents = np.frexp(roots[W.row] * W.data * roots[W.col])
+        out, rest = np.empty(len(roots)), np.arange(len(roots))
+        if U.nnz and isinstance(inverse := next(self._inverses(rtol)), DoubleInverse):
+            weighted = self._held(scale_rows(U, roots))
+            quick = self._complete(inverse, weighted, as_csr(S.T @ (S @ weighted)))[1]
+            out, rest = quick.values, np.flatnonzero(~(quick.errors <= rtol))
+        # Rounding v spoils any cancellation beyond that of doubles, so the rest are sums over pairs of rows.
+        W = sparse.coo_array(as_csr(S.T)[rest] @ S)
+        rows = rest[W.row]
+        mantissas, exponents = np.frexp(roots[rows] * W.data * roots[W.col])
         V = scale_rows(U[W.col], np.ldexp(1.0, exponents))
-        terms = self._forms(U[W.row], V, rtol, "leverages of rows", names=names[W.row], of_rows=True)
-        return np.bincount(W.row, mantissas * terms, len(roots))
+        terms = self._forms(U[rows], V, rtol, "leverages of rows", names=names[rows], of_rows=True)
+        out[rest] = np.bincount(W.row, mantissas * terms, len(rest))
+        return out
+
+    def _held(self, U: sparse.csr_array) -> sparse.csr_array:
+        """Without the unknowns whose variance is known to be zero."""
+        return with_data(U, U.data * self._varying[U.indices])
 
     def _warn_of_dropped_rows(self) -> None:
         if (redundancy := self._model.router.route.redundancy) is not None and redundancy.doubt:
@@ -180,13 +192,13 @@ class Statistics:
         indices are in `peers`. If `of_rows`, u and v are rows of the problem: the tolerance is then absolute, and the
         projection off the null space changes nothing.
         """
+        self._warn_of_dropped_rows()
         if not U.shape[0] or not self._system.n:
             return np.zeros(U.shape[0])
-        self._warn_of_dropped_rows()
         solved = None if of_rows else by_solves.forms(self._model.router, U, V)
         if solved is not None and (solved[1] <= rtol * _scale(solved[0], peers, False)).all():
             return solved[0]
-        held = [with_data(M, M.data * self._varying[M.indices]) for M in (U, V)]
+        held = self._held(U), self._held(V)
         for inverse in self._inverses(rtol):
             inverse, basic = self._complete(inverse, *held)
             values, errors = basic.values, basic.errors
