@@ -75,7 +75,8 @@ class Iteration:
         # In a singular problem, each run has also magnified the null part of the gradient by its reach.
         weights = 2 * np.maximum(self._certificate.reach, run.reach) + self._singular * record["reach"]
         measured = ~resting | self._singular  # otherwise the gradient is noise, whose effect has been sampled
-        record["bound"][measured] = (self._gains[1] * weights * run.size)[measured]
+        left = np.maximum(run.size, EPS * run.first)  # the recurrence cannot see what rounding the gradient has lost
+        record["bound"][measured] = (self._gains[1] * weights * left)[measured]
         return dx
 
     def accelerate(self) -> bool:

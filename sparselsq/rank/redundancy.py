@@ -144,9 +144,10 @@ class Redundancy:
         rows, system = self._rows, self._system
         gaps = np.ldexp(gaps, -rows.row_exponents)
         if not gaps[self.dropped].any() or (
-            rows.exact_in_each_row and gaps[self.dropped].max() <= 8 * gaps[self.kept].max(initial=0.0)
+            rows.exact_in_each_row
+            and gaps[self.dropped].max() <= 8 * (gaps * rows.involved)[self.kept].max(initial=0.0)
         ):
-            return 0.0  # the dropped rows hold as well as the others
+            return 0.0  # the dropped rows hold as well as those on which they depend
         terms = np.ldexp(abs(system.exact_rows) @ rounding.slack(x, system.units), -rows.row_exponents)
         share = max((gaps / (terms + np.finfo(float).tiny))[self.dropped].max() * rounding.ROUNDING, EPS / 16)
         sizes = np.ldexp(terms / rounding.ROUNDING, rows.row_exponents) * rows.involved
