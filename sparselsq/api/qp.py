@@ -13,7 +13,7 @@ from ..inequalities import diagnosis, precise_search
 from ..inequalities.outcome import RowLayout
 from ..inequalities.program import FREE, Point, Program
 from ..inequalities.search import NoMinimum, Search
-from ..inequalities.verification import SETTLED_ERROR, uncertainty
+from ..inequalities.verification import SETTLED_ERROR, misses_a_limit, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
@@ -23,6 +23,7 @@ from ..methods.reduced_point import ReducedPoint
 from ..quadratic.equality_qp import HESSIAN_NOISE, SUPPORT_TOL, EqualityQP
 from ..rank.redundancy import Conflict, Redundancy
 from ..solution import QuadraticSolution
+from ..support import rounding
 from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 from ..support.threaded import threaded
@@ -154,10 +155,12 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
         unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
         faces = search.faces()
         error += faces.dependence_error(point) + uncertainty(program, faces.solve, point, unsure)
-    if (error > SETTLED_ERROR or not face.unique) and (
+    if (error > SETTLED_ERROR or not face.unique or misses_a_limit(program, point.x)) and (
         precise := _precise_optimum(program, options, point, found.method)
     ):
         return precise
+    if misses_a_limit(program, point.x, rounding.slack(point.x, program.units)):
+        error = np.inf
     if not face.unique:
         left = abs(face.refinement.remaining_probe_error)
         columns = np.flatnonzero(face.free)[left > SUPPORT_TOL * left.max()]

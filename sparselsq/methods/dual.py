@@ -6,6 +6,7 @@ large and full. The multifrontal factorization forms it as the top of one quasi-
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..core.system import Answer
 from ..support.precision import EPS
 from .auto import ACCEPTED_ERROR
 from .saddle_point import SaddlePoint
+
+_NOISY_RATIO = 0.25
 
 
 class Dual:
@@ -43,4 +46,7 @@ class Dual:
         self.plan.options.report("refining")
         start = np.zeros(self.system.n), np.zeros(self.system.exact + len(self._refinement.dual_rows))
         answer = self._refinement.iterate(g, linear_term, start, tolerance)
-        return replace(answer, method=self.method, backend=self.backend)
+        # A correction that did not shrink is noise, in which a later one can be lost altogether.
+        sizes = [step.correction for step in answer.history[1:]]
+        noise = max((after for before, after in pairwise(sizes) if after > _NOISY_RATIO * before), default=0.0)
+        return replace(answer, error=max(answer.error, noise), method=self.method, backend=self.backend)

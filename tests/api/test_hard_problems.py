@@ -18,7 +18,7 @@ KNOWN = {
     "solve": [75, 148, 196, 402, 561, 564, 4573, 5838, 6022, 15684],
     "named method": [4, 29, 67, 72, 73, 116, 151, 1484, 4856, 6832, 9128, 50044, 70454, 100611],
     "bounds": [26, 77, 112, 154, 157, 229, 314, 2278, 2950, 7669],
-    "solve_qp": [0, 7, 16, 85, 88, 155],
+    "solve_qp": [0, 7, 16, 85, 88, 155, 303549],
     "updates": [342, 2384],
     "fem.solve": [2093],
     "solve_indefinite": [2419],
@@ -27,7 +27,7 @@ KNOWN = {
     "stepwise": [739],
     "iterative": [17, 95, 105, 132, 366, 828, 221368],
     "operator": [3, 4, 59, 133, 10361],
-    "dual": [346],
+    "dual": [346, 304255],
     "damped factor": [2, 177, 295],
     "cov": [4, 162, 279, 1224, 1760, 2608, 2807],
     "statistics": [118, 527, 570, 855, 967, 1006, 1127, 1205, 1652, 1934, 2011, 2249],
@@ -130,6 +130,10 @@ def test_very_heavy_rows_add_no_noise_to_the_sum_of_squares(door, sigma):
     x = oracle.solve(A[2:], b[2:], A[:2], b[:2])
     solution = door(A, b, sigma=np.append([sigma, sigma], np.ones(10)))
     assert solution.sum_of_squares == pytest.approx(((b - A @ x)[2:] ** 2).sum(), rel=1e-13)
+
+
+def test_an_inequality_far_below_the_rounding_of_the_largest_unknown():
+    assert trials.judge("solve_qp", 304276)[0] == "right"
 
 
 def test_a_matrix_of_zeros_with_several_right_hand_sides():
