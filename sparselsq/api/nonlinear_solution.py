@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import AccuracyWarning, RankWarning
 from ..inputs.problem import Problem
+from ..model.model import Model
 from ..nonlinear.finish import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
@@ -15,7 +16,7 @@ from ..nonlinear.run import Run
 from ..solution import NonlinearSolution
 from ..support.messages import listing, warn, warn_if_inaccurate
 from ..support.precision import EPS, norm, ratio
-from ..updates.state import State, warn_of_rank
+from ..updates.state import Route, State, warn_of_rank
 from .factor import Factor
 
 _DISTINCT = 100  # times its error; a smaller x cannot be told from 0, and its error is measured against x0
@@ -73,8 +74,9 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     elif not found.escaped:  # the rough factor has proved that the rank is full
         counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
     own = _with_the_callers_rows(here, problem, weighting)
-    takes_route = own is problem or own.cov is not None
-    start = model if model and own is problem else solvers.route(here, problem) if takes_route else None
+    start: Model | Route | None = model if own is problem else None
+    if start is None and (own is problem or own.cov is not None):
+        start = solvers.route(here, problem)
     return {**counts, "factor": Factor(State.around(own, solvers.options_at(here), start))}
 
 

@@ -13,7 +13,7 @@ from ..inequalities import diagnosis, precise_search
 from ..inequalities.outcome import RowLayout
 from ..inequalities.program import FREE, Point, Program
 from ..inequalities.search import NoMinimum, Search
-from ..inequalities.verification import SETTLED_ERROR, misses_a_limit, uncertainty
+from ..inequalities.verification import SETTLED_ERROR, uncertainty
 from ..inputs import validation
 from ..inputs.limits import Limits
 from ..inputs.options import SEARCHES, Backend, Options, Progress
@@ -155,11 +155,12 @@ def _solve_with_inequalities(program: Program, options: Options, guess: Point | 
         unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
         faces = search.faces()
         error += faces.dependence_error(point) + uncertainty(program, faces.solve, point, unsure)
-    if (error > SETTLED_ERROR or not face.unique or misses_a_limit(program, point.x)) and (
+    missed = program.misses_a_limit(point.x)
+    if (error > SETTLED_ERROR or not face.unique or missed) and (
         precise := _precise_optimum(program, options, point, found.method)
     ):
         return precise
-    if misses_a_limit(program, point.x, rounding.slack(point.x, program.units)):
+    if missed and program.misses_a_limit(point.x, rounding.slack(point.x, program.units)):
         error = np.inf
     if not face.unique:
         left = abs(face.refinement.remaining_probe_error)

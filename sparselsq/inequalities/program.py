@@ -16,6 +16,7 @@ from ..support.precision import EPS, ZERO, as_csr, norm, product, ratio, residua
 
 LOWER, FREE, UPPER = -1, 0, 1
 
+_CLEAR_MISS = 1e-8  # of a row's terms
 _NOISE_FLOOR = EPS / 64  # the error of a refined solve, relative to the terms of the gradient
 
 
@@ -140,6 +141,14 @@ class Program:
     def touched(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is violated at all, or might be before x was rounded to doubles."""
         return self._beyond(x, -EPS * abs(x))
+
+    def misses_a_limit(self, x: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
+        """Whether a row misses a nonzero limit by far more than the rounding of its own terms, and x's `slack`.
+
+        `violated` allows every row the rounding of the largest unknown, which hides this if the scales differ wildly.
+        """
+        side = self._beyond(x, _CLEAR_MISS * abs(x) + slack)
+        return bool(self.limits(side)[side != FREE].any())
 
     def _beyond(self, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
         values, slack = self.values(x), np.concatenate([self._sizes[1] @ slack, slack])

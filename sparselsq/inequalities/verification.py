@@ -15,7 +15,6 @@ from ..rank.redundancy import Redundancy
 from ..support.precision import EPS
 from .program import FREE, Point, Program
 
-_CLEAR_MISS = 1e-8
 SETTLED_ERROR = 8 * EPS  # a few roundings; a face whose error may be larger is checked in multiprecision
 
 
@@ -28,16 +27,6 @@ def uncertainty(
         return 0.0
     other = solve(program.point(point.x, point.z, np.where(leaving, FREE, point.side) + entering))
     return program.distance(point.x, other.x) if other.settled and other.result.unique else 0.0
-
-
-def misses_a_limit(program: Program, x: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
-    """Whether a row misses a nonzero limit by far more than the rounding of its own terms, and x's `slack`.
-
-    The search allows every row the rounding of the largest unknown, which can hide this if the scales differ wildly.
-    """
-    values, slack = program.values(x), _CLEAR_MISS * abs(x) + slack
-    limits = np.clip(values, program.lower, program.upper)
-    return bool(((limits != 0) & (abs(values - limits) > np.append(abs(program.C) @ slack, slack))).any())
 
 
 def equality_error(program: Program, x: np.ndarray, rows: int, options: Options) -> float:
