@@ -179,6 +179,8 @@ class Solution(Minimum):
             one observation of each unknown.
         sum_of_squares: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
         dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
+        error_bound: With `verify=True`, a proved bound on the relative 2-norm error of x; the largest over the
+            right-hand sides. It is None if nothing was proved.
     """
 
     residual: np.ndarray
@@ -186,6 +188,7 @@ class Solution(Minimum):
     dof: _Count = _Count()
     sum_of_squares: Any
     dependent_rows: np.ndarray
+    error_bound: float | None = None
 
     @property
     def variance_factor(self) -> Any:
