@@ -1,7 +1,7 @@
 """The error estimate against exact arithmetic, on hard random problems for every public function.
 
     python -m benchmarks.api.hard_problems [--count 100000] [--start 0] [--doors solve bounds ...] [--show warned]
-                                           [--no-multiprecision] [--record FILE] [--against FILE]
+                                           [--no-multiprecision] [--record FILE] [--against FILE] [--coupled N]
 
 It prints each fault, and the problems whose verdict is in --show. `trials.trial(door, seed)` builds one again.
 
@@ -9,6 +9,10 @@ It prints each fault, and the problems whose verdict is in --show. `trials.trial
 problem to a CSV file. --against runs the problems of such a file again, as they were run then, and prints each whose
 verdict has become worse. The exit status is then 1 if there is any. --doors narrows that too. Compare only on one
 machine, since the last bits of a random problem depend on the processor.
+
+--coupled N takes the problems that are right alone as cores, and couples each to a grid of N unknowns, as
+`coupling.draw(door, seed, N)` does. A core is lost unless it is then right, in its own unknowns too, and not slow. It
+prints each lost core, and their share.
 """
 
 import argparse
@@ -18,14 +22,19 @@ import sys
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
+import coupling
 import trials
 
 from benchmarks.harness import heading, row
 
 VERDICTS = ("right", "warned", "declined", "unsolvable", *trials.FAULTS)
+# A coupled problem is slow if it takes more processor time than this, or than this for each 5,000 unknowns.
+SLOW_SECONDS = 5.0
 
 
 class Job(NamedTuple):
@@ -38,13 +47,21 @@ def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--start", type=int, default=0)
-    parser.add_argument("--doors", nargs="+", choices=list(trials.DOORS), default=list(trials.DOORS), metavar="DOOR")
+    parser.add_argument("--doors", nargs="+", choices=list(trials.DOORS | coupling.DOORS), metavar="DOOR")
     parser.add_argument("--show", nargs="*", choices=VERDICTS, default=[])
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--no-multiprecision", dest="multiprecision", action="store_false")
     parser.add_argument("--record", type=Path, metavar="FILE")
     parser.add_argument("--against", type=Path, metavar="FILE")
-    return parser.parse_args()
+    parser.add_argument("--coupled", type=int, metavar="N")
+    options = parser.parse_args()
+    doors = coupling.DOORS if options.coupled else trials.DOORS
+    options.doors = options.doors or list(doors)
+    if not set(options.doors) <= set(doors):
+        parser.error(f"the doors are: {', '.join(doors)}")
+    if options.coupled and (options.record or options.against or not options.multiprecision):
+        parser.error("--coupled does not go with --record, --against or --no-multiprecision")
+    return options
 
 
 def drawn_jobs(options):
@@ -57,6 +74,42 @@ def drawn_jobs(options):
 def run(job):
     with nullcontext() if job.multiprecision else trials.without_multiprecision():
         return trials.examine(trials.draw(job.door, job.seed))
+
+
+def run_coupled(size, job):
+    """The outcome and the seconds of a coupled problem, or None if its core is not right alone."""
+    if trials.examine(coupling.draw_core(job.door, job.seed)).verdict != "right":
+        return None
+    outcome, seconds = coupling.examine(coupling.draw(job.door, job.seed, size))
+    if outcome.verdict == "right" and seconds > SLOW_SECONDS * max(1, size / 5000):
+        outcome = outcome._replace(verdict="slow")
+    return None if outcome.verdict == "unsolvable" else (outcome, seconds)
+
+
+def report_coupled(options):
+    """Each function gets the same number of cores."""
+    seeds = range(options.start, options.start + options.count // len(options.doors))
+    jobs = [Job(door, seed, True) for door in options.doors for seed in seeds]
+    results = defaultdict(list)
+    with ProcessPoolExecutor(options.workers) as pool:
+        for job, result in zip(jobs, pool.map(partial(run_coupled, options.coupled), jobs), strict=True):
+            if result is None:
+                continue
+            outcome, seconds = result
+            results[job.door].append((outcome.verdict, seconds))
+            if outcome.verdict != "right" or "right" in options.show:
+                print(outcome.verdict, job.door, job.seed, outcome.details, f"{seconds:.1f} s", flush=True)
+    if not results:
+        sys.exit("no core is right alone")
+    results["All"] = [result for of_door in results.values() for result in of_door]
+    verdicts = ("right", "slow", "warned", *trials.FAULTS)
+    heading("Function", "Right alone", *map(str.capitalize, verdicts), "Lost", "Median time", "Longest")
+    for door, of_door in results.items():
+        count, times = Counter(verdict for verdict, _ in of_door), [seconds for _, seconds in of_door]
+        numbers = (f"{number:,}" for number in (count.total(), *(count[verdict] for verdict in verdicts)))
+        row(
+            door, *numbers, f"{1 - count['right'] / count.total():.1%}", f"{median(times):.2f} s", f"{max(times):.1f} s"
+        )
 
 
 def write_record(path, outcomes):
@@ -100,6 +153,9 @@ def compare(outcomes, recorded):
 
 def main():
     options = parse_arguments()
+    if options.coupled:
+        report_coupled(options)
+        return
     if options.against:
         recorded = read_verdicts(options.against)
         jobs = [job for job in recorded if job.door in options.doors]
