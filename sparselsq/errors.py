@@ -1,4 +1,7 @@
-"""The errors and warnings of sparselsq. Each carries the guilty indices as data."""
+"""The errors and warnings of sparselsq. Each carries the guilty indices as data.
+
+Those that blame the problem also carry a `certificate`: a vector that has been checked against the caller's data.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -40,16 +43,29 @@ class MethodError(SparseLsqError):
 
 
 class ConflictError(SparseLsqError):
-    """Exact rows contradict each other: `rows` of B, together with `exact_rows` of A (those with sigma = 0)."""
+    """Exact rows contradict each other: `rows` of B, together with `exact_rows` of A (those with sigma = 0).
 
-    def __init__(self, message: str, rows: Iterable[int] = (), exact_rows: Iterable[int] = ()) -> None:
+    The `certificate` y has an entry for each row of A with sigma = 0, and then for each row of B. It combines these
+    rows to zero, and their right-hand sides to a positive number.
+    """
+
+    certificate: Any = None  # for pickles of the releases that had none
+
+    def __init__(
+        self, message: str, rows: Iterable[int] = (), exact_rows: Iterable[int] = (), *, certificate: Any = None
+    ) -> None:
         super().__init__(message)
         self.rows = [int(row) for row in rows]
         self.exact_rows = [int(row) for row in exact_rows]
+        self.certificate = certificate
 
 
 class InfeasibleError(ConflictError):
-    """No x meets the constraints. The conflict also involves `inequality_rows` of G, and the `bounds` of unknowns."""
+    """No x meets the constraints. The conflict also involves `inequality_rows` of G, and the `bounds` of unknowns.
+
+    The `certificate` goes on with an entry for each row of G, and then for each unknown. A positive entry takes the
+    lower limit as its right-hand side, and a negative one the upper.
+    """
 
     def __init__(
         self,
@@ -58,22 +74,30 @@ class InfeasibleError(ConflictError):
         exact_rows: Iterable[int] = (),
         inequality_rows: Iterable[int] = (),
         bounds: Iterable[int] = (),
+        *,
+        certificate: Any = None,
     ) -> None:
-        super().__init__(message, rows, exact_rows)
+        super().__init__(message, rows, exact_rows, certificate=certificate)
         self.inequality_rows = list(map(int, inequality_rows))
         self.bounds = list(map(int, bounds))
 
 
 class UnboundedError(SparseLsqError):
-    """The objective has no minimum, or no single one, along a direction that moves the unknowns in `columns`."""
+    """The objective has no minimum, or no single one, along a direction that moves the unknowns in `columns`.
 
-    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
+    The `certificate` is that direction. No constraint stops it, and the objective does not curve upwards along it.
+    """
+
+    certificate: Any = None
+
+    def __init__(self, message: str, columns: Iterable[int] = (), *, certificate: Any = None) -> None:
         super().__init__(message)
         self.columns = list(map(int, columns))
+        self.certificate = certificate
 
 
 class ConvergenceError(SparseLsqError):
-    """An iteration reached its cap, or stalled, without a solution.
+    """sparselsq found no solution, and no proof that there is none. An iteration may have stalled, or reached its cap.
 
     From `solve_nonlinear`, `x` is the best point, `residual` is fun(x), and `rows` are the worst weighted residuals.
     """
@@ -88,8 +112,11 @@ class AccuracyWarning(UserWarning):
 
 
 class RankWarning(UserWarning):
-    """The data do not determine the unknowns in `columns`."""
+    """The data do not determine the unknowns in `columns`. The `certificate` is a change of x that no row can see."""
 
-    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
+    certificate: Any = None
+
+    def __init__(self, message: str, columns: Iterable[int] = (), *, certificate: Any = None) -> None:
         super().__init__(message)
         self.columns = list(map(int, columns))
+        self.certificate = certificate

@@ -15,11 +15,11 @@ DOCS = Path(__file__).parents[1] / "docs"
 # From the top down. A unit may import only from the rows below its own.
 LAYERS = [
     "__main__", "cli", "geodesy fem", "io gallery dense", "blocked api", "nonlinear", "factor inequalities", "solver",
-    "inputs", "problem", "linalg", "support", "kernels", "selection", "solution", "errors",
+    "inputs", "certificates", "problem", "linalg", "support", "kernels", "selection", "solution", "errors",
 ]  # fmt: skip
 SOLVER = [
-    "least_squares truncation square", "model small", "columns", "routes quadratic", "rank krylov", "full_rank",
-    "textbook", "methods", "corrections fit", "refinement sensitivity plan", "answer driver", "assessment",
+    "least_squares truncation square", "model small", "columns evidence", "routes quadratic", "rank krylov",
+    "full_rank", "textbook", "methods", "corrections fit", "refinement sensitivity plan", "answer driver", "assessment",
 ]  # fmt: skip
 GEODESY = [
     "deformation", "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey",

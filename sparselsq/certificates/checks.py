@@ -1,0 +1,171 @@
+"""The checks of a vector against the caller's data. Each returns a Certificate, or None if the vector shows nothing.
+
+What a check accepts holds exactly for data whose entries are within `terms.TOLERANCE` of the caller's. Only
+`small_image` and a stated `rank_tol` measure in a norm, since the caller has then said what counts as zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import fsum
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.scaling import Scaling
+from ..support.precision import as_csr, norm
+from ..support.rounding import ROUNDING
+from .terms import TOLERANCE, Terms, normalised
+
+# Each pass clears the rounding errors of one order of magnitude from a vector. A vector that has been refined in
+# double-double has two such orders, and the passes beyond these are a margin.
+_CLEARING_PASSES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A vector that has passed a check, in the caller's numbering and units."""
+
+    vector: np.ndarray
+
+    @property
+    def support(self) -> np.ndarray:
+        return np.flatnonzero(self.vector)
+
+
+def null_vector(M: sparse.csr_array, v: np.ndarray, rank_tol: float | None = None) -> Certificate | None:
+    """M v = 0 in every row. Entries of v that are only its rounding errors are cleared.
+
+    With `rank_tol`, it is enough that v shows a singular value of the equilibrated M below that share of the largest.
+    """
+    cleared = _cleared(M, v)
+    if cleared.any():
+        return Certificate(normalised(cleared))
+    if rank_tol is None or not _is_usable(v):
+        return None
+    sizes = as_csr(abs(M))
+    scaling = Scaling.of_rows(sizes)
+    sizes = scaling.matrix(sizes)
+    largest = np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())  # at least the largest singular value
+    terms = Terms(M, v)
+    image = np.ldexp(abs(terms.sums), terms.exponents - scaling.rows[terms.rows])
+    is_null = norm(image) <= rank_tol * largest * norm(np.ldexp(abs(v), scaling.columns))
+    return Certificate(normalised(v)) if is_null else None
+
+
+def small_image(
+    M: sparse.csr_array | Callable[[np.ndarray], np.ndarray], v: np.ndarray, level: float
+) -> Certificate | None:
+    """|M v| <= level |v|, so M has a singular value of at most `level`. An operator is given as its product."""
+    if not _is_usable(v):
+        return None
+    v = normalised(v)
+    if callable(M):
+        image = abs(M(v))
+    else:
+        terms = Terms(M, v)
+        image = np.ldexp((abs(terms.sums) - TOLERANCE * terms.sizes).clip(0), terms.exponents)
+    return Certificate(v) if norm(image) <= level * norm(abs(v)) else None
+
+
+def farkas_vector(K: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> Certificate | None:
+    """No x has lower <= K x <= upper, since y'K = 0 while the limits make y'K x positive.
+
+    A positive entry of y takes its row's lower limit, and a negative one the upper. If y holds several conflicts that
+    share no unknown, the one with the fewest rows is kept. Equalities may be complex.
+    """
+    y = np.where(np.isfinite(np.where(y.real > 0, lower, upper)), y, 0)
+    transposed = as_csr(K.T)
+    y = _cleared(transposed, y)
+    if not y.any():
+        return None
+    terms = Terms(transposed, y)
+    limits = np.where(y.real > 0, lower, upper)
+    labels = terms.groups()[1]
+    demands = sparse.csr_array((limits[terms.columns], (labels, terms.columns)), (labels.max() + 1, len(y)))
+    gaps = Terms(demands, y)
+    # Limits that agree to rounding count as met everywhere in the package, so they are no conflict.
+    conflicts = gaps.rows[gaps.sums.real > ROUNDING * gaps.sizes]
+    if not len(conflicts):
+        return None
+    least = conflicts[np.bincount(labels)[conflicts].argmin()]
+    alone = y.copy()
+    alone[terms.columns[labels != least]] = 0
+    if Terms(transposed, alone).cancelled.all():
+        return Certificate(normalised(alone))
+    whole = Terms(sparse.csr_array(np.where(y != 0, limits, 0)[None]), y)
+    return Certificate(normalised(y)) if (whole.sums.real > ROUNDING * whole.sizes).any() else None
+
+
+def crossed_limits(lower: np.ndarray, upper: np.ndarray) -> Certificate | None:
+    """Some rows have limits between which no number lies. The vector marks them with 1."""
+    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    return Certificate(crossed.astype(float)) if crossed.any() else None
+
+
+def ray(
+    P: sparse.csr_array, q: np.ndarray, K: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, v: np.ndarray
+) -> Certificate | None:
+    """x'P x / 2 + q'x falls without limit along v: P v = 0 and q'v < 0, and K v runs towards no finite limit."""
+    walls = sparse.vstack([P, K], format="csr")
+    may_fall, may_rise = (np.append(np.zeros(len(v), bool), np.isinf(limits)) for limits in (lower, upper))
+    v = _cleared(walls, v, may_fall, may_rise)
+    slope = Terms(sparse.csr_array(q[None]), v)
+    return Certificate(normalised(v)) if (slope.sums < -ROUNDING * slope.sizes).any() else None
+
+
+def no_curvature(P: sparse.csr_array, B: sparse.csr_array, v: np.ndarray) -> Certificate | None:
+    """P is not positive definite where B leaves x free, since B v = 0 and v'P v <= 0."""
+    v = _cleared(B, v)
+    return Certificate(normalised(v)) if v.any() and curvature(P, v) <= TOLERANCE else None
+
+
+def curvature(P: sparse.csr_array, v: np.ndarray) -> float:
+    """v'P v as a share of the sum of its terms' magnitudes, or 0 if it has none."""
+    inner = Terms(P, v)
+    factors = v[inner.rows].conj()
+    if not factors.any():
+        return 0.0
+    factors = normalised(factors, inner.exponents)
+    return fsum((factors * inner.sums).real) / (abs(factors) @ inner.sizes)
+
+
+def no_curvature_of_squares(
+    A: sparse.csr_array, roots: np.ndarray, B: sparse.csr_array, v: np.ndarray
+) -> Certificate | None:
+    """The same for P = A' diag(roots |roots|) A: the rows with negative `roots` outweigh the others along v."""
+    v = _cleared(B, v)
+    if not v.any():
+        return None
+    terms = Terms(A, v)
+    roots = roots[terms.rows] * ~terms.cancelled
+    weighted = normalised(roots * abs(terms.sums), terms.exponents)
+    # Changing a row by a share t changes its square by at least t |sum| times the size of its terms.
+    allowed = TOLERANCE * terms.sizes / np.where(terms.cancelled, 1.0, abs(terms.sums))
+    return Certificate(normalised(v)) if fsum((np.sign(weighted) - allowed) * weighted**2) <= 0 else None
+
+
+def _is_usable(v: np.ndarray) -> bool:
+    return bool(v.any() and np.isfinite(v).all())
+
+
+def _cleared(
+    M: sparse.csr_array, v: np.ndarray, may_fall: np.ndarray | None = None, may_rise: np.ndarray | None = None
+) -> np.ndarray:
+    """The part of v for which M v = 0 in every row, which may be none. The masks allow rows a sign instead.
+
+    A computed vector has rounding errors where it should be zero, and a row that has only such terms does not cancel.
+    The entries that make up such a row are set to zero, with all that depend on them.
+    """
+    v = v.copy()
+    for _ in range(_CLEARING_PASSES):
+        if not _is_usable(v):
+            break
+        terms = Terms(M, v)
+        holds = terms.cancelled
+        if may_fall is not None and may_rise is not None:
+            holds |= np.where(terms.sums < 0, may_fall[terms.rows], may_rise[terms.rows])
+        if holds.all():
+            return v
+        of_rows, of_columns = terms.groups()
+        v[terms.columns[np.isin(of_columns, of_rows[~holds])]] = 0
+    return np.zeros_like(v)
