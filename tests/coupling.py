@@ -1,8 +1,8 @@
 """The hard random problems of `trials` as cores of large ones: each stands beside a grid, or is tied to it.
 
-The grid's data are made from a known solution z0. So its share of the objective is (z - z0)'L (z - z0) / 2, for a matrix
-L of integers. That is condensed once, in 600 bits, onto the three nodes to which a core can be tied, where z0 is 0. The
-exact answer then costs no more than that of the core alone.
+The grid's data are made from a known solution z0. So its share of the objective is (z - z0)'L (z - z0) / 2, for a
+matrix L of integers. That is condensed once, in 600 bits, onto the three nodes to which a core can be tied, where z0 is
+0. The exact answer then costs no more than that of the core alone.
 """
 
 import warnings

@@ -1,4 +1,4 @@
-"""The optimal face in multiprecision, for small problems whose signs 32 digits cannot settle.
+"""The optimal face in multiprecision, for problems whose signs 32 digits cannot settle.
 
 With the limits as penalties, the problem is a strictly convex complementarity problem, even where active rows depend on
 each other. A row is then active exactly if the penalised solution violates it. Block principal pivoting finds that set,
@@ -17,7 +17,8 @@ from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
 from ..solver.driver import Failure
-from ..solver.methods.multiprecision import MAX_WORK, TOO_LARGE, Multiprecision, PenalisedEquations, Values, decimals
+from ..solver.methods.multiprecision import Multiprecision
+from ..solver.methods.penalised import Precision, Sides, Values
 from ..solver.rank.redundancy import Conflict, dropped_rows
 from ..solver.sensitivity import Pair
 from ..support.precision import EPS, as_csr, residual, unit_rows
@@ -25,9 +26,9 @@ from .pivoting import PATIENCE
 from .program import FREE, LOWER, UPPER
 
 # Caps on the time, all conventions. Lower ones leave more problems with the answer from doubles and its larger
-# estimate, and higher ones make the caller wait. This is for all the factorizations at one precision.
-_TOTAL_WORK = 4 * MAX_WORK
-_ROW_WORK = 300  # the work, in multiplications, that a pivot is charged for each row and unknown
+# estimate, and higher ones make the caller wait.
+_ALLOWANCES = 4  # all the pivots at one precision may take the work that is allowed for so many solutions
+_ROW_WORK = 30  # the work, in multiplications, that a pivot is charged for each row and unknown
 _MAX_PIVOTS = 500  # for tiny problems, since Murty's rule can take exponentially many
 
 
@@ -53,15 +54,11 @@ def optimum(
         F = as_csr(sparse.vstack([system.F[: system.soft], K[rows]], format="csr"))
         return replace(system, F=F, exact_scales=np.ones(len(rows)), given_order=None)
 
-    if _ROW_WORK * (system.n + len(held) + len(limited)) > MAX_WORK:
-        raise Failure(TOO_LARGE)
-    rows = np.append(held, limited)
-    method = Multiprecision.of(with_rows(rows), options, curvature)
     redundancy = dropped_rows(with_rows(held), options) if len(held) > 1 else None
-    if redundancy is not None:
-        rows = np.append(held[redundancy.kept], limited)
-        method = Multiprecision.of(with_rows(rows), options, curvature)
-    search = _Search(method, g, linear_term, lower[rows], upper[rows], np.where(lower == upper, LOWER, side)[rows])
+    rows = np.append(held if redundancy is None else held[redundancy.kept], limited)
+    side = np.where(lower == upper, LOWER, side * np.isfinite(np.where(side == UPPER, upper, lower)))[rows]
+    method = Multiprecision(with_rows(rows), options, curvature, side != FREE)
+    search = _Search(method, g[:, : system.soft], linear_term, lower[rows], upper[rows], side)
     answer = method.until_agreed(search.pivot)
     if not _holds(K[rows], answer.x, search.limits, search.side != FREE):
         raise Failure("its active constraints contradict each other")
@@ -104,22 +101,24 @@ class _Search:
         self._lower = lower
         self._upper = upper
         self.side = side.astype(np.int8)
-        self.side[~np.isfinite(self.limits)] = FREE
 
     @property
     def limits(self) -> np.ndarray:
         return np.where(self.side == UPPER, self._upper, self._lower)
 
-    def pivot(self, equations: PenalisedEquations) -> Answer | None:
+    def pivot(self, precision: Precision) -> Values | None:
         """Move to the optimal face at this precision."""
+        method = self._method
         fewest, patience = np.inf, PATIENCE
-        for _ in range(min(_MAX_PIVOTS, int(_TOTAL_WORK / (self._method.work + _ROW_WORK * len(self.side))))):
-            if (solved := self._solve(equations, widen(self.limits))) is None:
+        budget = method.work + _ALLOWANCES * method.allowance
+        for _ in range(_MAX_PIVOTS):
+            budget -= _ROW_WORK * (len(self.side) + method.system.n)
+            if method.work > budget or (values := self._solve(precision)) is None:
                 return None
-            wanted = self._violated(equations, solved[0])
+            wanted = self._violated(precision, values)
             wrong = np.flatnonzero(wanted != self.side)
             if not len(wrong):
-                return solved[1]
+                return values
             if len(wrong) < fewest:
                 fewest = len(wrong)
                 patience = PATIENCE
@@ -133,31 +132,23 @@ class _Search:
         """The change of x on the present face, and of the equalities' multipliers, for a change of their sides."""
         limits = np.pad(gap, (0, len(self.side) - len(gap)))
         unloaded = _Search(self._method, 0 * self._g, widen(gradient), limits, limits, self.side)
-
-        def attempt(equations: PenalisedEquations) -> Answer | None:
-            solved = unloaded._solve(equations, widen(limits))
-            return None if solved is None else solved[1]
-
-        answer = self._method.until_agreed(attempt)
+        answer = self._method.until_agreed(unloaded._solve)
         assert answer.multipliers is not None
         return answer.x[0], answer.multipliers[: len(gap)]
 
-    def _solve(self, equations: PenalisedEquations, limits: np.ndarray) -> tuple[Values, Answer] | None:
-        active = np.flatnonzero(self.side).tolist()
-        if (factor := equations.factor_with(active)) is None:
-            return None
-        targets = dict(zip(active, decimals(limits[:, active]), strict=True))
-        values = equations.solve(factor, self._g, self._linear_term, targets)
-        return values, equations.answer(values, targets)
+    def _solve(self, precision: Precision) -> Values | None:
+        active = self.side != FREE
+        sides = Sides(self._g, self._linear_term, widen(np.where(active, self.limits, 0.0)))
+        return self._method.values(precision, active, sides)
 
-    def _violated(self, equations: PenalisedEquations, values: Values) -> np.ndarray:
+    def _violated(self, precision: Precision, values: Values) -> np.ndarray:
         """The face that the solution asks for. A row that lies on its limit, to the working precision, stays."""
         size = max(map(abs, values.x))
         side = self.side.copy()
         # The penalties leave x off by 10^-margin, so a free row must be violated by more than that. An active row is
         # missed only by its multiplier over the penalty, so its test goes down to near the working precision.
-        entering = size * Decimal(10) ** -equations.margin
-        leaving = size * Decimal(10) ** (-2 * (self._method.digits + equations.margin))
+        entering = size * Decimal(10) ** -precision.margin
+        leaving = size * Decimal(10) ** (-2 * (precision.digits + precision.margin))
         for i in np.flatnonzero(self._lower < self._upper).tolist():
             below = Decimal(self._lower[i]) - values.rows[i]
             above = values.rows[i] - Decimal(self._upper[i])

@@ -5,44 +5,43 @@ With enough digits nothing has to be decided, and the exact rows B get a weight 
     (A'W A + P + mu^2 B'B) x = A'W b + c + mu^2 B'd,    y = mu^2 (d - B x).
 
 The precision and mu are raised together until two solutions agree. The arithmetic is Python's `decimal`, one number
-at a time, so only problems with a small factor can afford it.
+at a time, so only a small factor is affordable. A large problem is therefore condensed onto its hard core.
 """
 
 import decimal
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from decimal import Decimal
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import plus
-from ...linalg.decimal_ldl import ZERO, DecimalLDL, Upper
 from ...problem.options import STRICT_TOL, Options
 from ...problem.system import System
-from ...support.caching import once
 from ...support.precision import EPS, norm, ratio
 from ..answer import Answer
 from ..driver import Failure
-from . import Task
-from .saddle_point import analysed
+from . import Task, hard_core
+from .condensation import Condensed
+from .hard_core import TOO_LARGE, Split
+from .penalised import Elimination, PenalisedEquations, Precision, Sides, Values
 
-# Multiplications of 300 digits in one factorization; longer ones count by the square of their length. The cap is a
-# convention: a higher one makes the caller wait, and a lower one leaves more problems with a warning.
+# The cap on the work of one factorization, in multiplications of 300 digits. It is a convention: a higher one makes the
+# caller wait, and a lower one leaves more problems with a warning.
 MAX_WORK = 3e6
-_MAX_ENTRIES = 200_000  # of the problem; a larger one is not even analysed
-# Spare digits, at each precision in turn. Let the Hessian have a condition of 10^digits. Then mu^2, at 10^(digits +
-# margin) times its norm, leaves a trace of 10^-margin in x, and raises the condition to 10^(2 digits + margin). With a
-# precision of 2 digits + 3 margin, rounding leaves 10^(-2 margin). So the first two agree if `digits` is at most 10 too
-# low. The others are for exact rows that are nearly dependent, which `digits` does not foresee.
+# A problem with a larger share of that work is condensed if it can be. This decides only the time: the search for the
+# core and the refinement of a rest of a few hundred unknowns take about as long as such a factorization.
+_QUICK_SHARE = 1 / 30
+# Condensing may take ten times MAX_WORK, which pays for an interface of a hundred unknowns in a plane network of 5,000.
+# For each 50,000 entries it may take MAX_WORK once more, which pays for a few unknowns at any size.
+_CONDENSING, _ENTRIES_PER_WORK = 10, 50_000
+# Spare digits, at each precision in turn. The first two agree if `digits` is at most 10 too low. The others are for
+# exact rows that are nearly dependent, which `digits` does not foresee.
 _MARGINS = (40, 80, 200, 600)
 _CONDITION_DIGITS = 32  # those of A'A, for the condition 1 / EPS of A, the worst that can count as full rank
 _AGREEMENT_TOL = 1e-30  # a few roundings of the answers to double-double: 20 EPS^2
-TOO_LARGE = "the problem is too large for multiprecision"
 _METHOD, _BACKEND = "multiprecision", "decimal"
-
-Row = list[tuple[int, Decimal]]
 
 
 def applies(task: Task) -> bool:
@@ -51,37 +50,54 @@ def applies(task: Task) -> bool:
 
 
 def factor(task: Task) -> "Multiprecision":
-    return Multiprecision.of(task.system, task.plan.options)
+    return Multiprecision(task.system, task.plan.options)
 
 
 class Multiprecision:
-    """The Method for a System, with the `curvature` terms P added to its Hessian. Use `of` to build it."""
+    """The Method for a System, with the `curvature` terms P added to its Hessian. It fails if it would take too long.
+
+    It is ready for the exact rows that are marked `active`, by default all, and can change to any others.
+    """
 
     method, backend = _METHOD, _BACKEND
 
-    def __init__(self, system: System, curvature: Sequence[sparse.csr_array], order: np.ndarray, work: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        options: Options,
+        curvature: Sequence[sparse.csr_array] = (),
+        active: np.ndarray | None = None,
+    ) -> None:
+        if not (system.n and MAX_WORK):
+            raise Failure(TOO_LARGE)
         self.system = system
-        self.curvature = curvature
-        self.place = np.argsort(order)
+        self._options = options
+        self._curvature = curvature
         sizes = np.concatenate([system.root_weights[0], *(np.sqrt(abs(P.diagonal())) for P in curvature[:1])])
-        self.heaviest = float(sizes.max(initial=0.0)) or 1.0
-        # The digits that the condition of the Hessian may cost.
-        self.digits = _CONDITION_DIGITS + 2 * (_decades(sizes) + _decades(system.F.data))
-        self.work = work * max(1.0, (2 * self.digits + 3 * _MARGINS[1]) / 300) ** 2
-        self._equations: dict[int, PenalisedEquations] = {}
-
-    @classmethod
-    def of(cls, system: System, options: Options, curvature: Sequence[sparse.csr_array] = ()) -> "Multiprecision":
-        """The method, which fails if it would take too long."""
-        assembly = np.square(np.diff(system.F.indptr), dtype=float).sum()
-        if system.F.nnz + sum(P.nnz for P in curvature) > _MAX_ENTRIES or assembly > MAX_WORK or not system.n:
-            raise Failure(TOO_LARGE)
-        analysis = analysed(system, replace(options, ordering="auto"), curvature, np.zeros(system.F.shape[0], bool))[1]
-        route = cls(system, curvature, analysis.order, assembly + analysis.flops / 2)
-        if route.work > MAX_WORK:
-            raise Failure(TOO_LARGE)
+        digits = _CONDITION_DIGITS + 2 * (_decades(sizes) + _decades(system.F.data))
+        self._precisions = [Precision(float(sizes.max(initial=0.0)) or 1.0, digits, margin) for margin in _MARGINS]
+        self._usual = self._precisions[1]
+        self._equations: dict[Precision, PenalisedEquations] = {}
+        self._condensed: Condensed | None = None
+        self._work = 0.0
+        self._whole = self._elimination(_QUICK_SHARE * MAX_WORK)
+        if self._whole is None:
+            options.report("finding the hard part")
+            self._prepare(np.ones(system.exact, bool) if active is None else active)
         options.report("solving in multiprecision")
-        return route
+
+    @property
+    def work(self) -> float:
+        """All that has been spent so far."""
+        return self._work + (0.0 if self._condensed is None else self._condensed.work)
+
+    @property
+    def allowance(self) -> float:
+        """The work that one solution may take."""
+        if self._whole is not None:
+            return MAX_WORK
+        entries = self.system.F.nnz + sum(P.nnz for P in self._curvature)
+        return MAX_WORK * (_CONDENSING + entries / _ENTRIES_PER_WORK)
 
     def is_definite(self) -> bool:
         """Whether the Hessian is positive definite where the exact rows leave x free."""
@@ -93,23 +109,31 @@ class Multiprecision:
         return True
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
-        def attempt(equations: PenalisedEquations) -> Answer | None:
-            if (factored := equations.factor()) is None:
-                return None
-            targets = dict(enumerate(decimals(g[:, self.system.soft :])))
-            return equations.answer(equations.solve(factored, g, linear_term, targets), targets)
+        soft, targets = np.split(g, [self.system.soft], axis=1)
+        sides = Sides(soft, linear_term, targets)
+        return self.until_agreed(lambda precision: self.values(precision, np.ones(self.system.exact, bool), sides))
 
-        return self.until_agreed(attempt)
+    def values(self, precision: Precision, active: np.ndarray, sides: Sides) -> Values | None:
+        """The solution under the exact rows that are marked `active`, or None if the matrix is not definite."""
+        condensed = self._condensed
+        if condensed is not None and not condensed.covers(active):
+            condensed = self._prepare(active)
+        if condensed is not None:
+            return condensed.solve(precision, active, sides)
+        assert self._whole is not None
+        if precision not in self._equations:
+            self._equations[precision] = PenalisedEquations(self.system, self._curvature, self._whole.order, precision)
+        self._work += self._whole.multiplications * self._usual.multiplication
+        return self._equations[precision].solve(active, sides)
 
-    def until_agreed(self, attempt: Callable[["PenalisedEquations"], Answer | None]) -> Answer:
+    def until_agreed(self, attempt: Callable[[Precision], Values | None]) -> Answer:
         """Raise the precision until two answers agree. It fails if they never do."""
         system = self.system
         previous = None
-        for margin in _MARGINS:
-            with decimal.localcontext(decimal.Context(prec=2 * self.digits + 3 * margin)):
-                if margin not in self._equations:
-                    self._equations[margin] = PenalisedEquations(self, margin)
-                answer = attempt(self._equations[margin])
+        for precision in self._precisions:
+            with decimal.localcontext(decimal.Context(prec=precision.working_digits)):
+                values = attempt(precision)
+                answer = None if values is None else _answer(values)
             if answer is not None and previous is not None:
                 if norm(answer.x[0]) <= _AGREEMENT_TOL * norm(previous.x[0]) <= _AGREEMENT_TOL**2:  # only mu's trace
                     return replace(answer, x=np.zeros_like(answer.x))
@@ -118,105 +142,36 @@ class Multiprecision:
                 error = system.relative(change, x)
                 if max(error, ratio(norm(change), norm(x))) <= _AGREEMENT_TOL:
                     return answer.plus("difference of two precisions", error + EPS**2)
-            if answer is None and previous is None and margin > _MARGINS[0]:
+            if answer is None and previous is None and precision.margin > _MARGINS[0]:
                 break
             previous = answer
         raise Failure("its solutions do not settle as the precision rises, so there is no single one")
 
+    def _prepare(self, active: np.ndarray) -> Condensed | None:
+        """Condense the System under these exact rows. If that fails, the whole may still be small enough."""
+        system, earlier = self.system, self._condensed
+        start = Split(system, self._curvature, np.zeros(system.n, bool)) if earlier is None else earlier.split
+        self._work, self._condensed = self.work, None
+        try:
+            if system.correlation is not None or not system.weights_can_be_squared:
+                raise Failure(TOO_LARGE)
+            split, point = hard_core.find(start, active, self._options)
+            self._condensed = Condensed(split, active, point, self._options, self._usual, (MAX_WORK, self.allowance))
+        except Failure:
+            self._whole = self._elimination(MAX_WORK)
+            if self._whole is None:
+                raise
+        return self._condensed
 
-@dataclass(frozen=True, eq=False)
-class Values:
-    """A solution in decimals: the unknowns, and the value of each exact row."""
-
-    x: list[Decimal]
-    rows: list[Decimal]
-
-
-class PenalisedEquations:
-    """The equations at the precision of the current context, for any choice of the exact rows.
-
-    A correlated row keeps a node of its own ahead of the unknowns, as in [-K, w A; A'w, 0], so K is never inverted.
-    """
-
-    def __init__(self, route: Multiprecision, margin: int) -> None:
-        system = self._system = route.system
-        K = None if system.correlation is None else system.correlation.K
-        self.margin = margin
-        self._correlated = 0 if K is None else K.shape[0]
-        place = self._correlated + route.place
-        self._place = place
-        self._penalty = Decimal(route.heaviest) ** 2 * Decimal(10) ** (route.digits + margin)
-        rows = _rows(system.F, place)
-        roots = decimals(system.root_weights)
-        signs = np.ones(system.soft) if system.signs is None else system.signs
-        self._soft = rows[: system.soft]
-        self.exact = rows[system.soft :]
-        self._weights = [int(sign) * root * root for sign, root in zip(signs, roots, strict=True)]
-        self._weights[: self._correlated] = roots[: self._correlated]
-        self._upper: Upper = [{} for _ in range(self._correlated + system.n)]
-        for i, row in enumerate([] if K is None else _rows(K, np.arange(self._correlated))):
-            self._upper[i] = {j: -value for j, value in row if j >= i} | {j: roots[i] * a for j, a in rows[i]}
-        _add_squares(self._upper, zip(self._weights[self._correlated :], self._soft[self._correlated :], strict=True))
-        for P in route.curvature:
-            for i, row in zip(place.tolist(), _rows(P, place), strict=True):
-                target = self._upper[i]
-                target |= {j: target.get(j, ZERO) + value for j, value in row if j >= i}
-
-    @once
-    def factor(self) -> DecimalLDL | None:
-        """The factorization with all exact rows."""
-        return self.factor_with(range(len(self.exact)))
-
-    def factor_with(self, active: Iterable[int]) -> DecimalLDL | None:
-        """The factorization with the `active` exact rows, or None if the matrix is not positive definite."""
-        upper = [dict(row) for row in self._upper]
-        _add_squares(upper, ((self._penalty, self.exact[i]) for i in active))
-        return DecimalLDL.of(upper, self._correlated)
-
-    def solve(
-        self, factor: DecimalLDL, g: np.ndarray, linear_term: np.ndarray | None, targets: dict[int, Decimal]
-    ) -> Values:
-        """`g` gives the right-hand sides of the soft rows, and `targets` those of the factor's exact rows."""
-        side = [ZERO] * len(self._upper)
-        place = self._place.tolist()
-        for j, value in zip(place, [] if linear_term is None else decimals(linear_term), strict=False):
-            side[j] = value
-        loads = [w * b for w, b in zip(self._weights, decimals(g[:, : self._system.soft]), strict=True)]
-        side[: self._correlated] = loads[: self._correlated]
-        terms = list(zip(loads, self._soft, strict=True))[self._correlated :]
-        for load, row in terms + [(self._penalty * target, self.exact[i]) for i, target in targets.items()]:
-            for j, value in row:
-                side[j] += load * value
-        x = factor.solve(side)
-        return Values([x[j] for j in place], [sum((value * x[j] for j, value in row), ZERO) for row in self.exact])
-
-    def answer(self, values: Values, targets: dict[int, Decimal]) -> Answer:
-        """The solution rounded to double-double, with the multipliers of all exact rows."""
-        high = [float(value) for value in values.x]
-        y = np.zeros(len(self.exact))
-        low = [float(value - Decimal(part)) for value, part in zip(values.x, high, strict=True)]
-        y[list(targets)] = [float(self._penalty * (target - values.rows[i])) for i, target in targets.items()]
-        return Answer(x=np.array([high, low]), multipliers=y, method=_METHOD, backend=_BACKEND)
+    def _elimination(self, work: float) -> Elimination | None:
+        return Elimination.of(self.system, self._options, self._curvature, work / self._usual.multiplication)
 
 
-def decimals(values: np.ndarray) -> list[Decimal]:
-    """A double-double vector in decimals."""
-    return [Decimal(high) + Decimal(low) for high, low in values.T.tolist()]
-
-
-def _rows(M: sparse.csr_array, place: np.ndarray) -> list[Row]:
-    entries = list(zip(place[M.indices].tolist(), map(Decimal, M.data.tolist()), strict=True))
-    return [sorted(entries[start:stop]) for start, stop in pairwise(M.indptr.tolist())]
-
-
-def _add_squares(upper: Upper, terms: Iterable[tuple[Decimal, Row]]) -> None:
-    """Add weight * row' row for each weight and sorted row."""
-    for weight, row in terms:
-        for start, (i, a) in enumerate(row):
-            factor = weight * a
-            target = upper[i]
-            for j, value in row[start:]:
-                target[j] = target.get(j, ZERO) + factor * value
+def _answer(values: Values) -> Answer:
+    """The solution rounded to double-double."""
+    high = [float(value) for value in values.x]
+    low = [float(value - Decimal(part)) for value, part in zip(values.x, high, strict=True)]
+    return Answer(x=np.array([high, low]), multipliers=values.multipliers, method=_METHOD, backend=_BACKEND)
 
 
 def _decades(values: np.ndarray) -> int:

@@ -29,7 +29,7 @@ RowAnalysis = tuple[np.ndarray, Analysis]  # which rows are dense, and the analy
 class NotDefinite(Diagnosis):
     """The Hessian is not positive definite where the exact rows leave x free, as the unknowns in `columns` show.
 
-    It is `singular` if it nearly is definite.
+    It is `singular` if it nearly is definite. If the pivot of an exact row has failed, `rows` has that row.
     """
 
     def __init__(self, columns: ArrayLike = (), singular: bool = False, conclusive: bool = False) -> None:
@@ -37,6 +37,7 @@ class NotDefinite(Diagnosis):
         super().__init__(reason, conclusive)
         self.columns = np.asarray(columns, int)
         self.singular = singular
+        self.rows = np.empty(0, int)
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,10 @@ class SaddlePoint:
         try:
             self.saddle = Saddle.of(H, border, analysis, setting.precise, setting.constraint_shift)
         except WrongSign as wrong:
-            raise NotDefinite([wrong.column] if wrong.column < n else []) from None
+            failure = NotDefinite([wrong.column] if wrong.column < n else [])
+            if n <= wrong.column < n + system.exact:
+                failure.rows = np.array([wrong.column - n])
+            raise failure from None
         self.refinement = Corrections(system=system, options=options, correct=self.correct, curvature=curvature)
 
     def correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

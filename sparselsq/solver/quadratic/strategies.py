@@ -172,7 +172,7 @@ def _is_worth_multiprecision(task: Quadratic) -> bool:
 
 
 def _in_multiprecision(task: Quadratic) -> Multiprecision:
-    method = Multiprecision.of(task.reduced(), task.options, task.curvature)
+    method = Multiprecision(task.reduced(), task.options, task.curvature)
     if not (task.is_factored or _is_definite(task, method)):
         raise Failure("the matrix is not definite by more than the rounding of its entries")
     return method
@@ -186,7 +186,7 @@ def _is_definite(task: Quadratic, method: Multiprecision) -> bool:
         return False
     if task.noise:
         lowered = [*task.curvature, as_csr(sparse.diags_array(-task.noise * diagonal))]
-        method = Multiprecision.of(system, task.options, lowered)
+        method = Multiprecision(system, task.options, lowered)
     return method.is_definite()
 
 
