@@ -12,7 +12,12 @@ class SparseLsqError(Exception):
 
 
 class InputError(SparseLsqError, ValueError):
-    """An argument is not valid. `argument` is its name, and `index` the place in it, if there is one."""
+    """An argument is not valid. `argument` is its name, and `index` the place in it, if there is one.
+
+    If a matrix is not positive semidefinite, the `certificate` is a direction of negative curvature.
+    """
+
+    certificate: Any = None
 
     def __init__(self, message: str, argument: str = "", index: int | tuple[int, ...] | None = None) -> None:
         super().__init__(message)

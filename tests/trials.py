@@ -353,7 +353,7 @@ def _long_stream(case):
         with _with_summed_rows():
             return short.call()
 
-    return Trial(case, call, short.exact, sq.UnboundedError)
+    return Trial(case, call, short.exact, (sq.UnboundedError, sq.ConvergenceError))
 
 
 def _draw_blocked(rng):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError
+from ..inequalities.outcome import refuse_crossed
 from ..nonlinear import failure, probe
 from ..nonlinear.functions import Function, Linear, constraints
 from ..nonlinear.iteration import minimum
@@ -85,6 +86,7 @@ def solve_nonlinear(
     options = Options(max_iterations=max_iterations, on_conflict="lstsq", threads=threads, progress=progress)
     x0 = _start(x0)
     limits = Limits.of(None, bounds, len(x0))
+    refuse_crossed(limits, 0)
     x0 = np.clip(x0, limits.lower, limits.upper)
     box = (limits.lower, limits.upper)
     fun, jac = (_with_arguments(function, args, kwargs) for function in (fun, jac))

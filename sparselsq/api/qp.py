@@ -6,20 +6,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from ..certificates import checks, verdicts
+from ..certificates.terms import normalised
+from ..errors import InputError, SparseLsqError
 from ..inequalities import quadratic
-from ..inequalities.outcome import RowLayout
+from ..inequalities.diagnosis import convexity
+from ..inequalities.diagnosis.examiner import NoMinimum
+from ..inequalities.diagnosis.rays import Rays
+from ..inequalities.outcome import RowLayout, refuse_crossed
 from ..inequalities.program import Program
-from ..inequalities.search import NoMinimum
 from ..kernels.doubledouble import widen
 from ..problem import validation
 from ..problem.limits import Limits
 from ..problem.options import SEARCHES, Backend, Options, Progress
 from ..problem.validation import Matrix, check_choice, pair
 from ..solution import QuadraticSolution
+from ..solver.driver import Failure
+from ..solver.evidence import conflicts
 from ..solver.methods.saddle_point import NotDefinite
+from ..solver.rank.redundancy import Conflict
+from ..support.messages import listing
 from ..support.precision import cancelling_product, residual
 from ..support.threaded import threaded
+
+Data = tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]  # P, q, B and d
 
 _ADVICE = "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P."
 
@@ -46,14 +56,17 @@ def solve_qp(
     Raises:
         InputError: An argument is not valid, or P is not symmetric or not convex.
         InfeasibleError: No x meets the constraints.
-        UnboundedError: The objective has no lower limit.
-        ConvergenceError: The search for the active set reached its cap.
+        UnboundedError: The objective has no lower limit, or under equalities alone no single minimum.
+        ConvergenceError: No solution was found, and no proof that there is none.
     """
     check_choice("method", method, ("auto", *SEARCHES))
     options = Options(method=method, backend=backend, threads=threads, progress=progress)
     P, q, B, d = _validated(P, q, equality)
     n = len(q)
     limits = Limits.of(inequality, bounds, len(q))
+    refuse_crossed(limits, len(d))
+    if (P.diagonal() < 0).any() and (error := convexity.error(P, options)) is not None:
+        raise error
     p = limits.G.shape[0]
     warm = limits.warm(warm_start, len(d))
     rows = RowLayout(exact=np.empty(0, int), equalities=len(d), inequalities=p, bounds=len(d) + p)
@@ -69,10 +82,8 @@ def solve_qp(
             optimum = quadratic.with_inequalities(program, options, guess)
         else:
             optimum = quadratic.with_equalities(program, len(d), options)
-    except NoMinimum as failure:
-        raise rows.error(failure, n) from None
-    except NotDefinite as failure:
-        raise _not_convex(failure.columns) from None
+    except (Conflict, Failure) as failure:
+        raise _diagnosed(failure, (P, q, B, d), limits, program, rows, options) from None
     point = program.clipped(optimum.point)
     x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
     gaps = np.maximum(lower - values, values - upper)
@@ -88,7 +99,7 @@ def solve_qp(
     )
 
 
-def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]:
+def _validated(P: Any, q: Any, equality: Any) -> Data:
     P = validation.matrix(P, "P")
     n = P.shape[1]
     if P.shape[0] != n or not n:
@@ -97,12 +108,41 @@ def _validated(P: Any, q: Any, equality: Any) -> tuple[sparse.csr_array, np.ndar
     B = validation.matrix(B, "B", n)
     q, d = validation.vector(q, "q", n, "P"), validation.vector(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_qp", P=P, q=q, B=B, d=d)
-    if (P.diagonal() < 0).any():
-        raise _not_convex(np.flatnonzero(P.diagonal() < 0))
     return validation.symmetric(P, "P"), q, B, d
 
 
-def _not_convex(columns: np.ndarray) -> InputError:
-    place = f", as unknown {columns[0]} shows" if len(columns) else ""
-    message = f"P is not positive semidefinite{place}, so the problem is not convex. Check the signs of P"
-    return InputError(message, "P", int(columns[0]) if len(columns) else None)
+def _diagnosed(
+    failure: Conflict | Failure, data: Data, limits: Limits, program: Program, rows: RowLayout, options: Options
+) -> SparseLsqError:
+    """The error for a failure. Whatever the program suggests is checked on the caller's `data`."""
+    P, q, B, d = data
+    if isinstance(failure, Conflict):
+        found = conflicts.certificate(failure, program.row_exponents[: len(d)], B, d[:, None], options)
+        if found is None:
+            return conflicts.unproved(f"rows {listing(failure.rows)} of B")
+        return rows.error(np.pad(found.vector, (0, len(limits.lower))), B, d, limits)
+    if isinstance(failure, NoMinimum) and failure.conflict is not None:
+        return rows.error(normalised(failure.conflict.vector, program.z_exponents), B, d, limits)
+    rays = Rays(program, options)
+    seems_singular = isinstance(failure, NotDefinite) and failure.singular
+    if not (seems_singular or convexity.is_convex(program.H, options)) and (error := convexity.error(P, options)):
+        return error
+    ray = failure.ray if isinstance(failure, NoMinimum) else rays.descent()
+    if ray is not None:
+        K = sparse.vstack([B, limits.G, sparse.eye_array(len(q))], format="csr")
+        v = normalised(ray.vector, program.x_exponents)
+        if (found := checks.ray(P, q, K, np.append(d, limits.lower), np.append(d, limits.upper), v)) is not None:
+            message = f"the objective falls without limit as unknowns {listing(found.support)} move"
+            return verdicts.unbounded(found, f"{message}. Bound them, or correct P")
+    level = None if limits.any_finite else rays.level()
+    if level is not None and (found := checks.no_curvature(P, B, normalised(level.vector, program.x_exponents))):
+        message = f"P is singular where the constraints leave x free: nothing holds unknowns {listing(found.support)}"
+        return verdicts.unbounded(found, f"{message}. Add constraints that fix them")
+    if (error := convexity.error(P, options)) is not None:  # by so little that it has passed for rounding so far
+        return error
+    if limits.any_finite:
+        return rows.error(None, B, d, limits)
+    return verdicts.unsolved(
+        "P and B together are too ill-conditioned",
+        "Scale the unknowns to similar sizes, remove equalities that nearly repeat others, or add to the diagonal of P",
+    )

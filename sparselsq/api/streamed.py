@@ -13,20 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import ConflictError, InputError, UnboundedError
-from ..kernels.doubledouble import plus, root_weights, times, widen
-from ..linalg.factorization import gram
+from ..certificates import verdicts
+from ..errors import InputError, SparseLsqError
+from ..kernels.doubledouble import root_weights, times, widen
+from ..linalg.gram_sum import GramSum
 from ..problem import equilibration, validation
 from ..problem.options import Backend, Options, Progress
 from ..problem.problem import Problem, validated
+from ..problem.row_names import ConstraintNames
 from ..problem.scaling import Scaling
 from ..problem.system import System
 from ..problem.validation import Matrix, pair
 from ..solution import Solution
 from ..solver.assessment import TRUSTED_ERROR
-from ..solver.driver import Driver, Strategy
+from ..solver.driver import Driver, Failure, Strategy
+from ..solver.evidence import conflicts, curvature, flat
 from ..solver.fit import Fit
-from ..solver.methods.saddle_point import NotDefinite
 from ..solver.model import Model
 from ..solver.quadratic.equality_qp import EqualityQP
 from ..solver.quadratic.strategies import Quadratic
@@ -45,6 +47,9 @@ _RANGE = 1e130
 # An eigenvalue of the sum counts as zero unless it is this many times the sum's rounding error, so that it has nearly
 # two digits. A smaller margin lets rounding errors pass for full rank, and a larger one refuses solvable problems.
 _MARGIN = 64
+# Rows within 2^this of the typical size count as even. Their sum takes at most a factor of 1e6 from the condition of
+# 1e15 that it can resolve. With less, the rows of ordinary streams would be summed twice.
+_EVEN_ROWS = 10
 
 
 @threaded
@@ -60,6 +65,11 @@ def solve_streamed(
     """Like `solve`, for blocks of rows (A, b) or (A, b, sigma) that are read once, in memory that does not grow.
 
     The data must be real and of full rank. The solution has no `residual`, but it has the sum of squares.
+
+    Raises:
+        ConflictError: Rows of B contradict each other.
+        UnboundedError: The rows do not determine all unknowns.
+        ConvergenceError: The rows are too ill-conditioned to be summed.
     """
     options = Options(backend=backend, threads=threads, progress=progress)
     damp = validation.number(damp, "damp", 0.0)
@@ -77,32 +87,42 @@ def solve_streamed(
     B = validation.matrix(B, "B", n)
     d = validation.vector(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_streamed", B=B, d=d)
+    stream = _Stream(total, total.all_rows(), B, d, options)
     try:
-        stream = _Stream(total, total.all_rows(), B, d, options)
         fit = Driver(_TABLE, stream).solve(lambda fit: fit, TRUSTED_ERROR)
-    except (Conflict, ConflictError) as conflict:
-        raise ConflictError(f"rows {listing(conflict.rows)} of B contradict each other", conflict.rows) from None
-    except NotDefinite as failure:
-        raise _undetermined(failure.columns) from None
+    except Failure:
+        raise _undetermined(stream) from None
     return fit.solution(single=True)
 
 
-def _undetermined(columns: np.ndarray) -> UnboundedError:
-    return UnboundedError(
-        f"the rows do not determine columns {listing(columns)}, or their weights differ too much to be summed. "
-        "Add constraints or damp, or use solve",
-        columns,
-    )
+def _undetermined(stream: "_Stream") -> SparseLsqError:
+    B, total = stream.B, stream.total
+    if stream.rows is None:
+        found = curvature.null_vector_of_sum(total.balanced_terms(), total.rounding, B, stream.options)
+    else:
+        found = flat.null_vector(sparse.vstack([stream.rows[0][:, : total.n], B], format="csr"), stream.options)
+    if found is None:
+        obstacle = "the rows are too ill-conditioned to be summed, or their weights differ too much"
+        return verdicts.unsolved(obstacle, "Use solve, or give the heaviest rows as equality")
+    message = f"the rows do not determine columns {listing(found.support)}. Add constraints or damp, or use solve"
+    return verdicts.unbounded(found, message)
 
 
 class _NormalEquations:
-    """The running sum of [A, b]' W [A, b] in double-double. Entry (i, j) is stored under the key i (n + 1) + j."""
+    """The running sum of [A, b]' W [A, b] in double-double.
+
+    Heavy rows hide light ones in it, so that it can be singular although A is not. Once rows of very different sizes
+    have come, a second sum takes all further rows at one size. It serves only to tell the two cases apart.
+    """
 
     def __init__(self) -> None:
         self.n: int | None = None
         self.rows = self._waiting = 0
         self._batch: list[tuple[sparse.csr_array, np.ndarray]] = []
-        self._keys, self._values = np.empty(0, np.int64), np.empty((2, 0))
+        self._sum = GramSum()
+        self._balanced: GramSum | None = None
+        # The exponents of the columns of A, and then the typical one of a row, as the first batch has them.
+        self._exponents: tuple[np.ndarray, int] | None = None
 
     def add(self, block: Any) -> None:
         if not isinstance(block, tuple | list) or len(block) not in (2, 3):
@@ -122,7 +142,7 @@ class _NormalEquations:
         self._batch.append((rows, mantissas))
         self.rows += len(mantissas)
         self._waiting += rows.nnz + len(mantissas) + 100  # the last term is for the objects of a block, however small
-        if self._waiting > max(_BATCH, len(self._keys)):
+        if self._waiting > max(_BATCH, len(self._sum.keys)):
             self._absorb()
 
     def all_rows(self) -> tuple[sparse.csr_array, np.ndarray] | None:
@@ -135,27 +155,43 @@ class _NormalEquations:
     def terms(self) -> list[sparse.csr_array]:
         """The high and low parts of the sum."""
         self._absorb()
-        size = (self.n or 0) + 1
-        indptr = np.searchsorted(self._keys, size * np.arange(size + 1))
-        return [as_csr(sparse.csr_array((part, self._keys % size, indptr), (size, size))) for part in self._values]
+        return self._sum.terms((self.n or 0) + 1)
+
+    def balanced_terms(self) -> list[sparse.csr_array]:
+        """Those of A'D A, for a diagonal D under which no row hides another."""
+        self._absorb()
+        return [term[: self.n, : self.n] for term in (self._balanced or self._sum).terms((self.n or 0) + 1)]
+
+    @property
+    def rounding(self) -> float:
+        """That of an entry of the sum, relative to the norms of its two columns."""
+        return EPS**2 * np.sqrt(1 + self.rows / (self.n or 1))
 
     def _absorb(self) -> None:
-        """Add the waiting batch of rows to the sum."""
+        """Add the waiting batch of rows to the sums."""
         if not self._batch:
             return
         parts, mantissas = zip(*self._batch, strict=True)
+        rows = sparse.vstack(parts, format="csr")
+        excess = self._excess(as_csr(rows[:, : self.n]))
+        if self._balanced is not None or abs(excess).max(initial=0) > _EVEN_ROWS:
+            even = equilibration.scaled(rows, excess, np.zeros(rows.shape[1], np.int32))
+            self._balanced = (self._balanced or self._sum).plus(even, widen(np.ones(len(excess))))
         roots = root_weights(np.concatenate(mantissas), True)
-        high, low = gram(sparse.vstack(parts, format="csr"), times(roots, roots))
-        new = np.repeat(np.arange(high.shape[0]) * high.shape[0], np.diff(high.indptr)) + high.indices
-        keys = np.sort(np.concatenate([self._keys, new]), kind="stable")
-        keys = keys[np.diff(keys, prepend=-1) > 0]
-        values = np.zeros((2, 2, len(keys)))
-        values[0][:, np.searchsorted(keys, self._keys)] = self._values
-        values[1][:, np.searchsorted(keys, new)] = high.data, low.data
-        self._keys = keys
-        self._values = plus(*values)
+        self._sum = self._sum.plus(rows, times(roots, roots))
         self._batch = []
         self._waiting = 0
+
+    def _excess(self, A: sparse.csr_array) -> np.ndarray:
+        """By how many powers of two each row is larger than the typical one."""
+        used = np.diff(A.indptr) > 0
+        if not used.any():
+            return np.zeros(len(used), np.int32)
+        if self._exponents is None:
+            scaling = Scaling.of_rows(A)
+            self._exponents = scaling.columns, int(np.median(scaling.rows[used]))
+        columns, typical = self._exponents
+        return used * (Scaling.of_rows(A, columns).rows - typical)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +211,7 @@ def _from_rows(stream: _Stream) -> Fit:
     n = stream.B.shape[1]
     model = Model(Problem(A=rows[:, :n], B=stream.B, sigma=sigma), stream.options)
     if model.nullity != 0:
-        raise _undetermined(model.undetermined())
+        raise Failure("the rank is not full")
     fit = model.solve(rows[:, [n]].toarray(), stream.d[:, None])
     return replace(fit, residual=np.empty((0, 1)), dependent_rows=np.empty(0, int), final=True)
 
@@ -191,9 +227,13 @@ def _from_sum(stream: _Stream) -> Fit:
     H = [scaling.symmetric(part) for part in H]
     linear_term = scaling.linear_term(np.vstack([term[[n]].toarray()[:, :n] for term in terms]))
     system = System.exact_only(scaling.matrix(B), scaling.units, scaling.row_units)
-    rounding = EPS**2 * np.sqrt(1 + rows / n)  # of an entry of the sum, relative to the norms of its two columns
+    rounding = stream.total.rounding
     quadratic = EqualityQP(Quadratic(system, stream.options, H, _MARGIN * rounding, semidefinite=True))
-    answer = quadratic.solve(widen(scaling.right_hand_side(d)), linear_term)
+    try:
+        answer = quadratic.solve(widen(scaling.right_hand_side(d)), linear_term)
+    except Conflict as conflict:
+        names = ConstraintNames(np.empty(0, int))
+        raise conflicts.error(conflict, scaling.rows, B, d[:, None], names, stream.options) from None
     of_gradient = rounding * (with_data(H[0], np.ones(H[0].nnz)) @ abs(answer.x[0]) + np.sqrt(terms[0][n, n]))
     moved = sensitivity(quadratic.reduced, quadratic.inverse, answer.x[0, :, None].copy(), None, of_gradient[:, None])
     answer = answer.plus("rounding of the sum", moved[0]).advised(_ADVICE)

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import ConvergenceError, UnboundedError
+from ..certificates import checks, verdicts
+from ..errors import SparseLsqError
 from ..kernels.doubledouble import accumulate, times, widen
 from ..problem import validation
 from ..problem.assembly import Assembly
@@ -21,6 +22,8 @@ from ..problem.system import System
 from ..problem.validation import Matrix
 from ..solution import Solution
 from ..solver.answer import Answer
+from ..solver.driver import Failure
+from ..solver.evidence import flat
 from ..solver.quadratic.shifted import Shifted, Trial
 from ..support.messages import listing
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
@@ -47,6 +50,7 @@ def solve_total(
 
     Raises:
         UnboundedError: There is no solution, or no single one.
+        ConvergenceError: No solution was found, and no proof that there is none.
     """
     problem = validated(A, None, None, None, None, 0.0)
     options = Options(backend=backend, threads=threads, progress=progress)
@@ -60,7 +64,11 @@ def solve_total(
     one = float(np.ldexp(1.0, shift - exponent))
     b_empty = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
     options.report("finding the least singular value")
-    answer = _RootFinder(assembly.system, g, one, b_empty, options.inner()).solve()
+    try:
+        answer = _RootFinder(assembly.system, g, one, b_empty, options.inner()).solve()
+    except _NoRoot as failure:
+        level = np.ldexp(np.sqrt(failure.least), shift + assembly.weight_exponent)
+        raise _no_solution(problem.A, failure.weakest, level, options) from None
     x = assembly.unknowns(answer.x, exponent)
     r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
     return answer.result(
@@ -77,6 +85,33 @@ def solve_total(
     )
 
 
+class _NoRoot(Failure):
+    """The root is no less than `least`, and the pole seems no larger, along the vector `weakest` if one is known."""
+
+    def __init__(self, weakest: np.ndarray | None = None, least: float = 0.0) -> None:
+        super().__init__("no root lies below the pole")
+        self.weakest = weakest
+        self.least = least
+
+
+def _no_solution(A: sparse.csr_array, weakest: np.ndarray | None, level: float, options: Options) -> SparseLsqError:
+    """`level` is a lower bound on the least singular value of [A, b]."""
+    if weakest is not None:
+        likely = np.where(np.isin(np.arange(len(weakest)), support(weakest, ROUGH_VECTOR)), weakest, 0)
+        for v in (likely, weakest):
+            if (found := checks.small_image(A, v, level * (1 + _POLE_GAP))) is not None:
+                message = (
+                    "total least squares has no solution here, or no single one: the least singular value of A is no "
+                    f"larger than that of [A, b], along columns {listing(found.support)}"
+                )
+                return verdicts.unbounded(found, f"{message}. Remove one of them, or use sparselsq.solve")
+    if (found := flat.null_vector(A, options)) is not None:
+        message = "A does not have full column rank, so total least squares has no single solution"
+        return verdicts.unbounded(found, f"{message}. Remove one of columns {listing(found.support)}")
+    obstacle = "A is too ill-conditioned to tell its least singular value from that of [A, b]"
+    return verdicts.unsolved(obstacle, "Scale the columns to similar uncertainties, or use sparselsq.solve")
+
+
 class _RootFinder:
     """Finds the root s of f below its pole, and the x that belongs to it."""
 
@@ -90,14 +125,12 @@ class _RootFinder:
     def solve(self) -> Answer:
         last = None  # the latest trial below the pole
         s = 0.0
+        below = 0.0  # the latest s at which f is not negative, which is a lower bound on the root
         pole = np.inf  # an upper bound on it
         for _ in range(_STEPS):
             trial = self._shifted.trial(-s)
             if trial is None and last is None:
-                raise UnboundedError(
-                    "A does not have full column rank, so total least squares has no single solution. "
-                    "Remove the dependent columns; sparselsq.solve names them"
-                )
+                raise _NoRoot
             if trial is None:
                 assert last is not None
                 bound, margin = self._shifted.pole(last)
@@ -106,6 +139,8 @@ class _RootFinder:
             else:
                 last = trial
                 step = self._step(trial)
+                if step >= 0:
+                    below = s
                 if abs(step) * norm(trial.slope) <= _TANGENT_TOL * norm(trial.x) and abs(step) <= _TANGENT_TOL * s:
                     return self._finished(trial, step)
                 if s + step == s:
@@ -116,8 +151,8 @@ class _RootFinder:
                     step = (1 - margin) * (pole - s)
                 s = max(s + step, 0.0)
             if np.isfinite(pole) and pole + last.t <= _POLE_GAP * pole:
-                raise self._no_solution()
-        raise ConvergenceError("the least singular value of [A, b] was not found; A is too ill-conditioned")
+                break
+        raise _NoRoot(self._shifted.weakest, below)
 
     def _step(self, trial: Trial) -> float:
         """The step in s to the root of a rational model of f, which has one pole and matches two derivatives."""
@@ -142,7 +177,7 @@ class _RootFinder:
             # The tangent's relative error is about step / distance. A root too near the pole may lie beyond it.
             distance = trial.t - self._shifted.pole(trial)[0]
             if distance <= _POLE_GAP * -trial.t:
-                raise self._no_solution()
+                raise _NoRoot(self._shifted.weakest, min(step, 0.0) - trial.t)
             share = abs(step) / distance
         accumulate(x, change / self._system.units)
         answer = replace(trial.answer, x=x)
@@ -157,11 +192,3 @@ class _RootFinder:
         terms = w * (abs(system.F) @ abs(x[0]) + abs(self._g[0]))
         r = w * abs(residual(system.F, x, self._g)[0]) + EPS**2 * terms
         return ratio(2 * EPS**2 * (r @ terms), self._one**2 + trial.x @ trial.x)
-
-    def _no_solution(self) -> UnboundedError:
-        columns = support(self._shifted.weakest, ROUGH_VECTOR)
-        return UnboundedError(
-            "total least squares has no solution here, or no single one: the least singular value of A is no larger "
-            f"than that of [A, b], along columns {listing(columns)}. Remove one of them, or use sparselsq.solve",
-            columns,
-        )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import InputError, SparseLsqError
 from ..problem import validation
 from ..problem.assembly import OUT_OF_RANGE
 from ..problem.options import OnConflict, Options, Progress
@@ -16,6 +16,7 @@ from ..problem.row_names import ConstraintNames
 from ..problem.validation import Matrix, pair
 from ..solution import BlockedSolution
 from ..solver.columns import RANGE_OF_DOUBLES
+from ..solver.evidence import conflicts
 from ..solver.fit import Fit
 from ..solver.rank.redundancy import Conflict
 from ..support.precision import unit_rows
@@ -94,8 +95,7 @@ def _solve(
         try:
             answer = solver.solve(g)
         except Conflict as conflict:
-            exact_rows = distributed.apart[assembly.exact_rows]
-            raise ConstraintNames(exact_rows if order is None else order[exact_rows]).conflict(conflict.rows) from None
+            raise _conflict_error(conflict, distributed, order, options) from None
         assert answer.multipliers is not None
         restored = assembly.restored(answer.x[:, :, None], answer.multipliers[:, None], np.array([exponent]))
         x, multipliers, lost = (part[..., 0] for part in restored)
@@ -118,6 +118,20 @@ def _solve(
     )
     single = distributed.single and distributed.count == 1
     return fit.solution(single, BlockedSolution, variances=solver.variances() if wants_variances else None)
+
+
+def _conflict_error(
+    conflict: Conflict, distributed: DistributedRows, order: np.ndarray | None, options: Options
+) -> SparseLsqError:
+    """The blocks have the rows of A in another `order` than the caller."""
+    assembly = distributed.assembly
+    held = distributed.apart[assembly.exact_rows]
+    held = held if order is None else order[held]
+    places = np.append(np.argsort(held), np.arange(len(held), assembly.system.exact))
+    conflict = Conflict(np.flatnonzero(np.isin(places, conflict.rows)), conflict.vector[places])
+    exponents = assembly.row_exponents[assembly.system.soft + places]
+    rows, sides = distributed.exact_rows[places], distributed.exact_sides[places]
+    return conflicts.error(conflict, exponents, rows, sides, ConstraintNames(np.sort(held)), options)
 
 
 def _split(whole: Block, blocks: Any) -> tuple[np.ndarray, Iterator[Block]]:

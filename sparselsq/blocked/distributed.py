@@ -20,6 +20,7 @@ class DistributedRows:
     Attributes:
         assembly: The part kept in this process: B, and the rows of A with a sigma of 0 or infinity.
         apart: The numbers of those rows of A, counted block after block.
+        exact_rows, exact_sides: The rows of A with sigma = 0 and those of B, as they were given.
         count: The number of right-hand sides.
         rows: The handle of each block's BlockRows, and `columns` its unknowns.
         squares: The squared column norms of the weighted sparse rows, and `dense` the weighted dense ones.
@@ -42,6 +43,8 @@ class DistributedRows:
             A=self._of_A.rows, B=self._of_B.rows, sigma=np.concatenate([summary.sigma for summary in summaries])
         )
         exact = as_csr(sparse.vstack([problem.A[problem.deviations() == 0], problem.B], format="csr"))
+        self.exact_rows = exact
+        self.exact_sides = np.vstack([self._of_A.sides[problem.deviations() == 0], self._of_B.sides])
         exponents = _column_exponents(summaries, exact)
         self.assembly = Assembly(problem, columns=exponents)
 

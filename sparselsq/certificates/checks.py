@@ -1,18 +1,20 @@
 """The checks of a vector against the caller's data. Each returns a Certificate, or None if the vector shows nothing.
 
 What a check accepts holds exactly for data whose entries are within `terms.TOLERANCE` of the caller's. Only
-`small_image` and a stated `rank_tol` measure in a norm, since the caller has then said what counts as zero.
+`small_image`, a stated `rank_tol` and `null_vector_of_sum` measure in a norm, as their questions or data require.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import fsum
 
 import numpy as np
 from scipy import sparse
 
+from ..kernels.doubledouble import widen
+from ..problem.complex_to_real import unpaired
 from ..problem.scaling import Scaling
-from ..support.precision import as_csr, norm
+from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 from ..support.rounding import ROUNDING
 from .terms import TOLERANCE, Terms, normalised
 
@@ -30,6 +32,11 @@ class Certificate:
     @property
     def support(self) -> np.ndarray:
         return np.flatnonzero(self.vector)
+
+    def unpaired(self, of_rows: bool = False) -> "Certificate":
+        """For the complex problem, from its real form. Weights `of_rows` are conjugated, so that y @ B is zero."""
+        vector = unpaired(self.vector)
+        return Certificate(vector.conj() if of_rows else vector)
 
 
 def null_vector(M: sparse.csr_array, v: np.ndarray, rank_tol: float | None = None) -> Certificate | None:
@@ -67,24 +74,26 @@ def small_image(
     return Certificate(v) if norm(image) <= level * norm(abs(v)) else None
 
 
-def farkas_vector(K: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> Certificate | None:
+def farkas_vector(
+    K: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, y: np.ndarray, rank_tol: float | None = None
+) -> Certificate | None:
     """No x has lower <= K x <= upper, since y'K = 0 while the limits make y'K x positive.
 
     A positive entry of y takes its row's lower limit, and a negative one the upper. If y holds several conflicts that
-    share no unknown, the one with the fewest rows is kept. Equalities may be complex.
+    share no unknown, the one with the fewest rows is kept. `rank_tol` is that of `null_vector`.
     """
-    y = np.where(np.isfinite(np.where(y.real > 0, lower, upper)), y, 0)
     transposed = as_csr(K.T)
-    y = _cleared(transposed, y)
-    if not y.any():
+    dependence = null_vector(transposed, np.where(np.isfinite(np.where(y > 0, lower, upper)), y, 0), rank_tol)
+    if dependence is None:
         return None
+    y = dependence.vector
     terms = Terms(transposed, y)
-    limits = np.where(y.real > 0, lower, upper)
+    limits = np.where(y > 0, lower, upper)
     labels = terms.groups()[1]
     demands = sparse.csr_array((limits[terms.columns], (labels, terms.columns)), (labels.max() + 1, len(y)))
     gaps = Terms(demands, y)
     # Limits that agree to rounding count as met everywhere in the package, so they are no conflict.
-    conflicts = gaps.rows[gaps.sums.real > ROUNDING * gaps.sizes]
+    conflicts = gaps.rows[gaps.sums > ROUNDING * gaps.sizes]
     if not len(conflicts):
         return None
     least = conflicts[np.bincount(labels)[conflicts].argmin()]
@@ -93,7 +102,7 @@ def farkas_vector(K: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, y: 
     if Terms(transposed, alone).cancelled.all():
         return Certificate(normalised(alone))
     whole = Terms(sparse.csr_array(np.where(y != 0, limits, 0)[None]), y)
-    return Certificate(normalised(y)) if (whole.sums.real > ROUNDING * whole.sizes).any() else None
+    return Certificate(normalised(y)) if (whole.sums > ROUNDING * whole.sizes).any() else None
 
 
 def crossed_limits(lower: np.ndarray, upper: np.ndarray) -> Certificate | None:
@@ -116,23 +125,33 @@ def ray(
 def no_curvature(P: sparse.csr_array, B: sparse.csr_array, v: np.ndarray) -> Certificate | None:
     """P is not positive definite where B leaves x free, since B v = 0 and v'P v <= 0."""
     v = _cleared(B, v)
-    return Certificate(normalised(v)) if v.any() and curvature(P, v) <= TOLERANCE else None
+    return Certificate(normalised(v)) if v.any() and _curvature(P, v) <= TOLERANCE else None
 
 
-def curvature(P: sparse.csr_array, v: np.ndarray) -> float:
-    """v'P v as a share of the sum of its terms' magnitudes, or 0 if it has none."""
-    inner = Terms(P, v)
-    factors = v[inner.rows].conj()
-    if not factors.any():
-        return 0.0
-    factors = normalised(factors, inner.exponents)
-    return fsum((factors * inner.sums).real) / (abs(factors) @ inner.sizes)
+def negative_curvature(P: sparse.csr_array, v: np.ndarray) -> Certificate | None:
+    """v'P v < 0, also for every matrix within a rounding of P."""
+    return Certificate(normalised(v)) if _is_usable(v) and _curvature(P, v) < -2 * EPS else None
+
+
+def bordered(K: sparse.csr_array, B: sparse.csr_array, M: sparse.csr_array | None = None) -> sparse.csr_array:
+    """The matrix whose product with a motion v and its reactions y is K v - B*y, then B v, and then M v."""
+    rows = [[K, -B.conj().T], [B, None]]
+    return as_csr(sparse.block_array(rows if M is None else [*rows, [M, None]], format="csr"))
+
+
+def free_motion(K: sparse.csr_array, whole: sparse.csr_array, state: np.ndarray) -> Certificate | None:
+    """A motion that takes no force. `state` holds it and its reactions, as a null vector of the `bordered` matrix.
+
+    The motion must also do no work. Otherwise huge reactions of nearly dependent rows could hide the forces of K.
+    """
+    v = _cleared(whole, state)[: K.shape[0]]
+    return Certificate(normalised(v)) if v.any() and abs(_curvature(K, v)) <= TOLERANCE else None
 
 
 def no_curvature_of_squares(
     A: sparse.csr_array, roots: np.ndarray, B: sparse.csr_array, v: np.ndarray
 ) -> Certificate | None:
-    """The same for P = A' diag(roots |roots|) A: the rows with negative `roots` outweigh the others along v."""
+    """`no_curvature` for P = A' diag(roots |roots|) A: the rows with negative `roots` outweigh the others along v."""
     v = _cleared(B, v)
     if not v.any():
         return None
@@ -142,6 +161,34 @@ def no_curvature_of_squares(
     # Changing a row by a share t changes its square by at least t |sum| times the size of its terms.
     allowed = TOLERANCE * terms.sizes / np.where(terms.cancelled, 1.0, abs(terms.sums))
     return Certificate(normalised(v)) if fsum((np.sign(weighted) - allowed) * weighted**2) <= 0 else None
+
+
+def null_vector_of_sum(
+    parts: Sequence[sparse.csr_array], rounding: float, B: sparse.csr_array, v: np.ndarray
+) -> Certificate | None:
+    """B v = 0 and A v = 0, where all that is left of A is the sum of the `parts` of A'A, with errors of `rounding`.
+
+    A v is then zero to the rounding of A's columns, and not of each row.
+    """
+    v = _cleared(B, v)
+    if not v.any():
+        return None
+    v = normalised(v)
+    image = np.zeros((2, len(v)))
+    for part in parts:
+        image = residual(part, widen(-v), image)
+    square = cancelling_product(as_csr(v[None]), image)[0]
+    return Certificate(v) if square <= (TOLERANCE**2 + rounding) * (abs(v) @ (abs(parts[0]) @ abs(v))) else None
+
+
+def _curvature(P: sparse.csr_array, v: np.ndarray) -> float:
+    """v'P v as a share of the sum of its terms' magnitudes, or 0 if it has none."""
+    inner = Terms(P, v)
+    factors = v[inner.rows].conj()
+    if not factors.any():
+        return 0.0
+    factors = normalised(factors, inner.exponents)
+    return fsum((factors * inner.sums).real) / (abs(factors) @ inner.sizes)
 
 
 def _is_usable(v: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import ConflictError, ConvergenceError, InfeasibleError, RankWarning, UnboundedError
+from ..errors import ConflictError, ConvergenceError, InfeasibleError, InputError, RankWarning, UnboundedError
 from .checks import Certificate
 
 _NONE = np.empty(0, int)
@@ -31,6 +31,12 @@ def unbounded(certificate: Certificate, message: str, columns: np.ndarray | None
 def not_unique(certificate: Certificate, message: str, columns: np.ndarray | None = None) -> RankWarning:
     """By default the `columns` are all that the certificate moves."""
     return RankWarning(message, certificate.support if columns is None else columns, certificate=certificate.vector)
+
+
+def not_convex(certificate: Certificate, message: str, argument: str) -> InputError:
+    error = InputError(message, argument, int(certificate.support[0]))
+    error.certificate = certificate.vector
+    return error
 
 
 def unsolved(obstacle: str, remedy: str) -> ConvergenceError:

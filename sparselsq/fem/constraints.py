@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InfeasibleError, InputError
+from ..certificates import checks, verdicts
+from ..errors import InputError
 from ..problem import validation
 from ..problem.validation import Matrix, is_sparse
 from ..support.precision import EPS
@@ -159,11 +160,10 @@ class Constraints:
         rows = validation.matrix(dofs, f"the rows of {name!r}") if is_sparse(dofs) else self._select(name, dofs)
         sides = -np.inf if lower is None else lower, np.inf if upper is None else upper
         low, high = (validation.per_row(side, f"the values of {name!r}", rows.shape[0]) for side in sides)
-        impossible = (low > high) | (low == np.inf) | (high == -np.inf)
-        if impossible.any():
-            i = impossible.argmax()
+        if (crossed := checks.crossed_limits(low, high)) is not None:
+            i = crossed.support[0]
             message = f"row {i} of {name!r} must lie from {low[i]} to {high[i]}, which no number does. Correct it"
-            raise InfeasibleError(message)
+            raise verdicts.infeasible(crossed, message)
         return self._add(name, Group(rows=self._rows(name, rows), lower=low, upper=high))
 
     def _add(self, name: str, group: Group) -> Self:

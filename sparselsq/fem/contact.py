@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import InfeasibleError, InputError, QuadraticSolution, UnboundedError, solve_qp
+from ..certificates import checks
 from .matrices import not_held
 from .rows import Rows
 
@@ -50,16 +51,19 @@ class Contact:
                 threads=threads,
             )
         except InfeasibleError as error:
-            guilty = bound & np.isin(rows.dofs, error.bounds)
-            guilty[np.flatnonzero(rows.held)[error.rows]] = True
-            guilty[np.flatnonzero(general)[error.inequality_rows]] = True
-            raise rows.conflict(np.flatnonzero(guilty)) from None
+            of_held, of_general, of_bounds = np.split(error.certificate, np.cumsum([rows.held.sum(), general.sum()]))
+            y = np.empty(len(lower))
+            y[rows.held], y[general], y[bound] = of_held, of_general, of_bounds[rows.dofs[bound]]
+            found = checks.farkas_vector(rows.matrix, lower, np.where(rows.held, lower, rows.upper), y)
+            raise not_held(None) if found is None else rows.conflict(found) from None
         except UnboundedError as error:
-            raise not_held(error.columns) from None
+            raise not_held(checks.no_curvature(self._K, rows.matrix[rows.held], error.certificate)) from None
         except InputError as error:
             if error.argument != "P":
                 raise
-            raise InputError(f"{self._needs()}, but {str(error).replace('P', 'K')}", "K", error.index) from None
+            error.args = (f"{self._needs()}, but {str(error).replace('P', 'K')}",)
+            error.argument = "K"
+            raise error from None
 
     def _refuse_complex(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, UnboundedError
+from ..certificates import verdicts
+from ..certificates.checks import Certificate
+from ..errors import InputError, SparseLsqError
 from ..problem import validation
 from ..support.messages import listing
 from .constraints import Constraints
@@ -43,10 +45,15 @@ def square(value: Any, name: str, size: int) -> sparse.csr_array:
     return matrix
 
 
-def not_held(dofs: Any) -> UnboundedError:
-    where = f" along dofs {listing(dofs)}. Constrain that part of the body" if len(dofs) else ". Constrain the body"
-    return UnboundedError(
-        f"K is singular to working precision{where}. A field that "
-        "is known only up to a constant, such as a pressure, needs a mean or one prescribed value",
-        dofs,
+def not_held(motion: Certificate | None) -> SparseLsqError:
+    """The error for a K that could not be factored, and for the free `motion` that has been found, if any."""
+    if motion is None:
+        return verdicts.unsolved(
+            "K and the constraints together are too ill-conditioned",
+            "Check that the body is held, remove constraints that nearly repeat others, or use fewer elements",
+        )
+    return verdicts.unbounded(
+        motion,
+        f"K is singular to working precision along dofs {listing(motion.support)}. Constrain that part of the body. "
+        "A field that is known only up to a constant, such as a pressure, needs a mean or one prescribed value",
     )

@@ -3,19 +3,19 @@
 import numpy as np
 from scipy import sparse
 
+from ..certificates.checks import Certificate
 from ..errors import InputError
 from ..kernels.doubledouble import widen
 from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..solver.corrections import Corrections
 from ..solver.driver import Driver, Failure, Strategy
+from ..solver.evidence import flat
 from ..solver.methods.reduced_point import ReducedPoint
-from ..solver.methods.saddle_point import NotDefinite
 from ..solver.quadratic.strategies import HESSIAN_NOISE
 from ..solver.rank.redundancy import Redundancy
 from ..solver.square import symmetrised
 from ..support.precision import as_csr, residual, unit_scale
-from ..support.probing import ROUGH_VECTOR, support
 
 # A shift by this share of the `typical` eigenvalue lifts the zero eigenvalues of a free body to 4500 EPS, well above
 # the rounding errors of K. A larger one would reach the lowest elastic modes of a fine mesh.
@@ -47,13 +47,15 @@ class Pencil:
         self._first: ReducedPoint | None = None
 
     def inverse(self, shift: float) -> "Inverse":
-        """Raises NotDefinite, with the caller's dofs, if the matrix is singular."""
+        """Raises Failure if the matrix seems to be singular."""
         point = self._point(shift)
-        try:
-            return Inverse(self._form, point, Driver(_FACTORS, point).factor(), shift)
-        except Failure as failure:
-            columns = failure.columns if isinstance(failure, NotDefinite) else np.empty(0, int)
-            raise NotDefinite(self._form.numbers(columns), singular=True) from None
+        return Inverse(self._form, point, Driver(_FACTORS, point).factor(), shift)
+
+    def free_motion(self, B: sparse.csr_array) -> Certificate | None:
+        """One that the rows B allow, with neither stiffness nor mass. It is a null vector of K + s M for every s."""
+        whole = self.K + self.typical * self.M
+        form = RealForm.of(whole, B)
+        return flat.free_motion(self.K, B, form, symmetrised(form.matrix(whole)), self._options, self.M)
 
     def below(self, shift: float) -> int | None:
         """The negative eigenvalues of the matrix, by Sylvester's law. None if its factorization breaks down."""
@@ -98,7 +100,7 @@ class Inverse:
 
 def _regular(refinement: Corrections) -> Corrections:
     if not refinement.determines_x:
-        raise NotDefinite(support(refinement.remaining_probe_error, ROUGH_VECTOR), singular=True)
+        raise Failure("the matrix is singular to its working precision")
     return refinement
 
 

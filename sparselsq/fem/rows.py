@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..certificates import verdicts
+from ..certificates.checks import Certificate
 from ..errors import InfeasibleError, InputError
 from ..problem import validation
 from ..support.messages import listing
@@ -59,15 +61,18 @@ class Rows:
             parts[name] = self.groups[name].scale * row_values(name, new, len(parts[name]), cases)
         return np.concatenate([np.empty((0, cases)), *parts.values()])
 
-    def conflict(self, guilty: np.ndarray) -> InfeasibleError:
-        """The error for rows that contradict each other."""
-        names = [
+    def conflict(self, certificate: Certificate) -> InfeasibleError:
+        """The error for a Farkas vector of all rows."""
+        names = self.describe(certificate.support)
+        message = f"these constraints cannot all hold: {names}. Correct the values of one, or remove it"
+        return verdicts.infeasible(certificate, message, certificate.support)
+
+    def describe(self, rows: np.ndarray) -> str:
+        return ", ".join(
             f"{name!r} (dofs {listing(np.unique(self.groups[name].rows[marks].indices)) or 'that cancel'})"
-            for name, marks in self.by_name(np.isin(np.arange(len(self.held)), guilty)).items()
+            for name, marks in self.by_name(np.isin(np.arange(len(self.held)), rows)).items()
             if marks.any()
-        ]
-        message = f"these constraints cannot all hold: {', '.join(names)}. Correct the values of one, or remove it"
-        return InfeasibleError(message, np.sort(guilty))
+        )
 
 
 def check_name(name: str, groups: Mapping[str, Group], argument: str) -> None:

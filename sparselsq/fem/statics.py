@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..errors import SparseLsqError
 from ..problem import validation
+from ..problem.complex_to_real import real_matrix
 from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.validation import Matrix
 from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
-from ..solver.methods.saddle_point import NotDefinite
+from ..solver.driver import Failure
+from ..solver.evidence import conflicts, flat
 from ..solver.rank.redundancy import Conflict
-from ..solver.square import SquareSystem
+from ..solver.square import SquareSystem, symmetrised
 from ..support.messages import listing
 from ..support.parallel import cores
 from ..support.threaded import threaded
@@ -37,6 +40,7 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints, *, threads: int | N
     Raises:
         InfeasibleError: Constraints contradict each other. The message names them.
         UnboundedError: A part of the body is not held.
+        ConvergenceError: No solution was found, and no proof that there is none.
     """
     rows = rows_of(constraints)
     K = square(K, "K", rows.size)
@@ -63,8 +67,9 @@ class Factorization:
             self._form = RealForm.of(K, rows.matrix)
             try:
                 self._system = SquareSystem(K, self._form, Options(threads=threads))
-            except NotDefinite as failure:
-                raise not_held(self._form.numbers(failure.columns)) from None
+            except Failure:
+                scaled = symmetrised(self._form.matrix(K))
+                raise not_held(flat.free_motion(K, rows.matrix, self._form, scaled, Options())) from None
 
     def __repr__(self) -> str:
         names = listing(list(map(repr, self._rows.groups))) or "none"
@@ -100,13 +105,21 @@ class Factorization:
         try:
             U, Z, outcome = self._system.solve(F, sides)
         except Conflict as conflict:
-            raise self._rows.conflict(self._form.numbers(conflict.rows)) from None
+            raise self._conflict_error(conflict, sides) from None
         if (soft := self._system.soft) is not None and soft.margin * TRUSTED_ERROR < 1:
             effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
             dofs = listing(self._form.numbers(soft.columns))
             message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
             warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
         return U, Z, outcome.assessment.reported("u", f"K is too ill-conditioned. {_ADVICE}").error
+
+    def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
+        form, rows = self._form, self._rows
+        B = real_matrix(rows.matrix) if form.paired else rows.matrix
+        found = conflicts.certificate(conflict, form.scaling.rows, B, form.split(sides), Options())
+        if found is None:
+            return conflicts.unproved(f"the constraints {rows.describe(form.numbers(conflict.rows))}")
+        return rows.conflict(found.unpaired(of_rows=True) if form.paired else found)
 
 
 def _restored(K: sparse.csr_array, constraints: Constraints, threads: int | None) -> Factorization:

@@ -6,12 +6,12 @@ from numbers import Integral
 
 import numpy as np
 
-from ..errors import InputError, UnboundedError
+from ..certificates import verdicts
+from ..errors import InputError
 from ..problem import validation
 from ..problem.validation import Matrix
 from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
-from ..solver.driver import Driver, Strategy
-from ..solver.methods.saddle_point import NotDefinite
+from ..solver.driver import Driver, Failure, Strategy
 from ..support.messages import listing
 from ..support.threaded import threaded
 from . import eigenpairs
@@ -64,6 +64,7 @@ def modes(
     Raises:
         InputError: The model has limits, or fewer modes than `count`.
         UnboundedError: Some motion has neither stiffness nor mass.
+        ConvergenceError: The modes were not found, and no proof that there are none.
     """
     rows = rows_of(constraints)
     K, M = square(K, "K", rows.size), square(M, "M", rows.size)
@@ -81,9 +82,12 @@ def modes(
     try:
         inverse = _lowest(pencil) if shift is None else _regular(pencil, shift)
         pairs = eigenpairs.nearest(pencil, inverse, int(count))
-    except NotDefinite as failure:
-        message = f"a motion of dofs {listing(failure.columns)} has neither stiffness nor mass. Constrain it"
-        raise UnboundedError(message, failure.columns) from None
+    except Failure:
+        if (motion := pencil.free_motion(rows.matrix)) is None:
+            remedy = "Try another shift, or remove constraints that nearly repeat others"
+            raise verdicts.unsolved("K - shift M is too ill-conditioned", remedy) from None
+        message = f"a motion of dofs {listing(motion.support)} has neither stiffness nor mass. Constrain it"
+        raise verdicts.unbounded(motion, message) from None
     values, X = pairs.values, pairs.X
     terms = np.linalg.norm(abs(K) @ abs(X) + abs(M) @ abs(X) * (abs(values) + NEAR_ZERO * pencil.typical), axis=0)
     residuals = np.linalg.norm(pairs.imbalance, axis=0) / terms

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..certificates.terms import normalised
 from ..errors import InputError, MethodError, RankWarning
 from ..kernels.doubledouble import widen
 from ..linalg import dense_rows
@@ -18,16 +19,16 @@ from ..problem.problem import Problem
 from ..problem.stiffness import STIFF
 from ..problem.system import System
 from ..solution import Optimality, Solution
-from ..solver.driver import Failure
 from ..solver.fit import Fit, Request
 from ..solver.rank.redundancy import Redundancy
 from ..support.messages import listing, warn
 from ..support.precision import as_csr, residual, scale_rows
+from .diagnosis.examiner import NoMinimum
 from .exact_faces import ExactFaces
 from .guesses import lawson_hanson
-from .outcome import RowLayout
+from .outcome import RowLayout, refuse_crossed
 from .program import Point, Program
-from .search import NoMinimum, Search
+from .search import Search
 from .squares import Squares
 
 Guess = Callable[[], Point | None]
@@ -50,6 +51,7 @@ class Column:
 
 def solve(request: Request, single: bool, limits: Limits, start: Solution | None) -> Solution:
     """Solve for each right-hand side in turn. The one with the largest error gives the single numbers."""
+    refuse_crossed(limits, int((request.problem.deviations() == 0).sum()) + len(request.d))
     sides = zip(request.b.T, request.d.T, strict=True)
     columns = [solve_one(request.problem, b, d, limits, request.options, start) for b, d in sides]
     worst = max(columns, key=lambda column: column.fit.assessment.total)
@@ -106,8 +108,12 @@ def solve_one(
     squares = Squares(program, exact, own_guess, starts_in_multiprecision=system.stiff and options.method == "auto")
     try:
         optimum = Search(program, options, squares, guess).run()
-    except Failure as failure:
-        raise rows.error(failure if isinstance(failure, NoMinimum) else NoMinimum(), n) from None
+    except NoMinimum as failure:
+        y = None if failure.conflict is None else normalised(failure.conflict.vector, to_caller)
+        C = sparse.vstack([problem.A[assembly.exact_rows], problem.B], format="csr")
+        values = np.ldexp(targets, assembly.row_exponents[system.soft : system.soft + held] + exponent)
+        given_values = np.append(b[assembly.exact_rows], d)
+        raise rows.error(y, C, values if options.on_conflict == "lstsq" else given_values, limits) from None
 
     point = optimum.point
     answer, nullity = point.result.answer, point.result.nullity

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..errors import ConvergenceError, InfeasibleError, SparseLsqError, UnboundedError
+from ..certificates import checks, verdicts
+from ..errors import SparseLsqError
+from ..problem.limits import Limits
 from ..support.messages import listing
-from .search import NoMinimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +41,26 @@ class RowLayout:
             "active_bounds": side[bounds],
         }
 
-    def error(self, failure: NoMinimum, n: int) -> SparseLsqError:
-        if len(columns := failure.columns[failure.columns < n]):
-            message = f"the objective falls without limit as unknowns {listing(columns)} move. Bound them, or correct P"
-            return UnboundedError(message, columns)
-        if not len(rows := failure.rows):
-            return ConvergenceError(
-                "the search for the active set reached its cap without an optimum. The constraints may be barely "
-                "feasible; relax them, or scale the unknowns to similar sizes"
+    def error(self, y: np.ndarray | None, C: sparse.csr_array, d: np.ndarray, limits: Limits) -> SparseLsqError:
+        """For a search that has failed, perhaps with the weights y of the rows of K, in the caller's scaling.
+
+        C x = d are the caller's equalities: the exact rows of A, and then B.
+        """
+        n = C.shape[1]
+        edges = np.cumsum([len(self.exact), self.equalities, self.inequalities])
+        found = None
+        if y is not None:
+            K = sparse.vstack([C, limits.G, sparse.eye_array(n)], format="csr")
+            y = np.append(y[: edges[-1]], y[self.bounds : self.bounds + n])
+            found = checks.farkas_vector(K, np.append(d, limits.lower), np.append(d, limits.upper), y)
+        if found is None:
+            return verdicts.unsolved(
+                "the search for the active set has ended without an optimum",
+                "The constraints may be nearly dependent or barely feasible. Remove those that nearly repeat others, "
+                "relax the limits, or scale the unknowns to similar sizes",
             )
-        edges = np.cumsum([0, len(self.exact), self.equalities, self.inequalities])
-        of_A, of_B, of_G = (rows[(rows >= edges[k]) & (rows < edges[k + 1])] - edges[k] for k in range(3))
+        of_A, of_B, of_G, bounds = (np.flatnonzero(part) for part in np.split(found.vector, edges))
         of_A = self.exact[of_A]
-        bounds = rows[rows >= self.bounds] - self.bounds
         forms = "rows {} of A (sigma = 0)", "rows {} of B", "rows {} of G", "the bounds of unknowns {}"
         names = [
             form.format(listing(part))
@@ -59,4 +68,16 @@ class RowLayout:
             if len(part)
         ]
         message = f"no x meets all constraints: {' and '.join(names)} contradict each other. Relax or remove one"
-        return InfeasibleError(message, of_B, of_A, of_G, bounds)
+        return verdicts.infeasible(found, message, of_B, of_A, of_G, bounds)
+
+
+def refuse_crossed(limits: Limits, equalities: int) -> None:
+    """Raise InfeasibleError if the limits of a row exclude every number. So many `equalities` come before G."""
+    crossed = checks.crossed_limits(*(np.pad(side, (equalities, 0)) for side in (limits.lower, limits.upper)))
+    if crossed is None:
+        return
+    rows, p = crossed.support - equalities, limits.G.shape[0]
+    i = rows[0]
+    place = f"row {i} of G" if i < p else f"unknown {i - p}"
+    message = f"{place} must lie from {limits.lower[i]} to {limits.upper[i]}, which no number does. Correct its limits"
+    raise verdicts.infeasible(crossed, message, inequality_rows=rows[rows < p], bounds=rows[rows >= p] - p)

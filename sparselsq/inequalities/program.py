@@ -123,6 +123,10 @@ class Program:
         return ~self.held & (np.isfinite(self.lower) | np.isfinite(self.upper))
 
     @cached_property
+    def K(self) -> sparse.csr_array:
+        return as_csr(sparse.vstack([self.C, sparse.eye_array(len(self.c))], format="csr"))
+
+    @cached_property
     def transposed(self) -> sparse.csr_array:
         return as_csr(self.C.T)
 

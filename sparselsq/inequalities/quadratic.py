@@ -6,48 +6,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..errors import RankWarning, UnboundedError
+from ..errors import RankWarning
 from ..kernels.doubledouble import widen
 from ..problem.options import Options
 from ..problem.system import System
-from ..solver.methods.reduced_point import ReducedPoint
 from ..solver.methods.saddle_point import NotDefinite
 from ..solver.quadratic.equality_qp import EqualityQP
 from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
-from ..solver.rank.redundancy import Conflict, Redundancy
+from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, norm
 from ..support.probing import ROUGH_VECTOR, support
-from . import diagnosis, precise_search
+from . import precise_search
+from .diagnosis.convexity import is_convex
 from .faces import Face
 from .program import FREE, Point, Program
-from .search import NoMinimum, Optimum, Search, give_up
+from .search import Optimum, Search
 from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
-
-# With a diagonal near 1, a negative eigenvalue smaller than this is taken for rounding in P. That allows for a P that
-# was stored with 12 digits.
-_CONVEXITY_TOL = 1e-11
 
 
 def with_equalities(program: Program, count: int, options: Options) -> Optimum:
-    """Solve a program whose only constraints are its first `count` rows, which are equalities."""
+    """Solve a program whose only constraints are its first `count` rows, which are equalities.
+
+    Raises Conflict if they seem to contradict each other, and NotDefinite if there seems to be no single minimum.
+    """
     system = _equalities(program, np.arange(count))
-    try:
-        quadratic = EqualityQP(Quadratic(system, options, [program.H], HESSIAN_NOISE, semidefinite=True))
-        answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
-    except Conflict as conflict:
-        raise NoMinimum(conflict.rows) from None
-    except NotDefinite as failure:
-        if not (failure.singular or _is_convex(program, options)):
-            raise
-        if len(columns := diagnosis.escaping_columns(program)):
-            raise NoMinimum(columns=columns) from None
-        raise UnboundedError(
-            f"P is singular where the constraints leave x free: nothing holds unknowns {listing(failure.columns)}. "
-            "Add constraints that fix them",
-            failure.columns,
-        ) from None
+    quadratic = EqualityQP(Quadratic(system, options, [program.H], HESSIAN_NOISE, semidefinite=True))
+    answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
     assert answer.multipliers is not None
     origin = program.origin()
     point = replace(origin, x=answer.x[0], z=np.pad(answer.multipliers, (0, len(origin.z) - count)))
@@ -56,7 +42,7 @@ def with_equalities(program: Program, count: int, options: Options) -> Optimum:
 
 def with_inequalities(program: Program, options: Options, start: Point | None) -> Optimum:
     """Solve a program with inequalities or bounds, by a search for its active set."""
-    if not _is_convex(program, options):
+    if not is_convex(program.H, options):
         raise NotDefinite
     search = Search(program, options, _Objective(program, options), start)
     optimum = search.run()
@@ -88,7 +74,7 @@ class _Objective:
     def assessed(self, search: Search, point: Point) -> Optimum:
         program = self.program
         if not point.settled:
-            give_up(program, point)
+            search.examiner.give_up(point)
         face = point.result
         doubt = None
         # The face's estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
@@ -130,11 +116,3 @@ def _with_shared_multipliers(program: Program, point: Point, options: Options) -
 def _equalities(program: Program, rows: np.ndarray) -> System:
     exponents = program.row_exponents[rows]
     return System.exact_only(program.C[rows], program.units, np.ldexp(1.0, exponents - exponents.max(initial=0)))
-
-
-def _is_convex(program: Program, options: Options) -> bool:
-    """By Gershgorin's discs if they tell, and otherwise by the signs of a factorization's pivots."""
-    H = program.H
-    if (abs(H).sum(axis=1) <= 2 * H.diagonal() + _CONVEXITY_TOL).all():
-        return True
-    return ReducedPoint(System.exact_only(program.C[:0]), options, H).eigenvalues_below(-_CONVEXITY_TOL) == 0

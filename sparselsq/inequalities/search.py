@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NoReturn, Protocol
-
-import numpy as np
+from typing import Protocol
 
 from ..errors import MethodError
 from ..problem.options import Options
 from ..solver.assessment import Outcome
-from ..solver.driver import Diagnosis, Driver, Failure, Strategy
+from ..solver.driver import Driver, Failure, Strategy
 from ..support.caching import once
-from . import diagnosis
+from .diagnosis.examiner import Examiner, NoMinimum
 from .faces import Faces
 from .guesses import lcp, primal_dual, projection
 from .guesses.interior import InteriorPoint
@@ -35,30 +33,6 @@ MOST_PIVOTS = 1000
 # Of the two runs of the interior-point method. The second, 450 EPS, is near what doubles allow. The first is a
 # convention: a looser one leaves more rows to the pivots, and a tighter one takes more steps.
 _TOLERANCES = (1e-9, 1e-13)
-# Where active rows conflict, the shift of a face's factor makes their multipliers 1e11 times the gap, or more. So a gap
-# of 1e-3 shows even on the weakest factor, and any above 1e-16 in double-double.
-_CONFLICT_MULTIPLIER = 1e8
-# A row counts as part of the conflict from this share of the largest multiplier. That is at least 100, and so above the
-# multipliers near 1 that the objective causes.
-_SUPPORT_TOL = 1e-6
-
-
-class NoMinimum(Diagnosis):
-    """The search found no minimum: the `rows` of K conflict, or the objective is unbounded along `columns`.
-
-    If both are empty, the search has reached its limit on pivots.
-    """
-
-    def __init__(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> None:
-        self.rows = np.empty(0, int) if rows is None else rows
-        self.columns = np.empty(0, int) if columns is None else columns
-        if len(self.rows):
-            reason = "the constraints seem to contradict each other"
-        elif len(self.columns):
-            reason = "the objective seems to fall without limit"
-        else:
-            reason = "it has reached its cap on pivots"
-        super().__init__(reason, conclusive=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,13 +73,18 @@ class Search:
         self.objective = objective
         self.start = start
         self.found: Optimum | None = None
+        self.examiner = Examiner(program, options)
 
     def run(self) -> Optimum:
-        """Raises NoMinimum if the program is infeasible or unbounded, and NotDefinite if it is not convex."""
+        """Raises NoMinimum if it finds none, with a certificate if the program is infeasible or unbounded."""
         self.options.report("finding the active set")
-        if len(rows := diagnosis.unreachable_row(self.program)):
-            raise NoMinimum(rows)
-        return Driver(SEARCHES, self).solve(lambda optimum: optimum)
+        self.examiner.check_single_rows()
+        try:
+            return Driver(SEARCHES, self).solve(lambda optimum: optimum)
+        except NoMinimum:
+            raise
+        except Failure:
+            self.examiner.give_up(self.program.origin())
 
     def faces(self) -> Faces:
         return Faces(self.program, self.options, self.newton())
@@ -171,12 +150,12 @@ def _by_lcp(search: Search) -> Optimum:
         return search.ended(point, "lcp")
     if _is_automatic(search):
         raise Failure("its pivots do not reach the optimum" if definite else "x is not unique without the inequalities")
-    _diagnose(program, base)
+    search.examiner.check_all(base)
     if not definite:
         raise MethodError("method='lcp' needs a unique solution without the inequalities; use 'interior'")
     point = search.pivoted(guess or base, MOST_PIVOTS, persist=True)
     if not point.settled:
-        give_up(program, point)
+        search.examiner.give_up(point)
     return search.ended(point, "lcp")
 
 
@@ -187,13 +166,13 @@ def _by_interior_point(search: Search) -> Optimum:
     search.options.report("interior-point steps")
     for tolerance, limit in zip(_TOLERANCES, (FEW_PIVOTS, MOST_PIVOTS), strict=True):
         inner, solved = path.guess(tolerance)
-        if not solved and len(rows := diagnosis.certified_rows(program, inner.z)):
-            raise NoMinimum(rows)
+        if not solved:
+            search.examiner.check_multipliers(inner)
         point = search.pivoted(inner, limit, persist=solved)
         if point.settled:
             return search.ended(point, "interior")
         if not solved:
-            _diagnose(program, inner)
+            search.examiner.check_all(inner)
     if not solved:
         point = search.pivoted(inner, MOST_PIVOTS, persist=True)
     return search.ended(point, "interior")
@@ -216,25 +195,3 @@ SEARCHES: tuple[Strategy[Search, Optimum], ...] = (
     Strategy("interior", _by_interior_point, substitute=True),
     Strategy("multiprecision", _in_multiprecision, backend="decimal"),
 )
-
-
-def give_up(program: Program, last: Point) -> NoReturn:
-    """Raise NoMinimum, with a reason if one can be found.
-
-    A conflict that is too slight for the linear programs of `diagnosis` can still show in very large multipliers.
-    """
-    _diagnose(program, last)
-    sizes = abs(last.z)
-    if sizes.max() > _CONFLICT_MULTIPLIER and program.violated(last.x)[last.side != 0].any():
-        involved = sizes > _SUPPORT_TOL * sizes.max()
-        if not program.wrong_signs(last).any() and diagnosis.cancels(program, last.z * involved):
-            raise NoMinimum(np.flatnonzero(involved))
-    raise NoMinimum
-
-
-def _diagnose(program: Program, last: Point) -> None:
-    """Raise NoMinimum if the program can be shown to be infeasible or unbounded."""
-    if len(rows := diagnosis.conflicting_rows(program, last.z)):
-        raise NoMinimum(rows)
-    if not program.squares and len(columns := diagnosis.escaping_columns(program)):
-        raise NoMinimum(columns=columns)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .exact_faces import ExactFaces, Solved
 from .pivoting import finish
 from .program import Point, Program
-from .search import FEW_PIVOTS, MOST_PIVOTS, Optimum, Search, give_up
+from .search import FEW_PIVOTS, MOST_PIVOTS, Optimum, Search
 from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
 
 _ADVICE = (
@@ -35,7 +35,7 @@ class Squares:
         if not isinstance(point.result, Solved):  # the face has been solved on the normal matrix alone
             point, done = finish(program, exact, program.point(point.x, point.z, point.side), MOST_PIVOTS)
             if not done:
-                give_up(program, point)
+                search.examiner.give_up(point)
         answer = point.result.answer
         assessment = answer.assessment.plus("multipliers of doubtful sign", point.result.sign_error, _ADVICE)
         assessment = assessment.plus(DEPENDENT_FACE, exact.dependence_error(point), _ADVICE)

@@ -172,7 +172,7 @@ class Assembly:
         if problem.damp:
             parts.append(sparse.eye_array(A.shape[1], format="csr") * problem.damp)
         if len(self.exact_rows):
-            parts.append(_rows(problem, self.exact_rows))
+            parts.append(rows_of_A(problem, self.exact_rows))
         if B.shape[0]:
             parts.append(B)
         return as_csr(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
@@ -193,7 +193,7 @@ def _centre(exponents: np.ndarray) -> int:
     return (low + high) // 2
 
 
-def _rows(problem: Problem, rows: np.ndarray) -> sparse.csr_array:
+def rows_of_A(problem: Problem, rows: np.ndarray) -> sparse.csr_array:
     """These rows of A. Those of an operator cost a product each."""
     if (operator := problem.operator) is None:
         return problem.A[rows]

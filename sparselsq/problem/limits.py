@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import InfeasibleError, InputError
+from ..errors import InputError
 from ..solution import Minimum
 from . import validation
 
@@ -39,12 +39,6 @@ class Limits:
         upper = np.append(
             _side(rows[1], np.inf, "inequality's upper", p), _side(columns[1], np.inf, "bounds' upper", n)
         )
-        crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-        if len(crossed):
-            i = crossed[0]
-            place = f"row {i} of G" if i < p else f"unknown {i - p}"
-            message = f"{place} must lie from {lower[i]} to {upper[i]}, which no number does. Correct its limits"
-            raise InfeasibleError(message, inequality_rows=crossed[crossed < p], bounds=crossed[crossed >= p] - p)
         return cls(G=G, lower=lower, upper=upper)
 
     @property

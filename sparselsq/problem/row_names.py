@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ConflictError
 from ..support.messages import listing
 
 
@@ -19,22 +18,12 @@ class ConstraintNames:
     width: int = 1
 
     def describe(self, rows: np.ndarray) -> str:
-        of_A, of_B = self._split(rows)
+        of_A, of_B = self.split(rows)
         names = [f"{'rows' if len(of_B) > 1 else 'row'} {listing(of_B)} of B"] if len(of_B) else []
         names += [f"{'rows' if len(of_A) > 1 else 'row'} {listing(of_A)} of A (sigma = 0)"] if len(of_A) else []
         return " and ".join(names)
 
-    def conflict(self, rows: np.ndarray) -> ConflictError:
-        of_A, of_B = self._split(rows)
-        fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
-        return ConflictError(
-            f"the constraints conflict: {self.describe(rows)} {fault}. Correct or remove one, "
-            "or pass on_conflict='lstsq' to meet them as closely as possible",
-            of_B,
-            of_A,
-        )
-
-    def _split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.held)
         of_A, of_B = self.held[rows[rows < count]], rows[rows >= count] - count
         return np.unique(of_A // self.width), np.unique(of_B // self.width)

@@ -14,7 +14,9 @@ from ..problem.row_names import ConstraintNames
 from ..support.messages import listing, warn
 from ..support.parallel import cores
 from .columns import Columns
+from .evidence import conflicts, curvature
 from .fit import Fit
+from .methods.saddle_point import NotDefinite
 from .quadratic.indefinite import IndefiniteSolver
 from .rank.redundancy import Conflict
 from .routes.router import Router
@@ -101,7 +103,9 @@ class Model:
                 else:
                     columns.solve(self.router)
         except Conflict as conflict:
-            raise self._names.conflict(conflict.rows) from None
+            raise conflicts.of_problem(conflict, self.real, self.assembly, b, d, self._names, self.options) from None
+        except NotDefinite:
+            raise curvature.no_minimum(self.real, self.assembly, self.width, self.options) from None
         if had_full_rank and self.nullity != 0:  # a later route has judged the rank otherwise
             warn_of_rank(self)
 

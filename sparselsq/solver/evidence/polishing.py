@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ...certificates.checks import Certificate
 from ...certificates.terms import Terms, normalised, times_power
+from ...errors import MemoryLimitError
 from ...kernels.doubledouble import plus, widen
 from ...problem.complex_to_real import pairs, real_matrix, unpaired
 from ...problem.options import Options
@@ -22,6 +23,9 @@ Check = Callable[[np.ndarray], Certificate | None]
 _PROJECTIONS = 3
 # An entry that a projection shrinks to this share is what its rounding has left of a zero.
 _CANCELLED = 2**10 * EPS
+# A row that a rough vector cancels to this share of its terms is taken to be one that it should cancel. It is ten times
+# the tolerance of HiGHS. A wrong guess only loses a certificate, since the check comes afterwards.
+_NEARLY = 1e-6
 
 
 def certified(
@@ -35,11 +39,17 @@ def certified(
     if likely is not None and len(likely) < np.count_nonzero(v):
         starts.insert(0, np.zeros_like(v))
         starts[0][likely] = v[likely]
-    for start in starts:
-        for candidate in _projections(M, start, options):
-            if (certificate := check(candidate)) is not None:
-                return certificate
-    return None
+    candidates = (candidate for start in starts for candidate in _projections(M, start, options))
+    try:
+        return next(filter(None, map(check, candidates)), None)
+    except MemoryLimitError:  # the caller's error is about the problem, and not about this search
+        return None
+
+
+def nearly_cancelled(M: sparse.csr_array, v: np.ndarray) -> np.ndarray:
+    """The rows of M that have terms, and that a rough v is probably meant to cancel."""
+    terms = Terms(M, v)
+    return terms.rows[abs(terms.sums) <= _NEARLY * terms.sizes]
 
 
 def _projections(M: sparse.csr_array, v: np.ndarray, options: Options) -> Iterator[np.ndarray]:

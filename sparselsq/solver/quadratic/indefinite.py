@@ -6,11 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import InputError, UnboundedError
+from ...errors import InputError
 from ...problem.options import Options
 from ...problem.row_names import ConstraintNames
 from ...problem.system import System
-from ...support.messages import listing
 from ...support.parallel import cores
 from ...support.precision import EPS
 from ..answer import Answer
@@ -27,7 +26,7 @@ _RANK_TOL = 4 * EPS  # redundant constraints are refused, so only rows that are 
 _DENSE_SHARE = 0.2
 _MAX_DENSE_WORK = 2e10  # the largest m n^2 at which the dense method is tried after the sparse one
 
-_STIFF_ADVICE = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
+STIFF_ADVICE = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
 
 Solve = Callable[[np.ndarray], Answer]
 
@@ -42,11 +41,12 @@ class IndefiniteSolver:
         self._driver = Driver(INDEFINITE, self, keep_all=True)
 
     def solve(self, g: np.ndarray) -> Answer:
+        """Raises NotDefinite if no method finds a minimum."""
         try:
             with cores():
-                return self._driver.solve(partial(_converged, g)).advised(_STIFF_ADVICE)
+                return self._driver.solve(partial(_converged, g)).advised(STIFF_ADVICE)
         except Failure:
-            raise self._no_minimum() from None
+            raise NotDefinite from None
 
     def require_independence(self, redundancy: Redundancy | None) -> None:
         if redundancy is not None:
@@ -56,21 +56,6 @@ class IndefiniteSolver:
                 "An indefinite problem needs independent constraints; remove these",
                 "B",
             )
-
-    def _no_minimum(self) -> UnboundedError:
-        diagnoses = [failure for failure in self._driver.failures if isinstance(failure, NotDefinite)]
-        failure = max(diagnoses, key=lambda one: len(one.columns), default=NotDefinite(singular=True))
-        columns = np.unique(failure.columns // self._names.width)
-        where = " on the null space of B" if self.system.exact else ""
-        place = f" (see unknowns {listing(columns)})" if len(columns) else ""
-        if failure.singular:
-            fault = "it is singular to working precision, so there is no single minimum"
-        else:
-            fault = "the negative rows outweigh or cancel the positive ones, so there is no minimum"
-        advice = "Check the signs, or add positive rows or constraints"
-        if self.system.beyond_cholesky:
-            advice += f". {_STIFF_ADVICE}"
-        return UnboundedError(f"A' diag(signs) A is not positive definite{where}: {fault}{place}. {advice}", columns)
 
 
 def _converged(g: np.ndarray, solve: Solve) -> Answer:

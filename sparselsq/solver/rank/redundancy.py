@@ -52,11 +52,12 @@ _ROUNDING_ADVICE = "Redundant constraints agree only to rounding, and x is sensi
 
 
 class Conflict(Exception):
-    """The exact `rows` cannot all hold."""
+    """The exact `rows` seem to contradict each other. The `vector` combines all exact rows of the System to zero."""
 
-    def __init__(self, rows: np.ndarray) -> None:
+    def __init__(self, rows: np.ndarray, vector: np.ndarray) -> None:
         super().__init__()
         self.rows = rows
+        self.vector = vector
 
 
 def dropped_rows(system: System, options: Options) -> "Redundancy | None":
@@ -175,10 +176,10 @@ class Redundancy:
             y, exact = rows.dependence(int(row))
             # Where the rank is in doubt, only an exact dependence proves a conflict.
             proved = exact or rows.clear or self._rank_tol is not None
-            if proved and gaps[row] > np.ldexp(y, rows.row_exponents[row] - rows.row_exponents) @ allowed:
-                conflicts.append(support(y))
+            if proved and gaps[row] > np.ldexp(abs(y), rows.row_exponents[row] - rows.row_exponents) @ allowed:
+                conflicts.append(Conflict(support(y), np.ldexp(y, -rows.row_exponents)))
         if conflicts:
-            raise Conflict(min(conflicts, key=len))
+            raise min(conflicts, key=lambda conflict: len(conflict.rows))
 
     def _rounding_of_d(self, gaps: np.ndarray, x: np.ndarray) -> np.ndarray:
         """By how much each right-hand side could differ, if other rows had been dropped. They are missed by `gaps`."""
@@ -288,11 +289,11 @@ class _ScaledRows:
         return np.ldexp(least, -self.row_exponents) * (np.diff(self.B.indptr) > 0)
 
     def dependence(self, row: int) -> tuple[np.ndarray, bool]:
-        """The sizes of the coefficients that combine a dropped row and kept rows to zero, and if they do so exactly."""
+        """The coefficients that combine a dropped row and kept rows to zero, and if they do so exactly."""
         y = self._dual.solve(widen(self.B[[row]].toarray()[0, self._columns]), minimum_norm=False).x
         y[0, row] = -1
         left = residual(self._dual.plan.system.F, y, np.zeros((2, len(self._columns))))[0]
-        return abs(y[0]), norm(left) <= EXACT_DEPENDENCE * norm(y[0])
+        return y[0], norm(left) <= EXACT_DEPENDENCE * norm(y[0])
 
     @cached_property
     def _misfit(self) -> tuple[np.ndarray, np.ndarray]:

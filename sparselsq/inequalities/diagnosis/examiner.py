@@ -1,0 +1,54 @@
+"""Why a program could not be solved: its rows conflict, its objective has no minimum, or nothing can be shown."""
+
+from typing import NoReturn
+
+from ...certificates.checks import Certificate
+from ...problem.options import Options
+from ...solver.driver import Diagnosis
+from ..program import Point, Program
+from .farkas import Farkas
+from .rays import Rays
+
+
+class NoMinimum(Diagnosis):
+    """A search has ended without a minimum. A `conflict` is a Farkas vector for K, and a `ray` one of descent."""
+
+    def __init__(self, conflict: Certificate | None = None, ray: Certificate | None = None) -> None:
+        self.conflict = conflict
+        self.ray = ray
+        if conflict is not None:
+            reason = "the constraints contradict each other, for data within a few roundings"
+        elif ray is not None:
+            reason = "the objective falls without limit, for data within a few roundings"
+        else:
+            reason = "it has reached its cap on pivots"
+        super().__init__(reason, conclusive=True)
+
+
+class Examiner:
+    """Each method raises NoMinimum if it finds a certificate. What has been searched in vain is not searched again."""
+
+    def __init__(self, program: Program, options: Options) -> None:
+        self._farkas = Farkas(program, options)
+        self._rays = None if program.squares else Rays(program, options)
+
+    def check_single_rows(self) -> None:
+        _refuse(self._farkas.of_one_row())
+
+    def check_multipliers(self, diverged: Point) -> None:
+        _refuse(self._farkas.of_largest_multipliers(diverged.z))
+
+    def check_all(self, last: Point) -> None:
+        _refuse(self._farkas.near(last))
+        if self._rays is not None and (ray := self._rays.descent()) is not None:
+            raise NoMinimum(ray=ray)
+
+    def give_up(self, last: Point) -> NoReturn:
+        """Raises NoMinimum in any case."""
+        self.check_all(last)
+        raise NoMinimum
+
+
+def _refuse(conflict: Certificate | None) -> None:
+    if conflict is not None:
+        raise NoMinimum(conflict)
