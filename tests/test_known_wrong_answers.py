@@ -38,15 +38,6 @@ def test_a_parabola_through_many_unix_times():
     oracle.check(solution, oracle.solve(A, b))
 
 
-@wrong("the solution is called not unique")
-def test_a_mixture_that_its_bounds_make_unique():
-    """The second row says x[1] + x[2] = 0, so both are 0."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        solution = sq.solve([[1, 1, 2], [0, 1, 1]], [1, 0], bounds=(0, None))
-    assert solution.x == pytest.approx([1, 0, 0])
-    assert not caught
-
-
 @wrong("the median of K_ii / M_ii sets the shift, and hides the residual")
 def test_tiny_masses_in_place_of_zeros():
     """Every fourth node has a unit mass, which makes a free chain of 300 masses and springs of 1/4."""

@@ -14,10 +14,13 @@ from ..kernels.doubledouble import plus, widen
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
-from ..solver.assessment import ACCEPTED_ERROR
+from ..solver.assessment import MINOR_ERROR, NO_DIGIT, Assessment
 from ..solver.rank import presolve
+from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.redundancy import Redundancy
-from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_rows
+from ..solver.refinement import LAST_CORRECTION
+from ..support import rounding
+from ..support.precision import EPS, ZERO, as_csr, cancelling_product, magnitudes, residual, unit_rows
 from . import precise_search
 from .program import FREE, Point, Program
 from .verification import equality_error
@@ -39,16 +42,18 @@ class Solved:
 
     Attributes:
         answer: For all unknowns, in the System's scaling.
-        nullity: The dimension of the face's null space, which moves the unknowns `undetermined`.
+        nullity: The dimension of the face's null space, and `null_vector` gives a random vector of it.
         freedom: The unknowns that the face leaves to the observations: its rank less its independent rows.
+        residual: That of the soft rows. It is zero if x meets them all to the rounding of double-double.
         redundant: Whether rows were dropped as dependent.
         sign_error: The relative change of x that multipliers of doubtful sign may hide.
     """
 
     answer: Answer
     nullity: int
-    undetermined: Callable[[], np.ndarray]
+    null_vector: Callable[[], np.ndarray]
     freedom: int
+    residual: np.ndarray
     redundant: bool = False
     sign_error: float = 0.0
 
@@ -60,7 +65,8 @@ class Solved:
 class ExactFaces:
     """Solves the faces of a least-squares program on the System's rows instead of the normal equations.
 
-    The System's exact rows are the program's first rows, and its unknowns the program's first unknowns.
+    The System's exact rows are the program's first rows, and its unknowns the program's first unknowns. `rows` are
+    the program's rows for both.
     """
 
     def __init__(self, system: System, g: np.ndarray, program: Program, options: Options) -> None:
@@ -68,7 +74,7 @@ class ExactFaces:
         self._g = g
         self._program = program
         self._options = replace(options, on_conflict="lstsq")
-        self._rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
+        self.rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
 
     @property
     def stiff(self) -> bool:
@@ -77,20 +83,25 @@ class ExactFaces:
     def strengthen(self) -> bool:
         return False
 
+    def tolerates(self, point: Point) -> bool:
+        return False
+
     def solve(self, guess: Point) -> Point:
         return self._with_sure_signs(self.solve_as_given(guess))
 
     def _with_sure_signs(self, point: Point) -> Point:
         """The point, or a better one without the active rows whose multipliers only seemed to have the right sign."""
         program = self._program
-        if program.wrong_signs(point).any() or program.violated(point.x)[self._rows].any():
+        if not point.result.residual.any():  # no x has a smaller sum of squares
+            return point
+        if program.wrong_signs(point).any() or program.violated(point.x)[self.rows].any():
             return point
         # Rounding errors can hide a multiplier's sign. The only test then is to release its row, and see where x goes.
         unsure = self._unsure(point)
         if not unsure.any():
             return point
         freed = self.solve_near(program.point(point.x, point.z, np.where(unsure, FREE, point.side)))
-        if (change := program.distance(point.x, freed.x)) <= ACCEPTED_ERROR:
+        if (change := program.distance(point.x, freed.x)) <= MINOR_ERROR:
             return _with_sign_error(point, change)
         if not program.violated(freed.x)[unsure].any():
             return self._with_sure_signs(freed)
@@ -118,17 +129,21 @@ class ExactFaces:
     def precise_optimum(self, guess: Point) -> Point:
         """The optimum by multiprecision. It fails if that costs too much, or finds no single one."""
         system, program = self._system, self._program
-        lower, upper = (np.ldexp(limit, program.row_exponents)[self._rows] for limit in (program.lower, program.upper))
-        answer, active = precise_search.optimum(system, self._g, lower, upper, guess.side[self._rows], self._options)
+        lower, upper = (np.ldexp(limit, program.row_exponents)[self.rows] for limit in (program.lower, program.upper))
+        answer, active = precise_search.optimum(system, self._g, lower, upper, guess.side[self.rows], self._options)
         side = program.origin().side
         assert answer.multipliers is not None
-        side[self._rows] = active
+        side[self.rows] = active
         rows = np.flatnonzero(active)
         whole, g = self._stacked(rows, np.where(active > 0, upper, lower))
         independent = len(Redundancy(self._face(whole, len(rows)), self._options).kept) if len(rows) else 0
-        solved = Solved(answer=answer, nullity=0, undetermined=lambda: rows[:0], freedom=system.n - independent)
         r = residual(whole, answer.x, g)
+        solved = Solved(answer, 0, lambda: np.zeros(system.n), system.n - independent, r[0, : system.soft])
         return self._point(replace(guess, side=side), solved, whole, r, rows, answer.multipliers[rows])
+
+    def weak(self, point: Point) -> np.ndarray:
+        """The active inequalities that might have no multiplier if the data were rounded otherwise."""
+        return self._unsure(point) | self._program.near_zero(point, point.result.answer.error, rounding.ROUNDING)
 
     def _unsure(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers are within their own rounding errors of zero."""
@@ -166,10 +181,10 @@ class ExactFaces:
         system, program, soft = self._system, self._program, self._system.soft
         n = system.n
         exact = system.exact
-        side = guess.side[self._rows]
+        side = guess.side[self.rows]
         exponents = program.x_exponents[:n]
-        limits = program.limits(guess.side)[self._rows]
-        limits = np.ldexp(limits, program.row_exponents[self._rows])
+        limits = program.limits(guess.side)[self.rows]
+        limits = np.ldexp(limits, program.row_exponents[self.rows])
         # A bound is met by leaving its unknown out, unless its multiplier must come from the solver.
         fixed = np.zeros(n, bool) if self.stiff else side[exact:] != FREE
         rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
@@ -178,32 +193,55 @@ class ExactFaces:
         solver = presolve.general(face, self._options)
         nullity = solver.inner.nullity
 
-        def solved_from(start: np.ndarray) -> tuple[Answer, np.ndarray]:
-            x = widen(np.where(fixed, limits[exact:], start))
-            answer = solver.solve(residual(whole, x, g))
-            x[:, ~fixed] = plus(np.ascontiguousarray(x[:, ~fixed]), answer.x)
-            return replace(answer, x=x), np.append(np.ldexp(x[0], -exponents), guess.x[n:])
+        def corrected(x: np.ndarray) -> tuple[Answer, Answer]:
+            """The answer from the start x, and the step to it."""
+            step = solver.solve(residual(whole, x, g))
+            x = x.copy()
+            x[:, ~fixed] = plus(np.ascontiguousarray(x[:, ~fixed]), step.x)
+            return replace(step, x=x), step
 
-        answer, x = solved_from(np.zeros(n))
-        if nullity and (near or program.violated(x)[self._rows].any()):
-            answer, x = solved_from(np.ldexp(guess.x[:n], exponents))
+        def null_vector_of_all() -> np.ndarray:
+            d = np.zeros(n)
+            d[~fixed] = null_vector(solver.inner)
+            return d
+
+        answer = corrected(widen(np.where(fixed, limits[exact:], 0.0)))[0]
+        if nullity and (near or program.violated(self._x(answer, guess))[self.rows].any()):
+            answer = corrected(widen(np.where(fixed, limits[exact:], np.ldexp(guess.x[:n], exponents))))[0]
+        r = residual(whole, answer.x, g)
+        slack = magnitudes(whole) @ rounding.slack(answer.x[0], system.units)
+        fits_exactly = (abs(r[0]) <= EPS * slack)[:soft].all()
+        if not fits_exactly and (abs(r[0]) <= slack)[:soft].all():
+            # The residual, and so every multiplier, is as small as the error at which refinement has stopped.
+            answer = _refined(system, answer, *corrected(answer.x))
+            r = residual(whole, answer.x, g)
+            fits_exactly = (abs(r[0]) <= EPS * slack)[:soft].all()
+        x = self._x(answer, guess)
         assert answer.multipliers is not None
         y = answer.multipliers
-        r = residual(whole, answer.x, g)
-        if solver.redundancy is not None:
-            y = y + solver.redundancy.redundant_part(np.ldexp(guess.z, program.z_exponents)[self._rows[rows]])
+        if fits_exactly:
+            r[:, :soft] = 0
+            y = np.zeros(len(y))
+        elif solver.redundancy is not None:
+            y = y + solver.redundancy.redundant_part(np.ldexp(guess.z, program.z_exponents)[self.rows[rows]])
         # Only an x with half of its digits can tell a conflict from its own error.
-        conflicts = program.violated(x)[self._rows[rows]].any() and answer.error < np.sqrt(EPS)
+        conflicts = program.violated(x)[self.rows[rows]].any() and answer.error < np.sqrt(EPS)
         if conflicts:
             y = y + r[0, soft:] / _CONFLICT_SLACK
         solved = Solved(
             answer=answer,
             nullity=nullity,
-            undetermined=lambda: np.flatnonzero(~fixed)[solver.inner.undetermined()],
+            null_vector=null_vector_of_all,
             freedom=face.n - nullity - len(solver.kept),
+            residual=r[0, :soft],
             redundant=solver.redundancy is not None,
         )
         return replace(self._point(guess, solved, whole, r, rows, y), settled=not conflicts)
+
+    def _x(self, answer: Answer, guess: Point) -> np.ndarray:
+        """The program's x. Its further unknowns stay as they were guessed."""
+        n = self._system.n
+        return np.append(np.ldexp(answer.x[0], -self._program.x_exponents[:n]), guess.x[n:])
 
     def _point(
         self, guess: Point, solved: Solved, whole: sparse.csr_array, r: np.ndarray, rows: np.ndarray, y: np.ndarray
@@ -213,14 +251,14 @@ class ExactFaces:
         An active bound that is not among these rows gets the multiplier that the gradient leaves for it.
         """
         system, program, n = self._system, self._program, self._system.n
-        x = np.append(np.ldexp(solved.answer.x[0], -program.x_exponents[:n]), guess.x[n:])
-        fixed = (guess.side[self._rows] != FREE)[system.exact :]
+        x = self._x(solved.answer, guess)
+        fixed = (guess.side[self.rows] != FREE)[system.exact :]
         fixed[rows[rows >= system.exact] - system.exact] = False
         forces = np.hstack([system.weighted_residual(r), widen(y)])
         transposed = as_csr(whole.T)
         gradient = cancelling_product(transposed, forces)
         z = np.zeros(len(guess.z))
-        z[self._rows[rows]] = y
+        z[self.rows[rows]] = y
         z[program.p : program.p + n][fixed] = -gradient[fixed]
         scale = -program.z_exponents[program.p :]
         return Point(
@@ -231,7 +269,23 @@ class ExactFaces:
             result=solved,
             forces=np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale),
             imbalance=np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale),
+            noise=0.0 if self.stiff else ZERO * abs(x).max(),
         )
+
+
+def null_vector(solver: DeflatedSolver) -> np.ndarray:
+    """A random one, which also moves the unknowns that are in no row."""
+    is_empty = np.diff(solver.system.transposed.indptr) == 0
+    return solver.null_space().sample[0] + is_empty
+
+
+def _refined(system: System, first: Answer, second: Answer, step: Answer) -> Answer:
+    """The answer after a second refinement, whose whole step is then the last correction."""
+    if not step.error < NO_DIGIT:
+        return first
+    others = Assessment(tuple(term for term in first.assessment.terms if term.name != LAST_CORRECTION))
+    assessment = others.plus(LAST_CORRECTION, system.error_of(plus(second.x, -first.x)[0], second.x[0]))
+    return replace(first, x=second.x, multipliers=second.multipliers, assessment=assessment)
 
 
 def _with_sign_error(point: Point, error: float) -> Point:

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..kernels.doubledouble import widen
 from ..linalg.seminormal import TRUSTED_STEPS
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
-from ..solver.assessment import ACCEPTED_ERROR, Outcome
+from ..solver.assessment import ACCEPTED_ERROR, Assessment, Outcome
 from ..solver.corrections import Corrections
 from ..solver.driver import Driver, Strategy
 from ..solver.methods.saddle_point import NotDefinite, SaddleOptions, SaddlePoint
@@ -24,7 +25,8 @@ from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
 from ..solver.rank.redundancy import Conflict
 from ..solver.refinement import FINE_TOLERANCE
 from ..solver.sensitivity import Inverse
-from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
+from ..support import rounding
+from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
 from .newton import Newton
 from .program import FREE, Point, Program
 from .verification import equality_error
@@ -35,6 +37,9 @@ _EXACT, _EVEN = 64 * EPS**2, 2.0**12
 # Multipliers this many times larger than x indicate ill-conditioned rows. It is a convention that decides only whether
 # the factor in doubles is tried before that in double-double.
 _LARGE_MULTIPLIER_RATIO = 1e3
+# A solve with the shift of `_DAMPED` turns the rounding of the gradient into a move of 1e-6 along a null vector. Each
+# product with H and further solve leaves 1e-5 of that, so three take it below EPS.
+_FILTER_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,12 @@ class Face:
     @property
     def unique(self) -> bool:
         """Whether the face has a single solution."""
-        return self.strictly_convex or self.refinement.determines_x
+        return _is_dominant(self.refinement.curvature[0]) or self.refinement.determines_x
+
+    @property
+    def redundant(self) -> bool:
+        """Whether its rows depend on each other, or nearly so."""
+        return not self.refinement.meets_exact_rows
 
     @property
     def holds_exactly(self) -> bool:
@@ -68,12 +78,27 @@ class Face:
             (abs(residual(C, x, g)[0]) <= _EXACT * terms).all() and norm(x[0] - answer.x[0]) <= EPS * norm(x[0])
         )
 
-    @property
-    def strictly_convex(self) -> bool:
-        """Whether Gershgorin's discs alone show that the solution is unique."""
-        H = self.refinement.curvature[0]
-        # Each disc must stay clear of zero by half of the digits, far more than the rounding of its sum.
-        return bool((abs(H).sum(axis=1) < (2 - np.sqrt(EPS)) * H.diagonal()).all())
+    def is_flat(self, c: np.ndarray) -> bool:
+        """Whether refinement leaves an error along which the objective's curvature and slope are only rounding."""
+        if self.unique:
+            return False
+        v = self.refinement.remaining_probe_error
+        is_straight = v @ (self.refinement.curvature[0] @ v) <= HESSIAN_NOISE * (v @ v)
+        return bool(is_straight and abs(c[self.free] @ v) <= rounding.ROUNDING * (abs(c[self.free]) @ abs(v)))
+
+    def response(self, force: np.ndarray) -> np.ndarray:
+        """The move of the free unknowns under a force, without its part in the null space."""
+        H, no_gaps = self.refinement.curvature[0], np.zeros(len(self.rows))
+        move = self.refinement.correct(force, no_gaps)[0]
+        for _ in range(_FILTER_STEPS):
+            move = self.refinement.correct(H @ move, no_gaps)[0]
+        return move
+
+
+def _is_dominant(H: sparse.csr_array) -> bool:
+    """Whether Gershgorin's discs alone show that H is definite."""
+    # Each disc must stay clear of zero by half of the digits, far more than the rounding of its sum.
+    return bool((abs(H).sum(axis=1) < (2 - np.sqrt(EPS)) * H.diagonal()).all())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,10 +142,47 @@ class Faces:
         """Solve the face of `guess`, starting from its x and z. Raises NotDefinite if H is indefinite on it."""
         self.first_guess = self.first_guess or guess
         try:
-            return self._driver.solve(partial(self._solve, guess)).point
+            point = self._driver.solve(partial(self._solve, guess)).point
+            return point if point.settled else self._on_flat_face(guess, point)
         except NotDefinite as failure:
             free = np.flatnonzero(guess.side[self._program.p :] == FREE)
             raise NotDefinite(free[failure.columns], conclusive=True) from None
+
+    def _on_flat_face(self, guess: Point, unsettled: Point) -> Point:
+        """The solution of a face whose objective is flat but for rounding. Any other face stays unsettled.
+
+        Refinement does not end there, as each step slides down the slope that rounding has left. The largest shift
+        keeps those steps short, and x is stationary to the rounding of the gradient.
+        """
+        if not (self._is_stationary(unsettled) and unsettled.result.is_flat(self._program.c)):
+            return unsettled
+        point = self._solve(guess, _Factoring(precise=False, own=_DAMPED)).point
+        if not self._is_stationary(point):
+            return unsettled
+        program, face = self._program, point.result
+        noise = EPS * program.stationarity_terms(point)[face.free]
+        change = np.zeros(len(point.x))
+        change[face.free] = face.response(noise * np.random.default_rng(0).standard_normal(len(noise)))
+        error = ratio(norm(change), norm(point.x))
+        answer = replace(face.answer, assessment=Assessment.of("rounding of a singular P", error))
+        return replace(point, settled=True, result=replace(face, answer=answer))
+
+    def _is_stationary(self, point: Point) -> bool:
+        """Whether the point meets the equations of its face to rounding."""
+        program, face = self._program, point.result
+        gradient = abs(program.gradient(point.x, point.z[: program.p]))
+        gaps = abs(program.values(point.x) - program.limits(point.side))[face.rows]
+        allowed = abs(program.C[face.rows]) @ rounding.slack(point.x, program.units)
+        noise = program.gradient_noise(point, EPS, rounding.ROUNDING)
+        return bool(face.free.any() and (gradient <= noise)[face.free].all() and (gaps <= allowed).all())
+
+    def tolerates(self, point: Point) -> bool:
+        """The rounding of a singular H and of c gives multipliers of either sign to rows that should have none."""
+        return bool(self._program.near_zero(point, EPS, rounding.ROUNDING)[self._program.wrong_signs(point)].all())
+
+    def is_definite_on(self, guess: Point) -> bool:
+        """Whether the cheapest factor shows that the face has a single solution."""
+        return _is_dominant(self._program.H) or self._solve(guess, _Factoring(precise=False)).point.result.unique
 
     def solve_surely(self, guess: Point) -> Point:
         """The same, with the strongest factor if another does not settle the face."""
@@ -139,7 +201,7 @@ class Faces:
         The equality solver, which decides which rows are redundant, solves the face again.
         """
         program, face = self._program, point.result
-        if not face.free.any() or face.refinement.meets_exact_rows or face.holds_exactly:
+        if not face.free.any() or not face.redundant or face.holds_exactly:
             return 0.0
         system = replace(face.refinement.system, units=program.units[face.free])
         try:
@@ -225,6 +287,7 @@ def _row(factoring: _Factoring, applies: Callable[[Faces], bool] = lambda _: Tru
 # that a factorization commits. In double-double, H keeps the noise of its own entries, and the rows get the shift of
 # `newton`. The last row of the table is ten times above the negative eigenvalues that pass as convex.
 _OWN = SaddleOptions(shift=1e-13, constraint_shift=1e-12)
+_DAMPED = replace(_OWN, shift=1e-10)
 _OWN_PRECISE = SaddleOptions(precise=True, shift=HESSIAN_NOISE, constraint_shift=1e-24)
 # In a factor of its own, each row of a face follows its unknowns, which is stabler than the shared order.
 FACTORS = (
@@ -232,5 +295,5 @@ FACTORS = (
     _row(_Factoring(precise=True), lambda faces: faces.newton.is_cheap),
     _row(_Factoring(precise=False, own=_OWN), lambda faces: not faces.newton.is_cheap),
     _row(_Factoring(precise=True, own=_OWN_PRECISE)),
-    _row(_Factoring(precise=True, own=replace(_OWN_PRECISE, shift=1e-10))),
+    _row(_Factoring(precise=True, own=replace(_OWN_PRECISE, shift=_DAMPED.shift))),
 )

@@ -8,11 +8,13 @@ when none has to leave.
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
+from .close_up import is_degenerate, slight_rows
 from .program import FREE, Point, Program
 
 # Block pivots that are allowed without a new least number of rows to exchange. It decides only the cost: with fewer,
@@ -21,6 +23,9 @@ PATIENCE = 3
 # Rounding can make dual steps return to a face. It may also lead them away again, as each solve starts from another x,
 # so a few returns are allowed. It decides only the cost of a search that fails.
 _MOST_VISITS = 5
+# Each close-up resolves six digits or more of the multipliers, so three reach from a search in doubles to the noise of
+# double-double.
+_CLOSE_UPS = 3
 
 _log = logging.getLogger("sparselsq")
 
@@ -31,12 +36,26 @@ class FaceSolver(Protocol):
     def strengthen(self) -> bool:
         """Solve more precisely from now on, if that is possible, and return whether anything changed."""
 
+    def tolerates(self, point: Point) -> bool:
+        """Whether the wrong signs of a feasible point may stand, if the objective is flat where their rows leave."""
 
-def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persist: bool = True) -> tuple[Point, bool]:
+
+def finish(
+    program: Program,
+    faces: FaceSolver,
+    point: Point,
+    limit: int,
+    closer: Callable[[Point], Point | None],
+    persist: bool = True,
+) -> tuple[Point, bool]:
     """Pivot at most `limit` times. Return the last point, and whether it is optimal.
 
-    Without `persist`, stop when block pivots no longer make progress, instead of taking dual steps.
+    At a degenerate point, `closer` guesses the next face. Without `persist`, stop when block pivots no longer make
+    progress, instead of taking dual steps.
     """
+    close_ups = _CLOSE_UPS
+    tolerable = None
+    may_thin_out = True
     fewest = np.inf
     patience = 0
     best = point
@@ -55,6 +74,28 @@ def finish(program: Program, faces: FaceSolver, point: Point, limit: int, persis
                 return trial, trial.settled
             point = replace(point, result=None)
             continue
+        if tolerable is not None and not (trial.settled and trial.result.unique):
+            return tolerable, True
+        if trial.settled and not entering.any() and faces.tolerates(trial):
+            tolerable = trial
+        if close_ups and is_degenerate(program, trial, leaving):
+            if entering.any():
+                point = program.point(trial.x, trial.z, trial.side + entering)
+                continue
+            if may_thin_out and trial.result.redundant:
+                # Dependent rows share their multipliers, and so hand those that should have none a little of any sign.
+                may_thin_out = False
+                idle = slight_rows(program, trial) & (np.arange(len(leaving)) < program.p)
+                if idle.any():
+                    point = program.point(trial.x, trial.z, np.where(idle, FREE, trial.side))
+                    continue
+            close_ups -= 1
+            if (guess := closer(trial)) is not None:
+                point = guess
+                continue
+            if tolerable is not None:
+                return tolerable, True
+            close_ups = 0
         patience -= 1
         if count < fewest and trial.settled:
             fewest = int(count)

@@ -1,6 +1,8 @@
 """A convex quadratic program, scaled by powers of two, and the optimality conditions at a point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,12 @@ from scipy import sparse
 
 from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
+from ..linalg.factorization import normal_matrix
 from ..problem.scaling import Scaling
 from ..solution import Optimality
 from ..support import rounding
 from ..support.caching import cached_property
-from ..support.precision import EPS, ZERO, as_csr, magnitudes, norm, product, ratio, residual
+from ..support.precision import EPS, ZERO, as_csr, column_norms, magnitudes, norm, product, ratio, residual
 
 LOWER, FREE, UPPER = -1, 0, 1
 
@@ -33,7 +36,8 @@ class Point:
 
     It is `settled` if it solves the face's equality problem. `result` is whatever the solver of the face adds. A solver
     that works on the original rows, and so more accurately than H allows, also gives the residual of the stationarity
-    condition (`imbalance`) and the sizes of that condition's terms for each unknown (`forces`).
+    condition (`imbalance`) and the sizes of that condition's terms for each unknown (`forces`). Where these
+    vanish, a multiplier up to `noise` is only the rounding of the residuals.
     """
 
     x: np.ndarray
@@ -43,6 +47,7 @@ class Point:
     result: Any = None
     forces: Any = None
     imbalance: Any = None
+    noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +55,14 @@ class Program:
     """Minimise x'H x / 2 - c'x subject to lower <= K x <= upper, where K is the rows C followed by the identity.
 
     Attributes:
+        hessian: Gives H. A normal matrix is formed only when a search asks for it.
         scaling: That of H and C. With the `exponent` of c and the limits, it leads back to the caller's program.
         outer_units: The units of the unknowns from which the program was made, if they were scaled already.
         squares: Whether the objective is a sum of squares. It then has a minimum, even if rounding has made H singular.
+        coupling: If it is given, a bound on the absolute row sums of H, with the rows that were kept out of it.
     """
 
-    H: sparse.csr_array
+    hessian: Callable[[], sparse.csr_array]
     c: np.ndarray
     C: sparse.csr_array
     lower: np.ndarray
@@ -64,6 +71,7 @@ class Program:
     exponent: int
     outer_units: np.ndarray | float = 1.0
     squares: bool = False
+    coupling: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -71,6 +79,28 @@ class Program:
     ) -> "Program":
         """Give H a diagonal near 1, the rows a largest entry near 1, and x a likely size near 1."""
         scaling = Scaling.of_square(H, C, semidefinite=True)
+        scaled = scaling.symmetric(H)
+        return cls._scaled(scaling, lambda: scaled, c, C, lower, upper)
+
+    @classmethod
+    def of_squares(
+        cls, M: sparse.csr_array, b: np.ndarray, C: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
+    ) -> "Program":
+        """The same for the objective |M x - b|^2 / 2."""
+        scaling = Scaling.of_square(as_csr(sparse.diags_array(column_norms(M) ** 2)), C, semidefinite=True)
+        hessian = cache(lambda: scaling.symmetric(normal_matrix(M)))
+        return replace(cls._scaled(scaling, hessian, b @ M, C, lower, upper), squares=True)
+
+    @classmethod
+    def _scaled(
+        cls,
+        scaling: Scaling,
+        hessian: Callable[[], sparse.csr_array],
+        c: np.ndarray,
+        C: sparse.csr_array,
+        lower: np.ndarray,
+        upper: np.ndarray,
+    ) -> "Program":
         limit_exponents = _limit_exponents(scaling)
         c = scaling.linear_term(c)
         lower, upper = np.ldexp(lower, -limit_exponents), np.ldexp(upper, -limit_exponents)
@@ -78,7 +108,7 @@ class Program:
         demands = abs(np.concatenate([c, np.clip(0, lower, upper)]))
         exponent = int(np.frexp(demands.max(initial=0.0))[1])
         return cls(
-            H=scaling.symmetric(H),
+            hessian=hessian,
             c=np.ldexp(c, -exponent),
             C=scaling.matrix(C),
             lower=np.ldexp(lower, -exponent),
@@ -86,6 +116,10 @@ class Program:
             scaling=scaling,
             exponent=exponent,
         )
+
+    @property
+    def H(self) -> sparse.csr_array:
+        return self.hessian()
 
     @property
     def p(self) -> int:
@@ -154,6 +188,11 @@ class Program:
         """K x, correct to rounding."""
         return np.concatenate([-residual(self.C, widen(x), np.zeros((2, self.p)))[0], x])
 
+    def slacks(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """How far each row is above its lower limit, and below its upper one. An active row counts as on its limit."""
+        values = np.where(point.side == FREE, self.values(point.x), self.limits(point.side))
+        return values - self.lower, self.upper - values
+
     def gradient(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         """H x - c - C'z in plain doubles."""
         return product(self.H, x) - self.c - product(self.transposed, z)
@@ -171,6 +210,13 @@ class Program:
         """The side at which each row is violated at all, or might be before x was rounded to doubles."""
         return self._beyond(x, -EPS * abs(x))
 
+    def nearly_touched(self, x: np.ndarray) -> np.ndarray:
+        """The side at which each row is so near a limit that the rounding of the data may be all that parts them."""
+        reach = NEGLIGIBLE * np.minimum(abs(self.units * x).max() / self.units, abs(x).max())
+        values, reach = self.values(x), np.concatenate([self._abs_C @ reach, reach])
+        below, above = values - self.lower, self.upper - values
+        return sides(at_lower=(below <= reach) & (below <= above), at_upper=(above <= reach) & (above < below))
+
     def misses_a_limit(self, x: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
         """Whether a row misses a nonzero limit by far more than the rounding of its own terms, and x's `slack`.
 
@@ -187,14 +233,17 @@ class Program:
 
     def wrong_signs(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers have the wrong sign, and which should leave the face."""
-        noise = _NOISE_FLOOR * self._largest_in_rows(self._stationarity_terms(point))
-        return self.limited & (point.side * point.z > noise)
+        noise = _NOISE_FLOOR * self._largest_in_rows(self.stationarity_terms(point))
+        return self.limited & (point.side * point.z > noise + point.noise)
 
-    def near_zero(self, point: Point, error: float) -> np.ndarray:
-        """The multipliers that rounding, and the given relative error of x, could have given the wrong sign."""
-        moved = self._abs_H @ np.full(len(point.x), max(error, EPS**2) * abs(point.x).max())
-        noise = _NOISE_FLOOR * self._stationarity_terms(point) + moved
-        return abs(point.z) <= self._largest_in_rows(noise)
+    def near_zero(self, point: Point, error: float, share: float = _NOISE_FLOOR) -> np.ndarray:
+        """The multipliers that the relative error of x, and this share of their terms, could have made of a zero."""
+        return abs(point.z) <= self._largest_in_rows(self.gradient_noise(point, error, share))
+
+    def gradient_noise(self, point: Point, error: float, share: float) -> np.ndarray:
+        """For each unknown, that share of its terms in the gradient, and what the relative error of x adds."""
+        coupling = self._abs_H @ np.ones(len(point.x)) if self.coupling is None else self.coupling
+        return share * self.stationarity_terms(point) + coupling * max(error, EPS**2) * abs(point.x).max()
 
     def clipped(self, point: Point) -> Point:
         """The point with its rounding errors clipped: x within its bounds, and no multiplier of the wrong sign."""
@@ -209,7 +258,7 @@ class Program:
         if gradient is None:
             gradient = residual(self.H, widen(x), widen(self.c + z[: self.p] @ self.C + z[self.p :]))[0]
         size = sizes.max(initial=0.0) or 1.0
-        gradient_scale = abs(np.concatenate([self._stationarity_terms(point), self.c, x])).max(initial=0.0) or 1.0
+        gradient_scale = abs(np.concatenate([self.stationarity_terms(point), self.c, x])).max(initial=0.0) or 1.0
         excess = np.maximum(self.lower - values, values - self.upper).clip(0)
         excess[rows : self.p] = 0
         gaps = np.where(z == 0, 0.0, values - self.limits(-np.sign(z)))
@@ -223,7 +272,7 @@ class Program:
         """For each row of K, the largest of the `sizes` of its unknowns."""
         return np.concatenate([row_maxima(self.C.indptr, self.C.indices, sizes), sizes])
 
-    def _stationarity_terms(self, point: Point) -> np.ndarray:
+    def stationarity_terms(self, point: Point) -> np.ndarray:
         """For each unknown, the sum of the sizes of the terms in the stationarity condition H x - c = K'z."""
         if point.forces is not None:
             return point.forces

@@ -1,14 +1,14 @@
 """A convex quadratic program: solved at once if it has only equalities, and otherwise by a search for its face."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from ..errors import RankWarning
+from ..certificates import verdicts
 from ..kernels.doubledouble import widen
 from ..problem.options import Options
+from ..problem.scaling import Scaling
 from ..problem.system import System
 from ..solver.methods.saddle_point import NotDefinite
 from ..solver.quadratic.equality_qp import EqualityQP
@@ -17,12 +17,13 @@ from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, norm
-from ..support.probing import ROUGH_VECTOR, support
-from . import precise_search
+from . import precise_search, uniqueness
+from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
-from .faces import Face
+from .faces import Face, Faces
+from .pivoting import finish
 from .program import FREE, Point, Program
-from .search import Optimum, Search
+from .search import FEW_PIVOTS, Optimum, Search
 from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
 
 
@@ -49,10 +50,10 @@ def with_inequalities(program: Program, options: Options, start: Point | None) -
     point, face = optimum.point, optimum.point.result
     if not isinstance(face, Face):  # multiprecision has settled all doubts
         return optimum
-    if not face.unique:
-        columns = np.flatnonzero(face.free)[support(face.refinement.remaining_probe_error, ROUGH_VECTOR)]
-        warn(RankWarning(f"the solution is not unique: P is singular along unknowns {listing(columns)}", columns))
-    if search.newton().eliminates and not face.refinement.meets_exact_rows:
+    if (certificate := optimum.certificate) is not None:
+        message = f"the solution is not unique: P is singular along unknowns {listing(certificate.support)}"
+        warn(verdicts.not_unique(certificate, message))
+    if search.newton().eliminates and face.redundant:
         point = _with_shared_multipliers(program, point, options)
     return replace(optimum, point=point)
 
@@ -65,33 +66,89 @@ class _Objective:
     options: Options
     starts_in_multiprecision: bool = False
 
-    def guesses(self) -> list[Callable[[], Point | None]]:
-        return []
+    def guess(self, close_up: CloseUp | None) -> Point | None:
+        return None
 
-    def confirmed(self, guess: Point) -> Point | None:
+    def confirmed(self, search: Search, guess: Point) -> Point | None:
         return None
 
     def assessed(self, search: Search, point: Point) -> Optimum:
         program = self.program
         if not point.settled:
             search.examiner.give_up(point)
+        faces = search.faces()
+        ambiguity, is_definite = self._ambiguity(faces, point)
+        if ambiguity.certificate is None and not point.result.unique:
+            point = self._on_smallest_face(search, point)
         face = point.result
         doubt = None
         # The face's estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
         growth = min(norm(point.x) / (norm(program.units * point.x) or np.inf), 1 / EPS)
         assessment = face.answer.assessment.magnified(max(1.0, growth))
-        if face.unique:
-            unsure = program.limited & (point.side != FREE) & program.near_zero(point, face.answer.error)
-            faces = search.faces()
+        assessment = assessment.plus(uniqueness.NEARBY_MINIMA, ambiguity.distance)
+        if ambiguity.certificate is None and face.unique:
             assessment = assessment.plus(DEPENDENT_FACE, faces.dependence_error(point))
-            assessment = assessment.plus(NEARLY_ACTIVE, uncertainty(program, faces.solve_surely, point, unsure))
-        else:
-            doubt = "the solution does not seem to be unique"
+            assessment = assessment.plus(NEARLY_ACTIVE, self._uncertainty(search, faces, point, is_definite))
+        elif ambiguity.certificate is None:
+            assessment = assessment.plus("a face that is nearly singular", np.inf)
         if program.misses_a_limit(point.x):
             doubt = "x misses a constraint by more than the rounding of its terms"
             if program.misses_a_limit(point.x, rounding.slack(point.x, program.units)):
                 assessment = assessment.plus("a constraint that x misses", np.inf)
-        return Optimum(point=point, doubt=doubt, assessment=assessment, backend="builtin", history=face.answer.history)
+        return Optimum(
+            point=point,
+            doubt=doubt,
+            certificate=ambiguity.certificate,
+            final=ambiguity.certificate is not None,  # multiprecision needs a single optimum
+            assessment=assessment,
+            backend="builtin",
+            history=face.answer.history,
+        )
+
+    def _ambiguity(self, faces: Faces, point: Point) -> tuple[uniqueness.Ambiguity, bool]:
+        """What is known of other minima, and whether H is definite without the weakly active rows."""
+        program, face = self.program, point.result
+        weak = program.limited & program.near_zero(point, max(face.answer.error, EPS), rounding.ROUNDING)
+        released = program.point(point.x, point.z, np.where(weak, FREE, point.side))
+        if face.unique and (np.array_equal(released.side, point.side) or faces.is_definite_on(released)):
+            return uniqueness.Ambiguity(), True
+        # The objective stays the same along d exactly if H d = 0 and c'd = 0.
+        rows = as_csr(sparse.vstack([program.H, sparse.csr_array(program.c[None])], format="csr"))
+        rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        system = System(
+            F=as_csr(sparse.vstack([Scaling.of_rows(rows, np.zeros(len(point.x), np.int32)).matrix(rows), program.C])),
+            root_weights=widen(np.ones(rows.shape[0])),
+            units=program.units,
+            exact_scales=np.ones(program.p),
+        )
+        hint = None
+        if not face.unique:
+            hint = np.zeros(len(point.x))
+            hint[face.free] = face.refinement.remaining_probe_error
+        ambiguity = uniqueness.Cone.at(program, point, weak, system, self.options).ambiguity(not face.unique, hint)
+        if face.unique and ambiguity.distance < np.inf:  # the close-up measures what the weakly active rows can cost
+            ambiguity = replace(ambiguity, distance=0.0)
+        return ambiguity, False
+
+    def _on_smallest_face(self, search: Search, point: Point) -> Point:
+        """The optimum with all rows active that the point touches, by the strongest factor."""
+        program, faces = self.program, search.faces()
+        faces.strengthen()
+        side = np.where(point.side == FREE, program.nearly_touched(point.x), point.side)
+        other, done = finish(program, faces, program.point(point.x, point.z, side), FEW_PIVOTS, search.closer)
+        return other if done else point
+
+    def _uncertainty(self, search: Search, faces: Faces, point: Point, is_definite: bool) -> float:
+        """If the rows of doubtful sign leave a singular face, the close-up tells which of them would leave."""
+        program = self.program
+        unsure = program.limited & (point.side != FREE) & program.near_zero(point, point.result.answer.error)
+        if is_definite:
+            return uncertainty(program, faces.solve_surely, point, unsure | program.wrong_signs(point))
+        error = uncertainty(program, faces.solve_surely, point)
+        if (program.limited & (point.side * point.z > 0)).any():
+            closer = search.closer(point)
+            error += np.inf if closer is None else program.distance(point.x, closer.x)
+        return error
 
     def in_multiprecision(self, guess: Point) -> Optimum:
         """It fails if the optimum hangs on the rounding of P, which a first search on a lowered P shows."""

@@ -1,15 +1,17 @@
 """The table of the searches for the optimal face: cheap guesses, the interior-point method, and multiprecision."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import chain
 from typing import Protocol
 
+from ..certificates.checks import Certificate
 from ..errors import MethodError
 from ..problem.options import Options
 from ..solver.assessment import Outcome
 from ..solver.driver import Driver, Failure, Strategy
 from ..support.caching import once
+from .close_up import CloseUp
 from .diagnosis.examiner import Examiner, NoMinimum
 from .faces import Faces
 from .guesses import lcp, primal_dual, projection
@@ -37,10 +39,14 @@ _TOLERANCES = (1e-9, 1e-13)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Optimum(Outcome):
-    """The optimal point, assessed. `doubt` says why its face should be checked, even if the error looks small."""
+    """The optimal point, assessed. `doubt` says why its face should be checked, even if the error looks small.
+
+    `certificate` shows a direction towards other minima, if the assessment has found one.
+    """
 
     point: Point
     doubt: str | None = None
+    certificate: Certificate | None = None
 
     def objection(self, tolerance: float) -> str | None:
         return None if self.final else super().objection(tolerance) or self.doubt
@@ -52,10 +58,10 @@ class Objective(Protocol):
     @property
     def starts_in_multiprecision(self) -> bool: ...
 
-    def guesses(self) -> list[Callable[[], Point | None]]:
-        """Its own cheap ways to guess the face."""
+    def guess(self, close_up: CloseUp | None) -> Point | None:
+        """The face of the program or of its close-up, by a cheap method of its own, if it has one that applies."""
 
-    def confirmed(self, guess: Point) -> Point | None:
+    def confirmed(self, search: "Search", guess: Point) -> Point | None:
         """The optimum, if a few solves of faces on the original data reach it from the guess."""
 
     def assessed(self, search: "Search", point: Point) -> Optimum:
@@ -95,10 +101,28 @@ class Search:
 
     def pivoted(self, guess: Point, limit: int = _BLOCK_PIVOTS, persist: bool = False) -> Point:
         """The point that pivots reach from the guess. It is `settled` if it is optimal."""
-        if (point := self.objective.confirmed(self.program.point(guess.x, guess.z, guess.side))) is not None:
+        if (point := self.objective.confirmed(self, self.program.point(guess.x, guess.z, guess.side))) is not None:
             return point
-        point, done = finish(self.program, self.faces(), guess, limit, persist)
+        point, done = finish(self.program, self.faces(), guess, limit, self.closer, persist)
         return point if done else Point(x=point.x, z=point.z, side=point.side)
+
+    def cheap_guesses(self, close_up: CloseUp | None = None) -> Iterator[Point | None]:
+        """Those that take few factorizations or none, each made when it is asked for."""
+        program = self.program if close_up is None else close_up.program
+        yield self.objective.guess(close_up)
+        if not program.p:
+            yield projection.guess(program)
+        yield primal_dual.guess(program, self.newton())
+
+    def closer(self, point: Point) -> Point | None:
+        """A guess of the optimal face from the close-up of a solved one, or None if that has no minimum."""
+        close_up = CloseUp.of(self.program, point)
+        guess = next(filter(None, self.cheap_guesses(close_up)), None)
+        if guess is None:
+            guess, solved = InteriorPoint(close_up.program, self.newton()).guess(_TOLERANCES[0])
+            if not solved:
+                return None
+        return close_up.restored(self.program, guess)
 
     def ended(self, point: Point, method: str) -> Optimum:
         """The optimum under the name of the search that found its face, unless its x is from multiprecision."""
@@ -113,17 +137,8 @@ def _is_automatic(search: Search) -> bool:
 
 def _from_guesses(search: Search) -> Optimum:
     """The warm start first, and then the guesses that take few factorizations or none."""
-    program = search.program
-    guesses: list[Callable[[], Point | None]] = [lambda: search.start]
-    if _is_automatic(search):
-        guesses += search.objective.guesses()
-        if not program.p:
-            guesses.append(partial(projection.guess, program))
-        guesses.append(lambda: primal_dual.guess(program, search.newton()))
-    for guess in guesses:
-        start = guess()
-        if start is None:
-            continue
+    guesses = chain([search.start], search.cheap_guesses() if _is_automatic(search) else ())
+    for start in filter(None, guesses):
         point = search.pivoted(start)
         if point.settled:
             return search.ended(point, "pivoting")

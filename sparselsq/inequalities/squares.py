@@ -1,14 +1,30 @@
 """What a search needs to know of a least-squares problem: its faces are confirmed and assessed on the original rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
+import numpy as np
+from scipy import sparse
+
+from ..linalg import dense_rows
+from ..problem.options import SEARCHES, Options
+from ..problem.stiffness import STIFF
+from ..problem.system import System
+from ..support.caching import cached_property
+from ..support.precision import EPS, as_csr, magnitudes, scale_rows
+from .close_up import CloseUp
 from .exact_faces import ExactFaces, Solved
+from .guesses import lawson_hanson
 from .pivoting import finish
 from .program import Point, Program
 from .search import FEW_PIVOTS, MOST_PIVOTS, Optimum, Search
 from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
 
+# A problem is left to the dense methods of Lawson and Hanson up to this m n min(m, n), if this share of its entries is
+# nonzero. Both are conventions. Wider limits make that guess slow, and narrower ones leave more ill-conditioned
+# problems to searches on the normal matrix.
+_DENSE_FLOPS = 2e9
+_DENSE_SHARE = 0.25
 _ADVICE = (
     "The problem is too stiff to confirm which inequalities are active; make the heaviest rows exact, or add damp."
 )
@@ -16,26 +32,70 @@ _ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """The Objective of `bounded.solve`. `guess` finds a face by dense methods, where they apply."""
+    """The Objective of `bounded.solve`: the sum of squares of M x - target, where M is the weighted soft rows.
 
+    The program is that of their normal equations. It only finds the optimal face, so stiff weights are clipped.
+    """
+
+    system: System
     program: Program
     exact: ExactFaces
-    guess: Callable[[], Point | None]
+    M: sparse.csr_array
+    target: np.ndarray
+    weights: np.ndarray
     starts_in_multiprecision: bool
 
-    def guesses(self) -> list[Callable[[], Point | None]]:
-        return [self.guess]
+    @classmethod
+    def of(cls, system: System, g: np.ndarray, lower: np.ndarray, upper: np.ndarray, options: Options) -> Self:
+        """The limits are those of the System's exact rows, followed by those of its unknowns."""
+        w, soft = system.root_weights[0], system.soft
+        if system.stiff:
+            w = np.clip(w, np.median(w) / 2.0**STIFF, np.median(w) * 2.0**STIFF)
+        M = scale_rows(system.F[:soft], w)
+        if system.whitener is not None:
+            M = as_csr(system.whitener[:soft, :soft] @ M)
+        target = _weighted(system, w, g[0, :soft])
+        program = _program(system, M, target, lower, upper)
+        inner = replace(options.inner(), method="auto" if options.method in SEARCHES else options.method)
+        exact = ExactFaces(system, g, program, inner)
+        return cls(system, program, exact, M, target, w, system.stiff and options.method == "auto")
 
-    def confirmed(self, guess: Point) -> Point | None:
-        point, done = finish(self.program, self.exact, guess, FEW_PIVOTS, persist=False)
+    def guess(self, close_up: CloseUp | None) -> Point | None:
+        (m, n), p = self.M.shape, self.system.exact
+        program = self.program if close_up is None else close_up.program
+        if not program.held[:p].all() or self.M.nnz <= _DENSE_SHARE * m * n or m * n * min(m, n) > _DENSE_FLOPS:
+            return None
+        A, unit = self._dense
+        if close_up is None:
+            return lawson_hanson.guess(program, A, self.target / unit, p)
+        b = _weighted(self.system, self.weights, close_up.centre.result.residual) / unit / close_up.scale
+        # The rounding errors of a large residual would hide the multipliers again.
+        return lawson_hanson.guess(program, A, b, p) if abs(b).max() < 1 / np.sqrt(EPS) else None
+
+    @cached_property
+    def _dense(self) -> tuple[np.ndarray, float]:
+        """M for the program's unknowns, and the unit in which its longest column has the norm 1."""
+        A = self.M.toarray() * np.ldexp(1.0, self.program.x_exponents[: self.system.n])
+        unit = float(np.linalg.norm(A, axis=0).max())
+        return A / unit, unit
+
+    def confirmed(self, search: Search, guess: Point) -> Point | None:
+        point, done = finish(self.program, self.exact, guess, FEW_PIVOTS, search.closer, persist=False)
         return point if done else None
+
+    def finished(self, search: Search, point: Point) -> Point:
+        """The optimum on the original rows, from a point whose face may have been solved on the normal matrix alone."""
+        if isinstance(point.result, Solved):
+            return point
+        guess = self.program.point(point.x, point.z, point.side)
+        point, done = finish(self.program, self.exact, guess, MOST_PIVOTS, search.closer)
+        if not done:
+            search.examiner.give_up(point)
+        return point
 
     def assessed(self, search: Search, point: Point) -> Optimum:
         program, exact = self.program, self.exact
-        if not isinstance(point.result, Solved):  # the face has been solved on the normal matrix alone
-            point, done = finish(program, exact, program.point(point.x, point.z, point.side), MOST_PIVOTS)
-            if not done:
-                search.examiner.give_up(point)
+        point = self.finished(search, point)
         answer = point.result.answer
         assessment = answer.assessment.plus("multipliers of doubtful sign", point.result.sign_error, _ADVICE)
         assessment = assessment.plus(DEPENDENT_FACE, exact.dependence_error(point), _ADVICE)
@@ -52,3 +112,27 @@ class Squares:
     def in_multiprecision(self, guess: Point) -> Optimum:
         point = self.exact.precise_optimum(guess)
         return Optimum(point=point, **point.result.answer.record())
+
+
+def _weighted(system: System, w: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Values of the soft rows, times the root weights w and without their correlations."""
+    return w * values if system.whitener is None else system.whitener[: system.soft, : system.soft] @ (w * values)
+
+
+def _program(system: System, M: sparse.csr_array, target: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Program:
+    """A dense row would fill H, so its residual becomes an unknown of its own."""
+    dense = dense_rows.detect(M)
+    rows, sides, C = M, target, system.exact_rows
+    if k := int(dense.sum()):
+        rows = as_csr(sparse.block_diag([M[~dense], sparse.eye_array(k)], format="csr"))
+        sides = np.pad(target[~dense], (0, k))
+        identity = sparse.eye_array(k + system.exact, k, k=-system.exact, format="csr")
+        C = as_csr(sparse.hstack([sparse.vstack([C, M[dense]], format="csr"), identity], format="csr"))
+        lower, upper = (
+            np.concatenate([side[: system.exact], target[dense], side[system.exact :], np.full(k, free)])
+            for side, free in ((lower, -np.inf), (upper, np.inf))
+        )
+    program = Program.of_squares(rows, sides, C, lower, upper)
+    sizes, scales = magnitudes(M), np.ldexp(1.0, -program.scaling.columns[: system.n])
+    coupling = np.append(scales * ((sizes @ scales) @ sizes), np.ones(k))
+    return replace(program, outer_units=np.pad(system.units, (0, k)), coupling=coupling)

@@ -37,6 +37,9 @@ _TINY = 1e-300  # the stiffness of a row without limits, so that its reciprocal 
 # doubles would gain little, and they go on in double-double. A harmless miss is not worth those dearer steps.
 _HELD_BACK = 0.3
 _HARMLESS = 1e-10
+# At a weakly active limit, Newton's step halves both the slack and the multiplier, while a slack that stays positive
+# hardly changes. This share lies midway.
+_FALLING = 0.75
 
 _log = logging.getLogger("sparselsq")
 
@@ -177,13 +180,17 @@ class InteriorPoint:
         return _Step(dx, dz, ds, dt, primal, dual)
 
     def _point(self) -> Point:
-        """A limit is active if its slack is falling faster than its multiplier (Tapia's indicator)."""
+        """A limit is active if its slack is falling faster than its multiplier (Tapia's indicator).
+
+        At a weakly active limit the two fall alike. It is taken as active, since the smaller face is better posed.
+        """
         program = self._program
         if not (self._steps and np.isfinite(self._x).all() and np.isfinite(self._z).all()):
             return program.origin()
         at, signs, _ = self._limits
         last_s, last_t = self._last
-        active = (self._t / last_t > self._s / last_s) & (signs * self._z[at] > 0)
+        falls = self._s / last_s < np.maximum(self._t / last_t, _FALLING)
+        active = falls & (signs * self._z[at] > 0)
         side = np.zeros(len(program.lower), np.int8)
         side[at[active]] = np.where(signs[active] > 0, LOWER, UPPER)
         return program.point(self._x, self._z, side)

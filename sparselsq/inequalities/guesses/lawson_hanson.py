@@ -7,7 +7,7 @@ ill-conditioned the whole is (Lawson and Hanson's NNLS, and Stark and Parker's B
 import numpy as np
 from scipy import linalg
 
-from ..program import FREE, LOWER, UPPER, Point, Program
+from ..program import FREE, LOWER, NEGLIGIBLE, UPPER, Point, Program
 
 # The weight of an equality. Weighting by mu leaves an error of order 1 / mu^2, here 1e-12, which is enough to find the
 # face. A much larger weight would let the rounding errors of these rows swamp the others.
@@ -16,18 +16,22 @@ _STEPS_PER_UNKNOWN = 10  # a cap against cycling; SciPy's own for NNLS is 3
 _BVLS_TOL = 1e-15  # a few EPS, so that BVLS ends only when rounding errors stop its progress
 
 
-def guess(program: Program, A: np.ndarray, b: np.ndarray) -> Point | None:
-    """For a program whose H is A'A, whose c is A'b, and whose rows are all equalities. None if the method fails."""
+def guess(program: Program, A: np.ndarray, b: np.ndarray, p: int) -> Point | None:
+    """For the objective |A x - b|, whose columns have norms near 1. None if the method fails.
+
+    The first p rows of the program are equalities. Any further rows and unknowns only restate the objective.
+    """
     from scipy.optimize import lsq_linear, nnls
 
-    p, n = program.C.shape
-    lower, upper = program.lower[p:], program.upper[p:]
+    n = A.shape[1]
+    bounds = slice(program.p, program.p + n)
+    lower, upper = program.lower[bounds], program.upper[bounds]
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-    loose = ~program.held[p:]
+    loose = ~program.held[bounds]
     most_steps = _STEPS_PER_UNKNOWN * n
     x = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
     if p:
-        A = np.vstack([_HEAVY * program.C.toarray(), A])
+        A = np.vstack([_HEAVY * program.C[:p, :n].toarray(), A])
         b = np.append(_HEAVY * program.lower[:p], b)
     if (has_lower & has_upper & loose).any():
         # BVLS solves anew at each step, so it gets the triangle of a QR factorization in place of all rows.
@@ -43,5 +47,9 @@ def guess(program: Program, A: np.ndarray, b: np.ndarray) -> Point | None:
             return None
         x[rising] += steps[: len(rising)]
         x[falling] -= steps[len(rising) :]
-    side = np.select([x == lower, x == upper], [LOWER, UPPER], FREE)
-    return program.point(x, np.zeros(p + n), np.pad(side, (p, 0)))
+    # Where the data fit exactly, the last steps have chased rounding errors. Their unknowns go back to their bounds.
+    noise = NEGLIGIBLE * abs(x).max()
+    below, above = x - lower, upper - x
+    side = np.zeros(len(program.lower), np.int8)
+    side[bounds] = np.where(np.minimum(below, above) > noise, FREE, np.where(below <= above, LOWER, UPPER))
+    return program.point(np.pad(x, (0, len(program.c) - n)), np.zeros(len(side)), side)

@@ -1,0 +1,206 @@
+"""Whether a minimum under limits is the only one.
+
+All minima have the same image under the rows of the objective. So there is a second one exactly if some direction d has
+no image, keeps the equalities, and runs into none of the limits that x touches. A limit with a multiplier stays active
+along it. The others are weakly active, and may be left. These directions form a cone.
+
+The cone holds a line if the face of all touched limits is singular. Otherwise each of its directions leaves some weakly
+active limit, so that w'd > 0 for the sum w of their inward normals. It is then found by least squares on the cone:
+
+    minimise |F d|^2 + (w'd - 1)^2.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..certificates import checks
+from ..certificates.checks import Certificate
+from ..kernels.doubledouble import widen
+from ..problem.options import Options
+from ..problem.system import System
+from ..solver.driver import Failure
+from ..solver.evidence.polishing import certified
+from ..solver.plan import Plan
+from ..solver.rank.deflation import DeflatedSolver
+from ..solver.rank.detection import RankTest
+from ..support.caching import cached_property
+from ..support.precision import EPS, as_csr, norm, ratio, scale, unit_rows
+from ..support.rounding import ROUNDING
+from .exact_faces import null_vector
+from .program import FREE, LOWER, UPPER, Point, Program
+from .search import Optimum, Search
+from .squares import Squares
+
+NEARBY_MINIMA = "other minima that rounding leaves possible"
+ADVICE = "The limits and the data hardly determine x; add damp, or further constraints."
+
+
+@dataclass(frozen=True, eq=False)
+class Ambiguity:
+    """The `certificate` of a direction towards other minima, or else their largest relative `distance` from x."""
+
+    certificate: Certificate | None = None
+    distance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The directions from a minimum x along which the objective may stay the same.
+
+    The System's soft rows are those of the objective, and its weights do not matter. The other arrays are for its exact
+    rows followed by its unknowns: the `side` at which each touches a limit, whether it does so `weakly`, and by how
+    much it `clears` that limit. A solver in doubles takes a direction as null up to the rank tolerance. If x is
+    `precise`, only a direction that cancels in every row counts.
+    """
+
+    system: System
+    x: np.ndarray
+    side: np.ndarray
+    weakly: np.ndarray
+    clears: np.ndarray
+    options: Options
+    precise: bool
+
+    @classmethod
+    def at(cls, program: Program, point: Point, weak: np.ndarray, system: System, options: Options) -> "Cone":
+        """The cone at an optimal point whose `weak` rows may have no multiplier.
+
+        The System has the program's first rows and unknowns: as it was given them if it is a sum of squares, and
+        otherwise as it has scaled them.
+        """
+        rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
+        side = np.where(point.side == FREE, program.nearly_touched(point.x), point.side)
+        weakly = program.limited & (side != FREE) & (weak | (point.side == FREE))
+        below, above = program.slacks(point)
+        x, clears = point.x, np.where(weakly, np.where(side == LOWER, below, above), 0.0).clip(0)
+        if program.squares:
+            x, clears = np.ldexp(x, program.x_exponents), np.ldexp(clears, program.row_exponents)
+        precise = point.result.answer.method == "multiprecision"
+        return cls(system, x[: system.n], side[rows], weakly[rows], clears[rows], options, precise)
+
+    def ambiguity(self, face_is_singular: bool, hint: np.ndarray | None = None) -> Ambiguity:
+        """The `hint` is a null vector of the face that was solved, which mostly saves a factorization."""
+        touching = self.side != FREE
+        if face_is_singular:
+            if hint is not None and (certificate := self._checked(hint) or self._checked(-hint)):
+                return Ambiguity(certificate)
+            if (line := self._null_vector(touching)) is not None:
+                return self._shown(line, touching)
+        if not self.weakly.any() or self._is_determined_by(touching & ~self.weakly):
+            return Ambiguity()
+        try:
+            return self._by_least_squares()
+        except Failure:
+            return Ambiguity(distance=np.inf)
+
+    @cached_property
+    def _K(self) -> sparse.csr_array:
+        system = self.system
+        return as_csr(sparse.vstack([system.exact_rows, unit_rows(np.arange(system.n), system.n)], format="csr"))
+
+    def _face(self, active: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """The rows that must cancel if the `active` limits stay so, and the unknowns that may then move."""
+        system = self.system
+        return system.F[np.append(np.ones(system.soft, bool), active[: system.exact])], ~active[system.exact :]
+
+    def _is_determined_by(self, active: np.ndarray) -> bool:
+        rows, free = self._face(active)
+        return free.sum() <= rows.shape[0] and not self._solver(rows, free).nullity
+
+    def _null_vector(self, active: np.ndarray) -> np.ndarray | None:
+        rows, free = self._face(active)
+        if not (solver := self._solver(rows, free)).nullity:
+            return None
+        d = np.zeros(len(free))
+        d[free] = null_vector(solver)
+        return d
+
+    def _solver(self, rows: sparse.csr_array, free: np.ndarray) -> DeflatedSolver:
+        return DeflatedSolver(Plan.of(System.plain(rows[:, free], units=self.system.units[free]), self._options))
+
+    @cached_property
+    def _options(self) -> Options:
+        return replace(self.options.auxiliary(), rank_tol=self.options.rank_tol)
+
+    def _by_least_squares(self) -> Ambiguity:
+        system, side, weakly = self.system, self.side, self.weakly
+        w = (-side * weakly).astype(float) @ self._K
+        if not w.any():  # the normals cancel, so none of the limits can be left without missing another
+            return Ambiguity()
+        length = float(np.ldexp(1.0, np.frexp(abs(w).max())[1]))
+        touching = np.flatnonzero(side[: system.exact])
+        rows = np.append(touching, system.exact + np.arange(system.n))
+        F = sparse.vstack([system.F[: system.soft], sparse.csr_array(w[None] / length), self._K[touching]], "csr")
+        on_cone = System(
+            F=as_csr(F),
+            root_weights=widen(np.ones(system.soft + 1)),
+            units=np.ones(system.n),
+            exact_scales=np.ones(len(touching)),
+        )
+        g = widen(np.eye(1, F.shape[0], system.soft)[0])
+        lower = np.where((side == FREE) | (weakly & (side == UPPER)), -np.inf, 0.0)[rows]
+        upper = np.where((side == FREE) | (weakly & (side == LOWER)), np.inf, 0.0)[rows]
+        directions = _Directions.of(on_cone, g, lower, upper, self._options)
+        point = Search(directions.program, self._options, directions, None).run().point
+
+        d = point.result.answer.x[0]
+        active = side != FREE
+        active[rows] = point.side[directions.exact.rows] != FREE
+        if directions.has_no_image(point) and (found := self._shown(d, active)).certificate:
+            return found
+        if not self.clears[weakly].any():
+            return Ambiguity()
+        # With the multipliers z, stationarity says that F'F d is a combination of the inward normals, with the weights
+        # gap / length + |z|. That sum of the slacks is the same at all minima, so none has a much larger one than x.
+        gap = max(1 - w @ d / length, norm(system.F[: system.soft] @ d) ** 2)
+        z = np.zeros(len(side))
+        z[rows] = np.ldexp(point.z, directions.program.z_exponents)[directions.exact.rows]
+        slacks = self.clears[weakly].sum() + ratio(length * abs(z[weakly]) @ self.clears[weakly], gap)
+        # x moves furthest for its slacks along d, the direction in which the objective grows least.
+        reach = max(ratio(norm(system.units * d), w @ d), system.units[w != 0].max())
+        return Ambiguity(distance=ratio(slacks * reach, norm(system.units * self.x)))
+
+    def _shown(self, d: np.ndarray, active: np.ndarray) -> Ambiguity:
+        """The certificate of a direction that keeps the `active` limits. Without one, nothing is known."""
+        rows, free = self._face(active)
+        units = self.system.units
+        certificate = certified(
+            lambda v: self._checked(v / units), scale(rows, columns=1 / units), units * d * free, self.options
+        )
+        return Ambiguity(certificate, 0.0 if certificate else np.inf)
+
+    def _checked(self, d: np.ndarray) -> Certificate | None:
+        """The rows are the caller's but for powers of two. The check and its vector are in the caller's units."""
+        system, K, units = self.system, self._K, self.system.units
+        d = np.where((self.side[system.exact :] * d > 0) & (abs(d) <= ROUNDING * abs(d).max()), 0.0, d)
+        leaves = self.weakly & (-self.side * (K @ d) > ROUNDING * (abs(K) @ abs(d)))
+        rows, free = self._face((self.side != FREE) & ~leaves)
+        if d[~free].any():
+            return None
+        tolerance = self.options.rank_tol
+        if not self.precise:
+            tolerance = RankTest(as_csr(rows[:, free]), tolerance).tolerance
+        certificate = checks.null_vector(scale(rows, columns=1 / units), units * d, tolerance)
+        if certificate is None or (self.side * (K @ (certificate.vector / units)))[leaves].max(initial=0.0) > 0:
+            return None
+        return certificate
+
+
+class _Directions(Squares):
+    """Least squares on the cone. Any feasible direction without an image ends the search, and no error is estimated."""
+
+    def has_no_image(self, point: Point) -> bool:
+        """Whether the residual is small enough for the direction to be worth a check."""
+        return bool(norm(point.result.residual) <= np.sqrt(EPS) * norm(point.result.answer.x[0]))
+
+    def confirmed(self, search: Search, guess: Point) -> Point | None:
+        point = self.exact.solve_as_given(guess)
+        is_null = norm(point.result.residual) <= ROUNDING * norm(point.result.answer.x[0])
+        if point.settled and is_null and not self.program.violated(point.x)[self.exact.rows].any():
+            return point
+        return super().confirmed(search, point)
+
+    def assessed(self, search: Search, point: Point) -> Optimum:
+        return Optimum(point=self.finished(search, point), final=True)
