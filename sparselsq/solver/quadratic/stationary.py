@@ -55,6 +55,10 @@ class Stationary(Quadratic):
         self.symmetric = symmetric
         self.soft: SoftMotion | None = None
 
+    @property
+    def looks_definite(self) -> bool:
+        return self.symmetric and bool((self.H.diagonal() >= 0).all())
+
     @once
     def point(self) -> ReducedPoint:
         return ReducedPoint(self.reduced(), self.options, self.H, self.symmetric)
@@ -86,6 +90,9 @@ def _by_lu(task: Stationary) -> Refined:
         _examine(task, refinement)
         if task.may_be_definite and not refinement.converges:
             raise Failure("refinement does not converge on the LU factors")
+        if not refinement.converges:  # no factor has been good enough to tell the inertia, so multiprecision may try
+            task.may_be_definite = task.looks_definite
+            return Refined(refinement, "superlu", takes_blocks=False)
     return task.factored(refinement, "superlu", takes_blocks=True)
 
 
@@ -102,7 +109,7 @@ def _by_unshifted_lu(task: Stationary) -> Refined:
 def _examine(task: Stationary, refinement: Corrections) -> None:
     """Note what a shifted factor shows. It fails if H has a soft motion: for good if that is a free body's."""
     point = task.point()
-    task.may_be_definite = task.symmetric and not point.negative and bool((task.H.diagonal() >= 0).all())
+    task.may_be_definite = task.looks_definite and not point.negative
     if refinement.converges or (soft := _soft_motion(task.H, refinement)) is None:
         return
     if not (soft.margin > 1 or soft.strains_supports or (task.symmetric and _has_no_gap(point))):
