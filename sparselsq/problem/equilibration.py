@@ -2,7 +2,8 @@
 
 Many scalings give every row and column a largest entry near 1, and they are not equally good: scaling columns first
 lets one heavy row push its neighbours' entries towards zero, and scaling rows first does the same for a large column.
-So candidates are compared by the geometric mean of the scaled entries.
+So candidates are compared by the geometric mean of the scaled entries. That mean says nothing of a small patch in a
+large matrix, so a patch that is left uneven is scaled again, on its own.
 
 A square matrix has its rows scaled like its columns, so that it stays symmetric if it is.
 """
@@ -14,7 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels import scaling
+from ..linalg import dense_rows
 from ..linalg.conjugate_gradients import ConjugateGradients
+from ..linalg.ordering.graph import independent_parts
 from ..support import parallel
 from ..support.precision import as_csr, magnitudes, norm, scale, with_data
 
@@ -25,6 +28,11 @@ _SAFE_EXPONENT = 500
 _GOOD_MEAN_EXPONENT = -3.0
 # A later candidate must gain so much in that mean. Rounding to powers of two alone moves an exponent by up to 1.
 _MIN_GAIN = 1.0
+# A column is uneven if its entries below 2^_TINY_EXPONENT alone bring its mean exponent under _UNEVEN_EXPONENT.
+# Both are conventions. Higher limits would spend the fit on random entries, and milder entries cost at most 4 digits.
+_TINY_EXPONENT = -12
+_UNEVEN_EXPONENT = -6.0
+_PATCH_LAYERS = 3  # of neighbours around the uneven columns, which may move with them; more would only take longer
 
 # The fit of Curtis and Reid is rounded to whole exponents, so it need not be accurate. It ends when its residual, in
 # bits, has fallen to this size or by this factor.
@@ -73,7 +81,9 @@ def equilibrate(A: sparse.csr_array, columns: np.ndarray | None = None) -> tuple
         candidate = _candidate(A, start(A))
         if candidate.mean_exponent > best.mean_exponent + _MIN_GAIN:
             best = candidate
-    return best.rows, best.columns
+    if (columns := _with_even_patches(A, best)) is None:
+        return best.rows, best.columns
+    return _candidate(A, columns)[:2]
 
 
 def diagonal_exponents(diagonal: np.ndarray) -> np.ndarray:
@@ -143,6 +153,47 @@ def _candidate(A: sparse.csr_array, start: np.ndarray) -> _Candidate:
     return _Candidate(rows, columns, remaining / max(1, A.nnz))
 
 
+def _with_even_patches(A: sparse.csr_array, present: _Candidate) -> np.ndarray | None:
+    """The column exponents, with those of each uneven patch fitted anew if that is a gain. None if nothing changes."""
+    if not A.nnz:
+        return None
+    M = scaled(A, present.rows, present.columns)
+    tiny = np.flatnonzero(abs(M.data) < 2.0**_TINY_EXPONENT)
+    if not len(tiny):
+        return None
+    counts = np.bincount(M.indices, minlength=M.shape[1])
+    is_uneven = np.bincount(M.indices[tiny], np.frexp(M.data[tiny])[1], M.shape[1]) < _UNEVEN_EXPONENT * counts
+    if not is_uneven.any():
+        return None
+    pattern = with_data(M, np.ones(M.nnz, bool))
+    is_short = np.diff(M.indptr) <= dense_rows.limit(M.shape[1])
+    free = is_uneven
+    for _ in range(_PATCH_LAYERS):
+        wider = free | (is_short & (pattern @ free)) @ pattern
+        if 2 * counts[wider].sum() > M.nnz:  # the mean over all entries has spoken for so large a patch
+            break
+        free = wider
+    if free is is_uneven:
+        return None
+
+    rows = as_csr(M[is_short & (pattern @ free)])
+    row_parts, column_parts = independent_parts(rows)
+    count = int(column_parts.max()) + 1
+    entry_parts = np.repeat(row_parts, np.diff(rows.indptr))
+
+    def totals(columns: np.ndarray) -> np.ndarray:
+        """The sum of the exponents in each patch, once its rows and its free columns have a largest entry near 1."""
+        candidate = _candidate(rows, columns)
+        exponents = np.frexp(scaled(rows, candidate.rows, np.where(free, candidate.columns, 0)).data)[1]
+        return np.bincount(entry_parts, exponents, count)
+
+    change = np.zeros(M.shape[1], np.int32)
+    before = totals(change)
+    change[free] = _fitted_columns(rows, free)
+    is_gain = totals(change) - before > _MIN_GAIN * np.bincount(column_parts, counts * is_uneven, count)
+    return present.columns + change * is_gain[column_parts] if is_gain.any() else None
+
+
 def _column_maxima(A: sparse.csr_array) -> np.ndarray:
     exponents = np.frexp(A.data)[1]
     largest = np.full(A.shape[1], exponents.min())
@@ -171,12 +222,14 @@ def _sizes_by_diagonal(entries: sparse.csr_array, diagonal: np.ndarray) -> np.nd
     return np.where(main, sizes, np.maximum(sizes, coupling))
 
 
-def _fitted_columns(A: sparse.csr_array) -> np.ndarray:
-    """The column exponents of the fit to all entries of A."""
+def _fitted_columns(A: sparse.csr_array, free: np.ndarray | None = None) -> np.ndarray:
+    """The column exponents of the fit to all entries of A. Columns that are not `free` are held at 0."""
     pattern = with_data(A, np.ones(A.nnz))
     logs = with_data(A, np.frexp(A.data)[1].astype(float))
     rows = _Totals(np.diff(A.indptr), logs.sum(axis=1))
-    columns = _Totals(np.bincount(A.indices, minlength=A.shape[1]), logs.sum(axis=0))
+    if free is not None:
+        pattern, logs = pattern[:, free], logs[:, free]
+    columns = _Totals(np.bincount(pattern.indices, minlength=pattern.shape[1]), logs.sum(axis=0))
     return np.rint(_curtis_reid(pattern, rows, columns)[1])
 
 

@@ -139,3 +139,13 @@ def _too_large(limit: int, room: int) -> MemoryLimitError:
         _GRAPH_BYTES * (limit + 1),
         room,
     )
+
+
+def independent_parts(M: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The number of the connected part to which each row of M belongs, and each column. An empty row gets -1."""
+    from scipy.sparse.csgraph import connected_components
+
+    m, n = M.shape
+    links = sparse.csr_array((np.ones(M.nnz), M.indices, np.pad(M.indptr, (n, 0))), (n + m, n + m))
+    labels = connected_components(links, directed=False)[1]  # numbered in the order of their first nodes
+    return np.where(np.diff(M.indptr) > 0, labels[n:], -1), labels[:n]

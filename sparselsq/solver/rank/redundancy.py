@@ -190,7 +190,9 @@ class Redundancy:
         explained = 8 * (scaled_gaps * rows.involved)[self.kept].max(initial=0.0)
         if not missed or (rows.exact_in_each_row and missed <= explained):
             return np.zeros(system.exact)  # the dropped rows hold as well as those on which they depend
-        terms = magnitudes(system.exact_rows) @ rounding.slack(x, system.units) / rounding.ROUNDING
+        sizes = magnitudes(system.exact_rows)
+        own = x * (rows.involved @ sizes > 0)  # an unknown outside these rows has had no part in their rounding
+        terms = sizes @ rounding.slack(own, system.units) / rounding.ROUNDING
         share = (gaps / (terms + np.finfo(float).tiny))[self.dropped].max()
         # The gaps are one sample of the rounding, which may be small by chance. The floor is an eighth of one rounding.
         return max(share, EPS / 16) * terms * rows.involved
