@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from .api.stepwise import stepwise
     from .api.streamed import solve_streamed
     from .api.total import solve_total
+    from .api.verify import verify
     from .blocked import Block, solve_blocked
+    from .proof.result import Proof
     from .selection import Selection
     from .solution import (
         Attempt,
@@ -60,6 +62,7 @@ __all__ = [
     "MethodError",
     "NonlinearSolution",
     "Optimality",
+    "Proof",
     "QuadraticSolution",
     "RankWarning",
     "Selection",
@@ -82,6 +85,7 @@ __all__ = [
     "solve_streamed",
     "solve_total",
     "stepwise",
+    "verify",
 ]
 
 # Loaded on first use, so that importing the package does not wait for numba and SciPy. Other names are modules.
@@ -94,7 +98,9 @@ _HOMES = {
     "api.stepwise": ("stepwise",),
     "api.streamed": ("solve_streamed",),
     "api.total": ("solve_total",),
+    "api.verify": ("verify",),
     "blocked": ("Block", "solve_blocked"),
+    "proof.result": ("Proof",),
     "selection": ("Selection",),
     "solution": (
         "Attempt",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -180,7 +181,7 @@ class Solution(Minimum):
         sum_of_squares: residual' W residual + damp**2 |x|**2. With k right-hand sides, k numbers.
         dependent_rows: Rows of A that `cod` or `layered` found to depend on rows at least as heavy.
         error_bound: With `verify=True`, a proved bound on the relative 2-norm error of x; the largest over the
-            right-hand sides. It is None if nothing was proved.
+            right-hand sides. It is None if nothing was proved, and `summary` then says why.
     """
 
     residual: np.ndarray
@@ -189,6 +190,7 @@ class Solution(Minimum):
     sum_of_squares: Any
     dependent_rows: np.ndarray
     error_bound: float | None = None
+    _unproved: str | None = None
 
     @property
     def variance_factor(self) -> Any:
@@ -256,5 +258,17 @@ def account(solution: Minimum) -> dict[str, list[str]]:
         "attempts": attempts,
         "error estimate": [f"{solution.error_estimate:.1e}"],
         "error terms": [f"{size:7.1e}  {name}" for name, size in terms],
+        "error bound": _proved(solution) if isinstance(solution, Solution) else [],
         "stages": [f"{seconds:.3f} s  {name}" for name, seconds in solution._stages],
     }
+
+
+def _proved(solution: Solution) -> list[str]:
+    if solution.error_bound is not None:
+        return [f"{rounded_up(solution.error_bound)}, proved"]
+    return [] if solution._unproved is None else [f"none, because {solution._unproved}"]
+
+
+def rounded_up(bound: float) -> str:
+    """A bound in two digits, which is still a bound."""
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(bound)):.1e}"

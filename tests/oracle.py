@@ -23,7 +23,7 @@ def relative_error(x, exact):
 
 def _matrix(M, kind=flint.arb_mat):
     M = np.asarray(M, float)
-    entry = flint.arb if kind is flint.arb_mat else lambda value: flint.fmpq(*Fraction(value).as_integer_ratio())
+    entry = flint.arb if kind is flint.arb_mat else lambda value: flint.fmpq(*value.as_integer_ratio())
     return kind(*M.shape, [entry(value) for value in M.ravel().tolist()])
 
 

@@ -14,8 +14,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 # From the top down. A unit may import only from the rows below its own.
 LAYERS = [
-    "__main__", "cli", "geodesy fem", "io gallery dense", "blocked api", "nonlinear", "factor inequalities", "solver",
-    "inputs", "certificates", "problem", "linalg", "support", "kernels", "selection", "solution", "errors",
+    "__main__", "cli", "geodesy fem", "io gallery dense", "blocked api", "nonlinear", "factor inequalities",
+    "solver proof", "inputs", "certificates", "problem", "linalg", "support", "kernels", "selection", "solution",
+    "errors",
 ]  # fmt: skip
 SOLVER = [
     "least_squares truncation square", "model small", "columns evidence", "routes quadratic", "rank krylov",

@@ -257,7 +257,7 @@ def _draw_limits(rng, case, free):
     return {"G": G, "columns": columns, "lower": lower, "upper": upper}
 
 
-def _limits(G, columns, lower, upper):
+def limited(G, columns, lower, upper):
     """The options of the call, and the limits as the oracle takes them. Those of G come before those of `columns`."""
     n = G.shape[1]
     K = np.vstack([G, np.eye(n)[columns]])
@@ -271,8 +271,8 @@ def _draw_bounded(rng):
     return case, _draw_limits(rng, case, _least_squares(case))
 
 
-def _bounded(case, **limited):
-    options, limits = _limits(**limited)
+def _bounded(case, **given):
+    options, limits = limited(**given)
     call = partial(sq.solve, case.A, case.b, sigma=case.sigma, equality=_equality(case), **options)
     return Trial(
         case, call, lambda: oracle.solve_qp(*oracle.normal(case.A, case.b, case.sigma), *case.constraints, limits)
@@ -295,8 +295,8 @@ def _draw_qp(rng):
     return case, arguments
 
 
-def _qp(case, P, c, **limited):
-    options, limits = _limits(**limited) if limited else ({}, None)
+def _qp(case, P, c, **given):
+    options, limits = limited(**given) if given else ({}, None)
     call = partial(sq.solve_qp, P, -c, equality=_equality(case), **options)
     return Trial(case, call, partial(oracle.solve_qp, P, c, *case.constraints, limits))
 

@@ -46,6 +46,7 @@ def solve(
     refine: bool = True,
     max_iterations: int = 40,
     warm_start: Solution | None = None,
+    verify: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
@@ -76,6 +77,7 @@ def solve(
         refine: If False, the result is that of the weighted problem, x(mu), without correction.
         max_iterations: The cap on the steps of refinement.
         warm_start: An earlier solution, whose active set is tried first. G may have gained rows since.
+        verify: Whether to prove a bound on the error of x, as `verify` does. It becomes the `error_bound`.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
 
@@ -111,23 +113,34 @@ def solve(
     problem = validated_with_operator(A, B, sigma, weights, cov, damp)
     options = _for_problem(options, problem, preconditioner)
     b, d, single = right_hand_sides(problem, b, d)
+    has_limits = inequality is not None or bounds is not None
+    if noise is not None and (method != "svd" or has_limits):
+        raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
+    if method in SEARCHES and not has_limits:
+        options = replace(options, method="auto")
+    request, limits = Request(problem, options, b, d), None
+
+    solution: Solution
     if noise is not None:
-        if method != "svd" or inequality is not None or bounds is not None:
-            raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
         from ..solver import truncation
 
-        return truncation.solve(problem, b, d, options, noise).solution(single)
-    if inequality is None and bounds is None:
-        options = replace(options, method="auto") if method in SEARCHES else options
-        return least_squares.solve(Request(problem, options, b, d)).solution(single)
+        solution = truncation.solve(problem, b, d, options, noise).solution(single)
+    elif has_limits:
+        from ..inequalities import bounded
 
-    problem.require_entries("a problem with inequalities or bounds")
-    if method == "iterative" or preconditioner is not None:
-        raise MethodError("the iterative method takes no inequalities or bounds; drop method and preconditioner")
-    from ..inequalities import bounded
+        problem.require_entries("a problem with inequalities or bounds")
+        if method == "iterative" or preconditioner is not None:
+            raise MethodError("the iterative method takes no inequalities or bounds; drop method and preconditioner")
+        limits = Limits.of(inequality, bounds, problem.A.shape[1])
+        solution = bounded.solve(request, single, limits, warm_start)
+    else:
+        solution = least_squares.solve(request).solution(single)
 
-    limits = Limits.of(inequality, bounds, problem.A.shape[1])
-    return bounded.solve(Request(problem, options, b, d), single, limits, warm_start)
+    if not verify:
+        return solution
+    from .verify import with_proof
+
+    return with_proof(solution, request, limits)
 
 
 @threaded

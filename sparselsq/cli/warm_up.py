@@ -24,6 +24,7 @@ from .. import (
     solve_streamed,
     solve_total,
     stepwise,
+    verify,
 )
 from ..problem.options import METHODS, Method
 
@@ -56,6 +57,7 @@ def exercises() -> dict[str, Callable[[], object]]:
         "large finite elements": partial(_structure, 60),
         "extended precision": partial(_slender, 30_000),
         "inequalities in extended precision": partial(_convex_fit, 3000),
+        "proofs": lambda: _proofs(middle),
         "surveys": _survey,
     }
 
@@ -123,6 +125,12 @@ def _slender(n: int) -> None:
 def _convex_fit(n: int) -> None:
     curvature = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)))
     solve(sparse.eye_array(n), np.sin(np.linspace(0, 7, n)), inequality=(curvature, 0, None), method="interior")
+
+
+def _proofs(p: gallery.Example) -> None:
+    for heaviest in (1.0, 1e16):  # the second needs double-double
+        weights = np.resize([heaviest, 1, 1, 1, 1], len(p.b))
+        verify(p.A, p.b, np.zeros(p.A.shape[1]), weights=weights, equality=(p.B, p.d))
 
 
 def _survey() -> None:

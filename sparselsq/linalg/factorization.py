@@ -65,6 +65,21 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
     return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
 
 
+def shifted_cholesky(M: sparse.csr_array, analysis: Analysis, shifts: np.ndarray) -> OrderedFactor | None:
+    """The built-in factor of M'M + diag(shifts), or None if a pivot is not positive.
+
+    `proof.definite` bounds its rounding errors, so it must remain a plain Cholesky factorization.
+    """
+    require_room(analysis.entries)
+
+    def work() -> Triangular | None:
+        with serial_blas():
+            return _builtin_cholesky(M, analysis, shifts[analysis.order])
+
+    triangle = interruptibly(work, analysis.flops + ENTRY_FLOPS * M.nnz)
+    return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=0.0)
+
+
 def require_room(entries: int, kind: str = "cholesky") -> None:
     """Raise MemoryLimitError unless a factor with so many entries fits."""
     memory.require(_BYTES[kind] * entries, f"The triangular factor, with {entries:,} entries,", _REMEDY)
@@ -126,6 +141,11 @@ def _cholesky(M: sparse.csr_array, analysis: Analysis, suitesparse: bool, shift:
         from . import cholmod
 
         return cholmod.cholesky(_upper_normal(analysis.permuted(M), analysis.entries), shift, analysis.entries)
+    return _builtin_cholesky(M, analysis, shift)
+
+
+def _builtin_cholesky(M: sparse.csr_array, analysis: Analysis, shift: float | np.ndarray) -> Triangular | None:
+    """An array of shifts is in the order of elimination."""
     if not _is_full(M):
         return cholesky.of_rows(M, analysis.order, shift, analysis.fronts)
     N, fronts = normal_matrix(analysis.permuted(M)), analysis.fronts

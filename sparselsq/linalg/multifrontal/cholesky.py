@@ -37,7 +37,7 @@ class Pivoting(NamedTuple):
         return cls(panel.STRICT, 0.0, 0.0, signs, np.empty(0))
 
 
-def of_rows(M: sparse.csr_array, order: np.ndarray, shift: float, fronts: Fronts) -> PanelFactor | None:
+def of_rows(M: sparse.csr_array, order: np.ndarray, shift: float | np.ndarray, fronts: Fronts) -> PanelFactor | None:
     """The factor of M'M + shift I with the columns in `order`, or None if that is not positive definite."""
     nothing = np.zeros(len(order) + 1, np.int32), np.empty(0, np.int32), np.empty(0)
     factor, failed = _factor(grouped_rows(M, order), nothing, shift, Pivoting.strict(np.ones(len(order))), fronts)

@@ -1,0 +1,66 @@
+"""What has been proved about the exact solution, and the bounds on the error of any x that follow from it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.precision import norm
+from .balls import Ball, diagonal, down, up
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """In the caller's variables.
+
+    Attributes:
+        centre: A point near the exact solution, in two words or more.
+        distance: A bound on the 2-norm of their difference.
+        radii: Bounds on each entry of that difference.
+        signs: For each equality, the sign of its exact multiplier if that is proved, and otherwise 0.
+    """
+
+    centre: Ball
+    distance: float
+    radii: np.ndarray
+    signs: np.ndarray
+
+    @property
+    def ball(self) -> Ball:
+        return self.centre.widened(self.radii)
+
+    def relative_error(self, x: np.ndarray) -> tuple[float, float]:
+        """Numbers below and above |x - exact| / |exact|. The second is infinite if the exact solution may be zero."""
+        least_offset, most_offset = Ball.exact(x).minus(diagonal(np.ones(len(x))), self.centre, 2).norm_bounds()
+        if most_offset == 0 and self.distance == 0:
+            return 0.0, 0.0
+        least_length, most_length = self.centre.norm_bounds()
+        least_length, most_length = down(least_length - self.distance), up(most_length + self.distance)
+        below = max(0.0, float(down(down(least_offset - self.distance) / most_length)))
+        if not least_length > 0:
+            return below, np.inf
+        return below, float(up(up(most_offset + self.distance) / least_length))
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """How narrow an enclosure should be, for a given x. The two shares are of the norm of the solution.
+
+    It should give the error of x to a factor of 3, and be no wider than `widest`. It need never be below `narrowest`.
+    """
+
+    x: np.ndarray
+    widest: float
+    narrowest: float
+
+    def is_met(self, enclosure: Enclosure) -> bool:
+        words = enclosure.centre.words
+        error, length = norm(self.x - words[:, 0] - words[:, 1]), norm(words[:, 0])
+        return enclosure.distance <= max(min(error / 2, self.widest * length), self.narrowest * max(error, length))
+
+    def first_to_meet(self, enclosures: Iterable[Enclosure]) -> Enclosure:
+        """Or else the last. There must be one."""
+        for enclosure in enclosures:
+            if self.is_met(enclosure):
+                break
+        return enclosure
