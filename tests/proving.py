@@ -14,7 +14,7 @@ DOORS = ("solve", "sigma=0", "bounds")  # those of `trials` that draw the proble
 SHARES = (6, 1, 2)
 # "tight" is a bound within ten times the true error, and "false" one that does not hold, or such an enclosure.
 VERDICTS = ("tight", "loose", "unproved", "no unique solution", "false")
-_BITS = 3000
+BITS = 3000
 
 
 class Outcome(NamedTuple):
@@ -66,7 +66,8 @@ def _stationary(N, c, C, d):
     n = N.nrows()
     rows = [row + (-C[:, i]).tolist() for i, row in enumerate(N.tolist())]
     rows += [row + [0] * len(C) for row in C.tolist()]
-    solution = flint.arb_mat(rows).solve(flint.arb_mat(len(rows), 1, c.entries() + d.tolist())).entries()
+    side = flint.arb_mat(len(rows), 1, c.entries() + d.tolist())
+    solution = flint.arb_mat(rows).solve(side, algorithm="precond").entries()
     assert all(value.rad() < flint.arb(2) ** -1200 for value in solution)
     return solution[:n], solution[n:]
 
@@ -95,7 +96,7 @@ def examine(door, seed):
     case, arguments = problem.case, problem.arguments
     A, b, B, d, damp = case.A, case.b, case.B, case.d, arguments.get("damp", 0.0)
     options, limits = trials.limited(**arguments) if door == "bounds" else ({}, None)
-    with flint.ctx.workprec(_BITS):
+    with flint.ctx.workprec(BITS):
         if door != "sigma=0" and rng.random() < 0.3:
             options["weights"] = case.sigma**-2
             weights = list(map(flint.arb, options["weights"].tolist()))

@@ -12,7 +12,7 @@ from ..problem.problem import right_hand_sides, validated_with_operator
 from ..problem.validation import Matrix, pair
 from ..proof.result import Proof
 from ..proof.verification import Claim, prove
-from ..solution import Solution
+from ..solution import Solution, counted_rank
 from ..solver import assessment
 from ..solver.fit import Request
 from ..support.threaded import threaded
@@ -70,6 +70,9 @@ def with_proof(solution: Solution, request: Request, limits: Limits | None) -> S
     def as_columns(values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), request.b.shape[1])
 
+    if counted_rank(solution) != len(solution.x) and (limits is None or not limits.any_finite):
+        reason = "the rank is deficient, and proofs cover only unique solutions. Add observations, equalities or damp"
+        return assessment.audited(solution, 0.0, None, reason)
     request.options.report("proving the error bound")
     sides = as_columns(np.concatenate([solution.active_inequalities, solution.active_bounds]))
     claim = Claim(

@@ -45,7 +45,7 @@ def summary(A: Any, constraints: int, solution: Solution, seconds: float, report
         "rank": f"below {n:,}" if rank is None else f"{rank:,}",
         "residual norm": f"{residual_norm(solution):.10g}",
         "constraint violation": f"{solution.constraint_violation:.1e}",
-        **{name: told[name] for name in ("error estimate", "error terms")},
+        **{name: told[name] for name in ("error estimate", "error terms", "error bound")},
     }
 
 

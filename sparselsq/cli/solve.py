@@ -43,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="if the constraints contradict each other, fail (the default), or first minimise |Bx - d|",
     )
+    parser.add_argument("--verify", action="store_true", help="prove a bound on the error of x")
     add_threads(parser)
     add_blocks(parser)
     parser.add_argument(
@@ -64,9 +65,11 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     check_blocks(arguments)
     if arguments.blocks is not None and set(choices.values()) != {"auto"}:
         raise InputError("--blocks takes no --method, --backend or --ordering.", "blocks")
+    if arguments.blocks is not None and arguments.verify:
+        raise InputError("--verify needs the whole factor in memory. Drop it or --blocks.", "verify")
     A, b, equality, sigma = _read(arguments, reporter)
     with connected(arguments.scheduler, reporter) as client, reporter.computing(immediate=arguments.blocks is None):
-        function: Any = partial(solve, **choices)
+        function: Any = partial(solve, verify=arguments.verify, **choices)
         if arguments.blocks is not None:
             function = partial(solve_blocked, blocks=arguments.blocks, client=client)
         start = time.perf_counter()
@@ -86,6 +89,8 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
                 raise InputError(f"{path}: {error}{counting}", error.argument, error.index) from error
             raise
         seconds = time.perf_counter() - start
+    if arguments.verify and solution.error_bound is None:
+        reporter.warn(f"no error bound was proved, because {solution._unproved}")
     constraints = equality[0].shape[0] if equality else 0
     if arguments.output is not None:
         reporter.stage(f"writing {arguments.output}")
@@ -156,6 +161,7 @@ def _report(
         "residual_norm": residual_norm(solution),
         "constraint_violation": solution.constraint_violation,
         "error_estimate": solution.error_estimate,
+        "error_bound": solution.error_bound,
         "warnings": reporter.warnings,
         "history": [dataclasses.asdict(step) for step in solution.history],
     }

@@ -32,6 +32,7 @@ Solve = Callable[[Ball, int], Ball]
 # Multiplications in one factorization in `decimal`, which take 5 to 15 s. The cap is a convention: a higher one makes
 # the caller wait longer for a problem that is singular, and a lower one leaves more problems unproved.
 _MAX_DECIMAL_WORK = 1e7
+_MAX_DOUBLE_DOUBLE_FLOPS = 3e11  # the same for double-double, where so many take about five minutes
 # The residuals get enough words for a step to gain this share of the digits of the factor. With a higher share the
 # residuals are dearer than they need be, and with a lower one there are more steps.
 _GAIN_SHARE = 1 / 5
@@ -170,6 +171,11 @@ def _decimals(digits: int) -> Arithmetic:
 DOUBLES = Arithmetic("doubles", EPS / 2, _in_doubles)
 # With u = EPS / 2, a sum in `kernels.doubledouble` errs by 3 u² of its terms, a product by 6 u², and a reciprocal by
 # 10 u², each up to terms in u³.
-DOUBLE_DOUBLE = Arithmetic("double-double", 16 * (EPS / 2) ** 2, _in_double_double)
+DOUBLE_DOUBLE = Arithmetic(
+    "double-double",
+    16 * (EPS / 2) ** 2,
+    _in_double_double,
+    lambda gram: gram.analysis.flops <= _MAX_DOUBLE_DOUBLE_FLOPS,
+)
 # The most digits are those for which `least` is still a double.
 ARITHMETICS = (DOUBLES, DOUBLE_DOUBLE, _decimals(100), _decimals(290))

@@ -8,6 +8,9 @@ import numpy as np
 from ..support.precision import norm
 from .balls import Ball, diagonal, down, up
 
+# A solution of zero would be approached for ever, so refinement ends at this share of the error of x.
+_NEGLIGIBLE = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
@@ -31,15 +34,21 @@ class Enclosure:
 
     def relative_error(self, x: np.ndarray) -> tuple[float, float]:
         """Numbers below and above |x - exact| / |exact|. The second is infinite if the exact solution may be zero."""
-        least_offset, most_offset = Ball.exact(x).minus(diagonal(np.ones(len(x))), self.centre, 2).norm_bounds()
-        if most_offset == 0 and self.distance == 0:
+        # Tiny numbers are scaled up, which is exact, so that the allowance for underflow stays negligible.
+        shift = max(0, -np.frexp(max(abs(x).max(), abs(self.centre.rounded).max(), self.distance))[1])
+        centre = Ball(np.ldexp(self.centre.array, shift))
+        distance = np.ldexp(self.distance, shift)
+
+        offset = Ball.exact(np.ldexp(x, shift)).minus(diagonal(np.ones(len(x))), centre, 2)
+        least_offset, most_offset = offset.norm_bounds()
+        if most_offset == 0 and distance == 0:
             return 0.0, 0.0
-        least_length, most_length = self.centre.norm_bounds()
-        least_length, most_length = down(least_length - self.distance), up(most_length + self.distance)
-        below = max(0.0, float(down(down(least_offset - self.distance) / most_length)))
+        least_length, most_length = centre.norm_bounds()
+        least_length, most_length = down(least_length - distance), up(most_length + distance)
+        below = max(0.0, float(down(down(least_offset - distance) / most_length)))
         if not least_length > 0:
             return below, np.inf
-        return below, float(up(up(most_offset + self.distance) / least_length))
+        return below, float(up(up(most_offset + distance) / least_length))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +65,8 @@ class Goal:
     def is_met(self, enclosure: Enclosure) -> bool:
         words = enclosure.centre.words
         error, length = norm(self.x - words[:, 0] - words[:, 1]), norm(words[:, 0])
-        return enclosure.distance <= max(min(error / 2, self.widest * length), self.narrowest * max(error, length))
+        wanted = max(min(error / 2, self.widest * length), self.narrowest * length)
+        return enclosure.distance <= max(wanted, _NEGLIGIBLE * error)
 
     def first_to_meet(self, enclosures: Iterable[Enclosure]) -> Enclosure:
         """Or else the last. There must be one."""

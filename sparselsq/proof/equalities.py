@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..linalg.analysis import Analysis, analyse
 from ..support.caching import once
+from ..support.messages import listing
 from ..support.precision import as_csr
 from . import Unproved, damped, definite, independence
 from .definite import ARITHMETICS, DOUBLES, Arithmetic, Definite, Gram
@@ -52,6 +53,7 @@ class Equalities:
 
     def enclosures(self, b: np.ndarray, column: int, x: np.ndarray, y: np.ndarray | None) -> Iterator[Enclosure]:
         """Each is tighter than the last. x and y are where refinement starts. It raises Unproved if there is none."""
+        self._require_enough_rows()
         y = np.zeros(len(self._d)) if y is None else y
         d = self._d[self._kept, column]
         refinement = Refinement(self._scaled, self._independence, b, d, x, y[self._kept])
@@ -66,6 +68,15 @@ class Equalities:
                 break
         if not found:
             raise Unproved(self._why_not_definite())
+
+    def _require_enough_rows(self) -> None:
+        F, remedy = self._scaled.F, "Add observations, equalities or damp"
+        if len(unused := np.flatnonzero(np.bincount(F.indices, minlength=F.shape[1]) == 0)):
+            raise Unproved(
+                f"no row holds the unknowns {listing(unused)}, so no unique solution can be proved. {remedy}"
+            )
+        if F.shape[0] < F.shape[1]:
+            raise Unproved(f"there are more unknowns than rows, so no unique solution can be proved. {remedy}")
 
     def _proofs_in_turn(self) -> Iterator[tuple[Definite, float]]:
         """The proofs that M is definite, from the cheapest on, each with its penalty."""
@@ -118,8 +129,9 @@ class Equalities:
                 f"the solution could not be proved unique, even with {finest.name}. The data probably leave some "
                 "unknowns undetermined; add observations, equalities or damp"
             )
+        reach = "1e5" if finest is DOUBLES else "1e13"
         return (
             f"the solution could not be proved unique in {finest.name}, and the problem is too large for more digits. "
             "Either the data leave some unknowns undetermined, or the condition of the weighted A, with columns of "
-            "equal length, exceeds about 1e12. Add observations, equalities or damp, or give very heavy rows sigma=0"
+            f"equal length, exceeds about {reach}. Add observations or damp, or give very heavy rows sigma=0"
         )

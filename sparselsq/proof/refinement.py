@@ -46,8 +46,8 @@ class _Point:
 class Refinement:
     """The iteration for one right-hand side, from the caller's x and y.
 
-    No eigenvalue of B B' may be below `independence`. `is_exhausted` says that no further word would fit in the range
-    of doubles.
+    No eigenvalue of B B' may be below `independence`. `is_exhausted` says that no finer factor would help: x is
+    exact, or no further word fits in the range of doubles.
     """
 
     def __init__(
@@ -87,13 +87,11 @@ class Refinement:
                 self._best = point
                 yield self._enclosure(point)
             merits.append(point.merit)
-            if _has_stalled(merits):
-                return
-            words = _words_after(point, penalty, definite.gain)
-            if words > _MOST_WORDS:
-                self.is_exhausted = True
+            if point.residual == 0 or _has_stalled(merits):
+                self.is_exhausted = point.residual == 0 or words == _MOST_WORDS
                 return
 
+            words = _words_after(point, penalty, definite.gain)
             forces = Ball.product(penalties, point.h, words)
             step = definite.solve(point.g.plus(scaled.B_transposed, forces, words), words)
             x = point.x.plus(self._identity, step, words).centre
@@ -137,11 +135,9 @@ def _has_stalled(merits: list[float]) -> bool:
 
 def _words_after(point: _Point, penalty: float, gain: float) -> int:
     """Enough for the next residuals, if the step divides them by `gain`."""
-    if point.residual == 0:
-        return _MOST_WORDS + 1
     size = max(2.0**_TOP_EXPONENT, norm(point.x.rounded), norm(point.y.rounded))
     bits = np.log2(size) - np.log2(point.residual) + np.log2(penalty) + np.log2(gain)
-    return max(2, int(min(bits / _WORD_BITS, _MOST_WORDS)) + 1)
+    return int(np.clip(bits / _WORD_BITS + 1, 2, _MOST_WORDS))
 
 
 def _exponents(values: np.ndarray, added: np.ndarray) -> np.ndarray:

@@ -54,9 +54,8 @@ def prove(claim: Claim, single: bool, to_the_last_bit: bool) -> Proof:
     errors = []
     reason: str | None = None
     try:
-        _require_provable(claim.problem)
         with np.errstate(all="ignore"):  # an overflow makes a bound infinite, and an underflow is allowed for
-            for k, enclosure in enumerate(_enclosures(real, to_the_last_bit)):
+            for k, enclosure in enumerate(enclosures(real, to_the_last_bit)):
                 lower[:, k], upper[:, k] = enclosure.ball.interval()
                 errors.append(enclosure.relative_error(real.x[:, k]))
         if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
@@ -85,9 +84,10 @@ def _require_provable(problem: Problem) -> None:
         raise Unproved("proofs do not cover cov. If the observations are uncorrelated, give sigma or weights")
 
 
-def _enclosures(claim: Claim, to_the_last_bit: bool) -> Iterator[Enclosure]:
-    """One for each right-hand side of a real problem."""
+def enclosures(claim: Claim, to_the_last_bit: bool) -> Iterator[Enclosure]:
+    """One for each right-hand side of a real problem. Raises Unproved."""
     problem = claim.problem
+    _require_provable(problem)
     observations = Observations.of(problem)
     exact_rows = np.flatnonzero(problem.deviations() == 0)
     B = as_csr(sparse.vstack([problem.B, problem.A[exact_rows]], format="csr"))

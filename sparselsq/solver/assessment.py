@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 from ..errors import AccuracyWarning
-from ..solution import Attempt, Minimum, Solution, Step, counted_rank
+from ..solution import Attempt, Minimum, Solution, Step
 from ..support import trace
 from ..support.messages import warn
 from ..support.precision import EPS
@@ -101,11 +101,11 @@ def warn_of_doubt(message: str) -> None:
 def audited(solution: Solution, least: float, bound: float | None, unproved: str | None) -> Solution:
     """Give a new solution the proof that its error lies between `least` and `bound`, or the reason why there is none.
 
-    An estimate below the proved error is corrected. Where the rank is deficient, the two speak of different problems.
+    An estimate that is below the proved error is corrected.
     """
     fields = vars(solution)  # `replace` would read the rank, which may take long to count
     fields |= {"error_bound": bound, "_unproved": unproved, "_stages": trace.current().stages()}
-    if bound is not None and least > solution.error_estimate and counted_rank(solution) == len(solution.x):
+    if bound is not None and least > solution.error_estimate:
         measured = Assessment().plus("the error that was proved", bound, measured=True)
         if solution.error_estimate <= TRUSTED_ERROR:  # otherwise there has been a warning
             measured = measured.reported("x", "The proof shows it, and verify encloses the exact solution.")

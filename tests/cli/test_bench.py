@@ -41,6 +41,7 @@ def test_folder(tmp_path, folder, capsys):
     assert [row["status"] for row in rows] == ["unreadable"] * 2 + ["ok"] * 4
     assert all(row["optimality"] < 1e-12 and row["seconds"] > 0 for row in rows[2:])
     assert (rows[2]["error"] < 1e-15, rows[2]["fill"], rows[4]["notes"]) == (True, 21, "transposed, b from seed 0")
+    assert all(0 < row["error_bound"] == row["error"] < 1e-12 for row in rows[2:])  # also without a known solution
     assert "wide.mtx: 20 x 6, transposed" in capsys.readouterr().out
     with open(tmp_path / "out.csv") as file:
         assert [row["solver"] for row in csv.DictReader(file)] == ["auto", "lsmr"] * 3
@@ -96,6 +97,14 @@ def test_measures_see_a_small_error():
     assert accuracy.measures(p, x * (1 + 1e-9), None)["violation"] > 1e-11
 
 
+def test_errors_are_proved_only_if_the_solution_is_unique():
+    p = gallery.conditioned(20, 6, 10, constraints=2)
+    x, auditor = oracle.solve(p.A, p.b, p.B, p.d), accuracy.Auditor(p, 60, None)
+    assert auditor.error_bound(x * (1 + 1e-6)) == pytest.approx(1e-6, rel=0.01) and auditor.error_bound(x) < 2e-16
+    wide = gallery.Example(p.A[:3], p.b[:3], p.B, p.d)
+    assert accuracy.Auditor(wide, 60, None).error_bound(x) is None
+
+
 def test_a_fast_wrong_answer_does_not_win():
     common = {"problem": "p", "status": "ok", "violation": 0.0}
     results = [("a", 1, 1e-3), ("b", 2, 1e-10), ("c", 6, 1e-16), ("d", None, None)]
@@ -115,7 +124,7 @@ def test_failures_are_outcomes(job, status):
 def test_an_interrupted_run_resumes(tmp_path, folder, monkeypatch):
     calls = []
 
-    def measured(case, contender, settings):
+    def measured(case, contender, *_):
         calls.append(contender.name)
         if len(calls) == 4:
             raise KeyboardInterrupt

@@ -88,6 +88,17 @@ def test_the_route_is_told_and_the_rank_is_counted_for_the_json_alone(run):
     assert report["rank"] == 2000 and report["route"][0].startswith("conjugate gradients")
 
 
+def test_verify_prints_and_stores_the_bound(run):
+    status, out, err = run("solve A.mtx b.txt --verify")
+    assert (status, err) == (0, []) and re.search(r"error bound +\d.\de-1[67], proved", out)
+    assert 0 < strict(run("solve A.mtx b.txt --verify --json -")[1])["error_bound"] < 1e-15
+    assert strict(run("solve A.mtx b.txt --json -")[1])["error_bound"] is None
+
+    write_matrix("S.mtx", np.ones((3, 2)))
+    status, out, err = run("solve S.mtx b.txt --verify")
+    assert status == 0 and "no error bound was proved, because the rank is deficient" in err[1]
+
+
 def test_x_is_shown_when_it_is_not_saved(run):
     assert "1.33333333333333" in run("solve A.mtx b.txt")[1]
 
@@ -120,6 +131,7 @@ def test_json_of_complex_and_infinite_numbers(run, monkeypatch):
         ("solve A.mtx d.txt", 1, "d.txt has 1 rows, but A.mtx has 3"),
         ("solve A.mtx nan.txt", 1, "nan.txt: b[1]"),
         ("solve A.mtx b.txt --method guess", 2, "invalid choice"),
+        ("solve A.mtx b.txt --verify --blocks 2", 1, "--verify needs"),
         ("solve", 2, "required"),
         ("guess", 2, "invalid choice"),
     ],

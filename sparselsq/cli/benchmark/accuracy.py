@@ -1,12 +1,55 @@
 """The accuracy of any solver's x, from the data alone."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import norm as sparse_norm
 
-from ...gallery import Example
+from ...gallery import Example, distance_network
 from ...kernels.doubledouble import widen
+from ...problem.problem import validated
+from ...proof.enclosure import Enclosure
+from ...proof.verification import Claim, enclosures
+from ...support import memory, parallel
 from ...support.precision import as_csr, cancelling_product, norm, ratio, residual
+from . import isolation
+
+
+class Auditor:
+    """Proves the error of each solver's x on one problem, as `verify` would.
+
+    The exact solution is enclosed once, from the first x, in a process of its own under the limits of a run.
+    """
+
+    def __init__(self, problem: Example, seconds: float, memory: float | None, threads: int | None = None) -> None:
+        self._problem = problem
+        self._seconds = seconds
+        self._memory = memory
+        self._threads = threads
+        self._outcome: isolation.Outcome | None = None
+
+    def error_bound(self, x: np.ndarray) -> float | None:
+        """For a finite x. It is None if nothing is proved."""
+        if self._outcome is None:
+            cap = memory.available() if self._memory is None else self._memory
+            prepare = partial(_prepare_proof, self._problem, x, self._threads)
+            self._outcome = isolation.measure(prepare, self._seconds, cap, repeats=1)
+        if self._outcome.status != "ok":
+            return None
+        with np.errstate(all="ignore"):
+            return self._outcome.value.relative_error(x)[1]
+
+
+def _prepare_proof(problem: Example, x: np.ndarray, threads: int | None) -> isolation.Job:
+    def enclose(p: Example, x: np.ndarray) -> Enclosure:
+        claim = Claim(validated(p.A, p.B, None, None, None, 0.0), p.b[:, None], p.d[:, None], x[:, None])
+        with parallel.cores(threads), np.errstate(all="ignore"):
+            return next(enclosures(claim, to_the_last_bit=True))
+
+    small = distance_network(10)
+    enclose(small, np.zeros(small.A.shape[1]))  # to load the code before the clock runs
+    return partial(enclose, problem, x)
 
 
 def measures(problem: Example, x: np.ndarray, known: np.ndarray | None) -> dict[str, float | None]:

@@ -40,6 +40,7 @@ COLUMNS = (
     "error_estimate",
     "notes",
     "message",
+    "error_bound",
 )
 _JOURNAL_VERSION = 1
 
@@ -82,11 +83,12 @@ def run(
         case: Case | None = None
         try:
             case = collection.case(entry, settings.seed, settings.constraints)
+            auditor = accuracy.Auditor(case.problem, settings.seconds, settings.memory, settings.threads)
         except SparseLsqError as error:
             result = {"status": "unreadable", "message": str(error)}
         for contender in contenders[len(rows) % len(contenders) :]:
             report(f"{len(rows) + 1} of {total}: {contender.name} on {name}")
-            result = result if case is None else _measured(case, contender, settings)
+            result = result if case is None else _measured(case, contender, settings, auditor)
             rows.append(json_files.plain(dict.fromkeys(COLUMNS) | result | {"problem": name, "solver": contender.name}))
             json_files.write(journal, _JOURNAL_VERSION, {"results": rows})
     return rows
@@ -102,12 +104,13 @@ def journal_of(entries: list[Entry], contenders: list[Contender], settings: Sett
 def _resumed(journal: Path) -> list[Row]:
     try:
         stored = json.loads(journal.read_text())
-        return stored["results"] if stored["format_version"] == _JOURNAL_VERSION else []
+        rows = stored["results"] if stored["format_version"] == _JOURNAL_VERSION else []
+        return [dict.fromkeys(COLUMNS) | row for row in rows]  # an earlier release wrote fewer columns
     except (FileNotFoundError, ValueError):
         return []
 
 
-def _measured(case: Case, contender: Contender, settings: Settings) -> Row:
+def _measured(case: Case, contender: Contender, settings: Settings, auditor: accuracy.Auditor) -> Row:
     p = case.problem
     row: Row = {"rows": p.A.shape[0], "unknowns": p.A.shape[1], "entries": p.A.nnz, "constraints": len(p.d)}
     cap = memory.available() if settings.memory is None else settings.memory
@@ -120,7 +123,9 @@ def _measured(case: Case, contender: Contender, settings: Settings) -> Row:
     if not np.isfinite(x).all():
         return row | {"status": "error", "message": "x is not finite"}
     with np.errstate(all="ignore"):
-        return row | accuracy.measures(p, np.ascontiguousarray(x), case.known)
+        row |= accuracy.measures(p, np.ascontiguousarray(x), case.known)
+    bound = auditor.error_bound(x)
+    return row if bound is None else row | {"error": bound, "error_bound": bound}
 
 
 def _prepare(contender: Contender, problem: Example, threads: int | None) -> isolation.Job:
