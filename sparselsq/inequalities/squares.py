@@ -68,6 +68,8 @@ class Squares:
         A, unit = self._dense
         if close_up is None:
             return lawson_hanson.guess(program, A, self.target / unit, p)
+        if not isinstance(close_up.centre.result, Solved):  # it has been solved on the normal matrix
+            return None
         b = _weighted(self.system, self.weights, close_up.centre.result.residual) / unit / close_up.scale
         # The rounding errors of a large residual would hide the multipliers again.
         return lawson_hanson.guess(program, A, b, p) if abs(b).max() < 1 / np.sqrt(EPS) else None

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels.inequalities import interior as passes
 from ...solver.driver import Failure
 from ...solver.sensitivity import Inverse
-from ...support.precision import product
+from ...support.precision import EPS, product
 from ..newton import SHIFTS, Newton
 from ..program import LOWER, UPPER, Point, Program
 
@@ -37,6 +37,9 @@ _TINY = 1e-300  # the stiffness of a row without limits, so that its reciprocal 
 # doubles would gain little, and they go on in double-double. A harmless miss is not worth those dearer steps.
 _HELD_BACK = 0.3
 _HARMLESS = 1e-10
+# Where H is singular, the rounding errors of stiff rows can break a pivot. The shift then grows by this factor, which
+# only shortens the steps along the null space. At the largest, sqrt(EPS), it is as large as the errors EPS / shift.
+_SHIFT_GROWTH, _LARGEST_SHIFT = 30.0, np.sqrt(EPS)
 # At a weakly active limit, Newton's step halves both the slack and the multiplier, while a slack that stays positive
 # hardly changes. This share lies midway.
 _FALLING = 0.75
@@ -77,6 +80,7 @@ class InteriorPoint:
         self._last: tuple[np.ndarray, np.ndarray] = self._s, self._t
         self._steps = 0
         self._precise = False
+        self._shift = 0.0
 
     def guess(self, tolerance: float) -> tuple[Point, bool]:
         """Go on to this tolerance. Returns the iterate, and whether it got there."""
@@ -162,7 +166,15 @@ class InteriorPoint:
     def _factor(self) -> None:
         p = self._program.p
         self._compliance = 1 / self._stiffness[:p]
-        self._solve: Inverse = self._newton.factor(np.append(self._compliance, self._stiffness[p:]), self._precise)
+        diagonal = np.append(self._compliance, self._stiffness[p:])
+        while True:
+            try:
+                self._solve: Inverse = self._newton.factor(diagonal + self._shift, self._precise)
+                return
+            except Failure:
+                self._shift = _SHIFT_GROWTH * max(self._shift, SHIFTS[0])
+                if self._shift > _LARGEST_SHIFT:
+                    raise
 
     def _direction(self, changes: np.ndarray) -> _Step:
         """The Newton step that gives s t these changes, and closes all gaps."""

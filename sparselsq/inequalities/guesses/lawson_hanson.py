@@ -29,7 +29,8 @@ def guess(program: Program, A: np.ndarray, b: np.ndarray, p: int) -> Point | Non
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     loose = ~program.held[bounds]
     most_steps = _STEPS_PER_UNKNOWN * n
-    x = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
+    start = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
+    x = start.copy()
     if p:
         A = np.vstack([_HEAVY * program.C[:p, :n].toarray(), A])
         b = np.append(_HEAVY * program.lower[:p], b)
@@ -49,6 +50,8 @@ def guess(program: Program, A: np.ndarray, b: np.ndarray, p: int) -> Point | Non
         x[falling] -= steps[len(rising) :]
     # Where the data fit exactly, the last steps have chased rounding errors. Their unknowns go back to their bounds.
     noise = NEGLIGIBLE * abs(x).max()
+    if noise > max(abs(b).max(), abs(start).max()):  # they have led far along a null vector, where x fits nothing
+        return None
     below, above = x - lower, upper - x
     side = np.zeros(len(program.lower), np.int8)
     side[bounds] = np.where(np.minimum(below, above) > noise, FREE, np.where(below <= above, LOWER, UPPER))
