@@ -143,36 +143,49 @@ class Coupled:
 
     def call(self):
         """The public function on the whole problem."""
-        B, d = self._equalities(self.core.case.B, self.core.case.d)
-        if self.door == "solve_indefinite":
-            B, d = self._equalities(*self.core.case.constraints)
-        B, d = self._whole(B, self.grid.B), np.append(d, self.grid.d)
+        B, d = self.all_equalities(redundant=self.door != "solve_indefinite")
         options = {"equality": (B, d) if len(d) else None, "threads": 1, **self._limits()}
         if self.is_quadratic:
-            P, c = self._hessian()
-            spread, A = self._whole(np.eye(len(c))), self._whole(P[:0], self.grid.A)
-            P, c = sparse.csr_array(spread.T @ sparse.csr_array(P) @ spread + A.T @ A), c @ spread + self.grid.b @ A
+            P, c = self.whole_hessian()
             if self.door == "fem.solve":
                 return fem.solve(P, c, fem.Constraints(len(c)).relate("rows", B, d), threads=1)
             return sq.solve_qp(P, -c, **options)
-        A, b, sigma, signs = self._rows()
-        ones = np.ones(len(self.grid.b))
-        A, b, sigma = self._whole(A, self.grid.A), np.append(b, self.grid.b), np.append(sigma, ones)
+        A, b, sigma, signs = self.all_rows()
         if self.door == "solve_indefinite":
-            return sq.solve_indefinite(A, b, np.append(signs, ones), sigma=sigma, **options)
+            return sq.solve_indefinite(A, b, signs, sigma=sigma, **options)
         if self.door == "factorize":
             return sq.factorize(A, sigma=sigma, equality=B, threads=1).solve(b, d)
         return sq.solve(A, b, sigma=sigma, **options)
 
-    def exact(self):
-        """The unknowns of the core and then of the grid. None if the grid's active bounds are not those of z0."""
-        n, grid = self.n, self.grid
+    def all_equalities(self, redundant):
+        case = self.core.case
+        B, d = self._equalities(*((case.B, case.d) if redundant else case.constraints))
+        return self._whole(B, self.grid.B), np.append(d, self.grid.d)
+
+    def all_rows(self):
+        A, b, sigma, signs = self._rows()
+        ones = np.ones(len(self.grid.b))
+        return self._whole(A, self.grid.A), np.append(b, self.grid.b), np.append(sigma, ones), np.append(signs, ones)
+
+    def whole_hessian(self):
+        P, c = self._hessian()
+        spread, A = self._whole(np.eye(len(c))), self._whole(P[:0], self.grid.A)
+        return sparse.csr_array(spread.T @ sparse.csr_array(P) @ spread + A.T @ A), c @ spread + self.grid.b @ A
+
+    def condensed(self):
+        """The unrounded Hessian and load on the core and the interface, and the independent equalities there."""
         if self.is_quadratic:
             P, c = (flint.arb_mat(M.reshape(len(M), -1).tolist()) for M in self._hessian())
         else:
             P, c = oracle.normal(*self._rows())
         for i, j in np.ndindex(_INTERFACE, _INTERFACE):
-            P[n + i, n + j] += grid.schur[i][j]
+            P[self.n + i, self.n + j] += self.grid.schur[i][j]
+        return P, c, *self._equalities(*self.core.case.constraints)
+
+    def exact(self):
+        """The unknowns of the core and then of the grid. None if the grid's active bounds are not those of z0."""
+        n, grid = self.n, self.grid
+        P, c, B, d = self.condensed()
         if "deficient" in self.core.case.tags:  # a trace of damping selects the solution of least norm
             for j in range(n):
                 P[j, j] += flint.arb(2) ** -500
@@ -180,7 +193,7 @@ class Coupled:
         if "G" in (arguments := self.core.arguments):
             K = np.vstack([arguments["G"], np.eye(n)[arguments["columns"]]])
             limits = _padded(K), arguments["lower"], arguments["upper"]
-        x = oracle.solve_qp(P, c, *self._equalities(*self.core.case.constraints), limits)
+        x = oracle.solve_qp(P, c, B, d, limits)
         if x is None or (self.datum == "bounds" and abs(x[n:]).max() > _PUSH / 100):
             return None
         return np.append(x[:n], grid.z0 + grid.extension @ x[n:])

@@ -179,6 +179,15 @@ def _lowest_eigenvector(N):
     return values[first].real.mid(), values[second].real.mid(), [(value / largest).real.mid() for value in column]
 
 
+def lowest_eigenvalues(K, masses, B, count):
+    """Those of K u = value M u under B u = 0, for an unrounded K. Only the first unknowns have masses."""
+    saddle, roots = _saddle(K, B)[0], [flint.arb(mass).sqrt() for mass in masses.tolist()]
+    loads = flint.arb_mat([[root * (i == j) for j, root in enumerate(roots)] for i in range(saddle.nrows())])
+    flexibility = loads.transpose() * saddle.solve(loads, algorithm="approx")
+    inverses = sorted((value.real.mid() for value in flint.acb_mat(flexibility).eig(algorithm="approx")), reverse=True)
+    return np.array([float(1 / value) for value in inverses[:count]])
+
+
 def on_sphere(N, c, radius, exact):
     """The minimum of x'N x / 2 - c'x under |x| <= radius, or = radius. None in the hard case, which has several."""
     n, tiny = N.nrows(), flint.arb(2) ** -600

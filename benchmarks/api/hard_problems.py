@@ -28,11 +28,13 @@ from statistics import median
 from typing import NamedTuple
 
 import coupling
+import fits_and_modes
 import trials
 
 from benchmarks.harness import heading, row
 
 VERDICTS = ("right", "warned", "declined", "unsolvable", *trials.FAULTS)
+SHARES = {name: door.share for name, door in trials.DOORS.items()} | fits_and_modes.SHARES
 # A coupled problem is slow if it takes more processor time than this, or than this for each 5,000 unknowns.
 SLOW_SECONDS = 5.0
 
@@ -47,7 +49,7 @@ def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--start", type=int, default=0)
-    parser.add_argument("--doors", nargs="+", choices=list(trials.DOORS | coupling.DOORS), metavar="DOOR")
+    parser.add_argument("--doors", nargs="+", choices=list(SHARES | coupling.DOORS), metavar="DOOR")
     parser.add_argument("--show", nargs="*", choices=VERDICTS, default=[])
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--no-multiprecision", dest="multiprecision", action="store_false")
@@ -55,7 +57,7 @@ def parse_arguments():
     parser.add_argument("--against", type=Path, metavar="FILE")
     parser.add_argument("--coupled", type=int, metavar="N")
     options = parser.parse_args()
-    doors = coupling.DOORS if options.coupled else trials.DOORS
+    doors = coupling.DOORS | fits_and_modes.SHARES if options.coupled else SHARES
     options.doors = options.doors or list(doors)
     if not set(options.doors) <= set(doors):
         parser.error(f"the doors are: {', '.join(doors)}")
@@ -65,22 +67,29 @@ def parse_arguments():
 
 
 def drawn_jobs(options):
-    total = sum(trials.DOORS[door].share for door in options.doors)
+    total = sum(SHARES[door] for door in options.doors)
     for door in options.doors:
-        for k in range(options.count * trials.DOORS[door].share // total):
+        for k in range(options.count * SHARES[door] // total):
             yield Job(door, options.start + k, options.multiprecision)
 
 
 def run(job):
     with nullcontext() if job.multiprecision else trials.without_multiprecision():
+        if job.door in fits_and_modes.SHARES:
+            return fits_and_modes.examine(job.door, job.seed)[0]
         return trials.examine(trials.draw(job.door, job.seed))
 
 
 def run_coupled(size, job):
     """The outcome and the seconds of a coupled problem, or None if its core is not right alone."""
-    if trials.examine(coupling.draw_core(job.door, job.seed)).verdict != "right":
+    is_linear = job.door in coupling.DOORS
+    alone = trials.examine(coupling.draw_core(job.door, job.seed)) if is_linear else run(job)
+    if alone.verdict != "right":
         return None
-    outcome, seconds = coupling.examine(coupling.draw(job.door, job.seed, size))
+    if is_linear:
+        outcome, seconds = coupling.examine(coupling.draw(job.door, job.seed, size))
+    else:
+        outcome, seconds = fits_and_modes.examine(job.door, job.seed, size)
     if outcome.verdict == "right" and seconds > SLOW_SECONDS * max(1, size / 5000):
         outcome = outcome._replace(verdict="slow")
     return None if outcome.verdict == "unsolvable" else (outcome, seconds)

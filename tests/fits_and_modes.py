@@ -1,0 +1,115 @@
+"""Nonlinear fits and modes, made from the hard random problems: alone, or as the cores of `coupling`.
+
+A fit is a linear problem in z, posed in the unknowns x of z = x + x³ / size². Its exact solution follows from the
+linear one. Half of the fits have no Jacobian. The modes are those of a hard Hessian with masses of very different
+sizes. A grid that is coupled to them has no mass, so that it can be condensed exactly.
+"""
+
+import warnings
+from functools import partial
+from time import process_time
+
+import coupling
+import flint
+import hardships
+import numpy as np
+import oracle
+import trials
+from scipy import sparse
+from scipy.optimize import NonlinearConstraint
+
+import sparselsq as sq
+from sparselsq import fem
+
+SHARES = {"solve_nonlinear": 4, "fem.modes": 4}  # of the random problems, as in `trials.DOORS`
+MODES_TOL = 1e-8  # modes have no error estimate, so each eigenvalue is held to the digits that any silent result has
+
+
+def examine(door, seed, size=0):
+    """The Outcome and the seconds of processor time, with a grid of that size if it is not 0."""
+    rng = np.random.default_rng([seed, *door.encode()])
+    details, call, exact = (_fit if door == "solve_nonlinear" else _modes)(rng, size)
+    if exact is None:
+        return trials.Outcome("unsolvable", details), 0.0
+    start = process_time()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result = call()
+        except sq.SparseLsqError as error:
+            return trials.Outcome("refused", f"{details} {error!r}"), process_time() - start
+    seconds = process_time() - start
+
+    if door == "fem.modes":
+        error, estimate = abs(result.eigenvalues / exact - 1).max(), MODES_TOL / 10
+    else:
+        error, estimate = oracle.relative_error(result.x, exact), result.error_estimate
+    categories = {warning.category for warning in caught}
+    details += f" error {error:.0e}, estimate {estimate:.0e} "
+    details += " ".join(str(warning.message)[:90] for warning in caught)
+    if np.fmin(error, np.inf) <= 10 * max(estimate, 1e-16):
+        verdict = "warned" if categories else "right"
+    elif categories:  # neither the warning of a mode nor that of a rank promises any digit
+        verdict = "warned" if door == "fem.modes" or sq.RankWarning in categories else "hopeful"
+    else:
+        verdict = "wrong"
+    return trials.Outcome(verdict, details, float(error), float(estimate)), seconds
+
+
+def _described(case):
+    return f"{case.A.shape} {case.independent} [{', '.join(case.tags)}]"
+
+
+def _fit(rng, size):
+    case = hardships.draw(rng)
+    n, has_jacobian = len(case.x0), rng.random() < 0.5
+    offsets = 1 + 0.1 * rng.standard_normal(n)
+    details = _described(case) + ("" if has_jacobian else " by differences")
+    if size:
+        core = trials.Problem("solve", case, {"method": "auto", "damp": 0.0, "backend": "auto"})
+        whole = coupling.couple("solve", core, size, rng)
+        (A, b, sigma, _), (B, d) = whole.all_rows(), whole.all_equalities(redundant=False)
+        z, own = np.empty(A.shape[1]), whole.place[:n]
+        z[whole.place] = whole.exact()
+        details += f" {whole.kind}, datum {whole.datum}:"
+    else:
+        A, b, sigma, (B, d) = sparse.csr_array(case.A), case.b, case.sigma, case.constraints
+        z, own = oracle.solve(case.A, b, B, d, sigma=sigma), np.arange(n)
+
+    # With the size |z| / 2, the solution is x = z / 2. The grid's unknowns stay linear.
+    sizes, exact, start = np.full(len(z), np.inf), z.copy(), np.zeros(len(z))
+    sizes[own], exact[own] = np.where(z[own] != 0, abs(z[own]) / 2, np.inf), z[own] / 2
+    start[own] = exact[own] * offsets
+
+    def bent(x):
+        return x + x * (x / sizes) ** 2
+
+    def jacobian(M, x):
+        return sparse.csr_array(M) @ sparse.diags_array(1 + 3 * (x / sizes) ** 2)
+
+    options = {"jac": partial(jacobian, A)} if has_jacobian else {"jac_sparsity": A}
+    if len(d):
+        options["equality"] = NonlinearConstraint(lambda x: B @ bent(x), d, d, jac=partial(jacobian, B))
+    call = partial(sq.solve_nonlinear, lambda x: A @ bent(x) - b, start, sigma=sigma, threads=1, **options)
+    return details, call, exact
+
+
+def _modes(rng, size):
+    core = trials.Problem("fem.solve", *trials.DOORS["fem.solve"].draw(rng))
+    case, K = core.case, core.arguments["P"]
+    n, B = len(K), case.constraints[0]
+    masses = K.diagonal() * 10 ** (rng.uniform(-1, 1, n) * rng.choice([0.5, 3, 10]))
+    count = min(int(rng.integers(1, 4)), n - len(B))
+    details = f"{_described(case)} {count} modes"
+    if size:
+        whole = coupling.couple("fem.solve", core, size, rng)
+        condensed, _, rows, _ = whole.condensed()
+        K, B, own = whole.whole_hessian()[0], whole.all_equalities(redundant=False)[0], whole.place[:n]
+        details += f" {whole.kind}, datum {whole.datum}:"
+    else:
+        condensed, rows, own = flint.arb_mat(K.tolist()), B, np.arange(n)
+
+    diagonal = np.zeros(K.shape[0])
+    diagonal[own] = masses
+    constraints = fem.Constraints(len(diagonal)).relate("rows", B, np.zeros(B.shape[0]))
+    call = partial(fem.modes, K, sparse.diags_array(diagonal), constraints, count, threads=1)
+    return details, call, oracle.lowest_eigenvalues(condensed, masses, rows, count) if count else None
