@@ -36,6 +36,9 @@ _MAX_DOUBLE_DOUBLE_FLOPS = 3e11  # the same for double-double, where so many tak
 # The residuals get enough words for a step to gain this share of the digits of the factor. With a higher share the
 # residuals are dearer than they need be, and with a lower one there are more steps.
 _GAIN_SHARE = 1 / 5
+# Between these, the spare parts of the shifts cover all underflows. Lemma 1 needs both.
+_LEAST_EIGENVALUE = 2.0**-960
+_LARGEST_SHIFT = 2.0**800
 _DOUBLE_DOUBLE_BYTES = 28  # for an entry of L: its two parts, and three indices
 
 
@@ -100,8 +103,8 @@ class Definite:
 def prove(gram: Gram, arithmetic: Arithmetic, least: float | None = None) -> Definite | None:
     """By default `least` is as small as the rounding errors, so that the proof reaches as far as it can."""
     errors = arithmetic.roundoff * gram.rounding
-    least = float(errors.mean()) if least is None else least
-    if not 0 < least < np.inf:
+    least = max(float(errors.mean()) if least is None else least, _LEAST_EIGENVALUE)
+    if not (errors.max() < _LARGEST_SHIFT and least < _LARGEST_SHIFT):
         return None
     solve = arithmetic.factor(gram, (errors + least) * (1 + 2 * EPS))
     return None if solve is None else Definite(least, solve, arithmetic.roundoff**-_GAIN_SHARE)

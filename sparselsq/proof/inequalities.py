@@ -50,17 +50,18 @@ class Inequalities:
         seen: set[bytes] = set()
         failures = []
         for sides in self._guesses(goal.x, hint):
-            recent = np.zeros(len(sides), int)  # the exchange in which each row became active
+            priority = np.zeros(len(sides), int)  # of active rows that conflict, the latest to be violated is kept
             try:
                 for exchange in range(1, _MOST_EXCHANGES + 1):
-                    if sides.tobytes() in seen:
+                    rows = self._in_order(sides, priority)
+                    if (face := sides.tobytes() + rows.tobytes()) in seen:
                         break
-                    seen.add(sides.tobytes())
-                    outcome = self._on_face(b, goal, sides, recent)
+                    seen.add(face)
+                    outcome = self._on_face(b, goal, sides, rows)
                     if isinstance(outcome, Enclosure):
                         return outcome
-                    recent[(outcome != 0) & (sides == 0)] = exchange
-                    sides = outcome
+                    sides, is_violated = outcome
+                    priority[is_violated] = exchange
             except _Undecided:
                 raise
             except Unproved as failure:
@@ -81,12 +82,16 @@ class Inequalities:
             is_near = np.minimum(below, above) <= nearness * reach + _OWN_NEARNESS * (sizes @ abs(x))
             yield np.where(self._is_fixed, -1, is_near * np.where(below <= above, -1, 1)).astype(np.int8)
 
-    def _on_face(self, b: np.ndarray, goal: Goal, sides: np.ndarray, recent: np.ndarray) -> Enclosure | np.ndarray:
-        """The enclosure if these sides are proved optimal, and otherwise better sides."""
-        p = len(self._d)
+    def _in_order(self, sides: np.ndarray, priority: np.ndarray) -> np.ndarray:
+        """The active rows. Of dependent rows the last is left out, so those that must hold come first."""
         active = np.flatnonzero(sides)
-        # Of rows that depend on each other the last is left out, so those that must hold come first.
-        active = active[np.lexsort((-recent[active], ~self._is_fixed[active]))]
+        return active[np.lexsort((-priority[active], ~self._is_fixed[active]))]
+
+    def _on_face(
+        self, b: np.ndarray, goal: Goal, sides: np.ndarray, active: np.ndarray
+    ) -> Enclosure | tuple[np.ndarray, np.ndarray]:
+        """The enclosure if these sides are proved optimal. Otherwise better sides, and which limits are violated."""
+        p = len(self._d)
         edges = np.where(sides < 0, self._lower, self._upper)
         rows = as_csr(sparse.vstack([self._B, self._K[active]], format="csr"))
         face = Equalities(self._observations, rows, np.append(self._d, edges[active])[:, None], p)
@@ -109,26 +114,42 @@ class Inequalities:
             if enclosure.distance < _FINEST * norm(enclosure.centre.rounded):
                 break
         if is_wrong:
-            return better
+            return better, (sides == 0) & (better != 0)
         raise _Undecided(self._not_strict(self._numbers[in_doubt]))
 
     def _check(
         self, enclosure: Enclosure, sides: np.ndarray, signs: np.ndarray, needs_sign: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sides without those that are proved wrong, and a mask of the limits on which nothing is proved."""
-        lower, upper = Ball.product(self._K, enclosure.ball, 3).interval()
-        is_free = sides == 0
-        is_below, is_above = is_free & (upper < self._lower), is_free & (lower > self._upper)
-        is_inside = (lower >= self._lower) & (upper <= self._upper)
+        ball, is_free = enclosure.ball, sides == 0
+        least_over_lower, most_over_lower = self._beyond(ball, self._lower)
+        least_over_upper, most_over_upper = self._beyond(ball, self._upper)
+        is_below, is_above = is_free & (most_over_lower < 0), is_free & (least_over_upper > 0)
+        is_inside = (least_over_lower >= 0) & (most_over_upper <= 0)
         pulls_away = needs_sign & (signs == sides)
         better = np.select([is_below, is_above, pulls_away], [-1, 1, 0], sides).astype(np.int8)
         return better, (needs_sign & (signs == 0)) | (is_free & ~is_inside)
 
+    def _beyond(self, x: Ball, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers below and above K x - limits. They have its sign even if it is far below the limits' last bit."""
+        is_finite = np.isfinite(limits)
+        words = x.words.shape[1] + 1
+        lower, upper = Ball.exact(np.where(is_finite, -limits, 0.0)).plus(self._K, x, words).interval()
+        return np.where(is_finite, lower, -limits), np.where(is_finite, upper, -limits)
+
     def _not_strict(self, numbers: np.ndarray) -> str:
-        of_G, bounds = numbers[numbers < self._rows_of_G], numbers[numbers >= self._rows_of_G] - self._rows_of_G
-        places = [f"rows {listing(of_G)} of G"] if len(of_G) else []
-        places += [f"the bounds of unknowns {listing(bounds)}"] if len(bounds) else []
         return (
-            f"the active set could not be proved strictly complementary: {' and '.join(places)} are met, but seem to "
-            "exert no force. Verify without them, and check that the enclosure meets them"
+            f"the active set could not be proved strictly complementary: {named(numbers, self._rows_of_G)} are met, "
+            "but seem to exert no force. Verify without them, and check that the enclosure meets them"
         )
+
+
+def named(numbers: np.ndarray, rows_of_G: int) -> str:
+    """Limits in words. They are numbered as the rows of G, and then the unknowns."""
+    rows, bounds = numbers[numbers < rows_of_G], numbers[numbers >= rows_of_G] - rows_of_G
+    places = []
+    if len(rows):
+        places.append(f"the limits of rows {listing(rows)} of G")
+    if len(bounds):
+        places.append(f"the bounds of unknowns {listing(bounds)}")
+    return " and ".join(places)

@@ -15,7 +15,7 @@ from . import Unproved
 from .balls import require_standard_arithmetic
 from .enclosure import Enclosure, Goal
 from .equalities import Equalities
-from .inequalities import Inequalities
+from .inequalities import Inequalities, named
 from .result import Proof
 from .scaled import OUT_OF_RANGE, Observations
 
@@ -76,8 +76,15 @@ def prove(claim: Claim, single: bool, to_the_last_bit: bool) -> Proof:
     return Proof(error_bound=bound, reason=reason, lower=lower[:, columns], upper=upper[:, columns], _least_error=least)
 
 
-def _require_provable(problem: Problem) -> None:
+def _require_provable(problem: Problem, limits: Limits | None) -> None:
     require_standard_arithmetic()
+    if not problem.A.shape[1]:
+        raise Unproved("there are no unknowns")
+    if limits is not None:
+        is_crossed = (limits.lower > limits.upper) | (limits.lower == np.inf) | (limits.upper == -np.inf)
+        if is_crossed.any():
+            places = named(np.flatnonzero(is_crossed), limits.G.shape[0])
+            raise Unproved(f"no number lies within {places}, so there is no solution. Correct these limits")
     if problem.operator is not None:
         raise Unproved("a proof needs the entries of A, which an operator does not give. Pass A as a matrix")
     if problem.cov is not None:
@@ -87,7 +94,7 @@ def _require_provable(problem: Problem) -> None:
 def enclosures(claim: Claim, to_the_last_bit: bool) -> Iterator[Enclosure]:
     """One for each right-hand side of a real problem. Raises Unproved."""
     problem = claim.problem
-    _require_provable(problem)
+    _require_provable(problem, claim.limits)
     observations = Observations.of(problem)
     exact_rows = np.flatnonzero(problem.deviations() == 0)
     B = as_csr(sparse.vstack([problem.B, problem.A[exact_rows]], format="csr"))

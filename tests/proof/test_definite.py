@@ -38,12 +38,13 @@ def test_the_bound_holds_up_to_the_eigenvalue_and_fails_beyond(arithmetic, seed)
 
 
 @arithmetics
-def test_a_singular_matrix_is_never_proved_definite(arithmetic):
+@pytest.mark.parametrize("size", [1e-320, 1.0, 1e290])
+def test_a_singular_matrix_is_never_proved_definite(arithmetic, size):
     """Without the shift, rounding errors would let about half of these factorizations end."""
     rng = np.random.default_rng(0)
-    for _ in range(20):
+    for _ in range(8):
         F = 1.0 * rng.integers(-99, 100, (40, 19)) @ rng.integers(-99, 100, (19, 20))
-        assert definite.prove(gram_of(F, rng.uniform(1, 4, 40)), arithmetic, 1e-300) is None
+        assert definite.prove(gram_of(F, size * rng.uniform(1, 4, 40)), arithmetic, 5e-324) is None
 
 
 @pytest.mark.parametrize("arithmetic", definite.ARITHMETICS[:2], ids=["doubles", "double-double"])

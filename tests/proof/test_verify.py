@@ -147,6 +147,26 @@ def test_an_active_row_given_twice_and_a_fixed_unknown():
     assert encloses(sq.verify(A, B_SIDE, [1, 2], bounds=([1, None], [1, None])), [1, 2.5])
 
 
+def test_of_nearly_equal_limits_the_stricter_is_found():
+    assert encloses(sq.verify([[1]], [0], [1], inequality=([[1], [1]], [1 - 1e-12, 1], None)), [1])
+    assert encloses(sq.verify([[1]], [0], [0.1], inequality=([[10]], 1, None), bounds=(0.1, None)), [0.1])
+
+
+def test_underflow_does_not_make_rows_independent():
+    """Row 1 less 1.5 times row 0 sets x[110] to 1. Without the dense column, the squares in B B' are subnormal."""
+    B, d, b = np.zeros((101, 112)), np.zeros(101), np.eye(112)[111]
+    B[:, 0], B[0, 1:11] = 0.5, 15 / 16 * 2.0**-537
+    B[1] = 1.5 * B[0]
+    B[range(2, 101), range(11, 110)] = 2.0**-513
+    d[1] = B[1, 110] = 1e-250
+    proof = sq.verify(np.eye(112), b, b, equality=(B, d))
+    assert proof.lower[110] <= 1 <= proof.upper[110]
+
+
+def test_no_unknowns():
+    assert sq.verify(np.zeros((2, 0)), [1, 1], []).reason == "there are no unknowns"
+
+
 def test_bounds_make_a_wide_problem_unique():
     proof = sq.verify([[1, 1, 1], [1, 2, 3]], [1, 0], [0.5, 0, 0], bounds=(0, None))
     assert encloses(proof, [0.5, 0, 0]) and proof.error_bound < 1e-30
@@ -162,6 +182,8 @@ def test_bounds_make_a_wide_problem_unique():
         ((A, B_SIDE), {"equality": ([[0.1, 0.7], [0.1 * 3, 0.7 * 3]], [1, 3])}, "only to within rounding"),
         ((A, B_SIDE), {"bounds": (0, 1), "inequality": ([1, 1], 3, None)}, "no x meets the limits"),
         ((3 * A, [1, 2, 3]), {"inequality": ([1, 1], None, 1)}, "rows 0 of G are met, but seem to exert no force"),
+        ((A, B_SIDE), {"bounds": ([0, 2], [9, 1])}, "no number lies within the bounds of unknowns 1"),
+        ((A, B_SIDE), {"inequality": ([1, 1], np.inf, np.inf)}, "no number lies within the limits of rows 0 of G"),
         ((aslinearoperator(A), B_SIDE), {}, "operator"),
         ((1e-300 * A, 1e300 * B_SIDE), {}, "range of doubles"),
     ],
