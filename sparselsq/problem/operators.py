@@ -50,21 +50,27 @@ class Operator:
             out = self._columns(method, X, rows)
         return np.stack([out.real, out.imag], axis=1).reshape(2 * rows, -1) if self.paired else out
 
+    def product(self, method: str, v: np.ndarray, rows: int) -> np.ndarray:
+        """One call of the caller's function, which may overwrite v. Its result may be complex whatever the dtype."""
+        name = self.name
+        try:
+            y = np.asarray(getattr(self.source, method)(v))
+        except NotImplementedError as error:
+            message = f"{name} has no {method}; least squares needs the products with {name} and its transpose"
+            raise InputError(message, name) from error
+        if y.size != rows:
+            raise InputError(f"{name}.{method} gave {y.size:,} numbers, but its shape calls for {rows:,}", name)
+        return y.ravel()
+
     def _columns(self, method: str, X: np.ndarray, rows: int) -> np.ndarray:
         """The operator may overwrite its argument, or return the same buffer each time, so both are copied."""
         out = np.empty((rows, X.shape[1]), complex if self.is_complex else float)
         name = self.name
         for c, column in enumerate(X.T):
-            try:
-                y = np.asarray(getattr(self.source, method)(np.array(column, out.dtype)))
-            except NotImplementedError as error:
-                message = f"{name} has no {method}; least squares needs the products with {name} and its transpose"
-                raise InputError(message, name) from error
-            if y.size != rows:
-                raise InputError(f"{name}.{method} gave {y.size:,} numbers, but its shape calls for {rows:,}", name)
+            y = self.product(method, np.array(column, out.dtype), rows)
             if np.iscomplexobj(y) and not self.is_complex and y.imag.any():
                 raise InputError(f"{name}.{method} gave complex numbers; give {name} a complex dtype", name)
-            out[:, c] = y.ravel() if self.is_complex else y.ravel().real
+            out[:, c] = y if self.is_complex else y.real
         if not np.isfinite(out).all() and np.isfinite(X).all():
             row = int(np.argwhere(~np.isfinite(out))[0, 0])
             raise InputError(f"entry {row} of {name}.{method}(v) is not finite for a finite v; check {name}", name, row)
@@ -75,9 +81,14 @@ def of_rows(A: Any) -> Operator:
     """The operator A, after a dot test of its two products."""
     operator = Operator(source=A, name="A", is_complex=_is_complex(A))
     x, y = _random(operator, operator.shape[1], 22), _random(operator, operator.shape[0], 23)
-    image = operator.forward(x)
-    back = operator.backward(y)
+    try:
+        image = operator.forward(x)
+        back = operator.backward(y)
+    except InputError:
+        _refuse_mixed_fields(operator)
+        raise
     if not _agree(y, image, back, x):
+        _refuse_mixed_fields(operator)
         raise InputError(
             "A.rmatvec is not the (conjugate) transpose of A.matvec: y'(A x) differs from (A'y)'x. Check both, and "
             "that they are linear",
@@ -106,6 +117,45 @@ def preconditioner(value: Any, n: int, is_complex: bool) -> Operator:
     if n and not (np.vdot(x, of_x).real > 0 and np.vdot(y, of_y).real > 0):
         raise InputError(f"{name} is not positive definite. {meaning}", name)
     return replace(operator, paired=is_complex, size=_typical(of_x))
+
+
+def _refuse_mixed_fields(operator: Operator) -> None:
+    """A map between real and complex vectors is linear only over the reals, so no dtype describes it.
+
+    One of its products turns real vectors into complex ones, and the other takes the real part.
+    """
+    m, n = operator.shape
+    if _leaves_the_reals(operator, ("matvec", m), ("rmatvec", n)):
+        raise InputError(
+            "A maps real unknowns to complex data, so each part of the data must be a row of its own. In place of A "
+            f"and b, pass `LinearOperator(({2 * m}, {n}), lambda x: np.r_[(y := A.matvec(x)).real, y.imag], "
+            f"lambda y: A.rmatvec(y[:{m}] + 1j * y[{m}:]).real, dtype=float)` and `np.r_[b.real, b.imag]`, "
+            "with any sigmas twice",
+            "A",
+        ) from None
+    if _leaves_the_reals(operator, ("rmatvec", n), ("matvec", m)):
+        raise InputError(
+            "A maps complex unknowns to real data, so each part of x must be an unknown of its own. In place of A, "
+            f"pass `LinearOperator(({m}, {2 * n}), lambda x: A.matvec(x[:{n}] + 1j * x[{n}:]).real, "
+            f"lambda y: np.r_[(x := A.rmatvec(y)).real, x.imag], dtype=float)`. The unknowns are then "
+            f"`x[:{n}] + 1j * x[{n}:]`",
+            "A",
+        ) from None
+
+
+def _leaves_the_reals(operator: Operator, there: tuple[str, int], back: tuple[str, int]) -> bool:
+    """Whether one product makes a real vector complex, and the other makes that real again, as its adjoint.
+
+    Each is given by its name and the length of its result.
+    """
+    x = np.random.default_rng(22).standard_normal(back[1])
+    image = operator.product(there[0], x.astype(complex if operator.is_complex else float), there[1]).copy()
+    if not image.imag.any() or not np.isfinite(image).all():
+        return False
+    # For an operator that is linear over the complex numbers, the factor 1 + i would make the result complex.
+    y = image / _typical(image)
+    returned = operator.product(back[0], (1 + 1j) * y, back[1])
+    return not returned.imag.any() and _agree(y, image, returned, x)
 
 
 def _is_complex(value: Any) -> bool:

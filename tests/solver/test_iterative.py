@@ -1,6 +1,7 @@
 """The iterative method, on matrices and on operators."""
 
 import logging
+import re
 import warnings
 
 import cliffs
@@ -110,6 +111,38 @@ def test_an_operator_in_single_precision_warns_and_is_honest(rng):
     with pytest.warns(sq.AccuracyWarning):
         solution = sq.solve(single, b)
     oracle.check(solution, oracle.solve(A.astype(float), b), 1e-5)
+
+
+def advised_arguments(A, b):
+    """The expressions that the error message tells the caller to use."""
+    with pytest.raises(sq.InputError) as caught:
+        sq.solve(A, b)
+    return re.findall("`(.*?)`", str(caught.value))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_advice_for_real_unknowns_and_complex_data_works(rng, dtype):
+    C, b = 1e9 * rng.standard_normal((8, 3, 2)) @ [1, 1j], rng.standard_normal((8, 2)) @ [1, 1j]
+    A = LinearOperator(C.shape, lambda x: C @ x, lambda y: (C.conj().T @ y).real, dtype=dtype)
+    names = {"A": A, "b": b, "np": np, "LinearOperator": LinearOperator}
+    solution = sq.solve(*(eval(text, names) for text in advised_arguments(A, b)))
+    oracle.check(solution, oracle.solve(np.r_[C.real, C.imag], np.r_[b.real, b.imag]))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_advice_for_complex_unknowns_and_real_data_works(rng, dtype):
+    C, b = rng.standard_normal((12, 3, 2)) @ [1, 1j], rng.standard_normal(12)
+    A = LinearOperator(C.shape, lambda x: (C @ x).real, lambda y: C.conj().T @ y, dtype=dtype)
+    operator, unknowns = advised_arguments(A, b)
+    solution = sq.solve(eval(operator, {"A": A, "np": np, "LinearOperator": LinearOperator}), b)
+    exact = oracle.solve(np.c_[C.real, -C.imag], b)
+    assert eval(unknowns, {"x": solution.x}) == pytest.approx(exact[:3] + 1j * exact[3:], rel=1e-13)
+
+
+def test_a_complex_operator_that_is_declared_real_is_told_so(rng):
+    C = rng.standard_normal((8, 3, 2)) @ [1, 1j]
+    with pytest.raises(sq.InputError, match="give A a complex dtype"):
+        sq.solve(LinearOperator(C.shape, lambda x: C @ x, lambda y: C.conj().T @ y, dtype=float), np.ones(8))
 
 
 @pytest.mark.parametrize(
