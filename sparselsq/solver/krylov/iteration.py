@@ -9,6 +9,7 @@ import numpy as np
 from ...kernels.convergence import norms
 from ...kernels.doubledouble import widen
 from ...support.precision import EPS, ZERO
+from ..assessment import MINOR_ERROR
 from ..refinement import RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
 from .preconditioners import Diagonal
@@ -33,6 +34,7 @@ _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's 
         ("travel", float),  # the sum of the lengths of all steps
         ("reach", float),  # the sum over all runs
         ("noise", float),  # the longest of the steps that an operator's rounding errors have caused
+        ("worst", float),  # the step that they could cause in the weakest direction
         ("leak", float),  # what those errors can have put into the null space
         ("noise_steps", int),
         ("done", bool),  # further runs would do no good
@@ -64,21 +66,19 @@ class Iteration:
 
     def step(self) -> np.ndarray:
         products, space, record = self._products, self._space, self._record
-        r = products.residual(self.x, self._g)
-        R = products.gradient(products.forces(r, self._y), self._linear_term)
-        feasible = space.feasible(r[0, self._system.soft :])
         track = self._singular and products.are_exact
         resting = record["done"].copy()
-        run = Run(space, R - products.normal(feasible) if self._system.exact else R, track=track)
-        self._descend(run, self.x[0] + feasible)
+        run, r, feasible = self._run(track)
         dx = self._in_range(run, r, feasible) if track and run.steps else space.deflated(feasible + run.X)
         self.x = summed(self.x, widen(dx))
         self._y = summed(self._y, widen(run.multipliers))
         lengths = norms(dx, self._system.units)[1]
         if not products.are_exact:
             self._note_noise(lengths)
-            if self._singular:
-                record["leak"] += self._leak(run, r)
+            rounding = self._rounding_for_each_reach(run, r)
+            record["worst"] = rounding * self._certificate.reach
+            if self._singular:  # the run has magnified the null part of these errors
+                record["leak"] += rounding * run.reach
         record["length"] = lengths
         record["travel"] += lengths
         record["reach"] += run.reach
@@ -109,9 +109,7 @@ class Iteration:
         x, g = self.x[0].take(columns, 1), self._g[0].take(columns, 1)
         terms = norms(x, np.sqrt(self._products.diagonal))[1] + norms(g[: system.soft], system.root_weights[0])[1]
         sizes = norms(x, system.units)[1]
-        noise = record["noise"]
-        if not self._products.are_exact:  # a last step below the working precision may be small only by chance
-            noise = np.maximum(noise, np.minimum(record["length"], EPS * sizes))
+        noise = record["noise"] if self._products.are_exact else self._noise(columns, sizes)
         rounding = EPS**2 * terms * self._gains[1] * np.sqrt(2 * certificate.reach)
         if certificate.deficient:  # what rounding a step puts into the null space, no later step takes out
             rounding += EPS * record["travel"]
@@ -124,6 +122,31 @@ class Iteration:
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = {name: np.where(zero, 0.0, length / sizes) for name, length in lengths.items()}
         return errors | {"inexact null space": np.where(zero, 0.0, certificate.perturbation)}
+
+    def _run(self, track: bool = False) -> tuple[Run, np.ndarray, np.ndarray]:
+        """A run from the present x, the residual there, and the step to the exact rows that comes before the run's."""
+        products = self._products
+        r = products.residual(self.x, self._g)
+        R = products.gradient(products.forces(r, self._y), self._linear_term)
+        feasible = self._space.feasible(r[0, self._system.soft :])
+        run = Run(self._space, R - products.normal(feasible) if self._system.exact else R, track=track)
+        self._descend(run, self.x[0] + feasible)
+        return run, r, feasible
+
+    def _noise(self, columns: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The longest step that an operator's rounding errors have caused in these columns, whose x has these `sizes`.
+
+        Refinement ends with the first step below the working precision, which may be that small only by chance. So one
+        more is sampled where there are too few, unless the rounding errors are too small to matter at their worst.
+        """
+        record = self._record[columns]
+        noise = np.maximum(record["noise"], np.minimum(record["length"], EPS * sizes))
+        lacking = (record["noise_steps"] < _NOISE_STEPS) & (record["worst"] > MINOR_ERROR * sizes)
+        if not lacking.any():
+            return noise
+        run, _, feasible = self._run()
+        lengths = norms(self._space.deflated(feasible + run.X), self._system.units)[1, columns]
+        return np.where(lacking, np.maximum(noise, lengths), noise)
 
     def _descend(self, run: Run, x: np.ndarray) -> None:
         """Iterate until each column has reached the tolerance, or what a single run can reach."""
@@ -156,12 +179,12 @@ class Iteration:
         record["noise_steps"] += noise
         record["done"] |= record["noise_steps"] >= _NOISE_STEPS
 
-    def _leak(self, run: Run, r: np.ndarray) -> np.ndarray:
-        """The null part of the rounding errors in an operator's products, which the run has magnified by its reach."""
+    def _rounding_for_each_reach(self, run: Run, r: np.ndarray) -> np.ndarray:
+        """How far the rounding errors in an operator's gradient move x, in a run with a reach of 1."""
         system, preconditioner = self._system, self._space.preconditioner
         largest = np.sqrt(preconditioner(self._products.diagonal[:, None]).max())
         terms = run.first + largest * norms(r[0, : system.soft], system.root_weights[0])[1]
-        return 2 * EPS * terms * run.reach * self._gains[1]
+        return 2 * EPS * terms * self._gains[1]
 
     def _in_range(self, run: Run, r: np.ndarray, feasible: np.ndarray) -> np.ndarray:
         """The step of a singular problem, computed anew as inverse(M) F'y.
