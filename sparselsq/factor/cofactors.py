@@ -181,10 +181,13 @@ class DoubleDoubleInverse:
             value, error = self.logdet()
             if error <= _AGREEMENT_TOL * (abs(value) + plan.system.n):
                 break
-        # Or they may have dropped a real entry of an exact row, if it is faint enough to pass for noise.
+        # Or they may have dropped a real entry that is faint enough to pass for noise. It may be given in an exact row,
+        # or arise in the elimination, where it shows as a pivot that is out of place.
         sizes = abs(plan.system.exact_rows.data)
-        faint = ((sizes > 0) & (sizes < _FAINT)).any() and not drops_by_choice
-        self._dropped = ratio(tolerance, self._runs[0].least_pivot) if faint else 0.0
+        has_faint_entry = ((sizes > 0) & (sizes < _FAINT)).any()
+        self._dropped = 0.0
+        if not drops_by_choice and (has_faint_entry or not route.has_exact_pivots(self._runs[0])):
+            self._dropped = ratio(tolerance, self._runs[0].least_pivot)
 
     def logdet(self) -> tuple[float, float]:
         first, second = (run.logdet() for run in self._runs)

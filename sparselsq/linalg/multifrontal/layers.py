@@ -24,14 +24,13 @@ def reflect(schedule: Schedule, rows: tuple, scale: float, tolerance: float, fac
     schedule.pass_blocks(task, tree.rest * (tree.rest + 6))
 
 
-def added_rank(schedule: Schedule, rows: tuple, R: np.ndarray) -> int:
-    """Bring rows of residues into the echelon form R, and count the pivots that they add."""
-    tree, found = schedule.tree, list[int]()
+def eliminate(schedule: Schedule, rows: tuple, R: np.ndarray) -> None:
+    """Bring rows of residues into the echelon form R, whose diagonal is zero where a column has no pivot yet."""
+    tree = schedule.tree
     counts = np.zeros(len(tree.rest), np.int64)
 
     def task(members: np.ndarray, addresses: np.ndarray) -> None:
         local = np.empty(tree.n + 1, np.int32)
-        found.append(modular.absorb(members, tree.arrays, rows, R, counts, addresses, tree.widest, local))
+        modular.absorb(members, tree.arrays, rows, R, counts, addresses, tree.widest, local)
 
     schedule.pass_blocks(task, tree.rest * (tree.rest + 3) // 2)
-    return sum(found)

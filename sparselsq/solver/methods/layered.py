@@ -26,7 +26,7 @@ from ...problem.options import DEPENDENCE_TOL, STRICT_TOL
 from ...support import memory, parallel
 from ...support.caching import cached_property
 from ...support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
-from ...support.precision import EPS, as_csr, complement, norm, ratio
+from ...support.precision import EPS, as_csr, complement, norm, ratio, residual
 from ..answer import Answer
 from ..assessment import MINOR_ERROR, TRUSTED_ERROR, Assessment
 from ..plan import Plan
@@ -62,7 +62,7 @@ class Triangle:
 
     The cofactor matrix is inverse(R) diag(inverse_scales)^2 inverse(R'). `place` gives the column of each unknown, and
     `sources` the row from which each row of R started. `ranks` counts the pivots down to each layer but the lightest,
-    and `least_pivot` is the smallest pivot relative to its row.
+    `scales` has the scale of each pivot's layer, and `least_pivot` is the smallest pivot relative to its row.
     """
 
     fronts: Fronts
@@ -72,6 +72,7 @@ class Triangle:
     place: np.ndarray
     sources: np.ndarray
     ranks: np.ndarray
+    scales: np.ndarray
     least_pivot: float
     variant: int
 
@@ -102,6 +103,7 @@ class _Run:
     answer: Answer
     ranks: np.ndarray
     least_pivot: float
+    leak: float
     variant: int
     is_finite: bool
 
@@ -125,7 +127,7 @@ class Layered:
                 wider = sparse.csr_array((extra.data, extra.indices, extra.indptr), (extra.shape[0], pattern.shape[1]))
                 pattern = sparse.vstack([pattern, wider], format="csr")
             self._analysis = analyse(as_csr(pattern), "auto", plan.options.backend, QR_EFFORT)
-        self._exact_ranks: dict[bytes, np.ndarray] = {}
+        self._known_pivots: dict[bytes, np.ndarray] = {}
         entries = self._analysis.entries
         memory.require(
             60.0 * entries,
@@ -180,6 +182,7 @@ class Layered:
         pivot = one.least_pivot**_GROWTH_POWER
         terms = Assessment.of("difference of two runs", self._distance(one, other))
         terms = terms.plus("rounding to double-double", EPS**2 * magnification + ratio(layered.ROUNDING, pivot))
+        terms = terms.plus("entries taken for rounding errors", one.leak)
         # Both may have dropped the same small but real remainder of a row, which its small pivot then magnifies.
         dropped = STRICT_TOL * max(magnification, 1.0)
         bound = ratio(dropped, pivot)
@@ -198,6 +201,15 @@ class Layered:
         if np.array_equal(run.ranks, np.cumsum(counts[::-1])[:-1]):
             return True  # no heavy row was dropped, and two runs would not agree on a pivot of noise
         return np.array_equal(run.ranks, self.exact_ranks(run.variant))
+
+    def has_exact_pivots(self, triangle: Triangle) -> bool:
+        """Whether each column got its pivot from the layer that has it in exact arithmetic.
+
+        The ranks can be right although a faint entry was dropped, since its row then takes a later column.
+        """
+        scale_of = _layer_scales(self._residues, triangle.variant)
+        exact = np.maximum(self._exact_pivots(triangle.variant), scale_of.min())
+        return np.array_equal(triangle.scales, exact)
 
     def triangle(self, g: np.ndarray, variant: int, tolerance: float, perturb: bool = False) -> Triangle:
         """One of the three variants of the factorization, with the right-hand side g carried along."""
@@ -229,6 +241,7 @@ class Layered:
             place=grouped.place[: self._plan.system.n],
             sources=sources,
             ranks=np.array(ranks[:-1]),
+            scales=scales,
             least_pivot=float((abs(R[fronts.diagonal_places()]) / np.sqrt(noises)).min(initial=1.0)),
             variant=variant,
         )
@@ -246,9 +259,26 @@ class Layered:
             answer=answer,
             ranks=triangle.ranks,
             least_pivot=triangle.least_pivot,
+            leak=self._leak(triangle, answer.x, g),
             variant=variant,
             is_finite=is_finite,
         )
+
+    def _leak(self, triangle: Triangle, x: np.ndarray, g: np.ndarray) -> float:
+        """Wedin's e r / p^2, for an entry e that is real but passes for a rounding error in every run.
+
+        The residual r of its row acts on a pivot p of the same layer, and on a heavier one as far as its weight allows.
+        """
+        system = self._plan.system
+        w = system.root_weights[0]
+        r = abs(residual(system.F, x, g)[0, : system.soft])
+        pivots = abs(triangle.R[triangle.fronts.diagonal_places()])
+        worst = 0.0
+        for scale in np.unique(triangle.scales[(triangle.scales > 0) & (triangle.scales < np.inf)]):
+            inside = w < scale
+            force = ((w[inside] / scale) ** 2 * r[inside]).max(initial=0.0)
+            worst = max(worst, ratio(force, pivots[triangle.scales == scale].min() ** 2))
+        return layered.ROUNDING * ratio(worst, abs(x[0]).max())
 
     @cached_property
     def _residues(self) -> UnweightedRows:
@@ -256,16 +286,26 @@ class Layered:
 
     def exact_ranks(self, variant: int) -> np.ndarray:
         """The exact rank of the rows down to each layer but the lightest."""
+        scales = np.unique(_layer_scales(self._residues, variant))[:0:-1]
+        pivots = self._exact_pivots(variant)
+        return np.array([np.count_nonzero(pivots >= scale) for scale in scales])
+
+    def _exact_pivots(self, variant: int) -> np.ndarray:
+        """For each column, the scale of the layer that has its pivot in exact arithmetic. It is 0 for the lightest."""
         rows = self._residues
-        scale_of = _layer_scales(self._residues, variant)
+        scale_of = _layer_scales(rows, variant)
         key = np.unique(scale_of).tobytes()
-        if key not in self._exact_ranks:
+        if key not in self._known_pivots:
             fronts = self._analysis.fronts
             grouped = _GroupedRows(rows.pattern, self._analysis.order)
             R = np.zeros(fronts.starts[-1])
-            heavy = list(grouped.layers(scale_of, modular.residues(rows.pattern.data)))[:-1]
-            self._exact_ranks[key] = np.cumsum([layers.added_rank(self._schedule, layer, R) for _, layer in heavy])
-        return self._exact_ranks[key]
+            diagonal = fronts.diagonal_places()
+            pivots = np.zeros(len(diagonal))
+            for scale, layer in list(grouped.layers(scale_of, modular.residues(rows.pattern.data)))[:-1]:
+                layers.eliminate(self._schedule, layer, R)
+                pivots[(pivots == 0) & (R[diagonal] != 0)] = scale
+            self._known_pivots[key] = pivots
+        return self._known_pivots[key]
 
     @cached_property
     def _schedule(self) -> Schedule:
