@@ -1,8 +1,7 @@
 """Answers that are known to be wrong, each against its right value.
 
 Every test is a strict xfail, so whoever mends a fault is told to move its test to the others on its subject. Only a
-failed assertion is expected: any other error or warning is news. The hard random problems that are answered wrongly
-are in api/test_hard_problems.py.
+failed assertion is expected: any other error or warning is news.
 """
 
 import warnings
@@ -27,15 +26,6 @@ def test_the_current_through_a_very_good_conductor():
     differences, conductances = np.diff(np.eye(4), axis=0), np.array([1, 1e40, 2])
     solution = sq.solve(differences, np.zeros(3), weights=conductances, equality=(np.eye(4)[[0, 3]], [0, 1]))
     assert -conductances * solution.residual == pytest.approx([2 / 3] * 3)
-
-
-@wrong("the rank tolerance grows with the rows, and a column is lost")
-def test_a_parabola_through_many_unix_times():
-    t = np.linspace(1.7e9, 1.7e9 + 3600, 6000)
-    A, b = np.vander(t, 3), np.sin((t - t[0]) / 1200)
-    with warnings.catch_warnings(action="ignore"):
-        solution = sq.solve(A, b)
-    oracle.check(solution, oracle.solve(A, b))
 
 
 @wrong("the median of K_ii / M_ii sets the shift, and hides the residual")

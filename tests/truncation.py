@@ -1,6 +1,6 @@
 """What a RankWarning claims of a problem whose exact rank is full, checked without the package.
 
-By docs/accuracy.md, the equilibrated rows then have singular values below 10 eps sqrt(m + n) of the largest, and x is
+The equilibrated rows must then have singular values below 10 eps sqrt(m + n) of the largest, and x is
 the solution that has no part along their singular vectors.
 """
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import MethodError, RankWarning
+from ..certificates import verdicts
+from ..certificates.checks import Certificate
+from ..errors import MethodError
 from ..problem import complex_to_real, validation
 from ..problem.assembly import Assembly
 from ..problem.options import Options
@@ -13,11 +15,13 @@ from ..problem.problem import Problem
 from ..problem.row_names import ConstraintNames
 from ..support.messages import listing, warn
 from ..support.parallel import cores
+from .assessment import warn_of_doubt
 from .columns import Columns
-from .evidence import conflicts, curvature
+from .evidence import conflicts, curvature, null_vectors
 from .fit import Fit
 from .methods.saddle_point import NotDefinite
 from .quadratic.indefinite import IndefiniteSolver
+from .rank.deflation import UNCLEAR_RANK_ADVICE
 from .rank.redundancy import Conflict
 from .routes.router import Router
 
@@ -46,6 +50,7 @@ class Model:
         self.assembly = Assembly(self.real, self.width)
         self._names = ConstraintNames(self.assembly.exact_rows, self.width)
         self._signed = None
+        self._is_rank_in_doubt = False
         system = self.assembly.system
         with cores():
             if problem.signs is not None:
@@ -87,6 +92,13 @@ class Model:
         columns = self.router.route.inner.undetermined()
         return columns if self.width == 1 else np.unique(columns // self.width)
 
+    def null_vector(self) -> Certificate | None:
+        """The evidence that x is not unique. If the caller's data do not confirm it, no digit of x is promised."""
+        with cores():
+            found = null_vectors.of_problem(self.real, self.assembly, self.router.route.inner, self.options.rank_tol)
+        self._is_rank_in_doubt = found is None
+        return found.unpaired() if found is not None and self.width == 2 else found
+
     def solve(self, b: np.ndarray, d: np.ndarray) -> Fit:
         """The solution for the columns of b and d."""
         split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
@@ -115,6 +127,8 @@ class Model:
             return complex_to_real.unpaired(values) if self.width == 2 else values
 
         worst = columns.worst
+        if self._is_rank_in_doubt and self.nullity != 0:
+            worst = worst.plus("unclear rank", np.inf, UNCLEAR_RANK_ADVICE)
         count_later = self.nullity is None and self.problem.operator is None
         return Fit(
             x=restored(columns.x),
@@ -133,14 +147,20 @@ class Model:
 
 
 def warn_of_rank(model: Model, which: str = "") -> int:
-    """Returns the number of undetermined columns."""
+    """Say that x is not unique, or that the rank is in doubt. Returns the number of undetermined columns."""
     n = model.problem.A.shape[1]
     columns = model.undetermined()
     which = which or ("the minimum-norm one" if model.options.minimum_norm else "the basic one")
     rank = "too low" if model.nullity is None else f"{n - model.nullity:,}"
-    message = (
-        f"the rank is {rank} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
-        f"The solution is {which}; add observations or constraints to make it unique"
-    )
-    warn(RankWarning(message, columns))
+    if (certificate := model.null_vector()) is None:
+        warn_of_doubt(
+            f"columns {listing(columns)} are too nearly dependent to be told apart, so the rank was taken as {rank} "
+            f"for {n:,} unknowns. The data may yet determine them. {UNCLEAR_RANK_ADVICE}"
+        )
+    else:
+        message = (
+            f"the rank is {rank} for {n:,} unknowns: the data do not determine columns {listing(columns)}. "
+            f"The solution is {which}; add observations or constraints to make it unique"
+        )
+        warn(verdicts.not_unique(certificate, message, columns))
     return len(columns)

@@ -62,7 +62,7 @@ STORED = {
     "bounds/near_rows_and_scaled_columns": ("right", "right"),
     "bounds/near_rows_and_columns_in_uneven_units": ("right", "right"),
     "bounds/tolerated_violation_that_moves_x": ("right", "warned"),
-    "bounds/repeated_constraint_hides_a_nearly_redundant_one": ("warned", "warned"),
+    "bounds/repeated_constraint_hides_a_nearly_redundant_one": ("right", "warned"),
     "solve_qp/polynomial_with_every_scale_uneven": ("right", "refused"),
     "solve_qp/redundant_constraint_and_near_columns": ("right", "refused"),
     "solve_qp/near_constraints": ("right", "warned"),
@@ -123,22 +123,6 @@ STORED = {
     "statistics/near_constraints_and_scaled_columns_under_stiff_weights": ("warned", "warned"),
 }
 
-# Those that are answered wrongly in silence, by name and by whether multiprecision is allowed.
-WRONG = {
-    ("solve/near_constraints_under_stiff_weights_by_layers", True): "an error of 2e-15 with an estimate of 1e-16",
-    ("solve/near_constraints_under_stiff_weights_by_layers", False): "an error of 2e-15 with an estimate of 1e-16",
-    ("bounds/repeated_constraint_hides_a_nearly_redundant_one", True): "an error of 5e-2",
-    ("bounds/repeated_constraint_hides_a_nearly_redundant_one", False): "an error of 5e-2",
-    ("statistics/near_constraints_and_scaled_columns", True): "an error of 1e13",
-    ("statistics/near_constraints_and_scaled_columns", False): "an error of 1e13",
-    ("statistics/near_constraints_and_scaled_columns_under_stiff_weights", True): "an error of 2e4",
-    ("statistics/near_constraints_and_scaled_columns_under_stiff_weights", False): "an error of 2e4",
-    ("statistics/near_constraints_in_uneven_units", True): "an error of 4",
-    ("statistics/near_constraints_in_uneven_units", False): "an error of 4",
-}
-# This one is wrong with OpenBLAS's kernels for Haswell, and right with those for Sandy Bridge and for AVX-512.
-WRONG_ON_SOME_PROCESSORS = {"operator/a_few_tiny_singular_values": "an error of 8e-14 with an estimate of 2e-15"}
-
 # How many of each door's random problems are right: of 5 times its share, and without multiprecision of 30.
 RIGHT = {
     "solve": 148,
@@ -181,12 +165,7 @@ def large():
 
 def stored_problems():
     for name, multiprecision in product(STORED, [True, False]):
-        marks = []
-        if reason := WRONG.get((name, multiprecision)):
-            marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-        if reason := WRONG_ON_SOME_PROCESSORS.get(name):
-            marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
-        yield pytest.param(name, multiprecision, marks=marks, id=name if multiprecision else f"{name}, as if large")
+        yield pytest.param(name, multiprecision, id=name if multiprecision else f"{name}, as if large")
 
 
 def check_stored(name, multiprecision):

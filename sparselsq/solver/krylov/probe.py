@@ -2,7 +2,7 @@
 
 A small residual does not show a small error, since the iteration may not yet have met the weak directions. A random
 error has a part in each of them. If all of it goes, the rank is full, and the run's reach bounds the least eigenvalue.
-What stays must pass as a null vector, by a stricter test than that of a factorization. Anything else is a stall.
+What stays must pass as a null vector, by `rounding.is_null` and in norm. Anything else is a stall.
 """
 
 import math
@@ -13,7 +13,8 @@ import numpy as np
 
 from ...kernels.convergence import norms
 from ...kernels.doubledouble import widen
-from ...support.precision import EPS, norm, ratio
+from ...support import rounding
+from ...support.precision import EPS, magnitudes, norm, ratio
 from ...support.probing import PROBE_TOL
 from ..driver import Failure
 from . import Stalled
@@ -34,6 +35,10 @@ _LOOKS_NULL = 1e-6
 # Once |F e| is within the rank tolerance, a round must shrink it by this factor for another to follow. Nearer to 1,
 # chance in the rounding errors would pass for progress.
 _GAIN = 4
+# In the test of a null vector, each unknown counts with at least this share of its random start, since the iteration
+# leaves noise where the vector should be zero. A direction that is k times `rounding.NULL` from null can hide below
+# that only if it starts smaller than this over k.
+_LEAST_COMPONENT = 1 / 64
 # For the forecasts only: the digits by which the residual falls in a solve and in finding a null vector, which are the
 # 16 of a double and a few for the condition, and the cost of each further column of a block beside that of the first.
 _SOLVE_DIGITS = 19.0
@@ -213,7 +218,8 @@ class _Probe:
             limit = EPS * (math.sqrt(sum(system.F.shape)) + 2 * size)
             self.perturbation = weighted * math.sqrt(self.reach) * self._sensitivity(size)
             excess = max(misfit / limit, 2 * self.perturbation / EPS if products.are_exact else 0.0)
-            if excess <= 1 or (misfit <= limit and _GAIN * misfit > previous):
+            has_settled = excess <= 1 or (misfit <= limit and _GAIN * misfit > previous)
+            if has_settled and (not products.are_exact or self._is_null(r[0, :, 0])):
                 return True
             previous = misfit
             R = products.gradient(products.forces(r, zeros[:, system.soft :]), None)
@@ -223,6 +229,14 @@ class _Probe:
             self._descend(run, _DROP if misfit > _LOOKS_NULL * size else max(_DROP, 0.03 / excess))
             self.error = summed(self.error, widen(run.X))
         raise Stalled("some directions are too weak to resolve, and yet not null")
+
+    def _is_null(self, r: np.ndarray) -> bool:
+        """Whether rounding of the entries explains the residual of the soft rows. The exact rows have none."""
+        system = self._system
+        sizes = np.maximum(abs(self.error[0, :, 0]), _LEAST_COMPONENT * reciprocal(self._products.norms))
+        terms = (magnitudes(system.F) @ sizes)[: system.soft]
+        w = system.root_weights[0]
+        return bool(rounding.is_null(w * r[: system.soft], w * terms, np.zeros(1), np.zeros(system.soft, int))[0])
 
     def _descend(self, run: Run, drop: float, watch_error: bool = False) -> None:
         """Iterate until the residual has fallen by `drop`, or, with `watch_error`, until the error has vanished."""

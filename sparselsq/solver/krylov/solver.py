@@ -93,6 +93,10 @@ class KrylovSolver:
         error = certificate.perturbation * math.sqrt(len(Z))
         return np.unique(np.concatenate([self._empty, *(support(norms * z, error) for z in Z.T)]))
 
+    def null_vector(self) -> np.ndarray:
+        found = self.certificate.null_vector
+        return self._space.null_vectors.sum(axis=1) if found is None else found
+
     @property
     def takes_blocks(self) -> bool:
         """A caller's operator takes one vector at a time, and need not be safe to share between threads."""

@@ -4,6 +4,7 @@ It finds the free columns, computes the basic solution, in which they are zero, 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,16 +15,22 @@ from ...problem.system import System
 from ...support.caching import once
 from ...support.precision import EPS
 from ..answer import Answer, Answers
+from ..assessment import TRUSTED_ERROR
 from ..full_rank import FullRankSolver, first_factorization
 from ..methods import cholesky, weighting
 from ..methods.deferred_correction import DeferredCorrection
 from ..plan import Plan
 from .detection import Rank, RankTest, looks_singular
-from .null_space import EXACT_DEPENDENCE, INEXACT_NULL_SPACE, NullSpace
+from .null_space import INEXACT_NULL_SPACE, NullSpace
 
-_UNCLEAR_RANK_ADVICE = (
+UNCLEAR_RANK_ADVICE = (
     "The singular values show no gap at the rank tolerance, so the rank is a matter of choice. "
     "Set rank_tol to the accuracy of the data, or regularise with damp."
+)
+_DROPPED_ADVICE = (
+    "Columns that depend on the others only to within rounding were dropped, and the rest is ill-conditioned too. "
+    "If all columns are meant, centre variables such as dates before you form their powers, or set rank_tol=0. "
+    "Otherwise set rank_tol to the accuracy of the data."
 )
 
 
@@ -98,6 +105,9 @@ class DeflatedSolver:
     def undetermined(self) -> np.ndarray:
         return self.null_space().undetermined
 
+    def null_vector(self) -> np.ndarray:
+        return self.null_space().sample[0]
+
     def solve(self, g: np.ndarray, minimum_norm: bool | None = None) -> Answer:
         """The answer for g. By default the options say whether it has minimum norm."""
         if not self.nullity:
@@ -126,8 +136,14 @@ class DeflatedSolver:
         # The unit rows that fix the free columns stand between the soft and the exact rows.
         rows = answer.dependent[(answer.dependent < soft) | (answer.dependent >= soft + self.nullity)]
         answer = replace(answer, dependent=np.where(rows >= soft, rows - self.nullity, rows))
-        if not self.rank.clear and options.rank_tol is None and null_space.perturbation > EXACT_DEPENDENCE:
-            return answer.plus("unclear rank", np.inf, _UNCLEAR_RANK_ADVICE)
+        if self._test.is_given or null_space.is_exact:
+            return answer
+        if not self.rank.clear:
+            return answer.plus("unclear rank", np.inf, UNCLEAR_RANK_ADVICE)
+        # The data as they stand have a higher rank. A warning that counts digits would be read as speaking of their
+        # solution, with which x has none in common.
+        if answer.error > TRUSTED_ERROR or not self.rank.stands_out:
+            return answer.plus("columns dropped as dependent to rounding", np.inf, _DROPPED_ADVICE)
         return answer
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float = EPS) -> Answer:
@@ -152,12 +168,12 @@ class DeflatedSolver:
         test, plan, empty, guess = self._test, self.plan, self._test.empty, self._free
         if not plan.system.n:
             return Rank(free_columns=empty)
-        if plan.options.rank_tol is None:
+        if not test.is_given:
             if self._shows_full_rank():
                 return Rank(free_columns=empty)
             plan.options.report("finding the rank")
             if self._first is None or self._first.method != "cholesky" or plan.system.stiff:
-                rank = test.search(lambda free: self._unweighted_factor(free, "cholesky"), guess, final=False)
+                rank = test.search(partial(self._unweighted_factor, test, "cholesky"), guess, final=False)
             elif looks_singular(self._first.inverse) or self._first.inverse.trusted:
                 rank = test.search(self._weighted_factor, guess, final=False)
             else:
@@ -168,9 +184,31 @@ class DeflatedSolver:
                     self._keep(weighting.first(reduced))
                     rank = Rank(free_columns=empty) if self._shows_full_rank() else rank
             if rank.weakest:
-                return rank
+                return self._confirmed(rank, "cholesky")
             guess = rank.free_columns
-        return test.search(lambda free: self._unweighted_factor(free, "qr"), guess, final=True)
+        return self._confirmed(test.search(partial(self._unweighted_factor, test, "qr"), guess, final=True), "qr")
+
+    def _confirmed(self, rank: Rank, kind: Kind) -> Rank:
+        """Review the free columns unless they are plainly dependent. A factor of this kind has found them."""
+        if rank.confirmed or self._test.is_given:
+            return rank
+        inverse = self._unweighted_factor(self._test, kind, rank.free_columns)[0]
+        if kind == "cholesky" and not inverse.trusted:  # it was the weights that made the columns well-conditioned
+            return self._confirmed(rank, "qr")
+        rank = self._test.reviewed(rank, inverse)
+        del inverse  # before the next factor is made
+        return rank if rank.confirmed else self._searched_finely() or rank
+
+    def _searched_finely(self) -> Rank | None:
+        """The rank where the review has too many columns to release. None if a factor in doubles cannot show it."""
+        rank_tol = self.plan.options.rank_tol
+        test = RankTest(self.system.F, rank_tol, is_fine=True)
+        factor = partial(self._unweighted_factor, test, "qr")
+        rank = test.search(factor, test.empty, final=True)
+        if rank_tol == 0:  # the caller wants every column that the factor shows
+            return rank
+        # Where the singular values fall through this tolerance too, more columns would only make every solve harder.
+        return rank if rank.confirmed and test.is_resolved(rank, factor(rank.free_columns)[0]) else None
 
     def _shows_full_rank(self) -> bool:
         all_basic = len(self._free) == len(self._test.empty)
@@ -185,11 +223,11 @@ class DeflatedSolver:
         assert self._first is not None
         return self._first.inverse, self.plan.system.weighted(self._first.weights)
 
-    def _unweighted_factor(self, free: np.ndarray, kind: Kind) -> tuple[Seminormal, sparse.csr_array]:
+    def _unweighted_factor(self, test: RankTest, kind: Kind, free: np.ndarray) -> tuple[Seminormal, sparse.csr_array]:
         plan = self.plan.unweighted().reduced(free)
         # A trace of damping keeps noise in one null direction from swamping the others. At a sixteenth of the
         # tolerance, it raises a singular value that lies at the tolerance by 0.2%.
-        shift = (self._test.tolerance / 16) ** 2 if kind == "qr" else 0.0
+        shift = (test.tolerance / 16) ** 2 if kind == "qr" else 0.0
         return plan.factor(plan.system.F, kind, shift), self.plan.system.F
 
 

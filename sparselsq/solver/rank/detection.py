@@ -3,18 +3,23 @@
 Small pivots only suggest free columns. A set is accepted if it passes two tests: the remaining (basic) columns have no
 singular value under the tolerance, and each free column yields a null vector. Until then, near-null directions add
 free columns, and free columns that yield no null vector are made basic again.
+
+A positive `rank_tol` is such a tolerance. The default one is only what a factor in doubles can resolve, and grows with
+the size of the problem. So it merely nominates columns, and `confirmation` decides which of them stay free.
 """
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ...linalg.seminormal import SPARE_VECTORS, TRUSTED_RATE, Seminormal, leading_rows, orthonormal, ritz
+from ...support import rounding
 from ...support.caching import cached_property
 from ...support.precision import EPS, column_norms, complement, norm, product, ratio, scale, unit_scale
+from .confirmation import Confirmation
 
 # Other free columns are chosen if a null vector's largest entry is this many times its largest in the free columns. The
 # basic columns can be that much worse conditioned than they need be. It is a convention: a lower limit takes more
@@ -27,9 +32,9 @@ _MAX_VECTORS = 512  # a block of trial vectors stops growing here, where it take
 _MAX_ROUNDS = 40
 _MAX_EXCHANGES = 6
 _REFINEMENT_STEPS = 10  # a trusted factor gains 17 digits in so many
-# The rank is clear if the smallest singular value that is kept is this many times the tolerance. Errors of the size of
-# the tolerance then turn the null space by at most its reciprocal (Wedin's theorem). A larger gap would warn of more
-# problems, and a smaller one would pass off a choice of the rank as a fact.
+# The rank is clear if the smallest singular value that is kept is this many times the rounding that makes a direction
+# null. Such errors then turn the null space by at most its reciprocal (Wedin's theorem). A larger gap would warn of
+# more problems, and a smaller one would pass off a choice of the rank as a fact.
 _CLEAR_GAP = 1e3
 # A Cholesky factor looks singular if the matrix has a singular value below this share of its resolution, so that the
 # eigenvalue is 1,000 times below the factor's shift and rounding. It decides only which factorization comes next.
@@ -44,29 +49,50 @@ Factoring = Callable[[np.ndarray], tuple[Seminormal, sparse.csr_array]]
 class Rank:
     """The outcome of a rank decision: the free columns, and how well the basic columns are conditioned.
 
-    `weakest` estimates the smallest singular value of the basic columns, on the same scale as `tolerance`. It is 0 if
-    no set of free columns passed both tests, as when a singular value lies at the tolerance.
+    Attributes:
+        weakest: An estimate of the smallest singular value of the basic columns, scaled to norms near 1. It is 0 if no
+            set of free columns passed both tests, as when a singular value lies at `rank_tol`.
+        confirmed: Whether the free columns are known to depend on the others, to within `rank_tol` or to rounding.
     """
 
     free_columns: np.ndarray
     weakest: float = 1.0
-    tolerance: float = 0.0
+    confirmed: bool = True
 
     @property
     def clear(self) -> bool:
-        return self.weakest >= _CLEAR_GAP * self.tolerance
+        return self.confirmed and self.weakest >= _CLEAR_GAP * rounding.NULL
+
+    @property
+    def stands_out(self) -> bool:
+        """Whether the gap down to rounding is wider than the range of the singular values that are kept.
+
+        Those of the powers of a date fall by equal steps, so the step that reaches rounding is only one more of them.
+        """
+        return self.weakest**2 > rounding.NULL
+
+
+def resolution(shape: tuple[int, int]) -> float:
+    """The share of the largest singular value below which a factor in doubles may show only its own rounding errors."""
+    # These add up like a random walk over the rows and columns. The factor 10 is a margin.
+    return 10 * EPS * float(np.sqrt(sum(shape)))
 
 
 class RankTest:
-    """Decides the rank of F, without its weights and with its columns scaled to norms near 1."""
+    """Decides the rank of F, without its weights and with its columns scaled to norms near 1.
 
-    def __init__(self, F: sparse.csr_array, rank_tol: float | None) -> None:
+    With a `rank_tol` of 0 the entries are taken as exact, and by default as rounded. A test that `is_fine` nominates
+    only what is near that rounding, and so may ask more of a factor than it can resolve.
+    """
+
+    def __init__(self, F: sparse.csr_array, rank_tol: float | None, is_fine: bool = False) -> None:
         norms = column_norms(F)
         self._unscaled = F
+        self.is_given = bool(rank_tol)
+        self._share = rounding.NULL if rank_tol is None else rounding.EXACT_DEPENDENCE
         self.scales = unit_scale(norms)
         self.empty = np.empty(0, int) if norms.all() else complement(F.indices, F.shape[1])
-        # Rounding errors add up like a random walk over the rows and columns. The factor 10 is a margin.
-        self._relative = 10 * EPS * np.sqrt(sum(F.shape)) if rank_tol is None else max(rank_tol, EPS)
+        self._relative = max(rank_tol or self._share, EPS) if rank_tol or is_fine else resolution(F.shape)
 
     @cached_property
     def F(self) -> sparse.csr_array:
@@ -74,7 +100,7 @@ class RankTest:
 
     @cached_property
     def tolerance(self) -> float:
-        """The singular value at and below which a direction is null."""
+        """The singular value at and below which the search takes a direction for null."""
         v = np.random.default_rng(7).uniform(0, 1, self.F.shape[1])
         size = 1.0
         for _ in range(2):
@@ -131,7 +157,7 @@ class RankTest:
                 # Many tiny pivots say little about how many null directions were missed, so growth is capped.
                 spare = max(spare, min(2 * len(weak), 8 * spare, _MAX_VECTORS))
                 continue
-            outcome = Rank(free_columns=free, weakest=self.strength(inverse, free), tolerance=self.tolerance)
+            outcome = Rank(free_columns=free, weakest=self.strength(inverse, free))
             samples = _NullVectorSamples(self, inverse, M, free)
             if len(wrong := samples.wrong(size)):
                 free = np.setdiff1d(free, wrong)
@@ -143,10 +169,30 @@ class RankTest:
                 size = 2 * len(better) + 2
                 exchanges = exchanges + 1
             else:
-                return outcome
-        return Rank(
-            free_columns=free if outcome is None else outcome.free_columns, weakest=0.0, tolerance=self.tolerance
+                return replace(outcome, confirmed=self.is_given or self._are_plainly_null(inverse, M, free))
+        return Rank(free_columns=free if outcome is None else outcome.free_columns, weakest=0.0, confirmed=False)
+
+    def reviewed(self, rank: Rank, inverse: Seminormal) -> Rank:
+        """The rank without the free columns that are independent. `inverse` is an unweighted factor for that rank."""
+        free = rank.free_columns
+        weakest = self.strength(inverse, free)
+        if not min(weakest, inverse.weakest.of_factor) > self.tolerance:
+            return rank
+        confirmation = Confirmation(
+            self._unscaled, self._unscaled, inverse, np.setdiff1d(free, self.empty), self._share
         )
+        if not confirmation.review(self.scales):
+            return rank
+        _log.debug("%d of %d free columns are independent after all", len(confirmation.released), len(free))
+        return Rank(free_columns=np.setdiff1d(free, confirmation.released), weakest=min(weakest, confirmation.weakest))
+
+    def is_resolved(self, rank: Rank, inverse: Seminormal) -> bool:
+        """Whether the weakest singular values of an unweighted factor for that rank are more than its own errors."""
+        return Confirmation(self._unscaled, self._unscaled, inverse, rank.free_columns, self._share).removes_any_error()
+
+    def _are_plainly_null(self, inverse: Seminormal, M: sparse.csr_array, free: np.ndarray) -> bool:
+        nonempty = np.setdiff1d(free, self.empty)
+        return not len(nonempty) or Confirmation(self._unscaled, M, inverse, nonempty, self._share).is_plain()
 
 
 def looks_singular(inverse: Seminormal) -> bool:

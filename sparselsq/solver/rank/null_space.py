@@ -15,6 +15,7 @@ from ...support import memory
 from ...support.caching import cached_property, once
 from ...support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
 from ...support.probing import support
+from ...support.rounding import EXACT_DEPENDENCE
 from ..answer import Answer
 from ..assessment import MINOR_ERROR, NO_DIGIT
 from ..full_rank import FullRankSolver
@@ -25,9 +26,6 @@ from .null_filter import NullSpaceFilter
 # The null vectors up to which a dense basis is used. Each takes a solve, while the filter takes a factorization and
 # several solves for each right-hand side. The limit between them is a convention, which decides only the cost.
 _MAX_DENSE_NULLITY = 12
-# A dependence that holds to this share of its terms owes nothing to rounding: it is 10,000 times below one rounding
-# of the data, and well above what refinement in double-double leaves.
-EXACT_DEPENDENCE = 1e-20
 INEXACT_NULL_SPACE = "inexact null space"
 
 
@@ -38,6 +36,7 @@ class NullSpace:
 
     Attributes:
         perturbation: An estimate of the angle by which rounding errors in the data can have turned the null space.
+        is_exact: Whether the dependences owe nothing to rounding.
         sample: A random null vector z, in double-double. Its `misfit` is -F z.
     """
 
@@ -57,11 +56,14 @@ class NullSpace:
         self.sample = np.zeros((2, system.n))
         self.misfit = np.zeros(system.F.shape[0])
         self._sample_error = self.perturbation = 0.0
+        self.is_exact = True
         if count := len(self._free):
             rng = np.random.default_rng(9)
             values = rng.uniform(1, 2, count) * rng.choice([-1, 1], count)
             self.sample, self._sample_error, self.misfit = self._null_vector(values)
-            self.perturbation = ratio(norm(self.misfit), norm(column_norms(system.F) * self.sample[0]) * rank.weakest)
+            share = ratio(norm(self.misfit), norm(column_norms(system.F) * self.sample[0]))
+            self.perturbation = ratio(share, rank.weakest)
+            self.is_exact = share <= EXACT_DEPENDENCE
 
     def padded(self, g: np.ndarray) -> np.ndarray:
         """The right-hand side for `basic`: g with a zero for the unit row of each free column."""

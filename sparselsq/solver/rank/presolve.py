@@ -43,6 +43,9 @@ class Route(Protocol):
     def undetermined(self) -> np.ndarray:
         """The unknowns in which some null vector is nonzero."""
 
+    def null_vector(self) -> np.ndarray:
+        """A random one, if the nullity is not 0. It is the claim that the caller's data must confirm."""
+
     def solve(self, g: np.ndarray) -> Answer: ...
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:

@@ -17,17 +17,30 @@ from ...problem.scaling import Scaling
 from ...problem.system import System
 from ...support import rounding
 from ...support.caching import cached_property, once
-from ...support.precision import EPS, as_csr, complement, magnitudes, norm, ratio, residual, with_data
+from ...support.precision import (
+    EPS,
+    as_csr,
+    cancelling_product,
+    complement,
+    magnitudes,
+    norm,
+    ratio,
+    residual,
+    with_data,
+)
 from ...support.probing import support
+from ...support.rounding import EXACT_DEPENDENCE
 from ..answer import Answer
 from ..assessment import NO_DIGIT
 from ..plan import Plan
 from ..sensitivity import Inverse, sensitivity
 from .deflation import DeflatedSolver
-from .null_space import EXACT_DEPENDENCE
 
 _ROUNDED = 4 * EPS  # in norm, the most that forming a row from others in floating point leaves of their dependence
 _RESCALINGS = 2  # a cap, since each takes a search for the rank; a dependence that stays in doubt brings a warning
+# A cap on the passes that add rows to a dependence, each of which reads B. A column that the last leaves open has a
+# misfit, which leads to a rescaling.
+_WIDENINGS = 4
 # The sizes, relative to its row, of an entry that was meant to be zero. The sine of a rounded angle k pi is up to k pi
 # EPS / 2, so the upper limit covers five turns. A rounding error is rarely below the lower one, and such an entry is
 # taken as meant. Wider limits would drop constraints that are real.
@@ -35,7 +48,7 @@ _ROUNDED_ZERO = (EPS / 256, 16 * EPS)
 # Such an entry may be this much larger in the System's scaling. If it is larger still, its whole column is tiny, and
 # the entry tells of a unit and not of rounding. The limit is a convention.
 _HARMLESS_SCALE = 2.0**10
-_MAX_TRACED_ROWS = 6  # violated rows whose dependence is computed; the conflict with the fewest rows is reported
+_MAX_TRACED_ROWS = 6  # a cap on the dropped rows whose own dependence is computed, since each takes a solve
 # An x with a larger error misses the dropped rows as it misses the others, and cannot test them. This is a sixth of the
 # `rounding.ROUNDING` that the test allows.
 _ACCURATE = 1e-14
@@ -80,10 +93,12 @@ class Redundancy:
         options.report("checking the constraints for redundancy")
         rows = _ScaledRows(system, _own_exponents(system), options)
         for _ in range(_RESCALINGS if options.rank_tol is None else 0):
-            if rows.dependent_to_rounding:
+            if (y := rows.misfitting_dependence()) is None:
                 break
-            other = _ScaledRows(system, rows.exponents_of_dependence(), options)
+            other = _ScaledRows(system, rows.exponents_of(y), options)
             if len(other.dropped) > len(rows.dropped):
+                break
+            if len(other.dropped) == len(rows.dropped) and rows.cancel_to(rounding.NULL):
                 break
             rows = other
         self._ambiguous = False
@@ -239,19 +254,18 @@ class _ScaledRows:
         if len(self.dropped):  # all else that this class offers is about the dependences
             self._null_space = self._dual.null_space()
 
-    @cached_property
-    def dependent_to_rounding(self) -> bool:
-        """Whether the dependences hold in each column to the rounding of that column's terms."""
+    def cancel_to(self, share: float) -> bool:
+        """Whether the dependences hold in each column to this share of that column's terms."""
         if not len(self.dropped):
             return True
         misfit, terms = self._misfit
-        return bool((misfit <= rounding.ROUNDING * terms).all())
+        return bool((misfit <= share * terms).all())
 
     @cached_property
     def clear(self) -> bool:
         """Whether the rank is beyond doubt: the dependences are exact, or hold to rounding and the others do not."""
         misfit, terms = self._misfit
-        if not self.dependent_to_rounding:
+        if not self.cancel_to(rounding.ROUNDING):
             return False
         return self.exact or (self._dual.rank.clear and norm(misfit) <= _ROUNDED * norm(terms))
 
@@ -278,9 +292,29 @@ class _ScaledRows:
         """Which rows take part in a dependence."""
         return np.bincount(self._null_space.undetermined, minlength=self.B.shape[0]) > 0
 
-    def exponents_of_dependence(self) -> np.ndarray:
-        """Column exponents under which the terms of the dependences are alike in all columns."""
-        terms = self._misfit[1]
+    def misfitting_dependence(self) -> np.ndarray | None:
+        """A dependence that misses some column by more than the rounding of its terms there, if one is found.
+
+        In a random one, the terms of one row's dependence can hide the misfit of another's. So the rows that
+        contribute most to its misfit are also tried alone.
+        """
+        if not len(self.dropped):
+            return None
+        if not self.cancel_to(rounding.NULL):
+            return self._null_space.sample
+        if len(self.dropped) == 1 or self.exact:
+            return None
+        shares = abs(self._null_space.misfit @ self._dual.system.F)[self.dropped]
+        for row in self.dropped[np.argsort(-shares)[:_MAX_TRACED_ROWS]]:
+            y = self._dependence(int(row))
+            misfit, terms = self._misfit_of(y)
+            if (misfit > rounding.NULL * terms).any():
+                return y
+        return None
+
+    def exponents_of(self, y: np.ndarray) -> np.ndarray:
+        """Column exponents under which the terms of the dependence y are alike in all columns."""
+        terms = self._misfit_of(y)[1]
         return (self.column_exponents + np.frexp(terms / terms.max())[1]).astype(np.int32)
 
     def least_multipliers(self, y: np.ndarray) -> np.ndarray:
@@ -292,20 +326,48 @@ class _ScaledRows:
 
     def dependence(self, row: int) -> tuple[np.ndarray, bool]:
         """The coefficients that combine a dropped row and kept rows to zero, and if they do so exactly."""
-        y = self._dual.solve(widen(self.B[[row]].toarray()[0, self._columns]), minimum_norm=False).x
-        y[0, row] = -1
+        y = self._dependence(row)
         left = residual(self._dual.plan.system.F, y, np.zeros((2, len(self._columns))))[0]
         return y[0], norm(left) <= EXACT_DEPENDENCE * norm(y[0])
 
+    def _dependence(self, row: int) -> np.ndarray:
+        y = self._dual.solve(widen(self.B[[row]].toarray()[0, self._columns]), minimum_norm=False).x
+        y[0, row] = -1
+        return y
+
     @cached_property
     def _misfit(self) -> tuple[np.ndarray, np.ndarray]:
-        """|y'B| and |y|'|B| for a random dependence y, in the columns of the rows that take part in it."""
-        y = self._null_space.sample[0]
-        left = self._null_space.misfit
-        misfit = np.zeros(self.B.shape[1])
-        terms = (abs(y) * self.involved) @ abs(self.B)
-        misfit[self._columns] = abs(left)
-        return misfit * (terms > 0), terms
+        """That of a random dependence."""
+        return self._misfit_of(self._null_space.sample)
+
+    def _misfit_of(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """|y'B| and |y|'|B| for a dependence y in double-double, in the columns of the rows that take part in it."""
+        terms = (abs(y[0]) * self._needed_rows(y)) @ abs(self.B)
+        return self._left_of(y) * (terms > 0), terms
+
+    def _left_of(self, y: np.ndarray) -> np.ndarray:
+        left = np.zeros(self.B.shape[1])
+        left[self._columns] = abs(cancelling_product(self._dual.system.F, y))
+        return left
+
+    def _needed_rows(self, y: np.ndarray) -> np.ndarray:
+        """The rows that stand out in y, and those without which it would not cancel in some column.
+
+        Such a row has a coefficient as small as noise, but it makes up for a real difference between small entries.
+        """
+        B = self.B
+        rows = np.bincount(support(y[0], self._null_space.perturbation), minlength=B.shape[0]) > 0
+        rows[self.dropped] = y[0, self.dropped] != 0
+        entry_rows = np.repeat(np.arange(B.shape[0]), np.diff(B.indptr))
+        entry_terms = abs(y[0, entry_rows] * B.data)
+        for _ in range(_WIDENINGS):
+            left = self._left_of(y * rows)
+            allowed = rounding.NULL * np.bincount(B.indices, entry_terms * rows[entry_rows], B.shape[1])
+            is_needed = ~rows[entry_rows] & (left > allowed)[B.indices] & (entry_terms > allowed[B.indices])
+            if not is_needed.any():
+                break
+            rows[entry_rows[is_needed]] = True
+        return rows
 
 
 def _own_exponents(system: System) -> np.ndarray:

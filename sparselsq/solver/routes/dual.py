@@ -57,6 +57,9 @@ class Dual:
     def undetermined(self) -> np.ndarray:
         return np.empty(0, int)
 
+    def null_vector(self) -> np.ndarray:
+        return np.zeros(self.system.n)
+
     def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
         self.plan.options.report("refining")
         start = np.zeros(self.system.n), np.zeros(self.system.exact + len(self._refinement.dual_rows))

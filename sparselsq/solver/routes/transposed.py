@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...kernels.doubledouble import times, widen
+from ...kernels.doubledouble import plus, times, widen
 from ...problem.system import System
 from ...support.caching import once
 from ...support.precision import EPS, norm, ratio, residual
@@ -62,11 +62,14 @@ class TransposedSolver:
     def method(self) -> str:
         return self._dual.method
 
-    @once
     def undetermined(self) -> np.ndarray:
+        return support(self.null_vector())
+
+    @once
+    def null_vector(self) -> np.ndarray:
         system = self.system
         v = widen(np.random.default_rng(11).uniform(1, 2, system.n))
-        return support(v[0] + self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x[0])
+        return plus(v, self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x)[0]
 
     def solve(self, g: np.ndarray) -> Answer:
         system, dual = self.system, self._dual
