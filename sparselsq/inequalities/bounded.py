@@ -24,7 +24,6 @@ from . import uniqueness
 from .diagnosis.examiner import NoMinimum
 from .outcome import RowLayout, refuse_crossed
 from .search import Search
-from .squares import Squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ def solve_one(
     sizes = np.append(assembly.row_exponents[system.soft + held :], -assembly.column_exponents) + exponent
     targets = _targets(system, g, held, options)
     lower, upper = (np.append(targets, np.ldexp(side, -sizes)) for side in (limits.lower, limits.upper))
-    squares = Squares.of(system, g, lower, upper, options)
+    squares = uniqueness.Assessed.of(system, g, lower, upper, options)
     program = squares.program
     rows = RowLayout(exact=assembly.exact_rows, equalities=len(d), inequalities=p, bounds=program.p)
     # The exponents that take the program's multipliers to the caller's.
@@ -103,14 +102,11 @@ def solve_one(
     point = optimum.point
     face = point.result
     answer = face.answer
-    cone = uniqueness.Cone.at(program, point, squares.exact.weak(point), system, options)
-    ambiguity = cone.ambiguity(not face.unique, face.null_vector() if face.nullity else None)
-    optimum = optimum.plus(uniqueness.NEARBY_MINIMA, ambiguity.distance, uniqueness.ADVICE)
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x = np.clip(precise[0], limits.lower[p:], limits.upper[p:])
     r = residual(problem.A, precise, widen(b))[0]
     assembly.clear_noise(r, answer.x[0], exponent, optimum.error)
-    if (certificate := ambiguity.certificate) is not None:
+    if (certificate := optimum.certificate) is not None:
         message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
         warn(verdicts.not_unique(certificate, message))
     point = program.clipped(point)

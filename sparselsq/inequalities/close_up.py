@@ -52,7 +52,7 @@ class CloseUp:
     def of(cls, program: Program, point: Point) -> "CloseUp":
         """Some multiplier of the point must have the wrong sign."""
         p = program.p
-        scale = float(np.ldexp(1.0, np.frexp((point.side * point.z)[program.limited].max())[1]))
+        scale = float(np.ldexp(1.0, np.frexp(program.worst_sign(point))[1]))
         firm = program.held | (abs(point.z) > _FAR * scale)
         # The gradient is K'z. The part of the firm rows does not move x, and is left out so that it hides nothing.
         z = np.where(firm, 0.0, point.z) / scale

@@ -73,7 +73,7 @@ class ExactFaces:
         self._system = system
         self._g = g
         self._program = program
-        self._options = replace(options, on_conflict="lstsq")
+        self.options = replace(options, on_conflict="lstsq")
         self.rows = np.append(np.arange(system.exact), program.p + np.arange(system.n))
 
     @property
@@ -83,8 +83,8 @@ class ExactFaces:
     def strengthen(self) -> bool:
         return False
 
-    def tolerates(self, point: Point) -> bool:
-        return False
+    def with_least_multipliers(self, point: Point, rows: np.ndarray) -> Point:
+        return self.solve(self._program.point(point.x, np.where(rows, 0.0, point.z), point.side))
 
     def solve(self, guess: Point) -> Point:
         return self._with_sure_signs(self.solve_as_given(guess))
@@ -100,11 +100,15 @@ class ExactFaces:
         unsure = self._unsure(point)
         if not unsure.any():
             return point
+        if unsure.sum() > len(point.result.residual) and not self.stiff:  # the rows could not determine so many
+            return replace(point, tolerated=True)
         freed = self.solve_near(program.point(point.x, point.z, np.where(unsure, FREE, point.side)))
         if (change := program.distance(point.x, freed.x)) <= MINOR_ERROR:
             return _with_sign_error(point, change)
         if not program.violated(freed.x)[unsure].any():
             return self._with_sure_signs(freed)
+        if unsure.sum() > _FEW_RELEASES and not self.stiff:
+            return replace(point, tolerated=True)
         if unsure.sum() > _MAX_RELEASES:
             return _with_sign_error(point, np.inf)
         if unsure.sum() == 1:  # that row has just been released alone
@@ -124,26 +128,26 @@ class ExactFaces:
         x = widen(point.x)
         n = self._system.n
         x[:, :n] = np.ldexp(point.result.answer.x, -self._program.x_exponents[:n])
-        return equality_error(self._program, x, self._system.exact, self._options)
+        return equality_error(self._program, x, self._system.exact, self.options)
 
     def precise_optimum(self, guess: Point) -> Point:
         """The optimum by multiprecision. It fails if that costs too much, or finds no single one."""
         system, program = self._system, self._program
         lower, upper = (np.ldexp(limit, program.row_exponents)[self.rows] for limit in (program.lower, program.upper))
-        answer, active = precise_search.optimum(system, self._g, lower, upper, guess.side[self.rows], self._options)
+        answer, active = precise_search.optimum(system, self._g, lower, upper, guess.side[self.rows], self.options)
         side = program.origin().side
         assert answer.multipliers is not None
         side[self.rows] = active
         rows = np.flatnonzero(active)
         whole, g = self._stacked(rows, np.where(active > 0, upper, lower))
-        independent = len(Redundancy(self._face(whole, len(rows)), self._options).kept) if len(rows) else 0
+        independent = len(Redundancy(self._face(whole, len(rows)), self.options).kept) if len(rows) else 0
         r = residual(whole, answer.x, g)
         solved = Solved(answer, 0, lambda: np.zeros(system.n), system.n - independent, r[0, : system.soft])
         return self._point(replace(guess, side=side), solved, whole, r, rows, answer.multipliers[rows])
 
     def weak(self, point: Point) -> np.ndarray:
         """The active inequalities that might have no multiplier if the data were rounded otherwise."""
-        return self._unsure(point) | self._program.near_zero(point, point.result.answer.error, rounding.ROUNDING)
+        return self._unsure(point) | self._program.weak(point, point.result.answer.error)
 
     def _unsure(self, point: Point) -> np.ndarray:
         """The active inequalities whose multipliers are within their own rounding errors of zero."""
@@ -190,7 +194,7 @@ class ExactFaces:
         rows = np.flatnonzero((side != FREE) & ~np.append(np.zeros(exact, bool), fixed))
         whole, g = self._stacked(rows, limits)
         face = self._face(whole, len(rows), fixed)
-        solver = presolve.general(face, self._options)
+        solver = presolve.general(face, self.options)
         nullity = solver.inner.nullity
 
         def corrected(x: np.ndarray) -> tuple[Answer, Answer]:

@@ -16,7 +16,7 @@ from ..linalg.seminormal import TRUSTED_STEPS
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
-from ..solver.assessment import ACCEPTED_ERROR, Assessment, Outcome
+from ..solver.assessment import ACCEPTED_ERROR, MINOR_ERROR, Assessment, Outcome
 from ..solver.corrections import Corrections
 from ..solver.driver import Driver, Strategy
 from ..solver.methods.saddle_point import NotDefinite, SaddleOptions, SaddlePoint
@@ -176,9 +176,32 @@ class Faces:
         noise = program.gradient_noise(point, EPS, rounding.ROUNDING)
         return bool(face.free.any() and (gradient <= noise)[face.free].all() and (gaps <= allowed).all())
 
-    def tolerates(self, point: Point) -> bool:
-        """The rounding of a singular H and of c gives multipliers of either sign to rows that should have none."""
-        return bool(self._program.near_zero(point, EPS, rounding.ROUNDING)[self._program.wrong_signs(point)].all())
+    def with_least_multipliers(self, point: Point, rows: np.ndarray) -> Point:
+        program, face, p = self._program, point.result, self._program.p
+        z = np.where(rows, 0.0, point.z)
+        if not face.free.any():
+            return self.solve(program.point(point.x, z, point.side))
+        # Solving again would not do: rows that agree only to rounding gain multipliers at each step of refinement.
+        x = widen(point.x)
+        x[:, face.free] = face.answer.x
+        forces = residual(program.H, x, widen(program.c))
+        imbalance = cancelling_product(program.transposed, widen(z[:p]), forces)
+        z[face.rows] += face.refinement.correct(imbalance[face.free], np.zeros(len(face.rows)))[1]
+        z[p:] = -cancelling_product(program.transposed, widen(z[:p]), forces) * ~face.free
+        return replace(point, z=z)
+
+    def assessment(self, point: Point) -> Assessment:
+        """That of a solved face in the caller's variables, where some unknowns count for more than they do here."""
+        program, face = self._program, point.result
+        growth = max(1.0, min(norm(point.x) / (norm(program.units * point.x) or np.inf), 1 / EPS))
+        rough: Assessment = face.answer.assessment.magnified(growth)
+        if rough.error <= MINOR_ERROR or not (face.unique and face.free.any()):
+            return rough
+        finer = face.refinement.iterate(*face.sides, (point.x[face.free], point.z[face.rows]), FINE_TOLERANCE)
+        x = point.x.copy()
+        x[face.free] = finer.x[0]
+        fine = finer.assessment.magnified(growth).plus("change by further refinement", program.distance(point.x, x))
+        return min(rough, fine, key=lambda assessment: assessment.total)
 
     def is_definite_on(self, guess: Point) -> bool:
         """Whether the cheapest factor shows that the face has a single solution."""

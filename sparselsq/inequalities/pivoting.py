@@ -26,6 +26,9 @@ _MOST_VISITS = 5
 # Each close-up resolves six digits or more of the multipliers, so three reach from a search in doubles to the noise of
 # double-double.
 _CLOSE_UPS = 3
+# The pivots that may follow a close-up of multipliers that are only rounding. They often reach the exact optimum of the
+# rounded data. Later ones mostly wander, and could move x no further than the assessment allows for.
+_PIVOTS_ON_ROUNDING = 3
 
 _log = logging.getLogger("sparselsq")
 
@@ -36,8 +39,8 @@ class FaceSolver(Protocol):
     def strengthen(self) -> bool:
         """Solve more precisely from now on, if that is possible, and return whether anything changed."""
 
-    def tolerates(self, point: Point) -> bool:
-        """Whether the wrong signs of a feasible point may stand, if the objective is flat where their rows leave."""
+    def with_least_multipliers(self, point: Point, rows: np.ndarray) -> Point:
+        """The point of a face with dependent rows, without that part of the multipliers of `rows` which cancels."""
 
 
 def finish(
@@ -54,8 +57,8 @@ def finish(
     progress, instead of taking dual steps.
     """
     close_ups = _CLOSE_UPS
-    tolerable = None
-    may_thin_out = True
+    tolerable: Point | None = None
+    pivots_left = np.inf
     fewest = np.inf
     patience = 0
     best = point
@@ -63,8 +66,10 @@ def finish(
     visits: Counter[int] = Counter()
     for _ in range(limit):
         trial = point if point.result is not None else faces.solve(point)
-        leaving = program.wrong_signs(trial)
         entering = np.where(trial.side == FREE, program.violated(trial.x), FREE)
+        if trial.settled and not entering.any():
+            trial = _without_idle_multipliers(program, faces, trial)
+        leaving = program.wrong_signs(trial)
         count = np.count_nonzero(leaving) + np.count_nonzero(entering)
         _log.debug(
             "%d rows active, %d to leave, %d to enter", abs(trial.side).sum(), leaving.sum(), abs(entering).sum()
@@ -74,27 +79,21 @@ def finish(
                 return trial, trial.settled
             point = replace(point, result=None)
             continue
-        if tolerable is not None and not (trial.settled and trial.result.unique):
-            return tolerable, True
-        if trial.settled and not entering.any() and faces.tolerates(trial):
-            tolerable = trial
-        if close_ups and is_degenerate(program, trial, leaving):
+        is_rounding = trial.settled and not entering.any() and program.wrong_by_rounding(trial)
+        if is_rounding:
+            tolerable = min(tolerable or trial, trial, key=program.worst_sign)
+        if pivots_left <= 0 or (tolerable is not None and not trial.settled):
+            break
+        pivots_left -= 1
+        if close_ups and pivots_left == np.inf and is_degenerate(program, trial, leaving):
             if entering.any():
                 point = program.point(trial.x, trial.z, trial.side + entering)
                 continue
-            if may_thin_out and trial.result.redundant:
-                # Dependent rows share their multipliers, and so hand those that should have none a little of any sign.
-                may_thin_out = False
-                idle = slight_rows(program, trial) & (np.arange(len(leaving)) < program.p)
-                if idle.any():
-                    point = program.point(trial.x, trial.z, np.where(idle, FREE, trial.side))
-                    continue
             close_ups -= 1
+            pivots_left = _PIVOTS_ON_ROUNDING if is_rounding else np.inf
             if (guess := closer(trial)) is not None:
                 point = guess
                 continue
-            if tolerable is not None:
-                return tolerable, True
             close_ups = 0
         patience -= 1
         if count < fewest and trial.settled:
@@ -114,7 +113,21 @@ def finish(
             if visits[face] > _MOST_VISITS:
                 break
             point = program.point(trial.x, trial.z, trial.side + entering)
-    return trial, False
+    return (trial, False) if tolerable is None else (replace(tolerable, tolerated=True), True)
+
+
+def _without_idle_multipliers(program: Program, faces: FaceSolver, point: Point) -> Point:
+    """Dependent rows keep what cancels of the guess's multipliers, and so those that should have none get any sign.
+
+    Mostly these are the slight ones. If the limits leave no interior, they can have any size.
+    """
+    if program.wrong_by_rounding(point) or not point.result.redundant:
+        return point
+    slight = slight_rows(program, point)
+    are_slight = slight[program.wrong_signs(point)].all()
+    other = faces.with_least_multipliers(point, slight if are_slight else program.limited)
+    is_feasible = other.settled and not program.violated(other.x).any()
+    return other if is_feasible and (are_slight or program.wrong_by_rounding(other)) else point
 
 
 def _dual_step(program: Program, point: Point, trial: Point, leaving: np.ndarray) -> Point:

@@ -38,6 +38,9 @@ class Point:
     that works on the original rows, and so more accurately than H allows, also gives the residual of the stationarity
     condition (`imbalance`) and the sizes of that condition's terms for each unknown (`forces`). Where these
     vanish, a multiplier up to `noise` is only the rounding of the residuals.
+
+    A point is `tolerated` if it is optimal but for multipliers as small as the rounding of the data, whose signs are
+    wrong or unknown. The assessment then finds how far they could move x.
     """
 
     x: np.ndarray
@@ -48,6 +51,7 @@ class Point:
     forces: Any = None
     imbalance: Any = None
     noise: float = 0.0
+    tolerated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +242,23 @@ class Program:
 
     def near_zero(self, point: Point, error: float, share: float = _NOISE_FLOOR) -> np.ndarray:
         """The multipliers that the relative error of x, and this share of their terms, could have made of a zero."""
-        return abs(point.z) <= self._largest_in_rows(self.gradient_noise(point, error, share))
+        return abs(point.z) <= self.sign_noise(point, error, share)
+
+    def sign_noise(self, point: Point, error: float, share: float = _NOISE_FLOOR) -> np.ndarray:
+        """For each row of K, the size up to which its multiplier is near zero."""
+        return self._largest_in_rows(self.gradient_noise(point, error, share))
+
+    def weak(self, point: Point, error: float = 0.0) -> np.ndarray:
+        """The inequalities whose multipliers the rounding of the data, or the error of x, could have made of a zero."""
+        return self.limited & self.near_zero(point, max(error, EPS), rounding.ROUNDING)
+
+    def wrong_by_rounding(self, point: Point) -> bool:
+        """Whether the rounding of the data could explain every multiplier of the wrong sign."""
+        return bool(self.weak(point)[self.wrong_signs(point)].all())
+
+    def worst_sign(self, point: Point) -> float:
+        """The size of the largest multiplier that has the wrong sign."""
+        return float((point.side * point.z)[self.limited].max(initial=0.0))
 
     def gradient_noise(self, point: Point, error: float, share: float) -> np.ndarray:
         """For each unknown, that share of its terms in the gradient, and what the relative error of x adds."""

@@ -16,7 +16,7 @@ from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
 from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
-from ..support.precision import EPS, as_csr, norm
+from ..support.precision import as_csr
 from . import precise_search, uniqueness
 from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
@@ -82,10 +82,7 @@ class _Objective:
             point = self._on_smallest_face(search, point)
         face = point.result
         doubt = None
-        # The face's estimate is relative to the scaled unknowns, some of which may count for more in the caller's.
-        growth = min(norm(point.x) / (norm(program.units * point.x) or np.inf), 1 / EPS)
-        assessment = face.answer.assessment.magnified(max(1.0, growth))
-        assessment = assessment.plus(uniqueness.NEARBY_MINIMA, ambiguity.distance)
+        assessment = faces.assessment(point).plus(uniqueness.NEARBY_MINIMA, ambiguity.distance)
         if ambiguity.certificate is None and face.unique:
             assessment = assessment.plus(DEPENDENT_FACE, faces.dependence_error(point))
             assessment = assessment.plus(NEARLY_ACTIVE, self._uncertainty(search, faces, point, is_definite))
@@ -108,7 +105,7 @@ class _Objective:
     def _ambiguity(self, faces: Faces, point: Point) -> tuple[uniqueness.Ambiguity, bool]:
         """What is known of other minima, and whether H is definite without the weakly active rows."""
         program, face = self.program, point.result
-        weak = program.limited & program.near_zero(point, max(face.answer.error, EPS), rounding.ROUNDING)
+        weak = program.weak(point, face.answer.error)
         released = program.point(point.x, point.z, np.where(weak, FREE, point.side))
         if face.unique and (np.array_equal(released.side, point.side) or faces.is_definite_on(released)):
             return uniqueness.Ambiguity(), True

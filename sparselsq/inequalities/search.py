@@ -8,7 +8,7 @@ from typing import Protocol
 from ..certificates.checks import Certificate
 from ..errors import MethodError
 from ..problem.options import Options
-from ..solver.assessment import Outcome
+from ..solver.assessment import ACCEPTED_ERROR, Outcome
 from ..solver.driver import Driver, Failure, Strategy
 from ..support.caching import once
 from .close_up import CloseUp
@@ -18,7 +18,7 @@ from .guesses import lcp, primal_dual, projection
 from .guesses.interior import InteriorPoint
 from .newton import Newton
 from .pivoting import finish
-from .program import Point, Program
+from .program import FREE, Point, Program
 
 # Each active row costs `lcp` a solve, while the steps of the interior-point method hardly grow with the rows. The limit
 # between them is a convention, which decides only the cost.
@@ -35,6 +35,10 @@ MOST_PIVOTS = 1000
 # Of the two runs of the interior-point method. The second, 450 EPS, is near what doubles allow. The first is a
 # convention: a looser one leaves more rows to the pivots, and a tighter one takes more steps.
 _TOLERANCES = (1e-9, 1e-13)
+# The search in multiprecision pivots through every weakly active row, which takes seconds from a few dozen of them. All
+# that it could add is the effect of the data's own rounding, so it is then kept for errors above this. Both are
+# conventions: the estimate says what has been reached.
+_MANY_WEAK_ROWS, _DEGENERATE_ERROR = 24, 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,7 +132,17 @@ class Search:
         """The optimum under the name of the search that found its face, unless its x is from multiprecision."""
         optimum = self.objective.assessed(self, point)
         self.found = optimum if optimum.method == "multiprecision" else replace(optimum, method=method)
+        if self._is_enough(self.found):
+            self.found = replace(self.found, final=True)
         return self.found
+
+    def _is_enough(self, optimum: Optimum) -> bool:
+        """Whether the optimum is so degenerate and so accurate that a search in multiprecision would not pay."""
+        if optimum.doubt or not ACCEPTED_ERROR < optimum.error <= _DEGENERATE_ERROR:
+            return False
+        program, point = self.program, optimum.point
+        touching = (point.side != FREE) | (program.nearly_touched(point.x) != FREE)
+        return bool((touching & program.weak(point)).sum() > _MANY_WEAK_ROWS)
 
 
 def _is_automatic(search: Search) -> bool:

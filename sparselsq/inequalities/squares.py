@@ -25,6 +25,9 @@ from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
 # problems to searches on the normal matrix.
 _DENSE_FLOPS = 2e9
 _DENSE_SHARE = 0.25
+# The same for a sparse matrix that is wide. Its normal matrix is singular, so the other cheap guesses are poor. At this
+# size the dense method takes about as long as the interior-point method does on a band.
+_WIDE_FLOPS = 2e8
 _ADVICE = (
     "The problem is too stiff to confirm which inequalities are active; make the heaviest rows exact, or add damp."
 )
@@ -63,7 +66,8 @@ class Squares:
     def guess(self, close_up: CloseUp | None) -> Point | None:
         (m, n), p = self.M.shape, self.system.exact
         program = self.program if close_up is None else close_up.program
-        if not program.held[:p].all() or self.M.nnz <= _DENSE_SHARE * m * n or m * n * min(m, n) > _DENSE_FLOPS:
+        most_flops = _DENSE_FLOPS if self.M.nnz > _DENSE_SHARE * m * n else _WIDE_FLOPS if m < n else 0
+        if not program.held[:p].all() or not 0 < m * n * min(m, n) <= most_flops:
             return None
         A, unit = self._dense
         if close_up is None:
@@ -105,7 +109,7 @@ class Squares:
         doubt = None
         if exact.stiff:
             doubt = "under such weights, the multipliers may have fewer digits than x"
-        elif answer.method != "cholesky":
+        elif answer.method != "cholesky" and point.result.residual.any() and not point.tolerated:
             doubt = f"the face was solved by {answer.method}, whose multipliers may have fewer digits than x"
         # Multiprecision needs a single optimum, and would not take nearly dependent rows as the face's solver has.
         record = answer.record() | {"assessment": assessment, "final": answer.final or not point.result.unique}

@@ -37,12 +37,53 @@ NEARBY_MINIMA = "other minima that rounding leaves possible"
 ADVICE = "The limits and the data hardly determine x; add damp, or further constraints."
 
 
+class Assessed(Squares):
+    """Least squares whose optimum is assessed on its cone too."""
+
+    def assessed(self, search: Search, point: Point) -> Optimum:
+        return self._on_cone(super().assessed(search, point))
+
+    def in_multiprecision(self, guess: Point) -> Optimum:
+        return self._on_cone(super().in_multiprecision(guess))
+
+    def _on_cone(self, optimum: Optimum) -> Optimum:
+        point, face = optimum.point, optimum.point.result
+        cone = Cone.at(self.program, point, self.exact.weak(point), self.system, self.exact.options)
+        if point.tolerated:
+            cone = replace(cone, pull=self._pull(point))
+        ambiguity = cone.ambiguity(not face.unique, face.null_vector() if face.nullity else None)
+        optimum = optimum.plus(NEARBY_MINIMA, ambiguity.distance, ADVICE)
+        final = optimum.final or ambiguity.certificate is not None
+        return replace(optimum, certificate=ambiguity.certificate, final=final)
+
+    def _pull(self, point: Point) -> "Pull":
+        program, system = self.program, self.system
+        doubtful = point.side * point.z + program.sign_noise(point, point.result.answer.error)
+        force = np.ldexp(doubtful, program.z_exponents)[program.limited & (point.side != FREE)].max(initial=0.0)
+        # |W F d| is at least this times |F d|, since no eigenvalue of a correlation matrix exceeds its largest row sum.
+        least = system.root_weights[0].min()
+        if system.correlation is not None:
+            least /= np.sqrt(abs(system.correlation.K).sum(axis=1).max())
+        return Pull(force / least**2, np.sqrt(system.squares(point.result.residual[:, None])[0]) / least)
+
+
 @dataclass(frozen=True, eq=False)
 class Ambiguity:
     """The `certificate` of a direction towards other minima, or else their largest relative `distance` from x."""
 
     certificate: Certificate | None = None
     distance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Pull:
+    """How far the objective may still fall from x, along a feasible d whose weakly active slacks sum to t.
+
+    At the minimum, |F d|^2 <= force * t, and |F d| <= misfit.
+    """
+
+    force: float
+    misfit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +103,7 @@ class Cone:
     clears: np.ndarray
     options: Options
     precise: bool
+    pull: Pull | None = None
 
     @classmethod
     def at(cls, program: Program, point: Point, weak: np.ndarray, system: System, options: Options) -> "Cone":
@@ -88,7 +130,7 @@ class Cone:
                 return Ambiguity(certificate)
             if (line := self._null_vector(touching)) is not None:
                 return self._shown(line, touching)
-        if not self.weakly.any() or self._is_determined_by(touching & ~self.weakly):
+        if not self.weakly.any() or (self.pull is None and self._is_determined_by(touching & ~self.weakly)):
             return Ambiguity()
         try:
             return self._by_least_squares()
@@ -150,7 +192,7 @@ class Cone:
         active[rows] = point.side[directions.exact.rows] != FREE
         if directions.has_no_image(point) and (found := self._shown(d, active)).certificate:
             return found
-        if not self.clears[weakly].any():
+        if not self.clears[weakly].any() and self.pull is None:
             return Ambiguity()
         # With the multipliers z, stationarity says that F'F d is a combination of the inward normals, with the weights
         # gap / length + |z|. That sum of the slacks is the same at all minima, so none has a much larger one than x.
@@ -158,6 +200,11 @@ class Cone:
         z = np.zeros(len(side))
         z[rows] = np.ldexp(point.z, directions.program.z_exponents)[directions.exact.rows]
         slacks = self.clears[weakly].sum() + ratio(length * abs(z[weakly]) @ self.clears[weakly], gap)
+        if self.pull is not None:
+            # |F d| >= t * growth on the whole cone, since the least sum of squares is gap = 1 / (1 + 1 / s^2) for the
+            # least s = length |F d| / t.
+            growth = np.sqrt(gap) / length
+            slacks += min(ratio(self.pull.force, growth**2), ratio(self.pull.misfit, growth))
         # x moves furthest for its slacks along d, the direction in which the objective grows least.
         reach = max(ratio(norm(system.units * d), w @ d), system.units[w != 0].max())
         return Ambiguity(distance=ratio(slacks * reach, norm(system.units * self.x)))

@@ -37,9 +37,12 @@ _TINY = 1e-300  # the stiffness of a row without limits, so that its reciprocal 
 # doubles would gain little, and they go on in double-double. A harmless miss is not worth those dearer steps.
 _HELD_BACK = 0.3
 _HARMLESS = 1e-10
-# Where H is singular, the rounding errors of stiff rows can break a pivot. The shift then grows by this factor, which
-# only shortens the steps along the null space. At the largest, sqrt(EPS), it is as large as the errors EPS / shift.
+# Where H is singular, the rounding errors of stiff rows can break a pivot, or ruin a step. The shift then grows by
+# this factor, which only shortens the steps along the null space. At sqrt(EPS) it equals those errors, EPS / shift.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 30.0, np.sqrt(EPS)
+# A step is taken back as ruined if it raises the error or the violation by more than these conventions. A sound step
+# may raise the error some hundred times while the multipliers find their size, but only shrinks the gaps of the rows.
+_ERROR_GROWTH, _VIOLATION_GROWTH = 1e6, 30.0
 # At a weakly active limit, Newton's step halves both the slack and the multiplier, while a slack that stays positive
 # hardly changes. This share lies midway.
 _FALLING = 0.75
@@ -77,7 +80,7 @@ class InteriorPoint:
         self._x = np.where(program.held[p:], program.lower[p:], 0.0)
         self._y = np.zeros(p)
         self._s, self._t, self._gaps = np.ones((3, len(at)))
-        self._last: tuple[np.ndarray, np.ndarray] = self._s, self._t
+        self._before: tuple[np.ndarray, ...] | None = None  # x, y, s and t before the last step
         self._steps = 0
         self._precise = False
         self._shift = 0.0
@@ -91,7 +94,12 @@ class InteriorPoint:
             if not self._steps:
                 self._start()
             while self._steps < _STEPS and stalled_steps < _STALLED_STEPS:
+                violation = max(self._violation, _HARMLESS)
                 error = self._measure()
+                is_sound = error <= _ERROR_GROWTH * least_error and self._violation <= _VIOLATION_GROWTH * violation
+                if not is_sound and self._before is not None and self._raise_shift():
+                    self._x, self._y, self._s, self._t = self._before
+                    error = self._measure()
                 solved = error <= tolerance
                 if solved or not np.isfinite(error) or self._diverges():
                     break
@@ -140,7 +148,7 @@ class InteriorPoint:
 
     def _step(self) -> None:
         s, t = self._s, self._t
-        self._last = s, t
+        self._before = self._x, self._y, s, t
         self._factor()
 
         # The predictor aims at s t = 0. The further it gets, the less the corrector steers towards the central path.
@@ -172,9 +180,14 @@ class InteriorPoint:
                 self._solve: Inverse = self._newton.factor(diagonal + self._shift, self._precise)
                 return
             except Failure:
-                self._shift = _SHIFT_GROWTH * max(self._shift, SHIFTS[0])
-                if self._shift > _LARGEST_SHIFT:
+                if not self._raise_shift():
                     raise
+
+    def _raise_shift(self) -> bool:
+        """False if it is at its largest."""
+        was_smaller = self._shift < _LARGEST_SHIFT
+        self._shift = min(_SHIFT_GROWTH * max(self._shift, SHIFTS[0]), _LARGEST_SHIFT)
+        return was_smaller
 
     def _direction(self, changes: np.ndarray) -> _Step:
         """The Newton step that gives s t these changes, and closes all gaps."""
@@ -200,7 +213,7 @@ class InteriorPoint:
         if not (self._steps and np.isfinite(self._x).all() and np.isfinite(self._z).all()):
             return program.origin()
         at, signs, _ = self._limits
-        last_s, last_t = self._last
+        last_s, last_t = np.ones((2, len(at))) if self._before is None else self._before[2:]
         falls = self._s / last_s < np.maximum(self._t / last_t, _FALLING)
         active = falls & (signs * self._z[at] > 0)
         side = np.zeros(len(program.lower), np.int8)

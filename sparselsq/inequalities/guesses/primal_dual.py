@@ -6,6 +6,7 @@ That ends in a few steps on contact and obstacle problems, but can wander or cyc
 
 import numpy as np
 
+from ...solver.driver import Failure
 from ...support.precision import product
 from ..newton import Newton
 from ..program import FREE, NEGLIGIBLE, Point, Program, sides
@@ -29,7 +30,10 @@ def guess(program: Program, newton: Newton) -> Point | None:
     fewest = np.inf
     patience = _CONDENSED_SLOW_STEPS if newton.is_condensed else _SLOW_STEPS
     while patience:
-        x, z = _solve_face(program, newton, side, x, z)
+        try:
+            x, z = _solve_face(program, newton, side, x, z)
+        except Failure:
+            return None
         values = np.append(product(program.C, x), x)
         size = abs(x).max()
         active = side != FREE
