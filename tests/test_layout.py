@@ -20,7 +20,8 @@ LAYERS = [
 ]  # fmt: skip
 SOLVER = [
     "least_squares truncation square", "model small", "columns evidence", "routes quadratic", "rank krylov",
-    "full_rank", "textbook", "methods", "corrections fit", "refinement sensitivity plan", "answer driver", "assessment",
+    "full_rank", "textbook parts", "methods", "corrections fit", "refinement sensitivity plan", "answer driver",
+    "assessment",
 ]  # fmt: skip
 GEODESY = [
     "deformation", "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey",

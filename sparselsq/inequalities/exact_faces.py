@@ -130,11 +130,12 @@ class ExactFaces:
         x[:, :n] = np.ldexp(point.result.answer.x, -self._program.x_exponents[:n])
         return equality_error(self._program, x, self._system.exact, self.options)
 
-    def precise_optimum(self, guess: Point) -> Point:
+    def precise_optimum(self, guess: Point, is_precaution: bool) -> Point:
         """The optimum by multiprecision. It fails if that costs too much, or finds no single one."""
         system, program = self._system, self._program
         lower, upper = (np.ldexp(limit, program.row_exponents)[self.rows] for limit in (program.lower, program.upper))
-        answer, active = precise_search.optimum(system, self._g, lower, upper, guess.side[self.rows], self.options)
+        limits = lower, upper, guess.side[self.rows]
+        answer, active = precise_search.optimum(system, self._g, *limits, self.options, is_precaution=is_precaution)
         side = program.origin().side
         assert answer.multipliers is not None
         side[self.rows] = active

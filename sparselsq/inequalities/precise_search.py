@@ -30,6 +30,7 @@ from .program import FREE, LOWER, UPPER
 _ALLOWANCES = 4  # all the pivots at one precision may take the work that is allowed for so many solutions
 _ROW_WORK = 30  # the work, in multiplications, that a pivot is charged for each row and unknown
 _MAX_PIVOTS = 500  # for tiny problems, since Murty's rule can take exponentially many
+_FEW_LIMITS = 100  # with more, pivots tend to change the easy rest, which must then be condensed again
 
 
 def optimum(
@@ -41,10 +42,13 @@ def optimum(
     options: Options,
     curvature: Sequence[sparse.csr_array] = (),
     linear_term: np.ndarray | None = None,
+    is_precaution: bool = False,
 ) -> tuple[Answer, np.ndarray]:
     """The answer and its face, from the guess `side`. It fails if it costs too much, or finds no single optimum.
 
     The limits, the face and the multipliers are those of the System's exact rows, followed by the unknowns.
+    If it `is_precaution`, it also fails for a large problem without a hard core. Where there are many inequalities,
+    the guess must have an active one in that core.
     """
     K = as_csr(sparse.vstack([system.exact_rows, unit_rows(np.arange(system.n), system.n)], format="csr"))
     held = np.flatnonzero(lower == upper)
@@ -57,7 +61,11 @@ def optimum(
     redundancy = dropped_rows(with_rows(held), options) if len(held) > 1 else None
     rows = np.append(held if redundancy is None else held[redundancy.kept], limited)
     side = np.where(lower == upper, LOWER, side * np.isfinite(np.where(side == UPPER, upper, lower)))[rows]
-    method = Multiprecision(with_rows(rows), options, curvature, side != FREE)
+    at_stake = None
+    if is_precaution:
+        at_stake = np.full(system.n, len(limited) <= _FEW_LIMITS)
+        at_stake[K[rows[(side != FREE) & (lower < upper)[rows]]].indices] = True
+    method = Multiprecision(with_rows(rows), options, curvature, side != FREE, at_stake)
     search = _Search(method, g[:, : system.soft], linear_term, lower[rows], upper[rows], side)
     answer = method.until_agreed(search.pivot)
     if not _holds(K[rows], answer.x, search.limits, search.side != FREE):

@@ -147,7 +147,7 @@ class _Objective:
             error += np.inf if closer is None else program.distance(point.x, closer.x)
         return error
 
-    def in_multiprecision(self, guess: Point) -> Optimum:
+    def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
         """It fails if the optimum hangs on the rounding of P, which a first search on a lowered P shows."""
         program, options = self.program, self.options
         system = System.exact_only(program.C, program.units)

@@ -71,7 +71,8 @@ class Objective(Protocol):
     def assessed(self, search: "Search", point: Point) -> Optimum:
         """The optimum, from the point at which a search has ended. That is `settled` if the search has succeeded."""
 
-    def in_multiprecision(self, guess: Point) -> Optimum: ...
+    def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
+        """It `is_precaution` if no search in doubles has failed, or ended with too large an error."""
 
 
 class Search:
@@ -211,14 +212,20 @@ def _starts_in_multiprecision(search: Search) -> bool:
     return search.objective.starts_in_multiprecision
 
 
+def _at_once_in_multiprecision(search: Search) -> Optimum:
+    return replace(search.objective.in_multiprecision(search.start or search.program.origin(), True), final=True)
+
+
 def _in_multiprecision(search: Search) -> Optimum:
-    guess = search.start if search.found is None else search.found.point
-    return replace(search.objective.in_multiprecision(guess or search.program.origin()), final=True)
+    found = search.found
+    guess = search.start if found is None else found.point
+    is_precaution = found is not None and found.error <= ACCEPTED_ERROR
+    return replace(search.objective.in_multiprecision(guess or search.program.origin(), is_precaution), final=True)
 
 
 # Each row searches as it factors, so its solver is the optimum itself.
 SEARCHES: tuple[Strategy[Search, Optimum], ...] = (
-    Strategy("multiprecision", _in_multiprecision, _starts_in_multiprecision, backend="decimal"),
+    Strategy("multiprecision", _at_once_in_multiprecision, _starts_in_multiprecision, backend="decimal"),
     Strategy("pivoting", _from_guesses, _has_guesses, substitute=True),
     Strategy("lcp", _by_lcp, _has_few_inequalities, substitute=True),
     Strategy("interior", _by_interior_point, substitute=True),

@@ -115,8 +115,8 @@ class Squares:
         record = answer.record() | {"assessment": assessment, "final": answer.final or not point.result.unique}
         return Optimum(point=point, doubt=doubt, **record)
 
-    def in_multiprecision(self, guess: Point) -> Optimum:
-        point = self.exact.precise_optimum(guess)
+    def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
+        point = self.exact.precise_optimum(guess, is_precaution)
         return Optimum(point=point, **point.result.answer.record())
 
 

@@ -43,8 +43,8 @@ class Assessed(Squares):
     def assessed(self, search: Search, point: Point) -> Optimum:
         return self._on_cone(super().assessed(search, point))
 
-    def in_multiprecision(self, guess: Point) -> Optimum:
-        return self._on_cone(super().in_multiprecision(guess))
+    def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
+        return self._on_cone(super().in_multiprecision(guess, is_precaution))
 
     def _on_cone(self, optimum: Optimum) -> Optimum:
         point, face = optimum.point, optimum.point.result

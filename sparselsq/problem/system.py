@@ -184,6 +184,18 @@ class System:
         """Like `relative`, for a solution whose data have a size near 1. An x that is zero has no error to show."""
         return 0.0 if max(norm(change), norm(x)) <= ZERO else self.relative(change, x)
 
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> "System":
+        """The uncorrelated rows and the unknowns that these masks mark."""
+        soft, exact = np.split(rows, [self.soft])
+        units = np.maximum(self.units[columns], np.finfo(float).tiny)
+        return System(
+            F=as_csr(self.F[rows][:, columns]),
+            root_weights=np.ascontiguousarray(self.root_weights[:, soft]),
+            units=units / units.max(initial=0.0),
+            exact_scales=self.exact_scales[exact],
+            signs=None if self.signs is None else self.signs[soft],
+        )
+
     def with_kept_rows(self, kept_exact: np.ndarray) -> "System":
         return self.reduced(np.empty(0, int), kept_exact)
 

@@ -6,7 +6,9 @@ from time import perf_counter
 
 import numpy as np
 
+from ..problem.system import System
 from ..support.precision import EPS
+from . import parts
 from .answer import Answer, Answers
 from .driver import Driver, Strategy
 from .methods import Method, Task, cholesky, layered, multiprecision, weighting
@@ -19,12 +21,32 @@ def _only_by_name(task: Task) -> bool:
     return False
 
 
+def _has_parts(task: Task) -> bool:
+    """A given order of the columns is that of the whole."""
+    return isinstance(task.plan.options.ordering, str) and bool(parts.groups_of(task.system))
+
+
+def _by_parts(task: Task) -> Method:
+    def factor(system: System, curvature: object) -> FullRankSolver:
+        return FullRankSolver(Plan.of(system, task.plan.options))
+
+    task.take_first()
+    method = parts.ByParts(task.system, (), parts.groups_of(task.system), METHODS, factor)
+    task.is_split = True
+    return method
+
+
+def _is_whole(task: Task) -> bool:
+    return not task.is_split
+
+
 # `auto` goes down the rows that apply. A method that is asked for by name runs alone.
 METHODS: tuple[Strategy[Task, Method], ...] = (
     Strategy("cholesky", cholesky.factor, cholesky.applies),
     Strategy("weighting", weighting.factor, weighting.applies),
     Strategy("augmented", augmented.factor, augmented.applies, backend="superlu"),
-    Strategy("layered", layered.factor),
+    Strategy("parts", _by_parts, _has_parts),
+    Strategy("layered", layered.factor, _is_whole),
     Strategy("multiprecision", multiprecision.factor, multiprecision.applies, backend="decimal"),
     Strategy("cod", cod.factor, _only_by_name, backend="lapack"),
     Strategy("nullspace", classical.null_space, _only_by_name, backend="lapack"),
@@ -35,8 +57,8 @@ METHODS: tuple[Strategy[Task, Method], ...] = (
 
 
 def names() -> tuple[str, ...]:
-    """The methods that a caller may ask for. Multiprecision is not among them, since it takes small problems only."""
-    return tuple(row.method for row in METHODS if row.method != "multiprecision")
+    """The methods that a caller may ask for. The others are of use only where one of these falls short."""
+    return tuple(row.method for row in METHODS if row.method not in ("parts", "multiprecision"))
 
 
 def first_factorization(plan: Plan) -> DeferredCorrection | None:

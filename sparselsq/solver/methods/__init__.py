@@ -17,8 +17,11 @@ from .deferred_correction import DeferredCorrection
 class Method(Protocol):
     """A System as factored by one method, ready to solve for any right-hand side."""
 
-    method: str
-    backend: str
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def backend(self) -> str: ...
 
     def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
         """The answer for a double-double right-hand side, refined to `tolerance` where the method refines.
@@ -35,12 +38,14 @@ class Task:
         by_name: Whether the caller has chosen the method. It must then give its answer, however poor that is.
         first: A factorization that was made for the test of the rank, until its method takes it over.
         cholesky_was_usable: Whether a Cholesky factor has shown that the weights are within the reach of QR.
+        is_split: Whether each group of independent parts has had the further methods to itself.
     """
 
     plan: Plan
     by_name: bool
     first: DeferredCorrection | None = None
     cholesky_was_usable: bool = False
+    is_split: bool = False
 
     @property
     def system(self) -> System:

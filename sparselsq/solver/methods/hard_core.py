@@ -63,16 +63,7 @@ class Split:
         return self._part(self.in_rest & np.append(np.ones(self.system.soft, bool), active), ~self.in_core)
 
     def _part(self, rows: np.ndarray, columns: np.ndarray) -> tuple[System, list[sparse.csr_array]]:
-        system = self.system
-        soft, exact = np.split(rows, [system.soft])
-        part = System(
-            F=as_csr(system.F[rows][:, columns]),
-            root_weights=np.ascontiguousarray(system.root_weights[:, soft]),
-            units=system.units[columns],
-            exact_scales=np.ones(exact.sum()),
-            signs=None if system.signs is None else system.signs[soft],
-        )
-        return part, [as_csr(P[columns][:, columns]) for P in self.curvature]
+        return self.system.part(rows, columns), [as_csr(P[columns][:, columns]) for P in self.curvature]
 
 
 def find(start: Split, active: np.ndarray, options: Options) -> tuple[Split, SaddlePoint]:

@@ -41,12 +41,13 @@ _CONDENSING, _ENTRIES_PER_WORK = 10, 50_000
 _MARGINS = (40, 80, 200, 600)
 _CONDITION_DIGITS = 32  # those of A'A, for the condition 1 / EPS of A, the worst that can count as full rank
 _AGREEMENT_TOL = 1e-30  # a few roundings of the answers to double-double: 20 EPS^2
+_NEEDLESS = "the problem is large, and has no hard part on which the active set is known to depend"
 _METHOD, _BACKEND = "multiprecision", "decimal"
 
 
 def applies(task: Task) -> bool:
     """It takes the data as they stand, which a caller who gives a tolerance has chosen not to."""
-    return (task.plan.options.dependence_tol or 0.0) <= STRICT_TOL
+    return not task.is_split and (task.plan.options.dependence_tol or 0.0) <= STRICT_TOL
 
 
 def factor(task: Task) -> "Multiprecision":
@@ -56,7 +57,8 @@ def factor(task: Task) -> "Multiprecision":
 class Multiprecision:
     """The Method for a System, with the `curvature` terms P added to its Hessian. It fails if it would take too long.
 
-    It is ready for the exact rows that are marked `active`, by default all, and can change to any others.
+    It is ready for the exact rows that are marked `active`, by default all, and can change to any others. If it is
+    only a precaution, a System that is too large to take whole must have one of the unknowns `at_stake` in its core.
     """
 
     method, backend = _METHOD, _BACKEND
@@ -67,6 +69,7 @@ class Multiprecision:
         options: Options,
         curvature: Sequence[sparse.csr_array] = (),
         active: np.ndarray | None = None,
+        at_stake: np.ndarray | None = None,
     ) -> None:
         if not (system.n and MAX_WORK):
             raise Failure(TOO_LARGE)
@@ -80,10 +83,11 @@ class Multiprecision:
         self._equations: dict[Precision, PenalisedEquations] = {}
         self._condensed: Condensed | None = None
         self._work = 0.0
-        self._whole = self._elimination(_QUICK_SHARE * MAX_WORK)
-        if self._whole is None:
+        self._whole = Elimination.of(system, options, curvature, MAX_WORK / self._usual.multiplication)
+        if self._whole is None or self._whole_work > _QUICK_SHARE * MAX_WORK:
             options.report("finding the hard part")
-            self._prepare(np.ones(system.exact, bool) if active is None else active)
+            active = np.ones(system.exact, bool) if active is None else active
+            self._prepare(active, at_stake if self._whole is None else None)
         options.report("solving in multiprecision")
 
     @property
@@ -94,8 +98,10 @@ class Multiprecision:
     @property
     def allowance(self) -> float:
         """The work that one solution may take."""
-        if self._whole is not None:
-            return MAX_WORK
+        return MAX_WORK if self._condensed is None else self._condensing_allowance
+
+    @property
+    def _condensing_allowance(self) -> float:
         entries = self.system.F.nnz + sum(P.nnz for P in self._curvature)
         return MAX_WORK * (_CONDENSING + entries / _ENTRIES_PER_WORK)
 
@@ -123,7 +129,7 @@ class Multiprecision:
         assert self._whole is not None
         if precision not in self._equations:
             self._equations[precision] = PenalisedEquations(self.system, self._curvature, self._whole.order, precision)
-        self._work += self._whole.multiplications * self._usual.multiplication
+        self._work += self._whole_work
         return self._equations[precision].solve(active, sides)
 
     def until_agreed(self, attempt: Callable[[Precision], Values | None]) -> Answer:
@@ -147,7 +153,7 @@ class Multiprecision:
             previous = answer
         raise Failure("its solutions do not settle as the precision rises, so there is no single one")
 
-    def _prepare(self, active: np.ndarray) -> Condensed | None:
+    def _prepare(self, active: np.ndarray, at_stake: np.ndarray | None = None) -> Condensed | None:
         """Condense the System under these exact rows. If that fails, the whole may still be small enough."""
         system, earlier = self.system, self._condensed
         start = Split(system, self._curvature, np.zeros(system.n, bool)) if earlier is None else earlier.split
@@ -155,16 +161,23 @@ class Multiprecision:
         try:
             if system.correlation is not None or not system.weights_can_be_squared:
                 raise Failure(TOO_LARGE)
+            if at_stake is not None and not at_stake.any():
+                raise Failure(_NEEDLESS)
             split, point = hard_core.find(start, active, self._options)
-            self._condensed = Condensed(split, active, point, self._options, self._usual, (MAX_WORK, self.allowance))
+            if at_stake is not None and not at_stake[split.in_core].any():
+                raise Failure(_NEEDLESS)
+            # Condensing is of no use if it takes longer than two factorizations of the whole.
+            limit = self._condensing_allowance if self._whole is None else 2 * self._whole_work
+            self._condensed = Condensed(split, active, point, self._options, self._usual, (MAX_WORK, limit))
         except Failure:
-            self._whole = self._elimination(MAX_WORK)
             if self._whole is None:
                 raise
         return self._condensed
 
-    def _elimination(self, work: float) -> Elimination | None:
-        return Elimination.of(self.system, self._options, self._curvature, work / self._usual.multiplication)
+    @property
+    def _whole_work(self) -> float:
+        assert self._whole is not None
+        return self._whole.multiplications * self._usual.multiplication
 
 
 def _answer(values: Values) -> Answer:

@@ -13,9 +13,10 @@ from ...problem.system import System
 from ...support.caching import once
 from ...support.precision import EPS, as_csr
 from ...support.probing import ROUGH_VECTOR, support
+from .. import parts
 from ..answer import Answer
 from ..corrections import Corrections
-from ..driver import Failure, Strategy
+from ..driver import Driver, Failure, Strategy
 from ..methods import Method
 from ..methods.multiprecision import Multiprecision
 from ..methods.reduced_point import ReducedPoint
@@ -47,6 +48,7 @@ class Quadratic:
         may_be_definite: False once the Hessian is known to be indefinite or unsymmetric.
         is_independent: Whether a factorization has shown that the exact rows are.
         is_factored: Whether a factorization in doubles or double-double has succeeded.
+        is_split: Whether each group of independent parts has had the table to itself.
         diagnosis: The last sign that there is no single minimum.
     """
 
@@ -59,6 +61,7 @@ class Quadratic:
     may_be_definite: bool = True
     is_independent: bool = False
     is_factored: bool = False
+    is_split: bool = False
     diagnosis: NotDefinite | None = None
 
     @once
@@ -100,7 +103,7 @@ class Refined:
 
 def _has_many_exact_rows(task: Quadratic) -> bool:
     entries = task.system.F.nnz + sum(P.nnz for P in task.curvature)
-    return not Redundancy.is_cheap(task.system, entries)
+    return not task.is_independent and not Redundancy.is_cheap(task.system, entries)
 
 
 def _with_all_rows(task: Quadratic) -> Refined:
@@ -168,7 +171,37 @@ def _with_dense_rows(task: Quadratic) -> Refined:
 def _is_worth_multiprecision(task: Quadratic) -> bool:
     """Without exact rows, a wrong sign in double-double is beyond doubt."""
     is_in_doubt = task.diagnosis is None or task.diagnosis.singular or task.system.exact > 0
-    return task.may_be_definite and (task.is_factored or is_in_doubt)
+    return task.may_be_definite and not task.is_split and (task.is_factored or is_in_doubt)
+
+
+def _has_parts(task: Quadratic) -> bool:
+    return _is_worth_multiprecision(task) and bool(parts.groups_of(task.reduced(), task.curvature))
+
+
+def _by_parts(task: Quadratic) -> Method:
+    """If a part has no single minimum, the rows below show that for the whole, in its own numbering."""
+
+    def factor(system: System, curvature: list[sparse.csr_array]) -> _Group:
+        return _Group(Quadratic(system, task.options, curvature, task.noise, task.semidefinite, is_independent=True))
+
+    system = task.reduced()
+    try:
+        method = parts.ByParts(system, task.curvature, parts.groups_of(system, task.curvature), QUADRATICS, factor)
+    except Failure as failure:
+        raise Failure(f"in one of them, {failure}") from None
+    task.is_split = task.is_factored = True
+    return method
+
+
+class _Group:
+    """Runs the table on a group of independent parts."""
+
+    def __init__(self, task: Quadratic) -> None:
+        self._driver = Driver(QUADRATICS, task, keep_all=True)
+        self.present = self._driver.factor()
+
+    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+        return self._driver.solve(lambda method: method.solve(g, tolerance, linear_term), tolerance)
 
 
 def _in_multiprecision(task: Quadratic) -> Multiprecision:
@@ -214,6 +247,7 @@ SADDLE_POINTS: tuple[Strategy[Quadratic, Method], ...] = (
     _saddle(SaddleOptions(mu=2.0**5), _may_need_weight),
     _saddle(SaddleOptions(mu=2.0**11), _may_need_weight),
     _saddle(SaddleOptions(shift=_TEST_SHIFT), _needs_no_weight),
+    Strategy("parts", _by_parts, _has_parts),
     _saddle(_in_double_double(1.0)),
     _saddle(_in_double_double(2.0**11), _may_need_weight),
     _saddle(_in_double_double(_LARGEST_MU), _may_need_weight),
