@@ -101,6 +101,8 @@ class Minimum:
         x: The unknowns.
         multipliers: One for each row of B. Redundant rows share theirs.
         error_estimate: Estimated relative 2-norm error of x; the largest over the right-hand sides.
+        x_errors: The estimated absolute error of each unknown, in the shape of x. It is None in a pickle of 0.2.0 or
+            earlier.
         constraint_violation: The largest amount by which x misses a constraint.
         method: The method that produced x. Under inequalities it is the search that found the active set, unless x
             comes from multiprecision.
@@ -121,6 +123,7 @@ class Minimum:
     method: str
     backend: str
     history: tuple[Step, ...]
+    x_errors: np.ndarray = None  # type: ignore[assignment]
     active_inequalities: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8))
     active_bounds: np.ndarray = field(default_factory=lambda: np.empty(0, np.int8))
     inequality_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -174,6 +177,8 @@ class Solution(Minimum):
 
     Attributes:
         residual: b - A x, unweighted.
+        weighted_residual: W (b - A x) at the exact solution. A row with sigma = 0 has its multiplier here, and an
+            ignored row 0. It is None in a pickle of 0.2.0 or earlier.
         rank: Numerical rank of A and B stacked. Solving does not need it, so if it is deficient it may be computed when
             it or `dof` is first read. Both are None for a rank-deficient operator.
         dof: Degrees of freedom: the observations and independent active constraints, less the rank. `damp` counts as
@@ -189,6 +194,7 @@ class Solution(Minimum):
     dof: _Count = _Count()
     sum_of_squares: Any
     dependent_rows: np.ndarray
+    weighted_residual: np.ndarray = None  # type: ignore[assignment]
     error_bound: float | None = None
     _unproved: str | None = None
 

@@ -41,8 +41,9 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     if not (size > _DISTINCT * error or found.escaped):
         size += norm(x0)
     limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": step.forces} if bounded else {}
+    assessment = Assessment.of("last step, and noise of the residuals", ratio(error, size))
     outcome = Outcome(
-        assessment=Assessment.of("last step, and noise of the residuals", ratio(error, size)),
+        assessment=assessment.itemised(_errors_of_unknowns(found), 0.0),
         method=last.method if last else "cholesky",
         backend=last.backend if last else "builtin",
         history=tuple(run.history),
@@ -54,6 +55,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         _no_minimum(found.escaped) if found.escaped else None,
         x=point.x,
         residual=point.values[0],
+        weighted_residual=_weighted_residual(found, robust_weights),
         multipliers=step.y[len(objective.exact) :],
         constraint_violation=point.violation,
         sum_of_squares=float(robust_weights[objective.soft] @ r**2),
@@ -63,6 +65,28 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         **_statistics(run.stepper.solvers, found, weighting),
         **limits,
     )
+
+
+def _errors_of_unknowns(found: Found) -> np.ndarray:
+    """The errors are one random sample, so each is raised to their norm in the scaled unknowns."""
+    scales = found.step.scales
+    if found.escaped:
+        return np.full(len(scales), np.inf)
+    with np.errstate(all="ignore"):
+        return np.fmax(found.errors, norm(scales * found.errors) / scales)
+
+
+def _weighted_residual(found: Found, robust_weights: np.ndarray) -> np.ndarray:
+    """From the residuals after the last step to first order, which the rounding of x has not blurred."""
+    step = found.step
+    here, objective = step.here, step.here.objective
+    with np.errstate(all="ignore"):
+        residuals = np.where(here.roots > 0, (here.r + step.change) / here.roots, found.point.residuals)
+    soft = robust_weights[objective.soft] * residuals / objective.sigma / objective.sigma
+    weighted = np.zeros(len(robust_weights))
+    weighted[objective.soft] = soft if objective.decorrelation is None else soft @ objective.decorrelation
+    weighted[objective.exact] = -step.y[: len(objective.exact)]
+    return weighted
 
 
 def _no_minimum(escaped: Collection[int]) -> NoMinimumWarning:

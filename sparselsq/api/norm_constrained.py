@@ -1,6 +1,7 @@
 """`solve_norm_constrained`: least squares with a limit on the norm of x."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +10,17 @@ from ..kernels.doubledouble import widen
 from ..problem import complex_to_real, validation
 from ..problem.options import Backend, Options, Progress
 from ..problem.problem import validated
+from ..problem.system import System
 from ..problem.validation import Matrix
 from ..solution import Solution
+from ..solver.answer import Answer
+from ..solver.forces import basis, polishing
+from ..solver.forces.conditions import Conditions
+from ..solver.forces.estimates import Forces
 from ..solver.model import Model, warn_of_rank
 from ..solver.quadratic.secular import Secular
-from ..support.precision import EPS, norm, residual
+from ..solver.quadratic.shifted import Trial
+from ..support.precision import EPS, norm, ratio, residual
 from ..support.threaded import threaded
 
 
@@ -58,7 +65,7 @@ def solve_norm_constrained(
             return free.solution(single=True)
         # A null vector is orthogonal to the minimum-norm x, and stretches it at no cost.
         x = x + _null_vector(model) * np.sqrt(radius - length) * np.sqrt(radius + length)
-        return replace(free, x=column(x)).solution(single=True)
+        return replace(free, x=column(x), assessment=replace(free.assessment, each=None)).solution(single=True)
 
     assembly = model.assembly
     if problem.is_complex:
@@ -69,21 +76,52 @@ def solve_norm_constrained(
         exponent = int(np.frexp(radius)[1]) + shift
     secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), options.inner())
     options.report("solving the secular equation")
-    answer, t = secular.solve(shrink=length > radius)
+    answer, trial = secular.solve(shrink=length > radius)
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x = precise[0]
     r = residual(model.real.A, precise, widen(b))[0]
-    assembly.clear_noise(r, answer.x[0], exponent, answer.error)
+    forces, force_error = _forces(assembly.system, g, answer, None if secular.is_hard else trial, options)
+    exponents = np.array([exponent])
+    if forces.is_polished:
+        assembly.put_residual(r[:, None], forces.residual, exponents)
+    else:
+        assembly.clear_noise(r, answer.x[0], exponent, answer.error)
+    x_errors = abs(column(assembly.errors_of_unknowns(forces.x_errors, exponents)[:, 0]))
+    answer = replace(answer, assessment=answer.assessment.itemised(x_errors, force_error))
     fit = replace(
         free,
         x=column(x),
         residual=column(r),
-        multipliers=np.ldexp([[t]], 2 * (assembly.weight_exponent + shift)),
+        weighted_residual=column(
+            assembly.weighted_residual(r[:, None], forces.whitened, g[0, :0, None], exponents)[:, 0]
+        ),
+        multipliers=np.ldexp([[trial.t]], 2 * (assembly.weight_exponent + shift)),
         constraint_violation=abs(norm(x) - radius),
         sum_of_squares=np.array([assembly.sum_of_squares(r, x)]),
         **answer.record(),
     )
     return replace(fit, method="secular").advised("A is too ill-conditioned for this radius.").solution(single=True)
+
+
+def _forces(
+    system: System, g: np.ndarray, answer: Answer, trial: Trial | None, options: Options
+) -> tuple[Forces, float]:
+    """Those of the `trial` from which the answer was moved along its slope, or without one those of the answer."""
+    if trial is None:
+        rounded = answer.plus("rounding to doubles", EPS).assessment.as_arithmetic()
+        return polishing.found(
+            Conditions(system, g), replace(answer, assessment=rounded, remainder=None), options, None
+        )
+    conditions = Conditions(system, g, trial.quadratic.task.curvature)
+    forces, error = polishing.found(conditions, trial.answer, options, partial(basis.of_quadratic, trial.quadratic))
+    of_move = answer.assessment.total - trial.answer.assessment.total + EPS if answer.error < np.inf else np.inf
+    with np.errstate(all="ignore"):
+        # The errors of the other unknowns shift t, and so move each along the slope.
+        of_t = (of_move * norm(trial.x) + norm(system.units * forces.x_errors[:, 0])) / norm(trial.slope)
+        moved = abs(answer.x[0] - trial.answer.x[0])
+        x_errors = forces.x_errors[:, 0] + of_t * abs(trial.slope) / system.units + moved + EPS * abs(answer.x[0])
+        error = max(error, ratio(of_t + norm(system.units * moved) / norm(trial.slope), abs(trial.t)))
+    return replace(forces, x_errors=x_errors[:, None]), error
 
 
 def _null_vector(model: Model) -> np.ndarray:

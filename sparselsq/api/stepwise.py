@@ -70,6 +70,9 @@ def stepwise(
     fit = model.solve(b[:, None], np.empty((0, 1)))
     x = np.zeros((n, 1))
     x[columns] = fit.x
+    x_errors = np.zeros((n, 1))
+    x_errors[columns] = fit.assessment.each
+    fit = replace(fit, assessment=replace(fit.assessment, each=x_errors))
     return Selection(columns=columns, residual_norms=norms, solution=replace(fit, x=x).solution(single=True))
 
 

@@ -7,6 +7,7 @@ If that is not enough, a stream that ended before its first batch was full is so
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,16 @@ from ..solver.assessment import TRUSTED_ERROR
 from ..solver.driver import Driver, Failure, Strategy
 from ..solver.evidence import conflicts, curvature, flat
 from ..solver.fit import Fit
+from ..solver.forces import basis, polishing
+from ..solver.forces.conditions import Conditions
+from ..solver.forces.estimates import CONSISTENT, FORCE_TOL, Forces
 from ..solver.model import Model
 from ..solver.quadratic.equality_qp import EqualityQP
 from ..solver.quadratic.strategies import Quadratic
 from ..solver.rank.redundancy import Conflict
 from ..solver.sensitivity import sensitivity
 from ..support.messages import listing
-from ..support.precision import EPS, as_csr, cancelling_product, residual, with_data
+from ..support.precision import EPS, as_csr, cancelling_product, residual, unit_scale, with_data
 from ..support.threaded import threaded
 
 _ADVICE = "The rows are too ill-conditioned to be summed; use solve."
@@ -163,6 +167,11 @@ class _NormalEquations:
         return [term[: self.n, : self.n] for term in (self._balanced or self._sum).terms((self.n or 0) + 1)]
 
     @property
+    def is_uneven(self) -> bool:
+        """Whether the sum has rows of very different sizes."""
+        return self._balanced is not None
+
+    @property
     def rounding(self) -> float:
         """That of an entry of the sum, relative to the norms of its two columns."""
         return EPS**2 * np.sqrt(1 + self.rows / (self.n or 1))
@@ -213,7 +222,8 @@ def _from_rows(stream: _Stream) -> Fit:
     if model.nullity != 0:
         raise Failure("the rank is not full")
     fit = model.solve(rows[:, [n]].toarray(), stream.d[:, None])
-    return replace(fit, residual=np.empty((0, 1)), dependent_rows=np.empty(0, int), final=True)
+    none = np.empty((0, 1))
+    return replace(fit, residual=none, weighted_residual=none, dependent_rows=np.empty(0, int), final=True)
 
 
 def _from_sum(stream: _Stream) -> Fit:
@@ -240,17 +250,35 @@ def _from_sum(stream: _Stream) -> Fit:
     whole = np.hstack([scaling.unknowns(answer.x), widen(-np.ones(1))])
     image = residual(terms[1], whole, residual(terms[0], whole, np.zeros_like(whole)))
     x = whole[0, :n]
-    assert answer.multipliers is not None
+    conditions = Conditions(system, widen(scaling.right_hand_side(d)), H, linear_term)
+    forces, error = polishing.found(conditions, answer, stream.options, partial(basis.of_quadratic, quadratic))
+    multipliers = forces.multipliers[:, 0]
+    if len(d) and answer.error <= TRUSTED_ERROR:
+        # Where heavy rows hide light ones, a multiplier below the rounding of the sum's terms need not be zero.
+        zero = 0.0 if stream.total.is_uneven else CONSISTENT * conditions.size(answer.x[0])
+        error = max(error, _sum_error(quadratic, forces, of_gradient, zero))
+        if error > FORCE_TOL and stream.rows is not None:
+            raise Failure("the sum leaves too few digits of the multipliers")
+    answer = replace(answer, assessment=answer.assessment.itemised(scaling.unknowns(forces.x_errors[:, 0]), error))
     return Fit(
         x=x[:, None],
         residual=np.empty((0, 1)),
-        multipliers=scaling.multipliers(answer.multipliers)[:, None],
+        weighted_residual=np.empty((0, 1)),
+        multipliers=scaling.multipliers(multipliers)[:, None],
         constraint_violation=float(abs(residual(B, widen(x), widen(d))[0]).max(initial=0.0)),
         rank=n,
         dof=rows + len(quadratic.kept) - n,
         sum_of_squares=np.maximum(0.0, -cancelling_product(as_csr(whole[:1]), image)),
         **answer.record(),
     )
+
+
+def _sum_error(quadratic: EqualityQP, forces: Forces, of_gradient: np.ndarray, zero: Any) -> float:
+    """The relative error of the multipliers from the rounding of the sum: one sample of it, with a margin of 10."""
+    force = of_gradient * np.random.default_rng(24).standard_normal(len(of_gradient))
+    scale = unit_scale(abs(force).max())
+    moved = abs(quadratic.inverse(scale * force, np.zeros(len(quadratic.kept)))[1]).max(initial=0.0) / scale
+    return replace(forces, multiplier_errors=np.full((1, 1), 10 * moved)).error(quadratic.task.system, zero)[0]
 
 
 _TABLE: tuple[Strategy[_Stream, Fit], ...] = (

@@ -24,6 +24,8 @@ from ..solution import Solution
 from ..solver.answer import Answer
 from ..solver.driver import Failure
 from ..solver.evidence import flat
+from ..solver.forces import polishing
+from ..solver.forces.conditions import Conditions
 from ..solver.quadratic.shifted import Shifted, Trial
 from ..support.messages import listing
 from ..support.precision import EPS, cancelling_product, norm, ratio, residual
@@ -71,11 +73,15 @@ def solve_total(
         raise _no_solution(problem.A, failure.weakest, level, options) from None
     x = assembly.unknowns(answer.x, exponent)
     r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
+    forces, force_error = polishing.found(Conditions(assembly.system, g), answer, options, None, measures_x=False)
+    x_errors = assembly.errors_of_unknowns(forces.x_errors, np.array([exponent]))
+    answer = replace(answer, assessment=answer.assessment.itemised(x_errors, force_error))
     return answer.result(
         Solution,
         "The least singular values of A and of [A, b] are too close.",
         x=x[0].copy(),
         residual=r,
+        weighted_residual=r.copy(),
         multipliers=np.empty(0),
         constraint_violation=0.0,
         rank=n,

@@ -1,25 +1,33 @@
 """The public function `solve_blocked`."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError, SparseLsqError
+from ..kernels.doubledouble import widen
 from ..problem import validation
 from ..problem.assembly import OUT_OF_RANGE
 from ..problem.options import OnConflict, Options, Progress
 from ..problem.row_names import ConstraintNames
+from ..problem.system import System
 from ..problem.validation import Matrix, pair
 from ..solution import BlockedSolution
+from ..solver.answer import Answer
+from ..solver.assessment import ACCEPTED_ERROR
 from ..solver.columns import RANGE_OF_DOUBLES
 from ..solver.evidence import conflicts
 from ..solver.fit import Fit
+from ..solver.forces import polishing
+from ..solver.forces.conditions import Conditions
+from ..solver.forces.estimates import FORCE_TOL
 from ..solver.rank.redundancy import Conflict
-from ..support.precision import unit_rows
+from ..support.precision import EPS, as_csr, unit_rows
 from ..support.threaded import threaded
 from . import partition, rows, workers
 from .distributed import DistributedRows
@@ -88,7 +96,6 @@ def _solve(
         functions = validation.matrix(variances, "variances", distributed.n)
         validation.refuse_complex("solve_blocked", variances=functions)
     solver = BlockSolver(distributed, options, functions)
-    assembly = distributed.assembly
     results = []
     for side in range(distributed.count):
         g, exponent = distributed.select(side)
@@ -96,19 +103,19 @@ def _solve(
             answer = solver.solve(g)
         except Conflict as conflict:
             raise _conflict_error(conflict, distributed, order, options) from None
-        assert answer.multipliers is not None
-        restored = assembly.restored(answer.x[:, :, None], answer.multipliers[:, None], np.array([exponent]))
-        x, multipliers, lost = (part[..., 0] for part in restored)
-        answer = answer.plus(RANGE_OF_DOUBLES, float(lost), OUT_OF_RANGE)
-        r, squares, violation = distributed.residuals(x)
-        if order is not None:
-            r[order] = r.copy()
-        results.append((x[0], r, multipliers, squares, violation, answer))
-    xs, residuals, ys, sums, violations, answers = zip(*results, strict=True)
+        column = _column(distributed, answer, exponent, order, options)
+        if column.answer.assessment.forces > FORCE_TOL:  # the blocks cannot polish, but they can refine to the end
+            finer = _column(distributed, solver.solve(g, EPS**2), exponent, order, options)
+            column = finer if finer.answer.error <= max(ACCEPTED_ERROR, answer.error) else column
+        results.append(column)
+    xs, x_errors, residuals, weighted, ys, sums, violations, answers = zip(*results, strict=True)
     worst = max(answers, key=lambda answer: answer.assessment.total)
+    force_error = max(answer.assessment.forces for answer in answers)
+    worst = replace(worst, assessment=worst.assessment.itemised(np.stack(x_errors, axis=1), force_error))
     fit = Fit(
         x=np.stack(xs, axis=1),
         residual=np.stack(residuals, axis=1),
+        weighted_residual=np.stack(weighted, axis=1),
         multipliers=np.stack(ys, axis=1),
         constraint_violation=max(violations),
         rank=distributed.n,
@@ -118,6 +125,43 @@ def _solve(
     )
     single = distributed.single and distributed.count == 1
     return fit.solution(single, BlockedSolution, variances=solver.variances() if wants_variances else None)
+
+
+class _Column(NamedTuple):
+    """The solution for one right-hand side, in the caller's variables but for the `answer`."""
+
+    x: np.ndarray
+    x_errors: np.ndarray
+    residual: np.ndarray
+    weighted_residual: np.ndarray
+    multipliers: np.ndarray
+    sum_of_squares: float
+    violation: float
+    answer: Answer
+
+
+def _column(
+    distributed: DistributedRows, answer: Answer, exponent: int, order: np.ndarray | None, options: Options
+) -> _Column:
+    assembly, exponents = distributed.assembly, np.array([exponent])
+    x, lost = (part[..., 0] for part in assembly.restored(answer.x[:, :, None], exponents))
+    answer = answer.plus(RANGE_OF_DOUBLES, float(lost), OUT_OF_RANGE)
+    found, violation = distributed.residuals(x)
+    # The estimates read only the weights and the units, so the soft rows can stay with the workers.
+    no_rows = sparse.csr_array((len(found.soft), distributed.n))
+    F = as_csr(sparse.vstack([no_rows, assembly.system.F], format="csr"))
+    system = System(F=F, root_weights=widen(found.root_weights), units=assembly.system.units)
+    conditions = Conditions(system, widen(np.ones(F.shape[0])))
+    forces, error = polishing.found(conditions, answer, options, None, found.soft[None], measures_x=False)
+    r, weighted = found.plain, found.weighted
+    apart = r[distributed.apart, None]
+    weighted[distributed.apart] = assembly.weighted_residual(apart, apart[:0], forces.multipliers, exponents)[:, 0]
+    if order is not None:
+        r[order], weighted[order] = r.copy(), weighted.copy()
+    x_errors = assembly.errors_of_unknowns(forces.x_errors, exponents)[:, 0]
+    multipliers = assembly.multipliers(forces.multipliers, exponents)[:, 0]
+    answer = replace(answer, assessment=replace(answer.assessment, forces=error))
+    return _Column(x[0], x_errors, r, weighted, multipliers, found.squares, violation, answer)
 
 
 def _conflict_error(

@@ -10,7 +10,7 @@ from ..kernels.doubledouble import widen
 from ..problem.assembly import Assembly
 from ..problem.problem import Problem
 from ..support.precision import as_csr, cancelling_product, residual, unit_rows
-from .rows import ABSENT, BlockRows, BlockSummary, Equations, Sizes, load
+from .rows import ABSENT, BlockResidual, BlockRows, BlockSummary, Equations, Sizes, load
 from .workers import Workers
 
 
@@ -91,16 +91,16 @@ class DistributedRows:
         """A matrix of few rows with the same Gram matrix as the weighted sparse rows times V."""
         return np.vstack(self.workers.map(BlockRows.image, ((rows, V[mine]) for rows, mine in self._blocks())))
 
-    def residuals(self, x: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """For the caller's x in double-double: b - A x, its weighted sum of squares, and the largest of |d - B x|."""
-        jobs = ((rows, x[:, mine], self._side) for rows, mine in self._blocks())
-        parts, squares = zip(*self.workers.map(BlockRows.residual, jobs), strict=True)
-        r = np.concatenate(parts)
+    def residuals(self, x: np.ndarray) -> tuple[BlockResidual, float]:
+        """For the caller's x in double-double: the residuals of all blocks, and the largest of |d - B x|."""
+        jobs = ((rows, x[:, mine], self._side, self._exponent) for rows, mine in self._blocks())
+        *parts, squares = zip(*self.workers.map(BlockRows.residual, jobs), strict=True)
+        r, weighted, soft, root_weights = map(np.concatenate, parts)
         b = self._of_A.sides[:, self._side]
         d = self._of_B.sides[:, self._side]
         r[self.apart] = residual(self._of_A.rows, x, widen(np.array(b)))[0]
         gaps = residual(self._of_B.rows, widen(x[0]), widen(np.array(d)))[0]
-        return r, sum(squares), float(abs(gaps).max(initial=0.0))
+        return BlockResidual(r, weighted, soft, root_weights, sum(squares)), float(abs(gaps).max(initial=0.0))
 
     def _blocks(self) -> Iterable[tuple[object, np.ndarray]]:
         return zip(self.rows, self.columns, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -188,7 +189,21 @@ class BlockRows(SizedForDask):
         third = cancelling_product(self._at_shared, weighted_residuals, -np.array([first[self._shared], second]))
         return first, np.array([second, third])
 
-    def residual(self, x: np.ndarray, side: int) -> tuple[np.ndarray, float]:
-        """b - A x for the caller's x in double-double, and its weighted sum of squares."""
-        r = residual(self._A, x, widen(np.array(self._b[:, side])))[0]
-        return r, self._assembly.sum_of_squares(r, x[0])
+    def residual(self, x: np.ndarray, side: int, exponent: int) -> "BlockResidual":
+        """For the caller's x in double-double, and the `exponent` of this right-hand side."""
+        assembly, exponents = self._assembly, np.array([exponent])
+        r = residual(self._A, x, widen(np.array(self._b[:, side])))[:, :, None]
+        soft = assembly.soft_residual(r, x[:, :, None], exponents)
+        weighted = assembly.weighted_residual(r[0], assembly.system.whitened(soft), np.empty((0, 1)), exponents)
+        squares = assembly.sum_of_squares(r[0, :, 0], x[0])
+        return BlockResidual(r[0, :, 0], weighted[:, 0], soft[0, :, 0], assembly.system.root_weights[0], squares)
+
+
+class BlockResidual(NamedTuple):
+    """The caller's b - A x and W (b - A x), the scaled residuals and root weights of the soft rows, and r'W r."""
+
+    plain: np.ndarray
+    weighted: np.ndarray
+    soft: np.ndarray
+    root_weights: np.ndarray
+    squares: float

@@ -1,6 +1,7 @@
 """Factors a problem in blocks, checks that it has full rank, and computes its solutions and variances."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -113,16 +114,16 @@ class BlockSolver:
         multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 
-    def solve(self, d: np.ndarray) -> Answer:
+    def solve(self, d: np.ndarray, tolerance: float = EPS) -> Answer:
         """The answer for the right-hand sides d of the exact rows. Raises Conflict if they contradict each other."""
+        solve_kept = partial(self._solve_kept, tolerance=tolerance)
         if self._redundancy is None:
-            return self._solve_kept(d)
-        answer = self._solve_kept(d[:, self.kept])
-        return self._redundancy.restored_or_nearest(answer, d, self._route.step_for, self._solve_kept)
+            return solve_kept(d)
+        return self._redundancy.restored_or_nearest(solve_kept(d[:, self.kept]), d, self._route.step_for, solve_kept)
 
-    def _solve_kept(self, d: np.ndarray) -> Answer:
+    def _solve_kept(self, d: np.ndarray, tolerance: float) -> Answer:
         self.options.report("refining")
-        answer = self._route.solve(np.ascontiguousarray(d), EPS)
+        answer = self._route.solve(np.ascontiguousarray(d), tolerance)
         answer = answer.advised("The problem is too ill-conditioned for blocks; use solve.")
         return replace(answer, method=self._route.method, backend=self._route.backend)
 

@@ -111,7 +111,7 @@ class Factorization:
             dofs = listing(self._form.numbers(soft.columns))
             message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
             warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
-        return U, Z, outcome.assessment.reported("u", f"K is too ill-conditioned. {_ADVICE}").error
+        return U, Z, outcome.assessment.reported("u", f"K is too ill-conditioned. {_ADVICE}", forces="reactions").error
 
     def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
         form, rows = self._form, self._rows

@@ -20,7 +20,7 @@ from ..solver.fit import Fit, Request
 from ..solver.rank.redundancy import Redundancy
 from ..support.messages import listing, warn
 from ..support.precision import residual
-from . import uniqueness
+from . import forces, uniqueness
 from .diagnosis.examiner import NoMinimum
 from .outcome import RowLayout, refuse_crossed
 from .search import Search
@@ -44,10 +44,13 @@ def solve(request: Request, single: bool, limits: Limits, start: Solution | None
     if single:
         return worst.fit.solution(True, optimality=worst.optimality, **worst.active)
     fits = [column.fit for column in columns]
+    x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
     fit = replace(
         worst.fit,
+        assessment=worst.fit.assessment.itemised(x_errors, max(fit.assessment.forces for fit in fits)),
         x=np.hstack([fit.x for fit in fits]),
         residual=np.hstack([fit.residual for fit in fits]),
+        weighted_residual=np.hstack([fit.weighted_residual for fit in fits]),
         multipliers=np.hstack([fit.multipliers for fit in fits]),
         sum_of_squares=np.hstack([fit.sum_of_squares for fit in fits]),
         constraint_violation=max(fit.constraint_violation for fit in fits),
@@ -105,7 +108,15 @@ def solve_one(
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x = np.clip(precise[0], limits.lower[p:], limits.upper[p:])
     r = residual(problem.A, precise, widen(b))[0]
-    assembly.clear_noise(r, answer.x[0], exponent, optimum.error)
+    optimum, found, force_error = forces.of_squares(program, squares.exact, optimum, face.unique, options)
+    point = optimum.point
+    exponents = np.array([exponent])
+    if found.is_polished:
+        assembly.put_residual(r[:, None], found.residual, exponents)
+    else:
+        assembly.clear_noise(r, answer.x[0], exponent, optimum.error)
+    x_errors = assembly.errors_of_unknowns(found.x_errors, exponents) + abs(x - precise[0])[:, None]
+    optimum = replace(optimum, assessment=optimum.assessment.itemised(x_errors, force_error))
     if (certificate := optimum.certificate) is not None:
         message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
         warn(verdicts.not_unique(certificate, message))
@@ -116,6 +127,7 @@ def solve_one(
     fit = Fit(
         x=x[:, None],
         residual=r[:, None],
+        weighted_residual=assembly.weighted_residual(r[:, None], found.whitened, found.multipliers, exponents),
         multipliers=active.pop("multipliers")[:, None],
         constraint_violation=float(np.concatenate(gaps).max(initial=0.0)),
         rank=n - face.nullity if certificate else n,

@@ -161,6 +161,14 @@ class ExactFaces:
         sizes = np.ldexp(abs(point.z), program.z_exponents)
         return active & (sizes <= _SIGN_TOL * max(sizes.max(), np.ldexp(point.forces, program.z_exponents[p:]).max()))
 
+    def stacked_face(self, point: Point) -> tuple[System, np.ndarray, np.ndarray]:
+        """The face with all its active rows as exact ones, its right-hand side, and the numbers of these rows in K."""
+        program = self._program
+        limits = np.ldexp(program.limits(point.side), program.row_exponents)[self.rows]
+        active = np.flatnonzero(point.side[self.rows] != FREE)
+        whole, g = self._stacked(active, limits)
+        return self._face(whole, len(active)), g, self.rows[active]
+
     def _stacked(self, rows: np.ndarray, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The soft rows above the given rows of K, and their right-hand sides."""
         system, soft = self._system, self._system.soft

@@ -17,7 +17,7 @@ from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
 from ..support.precision import as_csr
-from . import precise_search, uniqueness
+from . import forces, precise_search, uniqueness
 from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
 from .faces import Face, Faces
@@ -38,7 +38,7 @@ def with_equalities(program: Program, count: int, options: Options) -> Optimum:
     assert answer.multipliers is not None
     origin = program.origin()
     point = replace(origin, x=answer.x[0], z=np.pad(answer.multipliers, (0, len(origin.z) - count)))
-    return Optimum(point=point, **answer.record())
+    return forces.of_quadratic(program, Optimum(point=point, **answer.record()), options, (quadratic, answer))
 
 
 def with_inequalities(program: Program, options: Options, start: Point | None) -> Optimum:
@@ -49,13 +49,13 @@ def with_inequalities(program: Program, options: Options, start: Point | None) -
     optimum = search.run()
     point, face = optimum.point, optimum.point.result
     if not isinstance(face, Face):  # multiprecision has settled all doubts
-        return optimum
+        return forces.of_quadratic(program, optimum, options)
     if (certificate := optimum.certificate) is not None:
         message = f"the solution is not unique: P is singular along unknowns {listing(certificate.support)}"
         warn(verdicts.not_unique(certificate, message))
     if search.newton().eliminates and face.redundant:
         point = _with_shared_multipliers(program, point, options)
-    return replace(optimum, point=point)
+    return forces.of_quadratic(program, replace(optimum, point=point), options)
 
 
 @dataclass(frozen=True, eq=False)

@@ -215,7 +215,7 @@ class Refined:
 
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         b, d = sides(self.model.problem, residuals, gaps)
-        self.last = self.model.solve(b[:, None], d[:, None])
+        self.last = self.model.solve(b[:, None], d[:, None], polish=False)
         return self.last.x[:, 0] * ~self.held, self.last.multipliers[: len(gaps), 0]
 
     def forces(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..kernels.doubledouble import root_weights, times, widen
 from ..support import memory
+from ..support.caching import cached_property
 from ..support.precision import EPS, as_csr, unit_rows
 from . import equilibration
 from .correlation import Correlation
@@ -110,23 +111,28 @@ class Assembly:
         self.scaling.right_hand_side(high, exponents, out=high)
         return g, exponents
 
-    def restored(
-        self, x: np.ndarray, y: np.ndarray, exponents: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For columns of the System's x and multipliers: the caller's, and what over- or underflow has cost each x.
-
-        x stays in double-double. The multipliers are those of the rows of B.
-        """
+    def restored(self, x: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For double-double columns of the System's x: the caller's, and what over- or underflow has cost each."""
         scaling = self.scaling
         with np.errstate(over="ignore", under="ignore"):
             unknowns = scaling.unknowns(x, exponents)
-            multipliers = scaling.multipliers(y, exponents + 2 * self.weight_exponent, first_row=self.system.soft)
             changes = scaling.scaled_unknowns(unknowns[0], exponents) - x[0]
         lost = np.zeros(len(exponents))
         for c in np.flatnonzero(changes.any(axis=0)):
             lost[c] = self.system.relative(changes[:, c], x[0, :, c])
             unknowns[1, :, c] = 0
-        return unknowns, multipliers[len(self.exact_rows) :], lost
+        return unknowns, lost
+
+    def multipliers(self, y: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """Those of the rows of B, from columns of the System's."""
+        with np.errstate(over="ignore", under="ignore"):
+            y = self.scaling.multipliers(y, exponents + 2 * self.weight_exponent, first_row=self.system.soft)
+        return y[len(self.exact_rows) :]
+
+    def errors_of_unknowns(self, errors: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """The caller's, from columns of the System's."""
+        with np.errstate(over="ignore", under="ignore"):
+            return self.scaling.unknowns(errors, exponents)
 
     def unknowns(self, x: np.ndarray, exponent: int) -> np.ndarray:
         """The System's x in the caller's scaling, for the `exponent` that `right_hand_side` returned."""
@@ -135,6 +141,51 @@ class Assembly:
     def unknowns_scaled(self, x: np.ndarray, exponent: int) -> np.ndarray:
         """The inverse of `unknowns`."""
         return self.scaling.scaled_unknowns(x, exponent)
+
+    def soft_residual(self, r: np.ndarray, x: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """The residual of the System's soft rows, from the caller's residual r and x. All three have columns.
+
+        It has a low part only under correlations, which may cancel.
+        """
+        parts = 1 if self.system.correlation is None else 2
+        soft = r[:parts] if len(self.soft_rows) == r.shape[1] else r[:parts, self.soft_rows]
+        if self._damped:
+            soft = np.hstack([soft, -self._damp * x[:parts]])
+        with np.errstate(over="ignore", under="ignore"):
+            return np.ldexp(soft, -np.add.outer(self.row_exponents[: self.system.soft], exponents))
+
+    def put_residual(self, r: np.ndarray, soft: np.ndarray, exponents: np.ndarray) -> None:
+        """The inverse: write columns of the residual of the System's soft rows into the caller's r."""
+        count = len(self.soft_rows)
+        with np.errstate(over="ignore", under="ignore"):
+            r[self.soft_rows] = np.ldexp(soft[:count], np.add.outer(self.row_exponents[:count], exponents))
+
+    def weighted_residual(
+        self, r: np.ndarray, whitened: np.ndarray, y: np.ndarray, exponents: np.ndarray
+    ) -> np.ndarray:
+        """The caller's, from the caller's residual r, and the System's whitened residuals and multipliers."""
+        count, soft, exact = len(self.soft_rows), self.system.soft, len(self.exact_rows)
+        mantissas, shifts = self._force_scales
+        with np.errstate(over="ignore", under="ignore"):
+            forces = np.ldexp(mantissas[:, None] * whitened[:count], np.add.outer(shifts, exponents))
+            if count == len(r):
+                return forces
+            out = np.zeros(r.shape)
+            out[self.soft_rows] = forces
+            shifts = 2 * self.weight_exponent - self.row_exponents[soft : soft + exact]
+            out[self.exact_rows] = np.ldexp(y[:exact], np.add.outer(shifts, exponents))
+            deviations = self._empty_deviations[:, None]
+            out[self._empty_rows] = (
+                np.reshape(self._empty_signs, (-1, 1)) * r[self._empty_rows] / deviations / deviations
+            )
+        return out
+
+    @cached_property
+    def _force_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mantissas and exponents that take whitened residuals to the caller's weighted ones."""
+        count = len(self.soft_rows)
+        mantissas, exponents = np.frexp(self.system.root_weights[0, :count])
+        return mantissas, exponents + 2 * self.weight_exponent - self.row_exponents[:count]
 
     def clear_noise(self, r: np.ndarray, x: np.ndarray, exponents: Any, errors: Any) -> None:
         """Set to zero the residuals of heavy rows that only the error of x has left. Their weights would blow them up.

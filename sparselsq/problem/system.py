@@ -168,6 +168,44 @@ class System:
             y[:, :size] = self.correlation.solve(y[:, :size])
         return times(self.root_weights, y if self.signs is None else self.signs * y)
 
+    def whitened(self, r: np.ndarray) -> np.ndarray:
+        """The weighted residuals over the root weights, in doubles, for columns of double-double soft residuals."""
+        if self.correlation is None:
+            return (self.root_weights[0] if self.signs is None else self.signs * self.root_weights[0])[:, None] * r[0]
+        out = np.empty_like(r[0])
+        size = self.correlation.K.shape[0]
+        for c in range(r.shape[2]):
+            scaled = times(self.root_weights, np.ascontiguousarray(r[:, :, c]))
+            out[:, c] = np.append(self.correlation.solve(scaled[:, :size])[0], scaled[0, size:])
+        return out
+
+    def whitened_bound(self, errors: np.ndarray) -> np.ndarray:
+        """About how far errors of these sizes in the columns of soft residuals can move the result of `whitened`."""
+        bound = self.root_weights[0, :, None] * errors
+        if self.correlation is not None:
+            for groups in self.correlation.blocks:
+                bound[groups] = self.amplification * bound[groups].max(axis=1, keepdims=True)
+        return bound
+
+    @cached_property
+    def amplification(self) -> float:
+        """About the norm of inverse(K), from one sample."""
+        if self.correlation is None:
+            return 1.0
+        sample = np.random.default_rng(23).standard_normal(self.correlation.K.shape[0])
+        return max(1.0, abs(self.correlation.factor.solve(sample)).max())
+
+    @cached_property
+    def heaviest(self) -> float:
+        """The largest weight. Without soft rows it is 1, like the diagonal of the Hessian that is given apart."""
+        with np.errstate(over="ignore"):
+            return self.root_weights[0].max() ** 2 if self.soft else 1.0
+
+    @cached_property
+    def root_length(self) -> float:
+        """The root of the mean number of entries in a row, by which random errors of the unknowns add up in it."""
+        return max(1.0, self.F.nnz / max(1, self.F.shape[0])) ** 0.5
+
     def squares(self, r: np.ndarray) -> np.ndarray:
         """The weighted sum of squares of each column of residuals of the soft rows."""
         r = self.root_weights[0, :, None] * r

@@ -2,11 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..solution import Attempt, Step
 from .assessment import Assessment, Outcome, Term
+
+
+class Remainder(NamedTuple):
+    """The largest absolute errors of an unknown and of a multiplier that the last correction has left.
+
+    They are in the System's scaling: numbers for an Answer, and one for each column of Answers. The weight `mu` of
+    the exact rows magnifies the rounding of their residuals in the multipliers. `residual` is the error of the heaviest
+    row's residual, if the method knows that better than its error terms tell it.
+    """
+
+    x: Any
+    multipliers: Any
+    mu: float = 0.0
+    residual: Any = None
+
+    def column(self, c: int) -> "Remainder":
+        return Remainder(self.x[c], self.multipliers[c], self.mu, None if self.residual is None else self.residual[c])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -17,11 +35,13 @@ class Answer(Outcome):
         x: The unknowns, in double-double.
         multipliers: Those of the exact rows, or None if the method leaves them to be found from stationarity.
         dependent: Rows found to depend on rows at least as heavy.
+        remainder: None unless x comes from refinement.
     """
 
     x: np.ndarray
     multipliers: np.ndarray | None
     dependent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    remainder: Remainder | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +54,7 @@ class Answers:
     x: np.ndarray
     multipliers: np.ndarray
     terms: dict[str, np.ndarray]
+    remainder: Remainder
     history: Callable[[int], tuple[Step, ...]]
     method: str = ""
     backend: str = ""
@@ -46,10 +67,12 @@ class Answers:
         return np.sum(list(self.terms.values()), axis=0)
 
     def column(self, c: int) -> Answer:
+        terms = [Term(name, float(sizes[c]), arithmetic=True) for name, sizes in self.terms.items() if sizes[c]]
         return Answer(
             x=np.ascontiguousarray(self.x[:, :, c]),
             multipliers=np.ascontiguousarray(self.multipliers[:, c]),
-            assessment=Assessment(tuple(Term(name, float(sizes[c])) for name, sizes in self.terms.items() if sizes[c])),
+            assessment=Assessment(tuple(terms)),
+            remainder=self.remainder.column(c),
             history=self.history(c),
             method=self.method,
             backend=self.backend,

@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
+
 from ..errors import AccuracyWarning
 from ..solution import Attempt, Minimum, Solution, Step
 from ..support import trace
@@ -23,6 +25,8 @@ MINOR_ERROR = 1e-14
 NO_DIGIT = 0.1
 
 _DEFAULT_ADVICE = "The problem is too ill-conditioned; regularise it with damp."
+_FORCES = "weighted residuals or multipliers"
+_FORCES_ADVICE = "Give the heaviest rows as constraints, or bring the weights and the scales closer together."
 
 Result = TypeVar("Result", bound=Minimum)
 
@@ -31,19 +35,38 @@ class Term(NamedTuple):
     """One source of error, its size relative to x in the caller's variables, and what the caller can do about it.
 
     A `measured` term is the distance from a more accurate x, and relative to that one. It holds at any size.
+    An `arithmetic` term is what the method has left, which more digits would remove. The others come from how the
+    problem was read. An `itemised` term is part of the errors of the single unknowns that the Assessment holds.
     """
 
     name: str
     size: float
     advice: str = ""
     measured: bool = False
+    arithmetic: bool = False
+    itemised: bool = False
+
+
+def of_one_unknown(size: Any) -> Any:
+    """The error that a term may cause in any one unknown, relative to the norm of x.
+
+    A term below EPS has only had to be too small to matter beside the rounding of x, so it gets a margin of 100.
+    """
+    return np.maximum(size, np.minimum(100 * size, EPS))
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """The terms of an error estimate. A check that cannot finish adds an infinite term."""
+    """The terms of an error estimate. A check that cannot finish adds an infinite term.
+
+    Attributes:
+        each: The absolute error of each of the caller's unknowns that is due to the itemised terms.
+        forces: The largest relative error of a weighted residual or a multiplier.
+    """
 
     terms: tuple[Term, ...] = ()
+    each: np.ndarray | None = field(default=None, compare=False)
+    forces: float = 0.0
 
     @classmethod
     def of(cls, name: str, size: float, advice: str = "") -> "Assessment":
@@ -52,7 +75,8 @@ class Assessment:
     def plus(self, name: str, size: float, advice: str = "", measured: bool = False) -> "Assessment":
         if size == 0:
             return self
-        return Assessment((*self.terms, Term(name, math.inf if math.isnan(size) else float(size), advice, measured)))
+        term = Term(name, math.inf if math.isnan(size) else float(size), advice, measured)
+        return replace(self, terms=(*self.terms, term))
 
     def magnified(self, factor: float) -> "Assessment":
         """The same errors, relative to an x that is so many times smaller."""
@@ -62,7 +86,31 @@ class Assessment:
 
     def advised(self, advice: str) -> "Assessment":
         """With this advice for the terms that have none of their own."""
-        return Assessment(tuple(term._replace(advice=term.advice or advice) for term in self.terms))
+        return replace(self, terms=tuple(term._replace(advice=term.advice or advice) for term in self.terms))
+
+    def as_arithmetic(self) -> "Assessment":
+        return replace(self, terms=tuple([term._replace(arithmetic=True) for term in self.terms]))
+
+    def of_arithmetic(self) -> dict[str, float]:
+        """The sizes of the arithmetic terms, by name."""
+        sizes: dict[str, float] = {}
+        for term in self.terms:
+            if term.arithmetic:
+                sizes[term.name] = sizes.get(term.name, 0.0) + term.size
+        return sizes
+
+    def itemised(self, each: np.ndarray, forces: float) -> "Assessment":
+        """With the errors that the terms so far cause in the single unknowns, and with the error of the forces."""
+        return Assessment(tuple([term._replace(itemised=True) for term in self.terms]), each, float(forces))
+
+    def errors_of(self, x: np.ndarray) -> np.ndarray:
+        """The absolute error of each unknown, once rounded. A term that is not itemised may all be in any one."""
+        errors = EPS / 2 * abs(x) if self.each is None else EPS / 2 * abs(x) + self.each.reshape(x.shape)
+        if rest := sum([term.size for term in self.terms if self.each is None or not term.itemised]):
+            with np.errstate(over="ignore", invalid="ignore"):
+                size = of_one_unknown(rest) if self.error < math.inf else math.inf
+                errors += size * np.hypot.reduce(abs(x), axis=0, initial=0.0)
+        return np.where(np.isnan(errors), np.inf, errors)
 
     @property
     def total(self) -> float:
@@ -79,7 +127,9 @@ class Assessment:
         """Of equal terms the latest, since a cause that is found later explains the symptoms before it."""
         return max(reversed(self.terms), key=lambda term: term.size)
 
-    def reported(self, subject: str, advice: str, instead: Warning | None = None) -> "Assessment":
+    def reported(
+        self, subject: str, advice: str, instead: Warning | None = None, forces: str = _FORCES
+    ) -> "Assessment":
         """The assessment of what the caller gets in doubles, after a warning if that is inaccurate.
 
         `advice` is given if the largest term has none. A warning that explains the inaccuracy better comes `instead`.
@@ -88,9 +138,15 @@ class Assessment:
         if instead is not None:
             warn(instead)
         elif (error := rounded.error) > TRUSTED_ERROR:
-            trust = f"only about {int(-math.log10(error))} digits" if error < NO_DIGIT else "no digit"
-            warn(AccuracyWarning(f"{trust} of {subject} can be trusted. {rounded.largest.advice or advice}"))
+            warn(AccuracyWarning(f"{_digits(error)} of {subject} can be trusted. {rounded.largest.advice or advice}"))
+        elif self.forces > TRUSTED_ERROR:
+            message = f"{subject} is accurate, but {_digits(self.forces)} of some {forces} can be trusted"
+            warn(AccuracyWarning(f"{message}. {_FORCES_ADVICE}"))
         return rounded
+
+
+def _digits(error: float) -> str:
+    return f"only about {int(-math.log10(error))} digits" if error < NO_DIGIT else "no digit"
 
 
 def warn_of_doubt(message: str) -> None:
@@ -109,6 +165,7 @@ def audited(solution: Solution, least: float, bound: float | None, unproved: str
         measured = Assessment().plus("the error that was proved", bound, measured=True)
         if solution.error_estimate <= TRUSTED_ERROR:  # otherwise there has been a warning
             measured = measured.reported("x", "The proof shows it, and verify encloses the exact solution.")
+        fields["x_errors"] = np.maximum(solution.x_errors, measured.errors_of(solution.x))
         fields |= {"error_estimate": measured.error, "_error_terms": tuple(term[:2] for term in measured.terms)}
     return solution
 
@@ -166,6 +223,7 @@ class Outcome:
         stages = call.stages()
         return kind(
             error_estimate=assessment.error,
+            x_errors=self.assessment.errors_of(fields["x"]),
             method=self.method,
             backend=self.backend,
             history=self.history,

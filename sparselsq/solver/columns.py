@@ -8,10 +8,15 @@ import numpy as np
 
 from ..kernels.doubledouble import widen
 from ..problem.assembly import OUT_OF_RANGE, Assembly
+from ..problem.options import Options
 from ..problem.problem import Problem
 from ..support import parallel
 from ..support.precision import residual
-from .answer import Answer, Answers
+from .answer import Answer
+from .forces import basis, polishing
+from .forces.conditions import Conditions
+from .forces.estimates import CONSISTENT, FORCE_TOL, Forces, anywhere, estimated, hidden_unknowns
+from .quadratic.indefinite import IndefiniteSolver
 from .refinement import BLOCK_WIDTH
 from .routes.router import BlockSolver, Router
 
@@ -25,81 +30,127 @@ _WIDEST = 1024  # the most columns; wider blocks would leave too few to share am
 _LARGE = 400_000  # from so many rows, the residuals of a usual block take 200 MB, and narrower ones are used
 _LARGE_WIDTH = 8
 
+# From g, its answer and the residual of the soft rows: the forces, and their relative error.
+_FindForces = Callable[[np.ndarray, Answer, np.ndarray], tuple[Forces, float]]
+
 
 class Columns:
-    """The results for the real columns of b and d. `worst` is the Answer with the largest error."""
+    """The results for the real columns of b and d. `worst` is the Answer with the largest error.
 
-    def __init__(self, problem: Problem, assembly: Assembly, b: np.ndarray, d: np.ndarray) -> None:
+    Unless they are to `polish`, the forces are taken as x gives them, and not judged.
+    """
+
+    def __init__(
+        self, problem: Problem, assembly: Assembly, options: Options, b: np.ndarray, d: np.ndarray, polish: bool
+    ) -> None:
         self._problem = problem
         self._assembly = assembly
+        self._options = options if polish else replace(options, refine=False)
         self._b = b
         self._d = d
         m, n = problem.A.shape
         count = b.shape[1]
-        self.x = np.empty((n, count))
-        self.residual = np.empty((m, count))
+        self.x, self.x_errors = np.empty((n, count)), np.empty((n, count))
+        self.residual, self.weighted_residual = np.empty((m, count)), np.empty((m, count))
         self.multipliers, self.gaps = np.empty((2, len(d), count))
         self.squares = np.empty(count)
+        self.force_errors = np.zeros(count)
         self._worst: dict[int, Answer] = {}
 
     @property
     def worst(self) -> Answer:
         return max((self._worst[column] for column in sorted(self._worst)), key=lambda answer: answer.assessment.total)
 
-    def solve_each(self, solve: Callable[[np.ndarray], Answer]) -> None:
+    def solve_indefinite(self, solver: IndefiniteSolver) -> None:
         for column in range(len(self.squares)):
-            self._solve_one(column, solve)
+            self._solve_one(column, solver.solve, partial(self._indefinite_forces, solver))
 
     def solve(self, router: Router) -> None:
         """The columns that are left over may move the router to another method, so they wait for all the blocks."""
         router.expect(len(self.squares))
+        forces = partial(self._forces, router)
         if len(self.squares) == 1 or (solver := router.block_solver()) is None:
-            self.solve_each(router.solve)
+            for column in range(len(self.squares)):
+                self._solve_one(column, router.solve, forces)
             return
         rows = max(1, router.system.F.shape[0])
         width = _LARGE_WIDTH if rows > _LARGE else int(np.clip(_BLOCK_ENTRIES // rows // 8 * 8, BLOCK_WIDTH, _WIDEST))
         spans = [slice(start, start + width) for start in range(0, len(self.squares), width)]
         router.options.report("refining")
-        for left_over in parallel.each(lambda span: self._solve_block(span, solver), spans, self._b.size):
+        has_null_space = router.known_nullity != 0
+        solve_block = partial(self._solve_block, solver, has_null_space)
+        for left_over in parallel.each(solve_block, spans, self._b.size):
             for column, reduced in left_over.items():
-                self._solve_one(column, router.solve if reduced is None else partial(solver.restored, answer=reduced))
+                solve = router.solve if reduced is None else partial(solver.restored, answer=reduced)
+                self._solve_one(column, solve, forces)
 
-    def _solve_block(self, span: slice, solver: BlockSolver) -> dict[int, Answer | None]:
+    def _solve_block(self, solver: BlockSolver, has_null_space: bool, span: slice) -> dict[int, Answer | None]:
         """Returns the columns that are not done, each with its answer for the reduced System if that is accurate."""
+        system = self._assembly.system
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
         answers, accurate = solver.solve(g)
-        if solver.needs_restoring:
-            return {span.start + c: answers.column(c) if good else None for c, good in enumerate(accurate)}
-        accurate &= self._store(span, answers.x, answers.multipliers, exponents, answers.totals) == 0
-        if accurate.any():
-            self._keep_worst(span.start, answers, accurate)
-        return dict.fromkeys((span.start + np.flatnonzero(~accurate)).tolist())
+        done = np.zeros(len(accurate), bool)
+        if not solver.needs_restoring:
+            x, r, lost = self._store_x(span, answers.x, exponents)
+            accurate &= lost == 0
+            soft = self._assembly.soft_residual(r, x, exponents)
+            scaled = np.ascontiguousarray(answers.x[0])
+            forces = estimated(system, scaled, soft, answers.multipliers, answers.terms, answers.remainder)
+            done = accurate & (forces.error(system, CONSISTENT) <= FORCE_TOL)
+            if has_null_space:
+                forces = replace(forces, x_errors=forces.x_errors + anywhere(system, scaled, answers.totals))
+            else:
+                done &= ~hidden_unknowns(system, (), scaled, forces.x_errors).any(axis=0)
+            self._store_forces(span, forces, r[0], scaled, exponents, answers.totals)
+        if done.any():
+            c = int(np.where(done, answers.totals, -1.0).argmax())
+            self._worst[span.start + c] = replace(answers.column(c), x=np.empty((2, 0)))
+        return {span.start + c: answers.column(c) if accurate[c] else None for c in np.flatnonzero(~done).tolist()}
 
-    def _keep_worst(self, start: int, answers: Answers, among: np.ndarray) -> None:
-        c = int(np.where(among, answers.totals, -1.0).argmax())
-        self._worst[start + c] = replace(answers.column(c), x=np.empty((2, 0)))
-
-    def _solve_one(self, column: int, solve: Callable[[np.ndarray], Answer]) -> None:
+    def _solve_one(self, column: int, solve: Callable[[np.ndarray], Answer], find_forces: _FindForces) -> None:
         span = slice(column, column + 1)
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
         answer = solve(g[:, :, 0])
-        assert answer.multipliers is not None
-        block = answer.x[:, :, None], answer.multipliers[:, None], exponents, np.array([answer.error])
-        answer = answer.plus(RANGE_OF_DOUBLES, float(self._store(span, *block)[0]), OUT_OF_RANGE)
+        x, r, lost = self._store_x(span, answer.x[:, :, None], exponents)
+        errors = np.array([answer.error])
+        answer = answer.plus(RANGE_OF_DOUBLES, float(lost[0]), OUT_OF_RANGE)
+        soft = self._assembly.soft_residual(r, x, exponents)[:, :, 0]
+        forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
+        self._store_forces(span, forces, r[0], answer.x[0, :, None], exponents, errors)
         self._worst[column] = replace(answer, x=np.empty((2, 0)))
 
-    def _store(
-        self, span: slice, scaled: np.ndarray, y: np.ndarray, exponents: np.ndarray, errors: np.ndarray
-    ) -> np.ndarray:
-        """Fill in these columns from the System's x and multipliers. Returns what their range has cost each x."""
-        x, self.multipliers[:, span], lost = self._assembly.restored(scaled, y, exponents)
+    def _forces(self, router: Router, g: np.ndarray, answer: Answer, soft: np.ndarray) -> tuple[Forces, float]:
+        return polishing.on_route(router.route, g, answer, self._options, soft)
+
+    def _indefinite_forces(
+        self, solver: IndefiniteSolver, g: np.ndarray, answer: Answer, soft: np.ndarray
+    ) -> tuple[Forces, float]:
+        conditions = Conditions(solver.system, g)
+        return polishing.found(conditions, answer, self._options, lambda: basis.of_quadratic(solver.sparse()), soft)
+
+    def _store_x(
+        self, span: slice, scaled: np.ndarray, exponents: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From the System's x: the caller's x and residual in double-double, and what their range has cost each x."""
+        x, lost = self._assembly.restored(scaled, exponents)
         self.x[:, span] = x[0]
         if len(self._d):
             self.gaps[:, span] = residual(self._problem.B, widen(x[0]), widen(self._d[:, span]))[0]
-        r = residual(self._problem.A, x, widen(self._b[:, span]))[0]
+        r = residual(self._problem.A, x, widen(self._b[:, span]))
         if self._problem.operator is not None:
-            r -= self._problem.operator.forward(x[0])
-        self._assembly.clear_noise(r, scaled[0], exponents, errors)
+            r[0] -= self._problem.operator.forward(x[0])
+        return x, r, lost
+
+    def _store_forces(
+        self, span: slice, forces: Forces, r: np.ndarray, scaled: np.ndarray, exponents: np.ndarray, errors: np.ndarray
+    ) -> None:
+        assembly = self._assembly
+        if forces.is_polished:
+            assembly.put_residual(r, forces.residual, exponents)
+        else:
+            assembly.clear_noise(r, scaled, exponents, errors)
         self.residual[:, span] = r
-        self.squares[span] = self._assembly.sum_of_squares(r, x[0])
-        return lost
+        self.squares[span] = assembly.sum_of_squares(r, self.x[:, span])
+        self.weighted_residual[:, span] = assembly.weighted_residual(r, forces.whitened, forces.multipliers, exponents)
+        self.multipliers[:, span] = assembly.multipliers(forces.multipliers, exponents)
+        self.x_errors[:, span] = assembly.errors_of_unknowns(forces.x_errors, exponents)

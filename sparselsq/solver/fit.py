@@ -30,6 +30,7 @@ class Fit(Outcome):
 
     x: np.ndarray
     residual: np.ndarray
+    weighted_residual: np.ndarray
     multipliers: np.ndarray
     sum_of_squares: np.ndarray
     constraint_violation: float
@@ -44,6 +45,7 @@ class Fit(Outcome):
             kind,
             x=self.x[:, columns],
             residual=self.residual[:, columns],
+            weighted_residual=self.weighted_residual[:, columns],
             multipliers=self.multipliers[:, columns],
             sum_of_squares=float(self.sum_of_squares[0]) if single else self.sum_of_squares,
             constraint_violation=self.constraint_violation,

@@ -131,6 +131,7 @@ class FullRankSolver:
                 answer = method.solve(g, tolerance, linear_term)
             else:
                 answer = Answer(x=np.zeros((2, 0)), multipliers=np.zeros(0))
-            return replace(answer, method=method.method, backend=method.backend)
+            assessment = answer.assessment.as_arithmetic()
+            return replace(answer, assessment=assessment, method=method.method, backend=method.backend)
 
         return self._driver.solve(refined, tolerance)

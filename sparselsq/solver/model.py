@@ -99,19 +99,19 @@ class Model:
         self._is_rank_in_doubt = found is None
         return found.unpaired() if found is not None and self.width == 2 else found
 
-    def solve(self, b: np.ndarray, d: np.ndarray) -> Fit:
-        """The solution for the columns of b and d."""
+    def solve(self, b: np.ndarray, d: np.ndarray, polish: bool = True) -> Fit:
+        """The solution for the columns of b and d. Unless it is to `polish`, only x is sure to have every digit."""
         split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
         if split:  # real matrices act on the two parts separately
             b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
         if self.width == 2:
             b, d = (np.stack([side.real, side.imag], axis=1).reshape(2 * len(side), side.shape[1]) for side in (b, d))
-        columns = Columns(self.real, self.assembly, b, d)
+        columns = Columns(self.real, self.assembly, self.options, b, d, polish)
         had_full_rank = self.nullity == 0
         try:
             with cores():
                 if self._signed:
-                    columns.solve_each(self._signed.solve)
+                    columns.solve_indefinite(self._signed)
                 else:
                     columns.solve(self.router)
         except Conflict as conflict:
@@ -126,13 +126,16 @@ class Model:
                 return complex_to_real.unpaired(values.T).T
             return complex_to_real.unpaired(values) if self.width == 2 else values
 
+        x_errors = columns.x_errors if self.width == 1 and not split else _paired(columns.x_errors, split)
         worst = columns.worst
+        worst = replace(worst, assessment=worst.assessment.itemised(x_errors, columns.force_errors.max()))
         if self._is_rank_in_doubt and self.nullity != 0:
             worst = worst.plus("unclear rank", np.inf, UNCLEAR_RANK_ADVICE)
         count_later = self.nullity is None and self.problem.operator is None
         return Fit(
             x=restored(columns.x),
             residual=restored(columns.residual),
+            weighted_residual=restored(columns.weighted_residual),
             multipliers=restored(columns.multipliers),
             constraint_violation=float(abs(restored(columns.gaps)).max(initial=0.0)),
             rank=self.count_rank if count_later else self.count_rank(),
@@ -144,6 +147,11 @@ class Model:
 
     def _rows_of_A(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.assembly.soft_rows[rows[rows < len(self.assembly.soft_rows)]] // self.width)
+
+
+def _paired(errors: np.ndarray, in_columns: bool) -> np.ndarray:
+    """The errors of complex numbers, from those of their parts, which are next to each other in the rows or columns."""
+    return np.hypot(errors[:, ::2], errors[:, 1::2]) if in_columns else np.hypot(errors[::2], errors[1::2])
 
 
 def warn_of_rank(model: Model, which: str = "") -> int:

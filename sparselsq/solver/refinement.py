@@ -8,7 +8,7 @@ right-hand sides, each of which leaves the block when it is done. `kernels.conve
 
 import logging
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..kernels.convergence import BROKEN, CONVERGED, CORRECTION, LENGTH, RUNNING
 from ..problem.system import System
 from ..solution import Step
 from ..support.precision import EPS, ZERO, norm, ratio, residual
-from .answer import Answers
+from .answer import Answers, Remainder
 
 LAST_CORRECTION = "last correction"
 RESIDUAL_ROUNDING = "rounding of the residuals"
@@ -26,6 +26,9 @@ NO_CONVERGENCE = "refinement that does not converge"
 BLOCK_WIDTH = 32
 # The tolerance for a result that later cancels. It leaves 8 digits for that, and 8 for the noise of double-double.
 FINE_TOLERANCE = EPS**1.5
+# The last correction is taken to leave the share of itself that it was of the one before, times a margin. Two steps can
+# shrink by chance far more than a third would, so the share has a floor. Both were set on the hard random problems.
+_RATE_MARGIN, _LEAST_RATE = 10, 1e-10
 
 _log = logging.getLogger("sparselsq")
 
@@ -65,7 +68,7 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
         dx = iteration.step()
         gaps = residual(system.exact_rows, iteration.x, d)[0] if system.exact else d[0]
         verdicts = convergence.judge(dx, iteration.x[0], gaps, system.units, gap_scales, tolerance, not step, record)
-        progress.note(record, iteration.accelerated)
+        progress.note(record, iteration)
         if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
             _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
             record[convergence.SLOW_STEPS] = 0
@@ -79,7 +82,19 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
             d = d.take(rest, 2)
             record = record.take(rest, 1)
             progress.active = progress.active[rest]
-    return Answers(x=progress.x, multipliers=progress.multipliers, terms=progress.terms, history=progress.history)
+    return Answers(
+        x=progress.x,
+        multipliers=progress.multipliers,
+        terms=progress.terms,
+        remainder=progress.remainder(),
+        history=progress.history,
+    )
+
+
+def left_by(last: Any, before: Any) -> Any:
+    """The error that a correction of the size `last` has left, if the one `before` it had that size."""
+    rate = _RATE_MARGIN * last / np.maximum(np.maximum(before, last), np.finfo(float).tiny)
+    return last * np.maximum(rate, _LEAST_RATE)
 
 
 def steps(records: Sequence[Sequence[float]], mu: float | None, accelerated: Sequence[bool]) -> tuple[Step, ...]:
@@ -121,12 +136,25 @@ class _Progress:
         self._steps = np.zeros(count, int)
         self.terms: dict[str, np.ndarray] = {}
         self.x = np.empty((2, system.n, count))
-        self.multipliers = np.empty((system.exact, count))
+        self.multipliers = np.zeros((system.exact, count))
+        # The sizes of the last two corrections of x, and of the multipliers.
+        self._corrections = np.zeros((2, 2, count))
 
-    def note(self, record: np.ndarray, accelerated: bool) -> None:
+    def note(self, record: np.ndarray, iteration: Iteration) -> None:
         self._records.append(np.empty((len(record), len(self._steps))))
         self._records[-1][:, self.active] = record
-        self._accelerated.append(accelerated)
+        self._accelerated.append(iteration.accelerated)
+        change = np.zeros(len(self.active))
+        if len(self.multipliers):
+            change = abs(iteration.multipliers() - self.multipliers[:, self.active]).max(axis=0)
+            self.multipliers[:, self.active] = iteration.multipliers()
+        self._corrections[1] = np.where(self._steps > 0, self._corrections[1], self._corrections[0])
+        self._corrections[0][:, self.active] = record[convergence.STEP_NORM], change
+
+    def remainder(self) -> Remainder:
+        with np.errstate(all="ignore"):
+            of_x, of_multipliers = left_by(*self._corrections)
+        return Remainder(of_x, of_multipliers, self._mu or 0.0)
 
     def finish(self, iteration: Iteration, done: np.ndarray, verdicts: np.ndarray, record: np.ndarray) -> None:
         """Take over the columns `done` of the iteration."""
@@ -134,10 +162,8 @@ class _Progress:
         unseen = iteration.unseen_errors(done)
         if len(done) == len(self._steps):
             self.x = iteration.x
-            self.multipliers = iteration.multipliers().copy()
         else:
             self.x[:, :, columns] = iteration.x[:, :, done]
-            self.multipliers[:, columns] = iteration.multipliers()[:, done]
         self._steps[columns] = len(self._records)
         converged = verdicts[done] == CONVERGED
         terms = {LAST_CORRECTION: np.where(converged, record[CORRECTION, done], 0.0), **unseen}

@@ -4,19 +4,24 @@ It is `methods.cholesky` on a dense factor, in two calls of kernels, with that m
 """
 
 import numpy as np
+from scipy import sparse
 
 from ..kernels import convergence, small
 from ..kernels.doubledouble import root_weights, widen
 from ..linalg import seminormal
 from ..problem.options import Options
 from ..problem.problem import Problem
+from ..problem.stiffness import STIFF
+from ..problem.system import System
+from ..support.precision import DOUBLE_DOUBLE_ROUNDING, ZERO, norm
 from ..support.probing import PROBE_TOL
-from .assessment import Assessment
+from .assessment import TRUSTED_ERROR, Assessment, of_one_unknown
 from .driver import Failure
 from .fit import Fit, Request
+from .forces.estimates import CONSISTENT, FORCE_TOL, SMALL_UNKNOWN_TOL, hidden_unknowns
 from .methods.cholesky import MU
 from .methods.deferred_correction import CONTRACTION_STEPS
-from .refinement import LAST_CORRECTION, RESIDUAL_ROUNDING, steps
+from .refinement import LAST_CORRECTION, RESIDUAL_ROUNDING, left_by, steps
 
 # These limits are conventions, which decide only the time. The dense factor then takes up to 2e7 flops, and the kernel
 # forms the products of the normal matrix without the BLAS. Higher limits let that outgrow the set-up of the general
@@ -93,22 +98,58 @@ class Small:
         status, count, noise, x, r, y = small.refine(self._rows, self._factor, self._g, records)
         if status != small.DONE:
             raise Failure(_REASONS[status])
+        weighted = roots[0] * r[0, :soft, 0]
+        last, before = records[count - 1, convergence.STEP_NORM], records[count - 2, convergence.STEP_NORM]
+        x_errors = self._errors(x[0, :, 0], weighted, float(left_by(last, before)), noise)
         options.explain("factoring the normal matrix: the problem is too small for any other route to be quicker")
         history = steps(records[:count].tolist(), MU if p else None, [False] * count)
-        weighted = roots[0] * r[0, :soft, 0]
+        assessment = Assessment.of(LAST_CORRECTION, history[-1].correction).plus(RESIDUAL_ROUNDING, noise)
         return Fit(
             x=x[0],
             residual=r[0, :m],
+            weighted_residual=(roots[0, :m] * weighted[:m])[:, None],
             multipliers=y[0, :, None],
             constraint_violation=float(abs(r[0, soft:]).max(initial=0.0)),
             rank=n,
             dof=soft + p - n,
             sum_of_squares=np.array([weighted @ weighted]),
-            assessment=Assessment.of(LAST_CORRECTION, history[-1].correction).plus(RESIDUAL_ROUNDING, noise),
+            assessment=assessment.itemised(x_errors, 0.0),
             method="cholesky",
             backend="builtin",
             history=history,
         )
+
+    def _errors(self, x: np.ndarray, whitened: np.ndarray, remainder: float, noise: float) -> np.ndarray:
+        """That of each unknown. It fails if they, or the forces, would have to be polished.
+
+        These are the tests of `forces.estimates`, with the lengths of the weighted rows in place of the weights.
+        """
+        indptr, _, data = self._rows
+        soft = len(whitened)
+        sizes = abs(x)
+        largest = sizes.max()
+        error = remainder + ZERO * largest + of_one_unknown(noise) * norm(x)
+        if error > SMALL_UNKNOWN_TOL * sizes.min():
+            is_hidden = (error > SMALL_UNKNOWN_TOL * sizes) & (sizes < TRUSTED_ERROR * largest) & (sizes > 0)
+            if is_hidden.any() and hidden_unknowns(self._system(), (), x[:, None], np.array([[error]])).any():
+                raise Failure("some unknowns are far smaller than the others")
+        rows = np.repeat(np.arange(soft), np.diff(indptr[: soft + 1]))
+        lengths = self._roots[0] * np.sqrt(np.bincount(rows, data[: len(rows)] ** 2, soft))
+        longest = lengths.max()
+        shortest = lengths.min(initial=longest, where=lengths > 0)
+        moved = remainder + DOUBLE_DOUBLE_ROUNDING * largest
+        residuals = abs(whitened[lengths > 0]) / lengths[lengths > 0]
+        if not moved * (longest / shortest) ** 2 <= FORCE_TOL * residuals.mean():
+            is_consistent = residuals.max() + moved <= CONSISTENT * largest and longest <= 2**STIFF * shortest
+            has_own_digits = len(self._g) == soft and moved <= FORCE_TOL * residuals.min()
+            if not (is_consistent or has_own_digits):
+                raise Failure("the weighted residuals need more digits than x")
+        return np.full((len(x), 1), error)
+
+    def _system(self) -> System:
+        indptr, indices, data = self._rows
+        n = self._problem.A.shape[1]
+        return System(sparse.csr_array((data, indices, indptr), (len(self._g), n)), self._roots, np.ones(n))
 
 
 def _root_weights(problem: Problem) -> np.ndarray:

@@ -1,5 +1,8 @@
 """The caller's square system K u - B*y = f, B u = d as a real one with entries near 1, and back."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -8,7 +11,10 @@ from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.validation import ASYMMETRY
 from ..support.precision import as_csr, with_data
+from .answer import Answer
 from .assessment import Outcome
+from .forces import basis, polishing
+from .forces.conditions import Conditions
 from .quadratic.equality_qp import EqualityQP
 from .quadratic.stationary import SQUARE, Stationary
 
@@ -31,15 +37,24 @@ class SquareSystem:
         exponents = scaling.exponents(D, F)
         F, D = scaling.linear_term(F, exponents), scaling.right_hand_side(D, exponents)
         U, Y = np.empty(F.shape), np.empty(D.shape)
-        worst = Outcome()
+        worst, force_error = Outcome(), 0.0
         for k, answer in enumerate(self._solver.solve_columns(widen(D), widen(F))):
             U[:, k] = answer.x[0]
-            Y[:, k] = answer.multipliers
+            Y[:, k], error = self._reactions(answer, D[:, k], F[:, k])
+            force_error = max(force_error, error)
             if answer.assessment.total >= worst.assessment.total:
                 worst = answer
         U = form.joined(scaling.unknowns(U, exponents), common.kind == "c")
         Y = form.joined(scaling.multipliers(Y, exponents), common.kind == "c")
-        return U, Y, worst
+        return U, Y, replace(worst, assessment=replace(worst.assessment, forces=force_error))
+
+    def _reactions(self, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
+        """The multipliers, polished if they need it, and their relative error."""
+        solver, task = self._solver, self._solver.task
+        conditions = Conditions(task.system, widen(d), task.curvature, widen(f))
+        factored = partial(basis.of_quadratic, solver)
+        forces, error = polishing.found(conditions, answer, task.options, factored, measures_x=False)
+        return forces.multipliers[:, 0], error
 
 
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:

@@ -9,8 +9,9 @@ import numpy as np
 from ...kernels.convergence import norms
 from ...kernels.doubledouble import widen
 from ...support.precision import EPS, ZERO
+from ..answer import Answers
 from ..assessment import MINOR_ERROR
-from ..refinement import RESIDUAL_ROUNDING
+from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
 from .preconditioners import Diagonal
 from .probe import Certificate, step_limit
@@ -40,6 +41,7 @@ _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's 
         ("done", bool),  # further runs would do no good
     ]
 )
+_REMAINDER = "remainder of the iteration"
 
 
 class Iteration:
@@ -114,7 +116,7 @@ class Iteration:
         if certificate.deficient:  # what rounding a step puts into the null space, no later step takes out
             rounding += EPS * record["travel"]
         lengths = {
-            "remainder of the iteration": record["bound"],
+            _REMAINDER: record["bound"],
             "rounding in the operator": _NOISE_MARGIN * noise + record["leak"],
             RESIDUAL_ROUNDING: rounding,
         }
@@ -122,6 +124,14 @@ class Iteration:
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = {name: np.where(zero, 0.0, length / sizes) for name, length in lengths.items()}
         return errors | {"inexact null space": np.where(zero, 0.0, certificate.perturbation)}
+
+    def residual_errors(self, answers: Answers) -> np.ndarray:
+        """The typical error of the heaviest row's residual. The bound on x is that on all of them, magnified."""
+        system = self._system
+        relative = answers.terms.get(_REMAINDER, 0.0) + answers.terms.get(NO_CONVERGENCE, 0.0)
+        magnification = self._gains[1] * np.sqrt(2 * self._certificate.reach * max(1, system.soft) * system.heaviest)
+        with np.errstate(all="ignore"):
+            return relative * norms(np.ascontiguousarray(answers.x[0]), system.units)[1] / magnification
 
     def _run(self, track: bool = False) -> tuple[Run, np.ndarray, np.ndarray]:
         """A run from the present x, the residual there, and the step to the exact rows that comes before the run's."""

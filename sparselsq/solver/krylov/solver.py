@@ -123,7 +123,8 @@ class KrylovSolver:
     def solve_block(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answers:
         iteration = Iteration(self.certificate, g, linear_term, tolerance)
         answers = refine(self.system, g, iteration, self._options.max_iterations, tolerance)
-        return replace(answers, method=self.method, backend=self.backend)
+        remainder = answers.remainder._replace(residual=iteration.residual_errors(answers))
+        return replace(answers, remainder=remainder, method=self.method, backend=self.backend)
 
     @property
     def _known_nullity(self) -> int:

@@ -21,6 +21,7 @@ from ...problem.options import STRICT_TOL, Options
 from ...problem.system import System
 from ...support.precision import EPS, norm, ratio
 from ..answer import Answer
+from ..assessment import Assessment
 from ..driver import Failure
 from . import Task, hard_core
 from .condensation import Condensed
@@ -147,7 +148,8 @@ class Multiprecision:
                 x = answer.x[0]
                 error = system.relative(change, x)
                 if max(error, ratio(norm(change), norm(x))) <= _AGREEMENT_TOL:
-                    return answer.plus("difference of two precisions", error + EPS**2)
+                    assessment = Assessment.of("difference of two precisions", error + EPS**2)
+                    return replace(answer, assessment=assessment.as_arithmetic())
             if answer is None and previous is None and precision.margin > _MARGINS[0]:
                 break
             previous = answer

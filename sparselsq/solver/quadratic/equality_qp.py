@@ -31,6 +31,11 @@ class EqualityQP:
         self.reduced = task.reduced()
         self.kept = np.arange(task.system.exact) if self.redundancy is None else self.redundancy.kept
 
+    @property
+    def present(self) -> Method:
+        """The first method that has factored the conditions with the kept rows."""
+        return self._driver.present
+
     def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None) -> Answer:
         """The minimiser for the right-hand side g. Raises Conflict if the exact rows contradict each other."""
         self.task.options.report("refining")
@@ -63,7 +68,8 @@ class EqualityQP:
 
     def _solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None) -> Answer:
         try:
-            return self._driver.solve(lambda method: method.solve(g, EPS, linear_term))
+            answer = self._driver.solve(lambda method: method.solve(g, EPS, linear_term))
+            return replace(answer, assessment=answer.assessment.as_arithmetic())
         except Failure as failure:  # multiprecision alone could factor the matrix, and cannot solve for this side
             nothing = Answer(x=np.zeros((2, self.reduced.n)), multipliers=np.zeros(self.reduced.exact))
             return replace(nothing, method="multiprecision", backend="decimal").plus(str(failure), np.inf)

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...problem.options import Options
 from ...problem.row_names import ConstraintNames
 from ...problem.system import System
+from ...support.caching import once
 from ...support.parallel import cores
 from ...support.precision import EPS
 from ..answer import Answer
@@ -47,6 +48,14 @@ class IndefiniteSolver:
                 return self._driver.solve(partial(_converged, g)).advised(STIFF_ADVICE)
         except Failure:
             raise NotDefinite from None
+
+    @once
+    def sparse(self) -> EqualityQP:
+        quadratic = Quadratic(self.system, self.options, (), noise=0.0, semidefinite=False)
+        try:
+            return EqualityQP(quadratic)
+        finally:  # redundant rows are the first thing to mend, also where the factorization has failed
+            self.require_independence(quadratic.redundancy())
 
     def require_independence(self, redundancy: Redundancy | None) -> None:
         if redundancy is not None:
@@ -88,11 +97,7 @@ def _dense(task: IndefiniteSolver) -> Solve:
 
 
 def _sparse(task: IndefiniteSolver) -> Solve:
-    quadratic = Quadratic(task.system, task.options, (), noise=0.0, semidefinite=False)
-    try:
-        return EqualityQP(quadratic).solve
-    finally:  # redundant rows are the first thing to mend, also where the factorization has failed
-        task.require_independence(quadratic.redundancy())
+    return task.sparse().solve
 
 
 def _clearly_independent(system: System) -> bool:

@@ -38,9 +38,10 @@ class Secular:
         self._g = g
         self._radius = radius
         self._shifted = Shifted(system, g, options)
+        self.is_hard = False  # whether x has been stretched along an eigenvector
 
-    def solve(self, shrink: bool) -> tuple[Answer, float]:
-        """The answer and t. `shrink` says that the unconstrained solution lies outside the sphere, so that t > 0."""
+    def solve(self, shrink: bool) -> tuple[Answer, Trial]:
+        """The answer and the last trial. `shrink` says that the free solution lies outside the sphere, so t > 0."""
         radius, units = self._radius, self._system.units
         gradient_norm = norm(
             cancelling_product(self._system.transposed, self._system.weighted_residual(self._g)) / units
@@ -78,7 +79,7 @@ class Secular:
         else:
             raise ConvergenceError("the secular equation did not converge; A is too ill-conditioned for this radius")
         assert last is not None
-        return self._onto_sphere(last, shrink), last.t
+        return self._onto_sphere(last, shrink), last
 
     def _onto_sphere(self, trial: Trial, shrink: bool) -> Answer:
         """Move x onto the sphere: along the curve x(t), or in the hard case along the eigenvector."""
@@ -87,6 +88,7 @@ class Secular:
         # A change of t by EPS |t| changes the gap by 2 EPS |t| x'slope. The case is hard if fifty such roundings, and a
         # few of the radius, cannot explain the gap.
         hard = not shrink and abs(gap) > 100 * EPS * abs(trial.t) * (x @ trial.slope) + 8 * EPS * radius**2
+        self.is_hard = hard
         if hard:  # if the least eigenvalue is multiple, any component of b, however small, selects the eigenvector
             self._shifted.weakest = trial.slope / (norm(trial.slope) or 1.0) + _PREVIOUS_SHARE * self._shifted.weakest
             self._shifted.pole(trial)

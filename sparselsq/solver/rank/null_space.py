@@ -91,7 +91,7 @@ class NullSpace:
         """The answer less its component in the null space."""
         x, error = self.remove(answer.x)
         shrinking = max(1.0, self._system.relative(answer.x[0], x[0]))
-        assessment = answer.assessment.plus("projection off the null space", error).magnified(shrinking)
+        assessment = answer.assessment.plus("projection off the null space", error).as_arithmetic().magnified(shrinking)
         return replace(answer, x=x, assessment=assessment)
 
     def minimum_norm(self, g: np.ndarray, basic: Answer) -> Answer:

@@ -177,6 +177,10 @@ class Redundancy:
         """A change of x with which it meets the kept rows exactly."""
         return self._satisfying(residual(self._system.exact_rows, x, d))[0]
 
+    def shared(self, multipliers: np.ndarray) -> np.ndarray:
+        """The multipliers of least norm that exert the same forces."""
+        return self._rows.least_multipliers(multipliers)
+
     def redundant_part(self, multipliers: np.ndarray) -> np.ndarray:
         """The component of the multipliers of all exact rows in the null space of B'."""
         return multipliers - self._rows.least_multipliers(multipliers)

@@ -41,7 +41,7 @@ class Dual:
     It fails unless its steps remove random errors, which also shows that the rank is full.
     """
 
-    method = "dual"
+    method, backend = "dual", "builtin"
     accepted_error = ACCEPTED_ERROR
     nullity = 0
 
@@ -68,7 +68,7 @@ class Dual:
         sizes = [step.correction for step in answer.history[1:]]
         noise = max((after for before, after in pairwise(sizes) if after > SLOW_RATIO * before), default=0.0)
         answer = answer.plus("noise in the corrections", max(noise - answer.assessment.total, 0.0))
-        return replace(answer, method=self.method, backend="builtin")
+        return replace(answer, method=self.method, backend=self.backend)
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
         return self.solve(np.zeros((2, self.system.F.shape[0])), tolerance, linear_term)

@@ -62,6 +62,11 @@ class TransposedSolver:
     def method(self) -> str:
         return self._dual.method
 
+    @property
+    def meets_all_rows(self) -> bool:
+        """Whether the rows are independent, so that every residual and multiplier is zero."""
+        return not self._dual.nullity
+
     def undetermined(self) -> np.ndarray:
         return support(self.null_vector())
 
@@ -85,8 +90,8 @@ class TransposedSolver:
         terms = rows.root_weights[0] ** 2 * (abs(rows.F) @ abs(answer.x[0]))
         cancellation = ratio(norm(system.units * terms), norm(system.units * x[0]))
         assessment: Assessment = answer.assessment.plus("rounding to double-double", EPS**2).magnified(cancellation)
-        assessment = assessment.plus(INEXACT_NULL_SPACE, projection_error)
-        return replace(answer, x=x, multipliers=np.zeros(system.exact), assessment=assessment)
+        assessment = assessment.as_arithmetic().plus(INEXACT_NULL_SPACE, projection_error)
+        return replace(answer, x=x, multipliers=np.zeros(system.exact), assessment=assessment, remainder=None)
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
         raise NotImplementedError("the router takes cofactors from the general route")
