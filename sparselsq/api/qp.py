@@ -130,12 +130,12 @@ def _diagnosed(
     ray = failure.ray if isinstance(failure, NoMinimum) else rays.descent()
     if ray is not None:
         K = sparse.vstack([B, limits.G, sparse.eye_array(len(q))], format="csr")
-        v = normalised(ray.vector, program.x_exponents)
+        v = normalised(ray, program.x_exponents)
         if (found := checks.ray(P, q, K, np.append(d, limits.lower), np.append(d, limits.upper), v)) is not None:
             message = f"the objective falls without limit as unknowns {listing(found.support)} move"
             return verdicts.unbounded(found, f"{message}. Bound them, or correct P")
     level = None if limits.any_finite else rays.level()
-    if level is not None and (found := checks.no_curvature(P, B, normalised(level.vector, program.x_exponents))):
+    if level is not None and (found := checks.no_curvature(P, B, normalised(level, program.x_exponents))):
         message = f"P is singular where the constraints leave x free: nothing holds unknowns {listing(found.support)}"
         return verdicts.unbounded(found, f"{message}. Add constraints that fix them")
     if (error := convexity.error(P, options)) is not None:  # by so little that it has passed for rounding so far

@@ -151,16 +151,18 @@ def free_motion(K: sparse.csr_array, whole: sparse.csr_array, state: np.ndarray)
 def no_curvature_of_squares(
     A: sparse.csr_array, roots: np.ndarray, B: sparse.csr_array, v: np.ndarray
 ) -> Certificate | None:
-    """`no_curvature` for P = A' diag(roots |roots|) A: the rows with negative `roots` outweigh the others along v."""
+    """`no_curvature` for P = A' diag(roots |roots|) A: the rows with negative `roots` outweigh the others along v.
+
+    A row may be changed so that it is zero along v, but otherwise only its weight may. Else the rounding of a row that
+    nearly cancels could tip the balance.
+    """
     v = _cleared(B, v)
     if not v.any():
         return None
     terms = Terms(A, v)
     roots = roots[terms.rows] * ~terms.cancelled
     weighted = normalised(roots * abs(terms.sums), terms.exponents)
-    # Changing a row by a share t changes its square by at least t |sum| times the size of its terms.
-    allowed = TOLERANCE * terms.sizes / np.where(terms.cancelled, 1.0, abs(terms.sums))
-    return Certificate(normalised(v)) if fsum((np.sign(weighted) - allowed) * weighted**2) <= 0 else None
+    return Certificate(normalised(v)) if fsum((np.sign(weighted) - TOLERANCE) * weighted**2) <= 0 else None
 
 
 def null_vector_of_sum(

@@ -2,6 +2,8 @@
 
 from typing import NoReturn
 
+import numpy as np
+
 from ...certificates.checks import Certificate
 from ...problem.options import Options
 from ...solver.driver import Diagnosis
@@ -13,7 +15,7 @@ from .rays import Rays
 class NoMinimum(Diagnosis):
     """A search has ended without a minimum. A `conflict` is a Farkas vector for K, and a `ray` one of descent."""
 
-    def __init__(self, conflict: Certificate | None = None, ray: Certificate | None = None) -> None:
+    def __init__(self, conflict: Certificate | None = None, ray: np.ndarray | None = None) -> None:
         self.conflict = conflict
         self.ray = ray
         if conflict is not None:
