@@ -14,7 +14,8 @@ class SparseLsqError(Exception):
 class InputError(SparseLsqError, ValueError):
     """An argument is not valid. `argument` is its name, and `index` the place in it, if there is one.
 
-    If a matrix is not positive semidefinite, the `certificate` is a direction of negative curvature.
+    If a matrix is not positive semidefinite, the `certificate` is a direction of negative curvature. If rows must
+    be independent and are not, it combines them to zero.
     """
 
     certificate: Any = None
@@ -44,7 +45,12 @@ class MemoryLimitError(SparseLsqError, MemoryError):
 
 
 class MethodError(SparseLsqError):
-    """The chosen method or backend cannot solve this problem. The message says which can."""
+    """The chosen method or backend cannot solve this problem. The message says which can.
+
+    If the reason is a rank that is not full, the `certificate` is a change of x that no row can see.
+    """
+
+    certificate: Any = None
 
 
 class ConflictError(SparseLsqError):

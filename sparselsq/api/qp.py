@@ -119,7 +119,7 @@ def _diagnosed(
     if isinstance(failure, Conflict):
         found = conflicts.certificate(failure, program.row_exponents[: len(d)], B, d[:, None], options)
         if found is None:
-            return conflicts.unproved(f"rows {listing(failure.rows)} of B")
+            return conflicts.unproved()
         return rows.error(np.pad(found.vector, (0, len(limits.lower))), B, d, limits)
     if isinstance(failure, NoMinimum) and failure.conflict is not None:
         return rows.error(normalised(failure.conflict.vector, program.z_exponents), B, d, limits)

@@ -91,6 +91,15 @@ class DistributedRows:
         """A matrix of few rows with the same Gram matrix as the weighted sparse rows times V."""
         return np.vstack(self.workers.map(BlockRows.image, ((rows, V[mine]) for rows, mine in self._blocks())))
 
+    def gathered(self, marked: np.ndarray, limit: float) -> sparse.csr_array | None:
+        """All rows as the caller gave them, in the `marked` columns alone. None if they have over `limit` entries."""
+        jobs = [(rows, marked[mine]) for rows, mine in self._blocks()]
+        if sum(self.workers.map(BlockRows.entries, jobs)) > limit:
+            return None
+        parts = zip(self.workers.map(BlockRows.part, jobs), self.columns, strict=True)
+        whole = [part @ unit_rows(mine[marked[mine]], self.n) for part, mine in parts]
+        return as_csr(sparse.vstack([*whole, self.exact_rows], format="csr")[:, marked])
+
     def residuals(self, x: np.ndarray) -> tuple[BlockResidual, float]:
         """For the caller's x in double-double: the residuals of all blocks, and the largest of |d - B x|."""
         jobs = ((rows, x[:, mine], self._side, self._exponent) for rows, mine in self._blocks())

@@ -172,6 +172,15 @@ class BlockRows(SizedForDask):
         M = self._assembly.system.weighted(np.empty(0))
         return M[~self._dense] if self._dense.any() else M
 
+    def entries(self, marked: np.ndarray) -> int:
+        """Their number in the `marked` columns."""
+        return int(marked[self._A.indices].sum())
+
+    def part(self, marked: np.ndarray) -> sparse.csr_array:
+        """The `marked` columns as the caller gave them, without the rows that are empty there."""
+        part = self._A[:, marked]
+        return part[np.diff(part.indptr) > 0]
+
     def image(self, V: np.ndarray) -> np.ndarray:
         """The R of a QR factorization of `weighted() @ V`, which is small and has the same Gram matrix."""
         return np.asarray(np.linalg.qr(self.weighted() @ V, mode="r"))

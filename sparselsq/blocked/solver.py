@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ..certificates import verdicts
 from ..errors import MethodError
 from ..factor.forms import RTOL
 from ..kernels.doubledouble import widen
@@ -14,6 +15,7 @@ from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
 from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
+from ..solver.evidence import flat
 from ..solver.methods import weighting
 from ..solver.methods.deferred_correction import USABLE_RATE
 from ..solver.plan import Plan
@@ -21,6 +23,7 @@ from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.redundancy import dropped_rows
 from ..support.messages import listing
 from ..support.precision import EPS, as_csr, complement, norm, residual
+from ..support.probing import support
 from .distributed import DistributedRows
 from .weighting import BlockedDeferredCorrection
 
@@ -32,6 +35,9 @@ _MAX_MU = 2.0**26  # here EPS mu reaches TRUSTED_ERROR
 # Column scales within this many powers of two are not blamed for exact rows that look dependent. A smaller spread
 # refuses more problems, and a larger one leaves more of them to a refinement that stalls and warns.
 _HARMLESS_SPREAD = 10
+# The entries that may come to this process in the search for a null vector. They take 240 MB, and are those of a plane
+# network of over a million unknowns. With a higher limit, an error could take longer than a solution.
+_MOST_GATHERED = 2e7
 
 
 class BlockSolver:
@@ -50,15 +56,16 @@ class BlockSolver:
         self.kept = np.arange(whole.exact) if redundancy is None else redundancy.kept
         met = np.concatenate([*distributed.columns, system.F.indices])
         if len(unmet := complement(met, system.n)):
-            raise _undetermined_error(unmet)
+            raise _refusal(distributed, unmet, options)
         self._functions, self._sizes = equilibration.with_unit_rows(functions, self._exponents)
         mu = _FIRST_MU if functions.shape[0] else weighting.FIRST
         route = weighting.tuned(BlockedDeferredCorrection(distributed, system, options, mu, self._functions))
         if route.inverse.rate > USABLE_RATE:
-            raise _undetermined_error(route.inverse.weak_columns(route.inverse.resolution / USABLE_RATE))
+            weak = route.inverse.weak_columns(route.inverse.resolution / USABLE_RATE)
+            raise _refusal(distributed, np.union1d(weak, support(route.inverse.weakest.vector)), options)
         if not route.least_contraction and np.ptp(self._exponents[system.F.indices]) > _HARMLESS_SPREAD:
             # The columns are scaled by their weights, which has made independent exact rows nearly parallel.
-            raise _undetermined_error(np.unique(system.F.indices))
+            raise _refusal(distributed, np.unique(system.F.indices), options)
         assert isinstance(route, BlockedDeferredCorrection)
         self._route = route
 
@@ -128,8 +135,16 @@ class BlockSolver:
         return replace(answer, method=self._route.method, backend=self._route.backend)
 
 
-def _undetermined_error(columns: np.ndarray) -> MethodError:
+def _refusal(distributed: DistributedRows, suspects: np.ndarray, options: Options) -> MethodError:
+    """For a factor that is of no use. A null vector is sought among the `suspects`, and then among all unknowns."""
+    n = distributed.n
+    for marked in (np.isin(np.arange(n), suspects), np.ones(n, bool))[: 1 + (len(suspects) < n)]:
+        rows = distributed.gathered(marked, _MOST_GATHERED)
+        if rows is not None and (found := flat.null_vector(rows, options)) is not None:
+            found = found.spread(marked)
+            message = f"the rows do not determine the unknowns {listing(found.support)}"
+            return verdicts.needs_full_rank(found, f"{message}. Add a datum as equality, or use solve")
     return MethodError(
-        f"the rows do not determine the unknowns {listing(np.sort(columns))}, or their weights differ too much for "
-        "solve_blocked. Add a datum as equality, give the heaviest rows sigma=0, or use solve"
+        "solve_blocked could not solve this problem, which may have a solution: it is too ill-conditioned for blocks, "
+        "or its weights differ too much. Check that it has a datum, give the heaviest rows sigma=0, or use solve"
     )

@@ -33,6 +33,12 @@ class Certificate:
     def support(self) -> np.ndarray:
         return np.flatnonzero(self.vector)
 
+    def spread(self, marked: np.ndarray) -> "Certificate":
+        """For the whole matrix, from its `marked` columns."""
+        vector = np.zeros(len(marked), self.vector.dtype)
+        vector[marked] = self.vector
+        return Certificate(vector)
+
     def unpaired(self, of_rows: bool = False) -> "Certificate":
         """For the complex problem, from its real form. Weights `of_rows` are conjugated, so that y @ B is zero."""
         vector = unpaired(self.vector)

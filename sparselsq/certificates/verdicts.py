@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from ..errors import ConflictError, ConvergenceError, InfeasibleError, InputError, RankWarning, UnboundedError
+from ..errors import (
+    ConflictError,
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    MethodError,
+    RankWarning,
+    UnboundedError,
+)
 from .checks import Certificate
 
 _NONE = np.empty(0, int)
@@ -35,6 +43,18 @@ def not_unique(certificate: Certificate, message: str, columns: np.ndarray | Non
 
 def not_convex(certificate: Certificate, message: str, argument: str) -> InputError:
     error = InputError(message, argument, int(certificate.support[0]))
+    error.certificate = certificate.vector
+    return error
+
+
+def dependent(certificate: Certificate, message: str, argument: str) -> InputError:
+    error = InputError(message, argument)
+    error.certificate = certificate.vector
+    return error
+
+
+def needs_full_rank(certificate: Certificate, message: str) -> MethodError:
+    error = MethodError(message)
     error.certificate = certificate.vector
     return error
 

@@ -63,11 +63,11 @@ class Rows:
 
     def conflict(self, certificate: Certificate) -> InfeasibleError:
         """The error for a Farkas vector of all rows."""
-        names = self.describe(certificate.support)
+        names = self._describe(certificate.support)
         message = f"these constraints cannot all hold: {names}. Correct the values of one, or remove it"
         return verdicts.infeasible(certificate, message, certificate.support)
 
-    def describe(self, rows: np.ndarray) -> str:
+    def _describe(self, rows: np.ndarray) -> str:
         return ", ".join(
             f"{name!r} (dofs {listing(np.unique(self.groups[name].rows[marks].indices)) or 'that cancel'})"
             for name, marks in self.by_name(np.isin(np.arange(len(self.held)), rows)).items()

@@ -118,7 +118,7 @@ class Factorization:
         B = real_matrix(rows.matrix) if form.paired else rows.matrix
         found = conflicts.certificate(conflict, form.scaling.rows, B, form.split(sides), Options())
         if found is None:
-            return conflicts.unproved(f"the constraints {rows.describe(form.numbers(conflict.rows))}")
+            return conflicts.unproved()
         return rows.conflict(found.unpaired(of_rows=True) if form.paired else found)
 
 

@@ -90,6 +90,8 @@ class Search:
         """Raises NoMinimum if it finds none, with a certificate if the program is infeasible or unbounded."""
         self.options.report("finding the active set")
         self.examiner.check_single_rows()
+        if self.objective.starts_in_multiprecision:  # whose pivots are slow to end on a conflict
+            self.examiner.check_few_rows()
         try:
             return Driver(SEARCHES, self).solve(lambda optimum: optimum)
         except NoMinimum:
@@ -208,6 +210,11 @@ def _by_interior_point(search: Search) -> Optimum:
     return search.ended(point, "interior")
 
 
+def _may_be_feasible(search: Search) -> bool:
+    """Rows that conflict but for their rounding meet only at an x so large that its own rounding violates them."""
+    return not search.examiner.has_conflict
+
+
 def _starts_in_multiprecision(search: Search) -> bool:
     return search.objective.starts_in_multiprecision
 
@@ -229,5 +236,5 @@ SEARCHES: tuple[Strategy[Search, Optimum], ...] = (
     Strategy("pivoting", _from_guesses, _has_guesses, substitute=True),
     Strategy("lcp", _by_lcp, _has_few_inequalities, substitute=True),
     Strategy("interior", _by_interior_point, substitute=True),
-    Strategy("multiprecision", _in_multiprecision, backend="decimal"),
+    Strategy("multiprecision", _in_multiprecision, _may_be_feasible, backend="decimal"),
 )

@@ -20,7 +20,7 @@ from .columns import Columns
 from .evidence import conflicts, curvature, null_vectors
 from .fit import Fit
 from .methods.saddle_point import NotDefinite
-from .quadratic.indefinite import IndefiniteSolver
+from .quadratic.indefinite import IndefiniteSolver, Redundant
 from .rank.deflation import UNCLEAR_RANK_ADVICE
 from .rank.redundancy import Conflict
 from .routes.router import Router
@@ -54,7 +54,7 @@ class Model:
         system = self.assembly.system
         with cores():
             if problem.signs is not None:
-                self._signed = IndefiniteSolver(system, options, self._names)
+                self._signed = IndefiniteSolver(system, options)
             else:
                 self.router = Router(system, options, count) if route is None else route(self.assembly, options)
         if problem.is_complex and not options.minimum_norm and self.nullity != 0:
@@ -116,6 +116,8 @@ class Model:
                     columns.solve(self.router)
         except Conflict as conflict:
             raise conflicts.of_problem(conflict, self.real, self.assembly, b, d, self._names, self.options) from None
+        except Redundant as redundant:
+            raise conflicts.dependence(redundant.rows, self.real, self._names, self.options) from None
         except NotDefinite:
             raise curvature.no_minimum(self.real, self.assembly, self.width, self.options) from None
         if had_full_rank and self.nullity != 0:  # a later route has judged the rank otherwise

@@ -275,13 +275,16 @@ def singular(setting, function):
         "long streams": partial(_summed, [(A, b)], equality=(B, d)),
         "solve_indefinite": partial(sq.solve_indefinite, A, b, signs, sigma=sigma, equality=(B, d)),
         "solve_total": partial(sq.solve_total, A, b),
+        "solve_blocked": partial(sq.solve_blocked, A, b, equality=(B, d), blocks=2),
     }
 
     def confirms(error):
         v = error.certificate
+        if function == "solve_blocked":
+            return is_null(A, v) and is_null(B, v)
         return _names_its_columns(error) and is_null(B, v) and does_not_curve_up(P, v)
 
-    return Fault(calls[function], sq.UnboundedError, confirms)
+    return Fault(calls[function], sq.MethodError if function == "solve_blocked" else sq.UnboundedError, confirms)
 
 
 def outweighed(setting, _):
@@ -349,7 +352,16 @@ KINDS = {
     ],
     infeasible: ["solve", "stiff", "solve_qp", "contact"],
     unbounded: ["equalities", "limits", "linear"],
-    singular: ["solve_qp", "fem.solve", "modes", "solve_streamed", "long streams", "solve_indefinite", "solve_total"],
+    singular: [
+        "solve_qp",
+        "fem.solve",
+        "modes",
+        "solve_streamed",
+        "long streams",
+        "solve_indefinite",
+        "solve_total",
+        "solve_blocked",
+    ],
     outweighed: ["solve_indefinite"],
     free_body: ["fem.solve", "contact"],
 }

@@ -11,6 +11,9 @@ from ..program import Point, Program
 from .farkas import Farkas
 from .rays import Rays
 
+# The linear programs for so many entries take some hundredths of a second. It decides only the cost.
+_FEW_ENTRIES = 5000
+
 
 class NoMinimum(Diagnosis):
     """A search has ended without a minimum. A `conflict` is a Farkas vector for K, and a `ray` one of descent."""
@@ -33,15 +36,22 @@ class Examiner:
     def __init__(self, program: Program, options: Options) -> None:
         self._farkas = Farkas(program, options)
         self._rays = None if program.squares else Rays(program, options)
+        self._program = program
+        self.has_conflict = False
 
     def check_single_rows(self) -> None:
-        _refuse(self._farkas.of_one_row())
+        self._refuse(self._farkas.of_one_row())
+
+    def check_few_rows(self) -> None:
+        """All conflicts, if that takes only a moment."""
+        if 0 < self._program.C.nnz <= _FEW_ENTRIES:
+            self._refuse(self._farkas.near(self._program.origin()))
 
     def check_multipliers(self, diverged: Point) -> None:
-        _refuse(self._farkas.of_largest_multipliers(diverged.z))
+        self._refuse(self._farkas.of_largest_multipliers(diverged.z))
 
     def check_all(self, last: Point) -> None:
-        _refuse(self._farkas.near(last))
+        self._refuse(self._farkas.near(last))
         if self._rays is not None and (ray := self._rays.descent()) is not None:
             raise NoMinimum(ray=ray)
 
@@ -50,7 +60,7 @@ class Examiner:
         self.check_all(last)
         raise NoMinimum
 
-
-def _refuse(conflict: Certificate | None) -> None:
-    if conflict is not None:
-        raise NoMinimum(conflict)
+    def _refuse(self, conflict: Certificate | None) -> None:
+        if conflict is not None:
+            self.has_conflict = True
+            raise NoMinimum(conflict)

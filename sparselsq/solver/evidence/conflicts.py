@@ -13,6 +13,7 @@ from ...problem.problem import Problem
 from ...problem.row_names import ConstraintNames
 from ...support.precision import as_csr
 from ..rank.redundancy import Conflict
+from . import flat
 from .polishing import certified
 
 
@@ -39,7 +40,7 @@ def error(
     """The same as the error of a least-squares problem, whose exact rows B have these `names`."""
     found = certificate(conflict, exponents, B, D, options)
     if found is None:
-        return unproved(names.describe(conflict.rows))
+        return unproved()
     of_A, of_B = names.split(found.support)
     fault = "contradict each other" if len(of_A) + len(of_B) > 1 else "cannot hold: it has no entries"
     message = (
@@ -60,14 +61,30 @@ def of_problem(
 ) -> SparseLsqError:
     """The `error` for a real problem and the columns of b and d."""
     held = assembly.exact_rows
-    rows = sparse.vstack([rows_of_A(problem, held), problem.B], format="csr") if len(held) else problem.B
     exponents = assembly.row_exponents[assembly.system.soft :]
-    return error(conflict, exponents, rows, np.vstack([b[held], d]), names, options)
+    return error(conflict, exponents, _exact_rows(problem, held), np.vstack([b[held], d]), names, options)
 
 
-def unproved(rows: str) -> ConvergenceError:
+def dependence(rows: np.ndarray, problem: Problem, names: ConstraintNames, options: Options) -> SparseLsqError:
+    """The error for an indefinite problem whose exact `rows` seem to be combinations of the others."""
+    found = flat.null_vector(as_csr(_exact_rows(problem, names.held).T), options)
+    if found is None or not found.vector[rows].any():
+        return unproved()
+    message = (
+        "B does not have full row rank: other constraints already imply or contradict "
+        f"{names.describe(np.intersect1d(rows, found.support))}. "
+        "An indefinite problem needs independent constraints; remove these"
+    )
+    return verdicts.dependent(found.unpaired(of_rows=True) if names.width == 2 else found, message, "B")
+
+
+def _exact_rows(problem: Problem, held: np.ndarray) -> sparse.csr_array:
+    return sparse.vstack([rows_of_A(problem, held), problem.B], format="csr") if len(held) else problem.B
+
+
+def unproved() -> ConvergenceError:
     return verdicts.unsolved(
-        f"{rows} are too nearly dependent to be met together",
+        "the equalities are too nearly dependent to be met together",
         "If one is meant to repeat the others, correct its right-hand side or remove it. "
         "Round entries such as cos(pi / 2) to zero",
     )

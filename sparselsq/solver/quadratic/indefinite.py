@@ -6,9 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import InputError
 from ...problem.options import Options
-from ...problem.row_names import ConstraintNames
 from ...problem.system import System
 from ...support.caching import once
 from ...support.parallel import cores
@@ -32,17 +30,24 @@ STIFF_ADVICE = "The weights may be too far apart for an indefinite problem; give
 Solve = Callable[[np.ndarray], Answer]
 
 
+class Redundant(Exception):
+    """The exact `rows` seem to be combinations of the others."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__()
+        self.rows = rows
+
+
 class IndefiniteSolver:
     """Solves a System whose rows carry signs. It is also the task of the table INDEFINITE."""
 
-    def __init__(self, system: System, options: Options, names: ConstraintNames) -> None:
+    def __init__(self, system: System, options: Options) -> None:
         self.system = system
         self.options = replace(options, rank_tol=_RANK_TOL)
-        self._names = names
         self._driver = Driver(INDEFINITE, self, keep_all=True)
 
     def solve(self, g: np.ndarray) -> Answer:
-        """Raises NotDefinite if no method finds a minimum."""
+        """Raises NotDefinite if no method finds a minimum, and Redundant if the exact rows seem dependent."""
         try:
             with cores():
                 return self._driver.solve(partial(_converged, g)).advised(STIFF_ADVICE)
@@ -55,16 +60,12 @@ class IndefiniteSolver:
         try:
             return EqualityQP(quadratic)
         finally:  # redundant rows are the first thing to mend, also where the factorization has failed
-            self.require_independence(quadratic.redundancy())
+            _require_independence(quadratic.redundancy())
 
-    def require_independence(self, redundancy: Redundancy | None) -> None:
-        if redundancy is not None:
-            raise InputError(
-                "B does not have full row rank: other constraints already imply or contradict "
-                f"{self._names.describe(np.sort(redundancy.dropped))}. "
-                "An indefinite problem needs independent constraints; remove these",
-                "B",
-            )
+
+def _require_independence(redundancy: Redundancy | None) -> None:
+    if redundancy is not None:
+        raise Redundant(redundancy.dropped)
 
 
 def _converged(g: np.ndarray, solve: Solve) -> Answer:
@@ -91,7 +92,7 @@ def _is_sparse_but_small(task: IndefiniteSolver) -> bool:
 
 def _dense(task: IndefiniteSolver) -> Solve:
     if task.system.exact and not _clearly_independent(task.system):
-        task.require_independence(dropped_rows(task.system, task.options))
+        _require_independence(dropped_rows(task.system, task.options))
     method = antitriangular.factor(task.system, task.options)
     return lambda g: replace(method.solve(g, EPS), method=method.method, backend=method.backend)
 
