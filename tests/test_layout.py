@@ -5,9 +5,12 @@ import dataclasses
 import inspect
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import sparselsq as sq
+from sparselsq.certificates import verdicts
+from sparselsq.certificates.checks import Certificate
 
 PACKAGE = Path(sq.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
@@ -60,19 +63,44 @@ def test_imports_run_down_the_layers():
     assert upward_imports(PACKAGE / "solver", SOLVER) == []
 
 
+@cache
+def trees():
+    return {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def name_of(node):
+    return getattr(node, "id", getattr(node, "attr", ""))
+
+
 def callers(*names):
     """The files of the package in which something of one of these names is called."""
     return {
-        path.relative_to(PACKAGE).as_posix()
-        for path in PACKAGE.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", getattr(node.func, "attr", "")) in names
+        file
+        for file, tree in trees().items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and name_of(node.func) in names
     }
 
 
 def test_only_the_assessment_builds_results_and_accuracy_warnings():
     assert callers("AccuracyWarning") == {"solver/assessment.py"}
     assert callers("Solution", "QuadraticSolution", "BlockedSolution", "NonlinearSolution") == set()
+
+
+def test_only_a_checked_vector_can_blame_the_problem():
+    """A new path gets these errors only from `verdicts`, which asks for a Certificate, which only `checks` makes."""
+    blames = "ConflictError", "InfeasibleError", "UnboundedError", "RankWarning"
+    assert callers(*blames) == {"certificates/verdicts.py"}
+    # The class of that name in krylov/ is another, which has no vector.
+    assert callers("Certificate") - {"solver/krylov/probe.py"} == {"certificates/checks.py"}
+    nodes = [node for tree in trees().values() for node in ast.walk(tree)]
+    assert not [node for node in nodes if isinstance(node, ast.Raise) and name_of(node.exc) in blames]
+    assert not [node for node in nodes if isinstance(node, ast.alias) and node.asname and node.name in blames]
+    heirs = {node.name for node in nodes if isinstance(node, ast.ClassDef) and {*map(name_of, node.bases)} & {*blames}}
+    assert heirs == {"InfeasibleError", "NoMinimumWarning"}
+    for name, verdict in inspect.getmembers(verdicts, inspect.isfunction):
+        first = next(iter(inspect.signature(verdict).parameters.values()))
+        assert first.annotation is Certificate or name == "unsolved"
 
 
 def test_no_folder_is_a_heap():

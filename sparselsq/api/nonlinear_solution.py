@@ -27,7 +27,10 @@ _ADVICE = "The residuals are too noisy for it, or the data determine it too weak
 
 
 class NoMinimumWarning(RankWarning, AccuracyWarning):
-    """The data do not determine the unknowns in `columns`, and the others lack digits because of them."""
+    """The unknowns in `columns` were seen to run off, and the others lack digits because of them.
+
+    It reports what the iteration did. No vector can show that a nonlinear cost has no minimum, so it has none.
+    """
 
 
 def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded: bool) -> NonlinearSolution:
@@ -91,8 +94,8 @@ def _weighted_residual(found: Found, robust_weights: np.ndarray) -> np.ndarray:
 
 def _no_minimum(escaped: Collection[int]) -> NoMinimumWarning:
     message = (
-        f"the cost has settled, but has no minimum: unknowns {listing(escaped)} run off to where they have no "
-        "effect. x is where the iteration ended. To get every digit, give them bounds or more observations"
+        f"the cost has settled, but no minimum was found: unknowns {listing(escaped)} run off to where they "
+        "have no effect. x is where the iteration ended. To get every digit, give them bounds or more observations"
     )
     return NoMinimumWarning(message, escaped)
 

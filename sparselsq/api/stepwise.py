@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError, RankWarning
+from ..certificates import verdicts
+from ..errors import InputError
 from ..problem import validation
 from ..problem.options import Options
 from ..problem.problem import validated
 from ..problem.validation import Matrix
 from ..selection import Selection
+from ..solver.assessment import warn_of_doubt
 from ..solver.model import Model
 from ..support import memory
 from ..support.messages import listing, warn
@@ -66,7 +68,11 @@ def stepwise(
     if model.nullity != 0:
         tied = np.sort(columns[model.undetermined()])
         message = f"the chosen columns {listing(tied)} are dependent to working precision, so x is the minimum-norm one"
-        warn(RankWarning(f"{message}; stop earlier with max_columns or min_gain", tied))
+        remedy = "stop earlier with max_columns or min_gain"
+        if (found := model.null_vector()) is None:
+            warn_of_doubt(f"the chosen columns {listing(tied)} are too nearly dependent to be told apart; {remedy}")
+        else:
+            warn(verdicts.not_unique(found.spread(columns, n), f"{message}; {remedy}", tied))
     fit = model.solve(b[:, None], np.empty((0, 1)))
     x = np.zeros((n, 1))
     x[columns] = fit.x

@@ -138,12 +138,16 @@ class BlockSolver:
 def _refusal(distributed: DistributedRows, suspects: np.ndarray, options: Options) -> MethodError:
     """For a factor that is of no use. A null vector is sought among the `suspects`, and then among all unknowns."""
     n = distributed.n
-    for marked in (np.isin(np.arange(n), suspects), np.ones(n, bool))[: 1 + (len(suspects) < n)]:
+    choices = [np.isin(np.arange(n), suspects)]
+    if len(suspects) < n:
+        choices.append(np.ones(n, bool))
+    for marked in choices:
         rows = distributed.gathered(marked, _MOST_GATHERED)
         if rows is not None and (found := flat.null_vector(rows, options)) is not None:
-            found = found.spread(marked)
+            found = found.spread(np.flatnonzero(marked), n)
             message = f"the rows do not determine the unknowns {listing(found.support)}"
-            return verdicts.needs_full_rank(found, f"{message}. Add a datum as equality, or use solve")
+            remedy = "Add a datum as equality, or use solve"
+            return verdicts.needs_full_rank(found, f"{message}, and solve_blocked needs full rank. {remedy}")
     return MethodError(
         "solve_blocked could not solve this problem, which may have a solution: it is too ill-conditioned for blocks, "
         "or its weights differ too much. Check that it has a datum, give the heaviest rows sigma=0, or use solve"

@@ -33,10 +33,10 @@ class Certificate:
     def support(self) -> np.ndarray:
         return np.flatnonzero(self.vector)
 
-    def spread(self, marked: np.ndarray) -> "Certificate":
-        """For the whole matrix, from its `marked` columns."""
-        vector = np.zeros(len(marked), self.vector.dtype)
-        vector[marked] = self.vector
+    def spread(self, columns: np.ndarray, n: int) -> "Certificate":
+        """For a matrix with n columns, from these `columns` of it."""
+        vector = np.zeros(n, self.vector.dtype)
+        vector[columns] = self.vector
         return Certificate(vector)
 
     def unpaired(self, of_rows: bool = False) -> "Certificate":

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
-from ..errors import RankWarning
+from ..certificates import checks, verdicts
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..support import memory
@@ -52,7 +52,11 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, nois
     rank = n - len(discarded)
     columns = np.flatnonzero(np.linalg.norm(discarded, axis=0) > _NONZERO_NORM)
     message = f"at this noise the rank is {rank:,} for {n:,} unknowns, which leaves columns {listing(columns)} open"
-    warn(RankWarning(f"{message}. The solution is the minimum-norm one", columns))
+    # The decomposition is that of a matrix within n roundings of A, in norm.
+    level = values[kept] + 4 * n * EPS * np.linalg.norm(A)
+    if (found := checks.small_image(lambda v: A @ v, discarded.sum(axis=0).conj(), level)) is None:
+        raise verdicts.unsolved("the singular value decomposition is not accurate", "Use damp in place of noise")
+    warn(verdicts.not_unique(found, f"{message}. The solution is the minimum-norm one", columns))
     if kept:  # rounding turns the singular vectors by this angle, which lets in some of x and of the residual
         # Wedin's theorem, for a backward error of 4 EPS times the norm.
         angle = 4 * EPS * values[0] / (values[kept - 1] - values[kept])

@@ -79,6 +79,7 @@ STORED = {
     "updates/square_graph_singular_to_rounding": ("warned", "warned"),
     "fem_solve/constraints_that_spoil_the_inertia": ("right", "right"),
     "fem_solve/redundant_and_near_constraints": ("warned", "warned"),
+    "fem_solve/near_constraints_give_lu_a_zero_pivot": ("right", "right"),
     "solve_indefinite/near_rows_and_constraints": ("right", "right"),
     "solve_norm_constrained/uneven_units_under_stiff_weights": ("right", "right"),
     "solve_norm_constrained/near_rows_under_stiff_weights": ("right", "right"),

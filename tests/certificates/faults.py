@@ -365,10 +365,9 @@ KINDS = {
     outweighed: ["solve_indefinite"],
     free_body: ["fem.solve", "contact"],
 }
-DOORS = {
-    f"{kind.__name__}: {name}": partial(lambda k, n, s: k(s, n), kind, name) for kind in KINDS for name in KINDS[kind]
-}
+DOORS = {f"{kind.__name__}: {function}": (kind, function) for kind in KINDS for function in KINDS[kind]}
 
 
 def draw(door, seed, decades, side):
-    return DOORS[door](Setting(np.random.default_rng([seed, *door.encode()]), decades, side))
+    kind, function = DOORS[door]
+    return kind(Setting(np.random.default_rng([seed, *door.encode()]), decades, side), function)

@@ -84,6 +84,9 @@ def _by_lu(task: Stationary) -> Refined:
     try:
         refinement = task.point().by_lu(task.noise)
     except Failure:
+        if task.soft is None and task.looks_definite:  # nearly dependent rows can cause that, and more digits mend it
+            task.may_be_definite = True
+            raise
         columns = () if task.soft is None else task.soft.columns
         raise task.diagnosed(NotDefinite(columns, singular=True, conclusive=True)) from None
     if task.soft is None:
