@@ -13,7 +13,7 @@ from ..support.precision import EPS, as_csr, unit_rows
 from . import equilibration
 from .correlation import Correlation
 from .problem import Problem
-from .scaling import Scaling
+from .scaling import Scaling, shifted
 from .system import OperatorRows, System
 
 OUT_OF_RANGE = "x is out of the range of doubles; rescale."
@@ -152,7 +152,7 @@ class Assembly:
         if self._damped:
             soft = np.hstack([soft, -self._damp * x[:parts]])
         with np.errstate(over="ignore", under="ignore"):
-            return np.ldexp(soft, -np.add.outer(self.row_exponents[: self.system.soft], exponents))
+            return shifted(soft, -self.row_exponents[: self.system.soft], -exponents)
 
     def put_residual(self, r: np.ndarray, soft: np.ndarray, exponents: np.ndarray) -> None:
         """The inverse: write columns of the residual of the System's soft rows into the caller's r."""
@@ -167,7 +167,7 @@ class Assembly:
         count, soft, exact = len(self.soft_rows), self.system.soft, len(self.exact_rows)
         mantissas, shifts = self._force_scales
         with np.errstate(over="ignore", under="ignore"):
-            forces = np.ldexp(mantissas[:, None] * whitened[:count], np.add.outer(shifts, exponents))
+            forces = shifted(mantissas[:, None] * whitened[:count], shifts, exponents)
             if count == len(r):
                 return forces
             out = np.zeros(r.shape)
@@ -213,7 +213,7 @@ class Assembly:
             empty = r[self._empty_rows] / self._empty_deviations[:, None]
             if self._damped:
                 soft = np.vstack([soft, self._damp * x])
-            soft = np.ldexp(soft, self.weight_exponent - self.row_exponents[: system.soft, None])
+            soft = shifted(soft.T, self.weight_exponent - self.row_exponents[: system.soft], 0).T
             return system.squares(soft) + (self._empty_signs * np.ones(len(empty))) @ empty**2
 
     def _stacked(self, problem: Problem) -> sparse.csr_array:

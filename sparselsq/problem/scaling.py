@@ -23,6 +23,9 @@ from . import equilibration
 # last axis has k vectors side by side. A leading axis, as that of double-double, is allowed in both.
 Exponent = int | np.ndarray
 
+_BIAS, _MANTISSA_BITS = 1023, 52  # of a double
+_MANY = 2000  # from about so many entries, writing the powers of two bit by bit is quicker than np.ldexp
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -81,27 +84,31 @@ class Scaling:
         return largest_exponents(np.ascontiguousarray(np.vstack([b, f])), np.append(self.rows, self.columns))
 
     def right_hand_side(self, b: np.ndarray, exponent: Exponent = 0, out: np.ndarray | None = None) -> np.ndarray:
-        return _shifted(b, -self.rows, -exponent, out)
+        return shifted(b, -self.rows, -exponent, out)
 
     def linear_term(self, f: np.ndarray, exponent: Exponent = 0) -> np.ndarray:
-        return _shifted(f, -self.columns, -exponent)
+        return shifted(f, -self.columns, -exponent)
 
     def scaled_unknowns(self, x: np.ndarray, exponent: Exponent = 0) -> np.ndarray:
-        return _shifted(x, self.columns, -exponent)
+        return shifted(x, self.columns, -exponent)
 
     # From the scaled problem back to the caller's.
 
     def unknowns(self, x: np.ndarray, exponent: Exponent = 0) -> np.ndarray:
-        return _shifted(x, -self.columns, exponent)
+        return shifted(x, -self.columns, exponent)
 
     def multipliers(self, y: np.ndarray, exponent: Exponent = 0, first_row: int = 0) -> np.ndarray:
         """Those of the rows from `first_row` on."""
-        return _shifted(y, -self.rows[first_row:], exponent)
+        return shifted(y, -self.rows[first_row:], exponent)
 
 
-def _shifted(v: np.ndarray, of_entries: np.ndarray, of_vectors: Exponent, out: np.ndarray | None = None) -> np.ndarray:
+def shifted(v: np.ndarray, of_entries: np.ndarray, of_vectors: Exponent, out: np.ndarray | None = None) -> np.ndarray:
     """v times 2 to the sum of both exponents. Adding these first keeps the intermediate result from overflowing."""
-    return np.ldexp(v, np.add.outer(of_entries, np.asarray(of_vectors, np.int32)), out=out)
+    of_vectors = np.asarray(of_vectors, np.int32)
+    if v.size >= _MANY and max(of_entries.max(), -of_entries.min()) + abs(of_vectors).max() < _BIAS:
+        powers = ((of_entries.astype(np.int64) + _BIAS) << _MANTISSA_BITS).view(float)
+        return np.multiply(v, np.multiply.outer(powers, np.ldexp(1.0, of_vectors)), out=out)
+    return np.ldexp(v, np.add.outer(of_entries, of_vectors), out=out)
 
 
 def _nonzero_sizes(B: sparse.csr_array) -> sparse.csr_array:

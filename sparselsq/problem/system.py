@@ -196,10 +196,16 @@ class System:
         return max(1.0, abs(self.correlation.factor.solve(sample)).max())
 
     @cached_property
+    def weight_range(self) -> tuple[float, float]:
+        """The least and the largest root weight. Without soft rows both are 1, like the diagonal of the Hessian."""
+        w = self.root_weights[0]
+        return (w.min(), w.max()) if self.soft else (1.0, 1.0)
+
+    @cached_property
     def heaviest(self) -> float:
-        """The largest weight. Without soft rows it is 1, like the diagonal of the Hessian that is given apart."""
+        """The largest weight."""
         with np.errstate(over="ignore"):
-            return self.root_weights[0].max() ** 2 if self.soft else 1.0
+            return self.weight_range[1] ** 2
 
     @cached_property
     def root_length(self) -> float:

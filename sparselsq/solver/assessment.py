@@ -76,7 +76,7 @@ class Assessment:
         if size == 0:
             return self
         term = Term(name, math.inf if math.isnan(size) else float(size), advice, measured)
-        return replace(self, terms=(*self.terms, term))
+        return Assessment((*self.terms, term), self.each, self.forces)
 
     def magnified(self, factor: float) -> "Assessment":
         """The same errors, relative to an x that is so many times smaller."""
@@ -105,12 +105,14 @@ class Assessment:
 
     def errors_of(self, x: np.ndarray) -> np.ndarray:
         """The absolute error of each unknown, once rounded. A term that is not itemised may all be in any one."""
-        errors = EPS / 2 * abs(x) if self.each is None else EPS / 2 * abs(x) + self.each.reshape(x.shape)
+        errors = EPS / 2 * abs(x)
+        if self.each is not None:
+            errors += self.each.reshape(x.shape)
         if rest := sum([term.size for term in self.terms if self.each is None or not term.itemised]):
             with np.errstate(over="ignore", invalid="ignore"):
                 size = of_one_unknown(rest) if self.error < math.inf else math.inf
                 errors += size * np.hypot.reduce(abs(x), axis=0, initial=0.0)
-        return np.where(np.isnan(errors), np.inf, errors)
+        return np.fmin(errors, np.inf, out=errors)  # which turns NaN into infinity
 
     @property
     def total(self) -> float:

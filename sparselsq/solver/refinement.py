@@ -93,8 +93,7 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
 
 def left_by(last: Any, before: Any) -> Any:
     """The error that a correction of the size `last` has left, if the one `before` it had that size."""
-    rate = _RATE_MARGIN * last / np.maximum(np.maximum(before, last), np.finfo(float).tiny)
-    return last * np.maximum(rate, _LEAST_RATE)
+    return last * (_RATE_MARGIN * last / (before + last + 1e-300) + _LEAST_RATE)
 
 
 def steps(records: Sequence[Sequence[float]], mu: float | None, accelerated: Sequence[bool]) -> tuple[Step, ...]:

@@ -18,7 +18,7 @@ from ..support.probing import PROBE_TOL
 from .assessment import TRUSTED_ERROR, Assessment, of_one_unknown
 from .driver import Failure
 from .fit import Fit, Request
-from .forces.estimates import CONSISTENT, FORCE_TOL, SMALL_UNKNOWN_TOL, hidden_unknowns
+from .forces.estimates import CONSISTENT, FORCE_TOL, hidden_unknowns
 from .methods.cholesky import MU
 from .methods.deferred_correction import CONTRACTION_STEPS
 from .refinement import LAST_CORRECTION, RESIDUAL_ROUNDING, left_by, steps
@@ -99,8 +99,8 @@ class Small:
         if status != small.DONE:
             raise Failure(_REASONS[status])
         weighted = roots[0] * r[0, :soft, 0]
-        last, before = records[count - 1, convergence.STEP_NORM], records[count - 2, convergence.STEP_NORM]
-        x_errors = self._errors(x[0, :, 0], weighted, float(left_by(last, before)), noise)
+        before, last = records[count - 2 : count, convergence.STEP_NORM].tolist()
+        x_errors = self._errors(x[0, :, 0], r[0, :soft, 0], left_by(last, before), noise)
         options.explain("factoring the normal matrix: the problem is too small for any other route to be quicker")
         history = steps(records[:count].tolist(), MU if p else None, [False] * count)
         assessment = Assessment.of(LAST_CORRECTION, history[-1].correction).plus(RESIDUAL_ROUNDING, noise)
@@ -119,32 +119,30 @@ class Small:
             history=history,
         )
 
-    def _errors(self, x: np.ndarray, whitened: np.ndarray, remainder: float, noise: float) -> np.ndarray:
-        """That of each unknown. It fails if they, or the forces, would have to be polished.
-
-        These are the tests of `forces.estimates`, with the lengths of the weighted rows in place of the weights.
-        """
-        indptr, _, data = self._rows
-        soft = len(whitened)
+    def _errors(self, x: np.ndarray, r: np.ndarray, remainder: float, noise: float) -> np.ndarray:
+        """That of each unknown. It fails if they, or the forces, would have to be polished."""
         sizes = abs(x)
-        largest = sizes.max()
-        error = remainder + ZERO * largest + of_one_unknown(noise) * norm(x)
-        if error > SMALL_UNKNOWN_TOL * sizes.min():
-            is_hidden = (error > SMALL_UNKNOWN_TOL * sizes) & (sizes < TRUSTED_ERROR * largest) & (sizes > 0)
-            if is_hidden.any() and hidden_unknowns(self._system(), (), x[:, None], np.array([[error]])).any():
-                raise Failure("some unknowns are far smaller than the others")
-        rows = np.repeat(np.arange(soft), np.diff(indptr[: soft + 1]))
-        lengths = self._roots[0] * np.sqrt(np.bincount(rows, data[: len(rows)] ** 2, soft))
-        longest = lengths.max()
-        shortest = lengths.min(initial=longest, where=lengths > 0)
-        moved = remainder + DOUBLE_DOUBLE_ROUNDING * largest
-        residuals = abs(whitened[lengths > 0]) / lengths[lengths > 0]
-        if not moved * (longest / shortest) ** 2 <= FORCE_TOL * residuals.mean():
-            is_consistent = residuals.max() + moved <= CONSISTENT * largest and longest <= 2**STIFF * shortest
-            has_own_digits = len(self._g) == soft and moved <= FORCE_TOL * residuals.min()
-            if not (is_consistent or has_own_digits):
-                raise Failure("the weighted residuals need more digits than x")
-        return np.full((len(x), 1), error)
+        largest, least = float(sizes.max()), float(sizes.min())
+        errors = np.full((len(x), 1), remainder + ZERO * largest + float(of_one_unknown(noise)) * norm(x))
+        if least < TRUSTED_ERROR * largest and hidden_unknowns(self._system(), (), x[:, None], errors).any():
+            raise Failure("some unknowns are far smaller than the others")
+        if not self._has_forces(abs(r), remainder + DOUBLE_DOUBLE_ROUNDING * largest, largest):
+            raise Failure("the weighted residuals need more digits than x")
+        return errors
+
+    def _has_forces(self, residuals: np.ndarray, moved: float, largest: float) -> bool:
+        """The tests of `Forces.error` on rows that are not scaled, for an x that is off by `moved`."""
+        indptr, _, data = self._rows
+        soft = len(residuals)
+        if moved * norm(data) <= FORCE_TOL * soft * residuals.min():
+            return True
+        rows = np.arange(soft).repeat(indptr[1 : soft + 1] - indptr[:soft])
+        lengths = np.sqrt(np.bincount(rows, data[: len(rows)] ** 2, soft))
+        present = lengths.nonzero()
+        residuals, weights = residuals[present] / lengths[present], (self._roots[0] * lengths)[present]
+        spread = weights.max() / weights.min()
+        is_consistent = residuals.max() + moved <= CONSISTENT * largest and spread <= 2**STIFF
+        return bool(is_consistent or moved * spread**2 <= FORCE_TOL * residuals.mean())
 
     def _system(self) -> System:
         indptr, indices, data = self._rows

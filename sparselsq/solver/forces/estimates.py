@@ -23,6 +23,8 @@ CONSISTENT = 8 * EPS
 # A small unknown with a larger estimated error has that measured. It is a convention: with less, more ordinary problems
 # pay for it, and with more, the estimate of an unknown that has all its digits says less.
 SMALL_UNKNOWN_TOL = 1e-12
+# The least of m random forces is about 1 / m of their mean, and once in so many times it is so many times smaller.
+CHANCE = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,26 +61,29 @@ class Forces:
         """The largest relative error of a force, in each column.
 
         A force is left out if it is surely below that of the residual `zero`. Unless each is judged alone, a force
-        counts as at least as large as a typical one of the lightest row.
+        counts as at least as large as a typical one of the lightest row, and as it may be by chance.
         """
-        w = system.root_weights[0, :, None]
-        lightest, heaviest = (w.min(), w.max()) if system.soft else (1.0, 1.0)
-        typical = np.zeros(self.whitened.shape[1])
+        lightest, heaviest = system.weight_range
+        worst, typical = np.zeros((2, self.whitened.shape[1]))
         with np.errstate(all="ignore"):
-            if system.soft and not each_alone:
-                typical = abs(self.residual).mean(axis=0)
-            # Every row is served if the heaviest is. That settles most problems, without a pass over the rows.
-            largest = self.residual_errors.max(axis=0, initial=0.0) * system.amplification
-            worst = np.where(largest > 0, largest * (heaviest / lightest) ** 2 / typical, 0.0)
-            if not system.soft:
-                worst = np.zeros(len(typical))
-            elif not (worst <= FORCE_TOL).all():
-                unit = lightest * (lightest / w)
-                floor = zero * (unit if system.stiff else w)
-                errors = system.whitened_bound(self.residual_errors)
-                worst = _relative_error(self.whitened, errors, unit * typical, floor)
+            if system.soft:
+                w = system.root_weights[0, :, None]
+                if not each_alone:
+                    typical = np.einsum("ij->j", abs(self.residual)) / system.soft
+                # Every row is served if the heaviest is. That settles most problems, without more passes over the rows.
+                largest = self.residual_errors.max(axis=0) * system.amplification
+                worst = np.where(largest == 0, 0.0, largest * (heaviest / lightest) ** 2 / typical)
+                if not (worst <= FORCE_TOL).all():
+                    unit = lightest * (lightest / w)
+                    least = unit * typical
+                    if not each_alone:
+                        sizes = abs(self.whitened)
+                        usual = np.nan_to_num((w * sizes).mean(axis=0) / w, posinf=0.0)
+                        least = np.maximum(least, np.minimum(usual, CHANCE * system.soft * sizes))
+                    errors = system.whitened_bound(self.residual_errors)
+                    worst = _relative_error(self.whitened, errors, least, zero * (unit if system.stiff else w))
             if system.exact:
-                typical *= lightest**2
+                typical = typical * lightest**2
                 if not (system.soft or each_alone):
                     typical = np.minimum(np.median(abs(self.multipliers), axis=0), zero / CONSISTENT)
                 floor = zero * (lightest if system.stiff else heaviest) ** 2
@@ -86,10 +91,12 @@ class Forces:
         return worst
 
 
-def _relative_error(values: np.ndarray, errors: np.ndarray, typical: Any, floor: Any) -> np.ndarray:
+def _relative_error(values: np.ndarray, errors: np.ndarray, least: Any, floor: Any) -> np.ndarray:
     sizes = abs(values)
-    shares = np.where((sizes + errors <= floor) | (errors == 0), 0.0, errors / np.maximum(sizes, typical))
-    return np.where(np.isnan(shares), np.inf, shares).max(axis=0, initial=0.0)
+    shares = errors / np.maximum(sizes, least)
+    shares[(sizes + errors <= floor) | (errors == 0)] = 0
+    worst = shares.max(axis=0, initial=0.0)
+    return np.where(np.isnan(worst), np.inf, worst)
 
 
 def estimated(
@@ -148,17 +155,25 @@ def hidden_unknowns(system: System, curvature: Any, x: np.ndarray, errors: np.nd
     precision, as many are in ordinary problems.
     """
     sizes = abs(x)
-    hidden = errors > SMALL_UNKNOWN_TOL * sizes
+    for_caller = system.units[:, None] * sizes
+    hidden = for_caller < TRUSTED_ERROR * for_caller.max(initial=0.0)
     if not hidden.any():
         return hidden
-    for_caller = system.units[:, None] * sizes
-    hidden &= (for_caller > 0) & (for_caller < TRUSTED_ERROR * for_caller.max(axis=0))
-    if len(columns := np.flatnonzero(hidden.any(axis=1))):
-        rows = magnitudes(system.transposed[columns][:, : system.soft])
-        own = rows.multiply(rows).sum(axis=1)
-        terms = rows @ (magnitudes(system.F) @ sizes)[: system.soft]
+    columns = np.flatnonzero(hidden.any(axis=1))
+    small = for_caller[columns]
+    is_small = (small > 0) & (small < TRUSTED_ERROR * for_caller.max(axis=0))
+    hidden[columns] = is_small & (errors[columns] > SMALL_UNKNOWN_TOL * sizes[columns])
+    if len(columns := columns[hidden[columns].any(axis=1)]):
+        own, terms = np.zeros(len(columns)), np.zeros((len(columns), x.shape[1]))
+        if system.soft:
+            entries = magnitudes(system.transposed[columns])
+            entries.data[entries.indices >= system.soft] = 0
+            rows, places = np.unique(entries.indices, return_inverse=True)
+            owners = np.repeat(np.arange(len(columns)), np.diff(entries.indptr))
+            own += np.bincount(owners, entries.data**2, len(columns))
+            np.add.at(terms, owners, entries.data[:, None] * (magnitudes(system.F[rows]) @ sizes)[places])
         for P in curvature[:1]:
-            own = own + abs(P.diagonal()[columns])
+            own += abs(P.diagonal()[columns])
             terms += magnitudes(P[columns]) @ sizes
         hidden[columns] &= own[:, None] * sizes[columns] >= EPS * terms
     return hidden

@@ -22,7 +22,6 @@ from ..answer import Answer, Remainder
 from ..assessment import TRUSTED_ERROR, Assessment, Outcome
 from ..driver import Driver, Failure, Strategy
 from ..methods import Method
-from ..methods.layered import Layered
 from ..methods.multiprecision import Multiprecision
 from ..methods.penalised import Precision, Sides, Values, decimals
 from ..rank.presolve import Presolved
@@ -81,7 +80,10 @@ class _Task:
         sizes = abs(self.answer.x[0])
         if self.wanted.any() and x_error > max(EPS * sizes[self.wanted].min(), _DEEPEST * sizes.max()):
             return False
-        return bool(forces.error(self.conditions.system, EPS * CONSISTENT * self.size, each_alone=True)[0] <= EPS)
+        # A light row between two heavy ones has a force that is smaller than the others by the ratio of the weights.
+        system = self.conditions.system
+        zero = EPS * CONSISTENT * max(4.0**-system.spread, EPS**2) * self.size
+        return bool(forces.error(system, zero, each_alone=True)[0] <= EPS)
 
     def first_multipliers(self) -> np.ndarray:
         """Those of the dropped rows stay as they are here."""
@@ -298,7 +300,7 @@ def _completed(task: _Task, forces: Forces, method: Method) -> Forces:
 def _has_a_factor(task: _Task) -> bool:
     """`layered` and multiprecision have none that more words would help."""
     method = task.basis.method
-    if method is None or isinstance(method, Layered | Multiprecision):
+    if method is None or method.method in ("layered", "multiprecision"):
         return False
     return task.conditions.system.weights_can_be_squared
 
@@ -310,7 +312,7 @@ def _on_its_factor(task: _Task) -> Callable[[], Polished]:
 
 def _is_within_the_layers(task: _Task) -> bool:
     is_in_reach = task.conditions.system.spread <= layered_inverse.MAX_SPREAD
-    return task.basis.plan is not None and is_in_reach and task.answer.method != "multiprecision"
+    return task.basis.plan is not None and is_in_reach and not isinstance(task.basis.method, Multiprecision)
 
 
 def _on_layers(task: _Task) -> Callable[[], Polished]:
