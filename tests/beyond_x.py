@@ -6,7 +6,6 @@ from typing import NamedTuple
 import flint
 import numpy as np
 import oracle
-import trials
 
 import sparselsq as sq
 
@@ -188,7 +187,3 @@ def force_error(A, b, weighting, rows, x, truth, weighted, multipliers):
     is_stiff = stiffnesses.max() > 1e10 * stiffnesses.min()
     is_zero = works + errors <= 1e-14 * (stiffnesses.min() if is_stiff else stiffnesses.max())
     return (errors / np.maximum(works, stiffnesses.min() * strains.mean() + 1e-300))[~is_zero].max(initial=0.0)
-
-
-def judge(door, seed):
-    return examine(trials.draw(door, seed))

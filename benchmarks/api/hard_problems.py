@@ -2,6 +2,7 @@
 
     python -m benchmarks.api.hard_problems [--count 100000] [--start 0] [--doors solve bounds ...] [--show warned]
                                            [--no-multiprecision] [--record FILE] [--against FILE] [--coupled N]
+                                           [--beyond-x]
 
 It prints each fault, and the problems whose verdict is in --show. `trials.trial(door, seed)` builds one again.
 
@@ -13,6 +14,8 @@ machine, since the last bits of a random problem depend on the processor.
 --coupled N takes the problems that are right alone as cores, and couples each to a grid of N unknowns, as
 `coupling.draw(door, seed, N)` does. A core is lost unless it is then right, in its own unknowns too, and not slow. It
 prints each lost core, and their share.
+
+--beyond-x judges `x_errors`, the weighted residuals and the multipliers instead of x. See `tests/beyond_x.py`.
 """
 
 import argparse
@@ -27,6 +30,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+import beyond_x
 import coupling
 import fits_and_modes
 import trials
@@ -56,8 +60,11 @@ def parse_arguments():
     parser.add_argument("--record", type=Path, metavar="FILE")
     parser.add_argument("--against", type=Path, metavar="FILE")
     parser.add_argument("--coupled", type=int, metavar="N")
+    parser.add_argument("--beyond-x", action="store_true")
     options = parser.parse_args()
     doors = coupling.DOORS | fits_and_modes.SHARES if options.coupled else SHARES
+    if options.beyond_x:
+        doors = beyond_x.DOORS
     options.doors = options.doors or list(doors)
     if not set(options.doors) <= set(doors):
         parser.error(f"the doors are: {', '.join(doors)}")
@@ -121,6 +128,27 @@ def report_coupled(options):
         )
 
 
+def run_beyond_x(job):
+    with nullcontext() if job.multiprecision else trials.without_multiprecision():
+        return beyond_x.examine(trials.draw(job.door, job.seed))
+
+
+def report_beyond_x(options):
+    jobs = list(drawn_jobs(options))
+    counts = defaultdict(Counter)
+    with ProcessPoolExecutor(options.workers) as pool:
+        for job, outcome in zip(jobs, pool.map(run_beyond_x, jobs, chunksize=20), strict=True):
+            counts[job.door].update([outcome.x_errors, outcome.forces])
+            counts[job.door].update(small=outcome.small, recognised=outcome.recognised, problems=1)
+            if outcome.x_errors == "hopeful" or outcome.forces in ("wrong", *options.show):
+                print(outcome.x_errors, outcome.forces, job.door, job.seed, outcome.details, flush=True)
+    counts["All"] = sum(counts.values(), Counter())
+    columns = "problems", "honest", "hopeful", "small", "recognised", "right", "fair", "warned", "wrong"
+    heading("Function", *map(str.capitalize, columns))
+    for door, count in counts.items():
+        row(door, *(f"{count[column]:,}" for column in columns))
+
+
 def write_record(path, outcomes):
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
@@ -162,6 +190,9 @@ def compare(outcomes, recorded):
 
 def main():
     options = parse_arguments()
+    if options.beyond_x:
+        report_beyond_x(options)
+        return
     if options.coupled:
         report_coupled(options)
         return

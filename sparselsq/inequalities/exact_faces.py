@@ -20,7 +20,7 @@ from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.redundancy import Redundancy
 from ..solver.refinement import LAST_CORRECTION
 from ..support import rounding
-from ..support.precision import EPS, ZERO, as_csr, cancelling_product, magnitudes, residual, unit_rows
+from ..support.precision import EPS, ZERO, as_csr, cancelling_product, magnitudes, narrow, residual
 from . import precise_search
 from .program import FREE, Point, Program
 from .verification import equality_error
@@ -170,10 +170,13 @@ class ExactFaces:
         return self._face(whole, len(active)), g, self.rows[active]
 
     def _stacked(self, rows: np.ndarray, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """The soft rows above the given rows of K, and their right-hand sides."""
+        """The soft rows above the given rows of K, which ascend, and their right-hand sides."""
         system, soft = self._system, self._system.soft
-        K = sparse.vstack([system.exact_rows, unit_rows(np.arange(system.n), system.n)], format="csr")
-        whole = as_csr(sparse.vstack([system.F[:soft], K[rows]], format="csr"))
+        general, bounds = rows[rows < system.exact], rows[rows >= system.exact] - system.exact
+        top = system.F if len(general) == system.exact else system.F[np.append(np.arange(soft), soft + general)]
+        indptr = np.append(top.indptr, top.nnz + np.arange(1, len(bounds) + 1))
+        entries = np.append(top.data, np.ones(len(bounds))), np.append(top.indices, bounds.astype(top.indices.dtype))
+        whole = as_csr(sparse.csr_array((*entries, narrow(indptr)), shape=(soft + len(rows), system.n)))
         return whole, np.hstack([self._g[:, :soft], widen(limits[rows])])
 
     def _face(self, whole: sparse.csr_array, exact: int, fixed: np.ndarray | None = None) -> System:

@@ -196,6 +196,12 @@ class System:
         return max(1.0, abs(self.correlation.factor.solve(sample)).max())
 
     @cached_property
+    def is_prescribed(self) -> np.ndarray:
+        """For each unknown, whether it is the only one in an exact row."""
+        starts = self.F.indptr[self.soft :]
+        return np.bincount(self.F.indices[starts[:-1][np.diff(starts) == 1]], minlength=self.n) > 0
+
+    @cached_property
     def weight_range(self) -> tuple[float, float]:
         """The least and the largest root weight. Without soft rows both are 1, like the diagonal of the Hessian."""
         w = self.root_weights[0]

@@ -92,6 +92,11 @@ def since_the_ellipsoid(release):
         pytest.skip("that release did not store these")
 
 
+def test_an_unpickled_solution_has_none_in_the_fields_that_came_later(release):
+    solution = unpickled(release, "Solution")
+    assert solution.x_errors is None and solution.weighted_residual is None
+
+
 def test_unpickled_factors_and_adjustments_still_work(release):
     since_the_ellipsoid(release)
     A, b, held = np.array([[1, 0], [0, 1], [1, 1]]), [1, 2, 4], ([[1, -1]], [1])

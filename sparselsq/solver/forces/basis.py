@@ -47,7 +47,7 @@ def of_route(route: Presolved) -> Basis:
     if isinstance(inner, Dual):
         return replace(basis, method=inner, plan=inner.plan, is_definite=True)
     # The other routes are taken because the normal matrix is too dear to factor.
-    if isinstance(inner, KrylovSolver) and inner.system.operator is None:
+    if isinstance(inner, KrylovSolver):
         return replace(basis, method=inner)
     return basis
 

@@ -152,7 +152,7 @@ def hidden_unknowns(system: System, curvature: Any, x: np.ndarray, errors: np.nd
     """Which unknowns are so small that their estimate says little, although the equations may fix all their digits.
 
     An unknown whose terms vanish in the rounding of the others in its equation is not among them. It is zero to working
-    precision, as many are in ordinary problems.
+    precision, as many are in ordinary problems. Nor is one that an exact row seems to hold at zero.
     """
     sizes = abs(x)
     for_caller = system.units[:, None] * sizes
@@ -163,6 +163,7 @@ def hidden_unknowns(system: System, curvature: Any, x: np.ndarray, errors: np.nd
     small = for_caller[columns]
     is_small = (small > 0) & (small < TRUSTED_ERROR * for_caller.max(axis=0))
     hidden[columns] = is_small & (errors[columns] > SMALL_UNKNOWN_TOL * sizes[columns])
+    hidden[columns] &= ~(system.is_prescribed[columns, None] & (sizes[columns] <= errors[columns]))
     if len(columns := columns[hidden[columns].any(axis=1)]):
         own, terms = np.zeros(len(columns)), np.zeros((len(columns), x.shape[1]))
         if system.soft:

@@ -159,7 +159,7 @@ def on_route(
     if redundancy is not None and options.on_conflict == "lstsq" and options.refine:
         g = np.hstack([g[:, : system.soft], redundancy.nearest_consistent(g[:, system.soft :])])
     undetermined = None if inner.nullity == 0 else inner.undetermined
-    factored = partial(bases.of_route, route)
+    factored = partial(bases.of_route, route) if system.operator is None else None  # its products have no more digits
     return found(Conditions(system, g), answer, options, factored, soft_residual, undetermined)
 
 
