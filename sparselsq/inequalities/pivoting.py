@@ -29,6 +29,8 @@ _CLOSE_UPS = 3
 # The pivots that may follow a close-up of multipliers that are only rounding. They often reach the exact optimum of the
 # rounded data. Later ones mostly wander, and could move x no further than the assessment allows for.
 _PIVOTS_ON_ROUNDING = 3
+# A cap on the pivots for unknowns that are too small to count in the norm of x. It is a convention against wandering.
+_FINE_PIVOTS = 8
 
 _log = logging.getLogger("sparselsq")
 
@@ -56,19 +58,74 @@ def finish(
     At a degenerate point, `closer` guesses the next face. Without `persist`, stop when block pivots no longer make
     progress, instead of taking dual steps.
     """
-    close_ups = _CLOSE_UPS
-    tolerable: Point | None = None
-    pivots_left = np.inf
+    point, done = _pivot(program, faces, point, limit, _Degeneracy(program, closer), persist)
+    if done and not point.tolerated and program.hidden_violations(point).any():
+        # The point is optimal in the norm of x, so it stands if the pivots for its small unknowns fail.
+        finer, is_optimal = _pivot(program, faces, point, _FINE_PIVOTS, _Degeneracy(program, closer), fine=True)
+        if is_optimal and not finer.tolerated:
+            return finer, True
+    return point, done
+
+
+class _Degeneracy:
+    """What the pivots do about multipliers too slight to guide them.
+
+    `tolerable` is the best point so far that is optimal but for the rounding of the data.
+    """
+
+    def __init__(self, program: Program, closer: Callable[[Point], Point | None]) -> None:
+        self._program = program
+        self._closer = closer
+        self._close_ups = _CLOSE_UPS
+        self._pivots_left = _PIVOTS_ON_ROUNDING
+        self.has_magnified_rounding = False
+        self.tolerable: Point | None = None
+
+    def ends_at(self, trial: Point, entering: np.ndarray) -> bool:
+        """Take note of a point that is not optimal, and say whether further pivots are pointless."""
+        program = self._program
+        if trial.settled and not entering.any() and program.wrong_by_rounding(trial):
+            self.tolerable = min(self.tolerable or trial, trial, key=program.worst_sign)
+        if self.has_magnified_rounding:
+            self._pivots_left -= 1
+        return self._pivots_left < 0 or (self.tolerable is not None and not trial.settled)
+
+    def guess(self, trial: Point, leaving: np.ndarray, entering: np.ndarray) -> Point | None:
+        """The next face, or None if an ordinary pivot should choose it."""
+        program = self._program
+        if self.has_magnified_rounding or not (self._close_ups and is_degenerate(program, trial, leaving)):
+            return None
+        if entering.any():  # a close-up needs a feasible centre
+            return program.point(trial.x, trial.z, trial.side + entering)
+        self.has_magnified_rounding = program.wrong_by_rounding(trial)
+        guess = self._closer(trial)
+        self._close_ups = 0 if guess is None else self._close_ups - 1
+        return guess
+
+
+def _pivot(
+    program: Program,
+    faces: FaceSolver,
+    point: Point,
+    limit: int,
+    degeneracy: _Degeneracy,
+    persist: bool = False,
+    fine: bool = False,
+) -> tuple[Point, bool]:
+    """With `fine`, rows also enter whose violation the largest unknown hides."""
     fewest = np.inf
     patience = 0
     best = point
     trial = point
+    is_stuck = False
     visits: Counter[int] = Counter()
     for _ in range(limit):
         trial = point if point.result is not None else faces.solve(point)
         entering = np.where(trial.side == FREE, program.violated(trial.x), FREE)
         if trial.settled and not entering.any():
             trial = _without_idle_multipliers(program, faces, trial)
+            if fine:
+                entering = program.hidden_violations(trial)
         leaving = program.wrong_signs(trial)
         count = np.count_nonzero(leaving) + np.count_nonzero(entering)
         _log.debug(
@@ -79,22 +136,11 @@ def finish(
                 return trial, trial.settled
             point = replace(point, result=None)
             continue
-        is_rounding = trial.settled and not entering.any() and program.wrong_by_rounding(trial)
-        if is_rounding:
-            tolerable = min(tolerable or trial, trial, key=program.worst_sign)
-        if pivots_left <= 0 or (tolerable is not None and not trial.settled):
+        if is_stuck := degeneracy.ends_at(trial, entering):
             break
-        pivots_left -= 1
-        if close_ups and pivots_left == np.inf and is_degenerate(program, trial, leaving):
-            if entering.any():
-                point = program.point(trial.x, trial.z, trial.side + entering)
-                continue
-            close_ups -= 1
-            pivots_left = _PIVOTS_ON_ROUNDING if is_rounding else np.inf
-            if (guess := closer(trial)) is not None:
-                point = guess
-                continue
-            close_ups = 0
+        if (guess := degeneracy.guess(trial, leaving, entering)) is not None:
+            point = guess
+            continue
         patience -= 1
         if count < fewest and trial.settled:
             fewest = int(count)
@@ -113,7 +159,9 @@ def finish(
             if visits[face] > _MOST_VISITS:
                 break
             point = program.point(trial.x, trial.z, trial.side + entering)
-    return (trial, False) if tolerable is None else (replace(tolerable, tolerated=True), True)
+    if degeneracy.tolerable is not None and (is_stuck or persist or degeneracy.has_magnified_rounding):
+        return replace(degeneracy.tolerable, tolerated=True), True
+    return trial, False
 
 
 def _without_idle_multipliers(program: Program, faces: FaceSolver, point: Point) -> Point:

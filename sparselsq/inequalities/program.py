@@ -221,13 +221,22 @@ class Program:
         below, above = values - self.lower, self.upper - values
         return sides(at_lower=(below <= reach) & (below <= above), at_upper=(above <= reach) & (above < below))
 
-    def misses_a_limit(self, x: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
-        """Whether a row misses a nonzero limit by far more than the rounding of its own terms, and x's `slack`.
+    def hidden_violations(self, point: Point) -> np.ndarray:
+        """The side at which each free row of a solved face is violated on the scale of its own unknowns.
 
         `violated` allows every row the rounding of the largest unknown, which hides this if the scales differ wildly.
+        An unknown with no term in c has no scale of its own, and may be nothing but the error of the solve.
         """
+        error = max(point.result.answer.assessment.total, ZERO) * abs(point.x).max()
+        noise = np.where(self.c != 0, rounding.ROUNDING * abs(self.c), error)
+        return self._beyond(point.x, 2 * rounding.ROUNDING * abs(point.x) + noise) * (point.side == FREE)
+
+    def misses_a_limit(
+        self, x: np.ndarray, slack: np.ndarray | float = 0.0, rows: np.ndarray | slice = slice(None)
+    ) -> bool:
+        """Whether one of the `rows` misses a nonzero limit by far more than its terms' rounding, and x's `slack`."""
         side = self._beyond(x, _CLEAR_MISS * abs(x) + slack)
-        return bool(self.limits(side)[side != FREE].any())
+        return bool(self.limits(side)[rows][side[rows] != FREE].any())
 
     def _beyond(self, x: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """The side at which each row is violated by more than a change of x by `slack` could explain."""

@@ -24,7 +24,7 @@ from .faces import Face, Faces
 from .pivoting import finish
 from .program import FREE, Point, Program
 from .search import FEW_PIVOTS, Optimum, Search
-from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
+from .verification import DEPENDENT_FACE, MISSED_LIMIT, NEARLY_ACTIVE, uncertainty
 
 
 def with_equalities(program: Program, count: int, options: Options) -> Optimum:
@@ -89,7 +89,7 @@ class _Objective:
         elif ambiguity.certificate is None:
             assessment = assessment.plus("a face that is nearly singular", np.inf)
         if program.misses_a_limit(point.x):
-            doubt = "x misses a constraint by more than the rounding of its terms"
+            doubt = MISSED_LIMIT
             if program.misses_a_limit(point.x, rounding.slack(point.x, program.units)):
                 assessment = assessment.plus("a constraint that x misses", np.inf)
         return Optimum(

@@ -18,7 +18,7 @@ from .guesses import lawson_hanson
 from .pivoting import finish
 from .program import Point, Program
 from .search import FEW_PIVOTS, MOST_PIVOTS, Optimum, Search
-from .verification import DEPENDENT_FACE, NEARLY_ACTIVE, uncertainty
+from .verification import DEPENDENT_FACE, MISSED_LIMIT, NEARLY_ACTIVE, uncertainty
 
 # A problem is left to the dense methods of Lawson and Hanson up to this m n min(m, n), if this share of its entries is
 # nonzero. Both are conventions. Wider limits make that guess slow, and narrower ones leave more ill-conditioned
@@ -107,7 +107,9 @@ class Squares:
         assessment = assessment.plus(DEPENDENT_FACE, exact.dependence_error(point), _ADVICE)
         assessment = assessment.plus(NEARLY_ACTIVE, uncertainty(program, exact.solve_near, point), _ADVICE)
         doubt = None
-        if exact.stiff:
+        if program.misses_a_limit(point.x, rows=exact.rows):
+            doubt = MISSED_LIMIT
+        elif exact.stiff:
             doubt = "under such weights, the multipliers may have fewer digits than x"
         elif answer.method != "cholesky" and point.result.residual.any() and not point.tolerated:
             doubt = f"the face was solved by {answer.method}, whose multipliers may have fewer digits than x"

@@ -16,6 +16,7 @@ from .program import FREE, Point, Program
 
 NEARLY_ACTIVE = "inequalities that are active or not only by rounding"
 DEPENDENT_FACE = "dependent active constraints"
+MISSED_LIMIT = "x misses a constraint by more than the rounding of its terms"
 
 
 def uncertainty(
