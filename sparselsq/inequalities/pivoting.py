@@ -26,6 +26,10 @@ _MOST_VISITS = 5
 # Each close-up resolves six digits or more of the multipliers, so three reach from a search in doubles to the noise of
 # double-double.
 _CLOSE_UPS = 3
+# With more weakly active rows, the exact optimum of the rounded data is not sought: it differs from a point that is
+# optimal to rounding only in the last digits, and pivots through so many rows take far longer than the solution did.
+# It is a convention, and the error estimate says what has been reached.
+MANY_WEAK_ROWS = 24
 # The pivots that may follow a close-up of multipliers that are only rounding. They often reach the exact optimum of the
 # rounded data. Later ones mostly wander, and could move x no further than the assessment allows for.
 _PIVOTS_ON_ROUNDING = 3
@@ -81,11 +85,13 @@ class _Degeneracy:
         self.has_magnified_rounding = False
         self.tolerable: Point | None = None
 
-    def ends_at(self, trial: Point, entering: np.ndarray) -> bool:
+    def ends_at(self, trial: Point, leaving: np.ndarray, entering: np.ndarray) -> bool:
         """Take note of a point that is not optimal, and say whether further pivots are pointless."""
         program = self._program
         if trial.settled and not entering.any() and program.wrong_by_rounding(trial):
             self.tolerable = min(self.tolerable or trial, trial, key=program.worst_sign)
+            if leaving.sum() > MANY_WEAK_ROWS:
+                return True
         if self.has_magnified_rounding:
             self._pivots_left -= 1
         return self._pivots_left < 0 or (self.tolerable is not None and not trial.settled)
@@ -136,7 +142,7 @@ def _pivot(
                 return trial, trial.settled
             point = replace(point, result=None)
             continue
-        if is_stuck := degeneracy.ends_at(trial, entering):
+        if is_stuck := degeneracy.ends_at(trial, leaving, entering):
             break
         if (guess := degeneracy.guess(trial, leaving, entering)) is not None:
             point = guess

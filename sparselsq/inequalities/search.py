@@ -8,7 +8,7 @@ from typing import Protocol
 from ..certificates.checks import Certificate
 from ..errors import MethodError
 from ..problem.options import Options
-from ..solver.assessment import ACCEPTED_ERROR, Outcome
+from ..solver.assessment import ACCEPTED_ERROR, TRUSTED_ERROR, Outcome
 from ..solver.driver import Driver, Failure, Strategy
 from ..support.caching import once
 from .close_up import CloseUp
@@ -17,7 +17,7 @@ from .faces import Faces
 from .guesses import lcp, primal_dual, projection
 from .guesses.interior import InteriorPoint
 from .newton import Newton
-from .pivoting import finish
+from .pivoting import MANY_WEAK_ROWS, finish
 from .program import FREE, Point, Program
 
 # Each active row costs `lcp` a solve, while the steps of the interior-point method hardly grow with the rows. The limit
@@ -35,10 +35,9 @@ MOST_PIVOTS = 1000
 # Of the two runs of the interior-point method. The second, 450 EPS, is near what doubles allow. The first is a
 # convention: a looser one leaves more rows to the pivots, and a tighter one takes more steps.
 _TOLERANCES = (1e-9, 1e-13)
-# The search in multiprecision pivots through every weakly active row, which takes seconds from a few dozen of them. All
-# that it could add is the effect of the data's own rounding, so it is then kept for errors above this. Both are
-# conventions: the estimate says what has been reached.
-_MANY_WEAK_ROWS, _DEGENERATE_ERROR = 24, 1e-12
+# With MANY_WEAK_ROWS, the search in multiprecision takes seconds, and adds only the effect of the data's own rounding.
+# It is then kept for errors that come within a hundred times of a warning.
+_DEGENERATE_ERROR = TRUSTED_ERROR / 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,7 +144,7 @@ class Search:
             return False
         program, point = self.program, optimum.point
         touching = (point.side != FREE) | (program.nearly_touched(point.x) != FREE)
-        return bool((touching & program.weak(point)).sum() > _MANY_WEAK_ROWS)
+        return bool((touching & program.weak(point)).sum() > MANY_WEAK_ROWS)
 
 
 def _is_automatic(search: Search) -> bool:

@@ -27,6 +27,7 @@ from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.detection import RankTest
 from ..support.caching import cached_property
 from ..support.precision import EPS, as_csr, norm, ratio, scale, unit_rows
+from ..support.probing import ROUGH_VECTOR, support
 from ..support.rounding import ROUNDING
 from .exact_faces import null_vector
 from .program import FREE, LOWER, UPPER, Point, Program
@@ -35,6 +36,9 @@ from .squares import Squares
 
 NEARBY_MINIMA = "other minima that rounding leaves possible"
 ADVICE = "The limits and the data hardly determine x; add damp, or further constraints."
+# Positive weights of all normals show that the cone is empty. Asking for this share of their weight at the optimum
+# costs up to a factor of 4 in the error estimate. A larger one would need more pivots.
+_WEIGHT_KEPT = 0.5
 
 
 class Assessed(Squares):
@@ -184,7 +188,7 @@ class Cone:
         g = widen(np.eye(1, F.shape[0], system.soft)[0])
         lower = np.where((side == FREE) | (weakly & (side == UPPER)), -np.inf, 0.0)[rows]
         upper = np.where((side == FREE) | (weakly & (side == LOWER)), np.inf, 0.0)[rows]
-        directions = _Directions.of(on_cone, g, lower, upper, self._options)
+        directions = replace(_Directions.of(on_cone, g, lower, upper, self._options), length=length)
         point = Search(directions.program, self._options, directions, None).run().point
 
         d = point.result.answer.x[0]
@@ -194,16 +198,17 @@ class Cone:
             return found
         if not self.clears[weakly].any() and self.pull is None:
             return Ambiguity()
-        # With the multipliers z, stationarity says that F'F d is a combination of the inward normals, with the weights
-        # gap / length + |z|. That sum of the slacks is the same at all minima, so none has a much larger one than x.
-        gap = max(1 - w @ d / length, norm(system.F[: system.soft] @ d) ** 2)
+        # Stationarity says that F'F d is a combination of the inward normals, with these weights. That sum of the
+        # slacks is the same at all minima, so none has a much larger one than x.
+        image, gap = norm(point.result.residual[:-1]), point.result.residual[-1]
         z = np.zeros(len(side))
         z[rows] = np.ldexp(point.z, directions.program.z_exponents)[directions.exact.rows]
-        slacks = self.clears[weakly].sum() + ratio(length * abs(z[weakly]) @ self.clears[weakly], gap)
+        weights = (gap / length - side * z)[weakly]
+        least = max(weights.min(), 0.0)
+        slacks = self.clears[weakly].sum() + ratio(abs(weights) @ self.clears[weakly], least)
         if self.pull is not None:
-            # |F d| >= t * growth on the whole cone, since the least sum of squares is gap = 1 / (1 + 1 / s^2) for the
-            # least s = length |F d| / t.
-            growth = np.sqrt(gap) / length
+            # For each e in the cone, |F d| |F e| is at least that sum of its slacks.
+            growth = ratio(least, image)
             slacks += min(ratio(self.pull.force, growth**2), ratio(self.pull.misfit, growth))
         # x moves furthest for its slacks along d, the direction in which the objective grows least.
         reach = max(ratio(norm(system.units * d), w @ d), system.units[w != 0].max())
@@ -214,11 +219,20 @@ class Cone:
         rows, free = self._face(active)
         units = self.system.units
         certificate = certified(
-            lambda v: self._checked(v / units), scale(rows, columns=1 / units), units * d * free, self.options
+            lambda v: self._checked(v / units),
+            scale(rows, columns=1 / units),
+            units * d * free,
+            self.options,
+            support(d * free, ROUGH_VECTOR),
         )
         return Ambiguity(certificate, 0.0 if certificate else np.inf)
 
     def _checked(self, d: np.ndarray) -> Certificate | None:
+        """The direction is tried without its small entries first, so that rounding errors name no innocent unknown."""
+        large = np.where(abs(d) > np.sqrt(EPS) * abs(d).max(), d, 0.0)
+        return self._checked_as_given(large) or self._checked_as_given(d)
+
+    def _checked_as_given(self, d: np.ndarray) -> Certificate | None:
         """The rows are the caller's but for powers of two. The check and its vector are in the caller's units."""
         system, K, units = self.system, self._K, self.system.units
         d = np.where((self.side[system.exact :] * d > 0) & (abs(d) <= ROUNDING * abs(d).max()), 0.0, d)
@@ -235,8 +249,15 @@ class Cone:
         return certificate
 
 
+@dataclass(frozen=True, eq=False)
 class _Directions(Squares):
-    """Least squares on the cone. Any feasible direction without an image ends the search, and no error is estimated."""
+    """Least squares on the cone, where the last row is w / length. No error is estimated.
+
+    The search need not reach the optimum. It ends at any feasible direction without an image, and at any solved face
+    whose multipliers show that there is none.
+    """
+
+    length: float = 1.0
 
     def has_no_image(self, point: Point) -> bool:
         """Whether the residual is small enough for the direction to be worth a check."""
@@ -247,7 +268,15 @@ class _Directions(Squares):
         is_null = norm(point.result.residual) <= ROUNDING * norm(point.result.answer.x[0])
         if point.settled and is_null and not self.program.violated(point.x)[self.exact.rows].any():
             return point
+        if point.settled and not self.has_no_image(point) and self._keeps_weights(point):
+            return point
         return super().confirmed(search, point)
+
+    def _keeps_weights(self, point: Point) -> bool:
+        """Whether no multiplier takes much from the weight that the last row of the objective gives each normal."""
+        program = self.program
+        wrong = np.ldexp(point.side * point.z, program.z_exponents)[program.limited].max(initial=0.0)
+        return bool(wrong <= (1 - _WEIGHT_KEPT) * point.result.residual[-1] / self.length)
 
     def assessed(self, search: Search, point: Point) -> Optimum:
         return Optimum(point=self.finished(search, point), final=True)
