@@ -26,9 +26,9 @@ _MOST_VISITS = 5
 # Each close-up resolves six digits or more of the multipliers, so three reach from a search in doubles to the noise of
 # double-double.
 _CLOSE_UPS = 3
-# With more weakly active rows, the exact optimum of the rounded data is not sought: it differs from a point that is
-# optimal to rounding only in the last digits, and pivots through so many rows take far longer than the solution did.
-# It is a convention, and the error estimate says what has been reached.
+# With more weakly active rows, only a cheap close-up seeks the exact optimum of the rounded data. A point that is
+# optimal to rounding mostly differs from it in the last digits, and pivots through so many rows take far longer than
+# the solution did. It is a convention, and the error estimate says what has been reached.
 MANY_WEAK_ROWS = 24
 # The pivots that may follow a close-up of multipliers that are only rounding. They often reach the exact optimum of the
 # rounded data. Later ones mostly wander, and could move x no further than the assessment allows for.
@@ -37,6 +37,9 @@ _PIVOTS_ON_ROUNDING = 3
 _FINE_PIVOTS = 8
 
 _log = logging.getLogger("sparselsq")
+
+# Guesses the optimal face from a solved one. Unless the flag asks it to be thorough, it factors nothing.
+Closer = Callable[[Point, bool], Point | None]
 
 
 class FaceSolver(Protocol):
@@ -54,7 +57,7 @@ def finish(
     faces: FaceSolver,
     point: Point,
     limit: int,
-    closer: Callable[[Point], Point | None],
+    closer: Closer,
     persist: bool = True,
 ) -> tuple[Point, bool]:
     """Pivot at most `limit` times. Return the last point, and whether it is optimal.
@@ -77,7 +80,7 @@ class _Degeneracy:
     `tolerable` is the best point so far that is optimal but for the rounding of the data.
     """
 
-    def __init__(self, program: Program, closer: Callable[[Point], Point | None]) -> None:
+    def __init__(self, program: Program, closer: Closer) -> None:
         self._program = program
         self._closer = closer
         self._close_ups = _CLOSE_UPS
@@ -90,7 +93,7 @@ class _Degeneracy:
         program = self._program
         if trial.settled and not entering.any() and program.wrong_by_rounding(trial):
             self.tolerable = min(self.tolerable or trial, trial, key=program.worst_sign)
-            if leaving.sum() > MANY_WEAK_ROWS:
+            if self.has_magnified_rounding and leaving.sum() > MANY_WEAK_ROWS:
                 return True
         if self.has_magnified_rounding:
             self._pivots_left -= 1
@@ -104,9 +107,10 @@ class _Degeneracy:
         if entering.any():  # a close-up needs a feasible centre
             return program.point(trial.x, trial.z, trial.side + entering)
         self.has_magnified_rounding = program.wrong_by_rounding(trial)
-        guess = self._closer(trial)
+        thorough = not self.has_magnified_rounding or leaving.sum() <= MANY_WEAK_ROWS
+        guess = self._closer(trial, thorough)
         self._close_ups = 0 if guess is None else self._close_ups - 1
-        return guess
+        return guess if guess or thorough else trial  # at which the pivots then end
 
 
 def _pivot(

@@ -120,15 +120,14 @@ class Search:
             yield projection.guess(program)
         yield primal_dual.guess(program, self.newton())
 
-    def closer(self, point: Point) -> Point | None:
-        """A guess of the optimal face from the close-up of a solved one, or None if that has no minimum."""
+    def closer(self, point: Point, thorough: bool = True) -> Point | None:
+        """A guess of the optimal face from the close-up of a solved one, or None if no method gives one."""
         close_up = CloseUp.of(self.program, point)
-        guess = next(filter(None, self.cheap_guesses(close_up)), None)
-        if guess is None:
-            guess, solved = InteriorPoint(close_up.program, self.newton()).guess(_TOLERANCES[0])
-            if not solved:
-                return None
-        return close_up.restored(self.program, guess)
+        guess = next(filter(None, self.cheap_guesses(close_up)), None) if thorough else self.objective.guess(close_up)
+        if guess is None and thorough:
+            inner, solved = InteriorPoint(close_up.program, self.newton()).guess(_TOLERANCES[0])
+            guess = inner if solved else None
+        return None if guess is None else close_up.restored(self.program, guess)
 
     def ended(self, point: Point, method: str) -> Optimum:
         """The optimum under the name of the search that found its face, unless its x is from multiprecision."""

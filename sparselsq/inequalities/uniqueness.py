@@ -56,7 +56,9 @@ class Assessed(Squares):
         if point.tolerated:
             cone = replace(cone, pull=self._pull(point))
         ambiguity = cone.ambiguity(not face.unique, face.null_vector() if face.nullity else None)
-        optimum = optimum.plus(NEARBY_MINIMA, ambiguity.distance, ADVICE)
+        # Otherwise the signs of the multipliers are known, and show that x is the optimum of the data as they are.
+        if point.tolerated or not face.unique or not face.residual.any():
+            optimum = optimum.plus(NEARBY_MINIMA, ambiguity.distance, ADVICE)
         final = optimum.final or ambiguity.certificate is not None
         return replace(optimum, certificate=ambiguity.certificate, final=final)
 
@@ -96,8 +98,8 @@ class Cone:
 
     The System's soft rows are those of the objective, and its weights do not matter. The other arrays are for its exact
     rows followed by its unknowns: the `side` at which each touches a limit, whether it does so `weakly`, and by how
-    much it `clears` that limit. A solver in doubles takes a direction as null up to the rank tolerance. If x is
-    `precise`, only a direction that cancels in every row counts.
+    much it `clears` that limit. A direction counts as null up to the rank tolerance where a solver has dropped it, or
+    where a Hessian has been rounded. Elsewhere the check is `strict`: the direction must cancel in every row.
     """
 
     system: System
@@ -106,7 +108,7 @@ class Cone:
     weakly: np.ndarray
     clears: np.ndarray
     options: Options
-    precise: bool
+    strict: bool
     pull: Pull | None = None
 
     @classmethod
@@ -123,8 +125,8 @@ class Cone:
         x, clears = point.x, np.where(weakly, np.where(side == LOWER, below, above), 0.0).clip(0)
         if program.squares:
             x, clears = np.ldexp(x, program.x_exponents), np.ldexp(clears, program.row_exponents)
-        precise = point.result.answer.method == "multiprecision"
-        return cls(system, x[: system.n], side[rows], weakly[rows], clears[rows], options, precise)
+        strict = program.squares and point.result.unique
+        return cls(system, x[: system.n], side[rows], weakly[rows], clears[rows], options, strict)
 
     def ambiguity(self, face_is_singular: bool, hint: np.ndarray | None = None) -> Ambiguity:
         """The `hint` is a null vector of the face that was solved, which mostly saves a factorization."""
@@ -241,7 +243,7 @@ class Cone:
         if d[~free].any():
             return None
         tolerance = self.options.rank_tol
-        if not self.precise:
+        if not self.strict:
             tolerance = RankTest(as_csr(rows[:, free]), tolerance).tolerance
         certificate = checks.null_vector(scale(rows, columns=1 / units), units * d, tolerance)
         if certificate is None or (self.side * (K @ (certificate.vector / units)))[leaves].max(initial=0.0) > 0:
