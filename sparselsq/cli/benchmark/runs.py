@@ -74,7 +74,8 @@ class Settings:
 def run(
     entries: list[Entry], contenders: list[Contender], settings: Settings, journal: Path, report: Callable[[str], None]
 ) -> list[Row]:
-    rows, total = _resumed(journal), len(entries) * len(contenders)
+    rows = [dict.fromkeys(COLUMNS) | row for row in _resumed(journal)]  # an earlier release wrote fewer columns
+    total = len(entries) * len(contenders)
     names = [entry.name for entry in entries]
     for k, entry in enumerate(entries):
         if len(rows) >= (k + 1) * len(contenders):
@@ -104,8 +105,7 @@ def journal_of(entries: list[Entry], contenders: list[Contender], settings: Sett
 def _resumed(journal: Path) -> list[Row]:
     try:
         stored = json.loads(journal.read_text())
-        rows = stored["results"] if stored["format_version"] == _JOURNAL_VERSION else []
-        return [dict.fromkeys(COLUMNS) | row for row in rows]  # an earlier release wrote fewer columns
+        return stored["results"] if stored["format_version"] == _JOURNAL_VERSION else []
     except (FileNotFoundError, ValueError):
         return []
 
