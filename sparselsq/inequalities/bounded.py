@@ -1,7 +1,8 @@
 """Least squares under inequalities and bounds."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -16,11 +17,14 @@ from ..problem.options import Options
 from ..problem.problem import Problem
 from ..problem.system import System
 from ..solution import Optimality, Solution
+from ..solver import parts
 from ..solver.fit import Fit, Request
+from ..solver.parts import Group
 from ..solver.rank.redundancy import Redundancy
 from ..support.messages import listing, warn
-from ..support.precision import residual
-from . import forces, uniqueness
+from ..support.precision import as_csr, residual
+from . import by_parts, forces, uniqueness
+from .by_parts import gathered
 from .diagnosis.examiner import NoMinimum
 from .outcome import RowLayout, refuse_crossed
 from .search import Search
@@ -66,8 +70,81 @@ def solve_one(
         raise InputError("inequalities and bounds need real data; write real and imaginary parts apart", "bounds")
     if not (options.refine and options.minimum_norm and options.mu is None and isinstance(options.ordering, str)):
         raise MethodError("refine=False, minimum_norm=False, mu and a given ordering do not go with inequalities")
+    task = _Task(problem, b, d, limits, limits.warm(start, len(d)))
+    groups = []
+    if problem.cov is None:  # correlations join rows in ways that A does not show
+        groups = parts.groups(as_csr(sparse.vstack([problem.A, problem.B, limits.G], format="csr")))
+    return by_parts.Reduction(
+        groups,
+        lambda group: _search(task.part(group), options),
+        lambda columns: _joined(columns, groups, task),
+        lambda: _search(task, options),
+    ).solve()
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """A problem with one right-hand side. The rows of its groups are those of A, B and G in turn."""
+
+    problem: Problem
+    b: np.ndarray
+    d: np.ndarray
+    limits: Limits
+    warm: tuple[np.ndarray, np.ndarray, np.ndarray] | None
+
+    def rows_of(self, group: Group) -> list[np.ndarray]:
+        return np.split(group.rows, np.cumsum([len(self.b), len(self.d)]))
+
+    def part(self, group: Group) -> "_Task":
+        problem, limits, columns = self.problem, self.limits, group.columns
+        of_A, of_B, of_G = self.rows_of(group)
+        problem = replace(
+            problem,
+            A=as_csr(problem.A[of_A][:, columns]),
+            B=as_csr(problem.B[of_B][:, columns]),
+            sigma=None if problem.sigma is None else problem.sigma[of_A],
+            weights=None if problem.weights is None else problem.weights[of_A],
+        )
+        of_limits = np.append(of_G, columns)
+        limits = Limits(as_csr(limits.G[of_G][:, columns]), limits.lower[of_limits], limits.upper[of_limits])
+        warm = None
+        if self.warm is not None:
+            x, z, side = self.warm
+            of_multipliers = np.append(of_B, of_limits)
+            warm = x[columns], z[of_multipliers], side[of_multipliers]
+        return _Task(problem, self.b[of_A], self.d[of_B], limits, warm)
+
+
+def _joined(columns: Sequence[Column], groups: Sequence[Group], task: _Task) -> Column:
+    fits = [column.fit for column in columns]
+    of_A, of_B, of_G = zip(*map(task.rows_of, groups), strict=True)
+    of_x = [group.columns for group in groups]
+    x_errors = gathered([fit.assessment.each for fit in fits if fit.assessment.each is not None], of_x)
+    fit = replace(
+        by_parts.joined(fits, x_errors),
+        x=gathered([fit.x for fit in fits], of_x),
+        residual=gathered([fit.residual for fit in fits], of_A),
+        weighted_residual=gathered([fit.weighted_residual for fit in fits], of_A),
+        multipliers=gathered([fit.multipliers for fit in fits], of_B),
+        constraint_violation=max(fit.constraint_violation for fit in fits),
+        rank=len(x_errors),
+        dof=sum(cast(int, fit.dof) for fit in fits),
+        sum_of_squares=np.sum([fit.sum_of_squares for fit in fits], axis=0),
+    )
+    places = {
+        "inequality_multipliers": of_G,
+        "active_inequalities": of_G,
+        "bound_multipliers": of_x,
+        "active_bounds": of_x,
+    }
+    active = {name: gathered([column.active[name] for column in columns], masks) for name, masks in places.items()}
+    optimality = Optimality(*np.max([astuple(column.optimality) for column in columns], axis=0).tolist())
+    return Column(fit, active, optimality)
+
+
+def _search(task: _Task, options: Options) -> Column:
+    problem, b, d, limits, warm = task.problem, task.b, task.d, task.limits, task.warm
     p, n = limits.G.shape
-    warm = limits.warm(start, len(d))
     assembly = Assembly(replace(problem, B=sparse.vstack([problem.B, limits.G], format="csr")))
     system = assembly.system
     held = len(assembly.exact_rows) + len(d)

@@ -1,5 +1,6 @@
 """A convex quadratic program: solved at once if it has only equalities, and otherwise by a search for its face."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +11,17 @@ from ..kernels.doubledouble import widen
 from ..problem.options import Options
 from ..problem.scaling import Scaling
 from ..problem.system import System
+from ..solver import parts
 from ..solver.methods.saddle_point import NotDefinite
+from ..solver.parts import Group
 from ..solver.quadratic.equality_qp import EqualityQP
 from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
 from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
 from ..support.precision import as_csr
-from . import forces, precise_search, uniqueness
+from . import by_parts, forces, precise_search, uniqueness
+from .by_parts import gathered
 from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
 from .faces import Face, Faces
@@ -45,6 +49,42 @@ def with_inequalities(program: Program, options: Options, start: Point | None) -
     """Solve a program with inequalities or bounds, by a search for its active set."""
     if not is_convex(program.H, options):
         raise NotDefinite
+    groups = parts.groups(program.C, program.H)
+    return by_parts.Reduction(
+        groups,
+        lambda group: _search_group(program, group, options, start),
+        lambda optima: _joined(optima, groups, program),
+        lambda: _search(program, options, start),
+    ).solve()
+
+
+def _search_group(program: Program, group: Group, options: Options, start: Point | None) -> Optimum:
+    """The optimum of a group of independent parts, in the variables of the whole program."""
+    columns, rows = group.columns, np.append(group.rows, group.columns)
+    H, C = as_csr(program.H[columns][:, columns]), as_csr(program.C[group.rows][:, columns])
+    own = Program.of(H, program.c[columns], C, program.lower[rows], program.upper[rows])
+    own = replace(own, outer_units=program.units[columns])
+    if start is not None:
+        x, z = np.ldexp(start.x[columns], -own.x_exponents), np.ldexp(start.z[rows], -own.z_exponents)
+        start = own.point(x, z, start.side[rows])
+    optimum = _search(own, options, start)
+    x, z = np.ldexp(optimum.point.x, own.x_exponents), np.ldexp(optimum.point.z, own.z_exponents)
+    return replace(optimum, point=Point(x=x, z=z, side=optimum.point.side, settled=True))
+
+
+def _joined(optima: Sequence[Optimum], groups: Sequence[Group], program: Program) -> Optimum:
+    of_x, of_z = [group.columns for group in groups], [np.append(group.rows, group.columns) for group in groups]
+    point = Point(
+        x=gathered([optimum.point.x for optimum in optima], of_x),
+        z=gathered([optimum.point.z for optimum in optima], of_z),
+        side=gathered([optimum.point.side for optimum in optima], of_z),
+        settled=True,
+    )
+    x_errors = gathered([one.assessment.each for one in optima if one.assessment.each is not None], of_x)
+    return replace(by_parts.joined(optima, np.ldexp(x_errors, program.x_exponents)), point=point)
+
+
+def _search(program: Program, options: Options, start: Point | None) -> Optimum:
     search = Search(program, options, _Objective(program, options), start)
     optimum = search.run()
     point, face = optimum.point, optimum.point.result

@@ -1,6 +1,7 @@
 """A small hard problem keeps its digits beside a large easy one, or tied to it."""
 
 from fractions import Fraction
+from functools import partial
 from unittest import mock
 
 import coupling
@@ -96,7 +97,7 @@ def test_an_easy_part_is_spared_the_method_of_a_hard_one():
     }
 
 
-def test_parts_have_their_own_scales_and_dependent_rows():
+def test_parts_have_their_own_scales_multipliers_and_dependent_rows():
     small = np.array([[1.0, 1, 0], [2, 2, 0], [1, 0, 2], [0, 1, 1], [1, 0, 0]])
     b, sigma, B = np.array([1.0, 3, 4, 5, 6]), np.array([1e-30, 1e-25, 1, 1, 1]), np.array([[1.0, 0, -1]])
     alone = sq.solve(small, 2.0**-200 * b, sigma=sigma, equality=(B, [0]))
@@ -104,9 +105,10 @@ def test_parts_have_their_own_scales_and_dependent_rows():
     options = {"equality": (sparse.block_diag([grid.B, B]), np.append(grid.d, 0))}
     options["sigma"] = np.append(np.full(len(grid.b), 1e20), sigma)
     both = sq.solve(sparse.block_diag([grid.A, small]), np.append(grid.b, 2.0**-200 * b), **options)
-    x = oracle.solve(small, 2.0**-200 * b, B, [0], sigma=sigma)
+    x, y = oracle.solve(small, 2.0**-200 * b, B, [0], sigma=sigma, multipliers=True)
     assert oracle.relative_error(both.x[-3:], x) < 1e-15 and oracle.relative_error(both.x[:-3], grid.z0) < 1e-15
     assert np.array_equal(both.dependent_rows, len(grid.b) + alone.dependent_rows)
+    assert oracle.relative_error(both.multipliers[-1:], y) < 1e-13
 
 
 def test_many_parts_make_few_groups():
@@ -141,3 +143,44 @@ def test_fixed_point_products_are_exact():
     product = FixedMatrix(sparse.csr_array(M), np.zeros(5, int), np.zeros(4, int)) @ Fixed.of(x)
     exact = [sum(Fraction(a) * Fraction(value) for a, value in zip(row, x, strict=True)) for row in M]
     assert [integer * Fraction(2) ** product.exponent for integer in product.integers] == exact
+
+
+def two_parts():
+    """Observations and an equality on a grid, and a small part with a row of G. The last unknown is in no row."""
+    grid, rng = coupling.grid(400, "equalities"), np.random.default_rng(0)
+    small = {"A": np.pad(rng.standard_normal((6, 3)), ((0, 1), (0, 1))), "B": [[1.0, 2, 0, 0]], "G": [[1.0, 1, 1, 0]]}
+    large = {"A": grid.A, "B": grid.B, "G": grid.A[:2]}
+    order = rng.permutation(404)
+    A, B, G = (
+        sparse.block_diag([sparse.csr_array(small[name]), large[name]], format="csr")[:, order] for name in "ABG"
+    )
+    options = {"equality": (B, np.append(1, grid.d)), "inequality": (G, [4, -1, 20], None), "bounds": (-2.9, 30)}
+    return A, np.append(rng.standard_normal(7), grid.b), options, int(np.argmax(order == 3))
+
+
+@pytest.mark.parametrize("is_quadratic", [False, True])
+def test_a_search_by_parts_gives_all_that_a_search_of_the_whole_does(is_quadratic):
+    A, b, options, _ = two_parts()
+    if is_quadratic:
+        solve = partial(sq.solve_qp, A.T @ A + sparse.eye_array(404), -b @ A, **options)
+        fields = ["objective"]
+    else:
+        solve = partial(sq.solve, A, b, sigma=np.linspace(1, 2, len(b)), damp=0.5, **options)
+        fields = ["residual", "weighted_residual", "sum_of_squares", "rank", "dof"]
+    fields += ["x", "multipliers", "inequality_multipliers", "bound_multipliers", "active_inequalities"]
+    with mock.patch.object(parts, "groups", return_value=[]):
+        whole = solve()
+    for solution in (solve(), solve(warm_start=whole)):
+        for name in fields:
+            assert np.allclose(getattr(solution, name), getattr(whole, name), rtol=1e-13, atol=1e-13), name
+        assert solution.x_errors.max() < 1e-13 and solution.optimality.stationarity < 1e-14
+
+
+def test_what_is_wrong_with_a_part_is_told_in_the_numbers_of_the_whole():
+    A, b, options, idle = two_parts()
+    with pytest.warns(sq.RankWarning) as caught:
+        sq.solve(A, b, **options)
+    assert list(caught[0].message.columns) == [idle]
+    options["inequality"] = options["inequality"][0], [4, -1, 1000], None
+    with pytest.raises(sq.InfeasibleError, match="rows 2 of G"):
+        sq.solve(A, b, damp=1.0, **options)
