@@ -18,15 +18,15 @@ def arguments(doc, **defaults):
     return parser.parse_args()
 
 
-def race(*jobs, repeats=3):
+def race(*jobs, repeats=3, clock=time.perf_counter):
     """The best time and the result of each job. They take turns, so that a busy moment hits them alike."""
     best, results = [np.inf] * len(jobs), [None] * len(jobs)
     for _ in range(repeats):
         for k, job in enumerate(jobs):
             results[k] = None
-            start = time.perf_counter()
+            start = clock()
             results[k] = job()
-            best[k] = min(best[k], time.perf_counter() - start)
+            best[k] = min(best[k], clock() - start)
     return best, results
 
 

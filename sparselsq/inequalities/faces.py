@@ -15,7 +15,7 @@ from ..kernels.doubledouble import widen
 from ..linalg.seminormal import TRUSTED_STEPS
 from ..problem.options import Options
 from ..problem.system import System
-from ..solver.answer import Answer
+from ..solver.answer import Answer, Remainder
 from ..solver.assessment import ACCEPTED_ERROR, MINOR_ERROR, Assessment, Outcome
 from ..solver.corrections import Corrections
 from ..solver.driver import Driver, Strategy
@@ -164,7 +164,9 @@ class Faces:
         change = np.zeros(len(point.x))
         change[face.free] = face.response(noise * np.random.default_rng(0).standard_normal(len(noise)))
         error = ratio(norm(change), norm(point.x))
-        answer = replace(face.answer, assessment=Assessment.of("rounding of a singular P", error))
+        # The last correction has only slid along the null space, and says nothing of x or of the multipliers.
+        remainder = Remainder(abs(change).max(), noise.max())
+        answer = replace(face.answer, assessment=Assessment.of("rounding of a singular P", error), remainder=remainder)
         return replace(point, settled=True, result=replace(face, answer=answer))
 
     def _is_stationary(self, point: Point) -> bool:

@@ -94,6 +94,8 @@ def _on_face(
         return optimum, forces, error
     # A multiplier of the wrong sign will be given as zero, and that much of the balance is then missing.
     is_wrong = program.limited[rows] & (point.side[rows] * polished > 0)
+    if point.tolerated:  # its weak multipliers are zero to the rounding of the data, and have no digits to lose
+        is_wrong &= ~program.weak(point)[rows]
     missing = abs(polished[is_wrong]).max(initial=0.0)
     if missing > (CONSISTENT * conditions.size(answer.x[0])).max():
         error = max(error, missing / abs(polished).max())

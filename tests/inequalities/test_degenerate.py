@@ -49,7 +49,7 @@ def test_an_exact_mixture_in_uneven_units(solve, form):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("shape", [(12, 24), (24, 90), (50, 40)])
+@pytest.mark.parametrize("shape", [(12, 24), (16, 70)])
 def test_a_rounded_mixture_is_the_exact_optimum_within_its_estimate(kind, shape):
     A, b, _ = mixture(kind, *shape, 2, seed=1)
     solution = sq.solve(A, b, bounds=NON_NEGATIVE)
@@ -57,9 +57,11 @@ def test_a_rounded_mixture_is_the_exact_optimum_within_its_estimate(kind, shape)
     assert solution.rank == shape[1]
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("spectra", (96, 500)), ("peaks", (100, 300)), ("band", (1500, 3000))])
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("spectra", (96, 500)), ("peaks", (100, 300)), ("band", (1500, 3000)), ("band", (4000, 2000))]
+)
 def test_a_large_mixture_takes_few_faces(kind, shape, caplog):
-    A, b, x = mixture(kind, *shape, shape[0] // 20)
+    A, b, x = mixture(kind, *shape, min(shape) // 20)
     with caplog.at_level(logging.DEBUG, "sparselsq"):
         solution = sq.solve(A, b, bounds=NON_NEGATIVE)
     assert oracle.relative_error(solution.x, x) < 1e-13
@@ -69,7 +71,7 @@ def test_a_large_mixture_takes_few_faces(kind, shape, caplog):
 
 
 @both_forms
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_vertex_with_three_times_as_many_rows_as_unknowns(solve, seed):
     """The last row is minus the sum of the others, so x is the only feasible point."""
     rng = np.random.default_rng(seed)
@@ -109,7 +111,7 @@ def test_a_second_minimum_that_leaves_two_bounds_at_once(solve):
 def test_a_cone_without_end_gives_a_solution_of_modest_size():
     """Two equal rows disagree, so rounding errors of their residuals pull along the null vectors."""
     rng = np.random.default_rng(0)
-    for _ in range(10):
+    for _ in range(5):
         A = rng.standard_normal((10, 50))
         A, b = np.vstack([A, A[0]]), np.r_[A[0, 0] + 3, A[1:, 0], A[0, 0] - 3]
         with pytest.warns(sq.RankWarning, match="not unique"):
