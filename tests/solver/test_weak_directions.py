@@ -126,6 +126,14 @@ def test_the_warning_carries_a_null_vector_of_the_callers_rows(A, options):
     assert v.any() and (abs(rows @ v) <= 20 * EPS * (abs(rows) @ abs(v))).all()
 
 
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+def test_neither_stiff_weights_nor_a_failing_method_lose_the_null_vector(method):
+    problem = sq.gallery.conditioned(24, 9, 1e17, 0, 150)
+    sigma = 10 ** np.random.default_rng(3).uniform(-30, 30, 24) if method == "auto" else None
+    solution, caught = solved_with_warnings(problem.A, problem.b, sigma=sigma, method=method)
+    assert solution.rank < 9 and isinstance(caught[0], sq.RankWarning)
+
+
 def test_a_null_vector_that_the_data_refute_is_not_reported(monkeypatch):
     monkeypatch.setattr(DeflatedSolver, "null_vector", lambda solver: np.ones(solver.system.n))
     solution, caught = solved_with_warnings(with_computed_column(50), np.ones(50))

@@ -48,6 +48,7 @@ class Confirmation:
 
     Attributes:
         released: The free columns that a `review` has found to be independent.
+        null_vector: The last vector that has passed, if any has.
         weakest: The least |F z| / |C z| among their vectors, where C holds the norms of the columns.
     """
 
@@ -64,6 +65,7 @@ class Confirmation:
         np.maximum.at(self._largest, F.indices, self._sizes.data)
         self._basis: list[_Direction] = []  # of the released columns; in each part, the residuals are orthonormal
         self.released = free[:0]
+        self.null_vector: np.ndarray | None = None
         self.weakest = np.inf
 
     def is_plain(self) -> bool:
@@ -85,6 +87,8 @@ class Confirmation:
             waiting = np.setdiff1d(waiting, chosen)
             direction, converged = self._refined(chosen, np.ones(len(chosen)))
             is_real = ~self._is_null(direction)
+            if (null_part := direction.z * ~is_real[column_parts]).any():
+                self.null_vector = null_part
             if not converged or not is_real.any():
                 confirmations += 1
             elif len(self._basis) == _MAX_RELEASES:
@@ -124,6 +128,7 @@ class Confirmation:
             sample = self._refined(columns, signs * rng.uniform(1, 2, len(columns)), until_null=True)[0]
             if self._misses(sample).any():
                 return sample
+            self.null_vector = sample.z
             signs = np.where((sample.r @ self._F)[columns] < 0, -1.0, 1.0)
         return None
 

@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ...kernels.doubledouble import widen
 from ...linalg.factorization import Kind
 from ...linalg.seminormal import Seminormal
 from ...problem.system import System
 from ...support.caching import once
-from ...support.precision import EPS
+from ...support.precision import EPS, cancelling_product, norm, ratio
 from ..answer import Answer, Answers
 from ..assessment import TRUSTED_ERROR
 from ..full_rank import FullRankSolver, first_factorization
@@ -106,7 +107,12 @@ class DeflatedSolver:
         return self.null_space().undetermined
 
     def null_vector(self) -> np.ndarray:
-        return self.null_space().sample[0]
+        """The refined one may fit worse than that of the search, under stiff weights or a method that fails."""
+        null_space, found, F = self.null_space(), self.rank.null_vector, self.system.F
+        refined = null_space.sample[0]
+        if found is None or null_space.is_exact:
+            return refined
+        return min(found, refined, key=lambda z: ratio(norm(cancelling_product(F, widen(z))), norm(z)))
 
     def solve(self, g: np.ndarray, minimum_norm: bool | None = None) -> Answer:
         """The answer for g. By default the options say whether it has minimum norm."""

@@ -53,11 +53,13 @@ class Rank:
         weakest: An estimate of the smallest singular value of the basic columns, scaled to norms near 1. It is 0 if no
             set of free columns passed both tests, as when a singular value lies at `rank_tol`.
         confirmed: Whether the free columns are known to depend on the others, to within `rank_tol` or to rounding.
+        null_vector: One that the search has found on the way.
     """
 
     free_columns: np.ndarray
     weakest: float = 1.0
     confirmed: bool = True
+    null_vector: np.ndarray | None = None
 
     @property
     def clear(self) -> bool:
@@ -169,7 +171,7 @@ class RankTest:
                 size = 2 * len(better) + 2
                 exchanges = exchanges + 1
             else:
-                return replace(outcome, confirmed=self.is_given or self._are_plainly_null(inverse, M, free))
+                return self._confirmed_if_plain(replace(outcome, null_vector=samples.any_one(size)), inverse, M)
         return Rank(free_columns=free if outcome is None else outcome.free_columns, weakest=0.0, confirmed=False)
 
     def reviewed(self, rank: Rank, inverse: Seminormal) -> Rank:
@@ -184,15 +186,24 @@ class RankTest:
         if not confirmation.review(self.scales):
             return rank
         _log.debug("%d of %d free columns are independent after all", len(confirmation.released), len(free))
-        return Rank(free_columns=np.setdiff1d(free, confirmation.released), weakest=min(weakest, confirmation.weakest))
+        return Rank(
+            free_columns=np.setdiff1d(free, confirmation.released),
+            weakest=min(weakest, confirmation.weakest),
+            null_vector=confirmation.null_vector,
+        )
 
     def is_resolved(self, rank: Rank, inverse: Seminormal) -> bool:
         """Whether the weakest singular values of an unweighted factor for that rank are more than its own errors."""
         return Confirmation(self._unscaled, self._unscaled, inverse, rank.free_columns, self._share).removes_any_error()
 
-    def _are_plainly_null(self, inverse: Seminormal, M: sparse.csr_array, free: np.ndarray) -> bool:
-        nonempty = np.setdiff1d(free, self.empty)
-        return not len(nonempty) or Confirmation(self._unscaled, M, inverse, nonempty, self._share).is_plain()
+    def _confirmed_if_plain(self, rank: Rank, inverse: Seminormal, M: sparse.csr_array) -> Rank:
+        nonempty = np.setdiff1d(rank.free_columns, self.empty)
+        if self.is_given or not len(nonempty):
+            return rank
+        confirmation = Confirmation(self._unscaled, M, inverse, nonempty, self._share)
+        if not confirmation.is_plain():
+            return replace(rank, confirmed=False)
+        return replace(rank, null_vector=confirmation.null_vector)
 
 
 def looks_singular(inverse: Seminormal) -> bool:
@@ -235,6 +246,10 @@ class _NullVectorSamples:
             Z = self._sample(4 * Z.shape[1])
             large = self._with_large_growth(Z)
         return np.setdiff1d(leading_rows(large), self._all_free) if large.size else self._nonempty_free[:0]
+
+    def any_one(self, size: int) -> np.ndarray | None:
+        """A vector from the sample of that size, in the scaling of the System."""
+        return self._test.scales * self._sample(size)[:, 0] if len(self._nonempty_free) else None
 
     def _with_large_growth(self, Z: np.ndarray) -> np.ndarray:
         """The combinations of Z's columns whose entries are far larger in the basic columns than in the free ones."""
