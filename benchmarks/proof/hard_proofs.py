@@ -1,9 +1,10 @@
 """`verify` against exact arithmetic, on hard random problems and an x that is slightly wrong.
 
-    python -m benchmarks.proof.hard_proofs [--count 100000] [--start 0] [--show loose unproved]
+    python -m benchmarks.proof.hard_proofs [--count 100000] [--start 0] [--show loose unproved] [--no-decimals]
 
 It prints each false bound, and the problems whose verdict is in --show. `proving.examine(door, seed)` runs one again.
-The exit status is 1 if any bound or enclosure is false.
+--no-decimals treats every problem as too large for more digits than double-double. The exit status is 1
+if any bound or enclosure is false.
 """
 
 import argparse
@@ -15,9 +16,14 @@ from concurrent.futures import ProcessPoolExecutor
 import proving
 
 from benchmarks.harness import heading, row
+from sparselsq.proof import definite
 
 NAMES = {"solve": "Weights, damping and equalities", "sigma=0": "Exact rows", "bounds": "Inequalities and bounds"}
 STIFF = {"stiff", "layers"}
+
+
+def forbid_decimals():
+    definite._MAX_DECIMAL_WORK = 0
 
 
 def main():
@@ -26,13 +32,14 @@ def main():
     parser.add_argument("--start", type=int, default=0)
     parser.add_argument("--show", nargs="*", choices=proving.VERDICTS, default=[])
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--no-decimals", action="store_true")
     options = parser.parse_args()
 
     cycle = [door for door, share in zip(proving.DOORS, proving.SHARES, strict=True) for _ in range(share)]
     seeds = range(options.start, options.start + options.count)
     doors = [cycle[seed % len(cycle)] for seed in seeds]
     counts = defaultdict(Counter)
-    with ProcessPoolExecutor(options.workers) as pool:
+    with ProcessPoolExecutor(options.workers, initializer=forbid_decimals if options.no_decimals else None) as pool:
         for door, seed, outcome in zip(
             doors, seeds, pool.map(proving.examine, doors, seeds, chunksize=50), strict=True
         ):

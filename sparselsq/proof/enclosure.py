@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.precision import norm
+from . import Unproved
 from .balls import Ball, diagonal, down, up
 
 # A solution of zero would be approached for ever, so refinement ends at this share of the error of x.
@@ -69,8 +70,13 @@ class Goal:
         return enclosure.distance <= max(wanted, _NEGLIGIBLE * error)
 
     def first_to_meet(self, enclosures: Iterable[Enclosure]) -> Enclosure:
-        """Or else the last. There must be one."""
+        """Or else the last, unless that says nothing of x. There must be one."""
         for enclosure in enclosures:
             if self.is_met(enclosure):
-                break
+                return enclosure
+        if not enclosure.distance < max(norm(self.x), norm(enclosure.centre.rounded)):
+            raise Unproved(
+                "the solution is unique, but refinement did not come near it. The problem is too ill-conditioned, or "
+                "its weights are too stiff. Add damp, or give very heavy rows sigma=0"
+            )
         return enclosure

@@ -4,6 +4,9 @@ Any x and multipliers y have the residuals g = A'W (b - A x) + B'y and h = d - B
 given lower bounds on the least eigenvalues of M = A'W A + penalty B'B and of B B'. The bound is very pessimistic,
 so x is refined in as many words as it takes. Only the residuals and the two eigenvalues need to be right. The steps,
 which are those of the augmented Lagrangian method, may be as rough as they like.
+
+Where heavy rows have been softened for the factor, the same method makes up for the weight that they lack: each carries
+a further force, which the steps accumulate as they do the multipliers.
 """
 
 import math
@@ -37,6 +40,7 @@ class _Point:
     y: Ball
     g: Ball
     h: Ball
+    forces: Ball  # W (b - A x), for the weights of the factor
     residual: float
     merit: float
     x_error: float
@@ -82,6 +86,8 @@ class Refinement:
         words = x.words.shape[1]
         point = self._point(x, y, self._d.minus(scaled.B, x, words), definite.least, words)
         merits: list[float] = []
+        relief = scaled.observations.relief
+        carried = Ball.exact(np.zeros(len(self._b)))
         while point.merit < np.inf:
             if point.x_error < (np.inf if self._best is None else self._best.x_error):
                 self._best = point
@@ -91,22 +97,39 @@ class Refinement:
                 self.is_exhausted = point.residual == 0 or words == _MOST_WORDS
                 return
 
-            words = _words_after(point, penalty, definite.gain)
-            forces = Ball.product(penalties, point.h, words)
-            step = definite.solve(point.g.plus(scaled.B_transposed, forces, words), words)
+            if relief is None:
+                words, gradient = _words_after(point, penalty * definite.gain), point.g
+            else:
+                words = _words_after(point, np.ldexp(penalty * definite.gain, relief.max()))
+                carried, gradient = self._softened_gradient(point, carried, relief, words)
+            pull = Ball.product(penalties, point.h, words)
+            step = definite.solve(gradient.plus(scaled.B_transposed, pull, words), words)
             x = point.x.plus(self._identity, step, words).centre
             h = self._d.minus(scaled.B, x, words)
             y = point.y.plus(penalties, h, words).centre
             point = self._point(x, y, h, definite.least, words)
 
+    def _softened_gradient(self, point: _Point, carried: Ball, relief: np.ndarray, words: int) -> tuple[Ball, Ball]:
+        """The forces that the rows carry from now on, and the gradient under those and the softened weights.
+
+        A row whose weight is c times too small must carry c - 1 times its own force. That is the fixed point of
+        carried = (1 - 1 / c) (carried + force).
+        """
+        scaled, identity = self._scaled, diagonal(np.ones(len(relief)))
+        total = carried.plus(identity, point.forces, words)
+        carried = total.minus(diagonal(np.ldexp(1.0, -relief)), total, words).centre
+        forces = carried.plus(identity, point.forces, words)
+        return carried, Ball.product(scaled.B_transposed, point.y, words).plus(scaled.A_transposed, forces, words)
+
     def _point(self, x: Ball, y: Ball, h: Ball, least: float, words: int) -> _Point:
         """Theorem 2. No eigenvalue of M is below `least`."""
         scaled = self._scaled
         forces = scaled.weights.times(self._b.minus(scaled.A, x, words), words)
-        g = Ball.product(scaled.B_transposed, y, words).plus(scaled.A_transposed, forces, words)
+        true_forces = forces if scaled.observations.relief is None else forces.scaled(scaled.observations.relief)
+        g = Ball.product(scaled.B_transposed, y, words).plus(scaled.A_transposed, true_forces, words)
         gradient, gap = g.norm_bounds()[1], h.norm_bounds()[1]
         if gradient == 0 and gap == 0:
-            return _Point(x, y, g, h, 0.0, 0.0, 0.0, 0.0)
+            return _Point(x, y, g, h, forces, 0.0, 0.0, 0.0, 0.0)
 
         greatest = scaled.greatest_eigenvalue
         singular_value = down(np.sqrt(self._independence))
@@ -116,7 +139,7 @@ class Refinement:
         x_error = up(along + across)
         y_error = up(up(up(greatest * x_error) + gradient) / singular_value)
         merit = gradient + math.sqrt(greatest * least) * across
-        return _Point(x, y, g, h, max(gradient, gap), merit, float(x_error), float(y_error))
+        return _Point(x, y, g, h, forces, max(gradient, gap), merit, float(x_error), float(y_error))
 
     def _enclosure(self, point: _Point) -> Enclosure:
         count = len(self._x_exponents)
@@ -133,10 +156,10 @@ def _has_stalled(merits: list[float]) -> bool:
     return bool(earlier) and min(recent) > min(earlier) / 2**_PATIENCE
 
 
-def _words_after(point: _Point, penalty: float, gain: float) -> int:
-    """Enough for the next residuals, if the step divides them by `gain`."""
+def _words_after(point: _Point, margin: float) -> int:
+    """Enough for rounding errors that are `margin` times smaller than the present residuals."""
     size = max(2.0**_TOP_EXPONENT, norm(point.x.rounded), norm(point.y.rounded))
-    bits = np.log2(size) - np.log2(point.residual) + np.log2(penalty) + np.log2(gain)
+    bits = np.log2(size) - np.log2(point.residual) + np.log2(margin)
     return int(np.clip(bits / _WORD_BITS + 1, 2, _MOST_WORDS))
 
 

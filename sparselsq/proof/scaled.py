@@ -13,6 +13,9 @@ from . import Unproved
 from .balls import LEAST_NORMAL, Ball, diagonal, down, up
 from .stretching import stretched
 
+# In bits of sigma. It takes 7 of the 12 digits of condition that double-double can prove. A step of refinement gains up
+# to twice as many, so a narrower gap costs steps.
+_SOFTENED_GAP = 24
 _EQUILIBRATION_SWEEPS = 8  # it bears only on whether a proof is attempted
 OUT_OF_RANGE = "its numbers span too much of the range of doubles. Choose units in which they are nearer to 1"
 
@@ -58,6 +61,7 @@ class Observations:
         row_exponents, column_exponents: The powers of two by which the caller's rows and columns were multiplied.
         is_observed: Whether a column has an entry. Otherwise its exponent is still to be chosen.
         damping: A number that no eigenvalue of A'W A is below, because of the damping. It is 0 without.
+        relief: If the rows are `softened`, the true weight of each is 2 to this power times that in `weights`.
     """
 
     A: sparse.csr_array
@@ -67,10 +71,15 @@ class Observations:
     column_exponents: np.ndarray
     is_observed: np.ndarray
     damping: float
+    relief: np.ndarray | None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Observations":
-        """Those of a real problem without `cov`. Rows with sigma = 0 are left to the equalities."""
+    def of(cls, problem: Problem, softened: bool = False) -> "Observations":
+        """Those of a real problem without `cov`. Rows with sigma = 0 are left to the equalities.
+
+        If they are `softened`, the widest gap between the weights is narrowed. Lighter weights only lower the
+        eigenvalues of A'W A, so what is proved of those holds for the true ones too.
+        """
         deviations = problem.deviations()
         rows = np.flatnonzero((deviations > 0) & (deviations < np.inf))
         A = as_csr(problem.A if len(rows) == len(deviations) else problem.A[rows])
@@ -86,13 +95,16 @@ class Observations:
             factors = np.append(problem.weights[rows], np.ones(damped))
             row_exponents = (np.frexp(factors)[1] - 1) // 2
             weights = Weights(factors=np.ldexp(factors, -2 * row_exponents))
+        relief = None
+        if softened and (excess := _above_the_gap(row_exponents)).any():
+            row_exponents, relief = row_exponents - excess, 2 * excess
         A = _times_powers(A, rows=row_exponents)
         lengths = _column_lengths(A)
         column_exponents = -np.frexp(lengths)[1]
         A = _times_powers(A, columns=column_exponents)
         least_entry = np.ldexp(problem.damp, column_exponents.min()) if damped else 0.0
         damping = max(0.0, float(down(least_entry * least_entry)))
-        return cls(A, weights, rows, row_exponents, column_exponents, lengths > 0, damping)
+        return cls(A, weights, rows, row_exponents, column_exponents, lengths > 0, damping, relief)
 
 
 class Scaled:
@@ -142,7 +154,9 @@ class Scaled:
         """An upper bound for A'W A. For a row a with k entries, (a'x)² is at most k times the sum of (a[j] x[j])²."""
         longest_row = float(np.diff(self.A.indptr).max(initial=0))
         longest_column = float(column_norms(self.A).max(initial=0.0))
-        return float(up(5 * longest_row * max(longest_column, 1.0) ** 2))  # 4 for the weights, and more for rounding
+        bound = up(5 * longest_row * max(longest_column, 1.0) ** 2)  # 4 for the weights, and more for rounding
+        relief = self.observations.relief
+        return float(bound if relief is None else np.ldexp(bound, relief.max()))
 
 
 def equilibrated(B: sparse.csr_array) -> sparse.csr_array:
@@ -158,6 +172,16 @@ def exactly(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     out = np.ldexp(values, exponents)
     _require_normal(out, values)
     return out
+
+
+def _above_the_gap(exponents: np.ndarray) -> np.ndarray:
+    """What to take off each exponent, so that their widest gap is at most _SOFTENED_GAP."""
+    levels = np.unique(exponents)
+    if len(levels) < 2:
+        return np.zeros_like(exponents)
+    widest = np.diff(levels).argmax()
+    excess = max(0, levels[widest + 1] - levels[widest] - _SOFTENED_GAP)
+    return np.where(exponents > levels[widest], excess, 0).astype(exponents.dtype)
 
 
 def _times_powers(

@@ -91,11 +91,19 @@ def _require_provable(problem: Problem, limits: Limits | None) -> None:
         raise Unproved("proofs do not cover cov. If the observations are uncorrelated, give sigma or weights")
 
 
-def enclosures(claim: Claim, to_the_last_bit: bool) -> Iterator[Enclosure]:
+def enclosures(claim: Claim, to_the_last_bit: bool) -> list[Enclosure]:
     """One for each right-hand side of a real problem. Raises Unproved."""
+    _require_provable(claim.problem, claim.limits)
+    try:
+        return list(_enclosures(claim, Observations.of(claim.problem), to_the_last_bit))
+    except Unproved:
+        if (softened := Observations.of(claim.problem, softened=True)).relief is None:
+            raise
+    return list(_enclosures(claim, softened, to_the_last_bit))
+
+
+def _enclosures(claim: Claim, observations: Observations, to_the_last_bit: bool) -> Iterator[Enclosure]:
     problem = claim.problem
-    _require_provable(problem, claim.limits)
-    observations = Observations.of(problem)
     exact_rows = np.flatnonzero(problem.deviations() == 0)
     B = as_csr(sparse.vstack([problem.B, problem.A[exact_rows]], format="csr"))
     d = np.vstack([claim.d, claim.b[exact_rows]])

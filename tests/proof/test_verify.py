@@ -83,6 +83,16 @@ def test_stiff_weights(decades):
     assert verdict(p, oracle.solve(p.A, p.b, p.B, p.d, sigma=sigma) * (1 + 1e-9), sigma) == "tight"
 
 
+@pytest.mark.parametrize("share", [0.1, 0.8])
+@pytest.mark.parametrize("heavy", [1e-16, 1e-40])
+def test_one_wide_gap_in_the_weights_needs_no_decimals(share, heavy):
+    """With the larger share, the heavy rows form loops and contradict each other."""
+    p, rng = gallery.levelling_network(6), np.random.default_rng(0)
+    sigma = np.where(rng.random(len(p.b)) < share, heavy, 1.0) * rng.uniform(0.5, 2, len(p.b))
+    with mock.patch("sparselsq.proof.definite._MAX_DECIMAL_WORK", 0):
+        assert verdict(p, oracle.solve(p.A, p.b, p.B, p.d, sigma=sigma) * (1 + 1e-9), sigma) == "tight"
+
+
 @pytest.mark.parametrize("of_A", [1e-150, 1e150])
 @pytest.mark.parametrize("of_b", [1e-140, 1.0, 1e140])
 def test_any_units(of_A, of_b):

@@ -45,7 +45,7 @@ def _prepare_proof(problem: Example, x: np.ndarray, threads: int | None) -> isol
     def enclose(p: Example, x: np.ndarray) -> Enclosure:
         claim = Claim(validated(p.A, p.B, None, None, None, 0.0), p.b[:, None], p.d[:, None], x[:, None])
         with parallel.cores(threads), np.errstate(all="ignore"):
-            return next(enclosures(claim, to_the_last_bit=True))
+            return enclosures(claim, to_the_last_bit=True)[0]
 
     small = distance_network(10)
     enclose(small, np.zeros(small.A.shape[1]))  # to load the code before the clock runs
