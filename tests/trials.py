@@ -513,7 +513,8 @@ def examine(problem):
 
     x = solution.u if problem.door == "fem.solve" else solution.x
     error, estimate = oracle.relative_error(x, exact), solution.error_estimate
-    categories = {warning.category for warning in caught}
+    # A warning that speaks only of the forces is judged by `beyond_x`.
+    categories = {warning.category for warning in caught if "is accurate, but" not in str(warning.message)}
     if "deficient" in case.tags:  # the warning is due, and `exact` is the solution of least norm
         categories.discard(sq.RankWarning)
     false_rank = False

@@ -14,7 +14,7 @@ class Remainder(NamedTuple):
     """The largest absolute errors of an unknown and of a multiplier that the last correction has left.
 
     They are in the System's scaling: numbers for an Answer, and one for each column of Answers. The weight `mu` of
-    the exact rows magnifies the rounding of their residuals in the multipliers. `residual` is the error of the heaviest
+    the exact rows magnifies the rounding of their residuals in both errors. `residual` is the error of the heaviest
     row's residual, if the method knows that better than its error terms tell it.
     """
 

@@ -117,14 +117,15 @@ def estimated(
             of_multipliers = np.inf
         else:
             unseen = _sum(terms, (LAST_CORRECTION,))
-            x_errors = x_errors + remainder.x
+            of_gaps = (remainder.mu * EPS) ** 2 * largest
+            x_errors = x_errors + remainder.x + of_gaps
             # The rounding of the residuals moves x along weak directions, which the forces hardly feel. So do the other
             # terms, as far as x exceeds the data. They are norms, of which each unknown has its share.
             typical = np.minimum(norms(x, system.units)[0] / np.sqrt(max(1, system.n)), 1.0)
-            moved = remainder.x + _sum(terms, (LAST_CORRECTION, RESIDUAL_ROUNDING)) * typical
+            moved = remainder.x + of_gaps + _sum(terms, (LAST_CORRECTION, RESIDUAL_ROUNDING)) * typical
             if remainder.residual is not None:
                 moved = remainder.residual
-            of_multipliers = remainder.multipliers + system.heaviest * (remainder.mu * EPS) ** 2 * largest
+            of_multipliers = remainder.multipliers + system.heaviest * of_gaps
         if system.operator is not None:  # its own rounding outweighs what it has done to x
             moved = CONSISTENT * largest
         residual_errors = system.root_length * (moved + DOUBLE_DOUBLE_ROUNDING * largest)

@@ -167,13 +167,17 @@ def _polished(task: Callable[[Basis], _Task], basis: Callable[[], Basis], estima
     """The `estimate`, which has this error, stands if nothing better can be had."""
     try:
         with np.errstate(all="ignore"):
-            polished = Driver(POLISHERS, task(basis())).solve(lambda polish: polish(), FORCE_TOL)
+            chosen = task(basis())
+            polished = Driver(POLISHERS, chosen).solve(lambda polish: polish(), FORCE_TOL)
     except (Failure, MemoryLimitError):
         return estimate
     if not polished.assessment.total <= max(error, FORCE_TOL):
         return estimate
-    measured = polished.forces.x_errors
-    return replace(polished.forces, x_errors=np.where(np.isfinite(measured), measured, estimate.x_errors))
+    # An estimate is lowered only by a measurement that has allowed for the rounding of the weights.
+    x_errors = polished.forces.x_errors
+    if not chosen.wanted.any():
+        x_errors = np.maximum(x_errors, estimate.x_errors)
+    return replace(polished.forces, x_errors=np.where(np.isfinite(x_errors), x_errors, estimate.x_errors))
 
 
 def _refined(task: _Task, method: Method) -> Polished:
@@ -282,9 +286,8 @@ def _in_words(values: np.ndarray, count: int) -> Words:
 def _completed(task: _Task, forces: Forces, method: Method) -> Forces:
     """Forces that are far below their errors become zero, and the errors of x allow for the rounding of the weights."""
     system = task.conditions.system
-    x_errors = np.full_like(forces.x_errors, np.inf)
+    x_errors = forces.x_errors
     if task.wanted.any():
-        x_errors = forces.x_errors
         rounded = forces.residual[:, 0] * (system.root_weights[1] != 0)
         if rounded.any():
             g = np.append(rounded * np.random.default_rng(22).standard_normal(system.soft), np.zeros(system.exact))
