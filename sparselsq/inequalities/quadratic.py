@@ -116,6 +116,8 @@ class _Objective:
         program = self.program
         if not point.settled:
             search.examiner.give_up(point)
+        if not point.result.unique:
+            search.examiner.check_far_optimum(point)
         faces = search.faces()
         ambiguity, is_definite = self._ambiguity(faces, point)
         if ambiguity.certificate is None and not point.result.unique:

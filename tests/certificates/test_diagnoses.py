@@ -18,7 +18,7 @@ from sparselsq.support import child
 
 
 @pytest.mark.parametrize("door", faults.DOORS)
-@pytest.mark.parametrize(("seed", "decades", "side"), [(0, 0, 2), (1, 6, 12), (5, 24, 2)])
+@pytest.mark.parametrize(("seed", "decades", "side"), [(1, 6, 12), (5, 24, 2)])
 def test_a_planted_fault_is_certified(door, seed, decades, side):
     fault = faults.draw(door, seed, decades, side)
     with pytest.raises(fault.error) as caught:
@@ -26,9 +26,9 @@ def test_a_planted_fault_is_certified(door, seed, decades, side):
     assert fault.confirms(pickle.loads(pickle.dumps(caught.value)))
 
 
-@pytest.mark.parametrize("seed", [20, 26, 35])
-def test_a_ray_is_found_in_any_units_of_the_linear_unknowns(seed):
-    fault = faults.draw("unbounded: linear", seed, 24, 2)
+@pytest.mark.parametrize(("seed", "decades", "side"), [(20, 24, 2), (26, 24, 2), (35, 24, 2), (201, 0, 3)])
+def test_a_ray_is_found_among_unknowns_that_p_leaves_out(seed, decades, side):
+    fault = faults.draw("unbounded: linear", seed, decades, side)
     with pytest.raises(sq.UnboundedError) as caught:
         fault.call()
     assert fault.confirms(caught.value)

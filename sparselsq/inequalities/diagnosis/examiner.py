@@ -7,12 +7,15 @@ import numpy as np
 from ...certificates.checks import Certificate
 from ...problem.options import Options
 from ...solver.driver import Diagnosis
+from ...support.precision import EPS
 from ..program import Point, Program
 from .farkas import Farkas
 from .rays import Rays
 
 # The linear programs for so many entries take some hundredths of a second. It decides only the cost.
 _FEW_ENTRIES = 5000
+# A program is scaled so that its slope and limits are near 1. From this size of x on, half of their digits are lost.
+_FAR = EPS**-0.5
 
 
 class NoMinimum(Diagnosis):
@@ -52,6 +55,14 @@ class Examiner:
 
     def check_all(self, last: Point) -> None:
         self._refuse(self._farkas.near(last))
+        self._check_rays()
+
+    def check_far_optimum(self, point: Point) -> None:
+        """Far along a ray, the slope of the objective is lost in rounding, and a point can pass for a minimum."""
+        if abs(point.x).max() > _FAR:
+            self._check_rays()
+
+    def _check_rays(self) -> None:
         if self._rays is not None and (ray := self._rays.descent()) is not None:
             raise NoMinimum(ray=ray)
 
