@@ -58,8 +58,14 @@ def test_a_ladder_of_parallel_resistors_shares_the_current_by_conductance():
 
 def test_forces_that_are_out_of_reach_bring_a_warning():
     with trials.without_multiprecision(), pytest.warns(sq.AccuracyWarning, match="x is accurate, but no digit"):
-        solution = sq.solve(CHAIN, np.zeros(3), weights=[1, 1e100, 2], equality=(ENDS, [0, 1]))
+        solution = sq.solve(CHAIN, np.zeros(3), weights=[1e-300, 1e300, 2e-300], equality=(ENDS, [0, 1]))
     assert solution.error_estimate < 1e-15
+
+
+def test_forces_that_hang_on_the_rounding_of_redundant_constraints_bring_a_warning():
+    B = np.array([[1, 0], [0, 1], [0.1, 0.7]])
+    with pytest.warns(sq.AccuracyWarning, match="x is accurate, but"):
+        sq.solve([[1, 1], [1, 0]], [0.3 + 0.4, 1], weights=[1e20, 1], equality=(B, B @ [0.3, 0.4]))
 
 
 def test_exact_ignored_and_empty_rows_keep_the_balance():

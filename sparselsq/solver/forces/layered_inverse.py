@@ -2,6 +2,7 @@
 
 The factor is that of rows which are each off by about EPS^2. So a step turns an error e along the heavy rows into
 one of EPS^2 K e along the light ones, for the ratio K of the weights, and that comes back as EPS^4 K e.
+The steps therefore converge while K is below about 1e60, and beyond that if the rows so far apart hardly interact.
 """
 
 import numpy as np
@@ -16,8 +17,6 @@ from ..full_rank import FullRankSolver
 from ..methods.layered import Layered
 from ..plan import Plan
 from ..refinement import FINE_TOLERANCE
-
-MAX_SPREAD = 100  # K = 2^200, and EPS^4 is 2^-208
 
 
 class LayeredInverse:

@@ -25,6 +25,7 @@ from ..methods import Method
 from ..methods.multiprecision import Multiprecision
 from ..methods.penalised import Precision, Sides, Values, decimals
 from ..rank.presolve import Presolved
+from ..rank.redundancy import ROUNDED_REDUNDANCY
 from ..routes.transposed import TransposedSolver
 from . import basis as bases
 from . import layered_inverse
@@ -133,7 +134,8 @@ def found(
         if basis is not None and is_exact_reading and (error > FORCE_TOL or wanted.any()):
             options.report("polishing")
             forces = _polished(partial(_Task, conditions, answer, size, options, wanted), basis, forces, error)
-        if error > FORCE_TOL:  # what x's own error explains in a light row is zero, for all that has been promised
+        if error > FORCE_TOL or forces.is_polished:
+            # What x's own error explains in a light row is zero, for all that has been promised.
             largest = size if system.soft else max(size.max(initial=0.0), abs(x).max(), 1.0)
             error = forces.error(system, max(CONSISTENT, 100 * answer.error) * largest)[0]
 
@@ -168,7 +170,9 @@ def _polished(task: Callable[[Basis], _Task], basis: Callable[[], Basis], estima
     try:
         with np.errstate(all="ignore"):
             chosen = task(basis())
-            polished = Driver(POLISHERS, chosen).solve(lambda polish: polish(), FORCE_TOL)
+            polished = _run(chosen)
+            if any(term.name == ROUNDED_REDUNDANCY for term in chosen.answer.assessment.terms):
+                polished = replace(polished, forces=_with_other_rows_kept(chosen, polished.forces))
     except (Failure, MemoryLimitError):
         return estimate
     if not polished.assessment.total <= max(error, FORCE_TOL):
@@ -178,6 +182,27 @@ def _polished(task: Callable[[Basis], _Task], basis: Callable[[], Basis], estima
     if not chosen.wanted.any():
         x_errors = np.maximum(x_errors, estimate.x_errors)
     return replace(polished.forces, x_errors=np.where(np.isfinite(x_errors), x_errors, estimate.x_errors))
+
+
+def _run(task: _Task) -> Polished:
+    return Driver(POLISHERS, task).solve(lambda polish: polish(), FORCE_TOL)
+
+
+def _with_other_rows_kept(task: _Task, forces: Forces) -> Forces:
+    """Add to the errors what one rounding of the redundant rows does, by which another choice of them would differ."""
+    system, shared = task.conditions.system, task.basis.shared
+    if shared is None:
+        return forces
+    sample = np.random.default_rng(25).standard_normal(system.exact)
+    is_involved = abs(shared(sample) - sample) > TRUSTED_ERROR
+    g = task.conditions.g.copy()
+    g[1, system.soft :] += EPS / 2 * is_involved * sample * (abs(system.exact_rows) @ abs(task.answer.x[0]))
+    other = _run(replace(task, conditions=replace(task.conditions, g=g), wanted=np.zeros(system.n, bool))).forces
+    return replace(
+        forces,
+        residual_errors=forces.residual_errors + abs(other.residual - forces.residual),
+        multiplier_errors=forces.multiplier_errors + abs(other.multipliers - forces.multipliers),
+    )
 
 
 def _refined(task: _Task, method: Method) -> Polished:
@@ -314,7 +339,7 @@ def _on_its_factor(task: _Task) -> Callable[[], Polished]:
 
 
 def _is_within_the_layers(task: _Task) -> bool:
-    is_in_reach = task.conditions.system.spread <= layered_inverse.MAX_SPREAD
+    is_in_reach = task.conditions.system.weights_can_be_squared
     return task.basis.plan is not None and is_in_reach and not isinstance(task.basis.method, Multiprecision)
 
 

@@ -61,6 +61,7 @@ _AMBIGUOUS_ADVICE = (
     "Some constraints differ only by entries of about 1e-16, such as cos(pi / 2), and were taken as redundant. "
     "Round these entries to zero, or set rank_tol=0 if they are meant."
 )
+ROUNDED_REDUNDANCY = "rounding of redundant constraints"
 _ROUNDING_ADVICE = "Redundant constraints agree only to rounding, and x is sensitive to that. Remove those that repeat."
 
 
@@ -150,7 +151,7 @@ class Redundancy:
             return answer
         kept = system.with_kept_rows(self.kept)
         effect = sensitivity(kept, inverse, answer.x[0, :, None].copy(), of_rows[:, None], of_gradient[:, None])[0]
-        return answer.plus("rounding of redundant constraints", _SAFETY_FACTOR * effect, _ROUNDING_ADVICE)
+        return answer.plus(ROUNDED_REDUNDANCY, _SAFETY_FACTOR * effect, _ROUNDING_ADVICE)
 
     def restored_or_nearest(
         self, answer: Answer, d: np.ndarray, inverse: Inverse, solve_kept: Callable[[np.ndarray], Answer]
