@@ -89,7 +89,13 @@ def test_a_noise_level_gives_a_direction_that_it_hides():
 
 @pytest.mark.parametrize(
     ("door", "seed"),
-    [("fem.solve", 800160), ("solve_indefinite", 6), ("solve_indefinite", 219), ("solve_indefinite", 336)],
+    [
+        ("fem.solve", 800160),
+        ("solve_qp", 800179),
+        ("solve_indefinite", 6),
+        ("solve_indefinite", 219),
+        ("solve_indefinite", 336),
+    ],
 )
 def test_a_problem_with_a_solution_is_not_blamed(door, seed):
     trial = trials.trial(door, seed)

@@ -11,12 +11,16 @@ from scipy.sparse.csgraph import connected_components
 from ...certificates import checks
 from ...certificates.checks import Certificate
 from ...certificates.terms import Terms, normalised
+from ...kernels.doubledouble import widen
 from ...problem.options import Options
 from ...problem.scaling import Scaling
+from ...problem.system import System
 from ...solver.evidence.polishing import certified, nearly_cancelled
+from ...solver.rank.redundancy import dropped_rows
 from ...support.caching import cached_property
 from ...support.precision import as_csr, product, with_data
 from ...support.probing import support
+from ...support.rounding import ROUNDING
 from ..program import Point, Program
 from .simplex import vertex
 
@@ -138,4 +142,19 @@ class Farkas:
         terms = Terms(program.transposed, y)
         of_bounds = np.zeros(len(program.c))
         of_bounds[terms.rows] = -np.ldexp(terms.sums * ~terms.cancelled, terms.exponents)
-        return checks.farkas_vector(program.K, program.lower, program.upper, np.append(y, of_bounds))
+        found = checks.farkas_vector(program.K, program.lower, program.upper, np.append(y, of_bounds))
+        return None if found is None or self._is_redundancy(found) else found
+
+    def _is_redundancy(self, found: Certificate) -> bool:
+        """Whether its rows are equalities that agree to the rounding of their terms, as they may without limits.
+
+        Where they are nearly dependent in another way too, these terms are far larger than their right-hand sides.
+        """
+        program, rows = self._program, found.support
+        if len(rows) < 2 or not program.held[rows].all():
+            return False
+        B, d, y = as_csr(program.K[rows]), program.lower[rows], found.vector[rows]
+        if (redundancy := dropped_rows(System.exact_only(B), self._options.auxiliary())) is None:
+            return False
+        x = redundancy.correction(np.zeros((2, B.shape[1])), widen(d))
+        return bool(y @ d <= ROUNDING * (abs(y) @ (abs(B) @ abs(x))))
