@@ -26,6 +26,7 @@ from ..solver.rank.redundancy import Conflict
 from ..solver.refinement import FINE_TOLERANCE
 from ..solver.sensitivity import Inverse
 from ..support import rounding
+from ..support.caching import cached_property
 from ..support.precision import EPS, as_csr, cancelling_product, norm, ratio, residual
 from .newton import Newton
 from .program import FREE, Point, Program
@@ -52,7 +53,7 @@ class Face:
     sides: tuple[np.ndarray, np.ndarray]  # the right-hand sides of the rows, and the linear term
     answer: Answer
 
-    @property
+    @cached_property
     def unique(self) -> bool:
         """Whether the face has a single solution."""
         return _is_dominant(self.refinement.curvature[0]) or self.refinement.determines_x

@@ -263,7 +263,7 @@ class Program:
 
     def wrong_by_rounding(self, point: Point) -> bool:
         """Whether the rounding of the data could explain every multiplier of the wrong sign."""
-        return bool(self.weak(point)[self.wrong_signs(point)].all())
+        return not self.worst_sign(point) or bool(self.weak(point)[self.wrong_signs(point)].all())
 
     def worst_sign(self, point: Point) -> float:
         """The size of the largest multiplier that has the wrong sign."""
