@@ -164,6 +164,12 @@ class Rough:
             before = norm(left)
         return p, y
 
+    def closes(self, gaps: np.ndarray, p: np.ndarray) -> bool:
+        """Whether the step halves the gaps. Under nearly dependent constraints, the weight is too light for that."""
+        B, w = self.here.B, self._weights
+        rounding = self.here.rounding(abs(self.here.x) + abs(p))[1]
+        return not len(gaps) or norm(w * (gaps + product(B, p))) <= norm(w * gaps) / 2 + norm(w * rounding)
+
     def forces(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The multipliers of the held unknowns, after the last solve."""
         if not self.held.any():

@@ -160,6 +160,9 @@ class Stepper:
         diagonal = np.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
         solver = self.solvers.at(here, diagonal, side != 0, scaling.units, refined)
         p, y = solver.solve(residuals, gaps)
+        if isinstance(solver, Rough) and not solver.closes(gaps, p):
+            solver = self.solvers.at(here, diagonal, side != 0, scaling.units, refined=True)
+            p, y = solver.solve(residuals, gaps)
         return Step(solver, scaling, damping, p + moves, y, side, solver.forces(p + moves, y))
 
     def _searched(self, step: Step, gaps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
