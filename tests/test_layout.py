@@ -92,7 +92,7 @@ def test_only_a_checked_vector_can_blame_the_problem():
     blames = "ConflictError", "InfeasibleError", "UnboundedError", "RankWarning"
     assert callers(*blames) == {"certificates/verdicts.py"}
     # The class of that name in krylov/ is another, which has no vector.
-    assert callers("Certificate") - {"solver/krylov/probe.py"} == {"certificates/checks.py"}
+    assert callers("Certificate") == {"certificates/checks.py"}
     nodes = [node for tree in trees().values() for node in ast.walk(tree)]
     assert not [node for node in nodes if isinstance(node, ast.Raise) and name_of(node.exc) in blames]
     assert not [node for node in nodes if isinstance(node, ast.alias) and node.asname and node.name in blames]

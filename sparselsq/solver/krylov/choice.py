@@ -12,7 +12,7 @@ from . import Stalled, probe
 from .multigrid import Multigrid
 from .outlook import Outlook
 from .preconditioners import Diagonal, Given, Preconditioner
-from .probe import Budget, Certificate
+from .probe import Budget, Findings
 from .products import Products
 from .subspace import Subspace
 
@@ -27,8 +27,8 @@ _PATIENCE = 0.03
 _log = logging.getLogger("sparselsq")
 
 
-def certified(products: Products, outlook: Outlook, options: Options, budget: Budget) -> Certificate:
-    """The certificate of the first preconditioner that passes the probe. Raises Stalled if none does."""
+def certified(products: Products, outlook: Outlook, options: Options, budget: Budget) -> Findings:
+    """The findings of the first preconditioner that passes the probe. Raises Stalled if none does."""
     return Driver(PRECONDITIONERS, _Choice(products, outlook, options, budget)).factor()
 
 
@@ -43,7 +43,7 @@ class _Choice:
         self.jacobi = Diagonal.jacobi(products)
         self.plain, self.unevenness = self.jacobi.plain(products.system.units)
 
-    def probed(self, preconditioner: Preconditioner, null_vectors: int = _MOST_NULL_VECTORS) -> Certificate:
+    def probed(self, preconditioner: Preconditioner, null_vectors: int = _MOST_NULL_VECTORS) -> Findings:
         _log.debug("conjugate gradients with %s", preconditioner.name)
         return probe.certify(Subspace.of(self.products, preconditioner, self.options), self.budget, null_vectors)
 
@@ -52,7 +52,7 @@ def _is_given(choice: _Choice) -> bool:
     return choice.options.preconditioner is not None
 
 
-def _given(choice: _Choice) -> Certificate:
+def _given(choice: _Choice) -> Findings:
     assert choice.options.preconditioner is not None
     return choice.probed(Given(choice.options.preconditioner, choice.products))
 
@@ -65,7 +65,7 @@ def _may_spare_multigrid(choice: _Choice) -> bool:
     return _multigrid_applies(choice) and not choice.outlook.is_mesh
 
 
-def _diagonal_while_cheaper(choice: _Choice) -> Certificate:
+def _diagonal_while_cheaper(choice: _Choice) -> Findings:
     """A diagonal preconditioner, for as long as its forecast stays below the cost of multigrid."""
     budget, affordable = choice.budget, choice.budget.affordable
     assert choice.outlook.multigrid is not None
@@ -85,7 +85,7 @@ def _diagonal_while_cheaper(choice: _Choice) -> Certificate:
         budget.affordable = affordable
 
 
-def _multigrid(choice: _Choice) -> Certificate:
+def _multigrid(choice: _Choice) -> Findings:
     assert choice.outlook.multigrid is not None
     setup, cycle = choice.outlook.multigrid
     choice.budget.spent += setup
@@ -100,21 +100,21 @@ def _diagonal_is_uneven(choice: _Choice) -> bool:
     return not is_wide and choice.unevenness > _EVEN_DIAGONAL
 
 
-def _jacobi(choice: _Choice) -> Certificate:
+def _jacobi(choice: _Choice) -> Findings:
     """Without it the iterations grow by up to the root of the unevenness, which pays for so many null vectors."""
     # That root is an upper bound, so only an eighth of it is counted on.
     return choice.probed(choice.jacobi, min(_MOST_NULL_VECTORS, int(math.sqrt(choice.unevenness) / 8)))
 
 
-def _plain(choice: _Choice) -> Certificate:
+def _plain(choice: _Choice) -> Findings:
     return choice.probed(choice.plain)
 
 
-_DIAGONALS: tuple[Strategy[_Choice, Certificate], ...] = (
+_DIAGONALS: tuple[Strategy[_Choice, Findings], ...] = (
     Strategy("iterative", _jacobi, _diagonal_is_uneven, substitute=True),
     Strategy("iterative", _plain, substitute=True),
 )
-PRECONDITIONERS: tuple[Strategy[_Choice, Certificate], ...] = (
+PRECONDITIONERS: tuple[Strategy[_Choice, Findings], ...] = (
     Strategy("iterative", _given, _is_given),
     Strategy("iterative", _diagonal_while_cheaper, _may_spare_multigrid),
     Strategy("iterative", _multigrid, _multigrid_applies, substitute=True),

@@ -14,7 +14,7 @@ from ..assessment import MINOR_ERROR
 from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
 from .preconditioners import Diagonal
-from .probe import Certificate, step_limit
+from .probe import Findings, step_limit
 from .products import stretched, summed
 
 # The fall of the residual in one run. Its recurrence drifts from the true one by EPS times a factor that grows with the
@@ -50,20 +50,20 @@ class Iteration:
     mu: float | None = None
     accelerated = False
 
-    def __init__(self, certificate: Certificate, g: np.ndarray, linear_term: np.ndarray | None, tolerance: float):
-        self._certificate = certificate
-        self._space = certificate.space
-        self._products = certificate.space.products
+    def __init__(self, findings: Findings, g: np.ndarray, linear_term: np.ndarray | None, tolerance: float):
+        self._findings = findings
+        self._space = findings.space
+        self._products = findings.space.products
         self._system = self._products.system
         count = g.shape[2]
         self._g = np.ascontiguousarray(g)
         self._linear_term = linear_term
         # An error far below that of the null space would not show in their sum.
-        self._tolerance = max(tolerance, certificate.perturbation / 16)
+        self._tolerance = max(tolerance, findings.perturbation / 16)
         self._y, self.x = (np.zeros((2, size, count)) for size in (self._system.exact, self._system.n))
         diagonal = isinstance(self._space.preconditioner, Diagonal)
         self._gains = self._space.gains[:2, None] * (1.0 if diagonal else _GAIN_MARGIN)
-        self._singular = diagonal and certificate.null_vector is not None
+        self._singular = diagonal and findings.null_vector is not None
         self._record = np.zeros(count, _RECORD)
 
     def step(self) -> np.ndarray:
@@ -78,13 +78,13 @@ class Iteration:
         if not products.are_exact:
             self._note_noise(lengths)
             rounding = self._rounding_for_each_reach(run, r)
-            record["worst"] = rounding * self._certificate.reach
+            record["worst"] = rounding * self._findings.reach
             if self._singular:  # the run has magnified the null part of these errors
                 record["leak"] += rounding * run.reach
         record["length"] = lengths
         record["travel"] += lengths
         record["reach"] += run.reach
-        weights = 2 * np.maximum(self._certificate.reach, run.reach)
+        weights = 2 * np.maximum(self._findings.reach, run.reach)
         if self._singular:  # each run has also magnified the null part of the gradient by its reach
             weights += record["reach"]
         measured = ~resting | self._singular  # otherwise the gradient is noise, whose effect has been sampled
@@ -105,15 +105,15 @@ class Iteration:
         return self._y[0]
 
     def unseen_errors(self, columns: np.ndarray) -> dict[str, np.ndarray]:
-        certificate = self._certificate
+        findings = self._findings
         system = self._system
         record = self._record[columns]
         x, g = self.x[0].take(columns, 1), self._g[0].take(columns, 1)
         terms = norms(x, np.sqrt(self._products.diagonal))[1] + norms(g[: system.soft], system.root_weights[0])[1]
         sizes = norms(x, system.units)[1]
         noise = record["noise"] if self._products.are_exact else self._noise(columns, sizes)
-        rounding = EPS**2 * terms * self._gains[1] * np.sqrt(2 * certificate.reach)
-        if certificate.deficient:  # what rounding a step puts into the null space, no later step takes out
+        rounding = EPS**2 * terms * self._gains[1] * np.sqrt(2 * findings.reach)
+        if findings.deficient:  # what rounding a step puts into the null space, no later step takes out
             rounding += EPS * record["travel"]
         lengths = {
             _REMAINDER: record["bound"],
@@ -123,13 +123,13 @@ class Iteration:
         zero = np.maximum(sizes, record["bound"]) <= ZERO * system.units.min(initial=1.0)
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = {name: np.where(zero, 0.0, length / sizes) for name, length in lengths.items()}
-        return errors | {"inexact null space": np.where(zero, 0.0, certificate.perturbation)}
+        return errors | {"inexact null space": np.where(zero, 0.0, findings.perturbation)}
 
     def residual_errors(self, answers: Answers) -> np.ndarray:
         """The typical error of the heaviest row's residual. The bound on x is that on all of them, magnified."""
         system = self._system
         relative = answers.terms.get(_REMAINDER, 0.0) + answers.terms.get(NO_CONVERGENCE, 0.0)
-        magnification = self._gains[1] * np.sqrt(2 * self._certificate.reach * max(1, system.soft) * system.heaviest)
+        magnification = self._gains[1] * np.sqrt(2 * self._findings.reach * max(1, system.soft) * system.heaviest)
         with np.errstate(all="ignore"):
             return relative * norms(np.ascontiguousarray(answers.x[0]), system.units)[1] / magnification
 
@@ -160,23 +160,23 @@ class Iteration:
 
     def _descend(self, run: Run, x: np.ndarray) -> None:
         """Iterate until each column has reached the tolerance, or what a single run can reach."""
-        certificate, units, record = self._certificate, self._system.units, self._record
+        findings, units, record = self._findings, self._system.units, self._record
         # The bound in the module's docstring, with four times the room where the null part adds to it. A run starts if
         # that exceeds half of the tolerance, and goes on to a quarter, so that the next finds nothing to do.
-        weights = np.maximum((8 if self._singular else 2) * certificate.reach * self._gains, 1e-300)
+        weights = np.maximum((8 if self._singular else 2) * findings.reach * self._gains, 1e-300)
         goal = self._tolerance / 4 * (norms(x, units) / weights).min(axis=0)
         sampling = (record["travel"] > 0) & (not self._products.are_exact)
         goal[sampling] = 0
         active = ~record["done"] & (run.size > 2 * goal)
         goal = np.maximum(goal, max(_DROP, self._tolerance / 1e3) * run.first)
-        limit = step_limit(certificate)
+        limit = step_limit(findings)
         while run.steps < limit:
             active = active & ~run.broken & (run.size > goal)
             if not active.any():
                 break
             run.step(active)
             if self._singular:
-                record["done"] |= run.reach > _OVERREACH * certificate.reach
+                record["done"] |= run.reach > _OVERREACH * findings.reach
                 active &= ~record["done"]
             if sampling.any():  # the step may be all noise, and then a digit of it is enough
                 active &= ~sampling | (weights[1] * run.size > _SAMPLE_ERROR * norms(run.X, units)[1])

@@ -53,7 +53,7 @@ _BLOCK_WIDTH = 32  # random errors that are iterated side by side; more take mor
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
+class Findings:
     """What the probes have shown about a Subspace.
 
     Attributes:
@@ -111,7 +111,7 @@ class Budget:
             raise Stalled(f"{steps:,} iterations gained {digits[-1]:.1f} digits, and the rest would take too long")
 
 
-def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Certificate:
+def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Findings:
     """Probe the subspace, or raise Stalled.
 
     Unless the preconditioner keeps the range, the null vectors are found one by one and taken out of the subspace.
@@ -126,27 +126,27 @@ def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Certific
         perturbation = max(perturbation, probe.perturbation)
         if probe.vanished or space.preconditioner.keeps_range:
             null_vector = None if probe.vanished else probe.error[0, :, 0]
-            return Certificate(space, probe.reach, probe.steps_per_digit, null_vector, perturbation)
+            return Findings(space, probe.reach, probe.steps_per_digit, null_vector, perturbation)
         space = space.without(probe.error[0])
 
 
-def count_null_vectors(certificate: Certificate, affordable: Callable[[float, float], bool]) -> int | None:
+def count_null_vectors(findings: Findings, affordable: Callable[[float, float], bool]) -> int | None:
     """The dimension of the null space within the subspace, as the rank of what stays of many random errors.
 
     `affordable` gets the predicted cost and the bytes of each doubling of their number. None if it declines, or if the
     count is in doubt.
     """
-    space = certificate.space
+    space = findings.space
     n = space.products.system.n
     rng = np.random.default_rng(28)
     left = np.empty((n, 0))
     count = _BLOCK_WIDTH
-    while affordable(certificate.cost(count) / 2, 16.0 * n * count):
+    while affordable(findings.cost(count) / 2, 16.0 * n * count):
         # A residual of size s leaves an error of at most 2 reach s in the norm of M. The aim is _COUNTED / 100.
-        goal = _COUNTED / (200 * certificate.reach * space.gains[2] * math.sqrt(count))
+        goal = _COUNTED / (200 * findings.reach * space.gains[2] * math.sqrt(count))
         blocks = [left]
         for _ in range(left.shape[1], count, _BLOCK_WIDTH):
-            E = _null_parts(certificate, _random_errors(space, rng, _BLOCK_WIDTH), goal)
+            E = _null_parts(findings, _random_errors(space, rng, _BLOCK_WIDTH), goal)
             if E is None:
                 return None
             blocks.append(space.products.norms[:, None] * E)
@@ -160,21 +160,21 @@ def count_null_vectors(certificate: Certificate, affordable: Callable[[float, fl
     return None
 
 
-def _null_parts(certificate: Certificate, E: np.ndarray, goal: float) -> np.ndarray | None:
+def _null_parts(findings: Findings, E: np.ndarray, goal: float) -> np.ndarray | None:
     """What stays of the errors E when their residuals have fallen to `goal`. None if one run cannot get there."""
-    run = Run(certificate.space, -certificate.space.products.normal(E), start=E)
+    run = Run(findings.space, -findings.space.products.normal(E), start=E)
     if (goal < _DROP**1.5 * run.first).any():
         return None
     while (active := (run.size > goal) & ~run.broken).any():
-        if run.steps > step_limit(certificate):
+        if run.steps > step_limit(findings):
             return None
         run.step(active)
     return run.X
 
 
-def step_limit(certificate: Certificate) -> float:
+def step_limit(findings: Findings) -> float:
     """A later run is given up after this many steps, five times what the probe predicts for a whole solve."""
-    return 50 + 5 * _SOLVE_DIGITS * certificate.steps_per_digit
+    return 50 + 5 * _SOLVE_DIGITS * findings.steps_per_digit
 
 
 class _Probe:

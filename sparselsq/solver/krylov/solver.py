@@ -20,7 +20,7 @@ from .choice import certified
 from .iteration import Iteration
 from .outlook import Outlook
 from .preconditioners import DampedFactor, Diagonal
-from .probe import Affordable, Budget, Certificate
+from .probe import Affordable, Budget, Findings
 from .products import Products
 from .subspace import Subspace
 
@@ -42,16 +42,16 @@ class KrylovSolver:
 
     backend = "builtin"
 
-    def __init__(self, certificate: Certificate, options: Options, method: str = "iterative") -> None:
-        self.certificate = certificate
+    def __init__(self, findings: Findings, options: Options, method: str = "iterative") -> None:
+        self.findings = findings
         self._options = options
         self.method = method
-        self._space = certificate.space
-        self.system = certificate.space.products.system
+        self._space = findings.space
+        self.system = findings.space.products.system
         self._empty = np.flatnonzero(self._space.products.norms == 0)
-        inexact = certificate.perturbation > EPS
+        inexact = findings.perturbation > EPS
         # The margin on the perturbation is that of ACCEPTED_ERROR on EPS.
-        self.accepted_error = max(_INEXACT_ERROR, 8 * certificate.perturbation) if inexact else ACCEPTED_ERROR
+        self.accepted_error = max(_INEXACT_ERROR, 8 * findings.perturbation) if inexact else ACCEPTED_ERROR
 
     @classmethod
     def of(
@@ -72,29 +72,29 @@ class KrylovSolver:
             raise Stalled("the columns differ too much in size")
         space = Subspace.of(products, DampedFactor(products, plan), plan.options)
         plan.options.report("probing with conjugate gradients")
-        certificate = probe.certify(space, Budget(lambda spent, _: spent <= _DAMPED_STEPS * space.cost, 1), 0)
-        return cls(certificate, plan.options, "cholesky")
+        findings = probe.certify(space, Budget(lambda spent, _: spent <= _DAMPED_STEPS * space.cost, 1), 0)
+        return cls(findings, plan.options, "cholesky")
 
     @property
     def nullity(self) -> int | None:
         """None if there is a null space, which has not been counted."""
-        return self._known_nullity if self.certificate.null_vector is None else None
+        return self._known_nullity if self.findings.null_vector is None else None
 
     def count_nullity(self, affordable: Callable[[float, float], bool]) -> int | None:
-        count = probe.count_null_vectors(self.certificate, affordable)
+        count = probe.count_null_vectors(self.findings, affordable)
         return self._known_nullity + count if count else None
 
     def undetermined(self) -> np.ndarray:
         """The unknowns in which some null vector is nonzero."""
-        certificate, norms = self.certificate, self._space.products.norms
-        if not certificate.deficient:
+        findings, norms = self.findings, self._space.products.norms
+        if not findings.deficient:
             return self._empty
-        Z = self._space.null_vectors if certificate.null_vector is None else certificate.null_vector[:, None]
-        error = certificate.perturbation * math.sqrt(len(Z))
+        Z = self._space.null_vectors if findings.null_vector is None else findings.null_vector[:, None]
+        error = findings.perturbation * math.sqrt(len(Z))
         return np.unique(np.concatenate([self._empty, *(support(norms * z, error) for z in Z.T)]))
 
     def null_vector(self) -> np.ndarray:
-        found = self.certificate.null_vector
+        found = self.findings.null_vector
         return self._space.null_vectors.sum(axis=1) if found is None else found
 
     @property
@@ -105,7 +105,7 @@ class KrylovSolver:
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
         system = self.system
         zeros = np.zeros((2, system.F.shape[0]))
-        if not self.certificate.deficient:
+        if not self.findings.deficient:
             return self.solve(zeros, tolerance, linear_term)
         # The part of v outside the null space is the solution of minimum norm for the right-hand side F v.
         squares = system.units**2
@@ -121,7 +121,7 @@ class KrylovSolver:
         return answers.column(0).advised(_ADVICE)
 
     def solve_block(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answers:
-        iteration = Iteration(self.certificate, g, linear_term, tolerance)
+        iteration = Iteration(self.findings, g, linear_term, tolerance)
         answers = refine(self.system, g, iteration, self._options.max_iterations, tolerance)
         remainder = answers.remainder._replace(residual=iteration.residual_errors(answers))
         return replace(answers, remainder=remainder, method=self.method, backend=self.backend)

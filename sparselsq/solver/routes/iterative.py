@@ -55,8 +55,8 @@ def prepare(planner: Planner) -> Presolved[KrylovSolver]:
     elif planner.must_iterate:
         why = "as asked"
     else:
-        why = f"about {duration(solver.certificate.cost(count))}{planner.rivals()}"
-    options.explain(f"conjugate gradients with {solver.certificate.space.preconditioner.name}: {why}")
+        why = f"about {duration(solver.findings.cost(count))}{planner.rivals()}"
+    options.explain(f"conjugate gradients with {solver.findings.space.preconditioner.name}: {why}")
     return Presolved(system, options, solver, redundancy)
 
 

@@ -114,7 +114,7 @@ class Router:
             if count == prepaid or route.inner.method != "iterative" or planner.must_iterate:
                 return
             assert isinstance(route.inner, KrylovSolver)
-            self._spent_iterating += route.inner.certificate.cost(count - prepaid)
+            self._spent_iterating += route.inner.findings.cost(count - prepaid)
             planner.count = count
             if planner.cheapest(self._spent_iterating).total(count) <= self._spent_iterating:
                 self._driver.give_up(route, "there are so many right-hand sides that a factorization is cheaper")
@@ -125,7 +125,7 @@ class Router:
         if not isinstance(inner, KrylovSolver) or self._planner.has_general:
             return False
         with self._lock:
-            return self._is_worth_probing(inner.certificate.cost(1) * count, 0.0)
+            return self._is_worth_probing(inner.findings.cost(1) * count, 0.0)
 
     def solve(self, g: np.ndarray) -> Answer:
         def refined(route: Presolved[Route]) -> Answer:
