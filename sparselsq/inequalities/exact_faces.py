@@ -279,6 +279,10 @@ class ExactFaces:
         z[self.rows[rows]] = y
         z[program.p : program.p + n][fixed] = -gradient[fixed]
         scale = -program.z_exponents[program.p :]
+        has_stiff_misfit = False
+        if self.stiff:
+            slack = magnitudes(whole) @ rounding.slack(solved.answer.x[0], system.units)
+            has_stiff_misfit = bool((abs(r[0]) > slack)[: system.soft].any())
         return Point(
             x=x,
             z=np.ldexp(z, -program.z_exponents),
@@ -288,6 +292,7 @@ class ExactFaces:
             forces=np.ldexp(np.pad(abs(transposed) @ abs(forces[0]), (0, len(x) - n)), scale),
             imbalance=np.ldexp(np.pad(gradient * ~fixed, (0, len(x) - n)), scale),
             noise=0.0 if self.stiff else ZERO * abs(x).max(),
+            has_stiff_misfit=has_stiff_misfit,
         )
 
 

@@ -40,7 +40,8 @@ class Point:
     vanish, a multiplier up to `noise` is only the rounding of the residuals.
 
     A point is `tolerated` if it is optimal but for multipliers as small as the rounding of the data, whose signs are
-    wrong or unknown. The assessment then finds how far they could move x.
+    wrong or unknown. The assessment then finds how far they could move x. That is never so if it `has_stiff_misfit`:
+    the force of a light row's residual is real, although it is below the rounding of the heavy rows.
     """
 
     x: np.ndarray
@@ -52,6 +53,7 @@ class Point:
     imbalance: Any = None
     noise: float = 0.0
     tolerated: bool = False
+    has_stiff_misfit: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,7 +265,10 @@ class Program:
 
     def wrong_by_rounding(self, point: Point) -> bool:
         """Whether the rounding of the data could explain every multiplier of the wrong sign."""
-        return not self.worst_sign(point) or bool(self.weak(point)[self.wrong_signs(point)].all())
+        if not self.worst_sign(point):
+            return True
+        wrong = self.wrong_signs(point)
+        return not wrong.any() if point.has_stiff_misfit else bool(self.weak(point)[wrong].all())
 
     def worst_sign(self, point: Point) -> float:
         """The size of the largest multiplier that has the wrong sign."""

@@ -20,6 +20,7 @@ from ..certificates.checks import Certificate
 from ..kernels.doubledouble import widen
 from ..problem.options import Options
 from ..problem.system import System
+from ..solver.assessment import TRUSTED_ERROR
 from ..solver.driver import Failure
 from ..solver.evidence.polishing import certified
 from ..solver.plan import Plan
@@ -56,6 +57,10 @@ class Assessed(Squares):
         if point.tolerated:
             cone = replace(cone, pull=self._pull(point))
         ambiguity = cone.ambiguity(not face.unique, face.null_vector() if face.nullity else None)
+        if ambiguity.certificate is not None and cone.pull is not None:
+            # The direction says nothing of how near x is to the minima. The pull shows how far its image may move.
+            shortfall = ratio(min(cone.pull.force, cone.pull.misfit), norm(cone.x))
+            ambiguity = Ambiguity(ambiguity.certificate if shortfall <= TRUSTED_ERROR else None, shortfall)
         # Otherwise the signs of the multipliers are known, and show that x is the optimum of the data as they are.
         if point.tolerated or not face.unique or not face.residual.any():
             optimum = optimum.plus(NEARBY_MINIMA, ambiguity.distance, ADVICE)

@@ -71,10 +71,13 @@ class Goal:
 
     def first_to_meet(self, enclosures: Iterable[Enclosure]) -> Enclosure:
         """Or else the last, unless that says nothing of x. There must be one."""
+        distances = []
         for enclosure in enclosures:
             if self.is_met(enclosure):
                 return enclosure
-        if not enclosure.distance < max(norm(self.x), norm(enclosure.centre.rounded)):
+            distances.append(enclosure.distance)
+        # If both x and the solution are zero, only the first enclosure gives a scale.
+        if not distances[-1] < max(norm(self.x), norm(enclosure.centre.rounded), _NEGLIGIBLE * distances[0]):
             raise Unproved(
                 "the solution is unique, but refinement did not come near it. The problem is too ill-conditioned, or "
                 "its weights are too stiff. Add damp, or give very heavy rows sigma=0"

@@ -75,6 +75,7 @@ class Refinement:
         x = scaled.with_group_sums(np.ldexp(x, -self._x_exponents))
         self._start = Ball.exact(np.column_stack([x, np.zeros(n)])), Ball.exact(np.column_stack([y, np.zeros(p)]))
         self._identity = diagonal(np.ones(n))
+        self._is_held_at_zero = p == n and not d.any()  # B is then regular, and B x = 0
         self._best: _Point | None = None
         self.is_exhausted = False
 
@@ -143,8 +144,11 @@ class Refinement:
 
     def _enclosure(self, point: _Point) -> Enclosure:
         count = len(self._x_exponents)
-        centre = point.x[:count].scaled(self._x_exponents)
-        radii = up(np.ldexp(point.x_error, self._x_exponents)) if point.x_error else np.zeros(count)
+        centre, radii = point.x[:count].scaled(self._x_exponents), np.zeros(count)
+        if self._is_held_at_zero:
+            centre = Ball.exact(np.zeros((count, 2)))
+        elif point.x_error:
+            radii = up(np.ldexp(point.x_error, self._x_exponents))
         lower, upper = point.y.widened(point.y_error).interval()
         signs = (lower > 0).astype(np.int8) - (upper < 0)
         return Enclosure(centre, float(radii.max(initial=0.0)), radii, signs)

@@ -101,8 +101,8 @@ def test_errors_are_proved_only_if_the_solution_is_unique():
     p = gallery.conditioned(20, 6, 10, constraints=2)
     x, auditor = oracle.solve(p.A, p.b, p.B, p.d), accuracy.Auditor(p, 60, None)
     assert auditor.error_bound(x * (1 + 1e-6)) == pytest.approx(1e-6, rel=0.01) and auditor.error_bound(x) < 2e-16
-    wide = gallery.Example(p.A[:3], p.b[:3], p.B, p.d)
-    assert accuracy.Auditor(wide, 60, None).error_bound(x) is None
+    deficient = gallery.conditioned(20, 6, 1e25)  # its rank is full, but only by its rounding errors
+    assert accuracy.Auditor(deficient, 60, None).error_bound(x) is None
 
 
 def test_a_fast_wrong_answer_does_not_win():

@@ -127,3 +127,18 @@ def test_a_large_unknown_hides_no_limit_of_small_ones(solve, large, limit):
     G = sparse.csr_array([[1.0, 1, 0]])
     solution = solve(np.eye(3), np.array([1, -3, large]), inequality=(G, limit, np.inf))
     assert solution.x == pytest.approx([2 + limit / 2, -2 + limit / 2, large], rel=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
+@pytest.mark.parametrize("seed", [412, 953, *range(8)])
+def test_a_light_misfit_is_not_taken_for_the_rounding_of_heavy_rows(seed):
+    """The mixture fits exactly and is feasible, so every minimum has no residual."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(8, 25)
+    m = rng.integers(4, n // 2 + 3)
+    A = 1.0 * rng.integers(0, 4, (m, n)) * (rng.random((m, n)) < 0.5)
+    mixture = 1.0 * rng.integers(1, 5, n) * (rng.random(n) < 0.2)
+    weights = 10.0 ** (rng.choice([0, 1], m) * rng.choice([16, 20, 24, 30]))
+    A[weights.argmax(), mixture > 0] = 0
+    solution = sq.solve(A, A @ mixture, weights=weights, bounds=(0, 4), equality=(np.ones(n), [mixture.sum()]))
+    assert abs(A @ (solution.x - mixture)).max() < 1e-13

@@ -61,6 +61,14 @@ def test_no_relative_error_is_finite_against_a_solution_of_zero():
     assert proof.error_bound == np.inf and encloses(proof, [0, 0])
 
 
+def test_a_solution_of_zero():
+    sigma = [0.3, 0.7, 1.1]
+    assert sq.verify(A, -B_SIDE, [0, 0], sigma=sigma, bounds=(0, None)).error_bound == 0
+    assert sq.verify(A, B_SIDE, [0, 0], sigma=sigma, equality=([[1, 2], [3, 4]], [0, 0])).error_bound == 0
+    by_chance = sq.verify([[1], [1]], [0.1, -0.1], [0], sigma=0.3)
+    assert encloses(by_chance, [0]) and by_chance.upper[0] < 1e-100
+
+
 def test_hard_random_problems():
     verdicts = Counter(proving.examine(door, seed).verdict for door in proving.DOORS for seed in range(70))
     assert not verdicts["false"] and not verdicts["loose"]

@@ -6,12 +6,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import norm as sparse_norm
 
+from ... import solve
+from ...errors import AccuracyWarning, RankWarning
 from ...gallery import Example, distance_network
 from ...kernels.doubledouble import widen
 from ...problem.problem import validated
 from ...proof.enclosure import Enclosure
 from ...proof.verification import Claim, enclosures
+from ...solution import counted_rank
 from ...support import memory, parallel
+from ...support.messages import withheld
 from ...support.precision import as_csr, cancelling_product, norm, ratio, residual
 from . import isolation
 
@@ -19,7 +23,7 @@ from . import isolation
 class Auditor:
     """Proves the error of each solver's x on one problem, as `verify` would.
 
-    The exact solution is enclosed once, from the first x, in a process of its own under the limits of a run.
+    The exact solution is enclosed once, in a process of its own under the limits of a run.
     """
 
     def __init__(self, problem: Example, seconds: float, memory: float | None, threads: int | None = None) -> None:
@@ -33,23 +37,28 @@ class Auditor:
         """For a finite x. It is None if nothing is proved."""
         if self._outcome is None:
             cap = memory.available() if self._memory is None else self._memory
-            prepare = partial(_prepare_proof, self._problem, x, self._threads)
+            prepare = partial(_prepare_proof, self._problem, self._threads)
             self._outcome = isolation.measure(prepare, self._seconds, cap, repeats=1)
-        if self._outcome.status != "ok":
+        if self._outcome.value is None:
             return None
         with np.errstate(all="ignore"):
             return self._outcome.value.relative_error(x)[1]
 
 
-def _prepare_proof(problem: Example, x: np.ndarray, threads: int | None) -> isolation.Job:
-    def enclose(p: Example, x: np.ndarray) -> Enclosure:
-        claim = Claim(validated(p.A, p.B, None, None, None, 0.0), p.b[:, None], p.d[:, None], x[:, None])
-        with parallel.cores(threads), np.errstate(all="ignore"):
-            return enclosures(claim, to_the_last_bit=True)[0]
+def _prepare_proof(problem: Example, threads: int | None) -> isolation.Job:
+    _enclosure(distance_network(10), threads)  # to load the code before the clock runs
+    return partial(_enclosure, problem, threads)
 
-    small = distance_network(10)
-    enclose(small, np.zeros(small.A.shape[1]))  # to load the code before the clock runs
-    return partial(enclose, problem, x)
+
+def _enclosure(p: Example, threads: int | None) -> Enclosure | None:
+    """None without numerically full rank. There may then be an exact solution, but no solver aims at it."""
+    with withheld(RankWarning, AccuracyWarning):
+        start = solve(p.A, p.b, equality=(p.B, p.d), threads=threads)
+    if counted_rank(start) != len(start.x):
+        return None
+    claim = Claim(validated(p.A, p.B, None, None, None, 0.0), p.b[:, None], p.d[:, None], start.x[:, None])
+    with parallel.cores(threads), np.errstate(all="ignore"):
+        return enclosures(claim, to_the_last_bit=True)[0]
 
 
 def measures(problem: Example, x: np.ndarray, known: np.ndarray | None) -> dict[str, float | None]:
