@@ -1,5 +1,6 @@
 """`solve_qp`: convex quadratic programs with equalities, inequalities and bounds."""
 
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -15,12 +16,14 @@ from ..inequalities.diagnosis.examiner import NoMinimum
 from ..inequalities.diagnosis.rays import Rays
 from ..inequalities.outcome import RowLayout, refuse_crossed
 from ..inequalities.program import Program
+from ..inequalities.search import Optimum
 from ..kernels.doubledouble import widen
 from ..problem import validation
 from ..problem.limits import Limits
 from ..problem.options import SEARCHES, Backend, Options, Progress
 from ..problem.validation import Matrix, check_choice, pair
 from ..solution import QuadraticSolution
+from ..solver.assessment import warn_of_doubt
 from ..solver.driver import Failure
 from ..solver.evidence import conflicts
 from ..solver.methods.saddle_point import NotDefinite
@@ -32,6 +35,11 @@ from ..support.threaded import threaded
 Data = tuple[sparse.csr_array, np.ndarray, sparse.csr_array, np.ndarray]  # P, q, B and d
 
 _ADVICE = "The problem is too ill-conditioned; scale the unknowns, or add to the diagonal of P."
+# The wording also serves `fem.solve`, whose matrix is called K.
+_BARELY_DEFINITE = (
+    "the matrix is nearly singular. The solution is that for its entries as they stand, but their rounding could "
+    "change its first digit. Check that every unknown is held, or add to the diagonal."
+)
 
 
 @threaded
@@ -73,17 +81,15 @@ def solve_qp(
     C = sparse.vstack([B, limits.G], format="csr")
     lower, upper = np.append(d, limits.lower), np.append(d, limits.upper)
     program = Program.of(P, -q, C, lower, upper)
-    guess = None
-    if warm is not None:
-        x0, z0, sides = warm
-        guess = program.point(np.ldexp(x0, -program.x_exponents), np.ldexp(z0, -program.z_exponents), sides)
     try:
         if limits.any_finite:
-            optimum = quadratic.with_inequalities(program, options, guess)
+            program, optimum = _searched(program, (P, -q, C, lower, upper), warm, options)
         else:
             optimum = quadratic.with_equalities(program, len(d), options)
     except (Conflict, Failure) as failure:
         raise _diagnosed(failure, (P, q, B, d), limits, program, rows, options) from None
+    if optimum.is_barely_definite:
+        warn_of_doubt(_BARELY_DEFINITE)
     point = program.clipped(optimum.point)
     x, values = np.ldexp(point.x, program.x_exponents), np.ldexp(program.values(point.x), program.row_exponents)
     gaps = np.maximum(lower - values, values - upper)
@@ -111,6 +117,29 @@ def _validated(P: Any, q: Any, equality: Any) -> Data:
     return validation.symmetric(P, "P"), q, B, d
 
 
+def _searched(
+    program: Program, data: tuple[Any, ...], warm: tuple[np.ndarray, ...] | None, options: Options
+) -> tuple[Program, Optimum]:
+    """The optimum, and the program in whose scaling it was found. `data` are the arguments of `Program.of`.
+
+    An unknown that P leaves out has no scale but the caller's. Tiny entries in its rows may mean that this is a poor
+    one, or only that they are negligible. So other units are tried if the search ends with no optimum and no evidence.
+    """
+    guess = None
+    if warm is not None:
+        x0, z0, sides = warm
+        guess = program.point(np.ldexp(x0, -program.x_exponents), np.ldexp(z0, -program.z_exponents), sides)
+    try:
+        return program, quadratic.with_inequalities(program, options, guess)
+    except NoMinimum as failure:
+        if failure.conflict is None and failure.ray is None:
+            other = Program.in_fitted_units(*data)
+            if not np.array_equal(other.scaling.columns, program.scaling.columns):
+                with suppress(Failure):
+                    return other, quadratic.with_inequalities(other, options, None)
+        raise
+
+
 def _diagnosed(
     failure: Conflict | Failure, data: Data, limits: Limits, program: Program, rows: RowLayout, options: Options
 ) -> SparseLsqError:
@@ -132,12 +161,17 @@ def _diagnosed(
         K = sparse.vstack([B, limits.G, sparse.eye_array(len(q))], format="csr")
         v = normalised(ray, program.x_exponents)
         if (found := checks.ray(P, q, K, np.append(d, limits.lower), np.append(d, limits.upper), v)) is not None:
-            message = f"the objective falls without limit as unknowns {listing(found.support)} move"
+            message = (
+                f"to working precision, the objective falls without limit as unknowns {listing(found.support)} move"
+            )
             return verdicts.unbounded(found, f"{message}. Bound them, or correct P")
     level = None if limits.any_finite else rays.level()
     if level is not None and (found := checks.no_curvature(P, B, normalised(level, program.x_exponents))):
-        message = f"P is singular where the constraints leave x free: nothing holds unknowns {listing(found.support)}"
-        return verdicts.unbounded(found, f"{message}. Add constraints that fix them")
+        message = (
+            "P is singular to working precision where the constraints leave x free: nothing holds unknowns "
+            f"{listing(found.support)}. Add constraints that fix them"
+        )
+        return verdicts.unbounded(found, message)
     if (error := convexity.error(P, options)) is not None:  # by so little that it has passed for rounding so far
         return error
     if limits.any_finite:

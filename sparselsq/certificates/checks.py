@@ -16,7 +16,7 @@ from ..problem.complex_to_real import unpaired
 from ..problem.scaling import Scaling
 from ..support.precision import EPS, as_csr, cancelling_product, norm, residual
 from ..support.rounding import ROUNDING
-from .terms import TOLERANCE, Terms, normalised
+from .terms import TOLERANCE, Terms, normalised, times_power
 
 # Each pass clears the rounding errors of one order of magnitude from a vector. A vector that has been refined in
 # double-double has two such orders, and the passes beyond these are a margin.
@@ -129,9 +129,15 @@ def ray(
 
 
 def no_curvature(P: sparse.csr_array, B: sparse.csr_array, v: np.ndarray) -> Certificate | None:
-    """P is not positive definite where B leaves x free, since B v = 0 and v'P v <= 0."""
+    """P is not positive definite where B leaves x free, since B v = 0 and v'P v <= 0.
+
+    Parts of v that have curvature, and are only too small to show in the sum, are cleared.
+    """
     v = _cleared(B, v)
-    return Certificate(normalised(v)) if v.any() and _curvature(P, v) <= TOLERANCE else None
+    if not v.any() or _curvature(P, v) > TOLERANCE:
+        return None
+    flat = _cleared(B, _flat_parts(P, B, v))
+    return Certificate(normalised(flat if flat.any() and _curvature(P, flat) <= TOLERANCE else v))
 
 
 def negative_curvature(P: sparse.csr_array, v: np.ndarray) -> Certificate | None:
@@ -197,6 +203,23 @@ def _curvature(P: sparse.csr_array, v: np.ndarray) -> float:
         return 0.0
     factors = normalised(factors, inner.exponents)
     return fsum((factors * inner.sums).real) / (abs(factors) @ inner.sizes)
+
+
+def _flat_parts(P: sparse.csr_array, B: sparse.csr_array, v: np.ndarray) -> np.ndarray:
+    """v without those of its independent parts that have positive curvature, each on its own scale."""
+    terms = Terms(sparse.vstack([P, B], format="csr"), v)
+    labels = np.zeros(len(v), int)
+    labels[terms.columns] = terms.groups()[1]
+    own = np.isin(terms.rows, terms.columns)  # the rows of P at the unknowns that move
+    rows = terms.rows[own]
+    parts, exponents = labels[rows], terms.exponents[own]
+    powers = exponents + np.frexp(abs(v[rows]))[1]
+    largest = np.full(labels.max() + 1, powers.min(initial=0))
+    np.maximum.at(largest, parts, powers)
+    factors = times_power(v[rows].conj(), exponents - largest[parts])
+    work = np.bincount(parts, (factors * terms.sums[own]).real, len(largest))
+    sizes = np.bincount(parts, abs(factors) * terms.sizes[own], len(largest))
+    return np.where((work > TOLERANCE * sizes)[labels], 0, v)
 
 
 def _is_usable(v: np.ndarray) -> bool:

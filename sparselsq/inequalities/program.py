@@ -89,6 +89,15 @@ class Program:
         return cls._scaled(scaling, lambda: scaled, c, C, lower, upper)
 
     @classmethod
+    def in_fitted_units(
+        cls, H: sparse.csr_array, c: np.ndarray, C: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
+    ) -> "Program":
+        """The same, but the unknowns that H leaves out take their scales from C and c, and not from the caller."""
+        scaling = Scaling.of_program(H, c, C)
+        scaled = scaling.symmetric(H)
+        return cls._scaled(scaling, lambda: scaled, c, C, lower, upper)
+
+    @classmethod
     def of_squares(
         cls, M: sparse.csr_array, b: np.ndarray, C: sparse.csr_array, lower: np.ndarray, upper: np.ndarray
     ) -> "Program":

@@ -1,6 +1,7 @@
 """A convex quadratic program: solved at once if it has only equalities, and otherwise by a search for its face."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..problem.options import Options
 from ..problem.scaling import Scaling
 from ..problem.system import System
 from ..solver import parts
+from ..solver.driver import Failure
 from ..solver.methods.saddle_point import NotDefinite
 from ..solver.parts import Group
 from ..solver.quadratic.equality_qp import EqualityQP
@@ -19,11 +21,12 @@ from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
 from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
-from ..support.precision import as_csr
+from ..support.precision import EPS, as_csr
 from . import by_parts, forces, precise_search, uniqueness
 from .by_parts import gathered
 from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
+from .diagnosis.examiner import NoMinimum
 from .faces import Face, Faces
 from .pivoting import finish
 from .program import FREE, Point, Program
@@ -37,7 +40,13 @@ def with_equalities(program: Program, count: int, options: Options) -> Optimum:
     Raises Conflict if they seem to contradict each other, and NotDefinite if there seems to be no single minimum.
     """
     system = _equalities(program, np.arange(count))
-    quadratic = EqualityQP(Quadratic(system, options, [program.H], HESSIAN_NOISE, semidefinite=True))
+    try:
+        quadratic = EqualityQP(Quadratic(system, options, [program.H], HESSIAN_NOISE, semidefinite=True))
+    except NotDefinite as diagnosis:
+        if diagnosis.singular:
+            with suppress(Failure):
+                return _barely_definite(program, True, options)
+        raise
     answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
     assert answer.multipliers is not None
     origin = program.origin()
@@ -81,12 +90,20 @@ def _joined(optima: Sequence[Optimum], groups: Sequence[Group], program: Program
         settled=True,
     )
     x_errors = gathered([one.assessment.each for one in optima if one.assessment.each is not None], of_x)
-    return replace(by_parts.joined(optima, np.ldexp(x_errors, program.x_exponents)), point=point)
+    whole = by_parts.joined(optima, np.ldexp(x_errors, program.x_exponents))
+    return replace(whole, point=point, is_barely_definite=any(one.is_barely_definite for one in optima))
 
 
 def _search(program: Program, options: Options, start: Point | None) -> Optimum:
     search = Search(program, options, _Objective(program, options), start)
-    optimum = search.run()
+    try:
+        optimum = search.run()
+    except NoMinimum as diagnosis:
+        if diagnosis.conflict is None:
+            seems_free = diagnosis.ray is not None or not program.H.diagonal().all()
+            with suppress(Failure):
+                return _barely_definite(program, seems_free, options)
+        raise
     point, face = optimum.point, optimum.point.result
     if not isinstance(face, Face):  # multiprecision has settled all doubts
         return forces.of_quadratic(program, optimum, options)
@@ -190,15 +207,30 @@ class _Objective:
         return error
 
     def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
-        """It fails if the optimum hangs on the rounding of P, which a first search on a lowered P shows."""
-        program, options = self.program, self.options
-        system = System.exact_only(program.C, program.units)
-        limits = np.empty((2, 0)), program.lower, program.upper
-        lowered = [program.H, as_csr(sparse.diags_array(-HESSIAN_NOISE * program.H.diagonal()))]
-        _, side = precise_search.optimum(system, *limits, guess.side, options, lowered, widen(program.c))
-        answer, side = precise_search.optimum(system, *limits, side, options, [program.H], widen(program.c))
-        assert answer.multipliers is not None
-        return Optimum(point=Point(x=answer.x[0], z=answer.multipliers, side=side, settled=True), **answer.record())
+        """It fails if the optimum hangs on the rounding of P."""
+        return _in_multiprecision(self.program, guess, HESSIAN_NOISE * self.program.H.diagonal(), self.options)
+
+
+def _in_multiprecision(program: Program, guess: Point, margin: np.ndarray, options: Options) -> Optimum:
+    """It fails unless there is still a single optimum with the diagonal of H lowered by the `margin`."""
+    system = System.exact_only(program.C, program.units)
+    limits = np.empty((2, 0)), program.lower, program.upper
+    lowered = [program.H, as_csr(sparse.diags_array(-margin))]
+    _, side = precise_search.optimum(system, *limits, guess.side, options, lowered, widen(program.c))
+    answer, side = precise_search.optimum(system, *limits, side, options, [program.H], widen(program.c))
+    assert answer.multipliers is not None
+    return Optimum(point=Point(x=answer.x[0], z=answer.multipliers, side=side, settled=True), **answer.record())
+
+
+def _barely_definite(program: Program, seems_free: bool, options: Options) -> Optimum:
+    """The last try before an error, for an H that may be definite by less than HESSIAN_NOISE.
+
+    If some motion `seems_free`, H must be definite beyond its own rounding, or a free body would get a huge x. Changing
+    each entry by the share EPS takes at most EPS |v|'|H||v| from v'H v, and the margin takes at least that.
+    """
+    margin = (EPS if seems_free else 0.0) * abs(program.H).sum(axis=1)
+    optimum = _in_multiprecision(program, program.origin(), margin, options)
+    return forces.of_quadratic(program, replace(optimum, is_barely_definite=True), options)
 
 
 def _with_shared_multipliers(program: Program, point: Point, options: Options) -> Point:

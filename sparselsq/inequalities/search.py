@@ -44,12 +44,14 @@ _DEGENERATE_ERROR = TRUSTED_ERROR / 100
 class Optimum(Outcome):
     """The optimal point, assessed. `doubt` says why its face should be checked, even if the error looks small.
 
-    `certificate` shows a direction towards other minima, if the assessment has found one.
+    `certificate` shows a direction towards other minima, if the assessment has found one. If the Hessian
+    `is_barely_definite`, x is right for the data as they stand, but some more roundings of them could leave no minimum.
     """
 
     point: Point
     doubt: str | None = None
     certificate: Certificate | None = None
+    is_barely_definite: bool = False
 
     def objection(self, tolerance: float) -> str | None:
         return None if self.final else super().objection(tolerance) or self.doubt

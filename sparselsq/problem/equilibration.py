@@ -95,6 +95,39 @@ def diagonal_exponents(diagonal: np.ndarray) -> np.ndarray:
     return exponents
 
 
+def program_exponents(diagonal: np.ndarray, c: np.ndarray, B: sparse.csr_array) -> np.ndarray:
+    """`diagonal_exponents` for a quadratic with the linear term c, under the rows B.
+
+    The diagonal says nothing of the units of an unknown that enters only linearly. It keeps the caller's, unless they
+    leave tiny entries in its rows, or set its slope far apart from the others.
+    """
+    exponents = diagonal_exponents(diagonal)
+    is_linear = diagonal <= 0
+    if not is_linear.any():
+        return exponents
+    M = with_unit_rows(B, exponents)[0]
+    sizes = np.frexp(M.data)[1]
+    is_uneven = with_data(M, sizes < _TINY_EXPONENT) @ np.ones(len(c), bool)
+    free = is_linear & (is_uneven @ with_data(M, np.ones(M.nnz, bool)))
+    if free.any():  # along a chain of rows the fit would grow without limit
+        exponents[free] += _fitted_columns(M, free).clip(sizes.min(), -sizes.min()).astype(np.int32)
+    return exponents + _shifts_by_slopes(np.where(c != 0, np.frexp(c)[1] - exponents, -np.inf), is_linear, B)
+
+
+def _shifts_by_slopes(slopes: np.ndarray, is_linear: np.ndarray, B: sparse.csr_array) -> np.ndarray:
+    """Move each part of B that has only linear unknowns, so that the largest of its `slopes` is like the others'."""
+    parts = independent_parts(B)[1]
+    largest = np.full(parts.max() + 1, -np.inf)
+    np.maximum.at(largest, parts, slopes)
+    is_loose = np.isfinite(largest)
+    is_loose[parts[~is_linear]] = False
+    if not is_loose.any():
+        return np.zeros(len(parts), np.int32)
+    others = largest[~is_loose & np.isfinite(largest)]
+    shifts = largest - (others.max() if len(others) else np.median(largest[is_loose]))
+    return np.where(is_loose & (abs(shifts) > -_TINY_EXPONENT), shifts, 0).astype(np.int32)[parts]
+
+
 def symmetric_exponents(K: sparse.csr_array) -> np.ndarray:
     """Exponents c that bring the diagonal of K[i, j] / 2**(c[i] + c[j]) near 1, and leave no entry much larger.
 

@@ -51,6 +51,12 @@ class Scaling:
             columns = equilibration.symmetric_exponents(K)
         return cls.of_rows(_nonzero_sizes(as_csr(B)), columns)
 
+    @classmethod
+    def of_program(cls, H: sparse.csr_array, c: np.ndarray, B: sparse.csr_array) -> "Scaling":
+        """`of_square` for a semidefinite H. The unknowns that H leaves out take their scales from B and from c."""
+        B = _nonzero_sizes(as_csr(B))
+        return cls.of_rows(B, equilibration.program_exponents(H.diagonal(), c, B))
+
     @cached_property
     def units(self) -> np.ndarray:
         """The size of each scaled unknown in the caller's variables, relative to the largest."""
