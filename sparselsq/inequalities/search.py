@@ -196,6 +196,7 @@ def _by_interior_point(search: Search) -> Optimum:
     program = search.program
     path = InteriorPoint(program, search.newton())
     search.options.report("interior-point steps")
+    nearly_feasible = None
     for tolerance, limit in zip(_TOLERANCES, (FEW_PIVOTS, MOST_PIVOTS), strict=True):
         inner, solved = path.guess(tolerance)
         if not solved:
@@ -203,7 +204,11 @@ def _by_interior_point(search: Search) -> Optimum:
         point = search.pivoted(inner, limit, persist=solved)
         if point.settled:
             return search.ended(point, "interior")
-        if not solved:
+        if solved:
+            nearly_feasible = inner
+        else:
+            if nearly_feasible is not None:  # a conflict below the first tolerance shows best from where that was met
+                search.examiner.check_all(nearly_feasible)
             search.examiner.check_all(inner)
     if not solved:
         point = search.pivoted(inner, MOST_PIVOTS, persist=True)

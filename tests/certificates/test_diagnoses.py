@@ -13,6 +13,7 @@ from scipy import sparse
 
 import sparselsq as sq
 from sparselsq import fem
+from sparselsq.inequalities import search
 from sparselsq.inequalities.diagnosis import simplex
 from sparselsq.support import child
 
@@ -42,6 +43,21 @@ def test_a_long_chain_that_is_slightly_too_short_names_all_its_links():
     with pytest.raises(sq.InfeasibleError) as caught:
         sq.solve(sparse.eye_array(n), np.sin(np.arange(n)), inequality=(G, 0.1, None), bounds=(lower, upper))
     assert (caught.value.inequality_rows, caught.value.bounds) == (list(range(n - 1)), [0, n - 1])
+
+
+def test_a_grid_that_is_barely_too_steep_is_diagnosed_before_the_long_pivots(monkeypatch):
+    def pivoted(self, guess, limit=0, persist=False, original=search.Search.pivoted):
+        assert not (persist and limit == search.MOST_PIVOTS)
+        return original(self, guess, limit, persist)
+
+    monkeypatch.setattr(search.Search, "pivoted", pivoted)
+    k = 40
+    line, identity = sparse.eye_array(k - 1, k, k=1) - sparse.eye_array(k - 1, k), sparse.eye_array(k * k, format="csr")
+    G = sparse.vstack([sparse.kron(line, sparse.eye_array(k)), sparse.kron(sparse.eye_array(k), line)])
+    corners = identity[[0, k * k - 1]], [0, 2 * (k - 1) * (1 + 1e-9)]
+    with pytest.raises(sq.InfeasibleError) as caught:
+        sq.solve(identity, np.random.default_rng(0).normal(size=k * k), equality=corners, inequality=(G, -1, 1))
+    assert len(caught.value.inequality_rows) == 2 * (k - 1)
 
 
 @pytest.mark.parametrize("sigma", [1, [1e-12, 1]])
