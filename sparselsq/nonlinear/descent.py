@@ -66,7 +66,7 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
     damping, watchdog, drift = Damping(_FIRST_DAMPING * damped), Watchdog(run.merit), Drift()
     while not damping.is_exhausted:
         if (step := run.stepper.step(here, damping.value, damping.share, _NEWTON_TOLERANCE)) is None:
-            damping.share /= 16
+            damping.close_less()
             continue
         trial = Trial.of(step, run.merit)
         if trial is None and not watchdog.is_watching:
@@ -137,6 +137,7 @@ class Damping:
     def __init__(self, value: float) -> None:
         self.value, self.share, self._growth, self._crawled = value, 1.0, 2.0, 0
         self._fall = _FASTEST_FALL
+        self._is_blocked = False  # whether the bounds have forbidden a larger share at this point
 
     @property
     def is_exhausted(self) -> bool:
@@ -145,6 +146,7 @@ class Damping:
     def relax(self, trial: Trial, boldly: bool) -> None:
         """After a step that was taken. Nielsen's rule serves, unless the model was nearly exact."""
         step, quality = trial.step, trial.quality
+        self._is_blocked = False
         self._crawled = (self._crawled + 1) * (step.solver.is_undamped and step.is_held_back)
         self.share, self._growth = min(1.0, self.share * (8 if quality > _GOOD else 2)), 2.0
         if quality > _GOOD:
@@ -163,11 +165,17 @@ class Damping:
         self.share, self._growth = self.share / self._growth if len(failed.y) else 1.0, 2 * self._growth
         self._fall = 1 / 3
 
+    def close_less(self) -> None:
+        """After the bounds have forbidden a step."""
+        self.share /= 16
+        self._is_blocked = True
+
     def drop(self, step: Step) -> bool:
         """Remove the damping, in case it hides a gain. False if there is none, or if the last step needed it."""
-        if self._growth > 2 or (self.share == 1 and (not self.value or step.solver.is_undamped)):
+        share = self.share if self._is_blocked else 1.0
+        if self._growth > 2 or (self.share == share and (not self.value or step.solver.is_undamped)):
             return False
-        self.value, self.share = 0.0, 1.0
+        self.value, self.share = 0.0, share
         return True
 
 
