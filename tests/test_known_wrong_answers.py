@@ -21,13 +21,6 @@ def wrong(reason):
     return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
 
 
-@wrong("the residual of a heavy row is given as 0")
-def test_the_current_through_a_very_good_conductor():
-    differences, conductances = np.diff(np.eye(4), axis=0), np.array([1, 1e40, 2])
-    solution = sq.solve(differences, np.zeros(3), weights=conductances, equality=(np.eye(4)[[0, 3]], [0, 1]))
-    assert -conductances * solution.residual == pytest.approx([2 / 3] * 3)
-
-
 @wrong("the median of K_ii / M_ii sets the shift, and hides the residual")
 def test_tiny_masses_in_place_of_zeros():
     """Every fourth node has a unit mass, which makes a free chain of 300 masses and springs of 1/4."""

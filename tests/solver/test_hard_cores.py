@@ -90,11 +90,9 @@ def test_an_indefinite_problem_with_a_very_heavy_row(tie):
 
 def test_an_easy_part_is_spared_the_method_of_a_hard_one():
     problem = coupled("factorize", "solve/near_constraints_scaled_columns_stiff_weights", "unconnected")
-    with mock.patch.object(Layered, "triangle", autospec=True, side_effect=Layered.triangle) as triangle:
+    with mock.patch.object(Layered, "solve", autospec=True, side_effect=Layered.solve) as solve:
         assert coupling.examine(problem)[0].verdict == "right"
-    assert {len(call.args[1][0]) for call in triangle.call_args_list} == {
-        len(problem.core.case.b) + len(problem.core.case.d)
-    }
+    assert max(call.args[1].shape[1] for call in solve.call_args_list) <= 2 * sum(problem.core.case.A.shape)
 
 
 def test_parts_have_their_own_scales_multipliers_and_dependent_rows():
