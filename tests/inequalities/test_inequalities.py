@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import block_covariance, quadratic_program, random_sparse, uneven
 from scipy import optimize, sparse
+from threadpoolctl import threadpool_limits
 
 import sparselsq as sq
 from sparselsq.inequalities import search
@@ -132,7 +133,8 @@ def test_dense_rows_and_several_right_hand_sides():
     b = np.random.default_rng(7).standard_normal((A.shape[0], 2))
     solution = sq.solve(A, b, bounds=(-0.5, 0.5))
     for k in range(2):
-        expected = optimize.lsq_linear(A.toarray(), b[:, k], (-0.5, 0.5), method="bvls", tol=1e-14).x
+        with threadpool_limits(1):  # LAPACK's threads would fight with the other test process
+            expected = optimize.lsq_linear(A.toarray(), b[:, k], (-0.5, 0.5), method="bvls", tol=1e-14).x
         np.testing.assert_allclose(solution.x[:, k], expected, atol=1e-12)
 
 

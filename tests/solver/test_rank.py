@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import random_sparse
 from scipy import linalg, sparse
+from threadpoolctl import threadpool_limits
 
 import sparselsq as sq
 from sparselsq import gallery
@@ -55,7 +56,8 @@ def test_published_ranks(shared_data, name, rank, backend):
     assert solution.rank == rank
     assert np.linalg.norm(A.T @ solution.residual) <= 1e-10 * np.linalg.norm(A.T @ b)
     if name.startswith("lsq"):
-        U, s, Vt = linalg.svd(A.toarray(), full_matrices=False)
+        with threadpool_limits(1):  # LAPACK's threads would fight with the other test process
+            U, s, Vt = linalg.svd(A.toarray(), full_matrices=False)
         # The SVD's own error grows with the residual times the squared condition, so it gets one correction.
         x, wide = (b @ U[:, :rank] / s[:rank]) @ Vt[:rank], A.toarray().astype(np.longdouble)
         x += (Vt[:rank] @ (wide.T @ (b - wide @ x)).astype(float) / s[:rank] ** 2) @ Vt[:rank]
