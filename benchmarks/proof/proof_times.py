@@ -28,10 +28,10 @@ def problems(sides):
     yield "Levelling network", gallery.levelling_network(400), {}
     yield "Cube", gradient_cube(40), {}
     yield "Beam, condition 1e12", beam(1_000_000), {}
-    p = gallery.distance_network(150)
+    p = gallery.levelling_network(200)
     is_heavy = np.random.default_rng(0).random(len(p.b)) < 0.02
-    yield "Network, 2% of sigmas 1e-20", p, {"sigma": np.where(is_heavy, 1e-20, 1.0)}
-    yield "Levelling, bounded", gallery.levelling_network(200), {"damp": 0.1, "bounds": (0, 1)}
+    yield "Levelling, 2% of sigmas 1e-20", p, {"sigma": np.where(is_heavy, 1e-20, 1.0)}
+    yield "Levelling, damped and bounded", p, {"damp": 0.1, "bounds": (0, 2)}
 
 
 def main():

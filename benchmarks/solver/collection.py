@@ -6,7 +6,8 @@ FOLDER has the folders lsq, lp and lsq-large. LSMR runs with and without scaled 
 the solution of minimum norm. Each solver has a process of its own, and a peer is stopped after a second plus
 --patience times our time, or after --longest seconds. By default the best of up to five runs counts.
 
-The errors, ours and the peers', are the bounds that `verify` proves. The plot has the matrices on which it can.
+The errors, ours and the peers', are the bounds that `verify` proves. The plot has the matrices on which it can,
+unless their solution is zero.
 """
 
 import warnings
@@ -74,14 +75,16 @@ def main():
         outcome = measure(partial(prepared, ours, p), 600, BYTES, options.repeats)
         (x, method, estimate), seconds, right = outcome.value, min(outcome.times), {}
         auditor = Auditor(p, PROOF_SECONDS, BYTES)
-        if (bound := auditor.error_bound(x)) is not None:
+        bound = auditor.error_bound(x)
+        is_plotted = bound is not None and x.any()  # against a solution of zero, any other x has an infinite error
+        if is_plotted:
             runs["sparselsq"].append((seconds, bound))
         limit = min(1 + options.patience * seconds, options.longest)
         for name, solver in rivals.items():
             theirs = measure(partial(prepared, solver, p), limit, BYTES, options.repeats)
             if theirs.status == "ok" and np.linalg.norm(theirs.value[0] - x) <= SAME * (np.linalg.norm(x) or 1.0):
                 right[name] = min(theirs.times)
-            if theirs.status == "ok" and name != "plain lsmr" and bound is not None:
+            if theirs.status == "ok" and name != "plain lsmr" and is_plotted:
                 error = auditor.error_bound(theirs.value[0]) if np.isfinite(theirs.value[0]).all() else np.inf
                 runs[name].append((min(theirs.times), error))
         cells = ["none", ""]

@@ -115,6 +115,10 @@ class Inequalities:
                 break
         if is_wrong:
             return better, (sides == 0) & (better != 0)
+        if (is_touched := in_doubt & (sides == 0)).any():  # the equalities may hold such a row exactly at its limit
+            values = self._K @ enclosure.centre.rounded
+            nearer = np.where(values - self._lower <= self._upper - values, -1, 1)
+            return np.where(is_touched, nearer, sides).astype(np.int8), is_touched
         raise _Undecided(self._not_strict(self._numbers[in_doubt]))
 
     def _check(

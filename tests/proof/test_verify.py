@@ -165,6 +165,11 @@ def test_an_active_row_given_twice_and_a_fixed_unknown():
     assert encloses(sq.verify(A, B_SIDE, [1, 2], bounds=([1, None], [1, None])), [1, 2.5])
 
 
+def test_a_bound_at_which_an_equality_holds_the_unknown():
+    solution = sq.solve(A, B_SIDE, sigma=0.3, equality=([3, 0], 3), bounds=(None, [1, 9]), verify=True)
+    assert solution.x.tolist() == [1, 2.5] and solution.error_bound < 1e-15
+
+
 def test_of_nearly_equal_limits_the_stricter_is_found():
     assert encloses(sq.verify([[1]], [0], [1], inequality=([[1], [1]], [1 - 1e-12, 1], None)), [1])
     assert encloses(sq.verify([[1]], [0], [0.1], inequality=([[10]], 1, None), bounds=(0.1, None)), [0.1])
