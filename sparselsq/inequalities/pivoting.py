@@ -91,7 +91,8 @@ class _Degeneracy:
     def ends_at(self, trial: Point, leaving: np.ndarray, entering: np.ndarray) -> bool:
         """Take note of a point that is not optimal, and say whether further pivots are pointless."""
         program = self._program
-        if trial.settled and not entering.any() and program.wrong_by_rounding(trial):
+        # A point with a stiff misfit does not end the pivots, but stands if they fail: its signs may be only noise.
+        if trial.settled and not entering.any() and program.wrong_by_rounding(replace(trial, has_stiff_misfit=False)):
             self.tolerable = min(self.tolerable or trial, trial, key=program.worst_sign)
             if self.has_magnified_rounding and leaving.sum() > MANY_WEAK_ROWS:
                 return True

@@ -40,8 +40,8 @@ class Point:
     vanish, a multiplier up to `noise` is only the rounding of the residuals.
 
     A point is `tolerated` if it is optimal but for multipliers as small as the rounding of the data, whose signs are
-    wrong or unknown. The assessment then finds how far they could move x. That is never so if it `has_stiff_misfit`:
-    the force of a light row's residual is real, although it is below the rounding of the heavy rows.
+    wrong or unknown. The assessment then finds how far they could move x. That is the last resort if it
+    `has_stiff_misfit`: the force of a light row's residual is real, although below the rounding of the heavy rows.
     """
 
     x: np.ndarray
