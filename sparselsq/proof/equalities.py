@@ -129,7 +129,7 @@ class Equalities:
                 f"the solution could not be proved unique, even with {finest.name}. The data probably leave some "
                 "unknowns undetermined; add observations, equalities or damp"
             )
-        reach = "1e5" if finest is DOUBLES else "1e13"
+        reach = "1e5" if finest is DOUBLES else "1e12"
         return (
             f"the solution could not be proved unique in {finest.name}, and the problem is too large for more digits. "
             "Either the data leave some unknowns undetermined, or the condition of the weighted A, with columns of "

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..certificates.checks import crossed_limits
 from ..errors import MemoryLimitError
 from ..problem import complex_to_real
 from ..problem.limits import Limits
@@ -80,11 +81,9 @@ def _require_provable(problem: Problem, limits: Limits | None) -> None:
     require_standard_arithmetic()
     if not problem.A.shape[1]:
         raise Unproved("there are no unknowns")
-    if limits is not None:
-        is_crossed = (limits.lower > limits.upper) | (limits.lower == np.inf) | (limits.upper == -np.inf)
-        if is_crossed.any():
-            places = named(np.flatnonzero(is_crossed), limits.G.shape[0])
-            raise Unproved(f"no number lies within {places}, so there is no solution. Correct these limits")
+    if limits is not None and (crossed := crossed_limits(limits.lower, limits.upper)) is not None:
+        places = named(np.flatnonzero(crossed.vector), limits.G.shape[0])
+        raise Unproved(f"no number lies within {places}, so there is no solution. Correct these limits")
     if problem.operator is not None:
         raise Unproved("a proof needs the entries of A, which an operator does not give. Pass A as a matrix")
     if problem.cov is not None:
