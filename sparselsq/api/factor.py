@@ -17,6 +17,8 @@ from ..factor.row_store import RowStore
 from ..factor.state import State
 from ..factor.updated_factor import for_other_columns
 from ..problem import complex_to_real, validation
+from ..problem.goal import Goal
+from ..problem.options import Callback
 from ..problem.problem import Problem, right_hand_sides, validated, validated_with_operator
 from ..problem.validation import Matrix
 from ..solution import Solution
@@ -26,8 +28,8 @@ from ..support.trace import Trace
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The latest format of its pickles. Version 2 stores an operator or a preconditioner as a dictionary. A factor with
-# neither is still written as version 1, which release 0.2.0 can read.
+# The latest format of its pickles. Version 2 has an `rtol`, or an operator or preconditioner as a dictionary. A factor
+# with none of these is still written as version 1, which release 0.2.0 can read.
 FORMAT_VERSION = 2
 
 
@@ -78,7 +80,7 @@ class Factor:
     def __getstate__(self) -> dict[str, Any]:
         stored = self._state.stored()
         has_operator = stored["problem"]["operator"] is not None or stored["options"]["preconditioner"] is not None
-        return {"format_version": FORMAT_VERSION if has_operator else 1} | stored
+        return {"format_version": FORMAT_VERSION if has_operator or "rtol" in stored["options"] else 1} | stored
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if stored["format_version"] > FORMAT_VERSION:
@@ -108,11 +110,25 @@ class Factor:
         return f"<Factor of {m:,} x {n:,} by {model.router.route.inner.method}: {p:,} constraints, rank {rank}>"
 
     @_on_its_threads
-    def solve(self, b: ArrayLike, d: ArrayLike | None = None) -> Solution:
-        """Solve for b of shape (m,) or (m, k). d is needed if there are constraints; one column serves for all."""
+    def solve(
+        self,
+        b: ArrayLike,
+        d: ArrayLike | None = None,
+        *,
+        rtol: float | None = None,
+        x0: ArrayLike | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """Solve for b of shape (m,) or (m, k). d is needed if there are constraints; one column serves for all.
+
+        The other arguments are those of `solve`. Without `rtol`, it is the one that `factorize` was given.
+        """
         model = self._state.factored()
         b, d, single = right_hand_sides(model.problem, b, d)
-        return model.solve(b, d).solution(single)
+        goal = Goal.asked(
+            model.options.rtol if rtol is None else rtol, x0, callback, (self.shape[1], b.shape[1]), single
+        )
+        return model.solve(b, d, goal).solution(single, goal=goal)
 
     @_on_its_threads
     @_needs_entries

@@ -3,13 +3,15 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, MethodError
 from ..factor.state import State
 from ..problem import operators, validation
+from ..problem.goal import Goal
 from ..problem.limits import Limits
-from ..problem.options import SEARCHES, Backend, Method, OnConflict, Options, Ordering, Progress, RowOrder
+from ..problem.options import SEARCHES, Backend, Callback, Method, OnConflict, Options, Ordering, Progress, RowOrder
 from ..problem.problem import Problem, right_hand_sides, validated, validated_with_operator
 from ..problem.validation import Matrix, check_choice, pair
 from ..solution import Solution
@@ -32,6 +34,9 @@ def solve(
     inequality: Any = None,
     bounds: Any = None,
     damp: float = 0.0,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     method: Method = "auto",
     preconditioner: Any = None,
     backend: Backend = "auto",
@@ -63,7 +68,10 @@ def solve(
         inequality: (G, lower, upper) for lower <= G x <= upper, or a scipy.optimize.LinearConstraint.
         bounds: (lower, upper) on x, or scipy.optimize.Bounds. A limit is an array, one number, or None.
         damp: Tikhonov regularisation, as in scipy's lsqr.
-        method: "auto" takes the cheapest method whose error estimate shows every digit.
+        rtol: The relative error of x, in the 2-norm, that suffices. None means every digit.
+        x0: A guess at x. It can save steps, but does not change which solution is found.
+        callback: Called with a copy of x after each step. It may raise StopIteration to take x as it is.
+        method: "auto" takes the cheapest method whose error estimate meets `rtol`.
         preconditioner: For the iterative method: an operator or matrix near the inverse of A'W A + damp^2 I.
         backend: "builtin", which needs no compiled library, or "suitesparse". "auto" takes the faster: "builtin".
         ordering: The fill-reducing order of the columns, by name or as a permutation.
@@ -76,7 +84,7 @@ def solve(
         mu: The weight of the rows of B as they are given, for the methods that weight them.
         refine: If False, the result is that of the weighted problem, x(mu), without correction.
         max_iterations: The cap on the steps of refinement.
-        warm_start: An earlier solution, whose active set is tried first. G may have gained rows since.
+        warm_start: An earlier solution. Its x serves as x0, and its active set is tried first. G may have gained rows.
         verify: Whether to prove a bound on the error of x, as `verify` does. It becomes the `error_bound`.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with the name of each stage as it starts.
@@ -90,7 +98,7 @@ def solve(
         MethodError: The chosen method or backend cannot solve this problem.
 
     Warns:
-        AccuracyWarning: Fewer than 8 digits can be trusted.
+        AccuracyWarning: The error may exceed `rtol`; without one, fewer than 8 digits can be trusted.
         RankWarning: The data do not determine all unknowns.
     """
     _check_method(method)
@@ -106,6 +114,7 @@ def solve(
         rank_tol=rank_tol,
         dependence_tol=dependence_tol,
         minimum_norm=minimum_norm,
+        rtol=rtol,
         threads=threads,
         progress=progress,
     )
@@ -118,13 +127,14 @@ def solve(
         raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
     if method in SEARCHES and not has_limits:
         options = replace(options, method="auto")
-    request, limits = Request(problem, options, b, d), None
+    goal = _goal(rtol, x0, callback, warm_start, (problem.A.shape[1], b.shape[1]), single)
+    request, limits = Request(problem, options, b, d, goal), None
 
     solution: Solution
     if noise is not None:
         from ..solver import truncation
 
-        solution = truncation.solve(problem, b, d, options, noise).solution(single)
+        solution = truncation.solve(problem, b, d, options, noise).solution(single, goal=goal)
     elif has_limits:
         from ..inequalities import bounded
 
@@ -134,7 +144,7 @@ def solve(
         limits = Limits.of(inequality, bounds, problem.A.shape[1])
         solution = bounded.solve(request, single, limits, warm_start)
     else:
-        solution = least_squares.solve(request).solution(single)
+        solution = least_squares.solve(request).solution(single, goal=goal)
 
     if not verify:
         return solution
@@ -152,6 +162,7 @@ def factorize(
     cov: Matrix | None = None,
     equality: Matrix | None = None,
     damp: float = 0.0,
+    rtol: float | None = None,
     method: Method = "auto",
     preconditioner: Any = None,
     backend: Backend = "auto",
@@ -169,7 +180,8 @@ def factorize(
 ) -> Factor:
     """Factor a problem once, for many right-hand sides, statistics and updates.
 
-    The arguments are those of `solve`, except that `equality` is the matrix B alone. The factor keeps `threads`.
+    The arguments are those of `solve`, except that `equality` is the matrix B alone. The factor keeps `threads`,
+    and its solves have this `rtol` unless they give their own.
     """
     _check_method(method)
     options = Options(
@@ -184,6 +196,7 @@ def factorize(
         rank_tol=rank_tol,
         dependence_tol=dependence_tol,
         minimum_norm=minimum_norm,
+        rtol=rtol,
         threads=threads,
         progress=progress,
     )
@@ -193,6 +206,15 @@ def factorize(
         raise InputError("factorize takes equality=B alone; pass d to the factor's solve(b, d)", "equality")
     problem = validated_with_operator(A, equality, sigma, weights, cov, damp)
     return Factor(State(problem, _for_problem(options, problem, preconditioner)))
+
+
+def _goal(rtol: float | None, x0: Any, callback: Any, warm_start: Any, shape: tuple[int, int], single: bool) -> Goal:
+    if warm_start is None or x0 is not None:
+        return Goal.asked(rtol, x0, callback, shape, single)
+    # Earlier releases took any solution here, and used what they could of it.
+    guess = np.asarray(getattr(warm_start, "x", np.nan))
+    fits = guess.shape in ((shape[0],), shape) and np.isfinite(guess).all()
+    return Goal.asked(rtol, guess if fits else None, callback, shape, single)
 
 
 def _check_method(method: str) -> None:

@@ -19,6 +19,7 @@ from ..errors import InputError, SparseLsqError
 from ..kernels.doubledouble import root_weights, times, widen
 from ..linalg.gram_sum import GramSum
 from ..problem import equilibration, validation
+from ..problem.goal import Goal
 from ..problem.options import Backend, Options, Progress
 from ..problem.problem import Problem, validated
 from ..problem.row_names import ConstraintNames
@@ -93,7 +94,7 @@ def solve_streamed(
     validation.refuse_complex("solve_streamed", B=B, d=d)
     stream = _Stream(total, total.all_rows(), B, d, options)
     try:
-        fit = Driver(_TABLE, stream).solve(lambda fit: fit, TRUSTED_ERROR)
+        fit = Driver(_TABLE, stream).solve(lambda fit: fit, Goal(TRUSTED_ERROR))
     except Failure:
         raise _undetermined(stream) from None
     return fit.solution(single=True)

@@ -13,6 +13,7 @@ from ..errors import InputError, SparseLsqError
 from ..kernels.doubledouble import widen
 from ..problem import validation
 from ..problem.assembly import OUT_OF_RANGE
+from ..problem.goal import Goal
 from ..problem.options import OnConflict, Options, Progress
 from ..problem.row_names import ConstraintNames
 from ..problem.system import System
@@ -105,7 +106,7 @@ def _solve(
             raise _conflict_error(conflict, distributed, order, options) from None
         column = _column(distributed, answer, exponent, order, options)
         if column.answer.assessment.forces > FORCE_TOL:  # the blocks cannot polish, but they can refine to the end
-            finer = _column(distributed, solver.solve(g, EPS**2), exponent, order, options)
+            finer = _column(distributed, solver.solve(g, Goal(EPS**2)), exponent, order, options)
             column = finer if finer.answer.error <= max(ACCEPTED_ERROR, answer.error) else column
         results.append(column)
     xs, x_errors, residuals, weighted, ys, sums, violations, answers = zip(*results, strict=True)

@@ -11,6 +11,7 @@ from ..errors import MethodError
 from ..factor.forms import RTOL
 from ..kernels.doubledouble import widen
 from ..problem import equilibration
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
@@ -121,16 +122,16 @@ class BlockSolver:
         multipliers = DeflatedSolver(Plan.of(System.plain(rows), self.options.auxiliary())).solve(load).x
         return norm(residual(rows, multipliers, load)[0]) <= 100 * EPS
 
-    def solve(self, d: np.ndarray, tolerance: float = EPS) -> Answer:
+    def solve(self, d: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer:
         """The answer for the right-hand sides d of the exact rows. Raises Conflict if they contradict each other."""
-        solve_kept = partial(self._solve_kept, tolerance=tolerance)
+        solve_kept = partial(self._solve_kept, goal=goal)
         if self._redundancy is None:
             return solve_kept(d)
         return self._redundancy.restored_or_nearest(solve_kept(d[:, self.kept]), d, self._route.step_for, solve_kept)
 
-    def _solve_kept(self, d: np.ndarray, tolerance: float) -> Answer:
+    def _solve_kept(self, d: np.ndarray, goal: Goal) -> Answer:
         self.options.report("refining")
-        answer = self._route.solve(np.ascontiguousarray(d), tolerance)
+        answer = self._route.solve(np.ascontiguousarray(d), goal)
         answer = answer.advised("The problem is too ill-conditioned for blocks; use solve.")
         return replace(answer, method=self._route.method, backend=self._route.backend)
 

@@ -100,6 +100,8 @@ class State:
         options = dict(vars(kept["options"]))
         options["preconditioner"] = _stored_operator(options["preconditioner"])
         del options["progress"], options["is_traced"]
+        if options["rtol"] is None:
+            del options["rtol"]
         return {"problem": problem, "options": options, "deficiency": tuple(kept["_deficiency"])}
 
     @classmethod

@@ -46,7 +46,7 @@ def solve(request: Request, single: bool, limits: Limits, start: Solution | None
     columns = [solve_one(request.problem, b, d, limits, request.options, start) for b, d in sides]
     worst = max(columns, key=lambda column: column.fit.assessment.total)
     if single:
-        return worst.fit.solution(True, optimality=worst.optimality, **worst.active)
+        return worst.fit.solution(True, goal=request.goal, optimality=worst.optimality, **worst.active)
     fits = [column.fit for column in columns]
     x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
     fit = replace(

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..kernels.doubledouble import widen
 from ..linalg.seminormal import TRUSTED_STEPS
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer, Remainder
@@ -73,7 +74,7 @@ class Face:
         sizes = abs(C.data)
         if sizes.max(initial=0.0) > _EVEN * sizes.min(initial=np.inf):
             return False
-        x = self.refinement.iterate(g, linear_term, (answer.x[0], answer.multipliers), FINE_TOLERANCE).x
+        x = self.refinement.iterate(g, linear_term, (answer.x[0], answer.multipliers), Goal(FINE_TOLERANCE)).x
         terms = abs(C) @ (abs(x[0]) + abs(x[0]).max() / _EVEN)
         return bool(
             (abs(residual(C, x, g)[0]) <= _EXACT * terms).all() and norm(x[0] - answer.x[0]) <= EPS * norm(x[0])
@@ -200,7 +201,7 @@ class Faces:
         rough: Assessment = face.answer.assessment.magnified(growth)
         if rough.error <= MINOR_ERROR or not (face.unique and face.free.any()):
             return rough
-        finer = face.refinement.iterate(*face.sides, (point.x[face.free], point.z[face.rows]), FINE_TOLERANCE)
+        finer = face.refinement.iterate(*face.sides, (point.x[face.free], point.z[face.rows]), Goal(FINE_TOLERANCE))
         x = point.x.copy()
         x[face.free] = finer.x[0]
         fine = finer.assessment.magnified(growth).plus("change by further refinement", program.distance(point.x, x))

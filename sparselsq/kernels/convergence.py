@@ -57,7 +57,7 @@ def judge(
         settled = size <= tolerance and (shrinking or size <= _NEGLIGIBLE * tolerance)
         if not np.isfinite(steps[0, c]):
             verdicts[c] = BROKEN
-        elif settled and not is_first and record[VIOLATION, c] <= _EPS:
+        elif settled and not is_first and record[VIOLATION, c] <= max(tolerance, _EPS):
             verdicts[c] = CONVERGED
         elif record[SLOW_STEPS, c] >= STALL_STEPS:
             verdicts[c] = STALLED

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..support import trace
+from . import validation
 from .operators import Operator
 from .validation import check_choice
 
@@ -33,6 +34,7 @@ Backend = Literal["auto", "suitesparse", "builtin"]
 Ordering = Literal["auto", "colamd", "amd", "metis", "natural"]
 RowOrder = Literal["auto", "constraints_first", "constraints_last", "weight", "leftmost", "given"]
 OnConflict = Literal["raise", "lstsq"]
+Callback = Callable[[np.ndarray], object]
 Progress = Callable[[str], object]
 
 SEARCHES = ("lcp", "interior")  # these find the active set of inequalities
@@ -70,6 +72,7 @@ class Options:
     rank_tol: float | None = None
     dependence_tol: float | None = None
     minimum_norm: bool = True
+    rtol: float | None = None  # what the factor is made for; each solve has its own in a Goal
     preconditioner: Operator | None = None
     threads: int | None = None
     progress: Progress | None = None
@@ -89,6 +92,7 @@ class Options:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 <= float(value) < 1):
                 raise InputError(f"{name} must be a number from 0 to below 1, not {value!r}", name)
+        validation.rtol(self.rtol)
         if self.progress is not None and not callable(self.progress):
             raise InputError("progress must be a function that takes one string", "progress")
         self._check_method_uses("mu", self.mu is not None, ("auto", "weighting", "cholesky", "augmented"))

@@ -186,6 +186,26 @@ def number(value: Any, name: str, low: float, high: float = np.inf, strict: bool
     return float(value)
 
 
+def rtol(value: Any) -> float | None:
+    """The relative error of x that suffices, or None for every digit."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"rtol must be a number above 0 and below 1, or None for every digit, not {value!r}", "rtol")
+    return float(value)
+
+
+def start(value: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
+    """A guess at an x of this shape. A vector serves for all its columns."""
+    guess = numbers(value, name)
+    n, count = shape
+    if guess.shape not in ((n,), (n, 1), shape):
+        wanted = f"({n},)" if count == 1 else f"({n},) or {shape}"
+        raise InputError(f"{name} has shape {guess.shape}, but needs an entry for each unknown: {wanted}", name)
+    refuse_where(~np.isfinite(guess), guess, name, "a guess must be finite")
+    return np.broadcast_to(guess if guess.ndim == 2 else guess[:, None], shape)
+
+
 def refuse_where(bad: np.ndarray, array: np.ndarray, name: str, rule: str) -> None:
     """Raise for the first entry of `array` that is marked `bad`."""
     if bad.any():

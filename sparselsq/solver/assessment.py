@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from ..errors import AccuracyWarning
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..solution import Attempt, Minimum, Solution, Step
 from ..support import trace
 from ..support.messages import warn
@@ -130,7 +131,12 @@ class Assessment:
         return max(reversed(self.terms), key=lambda term: term.size)
 
     def reported(
-        self, subject: str, advice: str, instead: Warning | None = None, forces: str = _FORCES
+        self,
+        subject: str,
+        advice: str,
+        instead: Warning | None = None,
+        forces: str = _FORCES,
+        goal: Goal = EVERY_DIGIT,
     ) -> "Assessment":
         """The assessment of what the caller gets in doubles, after a warning if that is inaccurate.
 
@@ -139,8 +145,10 @@ class Assessment:
         rounded = self.plus("rounding to doubles", EPS / 2)
         if instead is not None:
             warn(instead)
-        elif (error := rounded.error) > TRUSTED_ERROR:
-            warn(AccuracyWarning(f"{_digits(error)} of {subject} can be trusted. {rounded.largest.advice or advice}"))
+        elif (error := rounded.error) > (TRUSTED_ERROR if goal.rtol is None else max(goal.rtol, MINOR_ERROR)):
+            short = "" if goal.rtol is None else f", which is short of rtol={goal.rtol:g}"
+            advice = "The callback has stopped the solve." if goal.is_stopped else rounded.largest.advice or advice
+            warn(AccuracyWarning(f"{_digits(error)} of {subject} can be trusted{short}. {advice}"))
         elif self.forces > TRUSTED_ERROR:
             message = f"{subject} is accurate, but {_digits(self.forces)} of some {forces} can be trusted"
             warn(AccuracyWarning(f"{message}. {_FORCES_ADVICE}"))
@@ -217,15 +225,22 @@ class Outcome:
         return *self.given_up, Attempt(self.method, self.backend, max(self.seconds, rest), None)
 
     def result(
-        self, kind: type[Result], advice: str = _DEFAULT_ADVICE, instead: Warning | None = None, **fields: Any
+        self,
+        kind: type[Result],
+        advice: str = _DEFAULT_ADVICE,
+        instead: Warning | None = None,
+        goal: Goal = EVERY_DIGIT,
+        **fields: Any,
     ) -> Result:
         """The caller's result with these further `fields`, after a warning if it is inaccurate."""
-        assessment = self.assessment.reported("x", advice, instead)
+        x = fields["x"]
+        goal.conclude(x if x.ndim == 2 else x[:, None])
+        assessment = self.assessment.reported("x", advice, instead, goal=goal)
         call = trace.current()
         stages = call.stages()
         return kind(
             error_estimate=assessment.error,
-            x_errors=self.assessment.errors_of(fields["x"]),
+            x_errors=self.assessment.errors_of(x),
             method=self.method,
             backend=self.backend,
             history=self.history,

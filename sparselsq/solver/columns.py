@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.doubledouble import widen
 from ..problem.assembly import OUT_OF_RANGE, Assembly
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..support import parallel
@@ -37,20 +38,32 @@ _FindForces = Callable[[np.ndarray, Answer, np.ndarray], tuple[Forces, float]]
 class Columns:
     """The results for the real columns of b and d. `worst` is the Answer with the largest error.
 
-    Unless they are to `polish`, the forces are taken as x gives them, and not judged.
+    Unless they are to `polish`, the forces are taken as x gives them, and not judged. A loose goal has that effect too,
+    except under stiff weights, which would magnify the error of x until the forces meant nothing.
     """
 
     def __init__(
-        self, problem: Problem, assembly: Assembly, options: Options, b: np.ndarray, d: np.ndarray, polish: bool
+        self,
+        problem: Problem,
+        assembly: Assembly,
+        options: Options,
+        b: np.ndarray,
+        d: np.ndarray,
+        goal: Goal,
+        polish: bool,
     ) -> None:
+        if assembly.system.stiff and polish:
+            goal = goal.tightened()
+        self._polishes = polish and not goal.is_loose
+        self._goal = goal
         self._problem = problem
         self._assembly = assembly
-        self._options = options if polish else replace(options, refine=False)
+        self._options = options if self._polishes else replace(options, refine=False)
         self._b = b
         self._d = d
         m, n = problem.A.shape
         count = b.shape[1]
-        self.x, self.x_errors = np.empty((n, count)), np.empty((n, count))
+        self.x, self.x_errors = np.zeros((n, count)), np.empty((n, count))
         self.residual, self.weighted_residual = np.empty((m, count)), np.empty((m, count))
         self.multipliers, self.gaps = np.empty((2, len(d), count))
         self.squares = np.empty(count)
@@ -63,7 +76,7 @@ class Columns:
 
     def solve_indefinite(self, solver: IndefiniteSolver) -> None:
         for column in range(len(self.squares)):
-            self._solve_one(column, solver.solve, partial(self._indefinite_forces, solver))
+            self._solve_one(column, lambda g, _: solver.solve(g), partial(self._indefinite_forces, solver))
 
     def solve(self, router: Router) -> None:
         """The columns that are left over may move the router to another method, so they wait for all the blocks."""
@@ -79,16 +92,20 @@ class Columns:
         router.options.report("refining")
         has_null_space = router.known_nullity != 0
         solve_block = partial(self._solve_block, solver, has_null_space)
-        for left_over in parallel.each(solve_block, spans, self._b.size):
+        # A callback is called from the caller's thread alone.
+        blocks = (
+            list(map(solve_block, spans)) if self._goal.is_watched else parallel.each(solve_block, spans, self._b.size)
+        )
+        for left_over in blocks:
             for column, reduced in left_over.items():
-                solve = router.solve if reduced is None else partial(solver.restored, answer=reduced)
+                solve = router.solve if reduced is None else partial(_restored, solver, reduced)
                 self._solve_one(column, solve, forces)
 
     def _solve_block(self, solver: BlockSolver, has_null_space: bool, span: slice) -> dict[int, Answer | None]:
         """Returns the columns that are not done, each with its answer for the reduced System if that is accurate."""
         system = self._assembly.system
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
-        answers, accurate = solver.solve(g)
+        answers, accurate = solver.solve(g, self._goal_of(span, exponents))
         done = np.zeros(len(accurate), bool)
         if not solver.needs_restoring:
             x, r, lost = self._store_x(span, answers.x, exponents)
@@ -96,10 +113,10 @@ class Columns:
             soft = self._assembly.soft_residual(r, x, exponents)
             scaled = np.ascontiguousarray(answers.x[0])
             forces = estimated(system, scaled, soft, answers.multipliers, answers.terms, answers.remainder)
-            done = accurate & (forces.error(system, CONSISTENT) <= FORCE_TOL)
+            done = accurate & (forces.error(system, CONSISTENT) <= FORCE_TOL) if self._polishes else accurate.copy()
             if has_null_space:
                 forces = replace(forces, x_errors=forces.x_errors + anywhere(system, scaled, answers.totals))
-            else:
+            elif self._polishes:
                 done &= ~hidden_unknowns(system, (), scaled, forces.x_errors).any(axis=0)
             self._store_forces(span, forces, r[0], scaled, exponents, answers.totals)
         if done.any():
@@ -107,10 +124,10 @@ class Columns:
             self._worst[span.start + c] = replace(answers.column(c), x=np.empty((2, 0)))
         return {span.start + c: answers.column(c) if accurate[c] else None for c in np.flatnonzero(~done).tolist()}
 
-    def _solve_one(self, column: int, solve: Callable[[np.ndarray], Answer], find_forces: _FindForces) -> None:
+    def _solve_one(self, column: int, solve: Callable[[np.ndarray, Goal], Answer], find_forces: _FindForces) -> None:
         span = slice(column, column + 1)
         g, exponents = self._assembly.right_hand_sides(self._b[:, span], self._d[:, span])
-        answer = solve(g[:, :, 0])
+        answer = solve(g[:, :, 0], self._goal_of(span, exponents))
         x, r, lost = self._store_x(span, answer.x[:, :, None], exponents)
         errors = np.array([answer.error])
         answer = answer.plus(RANGE_OF_DOUBLES, float(lost[0]), OUT_OF_RANGE)
@@ -118,6 +135,15 @@ class Columns:
         forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
         self._store_forces(span, forces, r[0], answer.x[0, :, None], exponents, errors)
         self._worst[column] = replace(answer, x=np.empty((2, 0)))
+
+    def _goal_of(self, span: slice, exponents: np.ndarray) -> Goal:
+        """That of these columns, in the System's scaling. The columns that are still to come are shown as zero."""
+
+        def among_all(x: np.ndarray) -> np.ndarray:
+            self.x[:, span] = self._assembly.scaling.unknowns(x, exponents)
+            return self.x
+
+        return self._goal.within(lambda x: self._assembly.scaling.scaled_unknowns(x[:, span], exponents), among_all)
 
     def _forces(self, router: Router, g: np.ndarray, answer: Answer, soft: np.ndarray) -> tuple[Forces, float]:
         return polishing.on_route(router.route, g, answer, self._options, soft)
@@ -154,3 +180,7 @@ class Columns:
         self.weighted_residual[:, span] = assembly.weighted_residual(r, forces.whitened, forces.multipliers, exponents)
         self.multipliers[:, span] = assembly.multipliers(forces.multipliers, exponents)
         self.x_errors[:, span] = assembly.errors_of_unknowns(forces.x_errors, exponents)
+
+
+def _restored(solver: BlockSolver, reduced: Answer, g: np.ndarray, goal: Goal) -> Answer:
+    return solver.restored(g, reduced)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.doubledouble import accumulate, plus, widen
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..support.caching import cached_property
@@ -88,9 +89,7 @@ class Corrections:
             sizes.append(norm(probe.x[0, :, 0]))
         return max(ratio(sizes[1], sizes[0]), ratio(sizes[2], sizes[1]))
 
-    def solve(
-        self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None, start: Pair, advice: str = ""
-    ) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None, start: Pair, advice: str = "") -> Answer:
         """Refine the method's direct solution `start`, a pair of x and y that ignores the linear term."""
         system, options = self.system, self.options
         if linear_term is not None:
@@ -101,16 +100,22 @@ class Corrections:
                 x=widen(start[0]), multipliers=start[1], assessment=Assessment.of(NO_CONVERGENCE, np.inf, advice)
             )
         iteration = _Iteration(self, _block(g), None if linear_term is None else _block(linear_term), start)
-        answer = refine(system, _block(g), iteration, options.max_iterations, tolerance).column(0)
+        answer = refine(system, _block(g), iteration, options.max_iterations, goal).column(0)
         if options.refine:
             return answer.advised(advice)
         return unrefined(system, answer, replace(answer, x=widen(start[0]), multipliers=start[1]))
 
-    def iterate(self, g: np.ndarray, linear_term: np.ndarray | None, guess: Pair, tolerance: float = EPS) -> Answer:
-        """Refine a guess. The answer's error means something only if the steps are known to converge."""
+    def iterate(
+        self, g: np.ndarray, linear_term: np.ndarray | None, guess: Pair | None = None, goal: Goal = EVERY_DIGIT
+    ) -> Answer:
+        """Refine a guess, or the goal's start. The error means something only if the steps are sure to converge."""
         iteration = _Iteration(self, _block(g), None if linear_term is None else _block(linear_term), None)
-        iteration.x, iteration.y = (_block(widen(part)) for part in guess)
-        return refine(self.system, _block(g), iteration, self.options.max_iterations, tolerance).column(0)
+        if guess is None:
+            data = g[0] if linear_term is None else np.append(g[0], linear_term[0])
+            iteration.x = goal.first_x(self.system.n, data[:, None])
+        else:
+            iteration.x, iteration.y = (_block(widen(part)) for part in guess)
+        return refine(self.system, _block(g), iteration, self.options.max_iterations, goal).column(0)
 
     def solve_block(self, g: np.ndarray, linear_terms: np.ndarray) -> Answers:
         """The same from zero, for columns side by side. There are no soft rows, and `correct` must take columns too."""

@@ -12,6 +12,7 @@ from time import perf_counter
 from typing import Any, Generic, TypeVar
 
 from ..errors import MemoryLimitError
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..solution import Attempt
 from ..support.forking import RLock
 from .assessment import TRUSTED_ERROR, Outcome
@@ -101,7 +102,7 @@ class Driver(Generic[Task, Solver]):
                 return solver
         raise self._last_word()
 
-    def solve(self, refine: Callable[[Solver], Found], tolerance: float = 0.0) -> Found:
+    def solve(self, refine: Callable[[Solver], Found], goal: Goal = EVERY_DIGIT) -> Found:
         """The first outcome to which there is no objection, or else the most accurate. `refine` runs one solver."""
         attempts: list[Attempt] = []
         rejected: list[Found] = []
@@ -122,7 +123,7 @@ class Driver(Generic[Task, Solver]):
             else:
                 *inner, own = outcome.attempts(perf_counter() - start)
                 attempts += inner
-                reason = outcome.objection(tolerance)
+                reason = outcome.objection(goal.accepted)
                 if reason is None and _is_outdone(outcome, rejected):
                     attempts.append(replace(own, reason="an earlier attempt is more accurate"))
                     break

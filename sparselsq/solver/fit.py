@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..solution import Solution
@@ -22,6 +23,7 @@ class Request:
     options: Options
     b: np.ndarray
     d: np.ndarray
+    goal: Goal = EVERY_DIGIT
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,8 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.system import System
-from ..support.precision import EPS
 from . import parts
 from .answer import Answer, Answers
 from .driver import Driver, Strategy
@@ -115,23 +115,23 @@ class FullRankSolver:
         """Whether the present method can refine several right-hand sides together."""
         return self.trusted_factor is not None and self.plan.options.refine and self.plan.system.n > 0
 
-    def solve_block(self, g: np.ndarray, tolerance: float = EPS) -> Answers:
+    def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answers:
         """The answers of the present method. A column that is not accurate is left to `solve`."""
         factor = self.trusted_factor
         assert factor is not None
         start = perf_counter() - self._driver.factoring_seconds
-        answers = factor.solve_block(g, tolerance)
+        answers = factor.solve_block(g, goal)
         return replace(answers, given_up=self._driver.given_up, seconds=perf_counter() - start)
 
-    def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answer:
         def refined(method: Method) -> Answer:
             if self.plan.system.n:
                 is_precise = isinstance(method, multiprecision.Multiprecision)
                 self.plan.options.report("solving in multiprecision" if is_precise else "refining")
-                answer = method.solve(g, tolerance, linear_term)
+                answer = method.solve(g, goal, linear_term)
             else:
                 answer = Answer(x=np.zeros((2, 0)), multipliers=np.zeros(0))
             assessment = answer.assessment.as_arithmetic()
             return replace(answer, assessment=assessment, method=method.method, backend=method.backend)
 
-        return self._driver.solve(refined, tolerance)
+        return self._driver.solve(refined, goal)

@@ -17,7 +17,7 @@ def _general(request: Request) -> Callable[[], Fit]:
     model = Model(request.problem, request.options, count=request.b.shape[1])
     if model.nullity != 0:
         warn_of_rank(model)
-    return partial(model.solve, request.b, request.d)
+    return partial(model.solve, request.b, request.d, request.goal)
 
 
 SIZES: tuple[Strategy[Request, Callable[[], Fit]], ...] = (
@@ -27,4 +27,4 @@ SIZES: tuple[Strategy[Request, Callable[[], Fit]], ...] = (
 
 
 def solve(request: Request) -> Fit:
-    return Driver(SIZES, request).solve(lambda refine: refine())
+    return Driver(SIZES, request).solve(lambda refine: refine(), request.goal)

@@ -10,6 +10,7 @@ from ..certificates.checks import Certificate
 from ..errors import MethodError
 from ..problem import complex_to_real, validation
 from ..problem.assembly import Assembly
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..problem.row_names import ConstraintNames
@@ -99,14 +100,24 @@ class Model:
         self._is_rank_in_doubt = found is None
         return found.unpaired() if found is not None and self.width == 2 else found
 
-    def solve(self, b: np.ndarray, d: np.ndarray, polish: bool = True) -> Fit:
+    def solve(self, b: np.ndarray, d: np.ndarray, goal: Goal = EVERY_DIGIT, polish: bool = True) -> Fit:
         """The solution for the columns of b and d. Unless it is to `polish`, only x is sure to have every digit."""
         split = self.width == 1 and (np.iscomplexobj(b) or np.iscomplexobj(d))
-        if split:  # real matrices act on the two parts separately
-            b, d = (np.stack([side.real, side.imag], axis=2).reshape(len(side), 2 * side.shape[1]) for side in (b, d))
-        if self.width == 2:
-            b, d = (np.stack([side.real, side.imag], axis=1).reshape(2 * len(side), side.shape[1]) for side in (b, d))
-        columns = Columns(self.real, self.assembly, self.options, b, d, polish)
+
+        def real(values: np.ndarray) -> np.ndarray:
+            if split:  # real matrices act on the two parts separately
+                return np.stack([values.real, values.imag], axis=2).reshape(len(values), 2 * values.shape[1])
+            if self.width == 2:
+                return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), values.shape[1])
+            return values.real
+
+        def restored(values: np.ndarray) -> np.ndarray:
+            if split:
+                return complex_to_real.unpaired(values.T).T
+            return complex_to_real.unpaired(values) if self.width == 2 else values
+
+        b, d = real(b), real(d)
+        columns = Columns(self.real, self.assembly, self.options, b, d, goal.within(real, restored), polish)
         had_full_rank = self.nullity == 0
         try:
             with cores():
@@ -122,11 +133,6 @@ class Model:
             raise curvature.no_minimum(self.real, self.assembly, self.width, self.options) from None
         if had_full_rank and self.nullity != 0:  # a later route has judged the rank otherwise
             warn_of_rank(self)
-
-        def restored(values: np.ndarray) -> np.ndarray:
-            if split:
-                return complex_to_real.unpaired(values.T).T
-            return complex_to_real.unpaired(values) if self.width == 2 else values
 
         x_errors = columns.x_errors if self.width == 1 and not split else _paired(columns.x_errors, split)
         worst = columns.worst

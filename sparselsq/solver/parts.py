@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.ordering.graph import independent_parts
+from ..problem.goal import Goal
 from ..problem.system import System
 from ..support.precision import as_csr
 from .answer import Answer
@@ -87,7 +88,7 @@ class Solver(Protocol):
     @property
     def present(self) -> Method: ...
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer: ...
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer: ...
 
 
 class ByParts:
@@ -118,9 +119,9 @@ class ByParts:
         methods = [part.solver.present for part in self._parts]
         return methods[strongest([method.method for method in methods], self._table)]
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
-        answers = [part.solve(g, tolerance, linear_term) for part in self._parts]
+        answers = [part.solve(g, goal.alone(), linear_term) for part in self._parts]
         x, y = np.empty((2, system.n)), np.zeros(system.exact)
         dependent = []
         has_multipliers = True
@@ -157,7 +158,7 @@ class _Part:
         own = replace(own, root_weights=np.ldexp(own.root_weights, -self._centre))
         self.solver = factor(own, [as_csr(P[group.columns][:, group.columns]) for P in curvature])
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None) -> Answer:
         """The group's answer, in the scaling of the whole."""
         g = np.ascontiguousarray(g[:, self.group.rows])
         size = abs(g[0]).max(initial=0.0)
@@ -166,7 +167,7 @@ class _Part:
             size = max(size, abs(linear_term[0]).max())
         exponent = int(np.frexp(size)[1])
         linear_term = None if linear_term is None else np.ldexp(linear_term, -exponent)
-        answer = self.solver.solve(np.ldexp(g, -exponent), tolerance, linear_term)
+        answer = self.solver.solve(np.ldexp(g, -exponent), goal, linear_term)
         with np.errstate(over="ignore", under="ignore"):
             y = None if answer.multipliers is None else np.ldexp(answer.multipliers, exponent + 2 * self._centre)
             return replace(answer, x=np.ldexp(answer.x, exponent), multipliers=y)

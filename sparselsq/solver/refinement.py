@@ -14,6 +14,7 @@ import numpy as np
 
 from ..kernels import convergence
 from ..kernels.convergence import BROKEN, CONVERGED, CORRECTION, LENGTH, RUNNING, STALL_STEPS, STALLED, VIOLATION
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.system import System
 from ..solution import Step
 from ..support.precision import EPS, ZERO, norm, ratio, residual
@@ -58,10 +59,11 @@ class Iteration(Protocol):
         """The relative errors of x that the corrections cannot reveal, by name; infinite if they prove nothing."""
 
 
-def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tolerance: float = EPS) -> Answers:
-    """Refine until the corrections are below `tolerance` and the exact rows hold, or a stall, or `limit` steps."""
+def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, goal: Goal = EVERY_DIGIT) -> Answers:
+    """Refine until the corrections are below the tolerance and the exact rows hold, or a stall, or `limit` steps."""
     progress = _Progress(system, g, iteration.mu)
     d = np.ascontiguousarray(g[:, system.soft :])
+    tolerance = goal.tolerance
     gap_scales = van_loan_scales(system)
     record = convergence.first_record(g.shape[2])
     for step in range(limit):
@@ -74,7 +76,9 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, tole
             record[convergence.SLOW_STEPS] = 0
             record[convergence.STEP_NORM] = np.inf
             verdicts[verdicts == STALLED] = RUNNING
-        if (done := (verdicts != RUNNING) | (step == limit - 1)).any():
+        if goal.is_watched:
+            goal.show(progress.present(iteration))
+        if (done := (verdicts != RUNNING) | (step == limit - 1 or goal.is_stopped)).any():
             progress.finish(iteration, np.flatnonzero(done), verdicts, record)
             if not len(rest := np.flatnonzero(~done)):
                 break
@@ -149,6 +153,12 @@ class _Progress:
             self.multipliers[:, self.active] = iteration.multipliers()
         self._corrections[1] = np.where(self._steps > 0, self._corrections[1], self._corrections[0])
         self._corrections[0][:, self.active] = record[convergence.STEP_NORM], change
+
+    def present(self, iteration: Iteration) -> np.ndarray:
+        """The x of all right-hand sides so far, in doubles."""
+        x = self.x[0].copy()
+        x[:, self.active] = iteration.x[0]
+        return x
 
     def remainder(self) -> Remainder:
         with np.errstate(all="ignore"):

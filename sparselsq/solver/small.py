@@ -53,7 +53,7 @@ def applies(request: Request) -> bool:
     p = B.shape[0]
     if problem.operator is not None or problem.cov is not None or problem.is_complex:
         return False
-    if request.b.shape[1] > 1 or not request.b.dtype == request.d.dtype == float:
+    if request.goal.is_watched or request.b.shape[1] > 1 or not request.b.dtype == request.d.dtype == float:
         return False
     if not (m and 0 < n <= _MOST_UNKNOWNS and p <= n):
         return False

@@ -6,6 +6,7 @@ import weakref
 import pytest
 
 import sparselsq as sq
+from sparselsq.problem.goal import Goal
 from sparselsq.solver.assessment import Assessment, Outcome
 from sparselsq.solver.driver import Diagnosis, Driver, Failure, Strategy
 
@@ -34,7 +35,7 @@ def row(method, result, final=False, **options):
 
 
 def solved(driver, side=1.0, tolerance=0.0):
-    outcome = driver.solve(lambda solver: solver.solve(side), tolerance)
+    outcome = driver.solve(lambda solver: solver.solve(side), Goal(tolerance))
     return outcome, [(attempt.method, attempt.reason) for attempt in outcome.attempts()]
 
 

@@ -14,6 +14,7 @@ from scipy import sparse
 import sparselsq as sq
 from sparselsq import gallery
 from sparselsq.linalg.analysis import Analyser
+from sparselsq.problem.goal import Goal
 from sparselsq.solver.krylov.solver import KrylovSolver
 from sparselsq.support import memory
 
@@ -130,7 +131,7 @@ def test_many_right_hand_sides_pay_for_a_factorization():
 
 def test_an_inaccurate_answer_moves_to_a_factorization(monkeypatch):
     problem, solve_block = cliffs.scattered(2000), KrylovSolver.solve_block
-    monkeypatch.setattr(KrylovSolver, "solve_block", lambda self, g, *_: solve_block(self, g, 1e-5))
+    monkeypatch.setattr(KrylovSolver, "solve_block", lambda self, g, *_: solve_block(self, g, Goal(1e-5)))
     solution = sq.solve(**problem)
     assert solution.method == "cholesky" and solution.error_estimate < 1e-15
 

@@ -8,6 +8,7 @@ The steps therefore converge while K is below about 1e60, and beyond that if the
 import numpy as np
 
 from ...kernels.doubledouble import plus, widen
+from ...problem.goal import Goal
 from ...problem.options import STRICT_TOL
 from ...problem.system import System
 from ...support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
@@ -34,13 +35,13 @@ class LayeredInverse:
             self._transposed = as_csr(system.exact_rows[:, self._columns].T)
             self._dual = FullRankSolver(Plan.of(System.plain(self._transposed), plan.options.auxiliary()))
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
         x = np.zeros((2, system.n))
         linear_term = x.copy() if linear_term is None else linear_term
         if (gaps := g[:, system.soft :]).any():
             scale = unit_scale(abs(gaps).max())
-            z = self._dual.solve(np.zeros((2, len(self._columns))), FINE_TOLERANCE, scale * gaps).x
+            z = self._dual.solve(np.zeros((2, len(self._columns))), Goal(FINE_TOLERANCE), scale * gaps).x
             x[:, self._columns] = -residual(self._transposed, z, np.zeros((2, len(self._columns)))) / scale
         x = plus(x, self._triangle.solve(self._gradient(g, x, linear_term)))
         multipliers = np.zeros(system.exact)

@@ -15,6 +15,7 @@ import numpy as np
 from ...errors import MemoryLimitError
 from ...kernels.convergence import SLOW_RATIO, STALL_STEPS
 from ...kernels.doubledouble import widen
+from ...problem.goal import Goal
 from ...problem.options import STRICT_TOL, Options
 from ...support.precision import EPS, ZERO, complement, residual, unit_scale
 from ...support.words import WORD_BITS, Words
@@ -185,7 +186,7 @@ def _polished(task: Callable[[Basis], _Task], basis: Callable[[], Basis], estima
 
 
 def _run(task: _Task) -> Polished:
-    return Driver(POLISHERS, task).solve(lambda polish: polish(), FORCE_TOL)
+    return Driver(POLISHERS, task).solve(lambda polish: polish(), Goal(FORCE_TOL))
 
 
 def _with_other_rows_kept(task: _Task, forces: Forces) -> Forces:
@@ -231,7 +232,7 @@ def _refined(task: _Task, method: Method) -> Polished:
         imbalance[:, basis.free] = 0
         gaps = task.reduced_side(np.hstack([np.zeros((2, system.soft)), r[system.soft :].rounded]))
         scale = unit_scale(max(abs(imbalance).max(initial=0.0) / heaviest, abs(gaps).max(initial=0.0)))
-        correction = method.solve(scale * gaps, TRUSTED_ERROR, scale * imbalance)
+        correction = method.solve(scale * gaps, Goal(TRUSTED_ERROR), scale * imbalance)
         if correction.multipliers is None and basis.system.exact:
             raise Failure("the method gives no multipliers")
         dx, dy = correction.x / scale, np.zeros(system.exact)
@@ -317,7 +318,7 @@ def _completed(task: _Task, forces: Forces, method: Method) -> Forces:
         if rounded.any():
             g = np.append(rounded * np.random.default_rng(22).standard_normal(system.soft), np.zeros(system.exact))
             scale = unit_scale(abs(g).max())
-            moved = method.solve(task.reduced_side(widen(scale * g)), TRUSTED_ERROR).x[0] / scale
+            moved = method.solve(task.reduced_side(widen(scale * g)), Goal(TRUSTED_ERROR)).x[0] / scale
             x_errors = x_errors + _WEIGHT_ROUNDING * abs(moved[:, None])
     forces = replace(forces.without_noise(system), x_errors=x_errors, is_polished=True)
     if task.basis.shared is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.convergence import norms
 from ...kernels.doubledouble import widen
+from ...problem.goal import Goal
 from ...support.precision import EPS, ZERO
 from ..answer import Answers
 from ..assessment import MINOR_ERROR
@@ -50,7 +51,7 @@ class Iteration:
     mu: float | None = None
     accelerated = False
 
-    def __init__(self, findings: Findings, g: np.ndarray, linear_term: np.ndarray | None, tolerance: float):
+    def __init__(self, findings: Findings, g: np.ndarray, linear_term: np.ndarray | None, goal: Goal):
         self._findings = findings
         self._space = findings.space
         self._products = findings.space.products
@@ -59,7 +60,7 @@ class Iteration:
         self._g = np.ascontiguousarray(g)
         self._linear_term = linear_term
         # An error far below that of the null space would not show in their sum.
-        self._tolerance = max(tolerance, findings.perturbation / 16)
+        self._tolerance = max(goal.tolerance, findings.perturbation / 16)
         self._y, self.x = (np.zeros((2, size, count)) for size in (self._system.exact, self._system.n))
         diagonal = isinstance(self._space.preconditioner, Diagonal)
         self._gains = self._space.gains[:2, None] * (1.0 if diagonal else _GAIN_MARGIN)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels.doubledouble import widen
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.precision import EPS, residual
@@ -106,23 +107,23 @@ class KrylovSolver:
         system = self.system
         zeros = np.zeros((2, system.F.shape[0]))
         if not self.findings.deficient:
-            return self.solve(zeros, tolerance, linear_term)
+            return self.solve(zeros, Goal(tolerance), linear_term)
         # The part of v outside the null space is the solution of minimum norm for the right-hand side F v.
         squares = system.units**2
         part = self.solve(residual(system.F, -linear_term / squares, zeros))
-        return self.solve(zeros, tolerance, squares * widen(part.x[0])).plus(
+        return self.solve(zeros, Goal(tolerance), squares * widen(part.x[0])).plus(
             "projection off the null space", part.error
         )
 
-    def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answer:
         """The answer for g. A `linear_term` must be orthogonal to the null space."""
         self._options.report("refining")
-        answers = self.solve_block(g[:, :, None], tolerance, None if linear_term is None else linear_term[:, :, None])
+        answers = self.solve_block(g[:, :, None], goal, None if linear_term is None else linear_term[:, :, None])
         return answers.column(0).advised(_ADVICE)
 
-    def solve_block(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answers:
-        iteration = Iteration(self.findings, g, linear_term, tolerance)
-        answers = refine(self.system, g, iteration, self._options.max_iterations, tolerance)
+    def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answers:
+        iteration = Iteration(self.findings, g, linear_term, goal)
+        answers = refine(self.system, g, iteration, self._options.max_iterations, goal)
         remainder = answers.remainder._replace(residual=iteration.residual_errors(answers))
         return replace(answers, remainder=remainder, method=self.method, backend=self.backend)
 

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ...problem.goal import Goal
 from ...problem.system import System
 from ..answer import Answer
 from ..plan import Plan
@@ -23,8 +24,8 @@ class Method(Protocol):
     @property
     def backend(self) -> str: ...
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
-        """The answer for a double-double right-hand side, refined to `tolerance` where the method refines.
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
+        """The answer for a double-double right-hand side, refined to the `goal` where the method refines.
 
         A double-double `linear_term` c subtracts c'x from half the sum of squares: it is added to A'W b.
         """

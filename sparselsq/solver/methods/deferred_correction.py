@@ -20,6 +20,7 @@ from ...kernels.scaling import row_maxima
 from ...linalg import conjugate_gradients
 from ...linalg.factorization import Kind
 from ...linalg.seminormal import Seminormal
+from ...problem.goal import Goal
 from ...problem.system import System
 from ...support.caching import cached_property
 from ...support.precision import (
@@ -141,27 +142,27 @@ class DeferredCorrection:
         """The change of the multipliers, over mu, that removes the weighted residual r of the exact rows."""
         return conjugate_gradients.solve(self._schur, r, _CG_TOLERANCE, _CG_STEPS)
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system, options = self.system, self.options
         if self.inverse.rate <= USABLE_RATE and not self.contracts_quickly:
-            tolerance = max(tolerance * self.least_contraction, EPS**2)
+            goal = goal.tightened(max(goal.tolerance * self.least_contraction, EPS**2))
         g = g[:, :, None]
         if linear_term is not None:
             linear_term = linear_term[:, :, None]
-        answer = refine(system, g, _Iteration(self, g, linear_term), options.max_iterations, tolerance).column(0)
+        answer = refine(system, g, _Iteration(self, g, linear_term, goal), options.max_iterations, goal).column(0)
         if self.inverse.rate > USABLE_RATE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
             advice = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
             answer = answer.advised(advice)
         if options.refine:
             return answer
-        held = _Iteration(self, g, linear_term, hold_multipliers=True)
-        plain = refine(system, g, held, options.max_iterations, tolerance).column(0)
+        held = _Iteration(self, g, linear_term, goal, hold_multipliers=True)
+        plain = refine(system, g, held, options.max_iterations, goal).column(0)
         return unrefined(system, answer, replace(plain, multipliers=self.weights**2 * held.gap()[0, :, 0]))
 
-    def solve_block(self, g: np.ndarray, tolerance: float) -> Answers:
+    def solve_block(self, g: np.ndarray, goal: Goal) -> Answers:
         """For right-hand sides of shape (2, m, k), through a `trusted` factor."""
-        answers = refine(self.system, g, _Iteration(self, g, None), self.options.max_iterations, tolerance)
+        answers = refine(self.system, g, _Iteration(self, g, None, goal), self.options.max_iterations, goal)
         return replace(answers, method=self.method, backend=self.backend)
 
     @cached_property
@@ -224,6 +225,7 @@ class _Iteration:
         factored: DeferredCorrection,
         g: np.ndarray,
         linear_term: np.ndarray | None,
+        goal: Goal,
         hold_multipliers: bool = False,
     ) -> None:
         self._factored = factored
@@ -231,7 +233,8 @@ class _Iteration:
         self._hold = hold_multipliers
         self._g = np.ascontiguousarray(g)
         self._linear_term = linear_term
-        self._y, self.x = (np.zeros((2, size, g.shape[2])) for size in (self._system.exact, self._system.n))
+        self.x = goal.first_x(self._system.n, g[0])
+        self._y = np.zeros((2, self._system.exact, g.shape[2]))
         self._last = self.x[0]
         self.mu = factored.mu if self._system.exact and not hold_multipliers else None
         self.accelerated = False

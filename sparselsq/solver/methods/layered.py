@@ -22,6 +22,7 @@ from ...linalg.analysis import QR_EFFORT, analyse
 from ...linalg.multifrontal import layers
 from ...linalg.multifrontal.schedule import Schedule, Tree, grouped_rows
 from ...linalg.supernodes import Fronts
+from ...problem.goal import Goal
 from ...problem.options import DEPENDENCE_TOL, STRICT_TOL
 from ...support import memory, parallel
 from ...support.caching import cached_property
@@ -135,7 +136,7 @@ class Layered:
             "Make the heaviest rows exact with sigma=0.",
         )
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         """A strict run takes the data as they stand. A lenient one takes nearly dependent rows as dependent."""
         options = self._plan.options
         options.report("factoring layer by layer")

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import plus
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import STRICT_TOL, Options
 from ...problem.system import System
 from ...support.precision import EPS, norm, ratio
@@ -110,12 +111,12 @@ class Multiprecision:
         """Whether the Hessian is positive definite where the exact rows leave x free."""
         g = np.zeros((2, self.system.F.shape[0]))
         try:
-            self.solve(g, EPS, np.random.default_rng(17).standard_normal((2, self.system.n)))
+            self.solve(g, EVERY_DIGIT, np.random.default_rng(17).standard_normal((2, self.system.n)))
         except Failure:
             return False
         return True
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         soft, targets = np.split(g, [self.system.soft], axis=1)
         sides = Sides(soft, linear_term, targets)
         return self.until_agreed(lambda precision: self.values(precision, np.ones(self.system.exact, bool), sides))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...kernels.doubledouble import widen
+from ...problem.goal import EVERY_DIGIT
 from ...support.parallel import cores
-from ...support.precision import EPS
 from ..answer import Answer
 from ..assessment import ACCEPTED_ERROR
 from ..driver import Driver, Failure, Strategy
@@ -68,7 +68,7 @@ class EqualityQP:
 
     def _solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None) -> Answer:
         try:
-            answer = self._driver.solve(lambda method: method.solve(g, EPS, linear_term))
+            answer = self._driver.solve(lambda method: method.solve(g, EVERY_DIGIT, linear_term))
             return replace(answer, assessment=answer.assessment.as_arithmetic())
         except Failure as failure:  # multiprecision alone could factor the matrix, and cannot solve for this side
             nothing = Answer(x=np.zeros((2, self.reduced.n)), multipliers=np.zeros(self.reduced.exact))

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...problem.goal import EVERY_DIGIT
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.caching import once
@@ -94,7 +95,7 @@ def _dense(task: IndefiniteSolver) -> Solve:
     if task.system.exact and not _clearly_independent(task.system):
         _require_independence(dropped_rows(task.system, task.options))
     method = antitriangular.factor(task.system, task.options)
-    return lambda g: replace(method.solve(g, EPS), method=method.method, backend=method.backend)
+    return lambda g: replace(method.solve(g, EVERY_DIGIT), method=method.method, backend=method.backend)
 
 
 def _sparse(task: IndefiniteSolver) -> Solve:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...linalg import dense_rows
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.caching import once
@@ -93,9 +94,8 @@ class Refined:
         self.backend = backend
         self.takes_blocks = takes_blocks and refinement.converges
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
-        system = self.refinement.system
-        answer = self.refinement.iterate(g, linear_term, (np.zeros(system.n), np.zeros(system.exact)), tolerance)
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
+        answer = self.refinement.iterate(g, linear_term, goal=goal)
         if not self.refinement.converges:
             answer = answer.plus(NO_CONVERGENCE, np.inf)
         return replace(answer, method=self.method, backend=self.backend)
@@ -200,8 +200,8 @@ class _Group:
         self._driver = Driver(QUADRATICS, task, keep_all=True)
         self.present = self._driver.factor()
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
-        return self._driver.solve(lambda method: method.solve(g, tolerance, linear_term), tolerance)
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
+        return self._driver.solve(lambda method: method.solve(g, goal, linear_term), goal)
 
 
 def _in_multiprecision(task: Quadratic) -> Multiprecision:

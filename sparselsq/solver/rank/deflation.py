@@ -12,6 +12,7 @@ from scipy import sparse
 from ...kernels.doubledouble import widen
 from ...linalg.factorization import Kind
 from ...linalg.seminormal import Seminormal
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.system import System
 from ...support.caching import once
 from ...support.precision import EPS, cancelling_product, norm, ratio
@@ -114,19 +115,19 @@ class DeflatedSolver:
             return refined
         return min(found, refined, key=lambda z: ratio(norm(cancelling_product(F, widen(z))), norm(z)))
 
-    def solve(self, g: np.ndarray, minimum_norm: bool | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, minimum_norm: bool | None = None) -> Answer:
         """The answer for g. By default the options say whether it has minimum norm."""
         if not self.nullity:
-            return self.basic().solve(g)
+            return self.basic().solve(g, goal)
         null_space = self.null_space()
-        return self.restored(g, self.basic().solve(null_space.padded(g), null_space.tolerance), minimum_norm)
+        return self.restored(g, self.basic().solve(null_space.padded(g), Goal(null_space.tolerance)), minimum_norm)
 
-    def solve_block(self, g: np.ndarray) -> Answers:
+    def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answers:
         """The basic solutions for a block of right-hand sides, if the solver `takes_blocks`."""
         if not self.nullity:
-            return self.basic().solve_block(g)
+            return self.basic().solve_block(g, goal)
         padded = np.insert(g, [self.system.soft] * self.nullity, 0.0, axis=1)
-        return self.basic().solve_block(padded, self.null_space().tolerance)
+        return self.basic().solve_block(padded, Goal(self.null_space().tolerance))
 
     def restored(self, g: np.ndarray, basic: Answer, minimum_norm: bool | None = None) -> Answer:
         """The answer for g, from its basic solution."""
@@ -156,7 +157,7 @@ class DeflatedSolver:
         """The cofactor matrix of the minimum-norm solution times a double-double vector."""
         null_space = self.null_space()
         zeros = np.zeros((2, self.system.F.shape[0] + self.nullity))
-        answer = self.basic().solve(zeros, tolerance, null_space.orthogonal_part(linear_term))
+        answer = self.basic().solve(zeros, Goal(tolerance), null_space.orthogonal_part(linear_term))
         return null_space.projected(answer).plus(INEXACT_NULL_SPACE, null_space.perturbation)
 
     def _keep(self, first: DeferredCorrection | None) -> None:

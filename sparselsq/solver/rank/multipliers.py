@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...kernels.doubledouble import widen
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.precision import EPS, as_csr, cancelling_product, residual
@@ -79,7 +80,7 @@ def _multipliers_with_heavy_rows(
     solver = FullRankSolver(Plan.of(system, Options(method="weighting", backend=options.backend, is_traced=False)))
     total = np.zeros(system.exact)
     for _ in range(2):
-        answer = solver.solve(np.zeros((2, F.shape[0])), _TOLERANCE, widen(linear_term))
+        answer = solver.solve(np.zeros((2, F.shape[0])), Goal(_TOLERANCE), widen(linear_term))
         assert answer.multipliers is not None
         total += answer.multipliers
         linear_term = _REGULARISING_WEIGHT**2 * answer.x[0]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import plus, widen
+from ...problem.goal import Goal
 from ...problem.system import System
 from ...support.precision import EPS, as_csr, norm, ratio, residual, unit_rows
 from ..full_rank import FullRankSolver
@@ -92,7 +93,7 @@ class NullSpaceFilter:
             # A solve's error lies partly in the null space, where no later pass would remove it.
             g = np.hstack([residual(system.F, z, zeros), np.zeros((2, system.n))])
             # However loose the tolerance, a solve must be more accurate than the 4 digits that a pass gains.
-            answer = self.damped.solve(g, min(1e-6, tolerance / expected))
+            answer = self.damped.solve(g, Goal(min(1e-6, tolerance / expected)))
             if not np.isfinite(answer.error):
                 return z, np.inf
             z = plus(z, answer.x)

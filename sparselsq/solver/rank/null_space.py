@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from ...kernels.doubledouble import plus, widen
 from ...kernels.residuals import subtract_combination
+from ...problem.goal import Goal
 from ...support import memory
 from ...support.caching import cached_property, once
 from ...support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
@@ -104,7 +105,7 @@ class NullSpace:
         y = np.hstack([system.weighted_residual(residual(system.F, basic.x, g)), widen(basic.multipliers)])
         linear_term = self.orthogonal_part(widen(cancelling_product(system.transposed, y)))
         # The step is only as large as the perturbation, so six digits of it are plenty.
-        step = self._basic.solve(self.padded(np.zeros_like(g)), 1e-6, linear_term)
+        step = self._basic.solve(self.padded(np.zeros_like(g)), Goal(1e-6), linear_term)
         if not step.error < NO_DIGIT:
             return answer.plus(INEXACT_NULL_SPACE, self.perturbation)
         # The projection removes the part of the step, and so of the error, that is due to the choice of free columns.
@@ -145,7 +146,7 @@ class NullSpace:
         z = np.zeros((2, self._system.n))
         zeros = np.zeros((2, F.shape[0]))
         z[0, self._free] = values
-        answer = self._basic.solve(self.padded(residual(F, z, zeros)), self.tolerance)
+        answer = self._basic.solve(self.padded(residual(F, z, zeros)), Goal(self.tolerance))
         z = plus(z, answer.x)
         return z, answer.error, residual(F, z, zeros)[0]
 

@@ -6,6 +6,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from ...kernels.doubledouble import widen
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support import memory
@@ -46,7 +47,7 @@ class Route(Protocol):
     def null_vector(self) -> np.ndarray:
         """A random one, if the nullity is not 0. It is the claim that the caller's data must confirm."""
 
-    def solve(self, g: np.ndarray) -> Answer: ...
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer: ...
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
         """The cofactor matrix of the minimum-norm solution times a double-double vector."""
@@ -74,6 +75,10 @@ class Presolved(Generic[Inner]):
             return g
         soft = self.system.soft
         return np.ascontiguousarray(g[:, np.append(np.arange(soft), soft + self.kept)])
+
+    def goal_of_inner(self, goal: Goal) -> Goal:
+        """The rows that were set aside are held against x to within rounding, so that x needs every digit."""
+        return goal if self.redundancy is None else goal.tightened()
 
     def solve(self, g: np.ndarray) -> Answer:
         """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other."""

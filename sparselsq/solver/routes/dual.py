@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...kernels.convergence import SLOW_RATIO
-from ...support.precision import EPS
+from ...problem.goal import EVERY_DIGIT, Goal
 from ..answer import Answer
 from ..assessment import ACCEPTED_ERROR
 from ..driver import Failure
@@ -60,10 +60,9 @@ class Dual:
     def null_vector(self) -> np.ndarray:
         return np.zeros(self.system.n)
 
-    def solve(self, g: np.ndarray, tolerance: float = EPS, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answer:
         self.plan.options.report("refining")
-        start = np.zeros(self.system.n), np.zeros(self.system.exact + len(self._refinement.dual_rows))
-        answer = self._refinement.iterate(g, linear_term, start, tolerance)
+        answer = self._refinement.iterate(g, linear_term, goal=goal)
         # A correction that did not shrink is noise, in which a later one can be lost altogether.
         sizes = [step.correction for step in answer.history[1:]]
         noise = max((after for before, after in pairwise(sizes) if after > SLOW_RATIO * before), default=0.0)
@@ -71,4 +70,4 @@ class Dual:
         return replace(answer, method=self.method, backend=self.backend)
 
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
-        return self.solve(np.zeros((2, self.system.F.shape[0])), tolerance, linear_term)
+        return self.solve(np.zeros((2, self.system.F.shape[0])), Goal(tolerance), linear_term)

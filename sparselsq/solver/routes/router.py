@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import ConvergenceError, MemoryLimitError
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support import memory
@@ -127,14 +128,14 @@ class Router:
         with self._lock:
             return self._is_worth_probing(inner.findings.cost(1) * count, 0.0)
 
-    def solve(self, g: np.ndarray) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer:
         def refined(route: Presolved[Route]) -> Answer:
-            answer = route.inner.solve(route.of_kept_rows(g))
+            answer = route.inner.solve(route.of_kept_rows(g), route.goal_of_inner(goal))
             # What redundant rows add to the error, no other route would avoid.
             return route.restored(g, replace(answer, final=answer.error <= route.inner.accepted_error))
 
         with cores():
-            return self._driver.solve(refined)
+            return self._driver.solve(refined, goal)
 
     def block_solver(self) -> "BlockSolver | None":
         """The present route, if it can refine several right-hand sides together."""
@@ -206,11 +207,13 @@ class BlockSolver:
         """Whether each column must go through `restored`, because the System was reduced."""
         return self._is_basic or self._route.redundancy is not None
 
-    def solve(self, g: np.ndarray) -> tuple[Answers, np.ndarray]:
+    def solve(self, g: np.ndarray, goal: Goal) -> tuple[Answers, np.ndarray]:
         """The answers for the reduced System, and which of them are accurate."""
-        answers = self._inner.solve_block(self._route.of_kept_rows(g))
+        answers = self._inner.solve_block(self._route.of_kept_rows(g), self._route.goal_of_inner(goal))
         accepted = self._inner.accepted_error if isinstance(self._inner, KrylovSolver) else ACCEPTED_ERROR
-        return replace(answers, given_up=self._given_up + answers.given_up), answers.totals <= accepted
+        return replace(answers, given_up=self._given_up + answers.given_up), answers.totals <= max(
+            accepted, goal.accepted
+        )
 
     def restored(self, g: np.ndarray, answer: Answer) -> Answer:
         """The answer for g, from an accurate column of `solve`."""

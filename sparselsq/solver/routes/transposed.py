@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels.doubledouble import plus, times, widen
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.system import System
 from ...support.caching import once
 from ...support.precision import EPS, norm, ratio, residual
@@ -76,7 +77,7 @@ class TransposedSolver:
         v = widen(np.random.default_rng(11).uniform(1, 2, system.n))
         return plus(v, self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x)[0]
 
-    def solve(self, g: np.ndarray) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer:
         system, dual = self.system, self._dual
         rows, free = dual.system, dual.rank.free_columns
         projection_error = 0.0
@@ -85,7 +86,7 @@ class TransposedSolver:
         linear_term = -g
         linear_term[:, free] = 0
         # x is a difference of the terms of F'y, so y is refined beyond working precision.
-        answer = dual.basic().solve(np.zeros((2, system.n + len(free))), FINE_TOLERANCE, linear_term)
+        answer = dual.basic().solve(np.zeros((2, system.n + len(free))), Goal(FINE_TOLERANCE), linear_term)
         x = rows.weighted_residual(residual(rows.F, answer.x, np.zeros((2, system.n))))
         terms = rows.root_weights[0] ** 2 * (abs(rows.F) @ abs(answer.x[0]))
         cancellation = ratio(norm(system.units * terms), norm(system.units * x[0]))

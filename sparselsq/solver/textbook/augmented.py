@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ...errors import MemoryLimitError, MethodError
+from ...problem.goal import Goal
 from ...support.interruptible import interruptibly
 from ...support.precision import EPS, column_norms, scale_rows, unit_scale, with_data
 from ..answer import Answer
@@ -70,8 +71,8 @@ class Augmented:
             raise MethodError(_ADVICE) from error
         self.refinement = Corrections(system=system, options=plan.options, correct=self._correct)
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
-        return self.refinement.solve(g, tolerance, linear_term, self._solve(g[0], np.zeros(len(self._scales))), _ADVICE)
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
+        return self.refinement.solve(g, goal, linear_term, self._solve(g[0], np.zeros(len(self._scales))), _ADVICE)
 
     def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._solve(np.concatenate([np.zeros(self._soft), gap]), gradient)

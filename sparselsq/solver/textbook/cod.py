@@ -19,6 +19,7 @@ from scipy import linalg
 
 from ...errors import MethodError
 from ...kernels.doubledouble import widen
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import DEPENDENCE_TOL
 from ...support import memory, parallel
 from ...support.precision import EPS, complement, residual
@@ -73,14 +74,14 @@ class Cod:
             noise = 1 + EPS * np.random.default_rng(6).integers(-1, 2, F.shape)
             self._second = _Decomposition.of(F * noise, w, self._pivots, tolerance, self._first.lengths)
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
         b = UnweightedRows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
         x = self._first.solve(b)
         if self._second is None:
-            answer = self._refinement.solve(g, tolerance, linear_term, (x, self._multipliers(g, x)))
+            answer = self._refinement.solve(g, goal, linear_term, (x, self._multipliers(g, x)))
         elif linear_term is not None:  # without refinement, the rotations would lose its small components
-            answer = Layered(self._plan).solve(g, tolerance, linear_term)
+            answer = Layered(self._plan).solve(g, goal, linear_term)
         elif np.isfinite(x).all():
             answer = Answer(x=widen(x), multipliers=None)
             answer = answer.plus("difference of two runs", self._error(self._second, g, b, x))
@@ -103,7 +104,7 @@ class Cod:
         """The error of x, from a second run. Both runs drop the same entries, so `layered` judges if any were."""
         if self._first.clear and len(b) * len(x) ** 2 > _CHEAP_REFEREE:
             return _SAFETY_FACTOR * self._system.relative(second.solve(b) - x, x)
-        reference = Layered(self._plan).solve(g, EPS)
+        reference = Layered(self._plan).solve(g, EVERY_DIGIT)
         return self._system.relative(reference.x[0] - x, x) + reference.error
 
 

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support import memory
@@ -59,12 +60,12 @@ class DenseMethod:
         self._decomposition = interruptibly(lambda: decompose(A, self._weights[:, None] * B), max(m, n) * n**2)
         self._refinement = Corrections(system=system, options=options, correct=self._correct, rotates=True)
 
-    def solve(self, g: np.ndarray, tolerance: float, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
         b = g[0] * np.append(system.root_weights[0], np.ones(system.exact))
         b, d = np.split(b if system.whitener is None else system.whitener @ b, [system.soft])
         advice = f"The problem is too ill-conditioned or too stiff for method={self.method!r}; try 'auto'."
-        return self._refinement.solve(g, tolerance, linear_term, self._solve(b, d, np.zeros(system.n)), advice)
+        return self._refinement.solve(g, goal, linear_term, self._solve(b, d, np.zeros(system.n)), advice)
 
     def _correct(self, gradient: np.ndarray, gap: np.ndarray) -> Pair:
         return self._solve(np.zeros(self._system.soft), gap, gradient)
