@@ -8,20 +8,19 @@ from scipy import sparse
 
 from sparselsq import gallery
 from sparselsq.linalg.analysis import analyse
-from sparselsq.linalg.multifrontal import cholesky, qr, schedule
+from sparselsq.linalg.multifrontal import cholesky, qr, schedule, tiles
 from sparselsq.support import parallel
 from sparselsq.support.precision import as_csr
 
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    """Small matrices get the tasks and the strips of large ones."""
+    """Small matrices get the tasks and the tiles of large ones."""
     monkeypatch.setattr(parallel, "TASK_ENTRIES", 20)
     monkeypatch.setattr(schedule, "LEAST_FLOPS", 1e5)
-    monkeypatch.setattr(cholesky, "STRIP", 5)
+    monkeypatch.setattr(tiles, "LEAST_TILE", 13)
     monkeypatch.setattr(qr, "_STRIP", 32)
-    for module in (cholesky, qr):
-        monkeypatch.setattr(module, "LARGE_FRONT", 1e5)
+    monkeypatch.setattr(qr, "LARGE_FRONT", 1e5)
 
 
 def matrix(shape, n, seed):

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import bare_kernel, kernel
 from ..lapack import at, doubles
-from . import panel
+from . import panel, tiles
 
 # Multiplications in a block up to which plain loops take the place of the BLAS. Only speed depends on it: a call has a
 # fixed cost that a tiny block cannot repay, and the loops reuse nothing in registers.
@@ -27,24 +27,34 @@ def factor(
     upper: tuple,
     shifts: np.ndarray,
     pivoting: tuple,
+    orders: np.ndarray,
     values: np.ndarray,
     addresses: np.ndarray,
     scalars: np.ndarray,
     local: np.ndarray,
 ) -> int:
-    """Fill in the zeroed panels of these fronts. Returns -1, or the column whose pivot fails."""
+    """Fill in the zeroed panels of these fronts. Returns -1, or the column whose pivot fails.
+
+    Front s is cut into tiles of order orders[s], unless that is 0.
+    """
     first, offsets, _, starts = tree[:4]
     for s in members:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
         rest, R, S = width - k, at(values, starts[s]), at(pivoting[3], first[s])
         assemble(s, 0, width, tree, rows, upper, shifts, values, addresses, local)
-        failed = panel.factor(k, width, R, width, first[s], pivoting, scalars)
+        if orders[s]:
+            whole, shape = (np.int64(0), width), (k, width, orders[s])
+            failed = tiles.eliminate(whole, whole, whole, shape, R, addresses[s], first[s], pivoting, scalars)
+        else:
+            failed = panel.factor(k, width, R, width, first[s], pivoting, scalars)
         if failed >= 0:
             return first[s] + failed
+        if orders[s]:
+            continue
         if k * rest * rest <= _SMALL_UPDATE:
             panel.update_small(k, width, S, R, addresses[s])
         else:
-            panel.update(rest, rest, k, S, R + 8 * k, width, addresses[s], rest, scalars)
+            panel.update((rest, np.int64(0), rest), k, S, R + 8 * k, width, addresses[s], rest, scalars)
     return -1
 
 

@@ -40,17 +40,8 @@ def factor(k: int, width: int, A: int, ld: int, first: int, pivoting: tuple, sca
         if width > i + size:
             divide(size, width - i - size, corner, corner + 8 * size, ld, S, scalars)
         if k > i + size:
-            update(
-                k - i - size,
-                width - i - size,
-                size,
-                S,
-                corner + 8 * size,
-                ld,
-                corner + 8 * size * (ld + 1),
-                ld,
-                scalars,
-            )
+            part = k - i - size, np.int64(0), width - i - size
+            update(part, size, S, corner + 8 * size, ld, corner + 8 * size * (ld + 1), ld, scalars)
     return -1
 
 
@@ -66,26 +57,31 @@ def divide(size: int, count: int, diagonal: int, tile: int, ld: int, S: int, sca
 
 
 @bare_kernel
-def update(height: int, length: int, k: int, S: int, R: int, ldr: int, C: int, ldc: int, scalars: np.ndarray) -> None:
-    """C -= R' S R in the first `height` rows of an upper triangle of order `length`, for k rows R."""
-    start = 0
+def update(part: tuple, k: int, S: int, R: int, ldr: int, C: int, ldc: int, scalars: np.ndarray) -> None:
+    """C -= R' S R in a part of an upper triangle, for k rows R.
+
+    The part is (height, left, right): the first rows, and a range of columns that begins at 0 or beyond these rows.
+    """
+    height, left, right = part
+    start, beyond = 0, max(left, height)
     while start < k:
         stop = _run(S, start, k)
         rows, count, alpha = R + 8 * start * ldr, stop - start, -doubles(S, k)[start]
-        lapack.rank_update(scalars, height, count, alpha, rows, ldr, C, ldc)
-        if length > height:
+        if left == 0:
+            lapack.rank_update(scalars, height, count, alpha, rows, ldr, C, ldc)
+        if right > beyond:
             lapack.add_product(
                 scalars,
                 (PLAIN, TRANSPOSED),
-                length - height,
+                right - beyond,
                 height,
                 count,
                 alpha,
-                rows + 8 * height,
+                rows + 8 * beyond,
                 ldr,
                 rows,
                 ldr,
-                C + 8 * height,
+                C + 8 * beyond,
                 ldc,
             )
         start = stop

@@ -1,6 +1,5 @@
-"""The Cholesky factorization on all cores: subtrees side by side, and each large front in strips."""
+"""The Cholesky factorization on all cores: subtrees side by side, and each large front in tiles."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +8,16 @@ from scipy import sparse
 from ...kernels import lapack
 from ...kernels.multifrontal import cholesky as kernels
 from ...kernels.multifrontal import panel
+from ...kernels.multifrontal.tiles import eliminate
 from ...support import parallel
 from ..supernodes import Fronts
+from . import tiles
 from .panels import PanelFactor, allocate
-from .schedule import Schedule, Tree, grouped_rows
+from .schedule import MOST_FLOPS, Schedule, Tree, grouped_rows
 
-# These decide only the speed. `benchmarks.linalg.task_graph` shows what they do to the critical path.
-# Flops from which threads share a front. With a lower limit they mostly wait for each other between its strips, and
-# with a higher one the top of the tree runs on one core.
-LARGE_FRONT = 3e8
-STRIP = 256  # rows of a large front that are one task; fewer slow BLAS down, and more leave too few tasks
+# Threads share a tiled front that has more than one part in so many of a thread's work. This decides only the speed:
+# sharing smaller fronts costs tasks while subtrees still keep all threads busy, and a larger one holds up the others.
+_SHARED_FROM = 32
 
 Upper = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -55,7 +54,13 @@ def of_matrix(upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fron
 
 
 def schedule_of(tree: Tree, threads: int | None = None) -> Schedule:
-    return Schedule(tree, tree.flops, (tree.flops >= LARGE_FRONT) & (tree.widths > 2 * STRIP), threads)
+    """The fronts that are `alone` in it are shared by the threads."""
+    is_shared = tiles.orders(tree.flops) > 0
+    if is_shared.any():
+        threads = threads or parallel.count()
+        least = tree.flops.sum() / (_SHARED_FROM * threads) if threads > 1 else MOST_FLOPS
+        is_shared &= tree.flops >= min(least, MOST_FLOPS)
+    return Schedule(tree, tree.flops, is_shared, threads)
 
 
 def _factor(
@@ -63,6 +68,7 @@ def _factor(
 ) -> tuple[PanelFactor, int]:
     tree = Tree.of(fronts)
     schedule, values = schedule_of(tree), allocate(fronts, tree.rest**2)
+    orders = tiles.orders(tree.flops)
     failures: dict[int, int] = {}
     given, rule = (tree.arrays, rows, upper, np.array(shifts, float, ndmin=1)), tuple(pivoting)
 
@@ -71,9 +77,10 @@ def _factor(
         # Other subtrees go on after a failure, so that the column reported does not depend on the threads.
         if not (failed := [failures[child] for child in schedule.children[t] if child in failures]):
             if schedule.alone[s]:
-                failed = [_factor_in_strips(s, given, rule, values, addresses)]
+                failed = [_share(s, int(orders[s]), given, rule, values, addresses)]
             else:
-                failed = [kernels.factor(members, *given, rule, values, addresses, lapack.workspace(), _local(tree.n))]
+                space = lapack.workspace(), _local(tree.n)
+                failed = [kernels.factor(members, *given, rule, orders, values, addresses, *space)]
         if min(failed) >= 0:
             failures[t] = min(failed)
 
@@ -81,50 +88,25 @@ def _factor(
     return PanelFactor(fronts=fronts, values=values), min(failures.values(), default=-1)
 
 
-def _factor_in_strips(s: int, given: tuple, pivoting: tuple, values: np.ndarray, addresses: np.ndarray) -> int:
-    """One large front, by the right-looking algorithm. Returns -1, or the column whose pivot fails."""
+def _share(s: int, tile: int, given: tuple, pivoting: tuple, values: np.ndarray, addresses: np.ndarray) -> int:
+    """One large front, as a graph of tasks. Returns -1, or the column whose pivot fails."""
     first, offsets, _, starts = given[0][:4]
-    k, width = int(first[s + 1] - first[s]), int(offsets[s + 1] - offsets[s])
-    rest, home = width - k, values.ctypes.data + 8 * int(starts[s])
+    shape = int(first[s + 1] - first[s]), int(offsets[s + 1] - offsets[s]), tile
+    front = shape, values.ctypes.data + 8 * int(starts[s]), int(addresses[s]), int(first[s])
+    graph = tiles.TileGraph(*shape, parallel.count())
+    failures: list[int] = []
 
-    def at(i: int, t: int) -> int:
-        return home + 8 * (i * width + t)
+    def task(number: int) -> None:
+        p, i, left, right = graph.tasks[number]
+        if p == tiles.ASSEMBLY:
+            kernels.assemble(s, left, right, *given, values, addresses, _local(first[-1]))
+        elif not failures:
+            failed = eliminate((p, p + 1), (i, i + 1), (left, right), *front, pivoting, lapack.workspace())
+            if failed >= 0:
+                failures.append(int(first[s]) + failed)
 
-    def signs(i: int) -> int:
-        return pivoting[3].ctypes.data + 8 * (int(first[s]) + i)
-
-    def assemble(span: tuple[int, int]) -> None:
-        kernels.assemble(s, *span, *given, values, addresses, _local(first[-1]))
-
-    def update(span: tuple[int, int], i: int, size: int, target: int, ld: int) -> None:
-        """Subtract `size` rows of R, from row i on, from the rows `span` of the front."""
-        start, stop = span
-        panel.update(stop - start, width - start, size, signs(i), at(i, start), width, target, ld, lapack.workspace())
-
-    def finish_panel(i: int, size: int) -> None:
-        parallel.each(
-            lambda span: panel.divide(
-                size, span[1] - span[0], at(i, i), at(i, span[0]), width, signs(i), lapack.workspace()
-            ),
-            _strips(i + size, width, 2 * STRIP),
-        )
-        parallel.each(lambda span: update(span, i, size, at(span[0], span[0]), width), _strips(i + size, k, STRIP))
-
-    def update_block(span: tuple[int, int]) -> None:
-        update(span, 0, k, int(addresses[s]) + 8 * (span[0] - k) * (rest + 1), rest)
-
-    parallel.each(assemble, _strips(0, width, max(STRIP, width // (4 * parallel.count()))))
-    for i, stop in _strips(0, k, STRIP):
-        failed = panel.factor(stop - i, stop - i, at(i, i), width, int(first[s]) + i, pivoting, lapack.workspace())
-        if failed >= 0:
-            return int(first[s]) + i + failed
-        finish_panel(i, stop - i)
-    parallel.each(update_block, _strips(k, width, STRIP))
-    return -1
-
-
-def _strips(start: int, stop: int, size: int) -> list[tuple[int, int]]:
-    return list(pairwise([*range(start, stop, size), stop]))
+    parallel.run_graph(task, graph.successors, graph.priorities())
+    return min(failures, default=-1)
 
 
 def _local(n: int) -> np.ndarray:

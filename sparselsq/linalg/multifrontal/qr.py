@@ -8,10 +8,12 @@ from scipy import sparse
 from ...kernels.multifrontal import qr as kernels
 from ...support import parallel
 from ..supernodes import Fronts
-from .cholesky import LARGE_FRONT
 from .panels import PanelFactor, allocate
 from .schedule import Schedule, Tree, grouped_rows
 
+# Flops from which threads share a front. With a lower limit they mostly wait for each other between its strips, and
+# with a higher one the top of the tree runs on one core.
+LARGE_FRONT = 3e8
 # Columns of a large front that are one task. Fewer make more tasks to hand over, and more leave cores idle.
 _STRIP = 4 * kernels.PANEL
 

@@ -17,7 +17,7 @@ from ..supernodes import Fronts
 FRONT_FLOPS = 5e4  # what assembling a front is taken to cost, at the least
 ENTRY_FLOPS = 60  # the same for each entry of a front
 LEAST_FLOPS = 2e7  # of a task
-_MOST_FLOPS = 1e10  # of a task; a kernel cannot be interrupted, so this bounds the wait after Ctrl-C
+MOST_FLOPS = 1e10  # of a task; a kernel cannot be interrupted, so this bounds the wait after Ctrl-C
 _TASKS_PER_THREAD = 8  # a thread that finishes last then keeps the others waiting for about an eighth of its time
 
 _trees: "WeakKeyDictionary[Fronts, Tree]" = WeakKeyDictionary()
@@ -73,7 +73,7 @@ class Schedule:
         self.tree, total, least = tree, float(work.sum()), least or LEAST_FLOPS
         self.alone = np.zeros(len(work), bool) if alone is None else alone
         threads = threads or (parallel.count() if total > 2 * least else 1)
-        limit = min(max(total / (_TASKS_PER_THREAD * threads), least), _MOST_FLOPS) if threads > 1 else _MOST_FLOPS
+        limit = min(max(total / (_TASKS_PER_THREAD * threads), least), MOST_FLOPS) if threads > 1 else MOST_FLOPS
         self.task = kernels.group(tree.above, work, self.alone, float(limit))
         count = int(self.task.max(initial=-1)) + 1
         offsets, fronts = kernels.group_rows(self.task.astype(np.int32), count)
