@@ -5,8 +5,10 @@ its `pose` makes the call from them without a random number. So a problem can be
 generator: `trials.store("solve/what_is_hard", "solve", 75)` writes it to the folder `hard_problems`.
 """
 
+import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -76,6 +78,18 @@ def _with_summed_rows():
 
 def _with_dense_rows(long_rows):
     return mock.patch.object(dense_rows, "detect", lambda pattern: _marked(pattern, long_rows))
+
+
+@contextmanager
+def _with_arguments(rtol, x0):
+    """Every public function gets this `rtol`, and this `x0` if it takes one."""
+    names = [name for name in sq.__all__ if name.startswith("solve") or name in ("factorize", "stepwise")]
+    with ExitStack() as stack:
+        for module, name in [(fem, "solve"), *((sq, name) for name in names)]:
+            function = getattr(module, name)
+            given = {"rtol": rtol, "x0": x0} if "x0" in inspect.signature(function).parameters else {"rtol": rtol}
+            stack.enter_context(mock.patch.object(module, name, partial(function, **given)))
+        yield
 
 
 def _draw_marks(rng, case, share):
@@ -534,6 +548,22 @@ def examine(problem):
     else:
         verdict = "hopeful" if categories else "wrong"
     return Outcome(verdict, details, float(error), float(estimate))
+
+
+def examine_loosely(problem, seed):
+    """The same with a random `rtol`, and every other time a start. A silent error above that `rtol` is wrong too."""
+    rng = np.random.default_rng([seed, 29])
+    rtol = 10 ** -rng.uniform(1, 13)
+    exact, x0 = problem.pose().exact(), None
+    if exact is not None and rng.random() < 0.5:
+        sizes = abs(exact) if rng.random() < 0.5 else abs(exact).max()
+        x0 = exact + 10 ** rng.uniform(-14, 3) * sizes * rng.standard_normal(len(exact))
+    with _with_arguments(rtol, x0):
+        outcome = examine(problem)
+    outcome = outcome._replace(details=f"{outcome.details} rtol {rtol:.0e}, {'no' if x0 is None else 'with'} start")
+    if outcome.verdict == "right" and problem.door != "statistics" and outcome.error > rtol:
+        return outcome._replace(verdict="wrong")
+    return outcome
 
 
 def errors_after_truncation(problem, x, columns=None):

@@ -2,7 +2,7 @@
 
     python -m benchmarks.api.hard_problems [--count 100000] [--start 0] [--doors solve bounds ...] [--show warned]
                                            [--no-multiprecision] [--record FILE] [--against FILE] [--coupled N]
-                                           [--beyond-x]
+                                           [--beyond-x] [--loose]
 
 It prints each fault, and the problems whose verdict is in --show. `trials.trial(door, seed)` builds one again.
 
@@ -14,6 +14,8 @@ machine, since the last bits of a random problem depend on the processor.
 --coupled N takes the problems that are right alone as cores, and couples each to a grid of N unknowns, as
 `coupling.draw(door, seed, N)` does. A core is lost unless it is then right, in its own unknowns too, and not slow. It
 prints each lost core, and their share.
+
+--loose gives each linear problem a random `rtol` from 1e-13 to 0.1, and half of them a start.
 
 --beyond-x judges `x_errors`, the weighted residuals and the multipliers instead of x. See `tests/beyond_x.py`.
 """
@@ -47,6 +49,7 @@ class Job(NamedTuple):
     door: str
     seed: int
     multiprecision: bool
+    loose: bool = False
 
 
 def parse_arguments():
@@ -61,8 +64,13 @@ def parse_arguments():
     parser.add_argument("--against", type=Path, metavar="FILE")
     parser.add_argument("--coupled", type=int, metavar="N")
     parser.add_argument("--beyond-x", action="store_true")
+    parser.add_argument("--loose", action="store_true")
     options = parser.parse_args()
+    if options.loose and (options.record or options.against or options.coupled or options.beyond_x):
+        parser.error("--loose does not go with --record, --against, --coupled or --beyond-x")
     doors = coupling.DOORS | fits_and_modes.SHARES if options.coupled else SHARES
+    if options.loose:
+        doors = trials.DOORS
     if options.beyond_x:
         doors = beyond_x.DOORS
     options.doors = options.doors or list(doors)
@@ -77,14 +85,15 @@ def drawn_jobs(options):
     total = sum(SHARES[door] for door in options.doors)
     for door in options.doors:
         for k in range(options.count * SHARES[door] // total):
-            yield Job(door, options.start + k, options.multiprecision)
+            yield Job(door, options.start + k, options.multiprecision, options.loose)
 
 
 def run(job):
     with nullcontext() if job.multiprecision else trials.without_multiprecision():
         if job.door in fits_and_modes.SHARES:
             return fits_and_modes.examine(job.door, job.seed)[0]
-        return trials.examine(trials.draw(job.door, job.seed))
+        problem = trials.draw(job.door, job.seed)
+        return trials.examine_loosely(problem, job.seed) if job.loose else trials.examine(problem)
 
 
 def run_coupled(size, job):
@@ -152,9 +161,9 @@ def report_beyond_x(options):
 def write_record(path, outcomes):
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([*Job._fields, "verdict", "error", "estimate"])
+        writer.writerow(["door", "seed", "multiprecision", "verdict", "error", "estimate"])
         for job, outcome in outcomes.items():
-            writer.writerow([*job, outcome.verdict, outcome.error, outcome.estimate])
+            writer.writerow([*job[:3], outcome.verdict, outcome.error, outcome.estimate])
 
 
 def read_verdicts(path):

@@ -16,8 +16,9 @@ from ..nonlinear.iteration import minimum
 from ..nonlinear.objective import Objective
 from ..nonlinear.run import Run, Unfinished
 from ..problem import validation
+from ..problem.goal import Goal
 from ..problem.limits import Limits
-from ..problem.options import Options, Progress
+from ..problem.options import Callback, Options, Progress
 from ..problem.problem import validated
 from ..problem.validation import Matrix
 from ..solution import NonlinearSolution
@@ -47,13 +48,15 @@ def solve_nonlinear(
     f_scale: ArrayLike = 1.0,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    callback: Callback | None = None,
     max_iterations: int = 500,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> NonlinearSolution:
     """Minimise the weighted sum of squares of fun(x), or a robust loss of it, under equalities and bounds.
 
-    The result is a local minimum, with all the digits that the residuals allow, so there is no tolerance to choose.
+    The result is a local minimum, by default with all the digits that the residuals allow.
 
     Args:
         fun: Returns the vector of residuals, as in scipy.optimize.least_squares. NaN makes the step shorter.
@@ -69,6 +72,8 @@ def solve_nonlinear(
         f_scale: The weighted residual at which the loss starts to act: one number, or one for each row.
         args: Further arguments of fun and jac.
         kwargs: Further keyword arguments of fun and jac.
+        rtol: The relative error of x, in the 2-norm, that suffices. None means every digit.
+        callback: Called with a copy of x after each step. It may raise StopIteration to take x as it is.
         max_iterations: The cap on the steps.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with a line of text after each step.
@@ -80,11 +85,12 @@ def solve_nonlinear(
         MemoryLimitError: A dense Jacobian, or the factorization, would not fit.
 
     Warns:
-        AccuracyWarning: Fewer than 8 digits can be trusted, or jac is slightly wrong.
+        AccuracyWarning: The error may exceed `rtol` or, without one, 1e-8; or jac is slightly wrong.
         RankWarning: The data do not determine all unknowns.
     """
     options = Options(max_iterations=max_iterations, on_conflict="lstsq", threads=threads, progress=progress)
     x0 = _start(x0)
+    goal = Goal.asked(rtol, None, callback, (len(x0), 1), single=True)
     limits = Limits.of(None, bounds, len(x0))
     refuse_crossed(limits, 0)
     x0 = np.clip(x0, limits.lower, limits.upper)
@@ -97,7 +103,7 @@ def solve_nonlinear(
     objective = Objective.of([residuals, *constraints(equality, x0, box)], weighting, loss, f_scale, box)
     start = failure.started(objective, x0)
     # The caller's cap is on the nonlinear steps. The refinement within a step keeps its default.
-    run = Run(start, replace(options, max_iterations=Options.max_iterations), max_iterations)
+    run = Run(start, replace(options, max_iterations=Options.max_iterations), max_iterations, goal)
     try:
         found = minimum(run, start)
     except Unfinished as stop:
@@ -106,7 +112,7 @@ def solve_nonlinear(
             raise failure.wrong(stop.here, mismatch) from None
         raise failure.unfinished(stop.here, stop.stalled, len(run.history)) from None
     here = found.step.here
-    if (mismatch := probe.mismatch(here)) is not None:
+    if not goal.is_stopped and (mismatch := probe.mismatch(here)) is not None:
         if mismatch.share > _TOLERATED:
             raise failure.wrong(here, mismatch)
         warn_of_doubt(f"{mismatch}. So x is not quite the minimum, and its covariances are off. Correct it")

@@ -56,6 +56,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         NonlinearSolution,
         _ADVICE,
         _no_minimum(found.escaped) if found.escaped else None,
+        run.goal,
         x=point.x,
         residual=point.values[0],
         weighted_residual=_weighted_residual(found, robust_weights),
@@ -109,13 +110,14 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     problem = model.problem if model else problem_of(here, np.zeros(n), solver.held)
     counted = cache(lambda: model or solvers.model(here, problem))
     counts: dict[str, Any] = {"rank": lambda: counted().count_rank(), "dof": lambda: counted().count_dof()}
-    if isinstance(solver, Refined) and not found.escaped:
+    is_minimum = not found.escaped and bool(np.isfinite(found.errors).any())
+    if isinstance(solver, Refined) and is_minimum:
         model = counted()
         if model.nullity != 0:
             warn_of_rank(model, "one of many")
         if model.nullity is not None:
             counts = {"rank": model.count_rank(), "dof": model.count_dof()}
-    elif not found.escaped:  # the rough factor has proved that the rank is full
+    elif is_minimum:  # the rough factor has proved that the rank is full
         counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
     own = _with_the_callers_rows(here, problem, weighting)
     start: Model | Route | None = model if own is problem else None

@@ -18,6 +18,7 @@ from ..solution import Solution
 from ..solver import full_rank, least_squares
 from ..solver.fit import Request
 from ..solver.model import Model
+from ..support.messages import warn
 from ..support.threaded import threaded
 from .factor import Factor
 
@@ -126,15 +127,21 @@ def solve(
     if noise is not None and (method != "svd" or has_limits):
         raise InputError("noise needs method='svd', and no inequalities or bounds", "noise")
     if method in SEARCHES and not has_limits:
+        options.explain(f"no search by method={method!r}: there are no inequalities or bounds")
         options = replace(options, method="auto")
-    goal = _goal(rtol, x0, callback, warm_start, (problem.A.shape[1], b.shape[1]), single)
+    shape = problem.A.shape[1], b.shape[1]
+    guess = _guess(warm_start, shape) if x0 is None else None
+    if warm_start is not None and guess is None and not has_limits:
+        reason = f"it is no solution with {shape[0]:,} unknowns; give an array as x0" if x0 is None else "x0 is given"
+        warn(UserWarning(f"warm_start has no effect, because {reason}"))
+    goal = Goal.asked(rtol, x0 if guess is None else guess, callback, shape, single)
     request, limits = Request(problem, options, b, d, goal), None
 
     solution: Solution
     if noise is not None:
         from ..solver import truncation
 
-        solution = truncation.solve(problem, b, d, options, noise).solution(single, goal=goal)
+        solution = truncation.solve(request, noise).solution(single, goal=goal)
     elif has_limits:
         from ..inequalities import bounded
 
@@ -208,13 +215,10 @@ def factorize(
     return Factor(State(problem, _for_problem(options, problem, preconditioner)))
 
 
-def _goal(rtol: float | None, x0: Any, callback: Any, warm_start: Any, shape: tuple[int, int], single: bool) -> Goal:
-    if warm_start is None or x0 is not None:
-        return Goal.asked(rtol, x0, callback, shape, single)
-    # Earlier releases took any solution here, and used what they could of it.
-    guess = np.asarray(getattr(warm_start, "x", np.nan))
-    fits = guess.shape in ((shape[0],), shape) and np.isfinite(guess).all()
-    return Goal.asked(rtol, guess if fits else None, callback, shape, single)
+def _guess(warm_start: Any, shape: tuple[int, int]) -> np.ndarray | None:
+    """The x of an earlier solution, if it can serve as x0."""
+    x = np.asarray(getattr(warm_start, "x", np.nan))
+    return x if x.shape in ((shape[0],), shape) and np.isfinite(x).all() else None
 
 
 def _check_method(method: str) -> None:
@@ -249,6 +253,9 @@ def solve_indefinite(
     sigma: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     equality: tuple[Matrix, ArrayLike] | None = None,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     method: Literal["auto", "antitriangular"] = "auto",
     backend: Backend = "auto",
     refine: bool = True,
@@ -271,5 +278,6 @@ def solve_indefinite(
     signs = validation.per_row(signs, "signs", problem.A.shape[0])
     validation.refuse_where(abs(signs) != 1, signs, "signs", "a sign is 1 or -1; put sizes in weights")
     b, d, single = right_hand_sides(problem, b, d)
+    goal = Goal.asked(rtol, x0, callback, (problem.A.shape[1], b.shape[1]), single)
     model = Model(replace(problem, signs=signs), options if refine else replace(options, method="antitriangular"))
-    return model.solve(b, d).solution(single)
+    return model.solve(b, d, goal).solution(single, goal=goal)

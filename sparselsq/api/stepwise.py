@@ -14,10 +14,12 @@ from scipy import sparse
 from ..certificates import verdicts
 from ..errors import InputError
 from ..problem import validation
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.problem import validated
 from ..problem.validation import Matrix
 from ..selection import Selection
+from ..solution import Solution
 from ..solver.assessment import warn_of_doubt
 from ..solver.model import Model
 from ..support import memory
@@ -43,13 +45,14 @@ def stepwise(
     weights: ArrayLike | None = None,
     max_columns: int | None = None,
     min_gain: float = 0.0,
+    rtol: float | None = None,
     threads: int | None = None,
 ) -> Selection:
     """Explain b by few columns of A, chosen one at a time.
 
     It stops after `max_columns`, once b is explained, or when no column removes more than the share `min_gain` of the
     remaining sum of squares. k stages take 8 m k bytes. Chosen columns that are dependent to working precision
-    give a RankWarning.
+    give a RankWarning. `rtol` is that of `solve`, for the x of the chosen columns.
     """
     problem = validated(A, None, sigma, weights, None, 0.0)
     m, n = problem.A.shape
@@ -60,6 +63,7 @@ def stepwise(
     validation.refuse_where(deviations == 0, deviations, "sigma", "no row can be exact here")
     if max_columns is not None and (not isinstance(max_columns, Integral) or max_columns < 0):
         raise InputError(f"max_columns must be 0 or more, not {max_columns!r}", "max_columns")
+    goal = Goal.asked(rtol, None, None, (n, 1), single=True)
     limit = min(m, n, n if max_columns is None else max_columns)
     weighted = np.where(problem.ignored, 0.0, b) / deviations
     columns, norms = _stages(scale_rows(problem.A, 1 / deviations), weighted, limit, min_gain)
@@ -73,13 +77,14 @@ def stepwise(
             warn_of_doubt(f"the chosen columns {listing(tied)} are too nearly dependent to be told apart; {remedy}")
         else:
             warn(verdicts.not_unique(found.spread(columns, n), f"{message}; {remedy}", tied))
-    fit = model.solve(b[:, None], np.empty((0, 1)))
+    fit = model.solve(b[:, None], np.empty((0, 1)), goal)
     x = np.zeros((n, 1))
     x[columns] = fit.x
     x_errors = np.zeros((n, 1))
     x_errors[columns] = fit.assessment.each
     fit = replace(fit, assessment=replace(fit.assessment, each=x_errors))
-    return Selection(columns=columns, residual_norms=norms, solution=replace(fit, x=x).solution(single=True))
+    solution: Solution = replace(fit, x=x).solution(single=True, goal=goal)
+    return Selection(columns=columns, residual_norms=norms, solution=solution)
 
 
 def _stages(A: sparse.csr_array, r: np.ndarray, limit: int, min_gain: float) -> tuple[np.ndarray, np.ndarray]:

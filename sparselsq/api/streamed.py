@@ -20,7 +20,7 @@ from ..kernels.doubledouble import root_weights, times, widen
 from ..linalg.gram_sum import GramSum
 from ..problem import equilibration, validation
 from ..problem.goal import Goal
-from ..problem.options import Backend, Options, Progress
+from ..problem.options import Backend, Callback, Options, Progress
 from ..problem.problem import Problem, validated
 from ..problem.row_names import ConstraintNames
 from ..problem.scaling import Scaling
@@ -63,6 +63,9 @@ def solve_streamed(
     *,
     equality: tuple[Matrix, ArrayLike] | None = None,
     damp: float = 0.0,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     backend: Backend = "auto",
     threads: int | None = None,
     progress: Progress | None = None,
@@ -76,7 +79,7 @@ def solve_streamed(
         UnboundedError: The rows do not determine all unknowns.
         ConvergenceError: The rows are too ill-conditioned to be summed.
     """
-    options = Options(backend=backend, threads=threads, progress=progress)
+    options = Options(backend=backend, rtol=rtol, threads=threads, progress=progress)
     damp = validation.number(damp, "damp", 0.0)
     total = _NormalEquations()
     for number, block in enumerate(blocks):
@@ -86,18 +89,21 @@ def solve_streamed(
             raise InputError(f"block {number}: {error}", error.argument, error.index) from None
     if (n := total.n) is None:
         raise InputError("blocks is empty; give at least one pair (A, b)", "blocks")
+    goal = Goal.asked(rtol, x0, callback, (n, 1), single=True)
     if damp:
         total.add((damp * sparse.eye_array(n), np.zeros(n)))
     B, d = (sparse.csr_array((0, n)), ()) if equality is None else pair(equality, "equality", "(B, d)")
     B = validation.matrix(B, "B", n)
     d = validation.vector(d, "d", B.shape[0], "B")
     validation.refuse_complex("solve_streamed", B=B, d=d)
-    stream = _Stream(total, total.all_rows(), B, d, options)
+    stream = _Stream(total, total.all_rows(), B, d, options, goal)
     try:
-        fit = Driver(_TABLE, stream).solve(lambda fit: fit, Goal(TRUSTED_ERROR))
+        fit = Driver(_TABLE, stream).solve(
+            lambda fit: fit, replace(goal, tolerance=TRUSTED_ERROR) if rtol is None else goal
+        )
     except Failure:
         raise _undetermined(stream) from None
-    return fit.solution(single=True)
+    return fit.solution(single=True, goal=goal)
 
 
 def _undetermined(stream: "_Stream") -> SparseLsqError:
@@ -213,6 +219,7 @@ class _Stream:
     B: sparse.csr_array
     d: np.ndarray
     options: Options
+    goal: Goal
 
 
 def _from_rows(stream: _Stream) -> Fit:
@@ -222,7 +229,7 @@ def _from_rows(stream: _Stream) -> Fit:
     model = Model(Problem(A=rows[:, :n], B=stream.B, sigma=sigma), stream.options)
     if model.nullity != 0:
         raise Failure("the rank is not full")
-    fit = model.solve(rows[:, [n]].toarray(), stream.d[:, None])
+    fit = model.solve(rows[:, [n]].toarray(), stream.d[:, None], stream.goal)
     none = np.empty((0, 1))
     return replace(fit, residual=none, weighted_residual=none, dependent_rows=np.empty(0, int), final=True)
 
@@ -240,8 +247,10 @@ def _from_sum(stream: _Stream) -> Fit:
     system = System.exact_only(scaling.matrix(B), scaling.units, scaling.row_units)
     rounding = stream.total.rounding
     quadratic = EqualityQP(Quadratic(system, stream.options, H, _MARGIN * rounding, semidefinite=True))
+    # The time has gone into the sum, so a loose goal would save next to nothing.
+    goal = stream.goal.tightened().in_scaling(scaling, np.zeros(1, int))
     try:
-        answer = quadratic.solve(widen(scaling.right_hand_side(d)), linear_term)
+        answer = quadratic.solve(widen(scaling.right_hand_side(d)), linear_term, goal)
     except Conflict as conflict:
         names = ConstraintNames(np.empty(0, int))
         raise conflicts.error(conflict, scaling.rows, B, d[:, None], names, stream.options) from None

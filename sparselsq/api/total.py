@@ -16,7 +16,8 @@ from ..errors import SparseLsqError
 from ..kernels.doubledouble import accumulate, times, widen
 from ..problem import validation
 from ..problem.assembly import Assembly
-from ..problem.options import Backend, Options, Progress
+from ..problem.goal import Goal
+from ..problem.options import Backend, Callback, Options, Progress
 from ..problem.problem import validated
 from ..problem.system import System
 from ..problem.validation import Matrix
@@ -43,12 +44,20 @@ _POLE_GAP = 64 * EPS
 
 @threaded
 def solve_total(
-    A: Matrix, b: ArrayLike, *, backend: Backend = "auto", threads: int | None = None, progress: Progress | None = None
+    A: Matrix,
+    b: ArrayLike,
+    *,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
+    backend: Backend = "auto",
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Solution:
     """Total least squares: the x with (A + E) x = b + f for the least |[E, f]| in the Frobenius norm.
 
     Every entry of A and b is taken to be equally uncertain, zeros too, so scale the columns first. The solution's
-    `sum_of_squares` is |[E, f]|^2, and its `residual` is b - A x.
+    `sum_of_squares` is |[E, f]|^2, and its `residual` is b - A x. The keywords are those of `solve`.
 
     Raises:
         UnboundedError: There is no solution, or no single one.
@@ -59,6 +68,7 @@ def solve_total(
     m, n = problem.A.shape
     b = validation.vector(b, "b", m, "A")
     validation.refuse_complex("solve_total", A=problem.A, b=b)
+    goal = Goal.asked(rtol, x0, callback, (n, 1), single=True)
     assembly = Assembly(problem)
     g, exponent = assembly.right_hand_side(b, np.empty(0))
     shift = int(assembly.column_exponents.min()) if n else 0
@@ -66,19 +76,23 @@ def solve_total(
     one = float(np.ldexp(1.0, shift - exponent))
     b_empty = np.ldexp(np.delete(b, assembly.soft_rows), -assembly.weight_exponent - exponent)
     options.report("finding the least singular value")
+    scaled = goal.in_scaling(assembly.scaling, np.array([exponent]))
     try:
-        answer = _RootFinder(assembly.system, g, one, b_empty, options.inner()).solve()
+        answer = _RootFinder(assembly.system, g, one, b_empty, options.inner()).solve(scaled)
     except _NoRoot as failure:
         level = np.ldexp(np.sqrt(failure.least), shift + assembly.weight_exponent)
         raise _no_solution(problem.A, failure.weakest, level, options) from None
     x = assembly.unknowns(answer.x, exponent)
     r = residual(problem.A, np.ascontiguousarray(x), widen(b))[0]
-    forces, force_error = polishing.found(Conditions(assembly.system, g), answer, options, None, measures_x=False)
+    forces, force_error = polishing.found(
+        Conditions(assembly.system, g), answer, replace(options, refine=not goal.is_loose), None, measures_x=False
+    )
     x_errors = assembly.errors_of_unknowns(forces.x_errors, np.array([exponent]))
     answer = replace(answer, assessment=answer.assessment.itemised(x_errors, force_error))
     return answer.result(
         Solution,
         "The least singular values of A and of [A, b] are too close.",
+        goal=goal,
         x=x[0].copy(),
         residual=r,
         weighted_residual=r.copy(),
@@ -128,15 +142,18 @@ class _RootFinder:
         self._b_empty = b_empty
         self._shifted = Shifted(system, g, options)
 
-    def solve(self) -> Answer:
+    def solve(self, goal: Goal) -> Answer:
         last = None  # the latest trial below the pole
-        s = 0.0
+        s = self._quotient(goal.first_x(self._system.n, self._g[0, :, None])[:, :, 0])
         below = 0.0  # the latest s at which f is not negative, which is a lower bound on the root
         pole = np.inf  # an upper bound on it
         for _ in range(_STEPS):
             trial = self._shifted.trial(-s)
             if trial is None and last is None:
-                raise _NoRoot
+                if not s:
+                    raise _NoRoot
+                s = 0.0  # the start was too poor
+                continue
             if trial is None:
                 assert last is not None
                 bound, margin = self._shifted.pole(last)
@@ -147,10 +164,15 @@ class _RootFinder:
                 step = self._step(trial)
                 if step >= 0:
                     below = s
-                if abs(step) * norm(trial.slope) <= _TANGENT_TOL * norm(trial.x) and abs(step) <= _TANGENT_TOL * s:
+                goal.show(trial.answer.x[0, :, None])
+                if goal.is_stopped:
+                    return trial.answer.plus("distance from the root", np.inf)
+                move = max(ratio(abs(step) * norm(trial.slope), norm(trial.x)), ratio(abs(step), s))
+                if move <= _TANGENT_TOL or s + step == s:
                     return self._finished(trial, step)
-                if s + step == s:
-                    return self._finished(trial, step)
+                is_near = goal.is_loose and move**2 <= goal.tolerance
+                if is_near and (answer := self._finished(trial, step)).error <= goal.accepted:
+                    return answer
                 if s + step >= pole:
                     bound, margin = self._shifted.pole(trial)
                     pole = min(pole, -bound)
@@ -159,6 +181,14 @@ class _RootFinder:
             if np.isfinite(pole) and pole + last.t <= _POLE_GAP * pole:
                 break
         raise _NoRoot(self._shifted.weakest, below)
+
+    def _quotient(self, x: np.ndarray) -> float:
+        """The Rayleigh quotient of [A, b] at a start x, which is above the root. Without a start, it is 0."""
+        if not x.any():
+            return 0.0
+        system = self._system
+        r = system.root_weights[0] * residual(system.F, np.ascontiguousarray(x), self._g)[0]
+        return ratio(norm(np.append(r, self._b_empty)), norm(np.append(system.units * x[0], self._one))) ** 2
 
     def _step(self, trial: Trial) -> float:
         """The step in s to the root of a rational model of f, which has one pole and matches two derivatives."""

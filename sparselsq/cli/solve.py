@@ -34,6 +34,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("b", nargs="?", help="the right-hand sides (default: those in the file of A)")
     parser.add_argument("--equality", nargs=2, metavar=("B", "d"), help="constraints Bx = d")
     parser.add_argument("--sigma", metavar="FILE", help="standard deviations of b; 0 holds a row, inf ignores it")
+    parser.add_argument("--rtol", type=float, help="the relative error of x that suffices (default: every digit)")
+    parser.add_argument("--x0", metavar="FILE", help="a guess at x, which can save steps")
     parser.add_argument("--method", choices=METHODS, default="auto", help="algorithm (default: auto)")
     parser.add_argument("--backend", choices=BACKENDS, default="auto", help="factorization code (default: auto)")
     parser.add_argument("--ordering", choices=ORDERINGS, default="auto", help="order of the columns (default: auto)")
@@ -54,9 +56,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     from .. import solve, solve_blocked
-    from ..io import write_matrix
+    from ..io import read_vector, write_matrix
 
     files = {"A": arguments.A, "b": arguments.A if arguments.b is None else arguments.b, "sigma": arguments.sigma}
+    files["x0"] = arguments.x0
     files |= dict(zip("Bd", arguments.equality or (), strict=False))
     if arguments.output == STANDARD_OUTPUT:
         raise InputError("-o needs the name of a file. For x on standard output, use --json -.", "output")
@@ -68,6 +71,7 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     if arguments.blocks is not None and arguments.verify:
         raise InputError("--verify needs the whole factor in memory. Drop it or --blocks.", "verify")
     A, b, equality, sigma = _read(arguments, reporter)
+    x0 = None if arguments.x0 is None else read_vector(arguments.x0)
     with connected(arguments.scheduler, reporter) as client, reporter.computing(immediate=arguments.blocks is None):
         function: Any = partial(solve, verify=arguments.verify, **choices)
         if arguments.blocks is not None:
@@ -79,6 +83,8 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
                 b,
                 sigma=sigma,
                 equality=equality,
+                rtol=arguments.rtol,
+                x0=x0,
                 on_conflict=arguments.on_conflict,
                 threads=arguments.threads,
                 progress=reporter.stage,

@@ -10,7 +10,8 @@ from scipy import sparse
 from ..errors import SparseLsqError
 from ..problem import validation
 from ..problem.complex_to_real import real_matrix
-from ..problem.options import Options
+from ..problem.goal import Goal
+from ..problem.options import Callback, Options
 from ..problem.real_form import RealForm
 from ..problem.validation import Matrix
 from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
@@ -31,11 +32,21 @@ _ADVICE = "Use fewer elements, or sparselsq.solve on the strains."
 
 
 @threaded
-def solve(K: Matrix, f: ArrayLike, constraints: Constraints, *, threads: int | None = None) -> Equilibrium:
+def solve(
+    K: Matrix,
+    f: ArrayLike,
+    constraints: Constraints,
+    *,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
+    threads: int | None = None,
+) -> Equilibrium:
     """Solve K u = f + reactions, where f has shape (n,), or (n, k) for k load cases.
 
     K is any square matrix, real or complex, and may be singular so long as the constraints hold the body. With limits,
-    it must be real, symmetric and positive semidefinite.
+    it must be real, symmetric and positive semidefinite. `rtol`, `x0` and `callback` are those of `sparselsq.solve`,
+    and speak of u.
 
     Raises:
         InfeasibleError: Constraints contradict each other. The message names them.
@@ -45,7 +56,8 @@ def solve(K: Matrix, f: ArrayLike, constraints: Constraints, *, threads: int | N
     rows = rows_of(constraints)
     K = square(K, "K", rows.size)
     f = validation.right_hand_side(f, "f", rows.size, "K")
-    return Factorization(K, rows, threads).solve(f)
+    goal = _goal(f, rtol, x0, callback)
+    return Factorization(K, rows, threads)._solve(f, None, goal)
 
 
 @threaded
@@ -81,37 +93,50 @@ class Factorization:
         constraints._groups = self._rows.groups
         return _restored, (self._K, constraints, self._threads)
 
-    def solve(self, f: ArrayLike, values: Mapping[str, ArrayLike] | None = None) -> Equilibrium:
+    def solve(
+        self,
+        f: ArrayLike,
+        values: Mapping[str, ArrayLike] | None = None,
+        *,
+        rtol: float | None = None,
+        x0: ArrayLike | None = None,
+        callback: Callback | None = None,
+    ) -> Equilibrium:
         """The equilibrium under the load f, of shape (n,) or (n, k).
 
         `values` replaces, for this call, the values or offsets of equality constraints, by name. Each is one number,
-        one for each row, or an array of shape (rows, k).
+        one for each row, or an array of shape (rows, k). The other arguments are those of `fem.solve`.
         """
-        rows = self._rows
         f = validation.right_hand_side(f, "f", self._rows.size, "K")
+        return self._solve(f, values, _goal(f, rtol, x0, callback))
+
+    def _solve(self, f: np.ndarray, values: Mapping[str, ArrayLike] | None, goal: Goal) -> Equilibrium:
+        rows = self._rows
         F = f.reshape(rows.size, -1)
         sides = rows.sides(values, F.shape[1])
         with cores(self._threads):
             if self._contact is None:
-                U, Z, error = self._linear(F, sides)
+                U, Z, error = self._linear(F, sides, goal)
             else:
                 U, Z, error = self._contact.solve(F, sides, self._threads)
         exact = rows.held & rows.single  # a prescribed 0 would otherwise come out as 1e-32
         U[rows.dofs[exact]] = sides[exact]
+        goal.show(U)
         reactions = rows.by_name(Z.reshape(len(Z), *f.shape[1:]))
         return Equilibrium(u=U.reshape(f.shape), reactions=reactions, error_estimate=error, _groups=rows.groups)
 
-    def _linear(self, F: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _linear(self, F: np.ndarray, sides: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, float]:
         try:
-            U, Z, outcome = self._system.solve(F, sides)
+            U, Z, outcome = self._system.solve(F, sides, goal)
         except Conflict as conflict:
             raise self._conflict_error(conflict, sides) from None
-        if (soft := self._system.soft) is not None and soft.margin * TRUSTED_ERROR < 1:
+        if (soft := self._system.soft) is not None and soft.margin * (goal.rtol or TRUSTED_ERROR) < 1:
             effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
             dofs = listing(self._form.numbers(soft.columns))
             message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
             warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
-        return U, Z, outcome.assessment.reported("u", f"K is too ill-conditioned. {_ADVICE}", forces="reactions").error
+        advice = f"K is too ill-conditioned. {_ADVICE}"
+        return U, Z, outcome.assessment.reported("u", advice, forces="reactions", goal=goal).error
 
     def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
         form, rows = self._form, self._rows
@@ -120,6 +145,10 @@ class Factorization:
         if found is None:
             return conflicts.unproved()
         return rows.conflict(found.unpaired(of_rows=True) if form.paired else found)
+
+
+def _goal(f: np.ndarray, rtol: float | None, x0: Any, callback: Callback | None) -> Goal:
+    return Goal.asked(rtol, x0, callback, (len(f), 1 if f.ndim == 1 else f.shape[1]), f.ndim == 1)
 
 
 def _restored(K: sparse.csr_array, constraints: Constraints, threads: int | None) -> Factorization:

@@ -83,6 +83,8 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
                 here = there
                 damping.relax(trial, watchdog.is_watching)
                 if watchdog.follows(trial):
+                    if trial.quality > _GOOD and run.is_nearly_done(step):
+                        break
                     continue
         failed = watchdog.recall() or step
         here = run.stepper.back_at(failed)

@@ -31,6 +31,8 @@ _LEAST_RATE = 0.01
 # By this factor the rounding errors may exceed their estimate, which cannot see cancellation inside the caller's
 # function. With less, a true minimum is refused. With more, a point that is no minimum can pass.
 _SLACK = 1e4
+# Up to this rate, all further steps sum to no more than the last, which is then the error that a loose goal is given.
+_HALVING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
     here, stepper, merit, refined = start, run.stepper, run.merit, False
     blur, scales, excesses, best, idle = None, None, [], np.inf, 0
     while (step := stepper.step(here, 0.0, 1.0, _NEWTON_TOLERANCE, refined)) is not None:
-        if not (merit.promise(step) <= _SLACK * merit.resolution(start) or from_afar):
+        if not (merit.promise(step) <= _SLACK * merit.resolution(start) or from_afar or run.is_short(step)):
             break
         if not (point := step.taken()).is_finite:
             break
@@ -60,7 +62,12 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
         idle, best = (idle + 1) * (excess > _SHRINKING * best), min(best, excess)
         ended = excess * max(rate, _LEAST_RATE) <= 1 or idle == (_PATIENCE if refined else 1)
         ended &= not (step.damping and step.is_held_back)
-        if ended and (isinstance(step.solver, Refined) or (not idle and step.solver.proves_full_rank)):
+        suffices = rate <= _HALVING and run.is_short(step) and norm(blur) <= norm(step.p)
+        knows_rank = isinstance(step.solver, Refined) or (not idle and step.solver.proves_full_rank)
+        if suffices and knows_rank and not ended:
+            run.record(step, point)
+            return Found(point, step, np.hypot(blur, step.p))
+        if ended and knows_rank:
             run.record(step, point)
             worse = merit.gain(start.point, point) < -_SLACK * merit.resolution(near)
             unmet = (abs(point.gaps) > _SLACK * merit.noise(near)[1]).any()

@@ -11,7 +11,7 @@ from .drift import Escaped
 from .finish import Found, finish
 from .functions import Function
 from .linearisation import Linearisation
-from .run import Run, Unfinished
+from .run import Run, Stopped, Unfinished
 from .scaling import softening
 
 # The step off a saddle, relative to the unknowns. The merit changes by its square, so after a much shorter one the
@@ -20,7 +20,14 @@ _ASIDE = 1e-2
 
 
 def minimum(run: Run, start: Linearisation) -> Found:
-    """Raises Unfinished."""
+    """Raises Unfinished. If the callback stops the iteration, nothing is known of the error."""
+    try:
+        return _minimum(run, start)
+    except Stopped as stop:
+        return Found(stop.point, stop.step, np.full(len(start.x), np.inf))
+
+
+def _minimum(run: Run, start: Linearisation) -> Found:
     here = _prepared(run, start)
     if run.stepper.softening is not None and (found := finish(run, here, from_afar=True)):
         return found
@@ -28,13 +35,17 @@ def minimum(run: Run, start: Linearisation) -> Found:
         try:
             here = descend(run, here)
             if _sharpened(here):
-                here = descend(run, Linearisation(here.objective, here.point), damped=False)
+                here = Linearisation(here.objective, here.point)
+                if not run.may_hurry:
+                    here = descend(run, here, damped=False)
         except Escaped as stop:
             return Found(stop.step.here.point, stop.step, abs(stop.moved), tuple(stop.columns.tolist()))
         if found := finish(run, here):
-            if (aside := _beside_a_saddle(run, found)) is None:
+            if run.goal.is_stopped or (aside := _beside_a_saddle(run, found)) is None:
                 return found
             here = aside
+        elif run.may_hurry:
+            run.may_hurry = False
         elif not _remedied(run, here):
             raise Unfinished(here, stalled=True)
 

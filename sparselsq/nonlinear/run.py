@@ -1,5 +1,6 @@
 """What the stages of one minimisation share: the source of steps, their judge, and their record."""
 
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..solution import Iteration
 from ..support.precision import norm, ratio
@@ -21,8 +22,19 @@ class Unfinished(Exception):
         return Exception, ()
 
 
+class Stopped(Exception):
+    """The callback has ended the iteration at the `point` to which this `step` has led."""
+
+    def __init__(self, step: Step, point: Point) -> None:
+        super().__init__()
+        self.step = step
+        self.point = point
+
+
 class Run:
-    def __init__(self, start: Linearisation, options: Options, cap: int) -> None:
+    def __init__(self, start: Linearisation, options: Options, cap: int, goal: Goal) -> None:
+        self.goal = goal
+        self.may_hurry = goal.is_loose  # whether the descent may end while the merit still has something to gain
         self.stepper, self.merit = Stepper(options, len(start.x)), Merit(start)
         self.history: list[Iteration] = []
         self._options, self._cap = options, cap
@@ -34,7 +46,25 @@ class Run:
         if not (there := Linearisation(step.here.objective, point)).is_finite:
             return None
         self.record(step, point)
+        if self.goal.is_stopped:
+            raise Stopped(step, point)
         return there
+
+    def is_short(self, step: Step, share: float = 1.0) -> bool:
+        """Whether a loose goal would tolerate this share of the step as an error, in the scaled unknowns too."""
+        if not self.goal.is_loose or (step.damping and step.is_held_back):
+            return False
+        x = step.here.x
+        return all(
+            share * norm(units * step.p) <= self.goal.tolerance * norm(units * x) for units in (1.0, step.scales)
+        )
+
+    def is_nearly_done(self, step: Step) -> bool:
+        """Whether the step after this latest one will be short, if it shrinks as much again."""
+        if not self.may_hurry or len(self.history) < 2:
+            return False
+        before, last = self.history[-2:]
+        return self.is_short(step, min(1.0, ratio(last.correction, before.correction)))
 
     def record(self, step: Step, point: Point) -> None:
         self.history.append(
@@ -47,3 +77,4 @@ class Run:
             )
         )
         self._options.report(f"iteration {len(self.history)}: cost {point.cost:.10g}")
+        self.goal.show(point.x[:, None])

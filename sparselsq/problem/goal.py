@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..support import trace
 from ..support.precision import EPS
 from . import validation
+from .scaling import Scaling
 
 Change = Callable[[np.ndarray], np.ndarray]
 
@@ -71,9 +72,7 @@ class Goal:
     outward: Change = _unchanged
 
     @classmethod
-    def asked(
-        cls, rtol: float | None, x0: Any, callback: Any, shape: tuple[int, int], single: bool, name: str = "x0"
-    ) -> "Goal":
+    def asked(cls, rtol: float | None, x0: Any, callback: Any, shape: tuple[int, int], single: bool) -> "Goal":
         """Check the public arguments, for an x of this `shape`. The caller sees it as a vector if it is `single`."""
         rtol = validation.rtol(rtol)
         tolerance = EPS if rtol is None else max(EPS, _REFINED_SHARE * min(rtol, _LOOSEST))
@@ -83,7 +82,7 @@ class Goal:
             return cls(tolerance, rtol)
         watcher = Watcher(callback, single)
         watcher.start_is_unused = x0 is not None
-        return cls(tolerance, rtol, None if x0 is None else validation.start(x0, name, shape), watcher)
+        return cls(tolerance, rtol, None if x0 is None else validation.start(x0, "x0", shape), watcher)
 
     @property
     def is_loose(self) -> bool:
@@ -120,6 +119,21 @@ class Goal:
         with np.errstate(all="ignore"):
             start = None if self.start is None else inward(self.start)
         return replace(self, start=start, outward=lambda x: self.outward(outward(x)))
+
+    def in_scaling(self, scaling: Scaling, exponents: np.ndarray) -> "Goal":
+        """The same goal for a real System, whose right-hand sides have been divided by these powers of two."""
+        return self.within(
+            lambda x: scaling.scaled_unknowns(x.real, exponents), lambda x: scaling.unknowns(x, exponents)
+        )
+
+    def of_columns(self, span: slice, x: np.ndarray) -> "Goal":
+        """The goal of these columns of x. Their iterates are written into x, which is shown as a whole."""
+
+        def among_all(columns: np.ndarray) -> np.ndarray:
+            x[:, span] = columns
+            return x
+
+        return self.within(lambda start: start[:, span], among_all)
 
     def first_x(self, n: int, sides: np.ndarray) -> np.ndarray:
         """Where an iteration on a scaled System begins, in double-double. `sides` has its data, a column for each x.

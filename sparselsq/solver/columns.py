@@ -58,7 +58,7 @@ class Columns:
         self._goal = goal
         self._problem = problem
         self._assembly = assembly
-        self._options = options if self._polishes else replace(options, refine=False)
+        self._options = options if self._polishes else replace(options.for_matrix(), refine=False)
         self._b = b
         self._d = d
         m, n = problem.A.shape
@@ -76,7 +76,7 @@ class Columns:
 
     def solve_indefinite(self, solver: IndefiniteSolver) -> None:
         for column in range(len(self.squares)):
-            self._solve_one(column, lambda g, _: solver.solve(g), partial(self._indefinite_forces, solver))
+            self._solve_one(column, solver.solve, partial(self._indefinite_forces, solver))
 
     def solve(self, router: Router) -> None:
         """The columns that are left over may move the router to another method, so they wait for all the blocks."""
@@ -138,12 +138,7 @@ class Columns:
 
     def _goal_of(self, span: slice, exponents: np.ndarray) -> Goal:
         """That of these columns, in the System's scaling. The columns that are still to come are shown as zero."""
-
-        def among_all(x: np.ndarray) -> np.ndarray:
-            self.x[:, span] = self._assembly.scaling.unknowns(x, exponents)
-            return self.x
-
-        return self._goal.within(lambda x: self._assembly.scaling.scaled_unknowns(x[:, span], exponents), among_all)
+        return self._goal.of_columns(span, self.x).in_scaling(self._assembly.scaling, exponents)
 
     def _forces(self, router: Router, g: np.ndarray, answer: Answer, soft: np.ndarray) -> tuple[Forces, float]:
         return polishing.on_route(router.route, g, answer, self._options, soft)

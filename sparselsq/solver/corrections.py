@@ -117,9 +117,11 @@ class Corrections:
             iteration.x, iteration.y = (_block(widen(part)) for part in guess)
         return refine(self.system, _block(g), iteration, self.options.max_iterations, goal).column(0)
 
-    def solve_block(self, g: np.ndarray, linear_terms: np.ndarray) -> Answers:
-        """The same from zero, for columns side by side. There are no soft rows, and `correct` must take columns too."""
-        return refine(self.system, g, _Iteration(self, g, linear_terms, None), self.options.max_iterations)
+    def solve_block(self, g: np.ndarray, linear_terms: np.ndarray, goal: Goal) -> Answers:
+        """The same for columns side by side. There are no soft rows, and `correct` must take columns too."""
+        iteration = _Iteration(self, g, linear_terms, None)
+        iteration.x = goal.first_x(self.system.n, np.vstack([g[0], linear_terms[0]]))
+        return refine(self.system, g, iteration, self.options.max_iterations, goal)
 
     def _probe(self) -> "_Iteration":
         """An iteration whose solution is zero, so that its random x is all error."""

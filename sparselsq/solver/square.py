@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.doubledouble import widen
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.validation import ASYMMETRY
@@ -28,24 +29,29 @@ class SquareSystem:
         self._solver = EqualityQP(task, SQUARE)
         self.soft = task.soft
 
-    def solve(self, F: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, np.ndarray, Outcome]:
+    def solve(self, F: np.ndarray, D: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, Outcome]:
         """u and y for each column of F and D, and the outcome of the column with the largest error."""
         form = self._form
         scaling = self._form.scaling
         common = np.result_type(F, D)
+        is_complex = common.kind == "c"
         F, D = form.split(F.astype(common)), form.split(D.astype(common))
         exponents = scaling.exponents(D, F)
         F, D = scaling.linear_term(F, exponents), scaling.right_hand_side(D, exponents)
+        real = goal.within(
+            lambda U: form.split(U.astype(common) if is_complex else U.real), lambda U: form.joined(U, is_complex)
+        )
+        answers = self._solver.solve_columns(widen(D), widen(F), real.in_scaling(scaling, exponents))
         U, Y = np.empty(F.shape), np.empty(D.shape)
         worst, force_error = Outcome(), 0.0
-        for k, answer in enumerate(self._solver.solve_columns(widen(D), widen(F))):
+        for k, answer in enumerate(answers):
             U[:, k] = answer.x[0]
-            Y[:, k], error = self._reactions(answer, D[:, k], F[:, k])
+            Y[:, k], error = (answer.multipliers, 0.0) if goal.is_loose else self._reactions(answer, D[:, k], F[:, k])
             force_error = max(force_error, error)
             if answer.assessment.total >= worst.assessment.total:
                 worst = answer
-        U = form.joined(scaling.unknowns(U, exponents), common.kind == "c")
-        Y = form.joined(scaling.multipliers(Y, exponents), common.kind == "c")
+        U = form.joined(scaling.unknowns(U, exponents), is_complex)
+        Y = form.joined(scaling.multipliers(Y, exponents), is_complex)
         return U, Y, replace(worst, assessment=replace(worst.assessment, forces=force_error))
 
     def _reactions(self, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:

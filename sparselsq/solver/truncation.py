@@ -6,12 +6,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..certificates import checks, verdicts
-from ..problem.options import Options
-from ..problem.problem import Problem
 from ..support import memory
 from ..support.messages import listing, warn
 from ..support.precision import EPS
-from .fit import Fit
+from .fit import Fit, Request
 from .model import Model
 from .textbook.noise_level import rank_at
 
@@ -21,11 +19,12 @@ _DENSE_COPIES = 6  # copies of the dense matrix in memory at the peak
 _NONZERO_NORM = 1e-6
 
 
-def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, noise: float) -> Fit:
+def solve(request: Request, noise: float) -> Fit:
     """The truncated SVD solution.
 
     The discarded singular vectors become constraints, so that the rest is refined against the original data.
     """
+    problem, d = request.problem, request.d
     m, n = problem.A.shape
     p = len(d)
     deviations = problem.deviations()
@@ -46,7 +45,7 @@ def solve(problem: Problem, b: np.ndarray, d: np.ndarray, options: Options, nois
     kept = rank_at(values, noise, n)
     discarded = Vh[kept:] @ free.conj().T
     cut = replace(problem, B=sparse.vstack([problem.B, sparse.csr_array(discarded)], format="csr"))
-    fit = Model(cut, options).solve(b, np.pad(d, ((0, len(discarded)), (0, 0))))
+    fit = Model(cut, request.options).solve(request.b, np.pad(d, ((0, len(discarded)), (0, 0))), request.goal)
     if not len(discarded):
         return fit
     rank = n - len(discarded)

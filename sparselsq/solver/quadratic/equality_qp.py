@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.doubledouble import widen
-from ...problem.goal import EVERY_DIGIT
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...support.parallel import cores
 from ..answer import Answer
 from ..assessment import ACCEPTED_ERROR
@@ -36,39 +36,48 @@ class EqualityQP:
         """The first method that has factored the conditions with the kept rows."""
         return self._driver.present
 
-    def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None) -> Answer:
+    def solve(self, g: np.ndarray, linear_term: np.ndarray | None = None, goal: Goal = EVERY_DIGIT) -> Answer:
         """The minimiser for the right-hand side g. Raises Conflict if the exact rows contradict each other."""
         self.task.options.report("refining")
         soft = self.reduced.soft
         kept = g if self.redundancy is None else np.hstack([g[:, :soft], g[:, soft + self.kept]])
         with cores():
-            return self._restored(self._solve_kept(np.ascontiguousarray(kept), linear_term), g[:, soft:])
+            return self._restored(
+                self._solve_kept(np.ascontiguousarray(kept), linear_term, self._of_kept(goal)), g[:, soft:]
+            )
 
-    def solve_columns(self, d: np.ndarray, linear_terms: np.ndarray) -> Iterator[Answer]:
+    def solve_columns(self, d: np.ndarray, linear_terms: np.ndarray, goal: Goal) -> Iterator[Answer]:
         """`solve` for each column, where there are no soft rows. They are refined in blocks if the factor allows."""
         first = self._driver.present
+        shown = np.zeros(linear_terms.shape[1:] if goal.is_watched else (0, 0))
         for start in range(0, d.shape[2], BLOCK_WIDTH):
             sides, terms = (np.ascontiguousarray(part[:, :, start : start + BLOCK_WIDTH]) for part in (d, linear_terms))
             answers = None
             accurate = np.zeros(sides.shape[2], bool)
             if isinstance(first, Refined) and first.takes_blocks:
-                answers = first.refinement.solve_block(np.ascontiguousarray(sides[:, self.kept]), terms)
+                of_block = self._of_kept(goal).of_columns(slice(start, start + BLOCK_WIDTH), shown)
+                answers = first.refinement.solve_block(np.ascontiguousarray(sides[:, self.kept]), terms, of_block)
                 answers = replace(answers, method=first.method, backend=first.backend, given_up=self._driver.given_up)
-                accurate = answers.totals <= ACCEPTED_ERROR
+                accurate = answers.totals <= max(ACCEPTED_ERROR, goal.accepted)
             for k, is_accurate in enumerate(accurate):
                 side = np.ascontiguousarray(sides[:, :, k])
                 if answers is not None and is_accurate:
                     yield self._restored(answers.column(k), side)
                 else:
-                    yield self.solve(side, np.ascontiguousarray(terms[:, :, k]))
+                    of_column = goal.of_columns(slice(start + k, start + k + 1), shown)
+                    yield self.solve(side, np.ascontiguousarray(terms[:, :, k]), of_column)
 
     def inverse(self, gradient: np.ndarray, gap: np.ndarray) -> Pair:
         """That of the optimality conditions with the kept rows."""
         return usable(self._solve_kept(widen(np.append(np.zeros(self.reduced.soft), gap)), widen(gradient)))
 
-    def _solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None) -> Answer:
+    def _of_kept(self, goal: Goal) -> Goal:
+        """The rows that were set aside are held against x to within rounding, so that x needs every digit."""
+        return goal if self.redundancy is None else goal.tightened()
+
+    def _solve_kept(self, g: np.ndarray, linear_term: np.ndarray | None, goal: Goal = EVERY_DIGIT) -> Answer:
         try:
-            answer = self._driver.solve(lambda method: method.solve(g, EVERY_DIGIT, linear_term))
+            answer = self._driver.solve(lambda method: method.solve(g, goal, linear_term), goal)
             return replace(answer, assessment=answer.assessment.as_arithmetic())
         except Failure as failure:  # multiprecision alone could factor the matrix, and cannot solve for this side
             nothing = Answer(x=np.zeros((2, self.reduced.n)), multipliers=np.zeros(self.reduced.exact))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...problem.goal import EVERY_DIGIT
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.caching import once
@@ -28,7 +28,7 @@ _MAX_DENSE_WORK = 2e10  # the largest m n^2 at which the dense method is tried a
 
 STIFF_ADVICE = "The weights may be too far apart for an indefinite problem; give the heaviest rows as equality."
 
-Solve = Callable[[np.ndarray], Answer]
+Solve = Callable[[np.ndarray, Goal], Answer]
 
 
 class Redundant(Exception):
@@ -47,11 +47,11 @@ class IndefiniteSolver:
         self.options = replace(options, rank_tol=_RANK_TOL)
         self._driver = Driver(INDEFINITE, self, keep_all=True)
 
-    def solve(self, g: np.ndarray) -> Answer:
+    def solve(self, g: np.ndarray, goal: Goal) -> Answer:
         """Raises NotDefinite if no method finds a minimum, and Redundant if the exact rows seem dependent."""
         try:
             with cores():
-                return self._driver.solve(partial(_converged, g)).advised(STIFF_ADVICE)
+                return self._driver.solve(partial(_converged, g, goal), goal).advised(STIFF_ADVICE)
         except Failure:
             raise NotDefinite from None
 
@@ -69,9 +69,9 @@ def _require_independence(redundancy: Redundancy | None) -> None:
         raise Redundant(redundancy.dropped)
 
 
-def _converged(g: np.ndarray, solve: Solve) -> Answer:
+def _converged(g: np.ndarray, goal: Goal, solve: Solve) -> Answer:
     """Only refinement that converges proves that the factor's inertia is the problem's."""
-    answer = solve(g)
+    answer = solve(g, goal)
     if not answer.history and answer.error == np.inf:
         raise Failure("refinement does not converge")
     return answer
@@ -95,11 +95,12 @@ def _dense(task: IndefiniteSolver) -> Solve:
     if task.system.exact and not _clearly_independent(task.system):
         _require_independence(dropped_rows(task.system, task.options))
     method = antitriangular.factor(task.system, task.options)
-    return lambda g: replace(method.solve(g, EVERY_DIGIT), method=method.method, backend=method.backend)
+    return lambda g, goal: replace(method.solve(g, goal), method=method.method, backend=method.backend)
 
 
 def _sparse(task: IndefiniteSolver) -> Solve:
-    return task.sparse().solve
+    quadratic = task.sparse()
+    return lambda g, goal: quadratic.solve(g, goal=goal)
 
 
 def _clearly_independent(system: System) -> bool:
