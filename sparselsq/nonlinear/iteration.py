@@ -35,9 +35,7 @@ def _minimum(run: Run, start: Linearisation) -> Found:
         try:
             here = descend(run, here)
             if _sharpened(here):
-                here = Linearisation(here.objective, here.point)
-                if not run.may_hurry:
-                    here = descend(run, here, damped=False)
+                here = descend(run, Linearisation(here.objective, here.point), damped=False)
         except Escaped as stop:
             return Found(stop.step.here.point, stop.step, abs(stop.moved), tuple(stop.columns.tolist()))
         if found := finish(run, here):

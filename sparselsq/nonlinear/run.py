@@ -34,7 +34,9 @@ class Stopped(Exception):
 class Run:
     def __init__(self, start: Linearisation, options: Options, cap: int, goal: Goal) -> None:
         self.goal = goal
-        self.may_hurry = goal.is_loose  # whether the descent may end while the merit still has something to gain
+        # Whether the descent may end while the merit still has something to gain. Finite differences choose their last
+        # steps where it ends, and these would not suit the minimum if that turned out to be elsewhere.
+        self.may_hurry = goal.is_loose and not any(one.differences for one in start.objective.functions)
         self.stepper, self.merit = Stepper(options, len(start.x)), Merit(start)
         self.history: list[Iteration] = []
         self._options, self._cap = options, cap

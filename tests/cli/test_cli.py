@@ -99,6 +99,12 @@ def test_verify_prints_and_stores_the_bound(run):
     assert status == 0 and "no error bound was proved, because the rank is deficient" in err[1]
 
 
+def test_rtol_and_a_start_from_an_earlier_run(run):
+    assert run("solve A.mtx b.txt -o x.mtx")[0] == 0
+    report = strict(run("solve A.mtx b.txt --rtol 1e-6 --x0 x.mtx --json -")[1])
+    assert report["x"] == pytest.approx([4 / 3, 7 / 3], rel=1e-6) and report["error_estimate"] <= 1e-6
+
+
 def test_x_is_shown_when_it_is_not_saved(run):
     assert "1.33333333333333" in run("solve A.mtx b.txt")[1]
 
@@ -132,6 +138,8 @@ def test_json_of_complex_and_infinite_numbers(run, monkeypatch):
         ("solve A.mtx nan.txt", 1, "nan.txt: b[1]"),
         ("solve A.mtx b.txt --method guess", 2, "invalid choice"),
         ("solve A.mtx b.txt --verify --blocks 2", 1, "--verify needs"),
+        ("solve A.mtx b.txt --rtol 2", 1, "rtol must be"),
+        ("solve A.mtx b.txt --x0 s.txt", 1, "s.txt: x0 has shape (3,)"),
         ("solve", 2, "required"),
         ("guess", 2, "invalid choice"),
     ],
