@@ -25,7 +25,6 @@ def _routine(library: str, name: str, arguments: int) -> Any:
     return stand_in(types.ExternalFunction(symbol, types.void(*[types.intp] * arguments)), routine)
 
 
-_dsyrk = _routine("blas", "dsyrk", 10)
 _dtrsm = _routine("blas", "dtrsm", 11)
 _dsymm = _routine("blas", "dsymm", 12)
 _dgemm = _routine("blas", "dgemm", 13)
@@ -127,13 +126,6 @@ def divide(scalars: np.ndarray, side: int, form: int, m: int, n: int, L: int, ld
     """Multiply the m x n matrix B, on the given side, by the inverse of the lower triangular L or of L'."""
     s = _store(scalars, m, n, ldl, ldb, 0, 0, 1.0, 0.0)
     _dtrsm(s + 8 * side, s + 8 * LOWER, s + 8 * form, s + 8 * PLAIN, s + 64, s + 72, s + 112, L, s + 80, B, s + 88)
-
-
-@bare_kernel
-def rank_update(scalars: np.ndarray, n: int, k: int, alpha: float, A: int, lda: int, C: int, ldc: int) -> None:
-    """The lower triangle of C += alpha A A', for an n x k matrix A."""
-    s = _store(scalars, n, k, lda, ldc, 0, 0, alpha, 1.0)
-    _dsyrk(s + 8 * LOWER, s + 8 * PLAIN, s + 64, s + 72, s + 112, A, s + 80, s + 120, C, s + 88)
 
 
 @bare_kernel

@@ -1,7 +1,7 @@
 """The multifrontal Cholesky factorization R' S R = M'M + N + diag(shifts), where S holds a sign for each column.
 
 M'M is never formed: each row of M is added to the front of its leftmost column. A front is its panel of R, and a square
-block for its parent, of which only the upper triangle is used. To LAPACK, both are lower triangles stored by columns.
+block for its parent, of which only the upper triangle is used.
 
 `rows` is (indptr, indices, data, place, groups, numbers): the CSR arrays of M, the place of each column in the order
 of elimination, and the rows with leftmost column j as numbers[groups[j]:groups[j + 1]]. `upper` holds the CSR arrays of
@@ -13,10 +13,10 @@ import numpy as np
 from .. import bare_kernel, kernel
 from ..lapack import at, doubles
 from . import panel, tiles
+from .vectors import add_multiple, prefetch
 
-# Multiplications in a block up to which plain loops take the place of the BLAS. Only speed depends on it: a call has a
-# fixed cost that a tiny block cannot repay, and the loops reuse nothing in registers.
-_SMALL_UPDATE = 2000
+# The rows of a front lie scattered in M, so each is fetched so many rows before its use. Only speed depends on it.
+_ROWS_AHEAD = 8
 
 
 @kernel
@@ -30,7 +30,6 @@ def factor(
     orders: np.ndarray,
     values: np.ndarray,
     addresses: np.ndarray,
-    scalars: np.ndarray,
     local: np.ndarray,
 ) -> int:
     """Fill in the zeroed panels of these fronts. Returns -1, or the column whose pivot fails.
@@ -44,17 +43,13 @@ def factor(
         assemble(s, 0, width, tree, rows, upper, shifts, values, addresses, local)
         if orders[s]:
             whole, shape = (np.int64(0), width), (k, width, orders[s])
-            failed = tiles.eliminate(whole, whole, whole, shape, R, addresses[s], first[s], pivoting, scalars)
+            failed = tiles.eliminate(whole, whole, whole, shape, R, addresses[s], first[s], pivoting)
         else:
-            failed = panel.factor(k, width, R, width, first[s], pivoting, scalars)
+            failed = panel.factor(k, width, R, width, first[s], pivoting)
         if failed >= 0:
             return first[s] + failed
-        if orders[s]:
-            continue
-        if k * rest * rest <= _SMALL_UPDATE:
-            panel.update_small(k, width, S, R, addresses[s])
-        else:
-            panel.update((rest, np.int64(0), rest), k, S, R + 8 * k, width, addresses[s], rest, scalars)
+        if not orders[s]:
+            panel.update((rest, rest, k), S, R + 8 * k, R + 8 * k, width, addresses[s], rest)
     return -1
 
 
@@ -91,32 +86,35 @@ def assemble(
         for entry in range(upper[0][j], upper[0][j + 1]):
             if upper[1][entry] >= j:
                 row[local[upper[1][entry]]] += upper[2][entry]
-    for number in numbers[groups[first[s]] : groups[first[s + 1]]]:
-        begin, length = indptr[number], indptr[number + 1] - indptr[number]
+    last = len(numbers) - 1
+    for turn in range(groups[first[s]], groups[first[s + 1]]):
+        prefetch(at(indptr, numbers[min(turn + 2 * _ROWS_AHEAD, last)] // 2), 1)
+        coming = indptr[np.uint64(numbers[min(turn + _ROWS_AHEAD, last)])]
+        prefetch(at(indices, coming // 2), 1)
+        prefetch(at(data, coming), 1)
+        number = np.uint64(numbers[turn])
+        begin, length = indptr[number], indptr[number + np.uint64(1)] - indptr[number]
         for a in range(length):
-            local[n + a] = local[np.uint64(place[np.uint64(indices[begin + a])])]
-        for a in range(length):
-            i = local[n + a]
-            if start <= i < stop:
-                row, factor = doubles(home + 8 * i * width if i < k else block + 8 * i * rest, width), data[begin + a]
-                for b in range(length):
-                    t = local[np.uint64(n + b)]
-                    row[np.uint64(max(t, i))] += factor * data[np.uint64(begin + b)] if t >= i else 0.0
+            local[np.uint64(n + a)] = mine = local[np.uint64(place[np.uint64(indices[np.uint64(begin + a)])])]
+            factor = data[np.uint64(begin + a)]
+            for b in range(a + 1):
+                other = local[np.uint64(n + b)]
+                i, t = min(mine, other), max(mine, other)
+                if start <= i < stop:
+                    row = doubles(home + 8 * i * width if i < k else block + 8 * i * rest, width)
+                    row[np.uint64(t)] += factor * data[np.uint64(begin + b)]
     for child in children[family[s] : family[s + 1]]:
         where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-        size = len(where)
-        run = size - 1  # from here on the child's columns lie side by side in the front
-        while run > 0 and where[run - 1] == where[run] - 1:
-            run -= 1
-        for a in range(size):
-            i = where[a]
-            if start <= i < stop:
-                row = doubles(home + 8 * i * width if i < k else block + 8 * i * rest, width)
-                source, tail = doubles(addresses[child] + 8 * a * size, size), max(a, run)
-                for b in range(a, tail):
-                    row[np.uint64(where[np.uint64(b)])] += source[np.uint64(b)]
-                for b in range(size - tail):
-                    row[np.uint64(where[tail] + b)] += source[np.uint64(tail + b)]
+        size, left = len(where), 0
+        for right in range(1, size + 1):  # the child's columns from `left` to `right` lie side by side in the front
+            if right < size and where[right] == where[right - 1] + 1:
+                continue
+            for a in range(right):
+                i, b = where[np.uint64(a)], max(a, left)
+                if start <= i < stop:
+                    target = (home + 8 * i * width if i < k else block + 8 * i * rest) + 8 * where[np.uint64(b)]
+                    add_multiple(target, 1.0, addresses[child] + 8 * (a * size + b), right - b)
+            left = right
 
 
 @kernel

@@ -6,15 +6,17 @@ Going down, a front only reads them. So fronts in different subtrees never write
 
 import numpy as np
 
-from .. import bare_kernel, lapack, summing_kernel
-from ..lapack import PLAIN, RIGHT, TRANSPOSED, at, doubles
+from .. import bare_kernel
+from ..lapack import at, doubles
+from .vectors import ROWS, add_multiple, add_product, prefetch, row_products, set_multiple, subtract_rows
 
-# Entries of a panel up to which plain loops take the place of the BLAS. Only speed depends on it: a call has a fixed
-# cost that a tiny panel cannot repay, and the loops pass over the block once for each entry.
-_SMALL_PANEL = 64
+# A substitution waits for memory, and rows are too short for the processor to see what comes next. So it is told to
+# fetch the entries that lie so many doubles beyond the next rows. With fewer they come late, and with more they may be
+# evicted before their use.
+_AHEAD = 1024
 
 
-@summing_kernel
+@bare_kernel
 def forward(
     members: np.ndarray,
     tree: tuple,
@@ -27,141 +29,92 @@ def forward(
     first, offsets, _, starts, family, children, slots = tree
     for s in members:
         k, width, j = first[s + 1] - first[s], offsets[s + 1] - offsets[s], first[s]
-        for t in range(width):
-            local[np.uint64(t)] = x[np.uint64(j + t)] if t < k else 0.0
+        doubles(at(local, k), width - k)[:] = 0.0
+        set_multiple(at(local, 0), 1.0, at(x, j), k)
         for c in range(family[s], family[s + 1]):
             child = children[c]
             begin = offsets[child] + first[child + 1] - first[child]
             for t in range(offsets[child + 1] - begin):
                 local[np.uint64(slots[np.uint64(begin + t)])] += handed[np.uint64(places[child] + t)]
-        i = 0
-        while i < k:  # four rows at a time, which reads `local` once for them all
-            count, row = min(4, k - i), starts[s] + i * width
-            for a in range(i, i + count):
-                home = starts[s] + a * width
-                x[j + a] = known = local[a] / values[home + a]
-                for t in range(a + 1, i + count if count == 4 else width):
-                    local[np.uint64(t)] -= values[np.uint64(home + t)] * known
-            if count == 4:
-                x0, x1, x2, x3 = x[j + i], x[j + i + 1], x[j + i + 2], x[j + i + 3]
-                for t in range(i + 4, width):
-                    u = np.uint64(row + t)
-                    total = values[u] * x0 + values[u + np.uint64(width)] * x1
-                    total += values[u + np.uint64(2 * width)] * x2 + values[u + np.uint64(3 * width)] * x3
-                    local[np.uint64(t)] -= total
-            i += count
-        for t in range(width - k):
-            handed[np.uint64(places[s] + t)] = local[np.uint64(k + t)]
+        for i in range(0, k, ROWS):
+            stop = min(i + ROWS, k)
+            for a in range(i, stop):
+                total = local[np.uint64(a)]
+                for b in range(i, a):
+                    total -= values[np.uint64(starts[s] + b * width + a)] * x[np.uint64(j + b)]
+                x[np.uint64(j + a)] = total / values[np.uint64(starts[s] + a * width + a)]
+            rows, ahead = at(values, starts[s] + i * width + stop), ROWS * width + _AHEAD
+            subtract_rows(at(local, stop), at(x, j + i), rows, width, stop - i, width - stop, ahead)
+        set_multiple(at(handed, places[s]), 1.0, at(local, k), width - k)
 
 
-@summing_kernel
+@bare_kernel
 def backward(members: np.ndarray, tree: tuple, values: np.ndarray, x: np.ndarray, local: np.ndarray) -> None:
     first, offsets, columns, starts = tree[:4]
     for s in members[::-1]:
         k, width, j = first[s + 1] - first[s], offsets[s + 1] - offsets[s], first[s]
+        prefetch(at(columns, offsets[s] - _AHEAD), min(width, _AHEAD))
         for t in range(k, width):
             local[np.uint64(t)] = x[np.uint64(columns[np.uint64(offsets[s] + t)])]
-        i = k
-        while i > 0:
-            count = min(4, i)
-            if count == 4:
-                row, t0, t1, t2, t3 = starts[s] + (i - 4) * width, 0.0, 0.0, 0.0, 0.0
-                for t in range(i, width):
-                    u, known = np.uint64(row + t), local[np.uint64(t)]
-                    t0 += values[u] * known
-                    t1 += values[u + np.uint64(width)] * known
-                    t2 += values[u + np.uint64(2 * width)] * known
-                    t3 += values[u + np.uint64(3 * width)] * known
-                x[j + i - 4] -= t0
-                x[j + i - 3] -= t1
-                x[j + i - 2] -= t2
-                x[j + i - 1] -= t3
-            for a in range(i - 1, i - count - 1, -1):
-                home, total = starts[s] + a * width, 0.0
-                for t in range(a + 1, i if count == 4 else width):
-                    total += values[np.uint64(home + t)] * local[np.uint64(t)]
-                x[j + a] = local[a] = (x[j + a] - total) / values[home + a]
-            i -= count
-
-
-@summing_kernel
-def forward_block(
-    members: np.ndarray,
-    tree: tuple,
-    values: np.ndarray,
-    X: np.ndarray,
-    places: np.ndarray,
-    handed: np.ndarray,
-    scalars: np.ndarray,
-) -> None:
-    """`places` must leave a front's block clear of its children's."""
-    first, offsets, _, starts, family, children, slots = tree
-    count = X.shape[1]
-    for s in members:
-        k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-        head, tail, R = at(X, first[s] * count), at(handed, places[s] * count), at(values, starts[s])
-        doubles(tail, (width - k) * count)[:] = 0.0
-        for child in children[family[s] : family[s + 1]]:
-            begin = offsets[child] + first[child + 1] - first[child]
-            for t in range(offsets[child + 1] - begin):
-                i = slots[begin + t]
-                target = head + 8 * i * count if i < k else tail + 8 * (i - k) * count
-                _add(target, 1.0, at(handed, (places[child] + t) * count), count)
-        if k * width > _SMALL_PANEL:
-            lapack.divide(scalars, RIGHT, TRANSPOSED, count, k, R, width, head, count)
-            if width > k:
-                forms = PLAIN, TRANSPOSED
-                lapack.add_product(
-                    scalars, forms, count, width - k, k, -1.0, head, count, R + 8 * k, width, tail, count
-                )
-            continue
-        for i in range(k):
-            known, row = head + 8 * i * count, starts[s] + i * width
-            _scale(known, 1 / values[row + i], count)
-            for t in range(i + 1, width):
-                _add(head + 8 * t * count if t < k else tail + 8 * (t - k) * count, -values[row + t], known, count)
-
-
-@summing_kernel
-def backward_block(
-    members: np.ndarray, tree: tuple, values: np.ndarray, X: np.ndarray, local: np.ndarray, scalars: np.ndarray
-) -> None:
-    first, offsets, columns, starts = tree[:4]
-    count = X.shape[1]
-    for s in members[::-1]:
-        k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-        head, R = at(X, first[s] * count), at(values, starts[s])
-        if k * width > _SMALL_PANEL:
-            for t in range(width - k):
-                source, target = (
-                    doubles(at(X, columns[offsets[s] + k + t] * count), count),
-                    doubles(at(local, t * count), count),
-                )
-                for c in range(count):
-                    target[c] = source[c]
-            if width > k:
-                forms, tail = (PLAIN, PLAIN), at(local, 0)
-                lapack.add_product(
-                    scalars, forms, count, k, width - k, -1.0, tail, count, R + 8 * k, width, head, count
-                )
-            lapack.divide(scalars, RIGHT, PLAIN, count, k, R, width, head, count)
-            continue
-        for i in range(k - 1, -1, -1):
-            row = starts[s] + i * width
-            for t in range(i + 1, width):
-                _add(head + 8 * i * count, -values[row + t], at(X, columns[offsets[s] + t] * count), count)
-            _scale(head + 8 * i * count, 1 / values[row + i], count)
-
-
-@summing_kernel
-def _add(target: int, factor: float, source: int, count: int) -> None:
-    y, x = doubles(target, count), doubles(source, count)
-    for c in range(count):
-        y[c] += factor * x[c]
+        for stop in range(k, 0, -ROWS):
+            i = max(stop - ROWS, 0)
+            rows, ahead = at(values, starts[s] + i * width + stop), -ROWS * width - _AHEAD
+            sums = row_products(at(local, stop), rows, width, stop - i, width - stop, ahead)
+            for a in range(stop - 1, i - 1, -1):
+                home, total = starts[s] + a * width, x[np.uint64(j + a)] - sums[a - i]
+                for t in range(stop - 1, a, -1):
+                    total -= values[np.uint64(home + t)] * local[np.uint64(t)]
+                x[np.uint64(j + a)] = local[np.uint64(a)] = total / values[np.uint64(home + a)]
 
 
 @bare_kernel
-def _scale(target: int, factor: float, count: int) -> None:
-    y = doubles(target, count)
-    for c in range(count):
-        y[c] *= factor
+def forward_block(
+    members: np.ndarray, tree: tuple, values: np.ndarray, X: np.ndarray, places: np.ndarray, handed: np.ndarray
+) -> None:
+    """`places` must leave a front's block clear of its children's."""
+    first, offsets, _, starts, family, children, slots = tree
+    count, one, whole = X.shape[1], np.int64(1), np.bool_(False)  # literals would compile `add_product` once more
+    for s in members:
+        k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
+        head, tail, R = at(X, first[s] * count), at(handed, places[s] * count), at(values, starts[s])
+        prefetch(at(values, starts[s + 1]), min(k * width, _AHEAD))
+        doubles(tail, (width - k) * count)[:] = 0.0
+        for c in range(family[s], family[s + 1]):
+            child = children[c]
+            begin = offsets[child] + first[child + 1] - first[child]
+            for t in range(offsets[child + 1] - begin):
+                i = slots[np.uint64(begin + t)]
+                target = head + 8 * i * count if i < k else tail + 8 * (i - k) * count
+                add_multiple(target, 1.0, at(handed, (places[child] + t) * count), count)
+        for i in range(k):
+            row, done = head + 8 * i * count, i - i % ROWS
+            if i == done:
+                add_product(
+                    (row, count), -1.0, (R + 8 * i, one, width), (head, count), (min(ROWS, k - i), count, i), whole
+                )
+            for j in range(done, i):
+                add_multiple(row, -values[starts[s] + j * width + i], head + 8 * j * count, count)
+            set_multiple(row, 1 / values[starts[s] + i * width + i], row, count)
+        add_product((tail, count), -1.0, (R + 8 * k, one, width), (head, count), (width - k, count, k), whole)
+
+
+@bare_kernel
+def backward_block(members: np.ndarray, tree: tuple, values: np.ndarray, X: np.ndarray, local: np.ndarray) -> None:
+    first, offsets, columns, starts = tree[:4]
+    count, one, whole = X.shape[1], np.int64(1), np.bool_(False)  # literals would compile `add_product` once more
+    for s in members[::-1]:
+        k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
+        head, R = at(X, first[s] * count), at(values, starts[s])
+        prefetch(R - 8 * min(k * width, _AHEAD), min(k * width, _AHEAD))
+        for t in range(width - k):
+            set_multiple(at(local, t * count), 1.0, at(X, columns[offsets[s] + k + t] * count), count)
+        add_product((head, count), -1.0, (R + 8 * k, width, one), (at(local, 0), count), (k, count, width - k), whole)
+        for stop in range(k, 0, -ROWS):
+            top = max(stop - ROWS, 0)
+            rows, known = (R + 8 * (top * width + stop), width, one), (head + 8 * stop * count, count)
+            add_product((head + 8 * top * count, count), -1.0, rows, known, (stop - top, count, k - stop), whole)
+            for i in range(stop - 1, top - 1, -1):
+                row, home = head + 8 * i * count, starts[s] + i * width
+                for t in range(i + 1, stop):
+                    add_multiple(row, -values[home + t], head + 8 * t * count, count)
+                set_multiple(row, 1 / values[home + i], row, count)

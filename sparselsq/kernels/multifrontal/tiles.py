@@ -5,8 +5,6 @@ Step p factors the tile (p, p), divides the rest of row p by it, and subtracts t
 The last step also subtracts all the rows of pivots from the block for the parent, in one product for each tile.
 """
 
-import numpy as np
-
 from .. import bare_kernel
 from ..lapack import at
 from . import panel
@@ -24,7 +22,6 @@ def eliminate(
     C: int,
     first: int,
     pivoting: tuple,
-    scalars: np.ndarray,
 ) -> int:
     """Take these steps on these rows and columns of tiles. Returns -1, or the row of the front whose pivot fails.
 
@@ -42,18 +39,18 @@ def eliminate(
             start, stop = _edge(i, shape), _edge(i + 1, shape)
             for j in range(max(columns[0], i), min(columns[1], total)):
                 left, right = _edge(j, shape), _edge(j + 1, shape)
-                part = stop - start, left - start, right - start
                 if j == p:
-                    failed = panel.factor(size, size, row + 8 * top, width, first + top, pivoting, scalars)
+                    failed = panel.factor(size, size, row + 8 * top, width, first + top, pivoting)
                     if failed >= 0:
                         return top + failed
                 elif i == p:
-                    panel.divide(size, right - left, row + 8 * top, row + 8 * left, width, signs + 8 * top, scalars)
+                    panel.divide(size, right - left, row + 8 * top, row + 8 * left, width, signs + 8 * top)
                 elif i < count:
-                    corner = R + 8 * start * (width + 1)
-                    panel.update(part, size, signs + 8 * top, row + 8 * start, width, corner, width, scalars)
+                    part, target = (stop - start, right - left, size), R + 8 * (start * width + left)
+                    panel.update(part, signs + 8 * top, row + 8 * start, row + 8 * left, width, target, width)
                 else:
-                    panel.update(part, k, signs, R + 8 * start, width, C + 8 * (start - k) * (rest + 1), rest, scalars)
+                    part, target = (stop - start, right - left, k), C + 8 * ((start - k) * rest + left - k)
+                    panel.update(part, signs, R + 8 * start, R + 8 * left, width, target, rest)
     return -1
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...kernels import lapack
 from ...kernels.multifrontal import cholesky as kernels
 from ...kernels.multifrontal import panel
 from ...kernels.multifrontal.tiles import eliminate
@@ -79,8 +78,7 @@ def _factor(
             if schedule.alone[s]:
                 failed = [_share(s, int(orders[s]), given, rule, values, addresses)]
             else:
-                space = lapack.workspace(), _local(tree.n)
-                failed = [kernels.factor(members, *given, rule, orders, values, addresses, *space)]
+                failed = [kernels.factor(members, *given, rule, orders, values, addresses, _local(tree.n))]
         if min(failed) >= 0:
             failures[t] = min(failed)
 
@@ -101,7 +99,7 @@ def _share(s: int, tile: int, given: tuple, pivoting: tuple, values: np.ndarray,
         if p == tiles.ASSEMBLY:
             kernels.assemble(s, left, right, *given, values, addresses, _local(first[-1]))
         elif not failures:
-            failed = eliminate((p, p + 1), (i, i + 1), (left, right), *front, pivoting, lapack.workspace())
+            failed = eliminate((p, p + 1), (i, i + 1), (left, right), *front, pivoting)
             if failed >= 0:
                 failures.append(int(first[s]) + failed)
 

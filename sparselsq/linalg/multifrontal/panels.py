@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...kernels import lapack
 from ...kernels.multifrontal import inverse, substitution
 from ...support import memory
 from ..supernodes import Fronts
@@ -33,7 +32,7 @@ class PanelFactor:
             if count == 1:
                 substitution.forward(*given, x.ravel(), sweep.places, handed, np.empty(tree.widest))
             else:
-                substitution.forward_block(*given, x, sweep.places, handed, lapack.workspace())
+                substitution.forward_block(*given, x, sweep.places, handed)
 
         sweep.upwards(task)
         return x
@@ -47,7 +46,7 @@ class PanelFactor:
             if count == 1:
                 substitution.backward(*given, x.ravel(), local)
             else:
-                substitution.backward_block(*given, x, local, lapack.workspace())
+                substitution.backward_block(*given, x, local)
 
         sweep.downwards(task)
         return x

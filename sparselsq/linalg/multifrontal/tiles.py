@@ -12,8 +12,8 @@ import numpy as np
 # The order of a tile is the cube root of the factorization's flops over this. A dense matrix of order n then has 23
 # tiles a side, and a critical path of 7/3 n tile² flops, which is a 76th of its work.
 _TILES_IN_CUBE_ROOT = 16
-LEAST_TILE = 128  # the BLAS is slow on smaller ones
-_MOST_TILE = 384  # and it is no faster on larger ones
+LEAST_TILE = 128  # products are slow on smaller ones
+_MOST_TILE = 384  # and they are no faster on larger ones
 _TILED_FROM = 2  # products of two tiles; a front with less work than that has too few tasks to run side by side
 
 ASSEMBLY = -1  # the step before the first
