@@ -14,7 +14,7 @@ from ..kernels.doubledouble import widen
 from ..problem import validation
 from ..problem.assembly import OUT_OF_RANGE
 from ..problem.goal import Goal
-from ..problem.options import OnConflict, Options, Progress
+from ..problem.options import Callback, OnConflict, Options, Progress
 from ..problem.row_names import ConstraintNames
 from ..problem.system import System
 from ..problem.validation import Matrix, pair
@@ -47,6 +47,9 @@ def solve_blocked(
     blocks: int | ArrayLike | Sequence[Block | Callable[[], Block]] = 8,
     client: Any = None,
     variances: bool | Matrix = False,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     on_conflict: OnConflict = "raise",
     threads: int | None = None,
     progress: Progress | None = None,
@@ -69,7 +72,7 @@ def solve_blocked(
         MethodError: Some unknowns are not determined, or the weights are too stiff for a QR factorization.
         SparseLsqError: A block killed every worker that took it on.
     """
-    options = Options(on_conflict=on_conflict, threads=threads, progress=progress)
+    options = Options(rtol=rtol, on_conflict=on_conflict, threads=threads, progress=progress)
     with workers.opened(client, threads) as runner:
         order: np.ndarray | None = None
         if A is None and b is None and sigma is None and weights is None:
@@ -83,11 +86,12 @@ def solve_blocked(
             order, sources = _split(Block(A, b, sigma=sigma, weights=weights, equality=equality), blocks)
         options.report("loading the blocks")
         distributed = DistributedRows(runner, sources, None if equality is None else _equations(equality))
-        return _solve(distributed, options, order, variances)
+        goal = Goal.asked(rtol, x0, callback, (distributed.n, distributed.count), distributed.single)
+        return _solve(distributed, options, goal, order, variances)
 
 
 def _solve(
-    distributed: DistributedRows, options: Options, order: np.ndarray | None, variances: bool | Matrix
+    distributed: DistributedRows, options: Options, goal: Goal, order: np.ndarray | None, variances: bool | Matrix
 ) -> BlockedSolution:
     is_flag = np.ndim(variances) == 0 and not sparse.issparse(variances)
     wants_variances = not is_flag or bool(variances)
@@ -97,24 +101,27 @@ def _solve(
         functions = validation.matrix(variances, "variances", distributed.n)
         validation.refuse_complex("solve_blocked", variances=functions)
     solver = BlockSolver(distributed, options, functions)
-    results = []
+    results, x = [], np.zeros((distributed.n, distributed.count))
     for side in range(distributed.count):
         g, exponent = distributed.select(side)
+        aim = goal.of_columns(slice(side, side + 1), x).in_scaling(distributed.assembly.scaling, np.array([exponent]))
         try:
-            answer = solver.solve(g)
+            answer = solver.solve(g, aim)
         except Conflict as conflict:
             raise _conflict_error(conflict, distributed, order, options) from None
-        column = _column(distributed, answer, exponent, order, options)
-        if column.answer.assessment.forces > FORCE_TOL:  # the blocks cannot polish, but they can refine to the end
-            finer = _column(distributed, solver.solve(g, Goal(EPS**2)), exponent, order, options)
+        column = _column(distributed, answer, exponent, order, options, goal)
+        # The blocks cannot polish the forces, but they can refine to the end.
+        if column.answer.assessment.forces > FORCE_TOL and not goal.is_stopped:
+            finer = _column(distributed, solver.solve(g, aim.tightened(EPS**2)), exponent, order, options, goal)
             column = finer if finer.answer.error <= max(ACCEPTED_ERROR, answer.error) else column
+        x[:, side] = column.x
         results.append(column)
-    xs, x_errors, residuals, weighted, ys, sums, violations, answers = zip(*results, strict=True)
+    _, x_errors, residuals, weighted, ys, sums, violations, answers = zip(*results, strict=True)
     worst = max(answers, key=lambda answer: answer.assessment.total)
     force_error = max(answer.assessment.forces for answer in answers)
     worst = replace(worst, assessment=worst.assessment.itemised(np.stack(x_errors, axis=1), force_error))
     fit = Fit(
-        x=np.stack(xs, axis=1),
+        x=x,
         residual=np.stack(residuals, axis=1),
         weighted_residual=np.stack(weighted, axis=1),
         multipliers=np.stack(ys, axis=1),
@@ -124,8 +131,8 @@ def _solve(
         sum_of_squares=np.array(sums),
         **worst.record(),
     )
-    single = distributed.single and distributed.count == 1
-    return fit.solution(single, BlockedSolution, variances=solver.variances() if wants_variances else None)
+    found = solver.variances() if wants_variances else None
+    return fit.solution(distributed.single, BlockedSolution, goal=goal, variances=found)
 
 
 class _Column(NamedTuple):
@@ -142,8 +149,9 @@ class _Column(NamedTuple):
 
 
 def _column(
-    distributed: DistributedRows, answer: Answer, exponent: int, order: np.ndarray | None, options: Options
+    distributed: DistributedRows, answer: Answer, exponent: int, order: np.ndarray | None, options: Options, goal: Goal
 ) -> _Column:
+    """As in `solve`, a loose goal takes the forces as x gives them, except under stiff weights."""
     assembly, exponents = distributed.assembly, np.array([exponent])
     x, lost = (part[..., 0] for part in assembly.restored(answer.x[:, :, None], exponents))
     answer = answer.plus(RANGE_OF_DOUBLES, float(lost), OUT_OF_RANGE)
@@ -153,6 +161,8 @@ def _column(
     F = as_csr(sparse.vstack([no_rows, assembly.system.F], format="csr"))
     system = System(F=F, root_weights=widen(found.root_weights), units=assembly.system.units)
     conditions = Conditions(system, widen(np.ones(F.shape[0])))
+    if goal.is_loose and not system.stiff:
+        options = replace(options, refine=False)
     forces, error = polishing.found(conditions, answer, options, None, found.soft[None], measures_x=False)
     r, weighted = found.plain, found.weighted
     apart = r[distributed.apart, None]

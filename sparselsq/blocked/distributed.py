@@ -24,6 +24,7 @@ class DistributedRows:
         count: The number of right-hand sides.
         rows: The handle of each block's BlockRows, and `columns` its unknowns.
         squares: The squared column norms of the weighted sparse rows, and `dense` the weighted dense ones.
+        has_data: Whether the current right-hand side is other than zero.
         supports: For each block, the columns of its sparse rows.
     """
 
@@ -33,7 +34,7 @@ class DistributedRows:
         loaded, handles = zip(*loading, strict=True)
         summaries: list[BlockSummary] = workers.fetch(list(handles))
         self.n, self.count = n, count = _common_shape(summaries, equality)
-        self.single = all(summary.single for summary in summaries)
+        self.single = count == 1 and all(summary.single for summary in summaries)
         self.columns = [summary.columns for summary in summaries]
         starts = np.cumsum([0, *(summary.shape[0] for summary in summaries)])
         self.apart = np.concatenate([start + summary.apart for start, summary in zip(starts, summaries, strict=False)])
@@ -60,7 +61,7 @@ class DistributedRows:
         self.supports = [columns[size.support] for columns, size in zip(self.columns, sizes, strict=True)]
         dense = [size.dense @ unit_rows(columns, n) for columns, size in zip(self.columns, sizes, strict=True)]
         self.dense = as_csr(sparse.vstack(dense, format="csr"))
-        self._side, self._exponent = 0, 0
+        self._side, self._exponent, self.has_data = 0, 0, False
 
     def select(self, side: int) -> tuple[np.ndarray, int]:
         """Make a right-hand side the current one. Returns its part for the exact rows, and its scaling exponent."""
@@ -68,7 +69,8 @@ class DistributedRows:
         g, own = self.assembly.right_hand_side(b, d)
         exponent = max(int(self._sides[side]), own if g.any() else ABSENT)
         self._side = side
-        self._exponent = 0 if exponent == ABSENT else exponent
+        self.has_data = exponent != ABSENT
+        self._exponent = exponent if self.has_data else 0
         return self.assembly.right_hand_side(b, d, self._exponent)
 
     def gradient(self, x: np.ndarray, transposed: sparse.csr_array, multipliers: np.ndarray) -> np.ndarray:

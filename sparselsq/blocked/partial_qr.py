@@ -30,9 +30,11 @@ class PartialFactor(SizedForDask):
     """One node's rows of R: those of its first `count` columns, which are eliminated in `order`.
 
     If the node has a junction, that is the last front of `tree`, and has no entries in `values`.
+    `links` are the `arrays` of its `Tree`, which are kept since they take as long to find as a substitution.
     """
 
     tree: Fronts
+    links: tuple[np.ndarray, ...]
     values: np.ndarray
     order: np.ndarray
     count: int
@@ -40,22 +42,19 @@ class PartialFactor(SizedForDask):
     def forward(self, g: np.ndarray) -> np.ndarray:
         """This node's part of R' z = g. Returns z on the eliminated columns, then the update of g on the junction."""
         x = np.append(g[self.order], np.zeros(self._junction))
-        tree = Tree.of(self.tree)
-        places = np.cumsum(tree.rest) - tree.rest
-        handed = np.empty(tree.rest.sum())
-        substitution.forward(self._members, tree.arrays, self.values, x, places, handed, np.empty(tree.widest))
+        tree, (family, children) = self.tree, self.links[4:6]
+        places, handed = tree.offsets - tree.first, np.empty(tree.offsets[-1] - tree.first[-1])
+        substitution.forward(self._members, self.links, self.values, x, places, handed, np.empty(tree.widths.max()))
         if self._junction:  # the last front is not factored, so it only gathers what its children hand up
-            for child in tree.children[tree.family[-2] : tree.family[-1]]:
-                stop = self.tree.offsets[child + 1]
-                count = tree.rest[child]
-                x[self.tree.columns[stop - count : stop]] += handed[places[child] : places[child] + count]
+            for child in children[family[-2] : family[-1]]:
+                update, stop = handed[places[child] : places[child + 1]], tree.offsets[child + 1]
+                x[tree.columns[stop - len(update) : stop]] += update
         return self._unsorted(x)
 
     def backward(self, z: np.ndarray) -> np.ndarray:
         """This node's part of R x = z: x on the eliminated columns, given z there followed by x on the junction."""
         x = np.append(z[self.order], z[self.count :])
-        tree = Tree.of(self.tree)
-        substitution.backward(self._members, tree.arrays, self.values, x, np.empty(tree.widest))
+        substitution.backward(self._members, self.links, self.values, x, np.empty(self.tree.widths.max()))
         return self._unsorted(x)[: self.count]
 
     def diagonal(self) -> np.ndarray:
@@ -127,26 +126,16 @@ def merge(
 
     Returns the rows of R for the first `count` of the `width` columns, and the packed triangle of the others.
     """
-    leftmost = np.concatenate(places)
-    height = len(leftmost)
+    height = sum(map(len, places))
     memory.require(8.0 * (height + width) * width, f"A junction of {width:,} unknowns", _REMEDY)
-    front = np.zeros((width, height))
-    slots = np.argsort(np.argsort(leftmost, kind="stable"))
-    for triangle, columns, rows in zip((left, right), places, np.split(slots, [len(places[0])]), strict=True):
-        ends = np.cumsum(np.arange(len(columns), 0, -1))
-        for i, row in enumerate(rows):
-            front[columns[i:], row] = triangle[ends[i] - len(columns) + i : ends[i]]
-    stair = np.cumsum(np.bincount(leftmost, minlength=width))
-    interruptibly(lambda: qr.triangularise(front.ravel(), height, width, stair), height * width**2)
-    R = front.T[:width]
-    factor = _partial_factor(_dense_fronts(count, width), np.triu(R[:count]).ravel(), np.arange(count))
-    return factor, _packed(R[count:, count:])
+    values, triangle = interruptibly(lambda: qr.of_triangles((left, right), places, width, count), height * width**2)
+    return _partial_factor(_dense_fronts(count, width), values, np.arange(count)), triangle
 
 
 def _partial_factor(tree: Fronts, values: np.ndarray, order: np.ndarray) -> PartialFactor:
     pivots = tree.diagonal_places()[: len(order)]
     values[pivots[abs(values[pivots]) < _MIN_PIVOT]] = _MIN_PIVOT
-    return PartialFactor(tree=tree, values=values, order=order, count=len(order))
+    return PartialFactor(tree=tree, links=Tree.of(tree).arrays, values=values, order=order, count=len(order))
 
 
 def _packed(R: np.ndarray) -> np.ndarray:

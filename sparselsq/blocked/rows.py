@@ -205,7 +205,8 @@ class BlockRows(SizedForDask):
         soft = assembly.soft_residual(r, x[:, :, None], exponents)
         weighted = assembly.weighted_residual(r[0], assembly.system.whitened(soft), np.empty((0, 1)), exponents)
         squares = assembly.sum_of_squares(r[0, :, 0], x[0])
-        return BlockResidual(r[0, :, 0], weighted[:, 0], soft[0, :, 0], assembly.system.root_weights[0], squares)
+        root_weights = assembly.system.root_weights[0].copy()  # a view would keep the block mapped
+        return BlockResidual(r[0, :, 0], weighted[:, 0], soft[0, :, 0], root_weights, squares)
 
 
 class BlockResidual(NamedTuple):

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..linalg import dense_rows
 from ..linalg.factorization import OrderedFactor
 from ..linalg.seminormal import Seminormal, unit_scales
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.methods.deferred_correction import DeferredCorrection, exact_weights
@@ -54,6 +55,10 @@ class BlockedDeferredCorrection(DeferredCorrection):
 
     def reweighted(self, mu: float) -> "BlockedDeferredCorrection":
         return BlockedDeferredCorrection(self._distributed, self.system, self.options, mu, self._functions)
+
+    def first_x(self, goal: Goal, g: np.ndarray) -> np.ndarray:
+        """g lacks the soft rows. With them its largest entry is about 1, unless there are no data at all."""
+        return goal.first_x(self.system.n, np.full((1, 1), float(self._distributed.has_data)))
 
     def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
         return self._distributed.gradient(x[:, :, 0], self.system.transposed, weighted[:, :, 0])[:, None]

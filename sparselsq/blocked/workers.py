@@ -5,6 +5,7 @@ Tasks have no side effects, so Dask can compute again whatever a lost worker hel
 
 import operator
 import tempfile
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -17,10 +18,14 @@ from scipy import sparse
 
 from ..errors import InputError, SparseLsqError
 from ..support.messages import listing
-from ..support.parallel import cores, count
+from ..support.parallel import cores, count, each
 from .spill import Spill, Spilled
 
 Handle = Any  # stands for a kept result among a task's arguments
+
+# Blocks that this process works on at once, outside their factorization. Two of these take no more memory than one
+# factorization. With more, the peak would grow with the number of cores.
+_SIDE_BY_SIDE = 2
 
 
 class Workers(Protocol):
@@ -143,14 +148,30 @@ class _LocalWorkers:
     def keep(
         self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
     ) -> tuple[Handle, Handle]:
-        first, second = task(*self.fetch(list(arguments)))
+        first, second = _called(task, arguments)
         return Spilled(self._spill, first), Spilled(self._spill, second)
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
         return [item.read() if isinstance(item, Spilled) else item for item in handles]
 
     def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
-        return [task(*self.fetch(list(arguments))) for arguments in jobs]
+        """A few jobs run side by side. Each takes its arguments from `jobs` only when it starts."""
+        waiting, lock, results = enumerate(jobs), threading.Lock(), {}
+
+        def work(_: int) -> None:
+            while True:
+                with lock:
+                    k, arguments = next(waiting, (-1, ()))
+                if k < 0:
+                    return
+                results[k] = _called(task, arguments)
+
+        each(work, range(_SIDE_BY_SIDE))
+        return [results[k] for k in range(len(results))]
+
+
+def _called(task: Callable[..., Any], arguments: tuple) -> Any:
+    return task(*(item.read(copy=False) if isinstance(item, Spilled) else item for item in arguments))
 
 
 def _bytes(value: Any) -> int:
@@ -158,4 +179,6 @@ def _bytes(value: Any) -> int:
         return value.nbytes
     if sparse.issparse(value):
         return 12 * value.nnz
+    if isinstance(value, tuple):
+        return sum(map(_bytes, value))
     return sum(map(_bytes, getattr(value, "__dict__", {}).values()))

@@ -15,7 +15,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from . import bare_kernel, kernel
 from .interpreter import stand_in, view_at
 
-LEFT, RIGHT, UPPER, LOWER, PLAIN, TRANSPOSED, FORWARD, COLUMNWISE = range(8)
+LEFT, RIGHT, LOWER, PLAIN, TRANSPOSED = range(5)
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
@@ -30,18 +30,16 @@ _dsymm = _routine("blas", "dsymm", 12)
 _dgemm = _routine("blas", "dgemm", 13)
 _dpotri = _routine("lapack", "dpotri", 5)
 _dpotrf = _routine("lapack", "dpotrf", 5)
-_dgeqrt = _routine("lapack", "dgeqrt", 9)
-_dlarfb = _routine("lapack", "dlarfb", 15)
 
-_LETTERS = tuple(b"LRULNTFC")
+_LETTERS = tuple(b"LRLNT")
 
 
 @kernel
 def workspace() -> np.ndarray:
-    """Room for the scalar arguments of a call: 8 letters, then integers, then two doubles. Each takes 8 bytes."""
+    """Room for the scalar arguments of a call, in slots of 8 bytes: letters, then integers, then two doubles."""
     scalars = np.zeros(32, np.int32)
     letters = scalars.view(np.uint8)
-    for slot in range(8):
+    for slot in range(len(_LETTERS)):
         letters[8 * slot] = _LETTERS[slot]
     return scalars
 
@@ -126,33 +124,3 @@ def divide(scalars: np.ndarray, side: int, form: int, m: int, n: int, L: int, ld
     """Multiply the m x n matrix B, on the given side, by the inverse of the lower triangular L or of L'."""
     s = _store(scalars, m, n, ldl, ldb, 0, 0, 1.0, 0.0)
     _dtrsm(s + 8 * side, s + 8 * LOWER, s + 8 * form, s + 8 * PLAIN, s + 64, s + 72, s + 112, L, s + 80, B, s + 88)
-
-
-@bare_kernel
-def factor_panel(scalars: np.ndarray, m: int, k: int, A: int, lda: int, T: int) -> None:
-    """Householder QR of the m x k matrix A, as I - V T V'. T has room for 2 k^2 doubles."""
-    s = _store(scalars, m, k, lda, 0, 0, 0, 0.0, 0.0)
-    _dgeqrt(s + 64, s + 72, s + 72, A, s + 80, T, s + 72, T + 8 * k * k, s + 88)
-
-
-@bare_kernel
-def reflect(scalars: np.ndarray, m: int, k: int, n: int, V: int, T: int, C: int, ld: int, work: int) -> None:
-    """Apply the transposed reflections of `factor_panel` to the m x n matrix C. `work` has room for k n doubles."""
-    s = _store(scalars, m, k, n, ld, 0, 0, 0.0, 0.0)
-    _dlarfb(
-        s + 8 * LEFT,
-        s + 8 * TRANSPOSED,
-        s + 8 * FORWARD,
-        s + 8 * COLUMNWISE,
-        s + 64,
-        s + 80,
-        s + 72,
-        V,
-        s + 88,
-        T,
-        s + 72,
-        C,
-        s + 88,
-        work,
-        s + 80,
-    )

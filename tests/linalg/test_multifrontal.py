@@ -19,8 +19,6 @@ def small_tasks(monkeypatch):
     monkeypatch.setattr(parallel, "TASK_ENTRIES", 20)
     monkeypatch.setattr(schedule, "LEAST_FLOPS", 1e5)
     monkeypatch.setattr(tiles, "LEAST_TILE", 13)
-    monkeypatch.setattr(qr, "_STRIP", 32)
-    monkeypatch.setattr(qr, "LARGE_FRONT", 1e5)
 
 
 def matrix(shape, n, seed):
@@ -66,6 +64,28 @@ def test_factor_solves_and_inverse(kind, shape, n, seed, ordering):
     np.testing.assert_allclose(variances, np.linalg.inv(N).diagonal(), rtol=1e-10)
     for one, other in zip(*results, strict=True):
         np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize(("width", "count"), [(1, 1), (9, 0), (40, 7), (203, 80), (150, 150)])
+def test_triangles_are_merged(width, count):
+    rng = np.random.default_rng(width)
+    owners = rng.integers(0, 3, width)
+    columns = [np.flatnonzero(owners != other) for other in (0, 1)]
+    triangles = [np.triu(rng.standard_normal((len(mine), len(mine)))) for mine in columns]
+    M = np.vstack([triangle @ np.eye(width)[mine] for triangle, mine in zip(triangles, columns, strict=True)])
+    with parallel.cores(3):
+        panel, block = qr.of_triangles([T[np.triu_indices(len(T))] for T in triangles], columns, width, count)
+    R = np.zeros((width, width))
+    R[:count] = panel.reshape(count, width)
+    R[count:, count:][np.triu_indices(width - count)] = block
+    np.testing.assert_allclose(R.T @ R, M.T @ M, atol=1e-14 * width)
+
+
+def test_a_tall_front_does_not_pile_up_rounding_errors():
+    M = as_csr(np.full((200_000, 10), 0.1) * np.linspace(1, 2, 10))
+    analysis = analyse(M, "natural", "builtin")
+    pivots = abs(qr.of_rows(M, analysis.order, analysis.fronts).diagonal())
+    assert pivots[1:].max() < 1e-13 * pivots[0]
 
 
 @pytest.mark.parametrize("threads", [1, 4])

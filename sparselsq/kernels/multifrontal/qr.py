@@ -1,198 +1,221 @@
 """The multifrontal QR factorization, with Q discarded. `rows` is as in `cholesky`.
 
-A front is stored by columns, with its rows sorted by leftmost column into a staircase. It passes an upper trapezoid to
-its parent, packed by columns.
+A front has its rows sorted by leftmost column into a staircase. It is stored as slabs of LANES columns, each with room
+for `depth` rows: see `reflections`. It passes an upper trapezoid to its parent, packed by rows.
+
+`space` is (front, T, stair, targets, local). Column j of the front is zero from row stair[j] down. The rows that come
+into it go to the rows `targets`, and column j of the whole matrix to local[j].
 """
 
 import numpy as np
 
-from .. import kernel, lapack, summing_kernel
+from .. import bare_kernel
 from ..lapack import at, doubles
+from .reflections import LANES, combine, project, reflect
 
-# Columns that are reflected at once. It is the block size that LAPACK's ILAENV gives for DGEQRF. Narrower panels make
-# less use of matrix products, and wider ones spend more flops on the triangle T and on the zeros of the staircase.
-PANEL = 32
-# Entries of a front up to which plain loops take the place of LAPACK. Only speed depends on it: a call has a fixed cost
-# that a tiny front cannot repay, and the loops pass over a large one once for each column.
-_SMALL_FRONT = 2000
+# Slabs to which the earlier reflections are applied in one pass. Only speed depends on it: with fewer, a large front is
+# read from memory more often, and more do not stay in the cache.
+STRIP = 8
+TRIANGLE = LANES * (LANES + 2)  # the doubles in T for each slab: its block reflector, and two rows of workspace
+_SHIFT = LANES.bit_length() - 1  # finds the slab of a column
+_NOTHING = 1e-290  # a sum of squares that needs no reflection, since the columns have norms near 1
 
 
-@kernel
-def front_heights(first: np.ndarray, offsets: np.ndarray, above: np.ndarray, row_offsets: np.ndarray) -> tuple:
-    """The rows of each front, and those of the block that it passes up."""
-    heights, passed = np.zeros(len(above), np.int64), np.zeros(len(above), np.int64)
+@bare_kernel
+def count_rows(
+    first: np.ndarray,
+    offsets: np.ndarray,
+    above: np.ndarray,
+    groups: np.ndarray,
+    heights: np.ndarray,
+    passed: np.ndarray,
+) -> None:
+    """Count the rows of each front in the zeroed `heights`, and those of the block that it passes up."""
     for s in range(len(above)):
         k = first[s + 1] - first[s]
-        heights[s] = max(k, heights[s] + row_offsets[first[s + 1]] - row_offsets[first[s]])
+        heights[s] = max(k, heights[s] + groups[first[s + 1]] - groups[first[s]])
         passed[s] = min(heights[s], offsets[s + 1] - offsets[s]) - k
         if above[s] >= 0:
             heights[above[s]] += passed[s]
-    return heights, passed
 
 
-@kernel
+@bare_kernel
 def factor(
     members: np.ndarray,
     tree: tuple,
     rows: tuple,
-    heights: np.ndarray,
+    depths: np.ndarray,
     passed: np.ndarray,
     values: np.ndarray,
     addresses: np.ndarray,
-    front: np.ndarray,
-    local: np.ndarray,
-    work: np.ndarray,
+    space: tuple,
 ) -> None:
-    """Fill in the zeroed panels of these fronts. `work` comes from `reflector_space`."""
-    offsets, scalars = tree[1], lapack.workspace()
+    """Fill in the zeroed panels of these fronts."""
     for s in members:
-        stair = assemble(s, tree, rows, heights[s], passed, addresses, front, local)
-        triangularise(front, heights[s], offsets[s + 1] - offsets[s], stair, scalars, work)
-        store(s, tree, heights[s], passed[s], front, values, addresses[s])
+        whole = np.int64(0), (tree[1][s + 1] - tree[1][s] + LANES - 1) // LANES
+        sort_rows(np.int64(s), tree, rows, passed, space)
+        advance(np.int64(s), whole, whole, tree, rows, depths[s], passed, values, addresses, space)
 
 
-@kernel
-def assemble(
-    s: int,
-    tree: tuple,
-    rows: tuple,
-    height: int,
-    passed: np.ndarray,
-    addresses: np.ndarray,
-    front: np.ndarray,
-    local: np.ndarray,
-) -> np.ndarray:
-    """Fill the front, and return its staircase: column j is zero from row stair[j] down."""
+@bare_kernel
+def sort_rows(s: int, tree: tuple, rows: tuple, passed: np.ndarray, space: tuple) -> None:
+    """Fill in `stair`, `targets` and `local`. The front's own rows come before those of its children."""
     first, offsets, columns, _, family, children, slots = tree
-    indptr, indices, data, place, groups, numbers = rows
-    k, width, n = first[s + 1] - first[s], offsets[s + 1] - offsets[s], first[-1]
-    stair, targets = np.zeros(width + 1, np.int64), local[n:]
+    groups, stair, targets, local = rows[4], space[2], space[3], space[4]
+    k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
     for t in range(width):
         local[columns[offsets[s] + t]] = t
+    count = 0
     for i in range(k):
-        stair[i + 1] = groups[first[s] + i + 1] - groups[first[s] + i]
-    for child in children[family[s] : family[s + 1]]:
+        for _ in range(groups[first[s] + i], groups[first[s] + i + 1]):
+            targets[count] = i
+            count += 1
+    for place in range(family[s + 1] - 1, family[s] - 1, -1):
+        child = children[place]
         for i in range(passed[child]):
-            stair[slots[offsets[child] + first[child + 1] - first[child] + i] + 1] += 1
-    for t in range(width):
-        stair[t + 1] += stair[t]
-
-    front[: height * width] = 0.0
-    for i in range(k):
-        for number in numbers[groups[first[s] + i] : groups[first[s] + i + 1]]:
-            for entry in range(indptr[number], indptr[number + 1]):
-                front[local[place[indices[entry]]] * height + stair[i]] = data[entry]
-            stair[i] += 1
-    for child in children[family[s] : family[s + 1]][::-1]:
-        where, count = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]], passed[child]
-        for i in range(count):
-            targets[i] = stair[where[i]]
-            stair[where[i]] += 1
-        address = addresses[child]
-        for t in range(len(where)):
-            source, base = doubles(address, min(t + 1, count)), where[t] * height
-            for i in range(len(source)):
-                front[np.uint64(base + targets[i])] = source[i]
-            address += 8 * len(source)
-    return stair
+            targets[count] = slots[offsets[child] + first[child + 1] - first[child] + i]
+            count += 1
+    for t in range(width + LANES):
+        stair[t] = 0
+    for row in range(count):
+        stair[targets[row] + 1] += 1
+    for t in range(1, width + LANES):
+        stair[t] += stair[t - 1]
+    for row in range(count):
+        leftmost = targets[row]
+        targets[row] = stair[leftmost]
+        stair[leftmost] += 1
 
 
-@kernel
-def store(s: int, tree: tuple, height: int, count: int, front: np.ndarray, values: np.ndarray, address: int) -> None:
-    """Copy a reduced front to its panel, and `count` more rows to the address."""
-    first, offsets, _, starts = tree[:4]
-    k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-    for top in range(0, k, PANEL):
-        for t in range(top, width):
-            for i in range(top, min(t + 1, k, top + PANEL)):
-                values[np.uint64(starts[s] + i * width + t)] = front[np.uint64(t * height + i)]
-    for t in range(width - k):
-        target = doubles(address, min(t + 1, count))
-        for i in range(len(target)):
-            target[i] = front[np.uint64((k + t) * height + k + i)]
-        address += 8 * len(target)
-
-
-def reflector_space(width: int) -> np.ndarray:
-    return np.empty(PANEL * (2 * PANEL + width))
-
-
-@kernel
-def factor_strip(
-    front: np.ndarray, height: int, stair: np.ndarray, start: int, stop: int, T: np.ndarray, work: np.ndarray
+@bare_kernel
+def advance(
+    s: int,
+    sources: tuple[int, int],
+    slabs: tuple[int, int],
+    tree: tuple,
+    rows: tuple,
+    depth: int,
+    passed: np.ndarray,
+    values: np.ndarray,
+    addresses: np.ndarray,
+    space: tuple,
 ) -> None:
-    """Reduce the columns `start` to `stop` of a large front, and keep the T of each panel in a row of `T`."""
-    scalars = lapack.workspace()
-    for j in range(start, min(stop, height), PANEL):
-        k = min(PANEL, stop - j, height - j)
-        m, V = max(stair[j + k - 1] - j, k), at(front, j * height + j)
-        lapack.factor_panel(scalars, m, k, V, height, at(T[(j - start) // PANEL], 0))
-        if stop > j + k:
-            lapack.reflect(
-                scalars, m, k, stop - j - k, V, at(T[(j - start) // PANEL], 0), V + 8 * k * height, height, at(work, 0)
-            )
+    """Apply the reflections of one range of slabs to another, which is the same or lies further right.
+
+    The slabs are assembled before their first reflections, and stored after their own. An entry meets the same
+    operations in the same order, however the ranges are cut.
+    """
+    front, T, stair = space[:3]
+    left, right = slabs[0] * LANES, min(slabs[1] * LANES, tree[1][s + 1] - tree[1][s])
+    if sources[0] == 0:
+        for c in range(slabs[0], slabs[1]):
+            doubles(at(front, c * depth * LANES), _bottom(c, depth, stair) * LANES)[:] = 0.0
+        _assemble(s, left, right, tree, rows, depth, passed, addresses, space)
+    for start in range(slabs[0], slabs[1], STRIP):
+        stop = min(start + STRIP, slabs[1])
+        for p in range(sources[0], min(sources[1], stop, depth // LANES)):
+            top = p * LANES
+            V, triangle, height = at(front, (p * depth + top) * LANES), at(T, p * TRIANGLE), _bottom(p, depth, stair)
+            if p >= start:
+                _reduce(V, triangle, top, stair)
+            for c in range(max(start, p + 1), stop):
+                reflect(V, triangle, at(front, (c * depth + top) * LANES), height - top)
+    if sources[1] == slabs[1]:
+        _store(s, left, right, tree, depth, passed[s], front, values, addresses[s])
 
 
-@kernel
-def reflect_strip(
-    front: np.ndarray,
-    height: int,
-    stair: np.ndarray,
-    start: int,
-    stop: int,
-    T: np.ndarray,
+@bare_kernel
+def _bottom(slab: int, depth: int, stair: np.ndarray) -> int:
+    """The rows of a slab that are in use."""
+    return min(depth, max(stair[slab * LANES + LANES - 1], slab * LANES + LANES))
+
+
+@bare_kernel
+def _assemble(
+    s: int,
     left: int,
     right: int,
-    work: np.ndarray,
+    tree: tuple,
+    rows: tuple,
+    depth: int,
+    passed: np.ndarray,
+    addresses: np.ndarray,
+    space: tuple,
 ) -> None:
-    """Apply the reflections of `factor_strip` to the columns `left` to `right`."""
-    scalars = lapack.workspace()
-    for j in range(start, min(stop, height), PANEL):
-        k = min(PANEL, stop - j, height - j)
-        lapack.reflect(
-            scalars,
-            max(stair[j + k - 1] - j, k),
-            k,
-            right - left,
-            at(front, j * height + j),
-            at(T[(j - start) // PANEL], 0),
-            at(front, left * height + j),
-            height,
-            at(work, 0),
-        )
+    first, offsets, _, _, family, children, slots = tree
+    indptr, indices, data, place, groups, numbers = rows
+    front, targets, local = space[0], space[3], space[4]
+    count, gap = 0, (depth - 1) * LANES
+    for number in numbers[groups[first[s]] : groups[first[s + 1]]]:
+        for entry in range(indptr[number], indptr[number + 1]):
+            t = local[np.uint64(place[np.uint64(indices[entry])])]
+            if left <= t < right:
+                front[np.uint64(targets[count] * LANES + (t >> _SHIFT) * gap + t)] = data[entry]
+        count += 1
+    for position in range(family[s + 1] - 1, family[s] - 1, -1):
+        child = children[position]
+        where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
+        start = stop = 0
+        for t in where:
+            start, stop = start + (t < left), stop + (t < right)
+        address = addresses[child]
+        for i in range(min(passed[child], stop)):
+            source, row = doubles(address, len(where)), targets[count + i] * LANES
+            for b in range(max(i, start), stop):
+                t = where[np.uint64(b)]
+                front[np.uint64(row + (t >> _SHIFT) * gap + t)] = source[np.uint64(b)]
+            address += 8 * (len(where) - i - 1)
+        count += passed[child]
 
 
-@summing_kernel
-def triangularise(
-    front: np.ndarray, height: int, width: int, stair: np.ndarray, scalars: np.ndarray, work: np.ndarray
-) -> None:
-    """Householder QR of a column-major front whose column j is zero from row stair[j] down."""
-    steps = min(height, width)
-    if height * width > _SMALL_FRONT:
-        for j in range(0, steps, PANEL):
-            k = min(PANEL, steps - j)
-            m = max(stair[j + k - 1] - j, k)
-            V, T = at(front, j * height + j), at(work, 0)
-            lapack.factor_panel(scalars, m, k, V, height, T)
-            if width > j + k:
-                lapack.reflect(scalars, m, k, width - j - k, V, T, V + 8 * k * height, height, T + 16 * k * k)
-        return
-    for j in range(steps):
-        v = front[j * height + j : j * height + max(stair[j], j)]
-        squares = 0.0
-        for i in range(1, len(v)):
-            squares += v[i] * v[i]
-        if squares < 1e-290:  # the columns have norms near 1, so this is nothing
+@bare_kernel
+def _reduce(V: int, triangle: int, top: int, stair: np.ndarray) -> None:
+    """Householder QR of a slab from row `top` down. Then Q' = I + V T V', with V below the diagonal."""
+    T, work = doubles(triangle, LANES * LANES), triangle + 8 * LANES * LANES
+    own, other = doubles(work, LANES), doubles(work + 8 * LANES, LANES)
+    for j in range(LANES):
+        row, height = doubles(V + 8 * j * LANES, LANES), max(stair[top + j] - top, j + 1)
+        for t in range(j + 1):
+            T[j * LANES + t] = 0.0
+        project(V, height, j, work)
+        alpha, squares = row[j], own[j]
+        if squares < _NOTHING:
             continue
-        beta = -np.copysign(np.sqrt(v[0] * v[0] + squares), v[0])
-        v[0] -= beta
-        scale = 1.0 / (beta * v[0])
-        for t in range(j + 1, width):
-            column = front[t * height + j :]
-            product = 0.0
-            for i in range(len(v)):
-                product += v[i] * column[i]
-            product *= scale
-            for i in range(len(v)):
-                column[i] += product * v[i]
-        v[0] = beta
+        beta = -np.copysign(np.sqrt(alpha * alpha + squares), alpha)
+        factor, scale = (alpha - beta) / beta, 1.0 / (alpha - beta)
+        for t in range(LANES):
+            change = factor * (row[t] + scale * own[t])
+            own[t], other[t] = 1.0, 0.0
+            if t < j:  # the product with an earlier vector
+                for earlier in range(t + 1):
+                    T[j * LANES + earlier] += change * T[t * LANES + earlier]
+            elif t > j:
+                row[t] += change
+                other[t] = scale * change
+        row[j], own[j], other[j], T[j * LANES + j] = beta, 0.0, scale, factor
+        combine(V, height, j, work)
+
+
+@bare_kernel
+def _store(
+    s: int,
+    left: int,
+    right: int,
+    tree: tuple,
+    depth: int,
+    count: int,
+    front: np.ndarray,
+    values: np.ndarray,
+    block: int,
+) -> None:
+    """Copy some columns of a reduced front to its panel, and those of `count` more rows to the block."""
+    first, offsets, _, starts = tree[:4]
+    k, width, gap = first[s + 1] - first[s], offsets[s + 1] - offsets[s], (depth - 1) * LANES
+    address = at(values, starts[s])
+    for i in range(min(k + count, right)):
+        if i == k:
+            address = block - 8 * k
+        row = doubles(address, width)
+        for t in range(max(i, left), right):
+            row[np.uint64(t)] = front[np.uint64(i * LANES + (t >> _SHIFT) * gap + t)]
+        address += 8 * (width if i < k else width - i - 1)

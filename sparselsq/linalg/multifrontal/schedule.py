@@ -19,6 +19,9 @@ ENTRY_FLOPS = 60  # the same for each entry of a front
 LEAST_FLOPS = 2e7  # of a task
 MOST_FLOPS = 1e10  # of a task; a kernel cannot be interrupted, so this bounds the wait after Ctrl-C
 _TASKS_PER_THREAD = 8  # a thread that finishes last then keeps the others waiting for about an eighth of its time
+# Threads share a front that has more than one part in so many of a thread's work. Sharing smaller fronts costs tasks
+# while subtrees still keep all threads busy, and a larger one holds up the others.
+_SHARED_FROM = 32
 
 _trees: "WeakKeyDictionary[Fronts, Tree]" = WeakKeyDictionary()
 
@@ -128,6 +131,15 @@ class Sweep(Schedule):
             mine = self.places[members]
             self.places[members] = self.size + np.where(mine < 0, stack - 1 - mine, mine)
             self.size += stack + export
+
+
+def is_shared(work: np.ndarray, threads: int | None = None) -> np.ndarray:
+    """Which fronts are worth a graph of tasks of their own."""
+    if work.max(initial=0.0) < LEAST_FLOPS:
+        return np.zeros(len(work), bool)
+    threads = threads or parallel.count()
+    least = max(float(work.sum()) / (_SHARED_FROM * threads), LEAST_FLOPS) if threads > 1 else MOST_FLOPS
+    return work >= min(least, MOST_FLOPS)
 
 
 def grouped_rows(M: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, ...]:

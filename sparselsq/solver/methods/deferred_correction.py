@@ -175,6 +175,9 @@ class DeferredCorrection:
         """The QR factorization for another weight."""
         return DeferredCorrection(self.plan, "qr", mu)
 
+    def first_x(self, goal: Goal, g: np.ndarray) -> np.ndarray:
+        return goal.first_x(self.system.n, g[0])
+
     def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
         """The residual of the stationarity condition: F' `weighted` plus the linear term, where that is [W r; y]."""
         return cancelling_product(self.system.transposed, weighted, linear_term)
@@ -233,7 +236,7 @@ class _Iteration:
         self._hold = hold_multipliers
         self._g = np.ascontiguousarray(g)
         self._linear_term = linear_term
-        self.x = goal.first_x(self._system.n, g[0])
+        self.x = factored.first_x(goal, g)
         self._y = np.zeros((2, self._system.exact, g.shape[2]))
         self._last = self.x[0]
         self.mu = factored.mu if self._system.exact and not hold_multipliers else None
