@@ -1,6 +1,8 @@
 """`solve_qp`: convex quadratic programs with equalities, inequalities and bounds."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,10 +19,12 @@ from ..inequalities.diagnosis.rays import Rays
 from ..inequalities.outcome import RowLayout, refuse_crossed
 from ..inequalities.program import Program
 from ..inequalities.search import Optimum
+from ..inequalities.watching import UNFINISHED, Stopped, Witness, whatever_the_start
 from ..kernels.doubledouble import widen
 from ..problem import validation
+from ..problem.goal import Goal
 from ..problem.limits import Limits
-from ..problem.options import SEARCHES, Backend, Options, Progress
+from ..problem.options import SEARCHES, Backend, Callback, Options, Progress
 from ..problem.validation import Matrix, check_choice, pair
 from ..solution import QuadraticSolution
 from ..solver.assessment import warn_of_doubt
@@ -50,6 +54,9 @@ def solve_qp(
     equality: tuple[Matrix, ArrayLike] | None = None,
     inequality: Any = None,
     bounds: Any = None,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     method: Literal["auto", "lcp", "interior"] = "auto",
     backend: Backend = "auto",
     warm_start: QuadraticSolution | None = None,
@@ -68,10 +75,11 @@ def solve_qp(
         ConvergenceError: No solution was found, and no proof that there is none.
     """
     check_choice("method", method, ("auto", *SEARCHES))
-    options = Options(method=method, backend=backend, threads=threads, progress=progress)
+    options = Options(method=method, backend=backend, rtol=rtol, threads=threads, progress=progress)
     P, q, B, d = _validated(P, q, equality)
     n = len(q)
     limits = Limits.of(inequality, bounds, len(q))
+    goal = Goal.asked(rtol, x0, callback, (n, 1), single=True)
     refuse_crossed(limits, len(d))
     if (P.diagonal() < 0).any() and (error := convexity.error(P, options)) is not None:
         raise error
@@ -81,11 +89,18 @@ def solve_qp(
     C = sparse.vstack([B, limits.G], format="csr")
     lower, upper = np.append(d, limits.lower), np.append(d, limits.upper)
     program = Program.of(P, -q, C, lower, upper)
+    if warm is not None and x0 is None:
+        goal = Goal.asked(rtol, warm[0], callback, (n, 1), single=True)
+    witness = Witness(goal, limits.lower[p:], limits.upper[p:])
     try:
         if limits.any_finite:
-            program, optimum = _searched(program, (P, -q, C, lower, upper), warm, options)
+            search = partial(_searched, program, (P, -q, C, lower, upper), warm, options)
+            program, optimum = whatever_the_start(search, witness.goal, warm is not None)
         else:
-            optimum = quadratic.with_equalities(program, len(d), options)
+            optimum = quadratic.with_equalities(program, len(d), options, program.scaled_goal(witness.goal, n))
+    except Stopped:
+        point = replace(program.origin(), x=np.ldexp(witness.x, -program.x_exponents))
+        optimum = Optimum(point=point, assessment=UNFINISHED, method="pivoting", backend="builtin")
     except (Conflict, Failure) as failure:
         raise _diagnosed(failure, (P, q, B, d), limits, program, rows, options) from None
     if optimum.is_barely_definite:
@@ -97,6 +112,7 @@ def solve_qp(
     return optimum.result(
         QuadraticSolution,
         _ADVICE,
+        goal=goal,
         x=x,
         objective=float(cancelling_product(sparse.csr_array(x[None]), slope)[0]),
         constraint_violation=float(gaps.max(initial=0.0)),
@@ -118,25 +134,26 @@ def _validated(P: Any, q: Any, equality: Any) -> Data:
 
 
 def _searched(
-    program: Program, data: tuple[Any, ...], warm: tuple[np.ndarray, ...] | None, options: Options
+    program: Program, data: tuple[Any, ...], warm: tuple[np.ndarray, ...] | None, options: Options, goal: Goal
 ) -> tuple[Program, Optimum]:
     """The optimum, and the program in whose scaling it was found. `data` are the arguments of `Program.of`.
 
     An unknown that P leaves out has no scale but the caller's. Tiny entries in its rows may mean that this is a poor
     one, or only that they are negligible. So other units are tried if the search ends with no optimum and no evidence.
     """
+    n = len(program.c)
     guess = None
     if warm is not None:
         x0, z0, sides = warm
         guess = program.point(np.ldexp(x0, -program.x_exponents), np.ldexp(z0, -program.z_exponents), sides)
     try:
-        return program, quadratic.with_inequalities(program, options, guess)
+        return program, quadratic.with_inequalities(program, options, guess, program.scaled_goal(goal, n))
     except NoMinimum as failure:
         if failure.conflict is None and failure.ray is None:
             other = Program.in_fitted_units(*data)
             if not np.array_equal(other.scaling.columns, program.scaling.columns):
                 with suppress(Failure):
-                    return other, quadratic.with_inequalities(other, options, None)
+                    return other, quadratic.with_inequalities(other, options, None, other.scaled_goal(goal, n))
         raise
 
 

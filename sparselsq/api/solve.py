@@ -145,9 +145,6 @@ def solve(
     elif has_limits:
         from ..inequalities import bounded
 
-        problem.require_entries("a problem with inequalities or bounds")
-        if method == "iterative" or preconditioner is not None:
-            raise MethodError("the iterative method takes no inequalities or bounds; drop method and preconditioner")
         limits = Limits.of(inequality, bounds, problem.A.shape[1])
         solution = bounded.solve(request, single, limits, warm_start)
     else:

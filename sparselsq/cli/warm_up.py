@@ -93,6 +93,7 @@ def _updates(A: sparse.csr_array) -> None:
 
 
 def _inequalities(A: sparse.csr_array, b: np.ndarray) -> None:
+    solve(np.vander(np.linspace(0, 1, 9), 4), np.cos(np.arange(9) / 4), bounds=(0, None))
     for method in ("auto", "lcp", "interior"):
         solve(A, b, bounds=(0, 0.5), method=method)
         solve(A, b, inequality=(A[:9], None, 0), method=method)

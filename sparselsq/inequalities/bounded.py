@@ -1,7 +1,7 @@
 """Least squares under inequalities and bounds."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,42 +11,45 @@ from ..certificates import verdicts
 from ..certificates.terms import normalised
 from ..errors import InputError, MethodError
 from ..kernels.doubledouble import widen
-from ..problem.assembly import Assembly
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.limits import Limits
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..problem.system import System
 from ..solution import Optimality, Solution
 from ..solver import parts
+from ..solver.assessment import Outcome
+from ..solver.driver import Driver, Strategy
 from ..solver.fit import Fit, Request
 from ..solver.parts import Group
 from ..solver.rank.redundancy import Redundancy
 from ..support.messages import listing, warn
 from ..support.precision import as_csr, residual
 from . import by_parts, forces, uniqueness
+from .box import dense, iterative
 from .by_parts import gathered
 from .diagnosis.examiner import NoMinimum
 from .outcome import RowLayout, refuse_crossed
 from .search import Search
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    """The solution for one right-hand side. `active` has the fields that tell of the inequalities."""
-
-    fit: Fit
-    active: dict[str, Any]
-    optimality: Optimality
+from .task import Column, Task
+from .watching import UNFINISHED, Stopped, Witness, whatever_the_start
 
 
 def solve(request: Request, single: bool, limits: Limits, start: Solution | None) -> Solution:
     """Solve for each right-hand side in turn. The one with the largest error gives the single numbers."""
     refuse_crossed(limits, int((request.problem.deviations() == 0).sum()) + len(request.d))
-    sides = zip(request.b.T, request.d.T, strict=True)
-    columns = [solve_one(request.problem, b, d, limits, request.options, start) for b, d in sides]
+    problem, goal = request.problem, request.goal
+    p, n = limits.G.shape
+    shown = np.clip(np.zeros((n, request.b.shape[1])), limits.lower[p:, None], limits.upper[p:, None])
+    columns = []
+    for k, (b, d) in enumerate(zip(request.b.T, request.d.T, strict=True)):
+        columns.append(
+            solve_one(problem, b, d, limits, request.options, start, goal.of_columns(slice(k, k + 1), shown))
+        )
+        shown[:, k] = columns[-1].fit.x[:, 0]
     worst = max(columns, key=lambda column: column.fit.assessment.total)
     if single:
-        return worst.fit.solution(True, goal=request.goal, optimality=worst.optimality, **worst.active)
+        return worst.fit.solution(True, goal=goal, optimality=worst.optimality, **worst.active)
     fits = [column.fit for column in columns]
     x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
     fit = replace(
@@ -60,62 +63,83 @@ def solve(request: Request, single: bool, limits: Limits, start: Solution | None
         constraint_violation=max(fit.constraint_violation for fit in fits),
     )
     active: dict[str, Any] = {name: np.column_stack([one.active[name] for one in columns]) for name in worst.active}
-    return fit.solution(False, optimality=worst.optimality, **active)
+    return fit.solution(False, goal=goal, optimality=worst.optimality, **active)
 
 
 def solve_one(
-    problem: Problem, b: np.ndarray, d: np.ndarray, limits: Limits, options: Options, start: Solution | None
+    problem: Problem,
+    b: np.ndarray,
+    d: np.ndarray,
+    limits: Limits,
+    options: Options,
+    start: Solution | None,
+    goal: Goal = EVERY_DIGIT,
 ) -> Column:
     if problem.is_complex or np.iscomplexobj(b) or np.iscomplexobj(d):
         raise InputError("inequalities and bounds need real data; write real and imaginary parts apart", "bounds")
     if not (options.refine and options.minimum_norm and options.mu is None and isinstance(options.ordering, str)):
         raise MethodError("refine=False, minimum_norm=False, mu and a given ordering do not go with inequalities")
-    task = _Task(problem, b, d, limits, limits.warm(start, len(d)))
+    p = limits.G.shape[0]
+    witness = Witness(goal, limits.lower[p:], limits.upper[p:])
+    task = Task(problem, b, d, limits, options, witness.goal, limits.warm(start, len(d)))
+    if task.must_iterate and not task.has_only_bounds:
+        what = "inequality, equality or sigma=0 together with bounds"
+        problem.require_entries(what if not p else "inequality")
+        raise MethodError(f"the iterative method takes bounds, but no {what}; drop method and preconditioner")
+    if problem.operator is not None and options.method not in ("auto", "iterative"):
+        problem.require_entries(f"method={options.method!r}")
+    try:
+        if goal.is_stopped:
+            raise Stopped
+        return whatever_the_start(lambda goal: _by_table(replace(task, goal=goal)), task.goal, start is not None)
+    except Stopped:
+        return _unfinished(task, witness.x)
+
+
+def _by_table(task: Task) -> Column:
+    driver = Driver(SOLVERS, task)
+    column = driver.factor()
+    return replace(column, fit=replace(column.fit, given_up=driver.given_up + column.fit.given_up))
+
+
+def _unfinished(task: Task, x: np.ndarray) -> Column:
+    """The iterate at which the callback has stopped the search. No limit is known to be active."""
+    p, n = task.limits.G.shape
+    outcome = Outcome(
+        assessment=UNFINISHED.itemised(np.full((n, 1), np.inf), 0.0),
+        method="iterative" if task.must_iterate else "pivoting",
+        backend="builtin",
+    )
+    fit = task.fit_at(widen(x[:, None]), np.zeros(1, np.int32), outcome, free=n)
+    rows = RowLayout(exact=np.empty(0, int), equalities=0, inequalities=p, bounds=p)
+    active = rows.fields(np.zeros(p + n), np.zeros(p + n, np.int8), n)
+    del active["multipliers"]
+    return Column(fit, active, Optimality(np.inf, np.inf if fit.constraint_violation else 0.0, 0.0))
+
+
+def _by_search(task: Task) -> Column:
+    problem, limits = task.problem, task.limits
     groups = []
     if problem.cov is None:  # correlations join rows in ways that A does not show
         groups = parts.groups(as_csr(sparse.vstack([problem.A, problem.B, limits.G], format="csr")))
+    shown = np.zeros(problem.A.shape[1])
     return by_parts.Reduction(
         groups,
-        lambda group: _search(task.part(group), options),
+        lambda group: _search(task.part(group, shown)),
         lambda columns: _joined(columns, groups, task),
-        lambda: _search(task, options),
+        lambda: _search(task),
     ).solve()
 
 
-@dataclass(frozen=True, eq=False)
-class _Task:
-    """A problem with one right-hand side. The rows of its groups are those of A, B and G in turn."""
-
-    problem: Problem
-    b: np.ndarray
-    d: np.ndarray
-    limits: Limits
-    warm: tuple[np.ndarray, np.ndarray, np.ndarray] | None
-
-    def rows_of(self, group: Group) -> list[np.ndarray]:
-        return np.split(group.rows, np.cumsum([len(self.b), len(self.d)]))
-
-    def part(self, group: Group) -> "_Task":
-        problem, limits, columns = self.problem, self.limits, group.columns
-        of_A, of_B, of_G = self.rows_of(group)
-        problem = replace(
-            problem,
-            A=as_csr(problem.A[of_A][:, columns]),
-            B=as_csr(problem.B[of_B][:, columns]),
-            sigma=None if problem.sigma is None else problem.sigma[of_A],
-            weights=None if problem.weights is None else problem.weights[of_A],
-        )
-        of_limits = np.append(of_G, columns)
-        limits = Limits(as_csr(limits.G[of_G][:, columns]), limits.lower[of_limits], limits.upper[of_limits])
-        warm = None
-        if self.warm is not None:
-            x, z, side = self.warm
-            of_multipliers = np.append(of_B, of_limits)
-            warm = x[columns], z[of_multipliers], side[of_multipliers]
-        return _Task(problem, self.b[of_A], self.d[of_B], limits, warm)
+# Each row solves as it factors, so its solver is the result itself.
+SOLVERS: tuple[Strategy[Task, Column], ...] = (
+    Strategy("pivoting", dense.solve, dense.applies, variant="on the quick dense path"),
+    Strategy("iterative", iterative.solve, iterative.applies),
+    Strategy("auto", _by_search),  # its attempts are those of `search.SEARCHES`
+)
 
 
-def _joined(columns: Sequence[Column], groups: Sequence[Group], task: _Task) -> Column:
+def _joined(columns: Sequence[Column], groups: Sequence[Group], task: Task) -> Column:
     fits = [column.fit for column in columns]
     of_A, of_B, of_G = zip(*map(task.rows_of, groups), strict=True)
     of_x = [group.columns for group in groups]
@@ -142,10 +166,10 @@ def _joined(columns: Sequence[Column], groups: Sequence[Group], task: _Task) -> 
     return Column(fit, active, optimality)
 
 
-def _search(task: _Task, options: Options) -> Column:
+def _search(task: Task) -> Column:
     problem, b, d, limits, warm = task.problem, task.b, task.d, task.limits, task.warm
     p, n = limits.G.shape
-    assembly = Assembly(replace(problem, B=sparse.vstack([problem.B, limits.G], format="csr")))
+    assembly, options = task.assembly, task.options
     system = assembly.system
     held = len(assembly.exact_rows) + len(d)
     g, exponent = assembly.right_hand_side(b, np.append(d, np.clip(0, limits.lower[:p], limits.upper[:p])))
@@ -154,6 +178,7 @@ def _search(task: _Task, options: Options) -> Column:
     lower, upper = (np.append(targets, np.ldexp(side, -sizes)) for side in (limits.lower, limits.upper))
     squares = uniqueness.Assessed.of(system, g, lower, upper, options)
     program = squares.program
+    goal = program.scaled_goal(task.goal.in_scaling(assembly.scaling, np.array([exponent])), n)
     rows = RowLayout(exact=assembly.exact_rows, equalities=len(d), inequalities=p, bounds=program.p)
     # The exponents that take the program's multipliers to the caller's.
     to_caller = np.zeros(len(program.lower), int) + program.z_exponents + exponent + 2 * assembly.weight_exponent
@@ -171,7 +196,7 @@ def _search(task: _Task, options: Options) -> Column:
         guess = program.point(x, z, side)
 
     try:
-        optimum = Search(program, options, squares, guess).run()
+        optimum = Search(program, options, squares, guess, goal).run()
     except NoMinimum as failure:
         y = None if failure.conflict is None else normalised(failure.conflict.vector, to_caller)
         C = sparse.vstack([problem.A[assembly.exact_rows], problem.B], format="csr")
@@ -185,6 +210,7 @@ def _search(task: _Task, options: Options) -> Column:
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x = np.clip(precise[0], limits.lower[p:], limits.upper[p:])
     r = residual(problem.A, precise, widen(b))[0]
+    options = forces.options_for(goal, options, system.stiff)
     optimum, found, force_error = forces.of_squares(program, squares.exact, optimum, face.unique, options)
     point = optimum.point
     exponents = np.array([exponent])
@@ -198,15 +224,13 @@ def _search(task: _Task, options: Options) -> Column:
         message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
         warn(verdicts.not_unique(certificate, message))
     point = program.clipped(point)
-    values = limits.G @ x
-    gaps = abs(residual(problem.B, widen(x), widen(d))[0]), limits.lower[:p] - values, values - limits.upper[:p]
     active = rows.fields(np.ldexp(point.z, to_caller), point.side, n)
     fit = Fit(
         x=x[:, None],
         residual=r[:, None],
         weighted_residual=assembly.weighted_residual(r[:, None], found.whitened, found.multipliers, exponents),
         multipliers=active.pop("multipliers")[:, None],
-        constraint_violation=float(np.concatenate(gaps).max(initial=0.0)),
+        constraint_violation=task.violation(x),
         rank=n - face.nullity if certificate else n,
         dof=assembly.observations - point.result.freedom,
         sum_of_squares=np.array([assembly.sum_of_squares(r, x)]),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..kernels.doubledouble import widen
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..solver.answer import Answer
@@ -19,6 +20,11 @@ from ..support.precision import EPS, as_csr
 from .exact_faces import ExactFaces
 from .program import FREE, Program
 from .search import Optimum
+
+
+def options_for(goal: Goal, options: Options, is_stiff: bool = False) -> Options:
+    """Under a loose goal the forces are taken as x gives them, unless stiff weights would magnify its error."""
+    return replace(options, refine=False) if goal.is_loose and not is_stiff else options
 
 
 def of_squares(

@@ -14,8 +14,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .close_up import is_degenerate, slight_rows
+from .guesses.close_up import is_degenerate, slight_rows
 from .program import FREE, Point, Program
+from .watching import Show
 
 # Block pivots that are allowed without a new least number of rows to exchange. It decides only the cost: with fewer,
 # the slower single steps take over sooner, and with more, factorizations are lost in a cycle.
@@ -58,17 +59,18 @@ def finish(
     point: Point,
     limit: int,
     closer: Closer,
+    show: Show,
     persist: bool = True,
 ) -> tuple[Point, bool]:
     """Pivot at most `limit` times. Return the last point, and whether it is optimal.
 
-    At a degenerate point, `closer` guesses the next face. Without `persist`, stop when block pivots no longer make
-    progress, instead of taking dual steps.
+    At a degenerate point, `closer` guesses the next face. `show` gets each x that is not optimal. Without `persist`,
+    stop when block pivots no longer make progress, instead of taking dual steps.
     """
-    point, done = _pivot(program, faces, point, limit, _Degeneracy(program, closer), persist)
+    point, done = _pivot(program, faces, point, limit, _Degeneracy(program, closer), show, persist)
     if done and not point.tolerated and program.hidden_violations(point).any():
         # The point is optimal in the norm of x, so it stands if the pivots for its small unknowns fail.
-        finer, is_optimal = _pivot(program, faces, point, _FINE_PIVOTS, _Degeneracy(program, closer), fine=True)
+        finer, is_optimal = _pivot(program, faces, point, _FINE_PIVOTS, _Degeneracy(program, closer), show, fine=True)
         if is_optimal and not finer.tolerated:
             return finer, True
     return point, done
@@ -120,6 +122,7 @@ def _pivot(
     point: Point,
     limit: int,
     degeneracy: _Degeneracy,
+    show: Show,
     persist: bool = False,
     fine: bool = False,
 ) -> tuple[Point, bool]:
@@ -147,6 +150,7 @@ def _pivot(
                 return trial, trial.settled
             point = replace(point, result=None)
             continue
+        show(trial.x)
         if is_stuck := degeneracy.ends_at(trial, leaving, entering):
             break
         if (guess := degeneracy.guess(trial, leaving, entering)) is not None:

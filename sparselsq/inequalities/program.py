@@ -11,6 +11,7 @@ from scipy import sparse
 from ..kernels.doubledouble import widen
 from ..kernels.scaling import row_maxima
 from ..linalg.factorization import normal_matrix
+from ..problem.goal import Goal
 from ..problem.scaling import Scaling
 from ..solution import Optimality
 from ..support import rounding
@@ -186,6 +187,17 @@ class Program:
     @cached_property
     def _abs_C(self) -> sparse.csr_array:
         return magnitudes(self.C)
+
+    def scaled_goal(self, goal: Goal, n: int) -> Goal:
+        """The goal in this scaling, from that for the first n unknowns as they were given."""
+        exponents, more = self.x_exponents[:n, None], len(self.c) - n
+        return goal.within(
+            lambda x: np.pad(np.ldexp(x, -exponents), ((0, more), (0, 0))), lambda x: np.ldexp(x[:n], exponents)
+        )
+
+    def guess_at(self, x: np.ndarray) -> Point:
+        """The guess whose active rows are those that x violates or nearly touches."""
+        return self.point(x, np.zeros(len(self.lower)), self.nearly_touched(x))
 
     def origin(self) -> Point:
         return self.point(np.zeros(len(self.c)), np.zeros(len(self.lower)), np.zeros(len(self.lower), np.int8))

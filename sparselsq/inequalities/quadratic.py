@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..certificates import verdicts
 from ..kernels.doubledouble import widen
+from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.scaling import Scaling
 from ..problem.system import System
@@ -24,17 +25,18 @@ from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr
 from . import by_parts, forces, precise_search, uniqueness
 from .by_parts import gathered
-from .close_up import CloseUp
 from .diagnosis.convexity import is_convex
 from .diagnosis.examiner import NoMinimum
 from .faces import Face, Faces
+from .guesses.close_up import CloseUp
 from .pivoting import finish
 from .program import FREE, Point, Program
 from .search import FEW_PIVOTS, Optimum, Search
 from .verification import DEPENDENT_FACE, MISSED_LIMIT, NEARLY_ACTIVE, uncertainty
+from .watching import of_part
 
 
-def with_equalities(program: Program, count: int, options: Options) -> Optimum:
+def with_equalities(program: Program, count: int, options: Options, goal: Goal) -> Optimum:
     """Solve a program whose only constraints are its first `count` rows, which are equalities.
 
     Raises Conflict if they seem to contradict each other, and NotDefinite if there seems to be no single minimum.
@@ -47,27 +49,29 @@ def with_equalities(program: Program, count: int, options: Options) -> Optimum:
             with suppress(Failure):
                 return _barely_definite(program, True, options)
         raise
-    answer = quadratic.solve(widen(program.lower[:count]), widen(program.c))
+    answer = quadratic.solve(widen(program.lower[:count]), widen(program.c), goal)
     assert answer.multipliers is not None
     origin = program.origin()
     point = replace(origin, x=answer.x[0], z=np.pad(answer.multipliers, (0, len(origin.z) - count)))
-    return forces.of_quadratic(program, Optimum(point=point, **answer.record()), options, (quadratic, answer))
+    optimum = Optimum(point=point, **answer.record())
+    return forces.of_quadratic(program, optimum, forces.options_for(goal, options), (quadratic, answer))
 
 
-def with_inequalities(program: Program, options: Options, start: Point | None) -> Optimum:
+def with_inequalities(program: Program, options: Options, start: Point | None, goal: Goal) -> Optimum:
     """Solve a program with inequalities or bounds, by a search for its active set."""
     if not is_convex(program.H, options):
         raise NotDefinite
     groups = parts.groups(program.C, program.H)
+    shown = np.zeros(len(program.c))
     return by_parts.Reduction(
         groups,
-        lambda group: _search_group(program, group, options, start),
+        lambda group: _search_group(program, group, options, start, of_part(goal, group.columns, shown)),
         lambda optima: _joined(optima, groups, program),
-        lambda: _search(program, options, start),
+        lambda: _search(program, options, start, goal),
     ).solve()
 
 
-def _search_group(program: Program, group: Group, options: Options, start: Point | None) -> Optimum:
+def _search_group(program: Program, group: Group, options: Options, start: Point | None, goal: Goal) -> Optimum:
     """The optimum of a group of independent parts, in the variables of the whole program."""
     columns, rows = group.columns, np.append(group.rows, group.columns)
     H, C = as_csr(program.H[columns][:, columns]), as_csr(program.C[group.rows][:, columns])
@@ -76,7 +80,7 @@ def _search_group(program: Program, group: Group, options: Options, start: Point
     if start is not None:
         x, z = np.ldexp(start.x[columns], -own.x_exponents), np.ldexp(start.z[rows], -own.z_exponents)
         start = own.point(x, z, start.side[rows])
-    optimum = _search(own, options, start)
+    optimum = _search(own, options, start, own.scaled_goal(goal, len(own.c)))
     x, z = np.ldexp(optimum.point.x, own.x_exponents), np.ldexp(optimum.point.z, own.z_exponents)
     return replace(optimum, point=Point(x=x, z=z, side=optimum.point.side, settled=True))
 
@@ -94,8 +98,8 @@ def _joined(optima: Sequence[Optimum], groups: Sequence[Group], program: Program
     return replace(whole, point=point, is_barely_definite=any(one.is_barely_definite for one in optima))
 
 
-def _search(program: Program, options: Options, start: Point | None) -> Optimum:
-    search = Search(program, options, _Objective(program, options), start)
+def _search(program: Program, options: Options, start: Point | None, goal: Goal) -> Optimum:
+    search = Search(program, options, _Objective(program, options), start, goal)
     try:
         optimum = search.run()
     except NoMinimum as diagnosis:
@@ -105,6 +109,7 @@ def _search(program: Program, options: Options, start: Point | None) -> Optimum:
                 return _barely_definite(program, seems_free, options)
         raise
     point, face = optimum.point, optimum.point.result
+    options = forces.options_for(goal, options)
     if not isinstance(face, Face):  # multiprecision has settled all doubts
         return forces.of_quadratic(program, optimum, options)
     if (certificate := optimum.certificate) is not None:
@@ -191,7 +196,8 @@ class _Objective:
         program, faces = self.program, search.faces()
         faces.strengthen()
         side = np.where(point.side == FREE, program.nearly_touched(point.x), point.side)
-        other, done = finish(program, faces, program.point(point.x, point.z, side), FEW_PIVOTS, search.closer)
+        guess = program.point(point.x, point.z, side)
+        other, done = finish(program, faces, guess, FEW_PIVOTS, search.closer, search.show)
         return other if done else point
 
     def _uncertainty(self, search: Search, faces: Faces, point: Point, is_definite: bool) -> float:

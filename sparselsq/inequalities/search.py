@@ -2,23 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Protocol
 
+import numpy as np
+
 from ..certificates.checks import Certificate
 from ..errors import MethodError
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..solver.assessment import ACCEPTED_ERROR, TRUSTED_ERROR, Outcome
 from ..solver.driver import Driver, Failure, Strategy
 from ..support.caching import once
-from .close_up import CloseUp
 from .diagnosis.examiner import Examiner, NoMinimum
 from .faces import Faces
 from .guesses import lcp, primal_dual, projection
+from .guesses.close_up import CloseUp
 from .guesses.interior import InteriorPoint
 from .newton import Newton
 from .pivoting import MANY_WEAK_ROWS, finish
 from .program import FREE, Point, Program
+from .watching import Show, show, unwatched
 
 # Each active row costs `lcp` a solve, while the steps of the interior-point method hardly grow with the rows. The limit
 # between them is a convention, which decides only the cost.
@@ -77,13 +82,21 @@ class Objective(Protocol):
 
 
 class Search:
-    """The task of the table. `start` is the caller's warm start, and `found` the optimum in doubles."""
+    """The task of the table. The `goal` is in the program's scaling.
 
-    def __init__(self, program: Program, options: Options, objective: Objective, start: Point | None) -> None:
+    `start` is the caller's warm start, or else the guess at x0. `found` is the optimum in doubles.
+    """
+
+    def __init__(
+        self, program: Program, options: Options, objective: Objective, start: Point | None, goal: Goal = EVERY_DIGIT
+    ) -> None:
         self.program = program
         self.options = options
         self.objective = objective
-        self.start = start
+        self.goal = goal
+        self.show: Show = partial(show, goal)
+        x0 = goal.first_x(len(program.c), np.ones((1, 1)))[0, :, 0]
+        self.start = start or (program.guess_at(x0) if x0.any() else None)
         self.found: Optimum | None = None
         self.examiner = Examiner(program, options)
 
@@ -94,7 +107,7 @@ class Search:
         if self.objective.starts_in_multiprecision:  # whose pivots are slow to end on a conflict
             self.examiner.check_few_rows()
         try:
-            return Driver(SEARCHES, self).solve(lambda optimum: optimum)
+            return Driver(SEARCHES, self).solve(lambda optimum: optimum, self.goal)
         except NoMinimum:
             raise
         except Failure:
@@ -111,7 +124,7 @@ class Search:
         """The point that pivots reach from the guess. It is `settled` if it is optimal."""
         if (point := self.objective.confirmed(self, self.program.point(guess.x, guess.z, guess.side))) is not None:
             return point
-        point, done = finish(self.program, self.faces(), guess, limit, self.closer, persist)
+        point, done = finish(self.program, self.faces(), guess, limit, self.closer, self.show, persist)
         return point if done else Point(x=point.x, z=point.z, side=point.side)
 
     def cheap_guesses(self, close_up: CloseUp | None = None) -> Iterator[Point | None]:
@@ -120,7 +133,7 @@ class Search:
         yield self.objective.guess(close_up)
         if not program.p:
             yield projection.guess(program)
-        yield primal_dual.guess(program, self.newton())
+        yield primal_dual.guess(program, self.newton(), self.show if close_up is None else unwatched)
 
     def closer(self, point: Point, thorough: bool = True) -> Point | None:
         """A guess of the optimal face from the close-up of a solved one, or None if no method gives one."""
@@ -194,7 +207,7 @@ def _by_lcp(search: Search) -> Optimum:
 def _by_interior_point(search: Search) -> Optimum:
     """The safeguard. Its guess goes to pivots that cannot cycle."""
     program = search.program
-    path = InteriorPoint(program, search.newton())
+    path = InteriorPoint(program, search.newton(), search.show)
     search.options.report("interior-point steps")
     nearly_feasible = None
     for tolerance, limit in zip(_TOLERANCES, (FEW_PIVOTS, MOST_PIVOTS), strict=True):

@@ -12,9 +12,9 @@ from ..problem.stiffness import STIFF
 from ..problem.system import System
 from ..support.caching import cached_property
 from ..support.precision import EPS, as_csr, magnitudes, scale_rows
-from .close_up import CloseUp
 from .exact_faces import ExactFaces, Solved
 from .guesses import lawson_hanson
+from .guesses.close_up import CloseUp
 from .pivoting import finish
 from .program import Point, Program
 from .search import FEW_PIVOTS, MOST_PIVOTS, Optimum, Search
@@ -66,8 +66,8 @@ class Squares:
     def guess(self, close_up: CloseUp | None) -> Point | None:
         (m, n), p = self.M.shape, self.system.exact
         program = self.program if close_up is None else close_up.program
-        most_flops = _DENSE_FLOPS if self.M.nnz > _DENSE_SHARE * m * n else _WIDE_FLOPS if m < n else 0
-        if not program.held[:p].all() or not 0 < m * n * min(m, n) <= most_flops:
+        is_small_and_wide = m < n and 0 < m * m * n <= _WIDE_FLOPS
+        if not program.held[:p].all() or not (is_dense(self.M) or is_small_and_wide):
             return None
         A, unit = self._dense
         if close_up is None:
@@ -86,7 +86,7 @@ class Squares:
         return A / unit, unit
 
     def confirmed(self, search: Search, guess: Point) -> Point | None:
-        point, done = finish(self.program, self.exact, guess, FEW_PIVOTS, search.closer, persist=False)
+        point, done = finish(self.program, self.exact, guess, FEW_PIVOTS, search.closer, search.show, persist=False)
         return point if done else None
 
     def finished(self, search: Search, point: Point) -> Point:
@@ -94,7 +94,7 @@ class Squares:
         if isinstance(point.result, Solved):
             return point
         guess = self.program.point(point.x, point.z, point.side)
-        point, done = finish(self.program, self.exact, guess, MOST_PIVOTS, search.closer)
+        point, done = finish(self.program, self.exact, guess, MOST_PIVOTS, search.closer, search.show)
         if not done:
             search.examiner.give_up(point)
         return point
@@ -120,6 +120,12 @@ class Squares:
     def in_multiprecision(self, guess: Point, is_precaution: bool) -> Optimum:
         point = self.exact.precise_optimum(guess, is_precaution)
         return Optimum(point=point, **point.result.answer.record())
+
+
+def is_dense(A: sparse.csr_array) -> bool:
+    """Whether A is full enough, and small enough, for the methods of Lawson and Hanson."""
+    m, n = A.shape
+    return A.nnz > _DENSE_SHARE * m * n and m * n * min(m, n) <= _DENSE_FLOPS
 
 
 def _weighted(system: System, w: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "c
     dtype = _double(value.dtype, name)
     try:
         if not sparse.issparse(value):
-            out = sparse.csr_array(value)
+            out = _from_dense(value)
         elif value.format == "coo":  # convert the values first: duplicates must be summed in doubles
             out = sparse.csr_array((value.data.astype(dtype), (value.row, value.col)), shape=value.shape)
         else:
@@ -65,6 +65,22 @@ def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "c
     except ValueError as error:
         raise InputError(f"{name} is not a valid sparse matrix ({error}); rebuild it", name) from error
     out.sum_duplicates()
+    return out
+
+
+def _from_dense(array: np.ndarray) -> sparse.csr_array:
+    """The nonzero entries of an array, which it may keep. SciPy's conversion takes several times as long."""
+    m, n = array.shape
+    index = np.int32 if max(array.size, m, n) < 2**31 else np.int64
+    data, starts = array.ravel(), np.arange(m + 1, dtype=index) * index(n)
+    if (is_stored := data != 0).all():
+        indices, indptr = np.tile(np.arange(n, dtype=index), m), starts
+    else:
+        places = np.flatnonzero(is_stored)
+        indptr = np.searchsorted(places, starts).astype(index)
+        data, indices = data[places], places.astype(index) - np.repeat(starts[:-1], np.diff(indptr))
+    out = sparse.csr_array((data, indices, indptr), shape=(m, n))
+    out.has_canonical_format = True
     return out
 
 

@@ -167,7 +167,7 @@ def test_a_bad_preconditioner_is_named(preconditioner, message):
     "call",
     [
         lambda A: sq.solve(A, [1, 2], method="cholesky"),
-        lambda A: sq.solve(A, [1, 2], bounds=(0, 1)),
+        lambda A: sq.solve(A, [1, 2], inequality=([1, 1], 0, 1)),
         lambda A: sq.solve(A, [1, 2], ordering="amd"),
         lambda A: sq.solve_total(A, [1, 2]),
         lambda A: sq.factorize(A).variances(),

@@ -16,6 +16,7 @@ from ...solver.sensitivity import Inverse
 from ...support.precision import EPS, product
 from ..newton import SHIFTS, Newton
 from ..program import LOWER, UPPER, Point, Program
+from ..watching import Show, unwatched
 
 # The result is only a guess that exact solves check, so none of these decides accuracy. The first two are caps, on all
 # steps and on those without a new least error. Lower ones would give up on slow problems that converge.
@@ -64,7 +65,8 @@ class _Step(NamedTuple):
 class InteriorPoint:
     """The iterate: x, the multipliers y of the equalities, and s and t for each limit sign * (K x)[at] >= edge."""
 
-    def __init__(self, program: Program, newton: Newton) -> None:
+    def __init__(self, program: Program, newton: Newton, show: Show = unwatched) -> None:
+        self._show = show
         self._program = program
         self._newton = newton
         p = program.p
@@ -106,6 +108,7 @@ class InteriorPoint:
                 stalled_steps = 0 if error < least_error else stalled_steps + 1
                 least_error = min(least_error, error)
                 self._step()
+                self._show(self._x)
         _log.debug("%d interior-point steps", self._steps)
         return self._point(), solved
 

@@ -10,6 +10,7 @@ from ...solver.driver import Failure
 from ...support.precision import product
 from ..newton import Newton
 from ..program import FREE, NEGLIGIBLE, Point, Program, sides
+from ..watching import Show
 
 # These decide only when to give up. Giving up early passes the problem to a dearer search, and giving up late wastes
 # factorizations. A step counts as slow unless it leaves at most this share of the fewest exchanges so far.
@@ -21,7 +22,7 @@ _CONDENSED_SLOW_STEPS = 12  # for a system in which a further factorization cost
 _CONFLICT = 1e-6
 
 
-def guess(program: Program, newton: Newton) -> Point | None:
+def guess(program: Program, newton: Newton, show: Show) -> Point | None:
     """The face on which nothing is left to exchange, or None."""
     origin = program.origin()
     if not program.limited.any():
@@ -46,6 +47,7 @@ def guess(program: Program, newton: Newton) -> Point | None:
         exchanges = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
         if not exchanges:
             return program.point(x, z, side)
+        show(x)
         if exchanges > _PROGRESS * fewest:
             patience -= 1
         fewest = min(fewest, exchanges)

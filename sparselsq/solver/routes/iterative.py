@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import MethodError
+from ...errors import ConvergenceError, MethodError
+from ...problem.system import System
 from ...support import memory
 from ..driver import Failure
 from ..krylov.products import iteration_cost
@@ -45,7 +46,7 @@ def prepare(planner: Planner) -> Presolved[KrylovSolver]:
     memory.require_unknowns(system.n, UNKNOWN_BYTES)
     redundancy = planner.redundancy()
     reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
-    solver = KrylovSolver.of(reduced, planner.outlook, options, partial(_is_affordable, planner), count)
+    solver = KrylovSolver.of(reduced, planner.outlook, options, partial(is_affordable, planner), count)
     if solver.nullity != 0 and not options.minimum_norm:
         if planner.must_iterate:
             raise MethodError("the iterative method gives only the solution of minimum norm; drop minimum_norm")
@@ -60,7 +61,16 @@ def prepare(planner: Planner) -> Presolved[KrylovSolver]:
     return Presolved(system, options, solver, redundancy)
 
 
-def _is_affordable(planner: Planner, spent: float, left: float) -> bool:
+def stalled(failure: Failure, system: System) -> ConvergenceError:
+    """The error for an iteration that was asked for, and so has no other route to give way to."""
+    remedy = "pass A as a matrix" if system.operator else "leave method and preconditioner at their defaults"
+    return ConvergenceError(
+        f"the iterative method has stalled: {failure}. The problem is too ill-conditioned for it. "
+        f"Regularise it with damp, pass a better preconditioner, or {remedy}, so that it can be factored"
+    )
+
+
+def is_affordable(planner: Planner, spent: float, left: float) -> bool:
     """Whether to go on, given the cost that the iteration has `spent`, and its forecast of what is `left`."""
     step = iteration_cost(planner.system.F)
     if spent <= _LEAST_STEPS * step:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import ConvergenceError, MemoryLimitError
+from ...errors import MemoryLimitError
 from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import Options
 from ...problem.system import System
@@ -155,13 +155,7 @@ class Router:
         try:
             self._driver.factor()
         except Failure as failure:  # only the iterative route can be the last, and only if it was asked for
-            remedy = (
-                "pass A as a matrix" if self.system.operator else "leave method and preconditioner at their defaults"
-            )
-            raise ConvergenceError(
-                f"the iterative method has stalled: {failure}. The problem is too ill-conditioned for it. "
-                f"Regularise it with damp, pass a better preconditioner, or {remedy}, so that it can be factored"
-            ) from None
+            raise iterative.stalled(failure, self.system) from None
         except MemoryLimitError as error:
             reasons = [attempt.reason for attempt in self._driver.given_up if attempt.method == "iterative"]
             if not reasons:

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.precision import product
-from .program import FREE, Point, Program
+from ...support.precision import product
+from ..program import FREE, Point, Program
 
 # The interior-point method ends with products of slack and multiplier near 1e-12. So it cannot tell the two apart below
 # 1e-6 of x, and a multiplier counts as slight up to a hundred times that, for the spread of the products.

@@ -1,0 +1,143 @@
+"""The steps of refinement under bounds, each a Descent on a face that the iterative method has probed."""
+
+import math
+from itertools import count
+
+import numpy as np
+
+from ...problem.goal import Goal
+from ...solver.assessment import TRUSTED_ERROR
+from ...solver.forces.estimates import CONSISTENT, FORCE_TOL
+from ...solver.krylov.preconditioners import Diagonal
+from ...solver.krylov.probe import Findings, step_limit
+from ...solver.krylov.products import Products
+from ...support.precision import EPS, ZERO, norm, ratio
+from . import Box, embedded
+from .descent import Descent
+
+# The fall of the force in one Descent. Its recurrence drifts from the true one by EPS times a factor that grows with
+# the condition, and this allows 4,500. A smaller value iterates on that drift, and a larger one takes more steps.
+_DROP = 1e-12
+# For a gain that is a power estimate, and for the norms of an operator's columns, whose squares may be 8 times too low.
+_MARGIN = 4.0
+# An operator's rounding errors are taken at their worst while that leaves an estimate below this, far from a warning.
+# Beyond it, further steps sample their effect, each to the given share of itself.
+_HARMLESS_NOISE, _SAMPLE_ERROR = TRUSTED_ERROR / 1e3, 0.1
+
+
+class Balance:
+    """The force at a double-double x, and the weighted norms of the residual (`misfit`) and of its `terms`."""
+
+    def __init__(self, products: Products, g: np.ndarray, box: Box, x: np.ndarray) -> None:
+        system = products.system
+        r = products.residual(x[:, :, None], g[:, :, None])
+        self.x = x
+        self.room = box.around(x)
+        self.force = products.gradient(products.forces(r, np.empty((2, 0, 1))), None)[:, 0]
+        self.misfit = norm(system.root_weights[0] * r[0, :, 0])
+        self.length = norm(np.sqrt(products.diagonal) * x[0])
+        self.terms = self.length + norm(system.root_weights[0] * g[0])
+
+
+class BoundedIteration:
+    """Refines the unknowns `near`, on which the `findings` were made. The others stay on their bounds."""
+
+    mu: float | None = None
+    accelerated = False
+
+    def __init__(
+        self,
+        products: Products,
+        g: np.ndarray,
+        box: Box,
+        start: Balance,
+        near: np.ndarray,
+        findings: Findings,
+        goal: Goal,
+    ) -> None:
+        self._products = products
+        self._g = g
+        self._box = box
+        self._near = near
+        self._findings = findings
+        self._goal = goal
+        self.balance = start
+        # The energy of the error is at most `_root` times the size of the force, and its norm `_gain` times the energy.
+        self._root = math.sqrt(2 * findings.reach)
+        is_diagonal = isinstance(findings.space.preconditioner, Diagonal)
+        self._gain = self._root * findings.space.gains[1] * (1.0 if is_diagonal else _MARGIN)
+        self._left = math.inf  # the size of the force that the last step has left, by its recurrence
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.balance.x[:, :, None]
+
+    def step(self) -> np.ndarray:
+        balance, descent, units = self.balance, self._descent(), self._products.system.units[self._near]
+        goal = self._goal
+        aim = self._aim(descent.size)
+        share = 0.0
+        if not self._products.are_exact and descent.size > _MARGIN * self._left:  # the force is the operator's noise
+            harmless = _HARMLESS_NOISE if goal.rtol is None else goal.tolerance
+            aim = max(aim, harmless * self._norm_of_x / (self._gain * self._root) / 2)
+            share = _SAMPLE_ERROR / (self._gain * self._root)
+        if descent.size > 2 * aim:
+            steps, limit = count(), 2 * step_limit(self._findings)
+            descent.run(lambda step: max(aim, share and share * norm(units * step)), lambda *_: next(steps) < limit)
+        self._left = descent.size
+        dx = embedded(descent.step, self._near)
+        if dx.any():
+            self.balance = Balance(self._products, self._g, self._box, self._box.moved(balance.x, dx))
+        return dx[:, None]
+
+    def accelerate(self) -> bool:
+        return False
+
+    def keep(self, columns: np.ndarray) -> None:
+        """There is only one."""
+
+    def multipliers(self) -> np.ndarray:
+        return np.empty((0, 1))
+
+    def unseen_errors(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+        size = self._descent().size if self._products.are_exact else self._left
+        length = self._gain * (self._root * size + EPS**2 * self.balance.terms)
+        is_zero = max(self._norm_of_x, length) <= ZERO * self._products.system.units.min()
+        return {"remainder of the iteration": np.array([0.0 if is_zero else ratio(length, self._norm_of_x)])}
+
+    def energy(self) -> float:
+        """The bound on that of the error, which is also one on the error of the weighted residual."""
+        rounding = EPS**2 if self._products.are_exact else EPS
+        return self._root * self._descent().size + rounding * self.balance.terms
+
+    def _aim(self, size: float) -> float:
+        """The size of the force that leaves x, the signs of the multipliers and the residuals accurate enough."""
+        balance, products = self.balance, self._products
+        energy = min(
+            self._goal.tolerance * self._norm_of_x / self._gain,
+            clearances(products, balance)[~self._near].min(initial=math.inf),
+        )
+        if not self._goal.is_loose and balance.misfit > CONSISTENT * balance.terms:
+            energy = min(energy, FORCE_TOL * balance.misfit / 2.0**products.system.spread)
+        rounding = (EPS**2 if products.are_exact else EPS / 4) * balance.length
+        # The force's size is in the metric of the preconditioner, whose scale the diagonal shows.
+        scale = np.sqrt(np.median(self._findings.space.preconditioner(products.diagonal[self._near, None]).clip(0)))
+        return float(max(energy / self._root / 4, _DROP * size, rounding * scale))
+
+    def _descent(self) -> Descent:
+        space, near, balance = self._findings.space, self._near, self.balance
+        diagonal = self._products.diagonal[near]
+        return Descent(
+            space.products.normal, space.preconditioner, diagonal, balance.room.part(near), balance.force[near]
+        )
+
+    @property
+    def _norm_of_x(self) -> float:
+        return norm(self._products.system.units * self.balance.x[0])
+
+
+def clearances(products: Products, balance: Balance) -> np.ndarray:
+    """For each unknown, the energy of an error that cannot take it off its bound. It is zero for one that is free."""
+    margin = (1.0 if products.are_exact else _MARGIN) * math.sqrt(products.system.amplification)
+    lengths = np.sqrt(np.where(products.diagonal > 0, products.diagonal, 1.0))
+    return balance.room.pressure(balance.force) / (margin * lengths)
