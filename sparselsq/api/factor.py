@@ -135,7 +135,7 @@ class Factor:
     def null_space(self) -> np.ndarray:
         """A dense orthonormal basis, of shape (n, n - rank), of the changes of x that neither A nor B can see."""
         model = self._state.factored()
-        Z = model.router.general().inner.null_space().basis()
+        Z = model.router.general().inner.null_space().dense_basis()
         if model.width == 1:
             return Z
         # The real basis spans each complex null vector twice, as z and as i z.

@@ -22,7 +22,6 @@ from ..support.precision import with_data
 # A cap on the passes that look for exact rows with one unknown left. Each pass reads all exact rows, and a chain needs
 # a pass for each link. An unknown beyond the cap gets its zero variance from double-double arithmetic instead.
 _SINGLETON_PASSES = 8
-_LEAST_UNIT = 1e-150  # the square of its reciprocal is still below the largest double, 1.8e308
 
 
 class BasicSolution:
@@ -65,20 +64,17 @@ class BasicSolution:
     def projection(
         self, times_C: Callable[[np.ndarray], np.ndarray], U: sparse.csr_array, V: sparse.csr_array
     ) -> np.ndarray:
-        """The change in u C v' from the basic solution's C to the minimum-norm solution's.
-
-        The latter is (I - Z D') C (I - D Z'), which is C - Z Y' - Y Z' for Y = C D - Z (D' C D) / 2.
-        """
+        """The change in u C v' from the basic solution's C to the minimum-norm solution's."""
         if not len(self.free_columns()) or not self._model.options.minimum_norm:
             return np.zeros(U.shape[0])
         if self.null_space().is_invisible_to(U) and self.null_space().is_invisible_to(V):
             return np.zeros(U.shape[0])
-        Z, D = self._null_vectors()
-        memory.require(40.0 * U.shape[0] * Z.shape[1], "Projecting off the null space", "Pass minimum_norm=False.")
         is_basic = self.indicator()
-        Y = is_basic[:, None] * np.column_stack([times_C(is_basic * dual) for dual in D.T])
-        Y -= Z @ (D.T @ Y) / 2
-        return -np.einsum("ij,ij->i", U @ Z, V @ Y) - np.einsum("ij,ij->i", U @ Y, V @ Z)
+        Z, Y = self.null_space().basis().two_sided(lambda dual: is_basic * times_C(is_basic * dual))
+        lengths = np.diff(Z.indptr)
+        entries = sum(np.minimum(with_data(M, np.ones(M.nnz)) @ lengths, Z.shape[1]).sum() for M in (U, V))
+        memory.require(24.0 * entries, "Projecting off the null space", "Pass minimum_norm=False.")
+        return -(U @ Z).multiply(V @ Y).sum(axis=1) - (U @ Y).multiply(V @ Z).sum(axis=1)
 
     def warn_of_dropped_rows(self) -> None:
         redundancy = self._model.router.route.redundancy
@@ -99,10 +95,3 @@ class BasicSolution:
                 break
             varying[is_singleton @ pattern > 0] = 0
         return varying * self.indicator()
-
-    @once
-    def _null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The null vectors Z and their duals D, such that x - Z D' x projects x off the null space."""
-        basis = self.null_space().basis()
-        units = np.maximum(self._system.units, _LEAST_UNIT)[:, None]
-        return basis / units, basis * units

@@ -35,7 +35,7 @@ def logdet(inverses: Inverses, rtol: float) -> float:
     value += 2 * np.log(2) * (of_columns + of_rows)
     if len(free):
         value -= 2 * np.log(basic.plan().system.root_weights[0, -len(free) :]).sum()  # the rows that hold them at zero
-        value -= 2 * np.linalg.slogdet(basic.null_space().basis()[free])[1]
+        value -= 2 * basic.null_space().basis().log_volume_of_free_rows()
     if len(kept):
         # B B' is the normal matrix of B'.
         B = equilibration.scaled(system.exact_rows[kept], -row_exponents, -assembly.column_exponents)

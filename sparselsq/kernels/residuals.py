@@ -99,15 +99,3 @@ def cancelling_product(
                 highs[c], middles[c], lows[c] = _added(highs[c], middles[c], lows[c], a, yh[j], yl[j])
         for c in range(count):
             out[i, c] = (highs[c] + middles[c]) + lows[c]
-
-
-@kernel
-def subtract_combination(x: np.ndarray, Z: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """x - Z c, for a double-double x and a dense double-double Z of shape (2, n, p)."""
-    out = np.empty_like(x)
-    for i in range(x.shape[1]):
-        high, low = x[0, i], x[1, i]
-        for j in range(len(c)):
-            high, low = _subtracted(high, low, c[j], Z[0, i, j], Z[1, i, j])
-        out[0, i], out[1, i] = two_sum(high, low)
-    return out

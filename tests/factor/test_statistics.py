@@ -258,3 +258,51 @@ def test_a_breakdown_on_a_wider_pattern_moves_on_to_double_double(monkeypatch):
     close(factor.covariance(), C)
     close(np.diag(factor.variances()), np.diag(np.diag(C)))
     assert len(breakdowns) == 1
+
+
+def free_parts(count, seed):
+    """Free networks and wide blocks of mixed sizes, with weights. Every third has a constraint."""
+    rng = np.random.default_rng(seed)
+    networks = [gallery.levelling_network(side).A for side in (2, 3, 5)] + [gallery.distance_network(3).A]
+    parts = []
+    for k in range(count):
+        A = networks[k % 5].toarray() if k % 5 < 4 else rng.standard_normal((3, rng.integers(5, 9)))
+        B = rng.standard_normal((int(k % 3 == 0), A.shape[1]))
+        parts.append((A, B, 10 ** rng.uniform(-1, 1, len(A))))
+    return parts
+
+
+@quietly
+def test_the_statistics_of_free_parts_are_those_of_each_alone():
+    parts = free_parts(20, seed=0)
+    A, B = (sparse.csr_array(sparse.block_diag([part[k] for part in parts])) for k in (0, 1))
+    order = np.random.default_rng(1).permutation(A.shape[1])
+    factor = sq.factorize(A[:, order], equality=B[:, order], weights=np.concatenate([part[2] for part in parts]))
+    alone = [sq.factorize(A, equality=B, weights=weights) for A, B, weights in parts]
+    C = linalg.block_diag(*[part.covariance() for part in alone])[np.ix_(order, order)]
+    close(factor.covariance(), C)
+    G = np.random.default_rng(2).standard_normal((5, len(C)))
+    np.testing.assert_allclose(factor.variances(G), np.diag(G @ C @ G.T), rtol=1e-10)
+    assert factor.logdet() == pytest.approx(sum(part.logdet() for part in alone), rel=1e-10)
+    Z = factor.null_space()
+    np.testing.assert_allclose(Z.T @ Z, np.eye(len(C) - factor.rank), atol=1e-13)
+    assert abs(A[:, order] @ Z).max() < 1e-14
+
+
+@quietly
+def test_correlations_join_the_parts_of_the_null_space():
+    A = sparse.kron(sparse.eye_array(15), [[1.0, -1], [2, -2]]).toarray()
+    cov = np.eye(30) + 0.4 * (np.eye(30, k=3) + np.eye(30, k=-3))
+    close(sq.factorize(A, cov=cov).covariance(), np.linalg.pinv(A.T @ np.linalg.solve(cov, A), rcond=1e-10))
+
+
+@quietly
+def test_the_solves_for_the_variances_do_not_grow_with_the_number_of_parts():
+    def stages(count):
+        seen = []
+        blocks = list(np.random.default_rng(3).standard_normal((count, 3, 6)))
+        variances = sq.factorize(sparse.block_diag(blocks), progress=seen.append).variances()
+        np.testing.assert_allclose(variances, (np.linalg.pinv(blocks) ** 2).sum(axis=2).ravel(), rtol=1e-10)
+        return len(seen)
+
+    assert stages(2000) <= stages(20) + 6

@@ -15,23 +15,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ...linalg.seminormal import SPARE_VECTORS, TRUSTED_RATE, Seminormal, leading_rows, orthonormal, ritz
+from ...linalg.seminormal import SPARE_VECTORS, TRUSTED_RATE, Seminormal
 from ...support import rounding
 from ...support.caching import cached_property
 from ...support.precision import EPS, column_norms, complement, norm, product, ratio, scale, unit_scale
 from .confirmation import Confirmation
+from .samples import MAX_VECTORS, NullVectorSamples, weak_in_many_parts
 
-# Other free columns are chosen if a null vector's largest entry is this many times its largest in the free columns. The
-# basic columns can be that much worse conditioned than they need be. It is a convention: a lower limit takes more
-# factorizations to exchange columns, and a higher one leaves more problems to QR.
-_MAX_GROWTH = 300.0
 _FIRST_SAMPLE_SIZE = 2  # null vectors that are sampled at first; the sample grows when it finds a fault
-_MAX_VECTORS = 512  # a block of trial vectors stops growing here, where it takes 4 kB for each unknown
 # Caps on the factorizations of a search, and on those of them that exchange free columns for better conditioned ones. A
 # search that reaches the first reports an unclear rank. The second only leaves a worse condition.
 _MAX_ROUNDS = 40
 _MAX_EXCHANGES = 6
-_REFINEMENT_STEPS = 10  # a trusted factor gains 17 digits in so many
 # The rank is clear if the smallest singular value that is kept is this many times the rounding that makes a direction
 # null. Such errors then turn the null space by at most its reciprocal (Wedin's theorem). A larger gap would warn of
 # more problems, and a smaller one would pass off a choice of the rank as a fact.
@@ -153,18 +148,26 @@ class RankTest:
                 if failed_releases > allowed_failures or not (final or looks_singular(inverse)):
                     break
                 limit = self.tolerance if final else inverse.resolution / np.sqrt(TRUSTED_RATE)
+                released = False
+                has_missed_some = spare > SPARE_VECTORS
+                if has_missed_some and len(weak := np.setdiff1d(weak_in_many_parts(inverse, limit), free)):
+                    free = np.union1d(free, weak)
+                    continue
                 weak = np.setdiff1d(inverse.weak_columns(limit, spare), free)
                 free = np.union1d(free, weak)
-                released = False
                 # Many tiny pivots say little about how many null directions were missed, so growth is capped.
-                spare = max(spare, min(2 * len(weak), 8 * spare, _MAX_VECTORS))
+                spare = max(spare, min(2 * len(weak), 8 * spare, MAX_VECTORS))
                 continue
             outcome = Rank(free_columns=free, weakest=self.strength(inverse, free))
-            samples = _NullVectorSamples(self, inverse, M, free)
+            samples = NullVectorSamples(self, inverse, M, free)
             if len(wrong := samples.wrong(size)):
                 free = np.setdiff1d(free, wrong)
                 released = True
                 size = max(size, 4 * len(wrong))
+            elif exchanges < _MAX_EXCHANGES and (exchanged := samples.exchanged_in_many_parts(size)) is not None:
+                free = exchanged
+                released = False
+                exchanges = exchanges + 1
             elif exchanges < _MAX_EXCHANGES and len(better := samples.better(size)):
                 free = np.union1d(free, better)
                 released = False
@@ -209,83 +212,3 @@ class RankTest:
 def looks_singular(inverse: Seminormal) -> bool:
     """Whether the smallest singular value is far below what the factor can resolve, and not just near that limit."""
     return inverse.weakest.of_matrix <= _LOOKS_SINGULAR * inverse.resolution
-
-
-class _NullVectorSamples:
-    """Tests a set of free columns on near-null vectors with random values there, in the scaling of the RankTest."""
-
-    def __init__(self, test: RankTest, inverse: Seminormal, M: sparse.csr_array, free: np.ndarray) -> None:
-        self._test = test
-        self._inverse = inverse
-        self._all_free = free
-        self._M = scale(M, columns=test.scales)
-        self._nonempty_free = np.setdiff1d(free, test.empty)
-        self._samples = np.empty((M.shape[1], 0))
-
-    def wrong(self, size: int) -> np.ndarray:
-        """Up to `size` free columns that do not depend on the other columns, and so should be basic."""
-        if not len(self._nonempty_free):
-            return self._nonempty_free
-        test = self._test
-        Z = self._sample(size)
-        if size < len(self._nonempty_free):  # a step of power iteration brings out the columns that fit worst
-            Z = self._null_vectors(orthonormal((self._M.T @ (self._M @ Z))[self._nonempty_free]))
-        values, directions = ritz(test.F, self._refined(orthonormal(Z)))
-        not_null = directions[:, values > test.tolerance]
-        if not not_null.size:
-            return self._nonempty_free[:0]
-        return self._nonempty_free[leading_rows((self._M.T @ orthonormal(self._M @ not_null))[self._nonempty_free])]
-
-    def better(self, size: int) -> np.ndarray:
-        """Basic columns that would be better as free ones, because the null vectors are far larger there."""
-        if not len(self._nonempty_free):
-            return self._nonempty_free
-        Z = self._sample(size)
-        large = self._with_large_growth(Z)
-        while large.shape[1] == Z.shape[1] < min(len(self._nonempty_free), _MAX_VECTORS):
-            Z = self._sample(4 * Z.shape[1])
-            large = self._with_large_growth(Z)
-        return np.setdiff1d(leading_rows(large), self._all_free) if large.size else self._nonempty_free[:0]
-
-    def any_one(self, size: int) -> np.ndarray | None:
-        """A vector from the sample of that size, in the scaling of the System."""
-        return self._test.scales * self._sample(size)[:, 0] if len(self._nonempty_free) else None
-
-    def _with_large_growth(self, Z: np.ndarray) -> np.ndarray:
-        """The combinations of Z's columns whose entries are far larger in the basic columns than in the free ones."""
-        if abs(Z).max() <= _MAX_GROWTH * abs(Z[self._nonempty_free]).max():
-            return Z[:, :0]
-        Z = Z @ np.linalg.svd(np.linalg.qr(Z, mode="r"))[2].T
-        return Z[:, abs(Z).max(axis=0) > _MAX_GROWTH * abs(Z[self._nonempty_free]).max(axis=0)]
-
-    def _sample(self, size: int) -> np.ndarray:
-        size = min(size, len(self._nonempty_free))
-        if self._samples.shape[1] != size:
-            self._samples = self._null_vectors(
-                orthonormal(np.random.default_rng(8).standard_normal((len(self._nonempty_free), size)))
-            )
-        return self._samples
-
-    def _null_vectors(self, values: np.ndarray) -> np.ndarray:
-        """The near-null vectors that have the given values in the free columns."""
-        Z = np.zeros((self._M.shape[1], values.shape[1]))
-        Z[self._nonempty_free] = values
-        return self._refined(Z)
-
-    def _refined(self, Z: np.ndarray) -> np.ndarray:
-        """Z with its entries in the basic columns refined to minimise |M Z|."""
-        scales = (self._inverse.scales / self._test.scales)[:, None]
-        previous = np.inf
-        for _ in range(_REFINEMENT_STEPS):
-            lengths = np.linalg.norm(Z, axis=0)
-            # A tenth of the tolerance leaves room for the combinations of the columns that are tested later.
-            if (np.linalg.norm(self._test.F @ Z, axis=0) <= 0.1 * self._test.tolerance * lengths).all():
-                break
-            gradient = self._M.T @ (self._M @ Z)
-            gradient[self._all_free] = 0
-            step = scales * self._inverse.solve_scaled(scales * gradient)
-            Z = Z - step
-            if (size := norm(step.ravel())) > previous / 2:
-                break
-            previous = size
-        return Z

@@ -1,16 +1,17 @@
 """The null space of a rank-deficient system, and the step from a basic solution to the one of minimum norm.
 
 That step removes the solution's component in the null space, orthogonal in the caller's variables (Golub and
-Saunders, §10). A small null space gets a dense basis. For a large one, a strongly damped problem acts as a filter.
+Saunders, §10). A null space that is small in each independent part gets a basis. For a large one, a strongly damped
+problem acts as a filter.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ...kernels.doubledouble import plus, widen
-from ...kernels.residuals import subtract_combination
+from ...linalg.ordering.graph import independent_parts
 from ...problem.goal import Goal
 from ...support import memory
 from ...support.caching import cached_property, once
@@ -22,9 +23,10 @@ from ..assessment import MINOR_ERROR, NO_DIGIT
 from ..full_rank import FullRankSolver
 from ..plan import Plan
 from .detection import Rank
+from .null_basis import NullBasis, Stack, stacks
 from .null_filter import NullSpaceFilter
 
-# The null vectors up to which a dense basis is used. Each takes a solve, while the filter takes a factorization and
+# The null vectors of a part up to which a basis is used. Each takes a solve, while the filter takes a factorization and
 # several solves for each right-hand side. The limit between them is a convention, which decides only the cost.
 _MAX_DENSE_NULLITY = 12
 INEXACT_NULL_SPACE = "inexact null space"
@@ -74,12 +76,10 @@ class NullSpace:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
         if not len(self._free):
             return x, 0.0
-        if len(self._free) > _MAX_DENSE_NULLITY and (null_filter := self._filter()) is not None:
+        if not self._prefers_basis() and (null_filter := self._filter()) is not None:
             return null_filter.remove(x, self.tolerance)
-        Z, error = self._basis()
-        for _ in range(2):
-            x = subtract_combination(x, Z, (self._system.units**2 * x[0]) @ Z[0])
-        return x, error
+        basis = self.basis()
+        return basis.remove(x), basis.error
 
     def orthogonal_part(self, linear_term: np.ndarray) -> np.ndarray:
         """The part of a linear term orthogonal to the null space, with zeros in the free columns for `basic`."""
@@ -114,12 +114,17 @@ class NullSpace:
         left = self.perturbation * min(1.0, 3 * system.relative(kept[0], step.x[0]))
         return replace(answer, x=plus(answer.x, kept)).plus(INEXACT_NULL_SPACE, left)
 
-    def basis(self) -> np.ndarray:
-        """A dense basis, orthonormal in the caller's variables."""
+    @once
+    def basis(self) -> NullBasis:
+        """It leaves out the unit vectors of the empty columns."""
+        first = self.sample, self._sample_error
+        return NullBasis(self._stacks(), self._system.units, first, lambda z: self._null_vector(z[self._free])[:2])
+
+    def dense_basis(self) -> np.ndarray:
+        """All of it, orthonormal in the caller's variables."""
         n = self._system.n
         memory.require(8.0 * n * len(self._rank.free_columns), "A dense basis of the null space", "Solving needs none.")
-        Z = self._basis()[0][0] * self._system.units[:, None] if len(self._free) else np.empty((n, 0))
-        return np.hstack([Z, unit_rows(self._empty, n).T.toarray()])
+        return sparse.hstack([self.basis().matrix(), unit_rows(self._empty, n).T]).toarray()
 
     def is_invisible_to(self, rows: sparse.csr_array) -> bool:
         """Whether these functions of x are estimable: no null vector changes them."""
@@ -150,29 +155,23 @@ class NullSpace:
         z = plus(z, answer.x)
         return z, answer.error, residual(F, z, zeros)[0]
 
+    def _prefers_basis(self) -> bool:
+        """The error of a basis is that of its worst part, which is large if the sizes of the parts are far apart."""
+        if len(self._free) <= _MAX_DENSE_NULLITY:
+            return True
+        return max(stack.nullity for stack in self._stacks()) <= _MAX_DENSE_NULLITY and self.basis().error <= EPS
+
     @once
-    def _basis(self) -> tuple[np.ndarray, float]:
-        """The null vectors in double-double, shape (2, n, p), orthonormal in the caller's variables; their error."""
-        n = self._system.n
-        p = len(self._free)
-        memory.require(56.0 * n * p, f"A dense basis for {p:,} null vectors", "Pass minimum_norm=False.")
-        vectors = [(self.sample, self._sample_error, self.misfit)]
-        vectors += [self._null_vector(values) for values in np.eye(p)[1:]]
-        Z = np.stack([z for z, _, _ in vectors], axis=2)
-        error = max(error for _, error, _ in vectors)
-        # A pass in doubles leaves a departure from orthogonality of EPS cond(R), so it removes 16 digits of the
-        # condition. Two do for double-double, and a third ends within some roundings of QR.
-        for _ in range(3):
-            scaled = self._system.units[:, None] * Z[0]
-            lengths = np.array([norm(column) for column in scaled.T])
-            R = np.asarray(np.linalg.qr(scaled / lengths, mode="r"))
-            if abs(abs(R) - np.eye(p)).max() <= 100 * EPS and abs(lengths - 1).max() <= 100 * EPS:
-                break
-            R[np.diag_indices(p)] = np.where(abs(R.diagonal()) < EPS, EPS, R.diagonal())
-            T = linalg.solve_triangular(R, np.eye(p)) / lengths[:, None]
-            error = (error + EPS**2) * np.linalg.cond(R)
-            Z = np.stack([subtract_combination(np.zeros((2, n)), Z, -column) for column in T.T.copy()], axis=2)
-        return Z, error
+    def _stacks(self) -> list[Stack]:
+        """A few null vectors are not worth the search for parts. Correlated rows count as joined, as they are in C."""
+        system = self._system
+        if len(self._free) <= _MAX_DENSE_NULLITY:
+            return stacks(np.zeros(system.n, int), self._free)
+        rows = system.F
+        if (correlation := system.correlation) is not None:
+            groups = independent_parts(correlation.K)[1]
+            rows = sparse.vstack([rows, unit_rows(groups, groups.max() + 1).T @ abs(rows[: len(groups)])], format="csr")
+        return stacks(independent_parts(rows)[1], self._free)
 
     @once
     def _filter(self) -> NullSpaceFilter | None:
