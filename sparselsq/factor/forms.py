@@ -161,7 +161,33 @@ def _in_double_double(request: _Request) -> _Found:
         # A covariance is no sum of squares, even if it comes from substitution.
         shares = zero if pairs.peers is None else np.where(pairs.peers[0] == pairs.peers[1], zero, _ZERO)
         limits += shares * basic.sizes
-    return _Found(values, _beyond(_projected_errors(basic.values, basic.errors, change, scale), limits))
+    inexact = _beyond(_projected_errors(basic.values, basic.errors, change, scale), limits)
+    cancelled = inexact[EPS * abs(change[inexact]) > limits[inexact] / 2]
+    if 0 < len(cancelled) <= affordable:
+        mended = _from_projected_rows(request, inverse, cancelled, values, basic.sizes)
+        inexact = np.setdiff1d(inexact, mended)
+    return _Found(values, inexact)
+
+
+def _from_projected_rows(
+    request: _Request, inverse: Inverse, chosen: np.ndarray, values: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Find the `chosen` values again, with u and v projected in place of C. Returns those that have been mended.
+
+    Rounding is then magnified by the ratio of the basic solution's standard deviation to theirs, and not by its square.
+    """
+    basic, pairs = request.inverses.basic, request.pairs
+    basis = basic.null_space().basis()
+    U, V = (basic.without_fixed_unknowns(basis.projected_rows(M[chosen])) for M in (pairs.U, pairs.V))
+    found = request.inverses.estimates(inverse, U, V)[1]
+    trial = values.copy()
+    trial[chosen] = found.values
+    growth = np.sqrt(sizes / abs(trial))
+    growth[chosen] += np.sqrt(found.sizes / abs(found.values))
+    growth = 2 * growth if pairs.peers is None else growth[pairs.peers[0]] + growth[pairs.peers[1]]
+    is_mended = found.errors / pairs.scale(trial)[chosen] + EPS * growth[chosen] <= request.rtol
+    values[chosen[is_mended]] = found.values[is_mended]
+    return chosen[is_mended]
 
 
 def _only_constraints_explain(request: _Request, zero: float) -> bool:

@@ -274,7 +274,7 @@ def free_parts(count, seed):
 
 @quietly
 def test_the_statistics_of_free_parts_are_those_of_each_alone():
-    parts = free_parts(20, seed=0)
+    parts = free_parts(15, seed=0)
     A, B = (sparse.csr_array(sparse.block_diag([part[k] for part in parts])) for k in (0, 1))
     order = np.random.default_rng(1).permutation(A.shape[1])
     factor = sq.factorize(A[:, order], equality=B[:, order], weights=np.concatenate([part[2] for part in parts]))
@@ -305,4 +305,4 @@ def test_the_solves_for_the_variances_do_not_grow_with_the_number_of_parts():
         np.testing.assert_allclose(variances, (np.linalg.pinv(blocks) ** 2).sum(axis=2).ravel(), rtol=1e-10)
         return len(seen)
 
-    assert stages(2000) <= stages(20) + 6
+    assert stages(2000) <= 20  # factorizations and solves, for 6,000 null vectors

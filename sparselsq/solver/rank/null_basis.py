@@ -105,14 +105,17 @@ class NullBasis:
         blocks = (np.take_along_axis(Q, stack.free[:, :, None], axis=1) for stack, Q in pairs)
         return float(sum(np.linalg.slogdet(block)[1].sum() for block in blocks))
 
-    def two_sided(self, times_C: Callable[[np.ndarray], np.ndarray]) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Z and Y such that C - Z Y' - Y Z' is C projected off the null space from both sides. C must join no parts.
+    def projected_rows(self, U: sparse.csr_array) -> sparse.csr_array:
+        """U (I - Z D'). These functions of any solution are what U gives for the one of minimum norm."""
+        Z, D = map(self._assembled, self._with_duals())
+        return as_csr(U - (U @ Z) @ D.T)
 
-        With the null vectors Z and their duals D, the projection is I - Z D'. So Y is C D - Z (D' C D) / 2.
+    def two_sided(self, times_C: Callable[[np.ndarray], np.ndarray]) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Z and Y such that C - Z Y' - Y Z' is (I - Z D') C (I - D Z'), for a C that joins no parts.
+
+        Y is C D - Z (D' C D) / 2.
         """
-        units = [np.maximum(self._units[stack.columns, None], _LEAST_UNIT) for stack in self._stacks]
-        vectors = [Q / unit for Q, unit in zip(self._for_caller(), units, strict=True)]
-        duals = [Q * unit for Q, unit in zip(self._for_caller(), units, strict=True)]
+        vectors, duals = self._with_duals()
         images = [np.empty(stack.shape) for stack in self._stacks]
         for j in range(self._most):
             dual = np.zeros(len(self._units))
@@ -155,6 +158,12 @@ class NullBasis:
             add_combinations(combined, Z, np.ascontiguousarray(np.linalg.inv(R) / lengths[:, :, None]))
             self._vectors[k] = Z = combined
         return error
+
+    def _with_duals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """For each stack, the null vectors Z and their duals D, such that x - Z D'x is off the null space."""
+        units = [np.maximum(self._units[stack.columns, None], _LEAST_UNIT) for stack in self._stacks]
+        pairs = list(zip(self._for_caller(), units, strict=True))
+        return [Q / unit for Q, unit in pairs], [Q * unit for Q, unit in pairs]
 
     def _for_caller(self) -> list[np.ndarray]:
         return [Z[0] * self._units[stack.columns, None] for stack, Z in zip(self._stacks, self._vectors, strict=True)]
