@@ -18,7 +18,7 @@ from ..solver.answer import Answer
 from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
 from ..solver.evidence import flat
 from ..solver.methods import weighting
-from ..solver.methods.deferred_correction import USABLE_RATE
+from ..solver.methods.deferred_steps import USABLE_RATE
 from ..solver.plan import Plan
 from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.redundancy import dropped_rows

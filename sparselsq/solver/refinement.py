@@ -4,10 +4,11 @@ A method supplies an Iteration, which corrects its x from residuals of the origi
 correction measures the error that was there before it, so long as the iteration contracts. The loop therefore stops
 on a correction below the working precision only when it has seen the corrections shrink. It works on a block of
 right-hand sides, each of which leaves the block when it is done. `kernels.convergence` has the rule for that.
+A method that can bound what its step has left is spared the correction that would only measure this.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,6 +31,9 @@ FINE_TOLERANCE = EPS**1.5
 # The last correction is taken to leave the share of itself that it was of the one before, times a margin. Two steps can
 # shrink by chance far more than a third would, so the share has a floor. Both were set on the hard random problems.
 _RATE_MARGIN, _LEAST_RATE = 10, 1e-10
+# Where every digit is wanted, a bound ends refinement only if it is so much smaller than the tolerance. The forces and
+# the small unknowns need the digits that a further step would have added, and this leaves them an error of 5e-23.
+_SPARE_DIGITS = 2.0**-22
 
 _log = logging.getLogger("sparselsq")
 
@@ -59,9 +63,19 @@ class Iteration(Protocol):
         """The relative errors of x that the corrections cannot reveal, by name; infinite if they prove nothing."""
 
 
-def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, goal: Goal = EVERY_DIGIT) -> Answers:
-    """Refine until the corrections are below the tolerance and the exact rows hold, or a stall, or `limit` steps."""
-    progress = _Progress(system, g, iteration.mu)
+def refine(
+    system: System,
+    g: np.ndarray,
+    iteration: Iteration,
+    limit: int,
+    goal: Goal = EVERY_DIGIT,
+    bound: Callable[[], np.ndarray] | None = None,
+) -> Answers:
+    """Refine until the error is below the tolerance and the exact rows hold, or a stall, or `limit` steps.
+
+    `bound` returns the norms of the errors that the last step has left, in the form of `convergence.norms`.
+    """
+    progress = _Progress(system, g, iteration.mu, goal)
     d = np.ascontiguousarray(g[:, system.soft :])
     tolerance = goal.tolerance
     gap_scales = van_loan_scales(system)
@@ -71,6 +85,8 @@ def refine(system: System, g: np.ndarray, iteration: Iteration, limit: int, goal
         gaps = residual(system.exact_rows, iteration.x, d)[0] if system.exact else d[0]
         verdicts = convergence.judge(dx, iteration.x[0], gaps, system.units, gap_scales, tolerance, not step, record)
         progress.note(record, iteration)
+        if bound is not None and (goal.is_loose or (verdicts == RUNNING).any()):
+            verdicts[progress.are_bounded(bound(), iteration.x[0], verdicts, record)] = CONVERGED
         if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
             _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
             record[convergence.SLOW_STEPS] = 0
@@ -129,8 +145,10 @@ def van_loan_scales(system: System) -> np.ndarray:
 class _Progress:
     """The records of all steps, and the results of the right-hand sides that are done. The others are `active`."""
 
-    def __init__(self, system: System, g: np.ndarray, mu: float | None) -> None:
+    def __init__(self, system: System, g: np.ndarray, mu: float | None, goal: Goal) -> None:
         count = g.shape[2]
+        self._units = system.units
+        self._goal = goal
         self._g = g
         self._mu = mu
         self.active = np.arange(count)
@@ -142,6 +160,9 @@ class _Progress:
         self.multipliers = np.zeros((system.exact, count))
         # The sizes of the last two corrections of x, and of the multipliers.
         self._corrections = np.zeros((2, 2, count))
+        # Of the columns that a bound has ended: the relative error, and the share of the last correction that is left.
+        # A loose goal ends the others so early that their steps have shown no rate, and the whole of it may be left.
+        self._bounds, self._shares = np.full(count, np.inf), np.full(count, 1.0 if goal.is_loose else 0.0)
 
     def note(self, record: np.ndarray, iteration: Iteration) -> None:
         self._records.append(np.empty((len(record), len(self._steps))))
@@ -154,6 +175,25 @@ class _Progress:
         self._corrections[1] = np.where(self._steps > 0, self._corrections[1], self._corrections[0])
         self._corrections[0][:, self.active] = record[convergence.STEP_NORM], change
 
+    def are_bounded(self, left: np.ndarray, x: np.ndarray, verdicts: np.ndarray, record: np.ndarray) -> np.ndarray:
+        """Which columns are accurate enough if these errors are `left`. Their bounds are kept."""
+        goal = self._goal
+        last, before = self._corrections[:, 0, self.active]
+        is_first = len(self._records) == 1
+        with np.errstate(all="ignore"):
+            errors = (left / convergence.norms(x, self._units)).max(axis=0)
+            if not is_first:  # a rate that has been seen overrules the bound
+                errors = np.maximum(errors, record[convergence.SIZE] * left_by(last, before) / last)
+            shares = left[0] / last
+        ended = (verdicts == RUNNING) | (goal.is_loose & (verdicts == CONVERGED) & (errors < record[CORRECTION]))
+        ended &= errors <= goal.tolerance * (1.0 if goal.is_loose else _SPARE_DIGITS)
+        ended &= record[VIOLATION] <= max(goal.tolerance, EPS)
+        columns = self.active[ended]
+        self._bounds[columns], self._shares[columns] = errors[ended], np.nan_to_num(shares[ended])
+        if is_first:
+            self._corrections[1][:, columns] = np.inf
+        return ended
+
     def present(self, iteration: Iteration) -> np.ndarray:
         """The x of all right-hand sides so far, in doubles."""
         x = self.x[0].copy()
@@ -162,7 +202,7 @@ class _Progress:
 
     def remainder(self) -> Remainder:
         with np.errstate(all="ignore"):
-            of_x, of_multipliers = left_by(*self._corrections)
+            of_x, of_multipliers = np.maximum(left_by(*self._corrections), self._shares * self._corrections[0])
         return Remainder(of_x, of_multipliers, self._mu or 0.0)
 
     def finish(self, iteration: Iteration, done: np.ndarray, verdicts: np.ndarray, record: np.ndarray) -> None:
@@ -175,7 +215,8 @@ class _Progress:
             self.x[:, :, columns] = iteration.x[:, :, done]
         self._steps[columns] = len(self._records)
         converged = verdicts[done] == CONVERGED
-        terms = {LAST_CORRECTION: np.where(converged, record[CORRECTION, done], 0.0), **unseen}
+        errors = np.where(self._bounds[columns] < np.inf, self._bounds[columns], record[CORRECTION, done])
+        terms = {LAST_CORRECTION: np.where(converged, errors, 0.0), **unseen}
         for name, sizes in terms.items():
             self._term(name)[columns] = np.where(np.isnan(sizes), np.inf, sizes)
         for k in np.flatnonzero(~converged):

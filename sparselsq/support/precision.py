@@ -52,7 +52,9 @@ def cancelling_product(A: sparse.csr_array, y: np.ndarray, c: np.ndarray | None 
 
 
 def product(A: sparse.csr_array, x: np.ndarray) -> np.ndarray:
-    """A x in plain doubles, on all cores."""
+    """A x in plain doubles. A single vector, which may be a column, is multiplied on all cores."""
+    if x.ndim == 2:
+        return product(A, x[:, 0])[:, None] if x.shape[1] == 1 else A @ x
     out = np.empty(A.shape[0])
     _by_rows(scaling.product, A, np.ascontiguousarray(x), out)
     return out

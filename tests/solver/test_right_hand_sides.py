@@ -9,14 +9,14 @@ from scipy import sparse
 import sparselsq as sq
 from sparselsq import gallery
 from sparselsq.solver import columns, model
-from sparselsq.solver.methods import deferred_correction
+from sparselsq.solver.methods import deferred_steps
 
 
 @pytest.fixture
 def widths(monkeypatch):
     """The number of right-hand sides in each step of refinement."""
-    seen, step = [], deferred_correction._Iteration.step
-    monkeypatch.setattr(deferred_correction._Iteration, "step", lambda self: seen.append(self.x.shape[2]) or step(self))
+    seen, step = [], deferred_steps.Steps.step
+    monkeypatch.setattr(deferred_steps.Steps, "step", lambda self: seen.append(self.x.shape[2]) or step(self))
     return seen
 
 

@@ -7,7 +7,8 @@ This is the cheapest method. It serves while the condition of [A; mu B], with sc
 from ..driver import Failure
 from ..plan import Plan
 from . import Task
-from .deferred_correction import USABLE_RATE, DeferredCorrection
+from .deferred_correction import DeferredCorrection
+from .deferred_steps import USABLE_RATE
 
 # The weight of the exact rows. The normal equations square it, so a step gains about 5 digits and the factor loses 5.
 MU = 2.0**9

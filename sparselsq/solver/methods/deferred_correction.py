@@ -15,7 +15,7 @@ from time import perf_counter
 import numpy as np
 
 from ...kernels import convergence
-from ...kernels.doubledouble import accumulate, plus, times, widen
+from ...kernels.doubledouble import times, widen
 from ...kernels.scaling import row_maxima
 from ...linalg import conjugate_gradients
 from ...linalg.factorization import Kind
@@ -32,7 +32,6 @@ from ...support.precision import (
     norm,
     product,
     ratio,
-    residual,
     transposed_product,
     with_data,
 )
@@ -40,11 +39,10 @@ from ...support.probing import PROBE_TOL
 from ..answer import Answer, Answers
 from ..corrections import unrefined
 from ..plan import Plan
-from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING, refine
 from ..sensitivity import Pair, sensitivity
+from .deferred_steps import USABLE_RATE, Steps
+from .step_bounds import StepBounds
 
-# The largest `rate` of a factor whose steps still measure the error: what a step leaves is under half of the step.
-USABLE_RATE = 0.3
 # Plain steps count as quick if so many remove a random error of the multipliers, so that each gains about a digit.
 CONTRACTION_STEPS = 6
 _NEGLIGIBLE = EPS / 100  # an error term that does not show in the two digits of an estimate
@@ -88,6 +86,7 @@ class DeferredCorrection:
         system.require_squares(self.method)
         start = perf_counter()
         self.mu = mu if given is None else given
+        self._is_fresh = factored is None
         if factored is None:
             if given is None:
                 weights = exact_weights(system, mu)
@@ -102,22 +101,38 @@ class DeferredCorrection:
     def trusted(self) -> bool:
         return self.inverse.trusted and self.contracts_quickly
 
-    @cached_property
+    @property
     def contracts_quickly(self) -> bool:
         """Whether plain steps converge quickly for every combination of the exact rows, which proves them independent.
 
         Where the multiplier iteration contracts slowly, its small steps would pass for convergence. Iterating on a
         random error reveals such a combination.
         """
-        v = self._probe()
-        for _ in range(CONTRACTION_STEPS):
+        return self._reach is not None
+
+    @cached_property
+    def _reach(self) -> np.ndarray | None:
+        """How far x can move to close weighted gaps of norm 1, as `StepBounds` takes it. None if the steps are slow."""
+        v, reach = self._probe(), np.zeros((2, 1))
+        for step in range(CONTRACTION_STEPS):
             before = norm(v)
             if not before > PROBE_TOL:
                 break
-            v = v - self._schur(v)
+            dx = self._pulled(v)
+            if not step:  # each step at least halves the gaps, so all of them move x twice as far as the first
+                reach = 2 / _LEAST_COMPONENT * convergence.norms(dx[:, None], self.system.units)
+            v = v - self.weights * (self.system.exact_rows @ dx)
             if not norm(v) <= before / 2:
-                return False
-        return norm(v) <= PROBE_TOL
+                return None
+        return reach if norm(v) <= PROBE_TOL else None
+
+    @cached_property
+    def bounds(self) -> StepBounds | None:
+        """None unless the factor's only errors are those of one Cholesky factorization of the weighted rows."""
+        is_plain = self.method == "cholesky" and self.inverse.correction is None and self.system.correlation is None
+        if not (is_plain and self._is_fresh and self.inverse.trusted) or self._reach is None:
+            return None
+        return StepBounds(self.system, self.inverse, self._reach)
 
     @cached_property
     def least_contraction(self) -> float:
@@ -149,20 +164,20 @@ class DeferredCorrection:
         g = g[:, :, None]
         if linear_term is not None:
             linear_term = linear_term[:, :, None]
-        answer = refine(system, g, _Iteration(self, g, linear_term, goal), options.max_iterations, goal).column(0)
+        answer = Steps(self, g, linear_term, goal).refined().column(0)
         if self.inverse.rate > USABLE_RATE:
             stronger = "'layered'" if self.method == "weighting" else "'weighting' or 'layered'"
             advice = f"The weighted matrix is too ill-conditioned for method={self.method!r}; try {stronger}."
             answer = answer.advised(advice)
         if options.refine:
             return answer
-        held = _Iteration(self, g, linear_term, goal, hold_multipliers=True)
-        plain = refine(system, g, held, options.max_iterations, goal).column(0)
+        held = Steps(self, g, linear_term, goal, hold_multipliers=True)
+        plain = held.refined().column(0)
         return unrefined(system, answer, replace(plain, multipliers=self.weights**2 * held.gap()[0, :, 0]))
 
     def solve_block(self, g: np.ndarray, goal: Goal) -> Answers:
         """For right-hand sides of shape (2, m, k), through a `trusted` factor."""
-        answers = refine(self.system, g, _Iteration(self, g, None, goal), self.options.max_iterations, goal)
+        answers = Steps(self, g, None, goal).refined()
         return replace(answers, method=self.method, backend=self.backend)
 
     @cached_property
@@ -216,113 +231,8 @@ class DeferredCorrection:
 
     def _schur(self, v: np.ndarray) -> np.ndarray:
         """The Schur complement mu B inverse(M'M) mu B' times v."""
-        B = self.system.exact_rows
-        return self.weights * (B @ self.inverse.solve((self.weights * v) @ B))
+        return self.weights * (self.system.exact_rows @ self._pulled(v))
 
-
-class _Iteration:
-    """The state of deferred correction for a block of right-hand sides. `hold_multipliers` keeps y = 0."""
-
-    def __init__(
-        self,
-        factored: DeferredCorrection,
-        g: np.ndarray,
-        linear_term: np.ndarray | None,
-        goal: Goal,
-        hold_multipliers: bool = False,
-    ) -> None:
-        self._factored = factored
-        self._system = factored.system
-        self._hold = hold_multipliers
-        self._g = np.ascontiguousarray(g)
-        self._linear_term = linear_term
-        self.x = factored.first_x(goal, g)
-        self._y = np.zeros((2, self._system.exact, g.shape[2]))
-        self._last = self.x[0]
-        self.mu = factored.mu if self._system.exact and not hold_multipliers else None
-        self.accelerated = False
-
-    def step(self) -> np.ndarray:
-        dx = self._minimise()
-        if self._factored.method == "weighting":
-            dx = self._corrected(dx)
-        if self.mu is not None:
-            weights = self._factored.weights
-            if self.accelerated:
-                gaps = self.gap()[0].T
-                _accumulate(self._y, np.column_stack([weights * self._factored.solve_schur(weights * r) for r in gaps]))
-                dx += self._minimise() + self._minimise()
-            self._y = _plus(self._y, (weights**2)[:, None] * self.gap())
-        self._last = dx
-        return dx
-
-    def accelerate(self) -> bool:
-        """Conjugate gradients on the multipliers cure a weight that is too small."""
-        factored = self._factored
-        if self.accelerated or self.mu is None or factored.inverse.rate > USABLE_RATE or factored.contracts_quickly:
-            return False
-        self.accelerated = True
-        return True
-
-    def keep(self, columns: np.ndarray) -> None:
-        self._g, self._y, self.x = (block.take(columns, 2) for block in (self._g, self._y, self.x))
-        if self._linear_term is not None:
-            self._linear_term = self._linear_term.take(columns, 2)
-
-    def multipliers(self) -> np.ndarray:
-        return self._y[0]
-
-    def unseen_errors(self, columns: np.ndarray) -> dict[str, np.ndarray]:
-        factored, system = self._factored, self._system
-        if factored.inverse.rate > USABLE_RATE:
-            return {NO_CONVERGENCE: np.full(len(columns), np.inf)}
-        x = self.x[0] if len(columns) == self.x.shape[2] else self.x[0].take(columns, 1)
-        terms = {RESIDUAL_ROUNDING: factored.residual_noise(x)}
-        if not (self._hold or factored.contracts_quickly):
-            last = (system.relative(self._last[:, c], self.x[0, :, c]) for c in columns)
-            left = [ratio(size + EPS**2, factored.least_contraction) for size in last]
-            terms["slow convergence of the multipliers"] = np.array(left)
-        return terms
-
-    def gap(self) -> np.ndarray:
-        """The residual d - B x of the exact rows, in double-double."""
-        return residual(self._system.exact_rows, self.x, self._g[:, self._system.soft :])
-
-    def _corrected(self, dx: np.ndarray) -> np.ndarray:
-        """Björck's correction: solve again for what the seminormal equations have left.
-
-        Even a negligible step along a heavy row has a gradient whose rounding hides errors in weak directions,
-        epsilon kappa^2 times as large.
-        """
-        inverse, units = self._factored.inverse, self._system.units
-        harmless = min(EPS, inverse.weakest.of_factor**2) * convergence.norms(self.x[0], units)[0]
-        if not (convergence.norms(dx, units)[0] > harmless).any():
-            return dx
-        second = self._minimise()  # if it only undoes the first, what it leaves is the better measure of the error
-        total = dx + second
-        left = min(inverse.rate, 1.0) * second
-        return np.where(convergence.norms(left, units)[0] > convergence.norms(total, units)[0], left, total)
-
-    def _minimise(self) -> np.ndarray:
-        """A step towards the x that belongs to the present multipliers."""
-        system, factored, soft = self._system, self._factored, self._system.soft
-        if system.correlation is None:
-            y = residual(system.F, self.x, self._g, factored.squares)
-        else:
-            y = residual(system.F, self.x, self._g)
-            y[:, soft:] *= factored.squares[0, soft:, None]
-            for c in range(y.shape[2]):
-                y[:, :soft, c] = system.weighted_residual(y[:, :, c])
-        if system.exact:
-            y[:, soft:] = _plus(self._y, y[:, soft:])
-        dx = np.ascontiguousarray(factored.inverse.solve(factored.gradient(self.x, y, self._linear_term)))
-        _accumulate(self.x, dx)
-        return dx
-
-
-def _plus(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return plus(x.reshape(2, -1), np.ascontiguousarray(y).reshape(2, -1)).reshape(x.shape)
-
-
-def _accumulate(x: np.ndarray, step: np.ndarray) -> None:
-    accumulate(x.reshape(2, -1), step.ravel())
+    def _pulled(self, v: np.ndarray) -> np.ndarray:
+        """The step of x for these weighted gaps of the exact rows."""
+        return self.inverse.solve((self.weights * v) @ self.system.exact_rows)

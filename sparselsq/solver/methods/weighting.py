@@ -8,7 +8,8 @@ slowly, and lowered if the factor is too inaccurate.
 from ..driver import Failure
 from ..plan import DENSE_LIMIT, Plan
 from . import Task
-from .deferred_correction import USABLE_RATE, DeferredCorrection
+from .deferred_correction import DeferredCorrection
+from .deferred_steps import USABLE_RATE
 
 # The first mu. If the generalised singular values of (A, B) are near 1, a step gains 12 digits and the factor loses 6.
 FIRST = 2.0**20
