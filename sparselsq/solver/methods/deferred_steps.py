@@ -49,7 +49,7 @@ class Steps:
         self._goal = goal
         self._steps = 0
         self._bounds = None if hold_multipliers else factored.bounds
-        # The first step is in plain doubles, and shows whether the next one may be. Any other repairs its rounding.
+        # The step from zero is in plain doubles, and shows whether the next one may be. Any other repairs its rounding.
         self._is_plain = goal.is_loose and self._bounds is not None and linear_term is None
         self._plain_errors = np.zeros(g.shape[2])
         if self.mu is not None and goal.start is not None and factored.contracts_quickly:
@@ -144,13 +144,14 @@ class Steps:
     def _minimise(self) -> np.ndarray:
         """A step towards the x that belongs to the present multipliers."""
         factored = self._factored
-        if self._is_plain:
-            return self._minimise_plainly()
+        if self._is_plain and (dx := self._minimise_plainly()) is not None:
+            return dx
+        self._is_plain = False
         self._plain_errors[:] = 0
         return self._moved(factored.gradient(self.x, self._forces(), self._linear_term))
 
-    def _minimise_plainly(self) -> np.ndarray:
-        """The same with the residuals of the soft rows, and the gradient, in doubles."""
+    def _minimise_plainly(self) -> np.ndarray | None:
+        """The same with the residuals and the gradient in doubles. None if their rounding would matter."""
         assert self._bounds is not None
         system, soft, x = self._system, self._system.soft, self.x[0]
         roots = np.append(system.root_weights[0], self._factored.weights)[:, None]
@@ -159,12 +160,19 @@ class Steps:
         if system.exact:
             r[soft:] = roots[soft:] * self.gap()[0] + self._y[0] / roots[soft:]
         errors = self._bounds.of_plain_residuals(x, convergence.norms(r, roots[:, 0])[0])
+        if x.any() and not self._are_small(errors):
+            return None
         r *= roots
         dx = self._moved(product(system.transposed, r))
-        with np.errstate(all="ignore"):
-            self._plain_errors = np.where(errors == 0, 0.0, errors / convergence.norms(x, system.units)).max(axis=0)
-        self._is_plain = bool((self._plain_errors <= _PLAIN_SHARE * self._goal.tolerance).all())
+        self._is_plain = self._are_small(errors)
         return dx
+
+    def _are_small(self, errors: np.ndarray) -> bool:
+        """Whether the goal allows these errors of plain residuals beside the present x. They are noted."""
+        with np.errstate(all="ignore"):
+            shares = errors / convergence.norms(self.x[0], self._system.units)
+        self._plain_errors = np.where(errors == 0, 0.0, shares).max(axis=0)
+        return bool((self._plain_errors <= _PLAIN_SHARE * self._goal.tolerance).all())
 
     def _moved(self, gradient: np.ndarray) -> np.ndarray:
         """Take the step for this gradient, and return it."""
