@@ -118,8 +118,8 @@ def advance(
             V, triangle, height = at(front, (p * depth + top) * LANES), at(T, p * TRIANGLE), _bottom(p, depth, stair)
             if p >= start:
                 _reduce(V, triangle, top, stair)
-            for c in range(max(start, p + 1), stop):
-                reflect(V, triangle, at(front, (c * depth + top) * LANES), height - top)
+            c = max(start, p + 1)
+            reflect(V, triangle, at(front, (c * depth + top) * LANES), height - top, stop - c, depth * LANES)
     if sources[1] == slabs[1]:
         _store(s, left, right, tree, depth, passed[s], front, values, addresses[s])
 

@@ -28,7 +28,7 @@ _INDEX, _SMALL = ir.IntType(64), ir.IntType(32)
 _ADDRESS, _COUNT, _NUMBER = types.intp, types.intp, types.float64
 
 
-class _Code:
+class Code:
     """Emits instructions on vectors that suit the processor. A `mask` of None stands for all lanes."""
 
     def __init__(self, context: Any, builder: Any) -> None:
@@ -112,11 +112,11 @@ class _Code:
         return self.builder.call(function, arguments)
 
 
-def _primitive(signature: Any, emit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+def primitive(signature: Any, emit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Compiled code gets the instructions from `emit`. The decorated function says what they do, and is interpreted."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        result = emit(_Code(context, builder), *cgutils.unpack_tuple(builder, arguments[0]))
+        result = emit(Code(context, builder), *cgutils.unpack_tuple(builder, arguments[0]))
         return context.get_dummy_value() if result is None else cgutils.pack_array(builder, result)
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -134,17 +134,17 @@ def _matrix(address: int, height: int, length: int, down: int, across: int = 1) 
     return np.lib.stride_tricks.as_strided(entries, (height, length), (8 * down, 8 * across))
 
 
-def _emit_prefetch(code: _Code, address: Any, length: Any) -> None:
+def _emit_prefetch(code: Code, address: Any, length: Any) -> None:
     with code.loop(length, _CACHE_LINE) as t:
         code.prefetch(code.at(address, t))
 
 
-@_primitive(types.void(_ADDRESS, _COUNT), _emit_prefetch)
+@primitive(types.void(_ADDRESS, _COUNT), _emit_prefetch)
 def prefetch(address: int, length: int) -> None:
     """Start to fetch so many doubles into the cache. The address need not be valid."""
 
 
-def _emit_add_multiple(code: _Code, y: Any, alpha: Any, x: Any, length: Any) -> None:
+def _emit_add_multiple(code: Code, y: Any, alpha: Any, x: Any, length: Any) -> None:
     def body(t: Any, mask: Any) -> None:
         total = code.product_plus(code.spread(alpha), code.load(code.at(x, t), mask), code.load(code.at(y, t), mask))
         code.store(total, code.at(y, t), mask)
@@ -152,26 +152,26 @@ def _emit_add_multiple(code: _Code, y: Any, alpha: Any, x: Any, length: Any) -> 
     code.along(length, body)
 
 
-@_primitive(types.void(_ADDRESS, _NUMBER, _ADDRESS, _COUNT), _emit_add_multiple)
+@primitive(types.void(_ADDRESS, _NUMBER, _ADDRESS, _COUNT), _emit_add_multiple)
 def add_multiple(y: int, alpha: float, x: int, length: int) -> None:
     """y += alpha x."""
     view_at(y, length)[:] += alpha * view_at(x, length)
 
 
-def _emit_set_multiple(code: _Code, y: Any, alpha: Any, x: Any, length: Any) -> None:
+def _emit_set_multiple(code: Code, y: Any, alpha: Any, x: Any, length: Any) -> None:
     def body(t: Any, mask: Any) -> None:
         code.store(code.builder.fmul(code.spread(alpha), code.load(code.at(x, t), mask)), code.at(y, t), mask)
 
     code.along(length, body)
 
 
-@_primitive(types.void(_ADDRESS, _NUMBER, _ADDRESS, _COUNT), _emit_set_multiple)
+@primitive(types.void(_ADDRESS, _NUMBER, _ADDRESS, _COUNT), _emit_set_multiple)
 def set_multiple(y: int, alpha: float, x: int, length: int) -> None:
     """y = alpha x."""
     view_at(y, length)[:] = alpha * view_at(x, length)
 
 
-def _emit_subtract_rows(code: _Code, y: Any, x: Any, R: Any, ld: Any, height: Any, length: Any, ahead: Any) -> None:
+def _emit_subtract_rows(code: Code, y: Any, x: Any, R: Any, ld: Any, height: Any, length: Any, ahead: Any) -> None:
     builder, rows, multiples = code.builder, code.rows(R, ld, height), []
     for i, place in enumerate(code.rows(x, 1, height)):
         is_there = builder.icmp_signed("<", _INDEX(i), height)
@@ -187,13 +187,13 @@ def _emit_subtract_rows(code: _Code, y: Any, x: Any, R: Any, ld: Any, height: An
     code.along(length, body)
 
 
-@_primitive(types.void(_ADDRESS, _ADDRESS, _ADDRESS, _COUNT, _COUNT, _COUNT, _COUNT), _emit_subtract_rows)
+@primitive(types.void(_ADDRESS, _ADDRESS, _ADDRESS, _COUNT, _COUNT, _COUNT, _COUNT), _emit_subtract_rows)
 def subtract_rows(y: int, x: int, R: int, ld: int, height: int, length: int, ahead: int) -> None:
     """y -= R'x, for up to ROWS rows. The entries that lie `ahead` of them are fetched into the cache meanwhile."""
     view_at(y, length)[:] -= view_at(x, height) @ _matrix(R, height, length, ld)
 
 
-def _emit_row_products(code: _Code, x: Any, R: Any, ld: Any, height: Any, length: Any, ahead: Any) -> list[Any]:
+def _emit_row_products(code: Code, x: Any, R: Any, ld: Any, height: Any, length: Any, ahead: Any) -> list[Any]:
     rows, sums = code.rows(R, ld, height), [code.new_sum() for _ in range(ROWS)]
 
     def body(t: Any, mask: Any) -> None:
@@ -206,13 +206,13 @@ def _emit_row_products(code: _Code, x: Any, R: Any, ld: Any, height: Any, length
     return [code.sum_of_lanes(code.builder.load(total)) for total in sums]
 
 
-@_primitive(types.UniTuple(_NUMBER, ROWS)(_ADDRESS, _ADDRESS, _COUNT, _COUNT, _COUNT, _COUNT), _emit_row_products)
+@primitive(types.UniTuple(_NUMBER, ROWS)(_ADDRESS, _ADDRESS, _COUNT, _COUNT, _COUNT, _COUNT), _emit_row_products)
 def row_products(x: int, R: int, ld: int, height: int, length: int, ahead: int) -> tuple[float, ...]:
     """R x, for up to ROWS rows. `ahead` is as in `subtract_rows`."""
     return tuple(_matrix(R, height, length, ld) @ view_at(x, length))
 
 
-def _emit_add_product(code: _Code, *arguments: Any) -> None:
+def _emit_add_product(code: Code, *arguments: Any) -> None:
     C, ldc, alpha, A, down, across, B, ldb, height, length, depth, is_upper = arguments
     builder, multiples = code.builder, code.rows(A, down, height)
 
@@ -245,7 +245,7 @@ def _emit_add_product(code: _Code, *arguments: Any) -> None:
                 tile(start, left, count)
 
 
-@_primitive(
+@primitive(
     types.void(_ADDRESS, _COUNT, _NUMBER, _ADDRESS, _COUNT, _COUNT, _ADDRESS, *[_COUNT] * 4, types.boolean),
     _emit_add_product,
 )
