@@ -113,7 +113,7 @@ def reduce_block(
     size = M.shape[1] - count
     memory.require(40.0 * size**2, f"A block's junction of {size:,} unknowns", _REMEDY)
     analysis = analyse_first(M, count)
-    tree = Fronts.of(analysis.parent, analysis.counts, analysis.pattern, np.array([count]))
+    tree = Fronts.of_analysed(analysis.parent, analysis.counts, analysis.graph, analysis.vertices, np.array([count]))
     values = interruptibly(lambda: qr.of_rows(M, analysis.order, tree).values, analysis.flops)
     end = len(values) - size * size
     return _partial_factor(tree, values[:end], analysis.order[:count]), _packed(values[end:].reshape(size, size))

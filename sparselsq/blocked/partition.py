@@ -33,12 +33,25 @@ class Node:
 
     def places(self, columns: np.ndarray) -> np.ndarray:
         """The positions of `columns` among the node's own. The result is arbitrary for a column that it lacks."""
-        order = np.argsort(self.columns)
-        return order[np.minimum(np.searchsorted(self.columns[order], columns), len(order) - 1)].astype(np.int32)
+        return places_among(self.columns, columns)
 
     def localised(self, rows: sparse.csr_array) -> sparse.csr_array:
         """The rows, with the node's own numbers for their columns."""
         return sparse.csr_array((rows.data, self.places(rows.indices), rows.indptr), (rows.shape[0], len(self.columns)))
+
+
+def distinct(columns: np.ndarray) -> np.ndarray:
+    """Like `np.unique`, but without sorting. The pages of a table take no memory until they are written."""
+    is_met = np.zeros(columns.max(initial=0) + 1, bool)
+    is_met[columns] = True
+    return np.flatnonzero(is_met).astype(columns.dtype)
+
+
+def places_among(listed: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The position of each column in the list, or 0 if it is not there."""
+    table = np.zeros(max(listed.max(initial=0), columns.max(initial=0)) + 1, np.int32)
+    table[listed] = np.arange(len(listed), dtype=np.int32)
+    return table[columns]
 
 
 def dissected(A: sparse.csr_array, B: sparse.csr_array, count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..problem.assembly import Assembly
 from ..problem.problem import Problem, right_hand_sides, validated
 from ..problem.validation import Matrix, pair
 from ..support.precision import as_csr, cancelling_product, column_norms, residual, scale_rows
+from .partition import distinct, places_among
 from .workers import SizedForDask
 
 ABSENT = np.iinfo(np.int32).min  # the exponent of a column or right-hand side without entries
@@ -116,7 +117,8 @@ def load(source: Block | Callable[[], Block], number: int) -> tuple[Loaded, Bloc
     soft = scale_rows(A, counts).copy()
     apart = np.flatnonzero(~counts)
     soft.eliminate_zeros()
-    columns, places = np.unique(soft.indices, return_inverse=True)
+    columns = distinct(soft.indices)
+    places = places_among(columns, soft.indices)
     exponents = np.full(len(columns), ABSENT, np.int32)
     np.maximum.at(exponents, places, np.frexp(soft.data)[1] - np.repeat(np.frexp(deviations)[1], np.diff(soft.indptr)))
     local = replace(

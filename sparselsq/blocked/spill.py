@@ -24,6 +24,11 @@ class Spill:
         self._is_free = bytearray()  # a flag for each page
         self._released: list[range] = []
 
+    @property
+    def size(self) -> int:
+        """The bytes of the file."""
+        return len(self._is_free) * _PAGE
+
     def write(self, parts: Iterable[tuple[int, memoryview]], size: int) -> range:
         """Store each part at its offset within `size` bytes, in the first gap that holds them. Returns their pages."""
         with self._lock:

@@ -98,7 +98,8 @@ class BlockedDeferredCorrection(DeferredCorrection):
         homes = np.minimum.reduceat(np.append(home[rows.indices], len(distributed.supports)), rows.indptr[:-1])
         homes %= len(distributed.supports)
         shares = [rows[homes == k] for k in range(len(distributed.supports))]
-        unknowns = [np.union1d(mine, share.indices) for mine, share in zip(distributed.supports, shares, strict=True)]
+        pairs = zip(distributed.supports, shares, strict=True)
+        unknowns = [partition.distinct(np.append(mine, share.indices)) for mine, share in pairs]
         busy = [k for k, mine in enumerate(unknowns) if len(mine)]
         nodes = partition.tree([unknowns[k] for k in busy], n)
         self._leaves = np.minimum(np.searchsorted(busy, homes[extra.shape[0] :]), len(busy) - 1)

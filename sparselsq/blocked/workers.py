@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 from uuid import uuid4
 
@@ -137,25 +138,40 @@ class _Cluster:
         return self._client.submit(self._share.run, task, *arguments, key=key)
 
 
+@dataclass(eq=False)
+class _Kept:
+    """A result of this process. It is in memory at first, and is then replaced by its Spilled form."""
+
+    value: Any
+
+
 class _LocalWorkers:
-    """Runs the tasks in turn in this process, and keeps their results on disk to save memory."""
+    """Runs the tasks in this process, and keeps their results on disk to save memory."""
 
     concurrent = False
 
     def __init__(self, spill: Spill) -> None:
         self._spill = spill
+        self._unwritten: list[_Kept] = []
 
     def keep(
         self, task: Callable[..., tuple[Any, Any]], *arguments: Any, block: int | None = None
     ) -> tuple[Handle, Handle]:
-        first, second = _called(task, arguments)
-        return Spilled(self._spill, first), Spilled(self._spill, second)
+        """The last results are written while this task begins, which takes one core and little memory."""
+        if block is not None:  # the caller's function that loads a block runs on the caller's thread
+            self._write()
+        entries = sum(_bytes(kept.value) for kept in self._unwritten) / 8
+        jobs: list[Callable[[], Any]] = [self._write, partial(task, *_values(arguments, copy=False))]
+        first, second = self._unwritten = list(map(_Kept, each(lambda job: job(), jobs, entries)[1]))
+        return first, second
 
     def fetch(self, handles: list[Handle]) -> list[Any]:
-        return [item.read() if isinstance(item, Spilled) else item for item in handles]
+        self._write()
+        return _values(handles, copy=True)
 
     def map(self, task: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
         """A few jobs run side by side. Each takes its arguments from `jobs` only when it starts."""
+        self._write()
         waiting, lock, results = enumerate(jobs), threading.Lock(), {}
 
         def work(_: int) -> None:
@@ -164,14 +180,20 @@ class _LocalWorkers:
                     k, arguments = next(waiting, (-1, ()))
                 if k < 0:
                     return
-                results[k] = _called(task, arguments)
+                results[k] = task(*_values(arguments, copy=False))
 
-        each(work, range(_SIDE_BY_SIDE))
+        each(work, range(_SIDE_BY_SIDE), self._spill.size / 8)
         return [results[k] for k in range(len(results))]
 
+    def _write(self) -> None:
+        while self._unwritten:
+            kept = self._unwritten.pop()
+            kept.value = Spilled(self._spill, kept.value)
 
-def _called(task: Callable[..., Any], arguments: tuple) -> Any:
-    return task(*(item.read(copy=False) if isinstance(item, Spilled) else item for item in arguments))
+
+def _values(arguments: Iterable[Any], copy: bool) -> list[Any]:
+    values = (item.value if isinstance(item, _Kept) else item for item in arguments)
+    return [value.read(copy) if isinstance(value, Spilled) else value for value in values]
 
 
 def _bytes(value: Any) -> int:
