@@ -6,8 +6,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sparselsq.kernels import interpreter
+from sparselsq.support.compiling import side_by_side
 
 interpreter.allowance.seconds = 0  # the tests are of the compiled code
+side_by_side.JOBS_PER_CHILD = 10**9  # the other cores run tests
 pytest.register_assert_rewrite("oracle")
 
 settings.register_profile(

@@ -21,16 +21,22 @@ def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     import numba
 
     from ..kernels import cache, interpreter
+    from ..support import parallel
+    from ..support.compiling import side_by_side
     from .warm_up import exercises
 
     if numba.config.DISABLE_JIT:
         raise OSError("nothing can be compiled while NUMBA_DISABLE_JIT is set. Unset it.")
+    if not cache.is_writable():
+        raise OSError("no folder for the compiled code can be written. Name one in NUMBA_CACHE_DIR.")
+    cache.ignore_shipped()
     interpreter.allowance.seconds, start, work = 0.0, time.perf_counter(), exercises()
     with reporter.computing(), warnings.catch_warnings(action="ignore"):
+        with parallel.cores():
+            side_by_side.compile_all(lambda begun, total: reporter.stage(f"compiling {10 * begun // total * 10}%"))
+        # These find whatever the catalogue lacks.
         for k, (name, exercise) in enumerate(work.items(), 1):
             reporter.stage(f"{k} of {len(work)}: {name}")
             exercise()
     reporter.finish()
-    if (folder := cache.folder_in_use()) is None:
-        raise OSError("no folder for the compiled code can be written. Name one in NUMBA_CACHE_DIR.")
-    print_table({"kept in": str(folder), "time": f"{time.perf_counter() - start:.0f} s"})
+    print_table({"kept in": str(cache.folder_in_use()), "time": f"{time.perf_counter() - start:.0f} s"})

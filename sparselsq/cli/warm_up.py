@@ -1,4 +1,7 @@
-"""Small problems that between them call every compiled kernel."""
+"""Small problems that between them call every compiled kernel.
+
+Their order is that of the catalogue in `support/compiling`, so the commonest work comes first.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,13 +33,17 @@ from ..problem.options import METHODS, Method
 
 
 def exercises() -> dict[str, Callable[[], object]]:
-    small, middle, large = map(gallery.distance_network, (8, 30, 130))
+    small, middle, large = map(gallery.distance_network, (8, 30, 100))
+    dissected = gallery.distance_network(130)
     A, b, held = small.A, small.b, (small.B, small.d)
     regular = sparse.vstack([A, sparse.eye_array(A.shape[1])], format="csr")
     sides, stiff = np.ones(regular.shape[0]), np.logspace(0, -40, middle.A.shape[0])
     return {
+        "large problems": partial(solve, large.A, large.b, equality=(large.B, large.d)),
+        "weights": partial(solve, large.A, large.b, equality=(large.B, large.d), sigma=np.linspace(1, 2, len(large.b))),
+        "dissection": partial(solve, dissected.A, dissected.b, equality=(dissected.B, dissected.d)),
         "small problems": lambda: [solve(A, b, equality=held, sigma=sigma) for sigma in (None, 2.0)],
-        "large problems": lambda: solve(large.A, np.tile(large.b, (20, 1)).T, equality=(large.B, large.d)),
+        "many right-hand sides": lambda: solve(large.A, np.tile(large.b, (20, 1)).T, equality=(large.B, large.d)),
         **{name: partial(solve, A, b, equality=held, method=cast(Method, name)) for name in METHODS},
         "large fronts": _large_fronts,
         "SuiteSparse": lambda: _on_suitesparse(regular, sides),

@@ -5,8 +5,8 @@ from typing import Any
 
 import numba
 
-from .cache import KernelCache
-from .interpreter import allowance, always_interpreted, interpreted
+from .compiler.dispatchers import Kernel
+from .interpreter import always_interpreted
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -31,18 +31,5 @@ def _compile(function: Callable[..., Any], fastmath: set[str] | bool = False, **
     if numba.config.DISABLE_JIT:
         return always_interpreted(function)
     # If `fastmath` were left unset, numba would take it from whichever caller happened to be compiled first.
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath, **options)(
-        function
-    )
-    compiled._cache = KernelCache(function)  # numba has no public way to choose the cache of one function
-    specialised = compiled._compile_for_args  # it is called for arguments of new types, and returns what takes them
-
-    def choose(*arguments: Any) -> Any:
-        if allowance.covers(arguments) and not compiled._cache.has(
-            tuple(map(compiled.typeof_pyval, arguments)), compiled
-        ):
-            return interpreted(compiled, specialised)
-        return specialised(*arguments)
-
-    compiled._compile_for_args = choose
-    return compiled
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": fastmath}
+    return Kernel(function, options)

@@ -1,6 +1,6 @@
-"""A child process for compiled code that holds the GIL or takes over signals, and so must not run in the caller's.
+"""Child processes, for work that holds the GIL or takes over signals, and so must not run in the caller's.
 
-One child serves all calls in turn. It starts with the first, and ends with its parent or when a call is interrupted.
+A child ends with its parent at the latest. One of them serves every `call` in turn, until a call is interrupted.
 """
 
 import atexit
@@ -16,8 +16,8 @@ from typing import Any
 from . import child_program, forking
 
 
-class _Child:
-    def __init__(self) -> None:
+class Child:
+    def __init__(self, variables: dict[str, str]) -> None:
         # The child's standard error is a pipe in the wrong direction, whose closing tells it that the parent is gone.
         lifeline, held = os.pipe()
         self._held = os.fdopen(held, "wb", buffering=0)
@@ -27,7 +27,7 @@ class _Child:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=lifeline,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                env=os.environ | variables | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
                 start_new_session=True,  # Ctrl-C in a terminal is for the parent to act on
             )
         except OSError:
@@ -44,12 +44,17 @@ class _Child:
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             raise ChildProcessError(f"its process ended with status {self.process.wait()}") from error
 
-    def stop(self) -> None:
+    def kill(self) -> None:
+        """End a child that another thread is asking. That thread gets ChildProcessError, and must `stop` it."""
         self.process.kill()
+
+    def stop(self) -> None:
+        self.kill()
         self.process.wait()
         for pipe in (self.process.stdin, self.process.stdout, self._held):
             with suppress(OSError):
                 pipe.close()
+        _living.discard(self)
 
     def disown(self) -> None:
         """Let go of the child in a forked copy of its parent, without sending it what a buffer may still hold."""
@@ -59,21 +64,30 @@ class _Child:
 
 
 _lock = forking.RLock()
-_children: list[_Child] = []  # at most one
+_living: set[Child] = set()
+_children: list[Child] = []  # at most one, which serves `call`
+
+
+def start(**variables: str) -> Child | None:
+    """A new child with these environment variables, if one can be had. A program that embeds Python has none."""
+    if Path(sys.executable or "").name.lower().startswith("python"):
+        # A fork in the middle would keep copies of the pipes open, and Popen would wait for that process to end.
+        with forking.postponed(), suppress(OSError):
+            _living.add(started := Child(variables))
+            return started
+    return None
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a function that can be pickled. Raises ChildProcessError if the child dies of it.
 
-    A program that embeds Python has no interpreter to start, and makes the call itself.
+    Where no child can be started, the caller makes the call itself.
     """
     with _lock:
         if _children and _children[0].process.poll() is not None:
             _stop()
-        if not _children and Path(sys.executable or "").name.lower().startswith("python"):
-            # A fork in the middle would keep copies of the pipes open, and Popen would wait for that process to end.
-            with forking.postponed(), suppress(OSError):
-                _children.append(_Child())
+        if not _children and (started := start()):
+            _children.append(started)
         if not _children:
             return function(*arguments)
         try:
@@ -93,8 +107,9 @@ def _stop() -> None:
 
 
 def _forget() -> None:
-    while _children:
-        _children.pop().disown()
+    _children.clear()
+    while _living:
+        _living.pop().disown()
 
 
 if hasattr(os, "register_at_fork"):

@@ -60,6 +60,14 @@ def count() -> int:
     return 1 if team is None else team.size
 
 
+def at_close(action: Callable[[], None]) -> None:
+    """Do this when the present team closes, or now if there is none."""
+    if (team := _team.get()) is None or team.closed:
+        action()
+    else:
+        team.last_actions.append(action)
+
+
 def run_graph(task: Callable[[int], Any], successors: Sequence[Sequence[int]], keys: Sequence[float]) -> None:
     """Run task(k) for each k, after all the tasks that list k as a successor. Low keys go first."""
     batch, team = _Batch(task, successors, keys), _team.get()
@@ -124,6 +132,7 @@ class _Team:
         self._batches: list[_Batch] = []
         self._workers: list[threading.Thread] = []
         self._changed = threading.Condition()
+        self.last_actions: list[Callable[[], None]] = []
 
     @property
     def size(self) -> int:
@@ -157,6 +166,8 @@ class _Team:
     def close(self) -> None:
         """End the workers. Tasks still run only after an interrupt, which does not wait for them."""
         self.closed = True
+        while self.last_actions:
+            self.last_actions.pop()()
         if self._workers:
             with self._changed:
                 idle = not self._running
@@ -165,7 +176,7 @@ class _Team:
                 worker.join()
 
     def forget_workers(self) -> None:
-        self._workers, self._changed = [], threading.Condition()
+        self._workers, self._changed, self.last_actions = [], threading.Condition(), []
 
     def _hire(self) -> None:
         wanted = 0 if self.closed else min(self.size, sum(batch.size for batch in self._batches)) - 1

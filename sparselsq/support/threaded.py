@@ -6,11 +6,15 @@ from numbers import Integral
 from typing import ParamSpec, TypeVar
 
 from ..errors import InputError
+from ..kernels import cache
+from .compiling import side_by_side
 from .parallel import cores
 from .trace import Trace
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+cache.on_miss.append(side_by_side.prepare)  # compiling is work for the team's cores, too
 
 
 def thread_count(threads: object) -> int | None:

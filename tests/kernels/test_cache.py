@@ -31,6 +31,7 @@ def package(tmp_path):
     (folder := tmp_path / "tiny").mkdir()
     for name in ("__init__.py", "cache.py", "interpreter.py"):
         shutil.copy(SOURCES / name, folder)
+    shutil.copytree(SOURCES / "compiler", folder / "compiler", ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "inner.py").write_text(INNER.format(1))
     (folder / "outer.py").write_text(OUTER)
     return folder

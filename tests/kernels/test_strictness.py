@@ -11,6 +11,12 @@ def no_cache(monkeypatch):
     monkeypatch.setattr(cache, "_FOLDERS", [])
 
 
+def as_called(function):
+    """The LLVM code that its caller was given."""
+    (code,) = function._callee.inspect_llvm().values()
+    return code
+
+
 @pytest.mark.parametrize("strict", [kernel, bare_kernel])
 def test_a_kernel_stays_strict_under_a_summing_caller(strict):
     @strict
@@ -23,7 +29,7 @@ def test_a_kernel_stays_strict_under_a_summing_caller(strict):
 
     # The product is 1 - 2^-60, which rounds to 1 unless it is fused with the subtraction.
     assert caller(1 + 2.0**-30, 1 - 2.0**-30) == 0
-    assert "reassoc" not in excess.inspect_llvm(excess.signatures[0])
+    assert "reassoc" not in as_called(excess)
 
 
 def test_a_summing_kernel_may_reorder_under_a_strict_caller():
@@ -36,4 +42,4 @@ def test_a_summing_kernel_may_reorder_under_a_strict_caller():
         return add(a, b)
 
     assert caller(1.0, 2.0) == 3.0
-    assert "reassoc" in add.inspect_llvm(add.signatures[0])
+    assert "reassoc" in as_called(add)

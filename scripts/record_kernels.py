@@ -1,0 +1,48 @@
+"""Write the catalogue of the kernels that the exercises of `sparselsq compile` call.
+
+Run it after a change to the arguments of a kernel, or to the kernels that a problem needs.
+"""
+
+import pkgutil
+import warnings
+from importlib import import_module
+from unittest import mock
+
+from sparselsq import kernels
+from sparselsq.cli.warm_up import exercises
+from sparselsq.kernels.compiler.dispatchers import Kernel
+from sparselsq.kernels.interpreter import allowance
+from sparselsq.support import parallel
+from sparselsq.support.compiling import catalogue
+
+
+def main() -> None:
+    allowance.seconds = 0
+    jobs, paragraphs = [], []
+    compile_kernel = Kernel.compile
+
+    def record(kernel: Kernel, signature: tuple) -> object:
+        jobs.append(catalogue.Job.of(kernel, signature))
+        return compile_kernel(kernel, signature)
+
+    # numba calls `compile` for the first call with each signature. On one thread, the order is always the same.
+    with mock.patch.object(Kernel, "compile", record), parallel.cores(1), warnings.catch_warnings(action="ignore"):
+        for name, exercise in exercises().items():
+            exercise()
+            if jobs:
+                paragraphs.append("\n".join([f"# {name}", *map(" ".join, jobs)]))
+            jobs.clear()
+    catalogue.PATH.write_text("\n\n".join(paragraphs) + "\n")
+    print("No exercise reaches:", *unreached() or ["-"])
+
+
+def unreached() -> list[str]:
+    """The kernels that are not in the catalogue, and that no other kernel names."""
+    modules = [import_module(found.name) for found in pkgutil.walk_packages(kernels.__path__, f"{kernels.__name__}.")]
+    every = {value for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
+    named = {name for kernel in every for name in kernel.py_func.__code__.co_names}
+    return sorted(kernel.__name__ for kernel in every if not kernel.overloads and kernel.__name__ not in named)
+
+
+if __name__ == "__main__":
+    main()
