@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..solver.assessment import warn_of_doubt
+from ..solver.methods.layered_qr import LayeredQR
 from ..solver.model import Model
 from ..solver.plan import Plan
 from ..solver.rank.null_space import NullSpace
@@ -41,6 +42,13 @@ class BasicSolution:
         if plan.whitened:
             return plan
         return Plan.of(plan.system, replace(plan.options, method="cholesky", mu=None))
+
+    def layered_factors(self, extra: sparse.csr_array) -> LayeredQR:
+        """Those of the plan, on a pattern that also covers the rows of `extra`. If they can, they are the solver's."""
+        router, plan = self._model.router, self.plan()
+        if extra.nnz or isinstance(router.route.inner, Dual) or router.general().inner.basic().plan is not plan:
+            return LayeredQR(plan, extra)
+        return router.general().inner.basic().layered().factors
 
     @once
     def free_columns(self) -> np.ndarray:

@@ -6,7 +6,6 @@ the error from their difference.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from ..linalg.factorization import normal_matrix
 from ..linalg.multifrontal.schedule import Schedule, Tree
 from ..linalg.supernodes import Fronts
 from ..problem.options import STRICT_TOL
-from ..solver.methods.layered import FINE_TOL, Layered, Triangle
+from ..solver.methods.layered import FINE_TOL
+from ..solver.methods.layered_qr import WIDE, LayeredQR, Triangle, Variant
 from ..solver.methods.saddle_point import SaddlePoint, analysed
 from ..solver.plan import Plan
 from ..support import memory, parallel
@@ -165,9 +165,8 @@ class DoubleInverse:
 class DoubleDoubleInverse:
     """The selected inverse in double-double, computed twice with different rounding to estimate its error."""
 
-    def __init__(self, plan: Plan, extra: sparse.csr_array) -> None:
-        route = Layered(plan, extra)
-        zeros = np.zeros((2, plan.system.F.shape[0]))
+    def __init__(self, route: LayeredQR) -> None:
+        plan = route.plan
         self._work = 10.0 * plan.analysis.entries
         given = plan.options.dependence_tol
         drops_by_choice = given is not None and given > STRICT_TOL
@@ -175,7 +174,8 @@ class DoubleDoubleInverse:
         tolerances = [FINE_TOL, STRICT_TOL] if given is None or given == STRICT_TOL else [given]
         for tolerance in tolerances:
             self._runs: list[Triangle] = []  # free the last pair first
-            self._runs = parallel.each(partial(route.triangle, zeros, tolerance=tolerance), (0, 1), self._work)
+            first = route.at_hand(Variant(WIDE, tolerance)) or route.triangle(Variant(0, tolerance))
+            self._runs = [route.triangle(Variant(1, tolerance)), first]
             # Both runs may have dropped the same real row, and would then agree on wrong values.
             self._unseen = 0.0 if drops_by_choice or route.has_exact_ranks(self._runs[0]) else np.inf
             value, error = self.logdet()
@@ -194,7 +194,7 @@ class DoubleDoubleInverse:
         return first, _SAFETY_FACTOR * abs(first - second) + self._unseen
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        return self._runs[0].solve(widen(v))[0]
+        return self._runs[0].solve(None, widen(v))[0]
 
     def forms(self, U: sparse.csr_array, V: sparse.csr_array) -> Estimates:
         pairs = zip(self._runs, self._inverses(), strict=True)

@@ -59,7 +59,7 @@ class Inverses:
             plan = self.basic.plan()
             _log.info("the statistics need double-double arithmetic")
             plan.options.report("inverting in double-double")
-            self._double_double = DoubleDoubleInverse(plan, self._extra)
+            self._double_double = DoubleDoubleInverse(self.basic.layered_factors(self._extra))
         return self._double_double
 
     def estimates(self, inverse: Inverse, U: sparse.csr_array, V: sparse.csr_array) -> tuple[Inverse, Estimates]:

@@ -36,12 +36,14 @@ class Answer(Outcome):
         multipliers: Those of the exact rows, or None if the method leaves them to be found from stationarity.
         dependent: Rows found to depend on rows at least as heavy.
         remainder: None unless x comes from refinement.
+        iterate: Where the refinement on a layered factor has ended, so that polishing can go on from there.
     """
 
     x: np.ndarray
     multipliers: np.ndarray | None
     dependent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     remainder: Remainder | None = None
+    iterate: object = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

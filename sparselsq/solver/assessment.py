@@ -149,7 +149,7 @@ class Assessment:
             short = "" if goal.rtol is None else f", which is short of rtol={goal.rtol:g}"
             advice = "The callback has stopped the solve." if goal.is_stopped else rounded.largest.advice or advice
             warn(AccuracyWarning(f"{_digits(error)} of {subject} can be trusted{short}. {advice}"))
-        elif self.forces > TRUSTED_ERROR:
+        elif self.forces > max(TRUSTED_ERROR, goal.rtol or 0.0):
             message = f"{subject} is accurate, but {_digits(self.forces)} of some {forces} can be trusted"
             warn(AccuracyWarning(f"{message}. {_FORCES_ADVICE}"))
         return rounded

@@ -39,7 +39,8 @@ class Columns:
     """The results for the real columns of b and d. `worst` is the Answer with the largest error.
 
     Unless they are to `polish`, the forces are taken as x gives them, and not judged. A loose goal has that effect too,
-    except under stiff weights, which would magnify the error of x until the forces meant nothing.
+    except under stiff weights, which would magnify the error of x until the forces meant nothing. There it is the
+    forces that get the loose tolerance.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Columns:
         goal: Goal,
         polish: bool,
     ) -> None:
+        self._force_tolerance = max(FORCE_TOL, goal.tolerance)
         if assembly.system.stiff and polish:
             goal = goal.tightened()
         self._polishes = polish and not goal.is_loose
@@ -113,7 +115,11 @@ class Columns:
             soft = self._assembly.soft_residual(r, x, exponents)
             scaled = np.ascontiguousarray(answers.x[0])
             forces = estimated(system, scaled, soft, answers.multipliers, answers.terms, answers.remainder)
-            done = accurate & (forces.error(system, CONSISTENT) <= FORCE_TOL) if self._polishes else accurate.copy()
+            done = (
+                accurate & (forces.error(system, CONSISTENT) <= self._force_tolerance)
+                if self._polishes
+                else accurate.copy()
+            )
             if has_null_space:
                 forces = replace(forces, x_errors=forces.x_errors + anywhere(system, scaled, answers.totals))
             elif self._polishes:
@@ -134,14 +140,14 @@ class Columns:
         soft = self._assembly.soft_residual(r, x, exponents)[:, :, 0]
         forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
         self._store_forces(span, forces, r[0], answer.x[0, :, None], exponents, errors)
-        self._worst[column] = replace(answer, x=np.empty((2, 0)))
+        self._worst[column] = replace(answer, x=np.empty((2, 0)), iterate=None)
 
     def _goal_of(self, span: slice, exponents: np.ndarray) -> Goal:
         """That of these columns, in the System's scaling. The columns that are still to come are shown as zero."""
         return self._goal.of_columns(span, self.x).in_scaling(self._assembly.scaling, exponents)
 
     def _forces(self, router: Router, g: np.ndarray, answer: Answer, soft: np.ndarray) -> tuple[Forces, float]:
-        return polishing.on_route(router.route, g, answer, self._options, soft)
+        return polishing.on_route(router.route, g, answer, self._options, soft, self._force_tolerance)
 
     def _indefinite_forces(
         self, solver: IndefiniteSolver, g: np.ndarray, answer: Answer, soft: np.ndarray

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.system import System
+from ..support.caching import once
 from . import parts
 from .answer import Answer, Answers
 from .driver import Driver, Strategy
 from .methods import Method, Task, cholesky, layered, multiprecision, weighting
 from .methods.deferred_correction import DeferredCorrection
+from .methods.layered import Layered
 from .plan import Plan
 from .textbook import augmented, classical, cod
 
@@ -103,6 +105,15 @@ class FullRankSolver:
     def present(self) -> Method:
         """The method that holds the present factorization."""
         return self._driver.present
+
+    def layered(self) -> Layered:
+        """The present method if it is `layered`, or else one that is kept beside it for the forces and statistics."""
+        present = self.present
+        return present if isinstance(present, Layered) else self._further_layered()
+
+    @once
+    def _further_layered(self) -> Layered:
+        return Layered(self.plan)
 
     @property
     def trusted_factor(self) -> DeferredCorrection | None:

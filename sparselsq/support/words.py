@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..kernels.balls import add_product
+from ..kernels.extended.words import add_product
 from . import parallel
 
 WORD_BITS = 52
@@ -13,48 +13,53 @@ WORD_BITS = 52
 
 @dataclass(frozen=True, eq=False)
 class Words:
-    """`balls` has a row for each entry, as `kernels.balls` stores it. Results have as many words as `self`."""
+    """`parts` has a row for each word, the largest first. Results have as many words as `self`."""
 
-    balls: np.ndarray
+    parts: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, count: int) -> "Words":
         """A double-double vector, with room for so many words."""
-        balls = np.zeros((values.shape[1], count + 1))
-        balls[:, :2] = values.T
-        return cls(balls)
+        parts = np.zeros((count, values.shape[1]))
+        parts[:2] = values
+        return cls(parts)
+
+    @property
+    def count(self) -> int:
+        return len(self.parts)
 
     @property
     def rounded(self) -> np.ndarray:
         """In double-double."""
-        return np.ascontiguousarray(self.balls[:, :2].T)
+        return self.parts[:2].copy()
 
     def __getitem__(self, entries: slice) -> "Words":
-        return Words(self.balls[entries])
+        return Words(self.parts[:, entries])
+
+    def __neg__(self) -> "Words":
+        return Words(-self.parts)
 
     def joined(self, other: "Words") -> "Words":
-        return Words(np.vstack([self.balls, other.balls]))
+        return Words(np.hstack([self.parts, other.parts]))
 
-    def plus_product(self, A: sparse.csr_array, x: "Words", sign: float = 1.0) -> "Words":
-        """self + sign A x."""
-        return self._sum(A.indptr, A.indices, A.data, sign, x)
+    def plus_product(self, A: sparse.csr_array, x: "Words") -> "Words":
+        """self + A x."""
+        return self._sum(A.indptr, A.indices, A.data, x)
 
     def plus(self, values: np.ndarray) -> "Words":
         """The sum with a double-double vector."""
-        return self._plus_multiple(np.ones(len(self.balls)), Words.of(values, 2))
+        places = np.arange(values.shape[1] + 1, dtype=np.int32)
+        return self._sum(places, places[:-1], np.ones(values.shape[1]), Words(values))
 
     def times(self, factors: np.ndarray) -> "Words":
         """Each entry times its double-double factor."""
-        zeros = Words(np.zeros_like(self.balls))
-        return zeros._plus_multiple(factors[0], self)._plus_multiple(factors[1], self)
+        terms = factors if factors[1].any() else factors[:1]
+        places = np.arange(terms.shape[1] + 1, dtype=np.int32)
+        zeros = Words(np.zeros(self.parts.shape))
+        return zeros._sum(len(terms) * places, np.repeat(places[:-1], len(terms)), terms.T.flatten(), self)
 
-    def _plus_multiple(self, factors: np.ndarray, x: "Words") -> "Words":
-        places = np.arange(len(factors) + 1, dtype=np.int32)
-        return self._sum(places, places[:-1], np.ascontiguousarray(factors), 1.0, x)
-
-    def _sum(self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, sign: float, x: "Words") -> "Words":
-        out = np.empty_like(self.balls)
-        arguments = indptr, indices, data, sign, x.balls, self.balls, out
-        parallel.chunks(lambda start, stop: add_product(start, stop, *arguments), len(out), len(data) * out.shape[1])
-        out[:, -1] = 0  # no bound is wanted
+    def _sum(self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: "Words") -> "Words":
+        out = np.empty(self.parts.shape)
+        arguments = indptr, indices, data, np.ascontiguousarray(x.parts), np.ascontiguousarray(self.parts), out
+        parallel.chunks(lambda start, stop: add_product(start, stop, *arguments), len(indptr) - 1, len(data) * len(out))
         return Words(out)

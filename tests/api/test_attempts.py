@@ -20,7 +20,7 @@ from sparselsq.problem.options import SEARCHES, Method
 from sparselsq.solver import full_rank
 from sparselsq.solver.answer import Answer
 from sparselsq.solver.driver import Strategy
-from sparselsq.solver.methods.layered import Layered
+from sparselsq.solver.methods.layered_qr import LayeredQR
 from sparselsq.solver.methods.penalised import PenalisedEquations
 
 
@@ -129,7 +129,7 @@ def test_no_property_factors_a_matrix(door, monkeypatch):
 
     watch(factorization, "factor")
     watch(Layout, "factor")
-    watch(Layered, "triangle")
+    watch(LayeredQR, "_factor")
     watch(PenalisedEquations, "_factor")
     list(outcomes(door))
     assert factored and guilty <= {"_Count.__get__"}  # the rank of a solution is documented to be counted when read

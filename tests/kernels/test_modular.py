@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sparselsq.problem.options import Options
 from sparselsq.problem.system import System
-from sparselsq.solver.methods import layered
+from sparselsq.solver.methods.layered_qr import LayeredQR
 from sparselsq.solver.plan import Plan
 
 
@@ -18,6 +18,6 @@ def test_the_rank_down_to_each_layer(seed, n):
     F = rng.integers(-3, 4, (2 * n, n)) * (rng.random((2 * n, n)) < 2.5 / n) * 2.0 ** rng.integers(-300, 1, n)
     F[rng.integers(2 * n, size=n // 2)] *= rng.standard_normal((n // 2, 1))
     weights = rng.choice([1e-20, 1.0, 1e20], 2 * n)
-    route = layered.Layered(Plan.of(System.plain(sparse.csr_array(F), weights), Options()))
+    route = LayeredQR(Plan.of(System.plain(sparse.csr_array(F), weights), Options()))
     found = route.exact_ranks(variant=0)
     assert list(found) == [oracle.rank(F[weights >= least]) for least in np.unique(weights)[:0:-1]]

@@ -45,12 +45,19 @@ class _Lanes:
         function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.fma.v{LANES}f64")
         return _Lanes(self.builder, self.builder.call(function, [self.value, factor.value, term.value]))
 
+    def turned(self, shift: int) -> "_Lanes":
+        order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [(lane + shift) % LANES for lane in range(LANES)])
+        return _Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
+
 
 class _Row(np.ndarray):
     """A whole row, for the interpreter."""
 
     def fma(self, factor: "_Row", term: "_Row") -> "_Row":
         return np.array(list(map(exact_fma, self.tolist(), factor.tolist(), term.tolist()))).view(_Row)
+
+    def turned(self, shift: int) -> "_Row":
+        return np.roll(self, -shift).view(_Row)
 
 
 def _loop(formula: Callable[..., tuple[_Lanes, ...]]) -> Any:
@@ -71,8 +78,8 @@ def _loop(formula: Callable[..., tuple[_Lanes, ...]]) -> Any:
         return context.get_dummy_value()
 
     def typed(context: Any, numbers: Any, addresses: Any, groups: Any) -> Any:
-        forms = types.UniTuple(types.float64, len(numbers)), types.UniTuple(types.intp, len(addresses)), types.intp
-        return types.void(*forms), generate
+        first = types.UniTuple(types.float64, len(numbers)) if len(numbers) else numbers
+        return types.void(first, types.UniTuple(types.intp, len(addresses)), types.intp), generate
 
     def in_python(numbers: tuple[float, ...], addresses: tuple[int, ...], groups: int) -> None:
         rows = [view_at(address, LANES * groups) for address in addresses]
@@ -82,6 +89,13 @@ def _loop(formula: Callable[..., tuple[_Lanes, ...]]) -> Any:
 
     typed.__name__, typed.__doc__ = formula.__name__, formula.__doc__
     return stand_in(intrinsic(typed), in_python)
+
+
+def _sum(a: _Lanes, b: _Lanes) -> tuple[_Lanes, _Lanes]:
+    """The rounded sum and its rounding error."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
 
 
 def _product_added(sh: _Lanes, sl: _Lanes, vh: _Lanes, vl: _Lanes, ah: _Lanes, al: _Lanes) -> tuple[_Lanes, _Lanes]:
@@ -137,3 +151,63 @@ def mirror(
     """p' = c p + w s, and s' = j (p + p')."""
     qh, ql = _normalised(*_product_added(*_product(ch, cl, ph, pl), wh, wl, sh, sl))
     return qh, ql, *_normalised(*_product_added(*_product(jh, jl, ph, pl), jh, jl, qh, ql))
+
+
+@_loop
+def split_product(x: _Lanes, _: _Lanes, a: _Lanes) -> tuple[_Lanes, ...]:
+    """The first two rows become the rounded product a x and its rounding error."""
+    high = a * x
+    return high, a.fma(x, -high)
+
+
+@_loop
+def split_sum(a: _Lanes, b: _Lanes) -> tuple[_Lanes, ...]:
+    """a and b become their rounded sum and its rounding error."""
+    return _sum(a, b)
+
+
+@_loop
+def split_sums(a: _Lanes, b: _Lanes, c: _Lanes) -> tuple[_Lanes, ...]:
+    """a, b and c become their rounded sum and its two rounding errors."""
+    a, b = _sum(a, b)
+    a, c = _sum(a, c)
+    return a, b, c
+
+
+def _across(high: Any, low: Any) -> tuple[Any, Any]:
+    """The sum of all lanes, unnormalised, in each of them."""
+    shift = LANES // 2
+    while shift:
+        high, carry = _sum(high, high.turned(shift))
+        low = carry + (low + low.turned(shift))
+        shift //= 2
+    return high, low
+
+
+@intrinsic
+def _dot(context: Any, addresses: Any, groups: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = [builder.inttoptr(row, _VECTOR.as_pointer()) for row in cgutils.unpack_tuple(builder, arguments[0])]
+        sums = [cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, [0.0] * LANES)) for _ in range(2)]
+        with cgutils.for_range(builder, arguments[1]) as loop:
+            places = sums + [builder.gep(row, [loop.index]) for row in rows]
+            results = _product_added(*(_Lanes(builder, builder.load(place, align=8)) for place in places))
+            for result, place in zip(results, sums, strict=True):
+                builder.store(result.value, place)
+        totals = _across(*(_Lanes(builder, builder.load(place)) for place in sums))
+        parts = [builder.extract_element(total.value, ir.IntType(32)(0)) for total in totals]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float64, 2)(types.UniTuple(types.intp, 4), types.intp), generate
+
+
+def _dot_in_python(addresses: tuple[int, ...], groups: int) -> tuple[float, float]:
+    sums: Any = np.zeros((2, LANES)).view(_Row)
+    for group in range(groups):
+        rows: list[Any] = [view_at(address + 8 * LANES * group, LANES).view(_Row) for address in addresses]
+        sums = _product_added(sums[0], sums[1], *rows)
+    high, low = _across(*sums)
+    return high[0], low[0]
+
+
+dot = stand_in(_dot, _dot_in_python)  # v'a, unnormalised, from the addresses of the high and low parts of both

@@ -79,21 +79,21 @@ def absorb(
     widest: int,
     local: np.ndarray,
 ) -> int:
-    """Bring rows into the echelon form R. Returns the number of new pivots. Entries in column n are ignored.
+    """Bring rows into the echelon form R. Returns the number of new pivots.
 
     What is left of the rows in a front is reduced among itself, and counts[s] rows go to the parent, each as its
     length followed by its entries.
     """
     first, offsets, columns, starts, family, children, slots = tree
     indptr, indices, entries, place, groups, numbers = rows
-    homes, row, found = np.empty(widest, np.int64), np.empty(widest + 1), 0
+    homes, row, found = np.empty(widest, np.int64), np.empty(widest), 0
     for s in members:
         k, width, own = first[s + 1] - first[s], offsets[s + 1] - offsets[s], groups[first[s]]
         for t in range(width):
             local[columns[offsets[s] + t]] = t
             home = starts[s] + t * width + t
             homes[t] = at(R, home) if t < k and R[home] else 0
-        local[first[-1]], counts[s], free = width, 0, addresses[s]
+        counts[s], free = 0, addresses[s]
         sibling, left, address = family[s] - 1, 0, 0
         while True:
             while not left and sibling + 1 < family[s + 1]:

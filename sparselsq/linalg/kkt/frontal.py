@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import widen
-from ...kernels.extended import layered, signed
+from ...kernels.extended import signed, substitution
 from ...kernels.multifrontal.cholesky import upper_triangle
 from ...support import memory
 from ...support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
@@ -94,9 +94,9 @@ class FrontalFactor(SignedFactor):
         x = np.empty(g.shape)
         if self.precise:
             z = widen(g[order])
-            layered.forward_substitute(*self.layout.fronts.layout, self.values, z)
+            substitution.forward_substitute(*self.layout.fronts.layout, self.values, z)
             z *= self.signs
-            layered.back_substitute(*self.layout.fronts.layout, self.values, z)
+            substitution.back_substitute(*self.layout.fronts.layout, self.values, z)
             x[order] = z[0]
         else:
             z = self.R.forward(g[order])

@@ -1,27 +1,80 @@
 """One layer of rows through the tree of fronts, on all cores: in double-double, or exactly modulo a prime."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...kernels.extended import layered, modular
+from ...kernels.extended import layered, modular, substitution
 from ...kernels.extended.lanes import LANES
-from .schedule import Schedule
+from ...kernels.extended.substitution import RECORD_HEAD, REFLECTION_HEAD
+from .schedule import Schedule, Tree
 
 
-def reflect(schedule: Schedule, rows: tuple, scale: float, tolerance: float, factor: tuple) -> None:
-    """Reflect the rows into the factor. See `kernels.extended.layered.absorb`."""
-    tree = schedule.tree
-    # There is room for the worst case, in which no row is used up as a pivot. Pages never touched cost nothing.
-    passed = np.bincount(tree.above + 1, tree.rest, len(tree.rest) + 1)[1:].astype(int)
-    heights = np.diff(rows[4][tree.arrays[0]]) + passed + layered.SPARE_ROWS
-    counts = np.zeros(len(heights), np.int64)
+class Layer:
+    """The kernels' tuple `rows` of one layer, and what its fronts need at the most."""
 
-    def task(members: np.ndarray, addresses: np.ndarray) -> None:
-        front = np.empty((2 * heights[members] * (tree.widths[members] + LANES)).max() + LANES)
-        front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
-        space = front, int(heights[members].max()), np.empty(tree.n + 1, np.int32)
-        layered.absorb(members, tree.arrays, rows, scale, tolerance, factor, counts, addresses, *space)
+    def __init__(self, tree: Tree, scale: float, rows: tuple) -> None:
+        self.scale, self.rows = scale, rows
+        self.heights = np.diff(rows[4][tree.arrays[0]]).astype(np.int64)
+        layered.bound_heights(tree.above, tree.rest, self.heights)
+        # A column that R holds already takes a reflection of all rows. Each later one takes a row less than the last.
+        later = np.minimum(self.heights, tree.rest)
+        reflections = (tree.pivots + later) * (REFLECTION_HEAD + 1 + 2 * self.heights) - later * (later + 1)
+        self.record_lengths = (RECORD_HEAD + 2 * self.heights + reflections) * (self.heights > 0)
 
-    schedule.pass_blocks(task, tree.rest * (tree.rest + 6))
+
+class Reflections:
+    """The reflections of all layers, as one square matrix M. M F has the rows of R, and zeros in the other rows.
+
+    It is made by reflecting the layers into the `factor`, heaviest first: see `kernels.extended.layered.absorb`.
+    Unless it is to `keep` them, it cannot be applied.
+    """
+
+    def __init__(
+        self, schedule: Schedule, layers: Sequence[Layer], tolerances: Sequence[float], factor: tuple, keep: bool
+    ) -> None:
+        self._schedule = schedule
+        self._tallest = max(int(layer.heights.max(initial=0)) for layer in layers)
+        self._addresses = np.zeros((len(schedule.tree.rest), len(layers)), np.int64)
+        self._records: list[np.ndarray] = []
+        for number, layer in enumerate(layers):
+            self._absorb(layer, tolerances[number], factor, self._addresses[:, number] if keep else None)
+
+    @property
+    def bytes(self) -> int:
+        return sum(records.nbytes for records in self._records)
+
+    def apply(self, u: np.ndarray, transposed: bool = False) -> None:
+        """Turn the double-double vector u into M u, or into M'u."""
+        assert self._records
+
+        def task(t: int) -> None:
+            local = np.empty((2, self._tallest))
+            substitution.reflect(self._schedule.members[t], self._addresses, transposed, local, u)
+
+        (self._schedule.downwards if transposed else self._schedule.upwards)(task)
+
+    def _absorb(self, layer: Layer, tolerance: float, factor: tuple, kept: np.ndarray | None) -> None:
+        tree = self._schedule.tree
+        counts = np.zeros(len(tree.rest), np.int64)
+        places = np.full(len(tree.rest), -1)
+
+        def task(members: np.ndarray, addresses: np.ndarray) -> None:
+            # There is room for the worst case. Pages that are never touched cost nothing.
+            heights = layer.heights[members] + layered.SPARE_ROWS
+            front = np.empty((2 * heights * (tree.widths[members] + LANES)).max() + LANES)
+            front = front[-front.ctypes.data // 8 % LANES :]  # vectors load faster from whole cache lines
+            records = np.empty(layer.record_lengths[members].sum())
+            space = front, int(heights.max()), np.empty(tree.n + 1, np.int32), records, places
+            arguments = tree.arrays, layer.rows, layer.scale, tolerance, factor, counts, addresses, space
+            length = layered.absorb(members, *arguments)
+            if kept is not None:
+                records.resize(length, refcheck=False)
+                self._records.append(records)
+                kept[members] = np.where(places[members] < 0, 0, records.ctypes.data + 8 * places[members])
+
+        passed = np.minimum(layer.heights, tree.rest)
+        self._schedule.pass_blocks(task, passed * (2 * tree.rest - passed + 1 + layered.PASSED_HEAD))
 
 
 def eliminate(schedule: Schedule, rows: tuple, R: np.ndarray) -> None:

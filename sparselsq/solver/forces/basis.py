@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from ...problem.system import System
 from ..krylov.solver import KrylovSolver
 from ..methods import Method
-from ..plan import Plan
+from ..methods.layered import Layered
 from ..quadratic.equality_qp import EqualityQP
 from ..rank.deflation import DeflatedSolver
 from ..rank.presolve import Presolved
@@ -22,7 +23,7 @@ class Basis:
 
     Attributes:
         method: What has solved the system, if that can solve for a linear term.
-        plan: The analysis of a least-squares problem that may be factored again.
+        layered: Gives the layered method of a least-squares problem, which it may have to factor.
         is_definite: Whether the Hessian is known to be positive definite, as multiprecision needs it.
         shared: Shares the multipliers among dependent rows. Without it the dropped rows keep theirs, as inequalities
             must, to keep their signs.
@@ -32,7 +33,7 @@ class Basis:
     kept: np.ndarray
     free: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     method: Method | None = None
-    plan: Plan | None = None
+    layered: Callable[[], Layered] | None = None
     is_definite: bool = False
     shared: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -42,10 +43,10 @@ def of_route(route: Presolved) -> Basis:
     basis = Basis(system=inner.system, kept=route.kept, shared=_sharing(route.redundancy))
     if isinstance(inner, DeflatedSolver):
         solver, free = inner.basic(), inner.rank.free_columns
-        plan = solver.plan
-        return replace(basis, system=plan.system, free=free, method=solver.present, plan=plan, is_definite=True)
+        basis = replace(basis, system=solver.plan.system, free=free)
+        return replace(basis, method=solver.present, layered=solver.layered, is_definite=True)
     if isinstance(inner, Dual):
-        return replace(basis, method=inner, plan=inner.plan, is_definite=True)
+        return replace(basis, method=inner, layered=partial(Layered, inner.plan), is_definite=True)
     # The other routes are taken because the normal matrix is too dear to factor.
     if isinstance(inner, KrylovSolver):
         return replace(basis, method=inner)

@@ -41,7 +41,7 @@ class Conditions:
         return (product(magnitudes(system.F), terms) + EPS * size)[:, None]
 
     def residual(self, x: Words) -> Words:
-        return Words.of(self.g, _count(x)).plus_product(self.system.F, x, -1.0)
+        return Words.of(self.g, x.count).plus_product(self.system.F, -x)
 
     def decorrelated(self, scaled: Words) -> Words:
         """The weighted residuals over the root weights w, from w times the residuals of the soft rows."""
@@ -52,18 +52,14 @@ class Conditions:
             return scaled
         K = system.correlation.K
         side, uncorrelated = scaled[: K.shape[0]], scaled[K.shape[0] :]
-        solution = Words(np.zeros_like(side.balls))
-        for _ in range(_count(scaled)):  # each solve gains at least one word
-            solution = solution.plus(system.correlation.solve(side.plus_product(K, solution, -1.0).rounded))
+        solution = Words(np.zeros_like(side.parts))
+        for _ in range(scaled.count):  # each solve gains at least one word
+            solution = solution.plus(system.correlation.solve(side.plus_product(K, -solution).rounded))
         return solution.joined(uncorrelated)
 
-    def imbalance(self, x: Words, forces: Words) -> np.ndarray:
-        """F'y + c - P x, rounded to double-double."""
-        total = Words.of(np.zeros((2, self.system.n)) if self.linear_term is None else self.linear_term, _count(x))
+    def imbalance(self, x: Words, forces: Words) -> Words:
+        """F'y + c - P x."""
+        total = Words.of(np.zeros((2, self.system.n)) if self.linear_term is None else self.linear_term, x.count)
         for P in self.curvature:
-            total = total.plus_product(P, x, -1.0)
-        return total.plus_product(self.system.transposed, forces).rounded
-
-
-def _count(words: Words) -> int:
-    return words.balls.shape[1] - 1
+            total = total.plus_product(P, -x)
+        return total.plus_product(self.system.transposed, forces)

@@ -17,7 +17,7 @@ _LINK_ENTRIES = 24
 
 @dataclass(frozen=True, eq=False)
 class UnweightedRows:
-    """Uncorrelated rows [F, g], with the right-hand side as column n and a root weight each, all in double-double.
+    """Uncorrelated rows with a root weight each, all in double-double.
 
     `pattern` holds the high parts of the entries and `low` the rest. The rows beyond the weights are exact.
     """
@@ -27,28 +27,20 @@ class UnweightedRows:
     root_weights: np.ndarray
 
     @classmethod
-    def of(cls, system: System, g: np.ndarray, modulo: bool = False) -> "UnweightedRows":
-        """The whitened rows of a System with the right-hand side g.
+    def of(cls, system: System, modulo: bool = False) -> "UnweightedRows":
+        """The whitened rows of a System.
 
         With `modulo`, the entries are right only modulo the prime of `kernels.extended.modular`, but then exactly.
         """
-        F = system.F
-        m = system.F.shape[0]
-        ends = F.indptr[1:]
-        indptr = F.indptr + np.arange(m + 1, dtype=F.indptr.dtype)
-        entries = np.insert(F.data, ends, g[0]), np.insert(F.indices, ends, system.n), indptr
-        both = as_csr(sparse.csr_array(entries, shape=(m, system.n + 1)))
-        low = np.insert(np.zeros(F.nnz), ends, g[1])
+        F, low = as_csr(system.F), np.zeros(system.F.nnz)
         if system.whitener is None:
-            return cls(pattern=both, low=low, root_weights=system.root_weights)
-        w = np.concatenate([system.root_weights[0], np.ones(system.exact)])
-        S = system.whitener
-        factors = system.precise_whitener * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))  # by powers of two
+            return cls(pattern=F, low=low, root_weights=system.root_weights)
+        S, factors = system.whitener, _whitening_factors(system)
         if not modulo:
-            pattern, low = _precise_product(S, factors, both, low)
+            pattern, low = _precise_product(S, factors, F, low)
         else:  # the products of residues are integers that double-double holds without rounding
-            both = with_data(both, modular.residues(both.data))
-            pattern, low = _precise_product(S, widen(modular.residues(factors[0])), both, 0 * low)
+            F = with_data(F, modular.residues(F.data))
+            pattern, low = _precise_product(S, widen(modular.residues(factors[0])), F, 0 * low)
             pattern.data = modular.residues(pattern.data) + modular.residues(low)
             low = 0 * low
         return cls(pattern=pattern, low=low, root_weights=system.root_weights)
@@ -64,6 +56,28 @@ class UnweightedRows:
 
     def dense(self) -> np.ndarray:
         return self.pattern.toarray()
+
+
+class Whitening:
+    """The matrix by which the rows of a System with correlations become its UnweightedRows."""
+
+    def __init__(self, system: System) -> None:
+        assert system.whitener is not None
+        self._parts = [with_data(system.whitener, part) for part in _whitening_factors(system)]
+        self._transposed = [as_csr(part.T) for part in self._parts]
+
+    def times(self, v: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The product with a double-double vector."""
+        high, low = self._transposed if transposed else self._parts
+        return residual(high, -v, widen(low @ v[0]))
+
+
+def _whitening_factors(system: System) -> np.ndarray:
+    """The entries of the whitener for rows without their weights, which are powers of two."""
+    S = system.whitener
+    assert S is not None
+    w = np.concatenate([system.root_weights[0], np.ones(system.exact)])
+    return system.precise_whitener * (w[S.indices] / np.repeat(w, np.diff(S.indptr)))
 
 
 def _precise_product(
@@ -85,8 +99,8 @@ def chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> Unwei
     """Each dense row as a chain of short exact rows, whose new unknowns are its partial sums in the given order."""
     entries = rows.pattern.tocoo()
     m, n = (rows.pattern.shape[0], len(order))
-    place = np.append(np.argsort(order), n)
-    moved = np.flatnonzero(dense[entries.row] & (entries.col < n))
+    place = np.argsort(order)
+    moved = np.flatnonzero(dense[entries.row])
     moved = moved[np.lexsort((place[entries.col[moved]], entries.row[moved]))]
     owner = entries.row[moved]
     opens = (np.arange(len(moved)) - np.searchsorted(owner, owner)) % _LINK_ENTRIES == 0
@@ -96,14 +110,13 @@ def chained(rows: UnweightedRows, dense: np.ndarray, order: np.ndarray) -> Unwei
     # Link i says: its entries + the sum before it = sum i. The last sum stands in the row itself.
     takers = np.where(np.append(owners[1:] == owners[:-1], False)[:count], m + links + 1, owners)
     row = entries.row.astype(int)
-    column = np.where(entries.col == n, n + count, entries.col)
     row[moved] = m + np.cumsum(opens) - 1
     row = np.concatenate([row, m + links, takers])
-    column = np.concatenate([column, n + links, n + links])
+    column = np.concatenate([entries.col, n + links, n + links])
     high = np.concatenate([entries.data, -np.ones(count), np.ones(count)])
     by_row = np.argsort(row, kind="stable")
     indptr = np.searchsorted(row[by_row], np.arange(m + count + 1))
-    pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count + 1))
+    pattern = sparse.csr_array((high[by_row], column[by_row], indptr), shape=(m + count, n + count))
     return UnweightedRows(
         pattern=as_csr(pattern), low=np.append(rows.low, np.zeros(2 * count))[by_row], root_weights=rows.root_weights
     )

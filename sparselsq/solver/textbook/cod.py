@@ -27,7 +27,7 @@ from ..answer import Answer
 from ..corrections import Corrections
 from ..methods import Task
 from ..methods.layered import Layered
-from ..methods.unweighted_rows import UnweightedRows
+from ..methods.unweighted_rows import UnweightedRows, Whitening
 from ..plan import Plan
 from .dense import divide
 
@@ -64,7 +64,7 @@ class Cod:
         system.require_squares("cod")
         plan.options.report("factoring by complete orthogonal decomposition")
         tolerance = DEPENDENCE_TOL if plan.options.dependence_tol is None else plan.options.dependence_tol
-        F = UnweightedRows.of(system, np.zeros((2, m))).dense()[:, :n]
+        F = UnweightedRows.of(system).dense()
         w = system.root_weights[0]
         self._pivots = _choose_pivots(F, w, tolerance)
         self._first = _Decomposition.of(F, w, self._pivots, tolerance)
@@ -76,7 +76,7 @@ class Cod:
 
     def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         system = self._system
-        b = UnweightedRows.of(system, g).pattern[:, [system.n]].toarray()[:, 0]
+        b = g[0] if system.whitener is None else Whitening(system).times(g)[0]
         x = self._first.solve(b)
         if self._second is None:
             answer = self._refinement.solve(g, goal, linear_term, (x, self._multipliers(g, x)))
