@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from ..certificates import verdicts
 from ..certificates.terms import normalised
 from ..errors import InputError, MethodError
 from ..kernels.doubledouble import widen
@@ -23,7 +22,6 @@ from ..solver.driver import Driver, Strategy
 from ..solver.fit import Fit, Request
 from ..solver.parts import Group
 from ..solver.rank.redundancy import Redundancy
-from ..support.messages import listing, warn
 from ..support.precision import as_csr, residual
 from . import by_parts, forces, uniqueness
 from .box import dense, iterative
@@ -221,8 +219,7 @@ def _search(task: Task) -> Column:
     x_errors = assembly.errors_of_unknowns(found.x_errors, exponents) + abs(x - precise[0])[:, None]
     optimum = replace(optimum, assessment=optimum.assessment.itemised(x_errors, force_error))
     if (certificate := optimum.certificate) is not None:
-        message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
-        warn(verdicts.not_unique(certificate, message))
+        uniqueness.warn_not_unique(certificate)
     point = program.clipped(point)
     active = rows.fields(np.ldexp(point.z, to_caller), point.side, n)
     fit = Fit(

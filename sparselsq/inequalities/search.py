@@ -42,7 +42,7 @@ MOST_PIVOTS = 1000
 _TOLERANCES = (1e-9, 1e-13)
 # With MANY_WEAK_ROWS, the search in multiprecision takes seconds, and adds only the effect of the data's own rounding.
 # It is then kept for errors that come within a hundred times of a warning.
-_DEGENERATE_ERROR = TRUSTED_ERROR / 100
+DEGENERATE_ERROR = TRUSTED_ERROR / 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -154,7 +154,7 @@ class Search:
 
     def _is_enough(self, optimum: Optimum) -> bool:
         """Whether the optimum is so degenerate and so accurate that a search in multiprecision would not pay."""
-        if optimum.doubt or not ACCEPTED_ERROR < optimum.error <= _DEGENERATE_ERROR:
+        if optimum.doubt or not ACCEPTED_ERROR < optimum.error <= DEGENERATE_ERROR:
             return False
         program, point = self.program, optimum.point
         touching = (point.side != FREE) | (program.nearly_touched(point.x) != FREE)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..certificates import checks
+from ..certificates import checks, verdicts
 from ..certificates.checks import Certificate
 from ..kernels.doubledouble import widen
 from ..problem.options import Options
@@ -27,6 +27,7 @@ from ..solver.plan import Plan
 from ..solver.rank.deflation import DeflatedSolver
 from ..solver.rank.detection import RankTest
 from ..support.caching import cached_property
+from ..support.messages import listing, warn
 from ..support.precision import EPS, as_csr, norm, ratio, scale, unit_rows
 from ..support.probing import ROUGH_VECTOR, support
 from ..support.rounding import ROUNDING
@@ -40,6 +41,11 @@ ADVICE = "The limits and the data hardly determine x; add damp, or further const
 # Positive weights of all normals show that the cone is empty. Asking for this share of their weight at the optimum
 # costs up to a factor of 4 in the error estimate. A larger one would need more pivots.
 _WEIGHT_KEPT = 0.5
+
+
+def warn_not_unique(certificate: Certificate) -> None:
+    message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
+    warn(verdicts.not_unique(certificate, message))
 
 
 class Assessed(Squares):

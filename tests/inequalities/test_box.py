@@ -82,10 +82,12 @@ def test_other_minima_are_reported_and_do_not_depend_on_the_start(form, column):
     assert abs(A @ caught[0].message.certificate).max() < 1e-12
 
 
-def test_an_operator_whose_bounds_alone_determine_x_gets_a_warning():
-    A, b, _ = mixture("counts", 20, 40, 2)
-    with pytest.warns(sq.AccuracyWarning, match="add damp"):
-        sq.solve(aslinearoperator(A), b, bounds=NON_NEGATIVE)
+@pytest.mark.parametrize("form", ["matrix", "operator"])
+def test_the_bounds_alone_may_determine_x_without_a_factor(form):
+    A, b, x = mixture("counts", 20, 40, 2)
+    oracle.check(FORMS[form](A, b, bounds=NON_NEGATIVE), x, tolerance=1e-13)
+    with pytest.warns((sq.RankWarning, sq.AccuracyWarning), match="determine"):
+        FORMS[form](np.column_stack([A, b]), b, bounds=NON_NEGATIVE)
 
 
 @each_form

@@ -24,6 +24,7 @@ from ..task import Column, Task
 from ..watching import show
 from . import Box, embedded
 from .active_set import ActiveSet, Gram
+from .cone import WEIGHT_KEPT, directions
 
 _RANGE = 1e50  # sizes from 1 / this to this need no scaling: a product of four, and its low part, stays in range
 # The factor is that of a normal matrix with errors of some hundred EPS. Up to this norm of its inverse, they change the
@@ -32,8 +33,6 @@ _LARGEST_INVERSE = 1e6
 _STEPS = 10  # most problems take two or three
 # A bound counts as weak up to so many times the energy of the error. That leaves room for the cone's larger estimate.
 _WEAK = 1e6
-# The search on the cone ends once each weak bound keeps this share of its weight. More would take further pivots.
-_WEIGHT_KEPT = 0.25
 
 
 def applies(task: Task) -> bool:
@@ -126,18 +125,12 @@ class _Dense:
         return energy, gain * energy if is_sure else math.inf
 
     def _growth(self, face: ActiveSet, is_weak: np.ndarray, inverse: float) -> float:
-        """The least energy of a step from the face whose moves off the weak bounds sum to 1.
-
-        It comes from the least squares on the cone that `uniqueness` describes. Its solution d has N d = 0 on the face,
-        and N d pointing away from each weak bound, so e'N d bounds the moves of any step e.
-        """
+        """The least energy of a step from the face whose moves off the weak bounds sum to 1. See `cone`."""
         gram, norms, side = self._gram, self._norms, self._room.side
         if (side[is_weak] == FREE).any():
             raise Failure("the face is singular or ill-conditioned")
         inward = np.where(is_weak, -side * norms, 0.0)
-        lower, upper = np.where(inward < 0, -np.inf, 0.0), np.where(inward > 0, np.inf, 0.0)
-        lower[face.free], upper[face.free] = -np.inf, np.inf
-        d = ActiveSet(gram, face.free, inward).solve(inward, Box(lower, upper), 1 - _WEIGHT_KEPT)
+        d = ActiveSet(gram, face.free, inward).solve(inward, directions(inward, face.free), 1 - WEIGHT_KEPT)
         image = gram.M @ d
         weights = (image @ gram.M + gram.damp**2 * d) / norms
         rounding = sum(gram.M.shape) * EPS * (abs(d) @ norms)

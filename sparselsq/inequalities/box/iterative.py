@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...certificates import checks, verdicts
+from ...certificates import checks
 from ...certificates.checks import Certificate
 from ...certificates.terms import normalised
 from ...kernels.doubledouble import widen
@@ -17,7 +17,7 @@ from ...problem.assembly import OUT_OF_RANGE
 from ...solver.answer import Answer
 from ...solver.assessment import ACCEPTED_ERROR, TRUSTED_ERROR
 from ...solver.driver import Failure
-from ...solver.forces.estimates import CONSISTENT, anywhere
+from ...solver.forces.estimates import anywhere
 from ...solver.krylov import probe
 from ...solver.krylov.outlook import Outlook
 from ...solver.krylov.preconditioners import Diagonal, Given, Preconditioner
@@ -28,24 +28,26 @@ from ...solver.refinement import refine
 from ...solver.routes import iterative
 from ...solver.routes.planner import Planner
 from ...support import rounding
-from ...support.messages import listing, warn
 from ...support.precision import EPS, norm, ratio
 from ..program import FREE
+from ..search import DEGENERATE_ERROR
 from ..task import Column, Task
-from ..uniqueness import ADVICE, NEARBY_MINIMA
+from ..uniqueness import ADVICE, NEARBY_MINIMA, warn_not_unique
 from ..watching import show
-from . import Box, embedded
+from . import Box, cone, embedded
 from .descent import Descent
 from .faces import restricted
-from .refinement import Balance, BoundedIteration, clearances
+from .refinement import Balance, BoundedIteration, Conditioning, clearances
 
 # A search by factors takes at least about as long as so many factorizations: a guess, its face, and the set-up of both.
 _FACTORIZATIONS = 3.0
 # The search ends with a force this small beside x, both scaled by the norms of the columns. A larger value leaves more
-# unknowns to the probe, and may take a second one. A smaller one spends more products on the whole matrix. If the face
-# proves wrong, each further round aims lower by the same factor. `benchmarks.inequalities.tomography` shows the effect.
-_SETTLED = 1e-6
-_ROUNDS = 4
+# unknowns to the probe, and may take a second one. A smaller one spends more products on the whole matrix. The later
+# values are for a face that has proved wrong. `benchmarks.inequalities.without_factor` shows the effect.
+_SETTLED = (1e-6, 1e-8, 1e-10, 1e-12)
+# Beside the largest unknown, a smaller distance from a bound is taken for what the last of those searches has left.
+# A wrong guess shows in the misfit, and so in the error estimate.
+_TRACE = 1e-9
 # A bound counts as weak up to this many times the size of the force, by which its multiplier may yet change.
 _WEAK = 4.0
 _ADVICE = (
@@ -83,6 +85,7 @@ class _Solver:
         self._products = Products.of(system)
         self._planner: Planner = task.planner
         self._budget = probe.Budget(self._is_affordable, 1)
+        self._digits = [0.0]  # those that the searches have gained after each iteration
         given = Box(task.limits.lower, task.limits.upper)
         nearest = given.clipped(np.zeros(system.n))
         self._g, exponent = assembly.right_hand_side(task.b, task.d)
@@ -95,38 +98,63 @@ class _Solver:
         self._is_empty = self._products.diagonal == 0
 
     def solve(self) -> Column:
-        system, options, goal = self._system, self._task.options, self._goal
-        start = goal.first_x(system.n, np.ones((1, 1)))[0, :, 0] * ~self._is_empty
+        goal = self._goal
+        start = goal.first_x(self._system.n, np.ones((1, 1)))[0, :, 0] * ~self._is_empty
         balance = self._balance(widen(self._box.clipped(start)))
-        near = np.zeros(system.n, bool)
-        for attempt in range(_ROUNDS):
-            options.report("finding the active set")
-            balance, doubt = self._searched(balance, max(EPS, _SETTLED / 100**attempt))
-            near |= (clearances(self._products, balance) <= doubt) & ~self._is_empty
-            solver = self._probed(near)
-            if solver is not None and solver.findings.deficient:
-                if not self._task.must_iterate:
-                    raise Failure("the face is singular")
-                if not np.array_equal(free := near & (balance.room.side == FREE), near):
-                    near, solver = free, self._probed(free)
-            answer, balance, energy = self._refined(balance, near, solver)
-            unsure = (clearances(self._products, balance) <= energy) & ~near & ~self._is_empty
-            if not unsure.any() or goal.is_stopped:
+        near = np.zeros(self._system.n, bool)
+        for settled in _SETTLED:
+            self._task.options.report("finding the active set")
+            balance, doubt = self._searched(balance, settled)
+            near |= self._within(balance, doubt)
+            solver = self._probed(near) if near.sum() <= self._system.soft else None
+            if is_narrowed := near.any() and (solver is None or solver.findings.deficient):
+                balance = self._without_traces(self._searched(balance, _SETTLED[-1])[0])
+                near = (balance.room.side == FREE) & ~self._is_empty
+                solver = self._probed(near)
+            face = Conditioning(None if solver is None else solver.findings, self._products.diagonal[near])
+            if face.is_singular and not self._task.must_iterate:
+                raise Failure("the face is singular")
+            answer, balance, energy = self._refined(balance, near, face)
+            unsure = self._within(balance, energy) & ~near
+            if not unsure.any() or goal.is_stopped or is_narrowed:
                 break
-        answer = self._with_uniqueness(answer, balance, energy, near, unsure, solver)
-        forces = 0.0
-        if not goal.is_loose and balance.misfit > CONSISTENT * balance.terms + energy:
-            forces = energy * 2.0**system.spread / balance.misfit
-        if not self._task.must_iterate and (
-            answer.error > max(ACCEPTED_ERROR, goal.accepted) or forces > TRUSTED_ERROR
-        ):
+
+        accepted = max(ACCEPTED_ERROR, goal.accepted)
+        if solver is not None and face.is_singular:
+            answer = self._on_singular_face(answer, balance, energy, near, solver.null_vector())
+        elif unsure.any():
+            answer, near = self._on_cone(answer, balance, near, face), np.ones(len(near), bool)
+            accepted = max(accepted, DEGENERATE_ERROR)
+        forces = self._error_of_forces(balance, energy)
+        if not (self._task.must_iterate or (answer.error <= accepted and forces <= TRUSTED_ERROR)):
             raise Failure(f"its error estimate is {max(answer.error, forces):.0e}")
-        name = "no preconditioner" if solver is None else solver.findings.space.preconditioner.name
-        why = "an operator cannot be factored" if system.operator else "as asked"
+        if not face.is_singular:
+            answer = self._with_empty_columns(answer, balance.room)
+        self._explain(face)
+        return self._column(answer, balance, near, forces)
+
+    def _within(self, balance: Balance, energy: float) -> np.ndarray:
+        """The unknowns that are free, or that an error of this energy could take off their bounds."""
+        return (clearances(self._products, balance) <= energy) & ~self._is_empty
+
+    def _without_traces(self, balance: Balance) -> Balance:
+        """The point at which the unknowns that hardly clear a bound are on it."""
+        room, lengths = balance.room, np.sqrt(self._products.diagonal)
+        step = np.where(-room.lower < room.upper, room.lower, room.upper)
+        is_trace = ~self._is_empty & (lengths * abs(step) <= _TRACE * abs(lengths * balance.x[0]).max())
+        return self._balance(self._box.moved(balance.x, np.where(is_trace, step, 0.0)))
+
+    def _error_of_forces(self, balance: Balance, energy: float) -> float:
+        if self._goal.is_loose or balance.fits_exactly(energy):
+            return 0.0
+        return float(energy * 2.0**self._system.spread / balance.misfit)
+
+    def _explain(self, face: Conditioning) -> None:
+        name = "no preconditioner" if face.findings is None else face.findings.space.preconditioner.name
+        why = "an operator cannot be factored" if self._system.operator else "as asked"
         if not self._task.must_iterate:
             why = f"they were the cheaper{self._planner.rivals()}"
-        options.explain(f"projected conjugate gradients with {name}: {why}")
-        return self._column(answer, balance, near, forces)
+        self._task.options.explain(f"projected conjugate gradients with {name}: {why}")
 
     def _balance(self, x: np.ndarray) -> Balance:
         return Balance(self._products, self._g, self._box, x)
@@ -143,7 +171,7 @@ class _Solver:
         if (given := self._task.options.preconditioner) is not None:
             preconditioner = Given(given, products)
         descent = Descent(products.normal, preconditioner, products.diagonal, start.room, start.force)
-        first, digits = descent.size, [0.0]
+        first, digits, earlier = descent.size, self._digits, self._digits[-1]
         # The preconditioner has a scale of its own, which this takes to that of the diagonal.
         scale = ratio(first, self._scaled_size(start))
         wanted = probe.probing_digits(self._system.n) - math.log10(settled)
@@ -157,7 +185,7 @@ class _Solver:
                 raise Failure("the iteration overflowed")
             if goal.is_watched:
                 show(goal, box.clipped(start.x[0] + step))
-            digits.append(max(digits[-1], -math.log10(max(size / first, EPS))))
+            digits.append(max(digits[-1], earlier - math.log10(max(size / first, EPS))))
             self._budget.charge(cost, digits, wanted)
             return True
 
@@ -176,44 +204,37 @@ class _Solver:
         face, options = restricted(self._system, self._task.options, near)
         return KrylovSolver.of(face, Outlook(face), options, self._is_affordable, 1)
 
-    def _refined(self, start: Balance, near: np.ndarray, solver: KrylovSolver | None) -> tuple[Answer, Balance, float]:
+    def _refined(self, start: Balance, near: np.ndarray, face: Conditioning) -> tuple[Answer, Balance, float]:
         """The answer with the other unknowns held, its balance, and the bound on the energy of its error."""
-        if solver is None:
+        if not near.any():
             return Answer(x=start.x, multipliers=None), start, 0.0
         options = self._task.options
         options.report("refining")
-        iteration = BoundedIteration(self._products, self._g, self._box, start, near, solver.findings, self._goal)
+        iteration = BoundedIteration(self._products, self._g, self._box, start, near, face, self._goal)
         answer = refine(self._system, self._g[:, :, None], iteration, options.max_iterations, self._goal).column(0)
         return answer.advised(_ADVICE), iteration.balance, iteration.energy()
 
-    def _with_uniqueness(
-        self,
-        answer: Answer,
-        balance: Balance,
-        energy: float,
-        near: np.ndarray,
-        unsure: np.ndarray,
-        solver: KrylovSolver | None,
+    def _on_cone(self, answer: Answer, balance: Balance, near: np.ndarray, face: Conditioning) -> Answer:
+        """The answer where the signs of multipliers are open. Only a small misfit can then bound the error."""
+        length = math.inf
+        if balance.misfit <= TRUSTED_ERROR * balance.terms and not self._goal.is_stopped:
+            length = cone.distance(self._products, balance, near, face)
+        return answer.plus(NEARBY_MINIMA, ratio(length, norm(self._system.units * balance.x[0])), ADVICE)
+
+    def _on_singular_face(
+        self, answer: Answer, balance: Balance, energy: float, near: np.ndarray, null_vector: np.ndarray
     ) -> Answer:
-        """Warn if a direction leads to other minima. The bound on the error fails where signs are left open."""
-        room = balance.room
+        """Warn of the other minima, if x is known to be one. Without a residual it is, whatever the signs."""
+        is_open = self._within(balance, energy) & (balance.room.side != FREE)
         certificate = None
-        is_singular = solver is not None and solver.findings.deficient
-        if solver is not None and is_singular:
-            certificate = self._certificate(embedded(solver.null_vector(), near), balance)
-            unsure = unsure | (near & (room.side != FREE))
-        # Without a residual x is a minimum, whatever the signs.
-        is_minimum = not unsure.any() or balance.misfit <= CONSISTENT * balance.terms + energy
-        if (is_singular or unsure.any()) and not (certificate and is_minimum):
-            return answer.plus(NEARBY_MINIMA, math.inf, ADVICE)
-        if certificate is None and (loose := self._is_empty & (room.lower < room.upper)).any():
-            certificate = self._checked(np.where(room.upper > 0, 1.0, -1.0) * loose)
-            if certificate is None:
-                return answer.plus(NEARBY_MINIMA, math.inf, ADVICE)
-        if certificate is not None:
-            message = f"the solution is not unique: the data do not determine columns {listing(certificate.support)}"
-            warn(verdicts.not_unique(certificate, message))
-        return answer
+        if balance.fits_exactly(energy) or not is_open.any():
+            certificate = self._certificate(embedded(null_vector, near), balance)
+        return _reported(answer, certificate)
+
+    def _with_empty_columns(self, answer: Answer, room: Box) -> Answer:
+        if not (loose := self._is_empty & (room.lower < room.upper)).any():
+            return answer
+        return _reported(answer, self._checked(np.where(room.upper > 0, 1.0, -1.0) * loose))
 
     def _certificate(self, v: np.ndarray, balance: Balance) -> Certificate | None:
         """That of a null vector, if the bounds let x move along it by more than an error that would go unreported."""
@@ -248,3 +269,11 @@ class _Solver:
         projected = balance.room.projected(balance.force)
         z = np.ldexp(projected - balance.force, exponents + 2 * assembly.weight_exponent + assembly.column_exponents)
         return Column.in_box(fit, z, balance.room.side, ratio(self._scaled_size(balance), balance.terms))
+
+
+def _reported(answer: Answer, certificate: Certificate | None) -> Answer:
+    """Warn that there are other minima. Without a certificate for that, no digit is promised."""
+    if certificate is None:
+        return answer.plus(NEARBY_MINIMA, math.inf, ADVICE)
+    warn_not_unique(certificate)
+    return answer

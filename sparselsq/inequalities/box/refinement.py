@@ -38,9 +38,44 @@ class Balance:
         self.length = norm(np.sqrt(products.diagonal) * x[0])
         self.terms = self.length + norm(system.root_weights[0] * g[0])
 
+    def fits_exactly(self, energy: float = 0.0) -> bool:
+        """Whether the rounding of the data, and an error of this energy, explain the misfit."""
+        return self.misfit <= CONSISTENT * self.terms + energy
+
+
+class Conditioning:
+    """What the probe has found out about a face, whose columns have the squared norms `diagonal`.
+
+    Attributes:
+        root: The energy of the error is at most this times the `size` of the force.
+        gain: The norm of the error, in the caller's variables, is at most this times its energy.
+        scale: The typical size of a force that has the norm 1 for columns of the norm 1.
+    """
+
+    def __init__(self, findings: Findings | None, diagonal: np.ndarray) -> None:
+        """A face without unknowns has no findings."""
+        self.findings = findings
+        self.root = self.gain = self.scale = 0.0
+        if findings is not None:
+            preconditioner = findings.space.preconditioner
+            self.root = math.sqrt(2 * findings.reach)
+            self.gain = self.root * findings.space.gains[1] * (1.0 if isinstance(preconditioner, Diagonal) else _MARGIN)
+            sample = np.sqrt(diagonal) * np.random.default_rng(31).choice([-1.0, 1.0], len(diagonal))
+            self.scale = self.size(sample) / math.sqrt(len(diagonal))
+
+    @property
+    def is_singular(self) -> bool:
+        return self.findings is not None and self.findings.deficient
+
+    def size(self, force: np.ndarray) -> float:
+        """Its norm in the metric of the preconditioner."""
+        if self.findings is None:
+            return 0.0
+        return math.sqrt(abs(force @ self.findings.space.preconditioner(force[:, None])[:, 0]))
+
 
 class BoundedIteration:
-    """Refines the unknowns `near`, on which the `findings` were made. The others stay on their bounds."""
+    """Refines the unknowns `near`, whose `face` has been probed. The others stay on their bounds."""
 
     mu: float | None = None
     accelerated = False
@@ -52,20 +87,18 @@ class BoundedIteration:
         box: Box,
         start: Balance,
         near: np.ndarray,
-        findings: Findings,
+        face: Conditioning,
         goal: Goal,
     ) -> None:
         self._products = products
         self._g = g
         self._box = box
         self._near = near
-        self._findings = findings
+        assert face.findings is not None
+        self._findings = face.findings
+        self._face = face
         self._goal = goal
         self.balance = start
-        # The energy of the error is at most `_root` times the size of the force, and its norm `_gain` times the energy.
-        self._root = math.sqrt(2 * findings.reach)
-        is_diagonal = isinstance(findings.space.preconditioner, Diagonal)
-        self._gain = self._root * findings.space.gains[1] * (1.0 if is_diagonal else _MARGIN)
         self._left = math.inf  # the size of the force that the last step has left, by its recurrence
 
     @property
@@ -79,8 +112,8 @@ class BoundedIteration:
         share = 0.0
         if not self._products.are_exact and descent.size > _MARGIN * self._left:  # the force is the operator's noise
             harmless = _HARMLESS_NOISE if goal.rtol is None else goal.tolerance
-            aim = max(aim, harmless * self._norm_of_x / (self._gain * self._root) / 2)
-            share = _SAMPLE_ERROR / (self._gain * self._root)
+            aim = max(aim, harmless * self._norm_of_x / (self._face.gain * self._face.root) / 2)
+            share = _SAMPLE_ERROR / (self._face.gain * self._face.root)
         if descent.size > 2 * aim:
             steps, limit = count(), 2 * step_limit(self._findings)
             descent.run(lambda step: max(aim, share and share * norm(units * step)), lambda *_: next(steps) < limit)
@@ -101,28 +134,26 @@ class BoundedIteration:
 
     def unseen_errors(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         size = self._descent().size if self._products.are_exact else self._left
-        length = self._gain * (self._root * size + EPS**2 * self.balance.terms)
+        length = self._face.gain * (self._face.root * size + EPS**2 * self.balance.terms)
         is_zero = max(self._norm_of_x, length) <= ZERO * self._products.system.units.min()
         return {"remainder of the iteration": np.array([0.0 if is_zero else ratio(length, self._norm_of_x)])}
 
     def energy(self) -> float:
         """The bound on that of the error, which is also one on the error of the weighted residual."""
         rounding = EPS**2 if self._products.are_exact else EPS
-        return self._root * self._descent().size + rounding * self.balance.terms
+        return self._face.root * self._descent().size + rounding * self.balance.terms
 
     def _aim(self, size: float) -> float:
         """The size of the force that leaves x, the signs of the multipliers and the residuals accurate enough."""
         balance, products = self.balance, self._products
         energy = min(
-            self._goal.tolerance * self._norm_of_x / self._gain,
+            self._goal.tolerance * self._norm_of_x / self._face.gain,
             clearances(products, balance)[~self._near].min(initial=math.inf),
         )
-        if not self._goal.is_loose and balance.misfit > CONSISTENT * balance.terms:
+        if not self._goal.is_loose and not balance.fits_exactly():
             energy = min(energy, FORCE_TOL * balance.misfit / 2.0**products.system.spread)
         rounding = (EPS**2 if products.are_exact else EPS / 4) * balance.length
-        # The force's size is in the metric of the preconditioner, whose scale the diagonal shows.
-        scale = np.sqrt(np.median(self._findings.space.preconditioner(products.diagonal[self._near, None]).clip(0)))
-        return float(max(energy / self._root / 4, _DROP * size, rounding * scale))
+        return float(max(energy / self._face.root / 4, _DROP * size, rounding * self._face.scale))
 
     def _descent(self) -> Descent:
         space, near, balance = self._findings.space, self._near, self.balance
@@ -138,6 +169,10 @@ class BoundedIteration:
 
 def clearances(products: Products, balance: Balance) -> np.ndarray:
     """For each unknown, the energy of an error that cannot take it off its bound. It is zero for one that is free."""
-    margin = (1.0 if products.are_exact else _MARGIN) * math.sqrt(products.system.amplification)
     lengths = np.sqrt(np.where(products.diagonal > 0, products.diagonal, 1.0))
-    return balance.room.pressure(balance.force) / (margin * lengths)
+    return balance.room.pressure(balance.force) / (margin_of_lengths(products) * lengths)
+
+
+def margin_of_lengths(products: Products) -> float:
+    """By how much a weighted column may be longer than a `diagonal` says that is sampled or has no correlations."""
+    return (1.0 if products.are_exact else _MARGIN) * math.sqrt(products.system.amplification)

@@ -14,6 +14,9 @@ _EPS = float(np.finfo(float).eps)
 _NOISE = 64 * _EPS
 # A column whose squared sine to the free ones is smaller may depend on them: the pivot errs by some EPS for each.
 _LEAST_PIVOT = 1e-13
+# The pull of an unknown counts by this share while its row is not formed. A smaller one forms fewer rows, and takes
+# more steps. `benchmarks.inequalities.degenerate` shows the effect.
+_WITHOUT_ROW = 0.5
 
 
 @summing_kernel
@@ -80,6 +83,8 @@ def descend(
             can_move = step[j] < upper[j] if force[j] > 0 else step[j] > lower[j]
             pull = (abs(force[j]) - share * abs(gap * extra[j])) / norms[j]
             pulls[j] = pull if can_move and pull > noise and not is_barred[j] else 0.0
+            if places[j] < 0:
+                pulls[j] *= _WITHOUT_ROW
         for i in range(k):
             pulls[free[i]] = 0.0
         while True:
