@@ -78,6 +78,70 @@ def combine(keep: np.ndarray, X: np.ndarray, take: np.ndarray, Y: np.ndarray) ->
 
 
 @kernel
+def advance(
+    P: np.ndarray,
+    Q: np.ndarray,
+    X: np.ndarray,
+    R: np.ndarray,
+    squares: np.ndarray,
+    active: np.ndarray,
+    broken: np.ndarray,
+) -> np.ndarray:
+    """The first half of a step of conjugate gradients, along P with Q = N P. Returns its length alpha."""
+    curvatures = dots(P, Q)
+    count = len(squares)
+    ones, alpha, back = np.ones(count), np.zeros(count), np.zeros(count)
+    for c in range(count):
+        if active[c] and not curvatures[c] > 0:
+            broken[c] = True
+        if active[c] and not broken[c]:
+            alpha[c] = squares[c] / curvatures[c]
+            back[c] = -alpha[c]
+    combine(ones, X, alpha, P)
+    combine(ones, R, back, Q)
+    return alpha
+
+
+@kernel
+def turn(
+    P: np.ndarray, R: np.ndarray, Z: np.ndarray, squares: np.ndarray, active: np.ndarray, broken: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The second half: P = beta P + Z, and squares = R'Z with Z = inverse(M) R. Returns beta and their roots."""
+    products = dots(R, Z)
+    count = len(squares)
+    beta, sizes = np.zeros(count), np.empty(count)
+    for c in range(count):
+        if active[c] and not broken[c]:
+            beta[c] = products[c] / squares[c]
+        if not products[c] > 0:
+            broken[c] = True
+        squares[c] = products[c]
+        sizes[c] = np.sqrt(abs(products[c]))
+    combine(beta, P, np.ones(count), Z)
+    return beta, sizes
+
+
+@kernel
+def follow(
+    alpha: np.ndarray, beta: np.ndarray, floors: np.ndarray, reach: np.ndarray, slopes: np.ndarray, shares: np.ndarray
+) -> None:
+    """After a step, update the `reach` of each column, and the `shares` of the Gauss-Radau rule with nodes at `floors`.
+
+    A share is the floor times the step length that would put a Ritz value there. If the true step is longer, a Ritz
+    value has passed below the floor, which is then set to zero.
+    """
+    for c in range(len(alpha)):
+        if alpha[c] > 0:
+            reach[c] += alpha[c] * slopes[c]
+            slopes[c] = 1 + beta[c] * slopes[c]
+            room = shares[c] - floors[c] * alpha[c]
+            if room > 0:
+                shares[c] = room / (room + abs(beta[c]))
+            else:
+                floors[c], shares[c] = 0.0, 1.0
+
+
+@kernel
 def aggregate(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, share: float) -> np.ndarray:
     """The aggregate of each unknown of a symmetric matrix, or -1 for one that has no neighbour.
 

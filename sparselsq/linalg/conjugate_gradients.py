@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.krylov import combine, dots
+from ..kernels.krylov import advance, dots, turn
 from ..support.precision import norm
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -34,7 +34,7 @@ class ConjugateGradients:
     ) -> None:
         self._product = product
         self._preconditioner = preconditioner
-        self._ones = np.ones(R.shape[1])
+        self._all = np.ones(R.shape[1], bool)
         self.X = np.zeros(R.shape) if start is None else start
         self.R = R
         self._P = preconditioner(R)
@@ -44,26 +44,11 @@ class ConjugateGradients:
         self.broken = ~(self._squares > 0)
         self.steps = 0
 
-    def step(self, active: np.ndarray | bool = True) -> None:
-        """Advance the `active` columns. A column that has been left out once must stay out."""
-        ones, P = self._ones, self._P
-        Q = self._product(P)
-        curvatures = dots(P, Q)
-        self.broken |= active & ~(curvatures > 0)
-        moving = active & ~self.broken
-
-        self.alpha = np.divide(self._squares, curvatures, out=np.zeros(len(ones)), where=moving)
-        combine(ones, self.X, self.alpha, P)  # X += alpha P
-        combine(ones, self.R, -self.alpha, Q)  # R -= alpha Q
-
-        Z = self._preconditioner(self.R)
-        squares = dots(self.R, Z)
-        self.beta = np.divide(squares, self._squares, out=np.zeros(len(ones)), where=moving)
-        combine(self.beta, P, ones, Z)  # P = beta P + Z
-
-        self.broken |= ~(squares > 0)
-        self._squares = squares
-        self.size = np.sqrt(abs(squares))
+    def step(self, active: np.ndarray | None = None) -> None:
+        """Advance the `active` columns, or all. A column that has been left out once must stay out."""
+        P, state = self._P, (self._squares, self._all if active is None else active, self.broken)
+        self.alpha = advance(P, self._product(P), self.X, self.R, *state)
+        self.beta, self.size = turn(P, self.R, self._preconditioner(self.R), *state)
         self.steps += 1
 
 

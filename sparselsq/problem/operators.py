@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..support.precision import EPS, ratio
 from . import validation
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -14,6 +15,8 @@ Product = Callable[[np.ndarray], np.ndarray]
 # The tolerance of the dot test, relative to a typical term. It is 84 times the epsilon of single precision, so that a
 # correct operator passes in that precision too.
 _MISMATCH = 1e-5
+_SUMMING_ERROR = 100 * EPS  # a mismatch up to this may come from the long sums of the test itself
+_SINGLE_ROUNDING = 2.0**-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Operator:
     Attributes:
         size: The typical norm of a row.
         paired: Whether the blocks are real, with the two parts of each complex number in successive rows.
+        precision: The relative error of a product, as far as the dot test and the types of the results have shown it.
     """
 
     source: Any
@@ -30,6 +34,7 @@ class Operator:
     is_complex: bool
     size: float = 1.0
     paired: bool = False
+    precision: float = EPS
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -42,13 +47,16 @@ class Operator:
         """The product with the conjugate transpose."""
         return self._applied("rmatvec", Y, self.shape[1])
 
-    def _applied(self, method: str, X: np.ndarray, rows: int) -> np.ndarray:
-        X = X[0::2] + 1j * X[1::2] if self.paired else X
-        if np.iscomplexobj(X) and not self.is_complex:
-            out = self._columns(method, X.real, rows) + 1j * self._columns(method, X.imag, rows)
-        else:
-            out = self._columns(method, X, rows)
-        return np.stack([out.real, out.imag], axis=1).reshape(2 * rows, -1) if self.paired else out
+    def normal(self, X: np.ndarray, weights: np.ndarray, factor: float) -> np.ndarray:
+        """factor A' diag(weights) A X for a real block, without the copies and checks between the two products."""
+        m, n = self.shape
+        out = np.empty(X.shape)
+        for c in range(X.shape[1]):
+            forces = np.multiply(weights, self._image("matvec", X[:, c].copy(), m), dtype=float)
+            np.multiply(self._image("rmatvec", forces, n), factor, out=out[:, c], dtype=float)
+        if not np.isfinite(out).all():  # the checked products name the entry that is to blame
+            return factor * self.backward(weights[:, None] * self.forward(X))
+        return out
 
     def product(self, method: str, v: np.ndarray, rows: int) -> np.ndarray:
         """One call of the caller's function, which may overwrite v. Its result may be complex whatever the dtype."""
@@ -62,19 +70,34 @@ class Operator:
             raise InputError(f"{name}.{method} gave {y.size:,} numbers, but its shape calls for {rows:,}", name)
         return y.ravel()
 
-    def _columns(self, method: str, X: np.ndarray, rows: int) -> np.ndarray:
+    def _applied(self, method: str, X: np.ndarray, rows: int) -> np.ndarray:
         """The operator may overwrite its argument, or return the same buffer each time, so both are copied."""
-        out = np.empty((rows, X.shape[1]), complex if self.is_complex else float)
         name = self.name
+        dtype = complex if self.is_complex and not self.paired else float
+        out = np.empty((2 * rows if self.paired else rows, X.shape[1]), dtype)
         for c, column in enumerate(X.T):
-            y = self.product(method, np.array(column, out.dtype), rows)
-            if np.iscomplexobj(y) and not self.is_complex and y.imag.any():
-                raise InputError(f"{name}.{method} gave complex numbers; give {name} a complex dtype", name)
-            out[:, c] = y if self.is_complex else y.real
+            out[:, c] = self._image(method, np.array(column, dtype), rows)
         if not np.isfinite(out).all() and np.isfinite(X).all():
-            row = int(np.argwhere(~np.isfinite(out))[0, 0])
+            row = int(np.argwhere(~np.isfinite(out))[0, 0]) // (2 if self.paired else 1)
             raise InputError(f"entry {row} of {name}.{method}(v) is not finite for a finite v; check {name}", name, row)
         return out
+
+    def _image(self, method: str, v: np.ndarray, rows: int) -> np.ndarray:
+        """The product with one column of a block. v may be overwritten, and so may the result by the next product."""
+        if not self.paired:
+            return self.product(method, v, rows) if self.is_complex else self._real_product(method, v, rows)
+        if self.is_complex:
+            return np.ascontiguousarray(self.product(method, v.view(complex), rows), complex).view(float)
+        out = np.empty(2 * rows)
+        for part in (0, 1):
+            out[part::2] = self._real_product(method, v[part::2].copy(), rows)
+        return out
+
+    def _real_product(self, method: str, v: np.ndarray, rows: int) -> np.ndarray:
+        y = self.product(method, v, rows)
+        if y.dtype.kind == "c" and y.imag.any():
+            raise InputError(f"{self.name}.{method} gave complex numbers; give {self.name} a complex dtype", self.name)
+        return y.real
 
 
 def of_rows(A: Any) -> Operator:
@@ -94,7 +117,7 @@ def of_rows(A: Any) -> Operator:
             "that they are linear",
             "A",
         )
-    return replace(operator, size=_typical(image) or 1.0)
+    return replace(operator, size=_typical(image) or 1.0, precision=_precision(y, image, back, x))
 
 
 def preconditioner(value: Any, n: int, is_complex: bool) -> Operator:
@@ -175,5 +198,20 @@ def _typical(v: np.ndarray) -> float:
 
 def _agree(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> bool:
     """Whether y'image equals back'x, for standard normal x and y."""
+    return _mismatch(y, image, back, x) <= _MISMATCH
+
+
+def _mismatch(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> float:
+    """The difference of y'image and back'x. It is about the relative error of the two products."""
     scale = _typical(image) * np.sqrt(len(y)) + _typical(back) * np.sqrt(len(x))
-    return bool(abs(np.vdot(y, image) - np.vdot(back, x)) <= _MISMATCH * scale)
+    return ratio(float(abs(np.vdot(y, image) - np.vdot(back, x))), float(scale))
+
+
+def _precision(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> float:
+    """The mismatch is a single sample, and may be small by chance. Results that fit in 24 bits leave no doubt."""
+    mismatch = _mismatch(y, image, back, x)
+    for result in (image, back):
+        mantissas = np.ldexp(np.frexp(result.real)[0], 24)
+        if result.any() and (mantissas == np.rint(mantissas)).all():
+            return max(mismatch, _SINGLE_ROUNDING)
+    return mismatch if mismatch > _SUMMING_ERROR else EPS

@@ -27,10 +27,14 @@ class OperatorRows:
         return self.scale * (Y if len(Y) == len(self.rows) else Y[self.rows])
 
     def backward(self, Y: np.ndarray) -> np.ndarray:
+        return self.operator.backward(self.spread(Y))
+
+    def spread(self, Y: np.ndarray) -> np.ndarray:
+        """The scale times Y, with zeros for the other rows of the operator."""
         width = 2 if self.operator.paired else 1
         whole = np.zeros((width * self.operator.shape[0], Y.shape[1]))
         whole[self.rows] = self.scale * Y
-        return self.operator.backward(whole)
+        return whole
 
 
 @dataclass(frozen=True, eq=False)

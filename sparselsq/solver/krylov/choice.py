@@ -9,10 +9,11 @@ from ...errors import MemoryLimitError
 from ...problem.options import Options
 from ..driver import Driver, Failure, Strategy
 from . import Stalled, probe
+from .budget import Budget
 from .multigrid import Multigrid
 from .outlook import Outlook
 from .preconditioners import Diagonal, Given, Preconditioner
-from .probe import Budget, Findings
+from .probe import Findings
 from .products import Products
 from .subspace import Subspace
 

@@ -1,19 +1,23 @@
 """The steps of refinement, each a run of conjugate gradients on the true gradient.
 
-A gradient of size s in the norm of inverse(M) leaves an error of at most 2 reach s in the norm of M. A run ends when
-that bound is below the tolerance, so the last step only computes the gradient and finds nothing to do.
+A run with the remainder s leaves an error of at most 2 reach s in the norm of M. It ends when that bound is below the
+tolerance. The next step computes the true gradient, and finds nothing to do if that is near the run's own residual.
+An operator's gradients have rounding errors. Where those may matter, short runs measure what they do to x.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...kernels.convergence import norms
 from ...kernels.doubledouble import widen
 from ...problem.goal import Goal
-from ...support.precision import EPS, ZERO
+from ...support.caching import cached_property
+from ...support.precision import EPS, ZERO, ratio
 from ..answer import Answers
-from ..assessment import MINOR_ERROR
 from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
+from .noise import MARGIN, SAMPLE_ERROR, Noise
 from .preconditioners import Diagonal
 from .probe import Findings, step_limit
 from .products import stretched, summed
@@ -25,20 +29,20 @@ _GAIN_MARGIN = 4.0  # a convention, for gains of a Subspace that are power estim
 # In a singular problem, rounding leaves a part of the gradient in the null space. A run that outreaches the probe by
 # this factor has come down to that part, and would go on to magnify it.
 _OVERREACH = 2.0
-# A normal error exceeds 10 times the larger of two samples of it once in 160 times.
-_NOISE_STEPS, _NOISE_MARGIN = 2, 10.0
-_SAMPLE_ERROR = 0.03  # the relative error of such a sample, which is small beside that margin
+# A run aims at this share of the tolerance, or at all of a loose one, which has left room for other errors already.
+# It starts only if the bound exceeds its aim by the second factor, so that the next finds nothing to do.
+_AIM, _SLACK = 0.25, 1.5
+# An operator's first run goes so far below the rounding errors of a gradient. Its residual does more harm than those,
+# since it lies in the weak directions. `benchmarks.solver.operators` shows the effect.
+_DEPTH = 1 / 32
+_REPLACEMENT = 2 / 3  # the true gradient replaces the residual while they agree in this share of the digits
 _PROJECTIONS = 3  # each leaves at most 1e-4 of a gap in the exact rows, and the run has closed most of it
 _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's variables
     [
         ("bound", float),  # on the error that the last run has left
-        ("length", float),  # of the last step
+        ("remainder", float),  # of that run
         ("travel", float),  # the sum of the lengths of all steps
         ("reach", float),  # the sum over all runs
-        ("noise", float),  # the longest of the steps that an operator's rounding errors have caused
-        ("worst", float),  # the step that they could cause in the weakest direction
-        ("leak", float),  # what those errors can have put into the null space
-        ("noise_steps", int),
         ("done", bool),  # further runs would do no good
     ]
 )
@@ -59,46 +63,59 @@ class Iteration:
         count = g.shape[2]
         self._g = np.ascontiguousarray(g)
         self._linear_term = linear_term
+        self._goal = goal
         # An error far below that of the null space would not show in their sum.
-        self._tolerance = max(goal.tolerance, findings.perturbation / 16)
-        self._y, self.x = (np.zeros((2, size, count)) for size in (self._system.exact, self._system.n))
+        self._aim = max(goal.tolerance * (1 if goal.is_loose else _AIM), _AIM * findings.perturbation / 16)
         diagonal = isinstance(self._space.preconditioner, Diagonal)
         self._gains = self._space.gains[:2, None] * (1.0 if diagonal else _GAIN_MARGIN)
         self._singular = diagonal and findings.null_vector is not None
+        self._y, self.x = np.zeros((2, self._system.exact, count)), self._first_x()
         self._record = np.zeros(count, _RECORD)
+        self._noise = None if self._products.are_exact else Noise(findings, goal, self._gains[1, 0], count)
+        # Taking the null part out of the start leaves rounding errors, as a step of that length would.
+        self._record["travel"] = norms(self.x[0], self._system.units)[1]
+        self._residual: np.ndarray | None = None  # of the last run, by its recurrence
+        self._columns = np.arange(count)  # the places of the present columns in the block that a callback sees
+        self._shown = self.x[0].copy() if goal.is_watched else None
 
     def step(self) -> np.ndarray:
         products, space, record = self._products, self._space, self._record
         track = self._singular and products.are_exact
         resting = record["done"].copy()
-        run, r, feasible = self._run(track)
+        run, r, feasible, left = self._run(self.x, track)
         dx = self._in_range(run, r, feasible) if track and run.steps else space.deflated(feasible + run.X)
         self.x = summed(self.x, widen(dx))
         self._y = summed(self._y, widen(run.multipliers))
+        self._residual = run.R
         lengths = norms(dx, self._system.units)[1]
-        if not products.are_exact:
-            self._note_noise(lengths)
-            rounding = self._rounding_for_each_reach(run, r)
-            record["worst"] = rounding * self._findings.reach
-            if self._singular:  # the run has magnified the null part of these errors
-                record["leak"] += rounding * run.reach
-        record["length"] = lengths
+        if self._noise is not None:
+            record["done"] |= self._noise.note(lengths, norms(self.x[0], self._system.units)[1], record["bound"])
+            self._noise.note_worst(run, r[0], self._singular)
         record["travel"] += lengths
         record["reach"] += run.reach
-        weights = 2 * np.maximum(self._findings.reach, run.reach)
+        # A run that has no floor, or has refuted it, may have met weaker directions than the probe.
+        weights = 2 * np.maximum(self._findings.reach, run.reach * (run.floors == 0))
         if self._singular:  # each run has also magnified the null part of the gradient by its reach
             weights += record["reach"]
         measured = ~resting | self._singular  # otherwise the gradient is noise, whose effect has been sampled
-        left = np.maximum(run.size, EPS * run.first)  # the recurrence cannot see what rounding the gradient has lost
-        record["bound"][measured] = (self._gains[1] * weights * left)[measured]
+        # The recurrence cannot see what rounding the gradient has lost. For an operator, that is part of the noise.
+        record["remainder"] = np.maximum(left, EPS * run.first) if products.are_exact else left
+        record["bound"][measured] = (self._gains[1] * weights * record["remainder"])[measured]
         return dx
 
     def accelerate(self) -> bool:
         return False
 
     def keep(self, columns: np.ndarray) -> None:
+        if self._shown is not None:
+            self._shown[:, self._columns] = self.x[0]
         self._g, self._y, self.x = (block.take(columns, 2) for block in (self._g, self._y, self.x))
         self._record = self._record[columns]
+        self._columns = self._columns[columns]
+        if self._residual is not None:
+            self._residual = self._residual.take(columns, 1)
+        if self._noise is not None:
+            self._noise.keep(columns)
         if self._linear_term is not None:
             self._linear_term = self._linear_term.take(columns, 2)
 
@@ -112,13 +129,15 @@ class Iteration:
         x, g = self.x[0].take(columns, 1), self._g[0].take(columns, 1)
         terms = norms(x, np.sqrt(self._products.diagonal))[1] + norms(g[: system.soft], system.root_weights[0])[1]
         sizes = norms(x, system.units)[1]
-        noise = record["noise"] if self._products.are_exact else self._noise(columns, sizes)
+        noise = np.zeros(len(columns))
+        if self._noise is not None:
+            noise = self._noise.error(columns, sizes, self._samples())
         rounding = EPS**2 * terms * self._gains[1] * np.sqrt(2 * findings.reach)
         if findings.deficient:  # what rounding a step puts into the null space, no later step takes out
             rounding += EPS * record["travel"]
         lengths = {
             _REMAINDER: record["bound"],
-            "rounding in the operator": _NOISE_MARGIN * noise + record["leak"],
+            "rounding in the operator": noise,
             RESIDUAL_ROUNDING: rounding,
         }
         zero = np.maximum(sizes, record["bound"]) <= ZERO * system.units.min(initial=1.0)
@@ -134,68 +153,115 @@ class Iteration:
         with np.errstate(all="ignore"):
             return relative * norms(np.ascontiguousarray(answers.x[0]), system.units)[1] / magnification
 
-    def _run(self, track: bool = False) -> tuple[Run, np.ndarray, np.ndarray]:
-        """A run from the present x, the residual there, and the step to the exact rows that comes before the run's."""
-        products = self._products
-        r = products.residual(self.x, self._g)
-        R = products.gradient(products.forces(r, self._y), self._linear_term)
+    def _first_x(self) -> np.ndarray:
+        """The start, less its part in the null space. Finding that part would take a solve, if it has no basis."""
+        n, sides = self._system.n, self._g[0]
+        if self._findings.null_vector is not None:
+            return np.zeros((2, n, sides.shape[1]))
+        x = self._goal.first_x(n, sides)
+        if self._goal.start is not None:
+            x[0] = self._space.deflated(self._space.deflated(x[0] * (self._products.norms > 0)[:, None]))
+        return x
+
+    def _run(self, start: np.ndarray, track: bool = False) -> tuple[Run, np.ndarray, np.ndarray, np.ndarray]:
+        """A run from this x, the residual there, the step to the exact rows before it, and its remainder."""
+        products, noise, record = self._products, self._noise, self._record
+        r, R = self._gradient(start, self._y)
         feasible = self._space.feasible(r[0, self._system.soft :])
-        run = Run(self._space, R - products.normal(feasible) if self._system.exact else R, track=track)
-        self._descend(run, self.x[0] + feasible)
-        return run, r, feasible
+        floor = 0.0 if self._singular else ratio(0.5, self._findings.reach)
+        run = Run(self._space, R - products.normal(feasible) if self._system.exact else R, track=track, floor=floor)
+        x = start[0] + feasible
 
-    def _noise(self, columns: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The longest step that an operator's rounding errors have caused in these columns, whose x has these `sizes`.
+        # The error is that of the last run, plus what the difference of the two residuals causes.
+        is_first = self._residual is None
+        drift = np.zeros(len(record)) if is_first else self._space.size(run.R - self._residual)
+        level = np.zeros(len(record)) if noise is None else np.maximum(drift, noise.level(self._g[0], r[0]))
+        known = np.maximum(run.first, level)  # an operator's gradient has rounding errors, too
+        if not is_first:
+            known = np.minimum(known, record["remainder"] + drift + level)
+        active = ~record["done"] & (known > _SLACK * self._wanted(x))
+        samples = active & (noise is not None and not is_first)
+        if noise is not None:
+            noise.expect(samples, is_bounded=~active & ~record["done"])
 
-        Refinement ends with the first step below the working precision, which may be that small only by chance. So one
-        more is sampled where there are too few, unless the rounding errors are too small to matter at their worst.
+        if noise is None or self._singular or not is_first:
+            self._descend(run, x, active, np.maximum(_DROP * run.first, level), samples)
+        else:
+            self._descend_to_noise(run, x, active, level)
+        return run, r, feasible, np.where(active, run.remainder, known)
+
+    def _gradient(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual at x, and the gradient there with the multipliers y."""
+        products = self._products
+        r = products.residual(x, self._g)
+        return r, products.gradient(products.forces(r, y), self._linear_term)
+
+    def _descend_to_noise(self, run: Run, x: np.ndarray, active: np.ndarray, level: np.ndarray) -> None:
+        """An operator's first run, which may go all the way to the `level` of its rounding errors.
+
+        The large early steps leave errors in the recurrence, which the weak directions magnify. So the true gradient
+        takes its place once, while the difference is still too small to disturb the run (van der Vorst and Ye, SIAM J.
+        Sci. Comput. 22, 2000). That is not worth two products if half of the operator's digits are enough.
         """
-        record = self._record[columns]
-        noise = np.maximum(record["noise"], np.minimum(record["length"], EPS * sizes))
-        lacking = (record["noise_steps"] < _NOISE_STEPS) & (record["worst"] > MINOR_ERROR * sizes)
-        if not lacking.any():
-            return noise
-        run, _, feasible = self._run()
-        lengths = norms(self._space.deflated(feasible + run.X), self._system.units)[1, columns]
-        return np.where(lacking, np.maximum(noise, lengths), noise)
+        precision, none = self._products.precision, np.zeros(len(active), bool)
+        if self._aim < np.sqrt(precision):
+            self._descend(run, x, active, level / precision**_REPLACEMENT, none)
+            if run.steps and not self._goal.is_stopped:
+                run.R[:] = self._gradient(widen(x + run.X), self._y + widen(run.multipliers))[1]
+        self._descend(run, x, active, _DEPTH * level, none)
+        # If the noise must be sampled, the next step should hold little else.
+        if (level > (_SLACK - 1) * self._wanted(x + run.X)).any():
+            self._descend(run, x, active, _DEPTH * level, none, 1 / MARGIN)
 
-    def _descend(self, run: Run, x: np.ndarray) -> None:
-        """Iterate until each column has reached the tolerance, or what a single run can reach."""
-        findings, units, record = self._findings, self._system.units, self._record
-        # The bound in the module's docstring, with four times the room where the null part adds to it. A run starts if
-        # that exceeds half of the tolerance, and goes on to a quarter, so that the next finds nothing to do.
-        weights = np.maximum((8 if self._singular else 2) * findings.reach * self._gains, 1e-300)
-        goal = self._tolerance / 4 * (norms(x, units) / weights).min(axis=0)
-        sampling = (record["travel"] > 0) & (not self._products.are_exact)
-        goal[sampling] = 0
-        active = ~record["done"] & (run.size > 2 * goal)
-        goal = np.maximum(goal, max(_DROP, self._tolerance / 1e3) * run.first)
-        limit = step_limit(findings)
-        while run.steps < limit:
-            active = active & ~run.broken & (run.size > goal)
+    def _samples(self) -> Iterator[np.ndarray]:
+        """The lengths of further steps, which x does not take."""
+        x = self.x
+        while True:
+            run, _, feasible, _ = self._run(x)
+            dx = self._space.deflated(feasible + run.X)
+            yield norms(dx, self._system.units)[1]
+            x = summed(x, widen(dx))
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The error for a remainder of 1, in the System's variables and the caller's. A null part adds to it."""
+        return np.maximum((8 if self._singular else 2) * self._findings.reach * self._gains, 1e-300)
+
+    def _wanted(self, x: np.ndarray, remainder: np.ndarray | float = 0.0) -> np.ndarray:
+        """The remainder at which x is accurate enough. If x still has a `remainder`, the most that this can become."""
+        allowed = norms(x, self._system.units) / self._weights + remainder
+        return self._aim * (allowed[1] if self._goal.is_loose else allowed.min(axis=0))
+
+    def _descend(
+        self, run: Run, x: np.ndarray, active: np.ndarray, least: np.ndarray, samples: np.ndarray, share: float = 1.0
+    ) -> None:
+        """Iterate until each column has this `share` of the aim, or the `least` remainder that is worth having.
+
+        The `samples` may be all noise. They go on until their own length is known, whatever the tolerance.
+        """
+        findings, record = self._findings, self._record
+        enough = np.where(samples, least, np.inf)
+        while run.steps < step_limit(findings) and not self._goal.is_stopped:
+            remainder = run.remainder
+            if ((remainder <= enough) & active).any():  # only then is it worth a pass to measure the iterate
+                enough = np.maximum(least, share * self._wanted(x + run.X, remainder))
+                is_done = remainder <= np.maximum(least, enough - share * self._aim * remainder)
+                if samples.any():
+                    is_known = self._weights[1] * remainder <= SAMPLE_ERROR * norms(run.X, self._system.units)[1]
+                    is_done = np.where(samples, is_known & (remainder <= least), is_done)
+                    is_done |= samples & (remainder <= _DROP * run.first)
+                    enough[samples] = least[samples]
+                active = active & ~is_done
+            active = active & ~run.broken
             if not active.any():
                 break
             run.step(active)
             if self._singular:
                 record["done"] |= run.reach > _OVERREACH * findings.reach
                 active &= ~record["done"]
-            if sampling.any():  # the step may be all noise, and then a digit of it is enough
-                active &= ~sampling | (weights[1] * run.size > _SAMPLE_ERROR * norms(run.X, units)[1])
-
-    def _note_noise(self, lengths: np.ndarray) -> None:
-        """A step is due to an operator's rounding errors if it is longer than the error that should have been left."""
-        record = self._record
-        noise = (record["travel"] > 0) & ~record["done"] & (lengths > np.minimum(record["bound"], record["length"] / 4))
-        record["noise"][noise] = np.maximum(record["noise"], lengths)[noise]
-        record["noise_steps"] += noise
-        record["done"] |= record["noise_steps"] >= _NOISE_STEPS
-
-    def _rounding_for_each_reach(self, run: Run, r: np.ndarray) -> np.ndarray:
-        """How far the rounding errors in an operator's gradient move x, in a run with a reach of 1."""
-        system, preconditioner = self._system, self._space.preconditioner
-        largest = np.sqrt(preconditioner(self._products.diagonal[:, None]).max())
-        terms = run.first + largest * norms(r[0, : system.soft], system.root_weights[0])[1]
-        return 2 * EPS * terms * self._gains[1]
+            if self._shown is not None:
+                self._shown[:, self._columns] = x + run.X
+                self._goal.show(self._shown)
 
     def _in_range(self, run: Run, r: np.ndarray, feasible: np.ndarray) -> np.ndarray:
         """The step of a singular problem, computed anew as inverse(M) F'y.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...problem.system import System
 from ...support.precision import ratio
-from . import multigrid, probe
+from . import budget, multigrid
 from .products import iteration_cost
 
 _SAMPLED_ROWS = 256  # the energies are needed only to their order of magnitude, and a fixed number keeps this cheap
@@ -24,8 +24,9 @@ class Outlook:
     not recognised here, and shows itself in the probe. `multigrid` has its predicted costs, if it suits the rows.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, rtol: float | None = None) -> None:
         self._system = system
+        self.rtol = rtol
         self._step_cost = iteration_cost(system.F)
         constant, ramp = _energies(system) if system.soft and system.operator is None else (1.0, 1.0)
         self.is_mesh = ramp < _SMOOTH
@@ -33,17 +34,19 @@ class Outlook:
 
     def least_cost(self, count: int) -> float:
         """The least that `count` right-hand sides can be expected to cost."""
-        steps = (_MESH_STEPS if self.is_mesh else _FEWEST_STEPS) * self._digits(count) / self._digits(1)
+        steps = (
+            (_MESH_STEPS if self.is_mesh else _FEWEST_STEPS) * self._digits(count, self.rtol) / self._digits(1, None)
+        )
         return min(steps * self._step_cost, self.multigrid_cost(count))
 
     def multigrid_cost(self, count: int) -> float:
         if self.multigrid is None:
             return np.inf
         setup, cycle = self.multigrid
-        return setup + self._digits(count) * multigrid.ITERATIONS_PER_DIGIT * (cycle + self._step_cost)
+        return setup + self._digits(count, self.rtol) * multigrid.ITERATIONS_PER_DIGIT * (cycle + self._step_cost)
 
-    def _digits(self, count: int) -> float:
-        return probe.probing_digits(self._system.n) + probe.solving_digits(count)
+    def _digits(self, count: int, rtol: float | None) -> float:
+        return budget.probing_digits(self._system.n) + budget.solving_digits(count, rtol)
 
 
 def _energies(system: System) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from scipy import sparse
 from ...kernels.doubledouble import widen
 from ...kernels.krylov import dots
 from ...problem.operators import Operator
-from ...support.precision import as_csr, column_norms, scale_rows, unit_rows, unit_scale
+from ...support.precision import as_csr, scale_rows, unit_rows, unit_scale
 from ..plan import Plan
 from .products import SUBSTITUTION_COST, Products, iteration_cost, summed
 
@@ -64,11 +64,8 @@ class Diagonal:
         """
         system = products.system
         diagonal = products.diagonal
-        single = np.diff(system.F.indptr[: system.soft + 1]) == 1
-        if system.soft - single.sum() < system.n <= single.sum():
-            own = column_norms(system.F, system.root_weights[0] * single) ** 2
-            if own.all():
-                diagonal = own
+        if system.soft - products.are_single.sum() < system.n and products.damping.all():
+            diagonal = products.damping
         known = diagonal > 0
         if not known.all():
             squares = products.norms**2

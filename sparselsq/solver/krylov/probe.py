@@ -3,6 +3,7 @@
 A small residual does not show a small error, since the iteration may not yet have met the weak directions. A random
 error has a part in each of them. If all of it goes, the rank is full, and the run's reach bounds the least eigenvalue.
 What stays must pass as a null vector, by `rounding.is_null` and in norm. Anything else is a stall.
+Damping bounds the least eigenvalue without any of that, so a probe ends as soon as it could not do much better.
 """
 
 import math
@@ -18,12 +19,11 @@ from ...support.precision import EPS, magnitudes, norm, ratio
 from ...support.probing import PROBE_TOL
 from ..driver import Failure
 from . import Stalled
+from .budget import NULL_DIGITS, SOLVE_DIGITS, Budget, Census, probing_digits, solving_digits
 from .conjugate_gradients import Run
 from .preconditioners import reciprocal
 from .products import summed
 from .subspace import Subspace
-
-Affordable = Callable[[float, float], bool]  # whether to go on, given the cost so far and that predicted for the rest
 
 # The fall of the residual in one run. It stops a digit short of that in `iteration`, since the probe's verdict needs
 # the recurrence for the residual to be true.
@@ -39,11 +39,10 @@ _GAIN = 4
 # leaves noise where the vector should be zero. A direction that is k times `rounding.NULL` from null can hide below
 # that only if it starts smaller than this over k.
 _LEAST_COMPONENT = 1 / 64
-# For the forecasts only: the digits by which the residual falls in a solve and in finding a null vector, which are the
-# 16 of a double and a few for the condition, and the cost of each further column of a block beside that of the first.
-_SOLVE_DIGITS = 19.0
-_NULL_DIGITS = 18.0
-_BLOCK_SHARE = 0.5
+# A probe ends once the floor of the damping is at most so many times below any that it could show. Each factor of 10
+# costs a solve up to one digit, and the rest of the probe has about six. Reaching this point takes about a tenth of the
+# steps for one digit.
+_FLOOR_GAP = 30
 # What stays of k + p random errors in a null space of dimension k is a Gaussian block, whose least singular value is
 # near sqrt(k + p) - sqrt(k), or p / (2 sqrt(k)). With p = 8 that is over 10 _COUNTED for any k up to 100,000. What is
 # left outside the null space is iterated down to _COUNTED / 100.
@@ -74,41 +73,9 @@ class Findings:
         """Whether there are null vectors, other than those of empty columns."""
         return self.null_vector is not None or self.space.null_vectors.size > 0
 
-    def cost(self, count: int) -> float:
+    def cost(self, count: int, rtol: float | None = None) -> float:
         """The predicted cost of solving for so many right-hand sides."""
-        return solving_digits(count) * self.steps_per_digit * self.space.cost
-
-
-def solving_digits(count: int) -> float:
-    """The work of a block of right-hand sides, as the digits that a single one would gain for it."""
-    return _SOLVE_DIGITS * (1 + _BLOCK_SHARE * (count - 1))
-
-
-def probing_digits(n: int) -> float:
-    """The digits by which a probe must fall to show full rank."""
-    return math.log10(math.sqrt(n + 1) / PROBE_TOL)
-
-
-class Budget:
-    """Keeps account of the probes, and ends them once `affordable` turns down the forecast for `count` solves."""
-
-    def __init__(self, affordable: Affordable, count: int) -> None:
-        self.affordable = affordable
-        self.count = count
-        self.spent = 0.0
-
-    def charge(self, cost: float, digits: list[float], wanted: float) -> None:
-        """Pay for an iteration. `digits` has the gain after each one so far, and the probe needs `wanted`."""
-        self.spent += cost
-        steps = len(digits) - 1
-        # A plateau is often short, so the forecast does not go by the latest rate alone.
-        latest_rate = (digits[-1] - digits[steps // 2]) / (steps - steps // 2)
-        mean_rate = digits[-1] / steps
-        # The last floor only keeps the forecast finite.
-        rate = max(latest_rate, mean_rate / 2, 1e-9)
-        left = (max(wanted - digits[-1], 1.0) + solving_digits(self.count)) / rate
-        if not self.affordable(self.spent, left * cost):
-            raise Stalled(f"{steps:,} iterations gained {digits[-1]:.1f} digits, and the rest would take too long")
+        return solving_digits(count, rtol) * self.steps_per_digit * self.space.cost
 
 
 def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Findings:
@@ -124,9 +91,12 @@ def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Findings
         if not probe.settle(may_be_null=space.preconditioner.keeps_range or found < most_null_vectors):
             raise Failure("the null space is too large for this preconditioner")
         perturbation = max(perturbation, probe.perturbation)
+        if probe.is_spared:
+            return Findings(space, 0.5 / space.floor, probe.steps_per_digit)
         if probe.vanished or space.preconditioner.keeps_range:
             null_vector = None if probe.vanished else probe.error[0, :, 0]
-            return Findings(space, probe.reach, probe.steps_per_digit, null_vector, perturbation)
+            reach = min(probe.reach, 0.5 / space.floor) if probe.vanished and space.floor else probe.reach
+            return Findings(space, reach, probe.steps_per_digit, null_vector, perturbation)
         space = space.without(probe.error[0])
 
 
@@ -174,26 +144,36 @@ def _null_parts(findings: Findings, E: np.ndarray, goal: float) -> np.ndarray | 
 
 def step_limit(findings: Findings) -> float:
     """A later run is given up after this many steps, five times what the probe predicts for a whole solve."""
-    return 50 + 5 * _SOLVE_DIGITS * findings.steps_per_digit
+    return 50 + 5 * SOLVE_DIGITS * findings.steps_per_digit
 
 
 class _Probe:
-    """Refinement of a problem whose solution is zero, from a random `error` in double-double."""
+    """Refinement of a problem whose solution is zero, from a random `error` in double-double.
+
+    It `is_spared` if it has ended early, because the floor of the damping serves as well.
+    """
 
     def __init__(self, space: Subspace, budget: Budget, seed: int) -> None:
         self._space = space
         self._products = space.products
         self._system = space.products.system
         self._budget = budget
+        self._census = Census(self._system, space.floor)
         self._digits = [0.0]  # those gained after each iteration
         self.error = widen(_random_errors(space, np.random.default_rng([27, seed]), 1))
         self.reach = 0.0
-        self.vanished = False
+        self.vanished = self.is_spared = False
         self.perturbation = 0.0
+        self._largest = 0.0  # about the largest eigenvalue
 
     @property
     def steps_per_digit(self) -> float:
-        return len(self._digits) / max(self._digits[-1], 1.0)
+        return self._chebyshev_steps if self.is_spared else len(self._digits) / max(self._digits[-1], 1.0)
+
+    @property
+    def _chebyshev_steps(self) -> float:
+        """The most steps for a digit, if the eigenvalues may be anywhere above the floor."""
+        return max(1.0, math.log(10) / 2 * math.sqrt(self._largest / self._space.floor))
 
     def settle(self, may_be_null: bool) -> bool:
         """Go on until the error has vanished or is a null vector. False if it looks like one, but may not be."""
@@ -203,6 +183,8 @@ class _Probe:
         zeros = np.zeros((2, system.F.shape[0], 1))
         previous = np.inf
         self._descend(Run(self._space, -products.normal(start), start=start), _DROP, watch_error=True)
+        if self.is_spared:
+            return True
         for _ in range(_ROUNDS):
             size = self._size(self.error[0])
             if size <= PROBE_TOL:
@@ -249,12 +231,27 @@ class _Probe:
             if watch_error and fall < 100 * PROBE_TOL and self._size(run.X) <= PROBE_TOL:
                 break
             if run.steps:
-                self._budget.charge(cost, digits, full_rank if digits[-1] < full_rank + 2 else _NULL_DIGITS)
+                self._budget.charge(cost, digits, full_rank if digits[-1] < full_rank + 2 else NULL_DIGITS)
             run.step()
             digits.append(max(digits[-1], before - math.log10(max(run.size[0] / run.first[0], EPS))))
+            # The first 1 / alpha is a mean of the eigenvalues, weighted with their squares. If they are spread evenly,
+            # it is three quarters of the largest.
+            if run.alpha[0] > 0:
+                self._largest = max(self._largest, 4 / 3 / run.alpha[0])
+            if watch_error and self._is_spared_by(run):
+                break
+            if self._census.is_due(len(digits) - 1):
+                error = run.X if watch_error else self.error[0] + run.X
+                self._census.take(len(digits) - 1, self._size(error) ** 2, self.reach + run.reach[0], self._largest)
         if not np.isfinite(run.size[0]):
             raise Stalled("the iteration overflowed")
         self.reach += float(run.reach[0])
+
+    def _is_spared_by(self, run: Run) -> bool:
+        """Whether the floor is nearly as high as the run could show, and the solves are affordable at their slowest."""
+        if 2 * run.reach[0] * self._space.floor * _FLOOR_GAP >= 1:
+            self.is_spared = self._budget.allows(self._chebyshev_steps * self._space.cost)
+        return self.is_spared
 
     def _sensitivity(self, size: float) -> float:
         """The angle of a change of size 1 in the norm of M. A vector to project on must be right to the caller, too."""

@@ -8,7 +8,8 @@ from ...kernels.doubledouble import plus, times, widen
 from ...problem.system import System
 from ...support import parallel
 from ...support.caching import cached_property
-from ...support.precision import cancelling_product, column_norms, residual
+from ...support.precision import EPS, cancelling_product, column_norms, residual
+from .sampling import column_squares
 
 _NO_FACTORS, _NO_ADDEND = np.empty(0), np.empty((0, 0))
 # The predicted costs in this package are rough seconds, like those in `routes.costs`, and only their ratios to those
@@ -20,11 +21,6 @@ _ENTRY_COST = 1.4e-9
 _ROW_COST = 1.5e-9
 _UNKNOWN_COST = 4e-9
 SUBSTITUTION_COST = 1.5e-9  # for each entry of a triangular factor, in the two substitutions of a solve
-# The squared norms of an operator's columns are estimated from random products, and are then off by a factor that is
-# chi-squared over its degrees of freedom. With 16, it falls under 1/8 once in 100,000 times, and exceeds 8 far more
-# rarely. So an estimate within that factor of the median is taken to differ from it only by chance.
-_SAMPLES = 16
-_SAMPLING_RANGE = 8.0
 
 
 def multiplied(
@@ -43,9 +39,13 @@ def iteration_cost(F: sparse.csr_array) -> float:
 
 
 class Products:
-    """For a System whose rows are all in F. `are_exact` says that the residuals have double-double accuracy."""
+    """For a System whose rows are all in F.
+
+    `are_exact` says that the residuals have double-double accuracy. `precision` is that of the other products.
+    """
 
     are_exact = True
+    precision = EPS
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -68,6 +68,22 @@ class Products:
         if not (system.exact or system.spread):
             return self._squares[:1].sum() * self.norms**2
         return column_norms(system.F, system.root_weights[0]) ** 2
+
+    @cached_property
+    def are_single(self) -> np.ndarray:
+        """Which soft rows have one entry and no correlation, as those of `damp` have."""
+        system = self.system
+        single = np.diff(system.F.indptr[: system.soft + 1]) == 1
+        if system.correlation is not None:
+            single[: system.correlation.K.shape[0]] = False
+        return single
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """The diagonal that those rows add to N. What is left of N without it is positive semidefinite."""
+        F, rows = self.system.F, np.flatnonzero(self.are_single)
+        entries = F.indptr[rows]
+        return np.bincount(F.indices[entries], (self._roots[rows] * F.data[entries]) ** 2, F.shape[1]).astype(float)
 
     @cached_property
     def _multiplies_exactly(self) -> bool:
@@ -123,15 +139,34 @@ class OperatorProducts(Products):
         assert system.operator is not None
         self._operator = system.operator
         self._count = len(system.operator.rows)
+        self.precision = system.operator.operator.precision
+        self._is_only_damped = system.correlation is None and system.F.indptr[system.soft] == self.are_single.sum()
+        self._weights = system.operator.spread(self._squares[: self._count, None])[:, 0]
 
     @cached_property
     def norms(self) -> np.ndarray:
-        return np.sqrt(self._sampled(np.ones(self._count)) + column_norms(self.system.F) ** 2)
+        return np.sqrt(self._unweighted_squares + column_norms(self.system.F) ** 2)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         w = self.system.root_weights[0]
-        return self._sampled(w[: self._count]) + column_norms(self.system.F, w) ** 2
+        roots = w[: self._count]
+        is_uniform = (roots == roots[:1]).all()
+        squares = self._squares[:1].sum() * self._unweighted_squares if is_uniform else self._sampled(roots)
+        return squares + column_norms(self.system.F, w) ** 2
+
+    @cached_property
+    def _unweighted_squares(self) -> np.ndarray:
+        return self._sampled(np.ones(self._count))
+
+    def normal(self, X: np.ndarray) -> np.ndarray:
+        """Each step takes this product, so it makes as few passes over the vectors as it can."""
+        if not self._is_only_damped:
+            return super().normal(X)
+        out = self._operator.operator.normal(X, self._weights, self._operator.scale)
+        if self.system.soft > self._count:
+            out += self.damping[:, None] * X
+        return out
 
     def image(self, X: np.ndarray, factors: np.ndarray = _NO_FACTORS) -> np.ndarray:
         Y = super().image(X, factors)
@@ -159,16 +194,7 @@ class OperatorProducts(Products):
 
     def _sampled(self, roots: np.ndarray) -> np.ndarray:
         """The squared norms of the operator's columns, with each row times its entry of `roots`."""
-        rng = np.random.default_rng(24)
-        squares = np.zeros(self.system.n)
-        for _ in range(_SAMPLES):
-            sample = roots * rng.standard_normal(self._count)
-            squares += self._operator.backward(sample[:, None])[:, 0] ** 2 / _SAMPLES
-        if not squares.any():
-            return squares
-        scales = self.system.units**2
-        typical = np.median((squares / scales)[squares > 0]) * scales
-        return np.where((typical / _SAMPLING_RANGE < squares) & (squares < typical * _SAMPLING_RANGE), typical, squares)
+        return column_squares(self._operator, roots, self.system.units)
 
 
 def summed(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -17,11 +17,12 @@ from ..assessment import ACCEPTED_ERROR
 from ..plan import Plan
 from ..refinement import refine
 from . import Stalled, probe
+from .budget import Affordable, Budget, no_rival
 from .choice import certified
 from .iteration import Iteration
 from .outlook import Outlook
 from .preconditioners import DampedFactor, Diagonal
-from .probe import Affordable, Budget, Findings
+from .probe import Findings
 from .products import Products
 from .subspace import Subspace
 
@@ -56,14 +57,23 @@ class KrylovSolver:
 
     @classmethod
     def of(
-        cls, system: System, outlook: Outlook, options: Options, affordable: Affordable, count: int
+        cls,
+        system: System,
+        outlook: Outlook,
+        options: Options,
+        affordable: Affordable,
+        count: int,
+        rival: Callable[[], float] = no_rival,
     ) -> "KrylovSolver":
         """The solver with the preconditioner that suits `count` right-hand sides. Raises Stalled if none does."""
         if system.spread > _MAX_SPREAD or system.units.min(initial=1.0) < 2.0**-_MAX_SPREAD:
             raise Stalled("the weights or the columns differ too much in size")
         options.report("probing with conjugate gradients")
         with np.errstate(over="ignore", invalid="ignore"):
-            return cls(certified(Products.of(system), outlook, options, Budget(affordable, count)), options)
+            return cls(
+                certified(Products.of(system), outlook, options, Budget(affordable, count, options.rtol, rival)),
+                options,
+            )
 
     @classmethod
     def on_damped_factor(cls, plan: Plan) -> "KrylovSolver":

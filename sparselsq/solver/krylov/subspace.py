@@ -18,6 +18,9 @@ from .products import SUBSTITUTION_COST, Products, iteration_cost, multiplied
 # share the iterates drift off the exact rows, and a smaller one sends more problems to a factorization.
 _PROJECTION_ERROR = 1e-4
 _POWER_STEPS = 2  # for the `gains`; each costs a product with the preconditioner, and their user allows a margin
+# The damping is often an eigenvalue itself, and the Gauss-Radau recurrence is unstable with its node on one. This share
+# of it keeps clear of the rounding errors in the Ritz values, and loses a tenth in the bound.
+_FLOOR_SHARE = 0.9
 _SOLVE_CALL_COST = 60e-6  # seconds; a rough figure, like the costs in `products`
 
 
@@ -111,6 +114,19 @@ class Subspace:
         if self.null_vectors.size:
             R -= self._duals @ (self.null_vectors.T @ R)
         return self.confined(self.preconditioner(R))
+
+    def size(self, R: np.ndarray) -> np.ndarray:
+        """The norm of each residual, as a run would measure it. R is overwritten."""
+        Z = self.direction(R, np.zeros((self.products.system.exact, R.shape[1])))
+        return np.sqrt(abs(dots(R, Z)))
+
+    @cached_property
+    def floor(self) -> float:
+        """What damping alone shows: inverse(M) N has no eigenvalue below this. It may be 0."""
+        if not isinstance(self.preconditioner, Diagonal):
+            return 0.0
+        ratios = self.products.damping * self.preconditioner.inverse
+        return _FLOOR_SHARE * float(ratios.min()) if len(ratios) else 0.0
 
     @cached_property
     def gains(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from ...errors import ConvergenceError, MethodError
 from ...problem.system import System
 from ...support import memory
 from ..driver import Failure
+from ..krylov.budget import most_steps
 from ..krylov.products import iteration_cost
 from ..krylov.solver import KrylovSolver
 from ..rank.presolve import UNKNOWN_BYTES, Presolved
@@ -21,9 +22,8 @@ _LIGHT_CONSTRAINTS = 0.3  # the iteration factors B B' twice, so that must cost 
 _ANALYSIS_MARGIN = 2.0  # a cost that is not firm is low, so the iteration may exceed a high one by this factor
 _LEAST_STEPS = 3  # two ratios of successive residuals make the first forecast
 # These caps keep a hopeless iteration from running for hours. With no alternative, it is given up if it would need
-# more seconds and more steps than the first two. In exact arithmetic, one step for each unknown would do.
+# more seconds and more steps than the first two.
 _LONGEST, _MOST_STEPS = 300.0, 5000
-_STEPS_PER_UNKNOWN = 100
 
 
 def applies(planner: Planner) -> bool:
@@ -46,7 +46,9 @@ def prepare(planner: Planner) -> Presolved[KrylovSolver]:
     memory.require_unknowns(system.n, UNKNOWN_BYTES)
     redundancy = planner.redundancy()
     reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
-    solver = KrylovSolver.of(reduced, planner.outlook, options, partial(is_affordable, planner), count)
+    solver = KrylovSolver.of(
+        reduced, planner.outlook, options, partial(is_affordable, planner), count, planner.least_cost
+    )
     if solver.nullity != 0 and not options.minimum_norm:
         if planner.must_iterate:
             raise MethodError("the iterative method gives only the solution of minimum norm; drop minimum_norm")
@@ -56,7 +58,7 @@ def prepare(planner: Planner) -> Presolved[KrylovSolver]:
     elif planner.must_iterate:
         why = "as asked"
     else:
-        why = f"about {duration(solver.findings.cost(count))}{planner.rivals()}"
+        why = f"about {duration(solver.findings.cost(count, options.rtol))}{planner.rivals()}"
     options.explain(f"conjugate gradients with {solver.findings.space.preconditioner.name}: {why}")
     return Presolved(system, options, solver, redundancy)
 
@@ -75,7 +77,7 @@ def is_affordable(planner: Planner, spent: float, left: float) -> bool:
     step = iteration_cost(planner.system.F)
     if spent <= _LEAST_STEPS * step:
         return True
-    if spent > _STEPS_PER_UNKNOWN * (planner.system.n + 10) * step:
+    if spent > most_steps(planner.system.n) * step:
         return False
     # One forecast is weighed against the other, so the analysis goes no further than it must.
     needed = min(max(left, spent / 2), spent / _TRIAL_SHARE)

@@ -73,6 +73,13 @@ class Planner:
             else:
                 best.refine()
 
+    def least_cost(self) -> float:
+        """The lowest estimate for any factorization that may be taken, without further analysis."""
+        if self.must_iterate:
+            return math.inf
+        cost = self.cheapest(0.0).total(self.count)
+        return cost if self._has_rivals else min(cost, self.cheap)
+
     def best(self, *kinds: type) -> Candidate:
         """The factorization to take, of these kinds or of any. Raises MemoryLimitError if it would not fit."""
         kinds = kinds or (Candidate,)
@@ -136,7 +143,7 @@ class Planner:
 
     @cached_property
     def outlook(self) -> Outlook:
-        return Outlook(self.system)
+        return Outlook(self.system, self.options.rtol)
 
     def _candidates_of(self, kinds: tuple[type, ...]) -> list[Candidate]:
         if issubclass(Transposed, kinds) and self._transposed is not None:

@@ -115,7 +115,7 @@ class Router:
             if count == prepaid or route.inner.method != "iterative" or planner.must_iterate:
                 return
             assert isinstance(route.inner, KrylovSolver)
-            self._spent_iterating += route.inner.findings.cost(count - prepaid)
+            self._spent_iterating += route.inner.findings.cost(count - prepaid, self.options.rtol)
             planner.count = count
             if planner.cheapest(self._spent_iterating).total(count) <= self._spent_iterating:
                 self._driver.give_up(route, "there are so many right-hand sides that a factorization is cheaper")
