@@ -1,7 +1,7 @@
 """Solvers side by side, each in a process of its own, as ratios to the fastest peer that gets the right answer.
 
 A solver's name is a peer of `sparselsq bench`, one of our methods, or `refined-cholmod/ORDERING` or `METHOD/BACKEND`.
-`@N` after it limits the threads.
+`~RTOL` after one of ours sets `rtol`, and `@N` at the end limits the threads.
 """
 
 import warnings
@@ -37,13 +37,15 @@ class Work:
 
 def prepare(name, problem, sigma, loops):
     name, _, threads = name.partition("@")
+    name, _, rtol = name.partition("~")
     method, _, setting = name.partition("/")
     threads = int(threads) if threads else None
     warnings.simplefilter("ignore")
 
     def job(p, sigma=None):
         if method not in peers.PEERS:
-            return partial(_ours, solver(p, sigma=sigma, method=method, backend=setting or "auto", threads=threads))
+            options = {"backend": setting or "auto", "threads": threads, "rtol": float(rtol) if rtol else None}
+            return partial(_ours, solver(p, sigma=sigma, method=method, **options))
         if sigma is not None:
             p = gallery.Example(sparse.csr_array(sparse.diags_array(1 / sigma) @ p.A), p.b / sigma, p.B, p.d)
         return lambda: peers.PEERS[method](p, *[setting] * bool(setting))[0]

@@ -4,7 +4,7 @@ python -m benchmarks.api.networks [--sides 300 450 707] [--cases auto no-extra w
 
 Side 300 gives 180,000 unknowns, and side 707 a million.
 
-auto       the constrained network, against the refined peers
+auto       the constrained network, with every digit and at rtol=1e-8, against the refined peers
 no-extra   the same on the built-in backend alone, against CHOLMOD's recipe
 weighting  the same by QR, against sparseqr
 threads    the same on two threads, against one
@@ -22,7 +22,7 @@ from benchmarks.solver.stiff import SPREADS, planted
 from sparselsq import gallery
 
 NETWORK_CASES = {
-    "auto": (["auto"], REFINED),
+    "auto": (["auto", "auto~1e-8"], REFINED),
     "no-extra": (["auto/builtin"], CHOLMOD),
     "weighting": (["weighting"], ["sparseqr"]),
     "threads": (["auto@2"], ["auto@1"]),

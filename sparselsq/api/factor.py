@@ -293,7 +293,11 @@ class Factor:
             raise InputError(f"A has shape {new.shape}, not {old.A.shape}; for another shape, call factorize", "A")
         if sigma is None and weights is None and cov is None:
             sigma, weights, cov = old.sigma, old.weights, old.cov
-        return validated_with_operator(new, old.B if equality is None else equality, sigma, weights, cov, old.damp)
+        B = old.B if equality is None else equality
+        if validation.is_operator(new):
+            return validated_with_operator(new, B, sigma, weights, cov, old.damp)
+        # The entries of A have been checked, and only its shape is needed for the rest.
+        return replace(validated(sparse.csr_array(new.shape), B, sigma, weights, cov, old.damp), A=new)
 
 
 def _tolerance(rtol: float) -> float:

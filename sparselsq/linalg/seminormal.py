@@ -13,6 +13,7 @@ from . import factorization
 from .analysis import Analysis
 from .dense_rows import Correction
 from .factorization import Kind, OrderedFactor
+from .scaled_rows import ScaledRows
 
 # A factor is trusted if a step of refinement leaves at most this share of the error. Ten steps then gain 17 digits.
 TRUSTED_RATE = 0.02
@@ -62,7 +63,7 @@ class Seminormal:
     fix. It lists these unknowns, and the solves are then of no use.
     """
 
-    M: sparse.csr_array
+    M: sparse.csr_array | ScaledRows
     scales: np.ndarray
     kind: Kind
     root: OrderedFactor
@@ -73,7 +74,7 @@ class Seminormal:
     @classmethod
     def of(
         cls,
-        M: sparse.csr_array,
+        M: sparse.csr_array | ScaledRows,
         dense: np.ndarray,
         regularised: np.ndarray,
         analysis: Analysis,
@@ -86,8 +87,6 @@ class Seminormal:
         The rows marked `dense` enter by a low-rank correction. `regularised` is a first guess at the columns that
         the other rows leave undetermined.
         """
-        scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
-        M = scale(M, columns=scales)
 
         def factored(S: sparse.csr_array) -> Seminormal:
             trial = max(shift, CHOLESKY_SHIFT) if kind == "cholesky" else shift
@@ -98,6 +97,14 @@ class Seminormal:
                 trial = max(100 * trial, _LEAST_SHIFT)
             return cls(M=S, scales=scales, kind=kind, root=root)
 
+        if isinstance(M, ScaledRows):
+            if not dense.any():
+                scales = unit_scales(column_norms(M.F, M.rows), False)
+                M = replace(M, columns=scales)
+                return replace(factored(M.matrix()), M=M)
+            M = M.matrix()
+        scales = unit_scales(column_norms(M[~dense] if dense.any() else M), bool(dense.any()))
+        M = scale(M, columns=scales)
         if not dense.any():
             return factored(M)
         S = M[~dense]
@@ -226,7 +233,7 @@ def orthonormal(V: np.ndarray) -> np.ndarray:
     return linalg.qr(V, mode="economic", check_finite=False)[0]
 
 
-def ritz(M: sparse.csr_array, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ritz(M: sparse.csr_array | ScaledRows, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values of M on the span of the orthonormal V, descending, and their vectors."""
     k = V.shape[1]
     R = linalg.qr(np.vstack([M @ V, np.zeros((k, k))]), mode="r", check_finite=False)[0][:k]

@@ -34,12 +34,22 @@ _NORMAL_EXPONENT = 1000  # powers of two within this range are normal doubles
 class Assembly:
     """The System of a real problem. Its rows are: soft rows of A, damping rows, rows of A with sigma = 0, rows of B."""
 
-    def __init__(self, problem: Problem, rows_per_observation: int = 1, columns: np.ndarray | None = None) -> None:
+    scaling: Scaling
+    system: System
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows_per_observation: int = 1,
+        columns: np.ndarray | None = None,
+        earlier: "Assembly | None" = None,
+    ) -> None:
         """`columns` prescribes the column exponents, so that parts of one problem are scaled alike.
 
         The weights are then not centred on 1, so that they stay comparable between the parts.
+        If only the weights differ from those of an `earlier` assembly, its scaled rows are shared.
         """
-        m, n = problem.A.shape
+        n = problem.A.shape[1]
         memory.require_unknowns(n, _UNKNOWN_BYTES)
         deviations = problem.deviations()
         weighted = (deviations > 0) & np.isfinite(deviations)
@@ -55,35 +65,27 @@ class Assembly:
         self.observations = int(weighted.sum()) + self._damped
         soft = len(self.soft_rows) + self._damped
 
-        F = self._stacked(problem)
-        if problem.operator is None:
-            operator = None
-            self.scaling = Scaling.of_rows(F, columns)
-        else:  # its entries are not at hand, so the columns stay as they are and its rows share one scale
-            exponent = np.frexp(problem.operator.size)[1]
-            operator = OperatorRows(problem.operator, self.soft_rows, np.ldexp(1.0, -exponent))
-            self.scaling = Scaling.of_rows(F, np.zeros(n, np.int32))
-            self.scaling.rows[: len(self.soft_rows)] = exponent
+        self._matrices = problem.A, problem.B
+        if earlier is not None and problem.operator is None and self._has_rows_of(earlier):
+            self.scaling, rows = earlier.scaling, earlier.system
+        else:
+            self.scaling, rows = self._scaled_rows(problem, columns)
 
         # A row that has been divided by a power of two keeps its influence if its weight grows by as much.
         mantissas, exponents, correlation = _weighting(problem, self.soft_rows, rows_per_observation)
-        mantissas = np.hstack([mantissas, widen(np.ones(self._damped))])
-        exponents = np.concatenate([exponents, np.zeros(self._damped, np.int32)]) + self.row_exponents[:soft]
+        if self._damped:
+            mantissas = np.hstack([mantissas, widen(np.ones(self._damped))])
+            exponents = np.append(exponents, np.zeros(self._damped, np.int32))
+        exponents += self.row_exponents[:soft]
         centre = _centre(exponents)
         self.weight_exponent = centre if columns is None else 0
         exact_exponents = np.clip(self.row_exponents[soft:] - self.weight_exponent, -_NORMAL_EXPONENT, _NORMAL_EXPONENT)
 
-        self.system = System(
-            F=self.scaling.matrix(F),
-            root_weights=np.ldexp(mantissas, exponents - self.weight_exponent),
-            units=self.scaling.units,
+        self.system = rows.reweighted(
+            root_weights=shifted(mantissas, exponents, -self.weight_exponent, out=mantissas),
             correlation=correlation,
             exact_scales=np.ldexp(1.0, exact_exponents),
-            given_order=np.concatenate(
-                [self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(problem.B.shape[0], m + 1)]
-            ),
             signs=None if problem.signs is None else problem.signs[self.soft_rows],
-            operator=operator,
         )
 
     @property
@@ -167,7 +169,8 @@ class Assembly:
         count, soft, exact = len(self.soft_rows), self.system.soft, len(self.exact_rows)
         mantissas, shifts = self._force_scales
         with np.errstate(over="ignore", under="ignore"):
-            forces = shifted(mantissas[:, None] * whitened[:count], shifts, exponents)
+            forces = mantissas[:, None] * whitened[:count]
+            shifted(forces, shifts, exponents, out=forces)
             if count == len(r):
                 return forces
             out = np.zeros(r.shape)
@@ -213,8 +216,35 @@ class Assembly:
             empty = r[self._empty_rows] / self._empty_deviations[:, None]
             if self._damped:
                 soft = np.vstack([soft, self._damp * x])
-            soft = shifted(soft.T, self.weight_exponent - self.row_exponents[: system.soft], 0).T
+            soft = shifted(soft, self.weight_exponent - self.row_exponents[: system.soft], np.zeros(1, np.int32))
             return system.squares(soft) + (self._empty_signs * np.ones(len(empty))) @ empty**2
+
+    def _has_rows_of(self, other: "Assembly") -> bool:
+        if other.system.operator is not None or self._damp != other._damp:
+            return False
+        if not (np.array_equal(self.soft_rows, other.soft_rows) and np.array_equal(self.exact_rows, other.exact_rows)):
+            return False
+        return all(map(_are_equal, self._matrices, other._matrices))
+
+    def _scaled_rows(self, problem: Problem, columns: np.ndarray | None) -> tuple[Scaling, System]:
+        """The scaling, and the System before its rows are weighted."""
+        (m, n), F = problem.A.shape, self._stacked(problem)
+        if problem.operator is None:
+            operator = None
+            scaling = Scaling.of_rows(F, columns)
+        else:  # its entries are not at hand, so the columns stay as they are and its rows share one scale
+            exponent = np.frexp(problem.operator.size)[1]
+            operator = OperatorRows(problem.operator, self.soft_rows, np.ldexp(1.0, -exponent))
+            scaling = Scaling.of_rows(F, np.zeros(n, np.int32))
+            scaling.rows[: len(self.soft_rows)] = exponent
+        keys = self.soft_rows, np.full(self._damped, m), self.exact_rows, np.full(problem.B.shape[0], m + 1)
+        return scaling, System(
+            F=scaling.matrix(F),
+            root_weights=np.empty((2, 0)),
+            units=scaling.units,
+            given_order=np.concatenate(keys),
+            operator=operator,
+        )
 
     def _stacked(self, problem: Problem) -> sparse.csr_array:
         """The rows of the System, before they are scaled."""
@@ -230,6 +260,12 @@ class Assembly:
 
     def _soft_part(self, b: np.ndarray) -> np.ndarray:
         return b if len(self.soft_rows) == len(b) else b[self.soft_rows]
+
+
+def _are_equal(A: sparse.csr_array, B: sparse.csr_array) -> bool:
+    if A is B or A.shape != B.shape:
+        return A is B
+    return all(map(np.array_equal, (A.indptr, A.data, A.indices), (B.indptr, B.data, B.indices)))
 
 
 def _centre(exponents: np.ndarray) -> int:
@@ -256,17 +292,16 @@ def _weighting(
     problem: Problem, rows: np.ndarray, rows_per_observation: int
 ) -> tuple[np.ndarray, np.ndarray, Correlation | None]:
     """The root weights of `rows`, as double-double mantissas and binary exponents, and their correlation."""
-    ones = widen(np.ones(len(rows)))
     if problem.cov is not None and problem.is_correlated:
         exponents = np.frexp(problem.deviations())[1]
         K = equilibration.scaled(problem.cov, exponents, exponents)
-        return ones, -exponents, Correlation.of(K, rows_per_observation)
+        return widen(np.ones(len(rows))), -exponents, Correlation.of(K, rows_per_observation)
     if problem.sigma is not None:
         mantissas, exponents = np.frexp(problem.sigma[rows])
         return root_weights(mantissas, True), -exponents, None
     squares = problem.weights if problem.cov is None else problem.cov.diagonal()
     if squares is None:
-        return ones, np.zeros(len(rows), np.int32), None
+        return widen(np.ones(len(rows))), np.zeros(len(rows), np.int32), None
     exponents = np.frexp(squares[rows])[1] // 2
     mantissas = np.ldexp(squares[rows], -2 * exponents)
     roots = root_weights(mantissas, False)

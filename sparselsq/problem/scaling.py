@@ -112,8 +112,15 @@ def shifted(v: np.ndarray, of_entries: np.ndarray, of_vectors: Exponent, out: np
     """v times 2 to the sum of both exponents. Adding these first keeps the intermediate result from overflowing."""
     of_vectors = np.asarray(of_vectors, np.int32)
     if v.size >= _MANY and max(of_entries.max(), -of_entries.min()) + abs(of_vectors).max() < _BIAS:
-        powers = ((of_entries.astype(np.int64) + _BIAS) << _MANTISSA_BITS).view(float)
-        return np.multiply(v, np.multiply.outer(powers, np.ldexp(1.0, of_vectors)), out=out)
+        # One vector's exponent joins those of the entries, and then no second array of factors is needed.
+        single = of_vectors.size == 1
+        powers = np.add(of_entries, _BIAS + (of_vectors.item() if single else 0), dtype=np.int64)
+        powers <<= _MANTISSA_BITS
+        factors = powers.view(float)[:, None] if of_vectors.ndim else powers.view(float)
+        if not single:
+            factors = factors * np.ldexp(1.0, of_vectors)
+        is_spare = out is None and factors.shape == v.shape and v.dtype == float
+        return np.multiply(v, factors, out=factors if is_spare else out)
     return np.ldexp(v, np.add.outer(of_entries, of_vectors), out=out)
 
 

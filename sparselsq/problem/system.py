@@ -1,12 +1,14 @@
 """The form in which the methods see a problem: one real, equilibrated matrix with soft rows above exact rows."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import MethodError
 from ..kernels.doubledouble import times, widen
+from ..linalg.scaled_rows import ScaledRows
 from ..support.caching import cached_property
 from ..support.precision import ZERO, as_csr, norm, ratio, scale_rows, unit_rows, with_data
 from . import stiffness
@@ -159,6 +161,12 @@ class System:
         ones = [with_data(part, np.ones(part.nnz)) for part in (self.whitener, self.F)]
         return as_csr(ones[0] @ ones[1])
 
+    def lazily_weighted(self, exact_weights: np.ndarray) -> ScaledRows | sparse.csr_array:
+        """The same as `weighted`, but without a copy of the entries where that is possible."""
+        if self.correlation is not None:
+            return self.weighted(exact_weights)
+        return ScaledRows(self.F, np.concatenate([self.root_weights[0], exact_weights]))
+
     def weighted(self, exact_weights: np.ndarray) -> sparse.csr_array:
         """The weighted and whitened rows, rounded: the matrix to factor."""
         M = scale_rows(self.F, np.concatenate([self.root_weights[0], exact_weights]))
@@ -237,6 +245,13 @@ class System:
     def error_of(self, change: np.ndarray, x: np.ndarray) -> float:
         """Like `relative`, for a solution whose data have a size near 1. An x that is zero has no error to show."""
         return 0.0 if max(norm(change), norm(x)) <= ZERO else self.relative(change, x)
+
+    def reweighted(self, **weighting: Any) -> "System":
+        """The same rows under another weighting. They are transposed only once."""
+        system = replace(self, **weighting)
+        if "transposed" in vars(self):
+            vars(system)["transposed"] = self.transposed
+        return system
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "System":
         """The uncorrelated rows and the unknowns that these masks mark."""

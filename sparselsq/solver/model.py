@@ -39,8 +39,9 @@ class Model:
         options: Options,
         route: Callable[[Assembly, Options], Router] | None = None,
         count: int = 1,
+        earlier: Assembly | None = None,
     ) -> None:
-        """`route` may build on the work for an earlier problem. `count` right-hand sides are sure to come."""
+        """`route` and an `earlier` assembly carry over work. `count` right-hand sides are sure to come."""
         self.problem = problem
         self.options = options
         self.width = 2 if problem.is_complex else 1
@@ -48,7 +49,7 @@ class Model:
         if not isinstance(options.ordering, str):
             order = validation.permutation(options.ordering, "ordering", problem.A.shape[1])
             options = replace(options, ordering=(self.width * order[:, None] + np.arange(self.width)).ravel())
-        self.assembly = Assembly(self.real, self.width)
+        self.assembly = Assembly(self.real, self.width, earlier=earlier)
         self._names = ConstraintNames(self.assembly.exact_rows, self.width)
         self._signed = None
         self._is_rank_in_doubt = False
@@ -87,7 +88,12 @@ class Model:
         """The model of a problem with new values, which starts from the analysis of this one."""
         if problem.is_complex != self.problem.is_complex:
             return Model(problem, options)
-        return Model(problem, options, lambda assembly, options: self.router.renewed(assembly.system, options))
+        return Model(
+            problem,
+            options,
+            lambda assembly, options: self.router.renewed(assembly.system, options),
+            earlier=self.assembly,
+        )
 
     def undetermined(self) -> np.ndarray:
         columns = self.router.route.inner.undetermined()

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..linalg import dense_rows
 from ..linalg.analysis import QR_EFFORT, Analyser, Analysis
 from ..linalg.factorization import Kind
+from ..linalg.scaled_rows import ScaledRows
 from ..linalg.seminormal import Seminormal
 from ..problem.options import Options
 from ..problem.system import System
@@ -54,6 +55,8 @@ class Plan:
         """The plan of a system with new values. If its pattern has grown, the ordering is kept unless fill jumps."""
         if system.n != self.system.n:
             return Plan.of(system, self.options)
+        if system.F is self.system.F and system.correlation is None and self.system.correlation is None:
+            return replace(self, system=system)
         whitened = _whitens(system, self.options.method)
         analysed = self.analysed or _AnalysedRows.of(self)
         if (dense := analysed.dense_rows_of(system, whitened)) is not None:
@@ -78,11 +81,13 @@ class Plan:
         """The plan of the same rows, all soft and of equal weight."""
         return replace(self, system=System.plain(self.system.F), whitened=True)
 
-    def factor(self, M: sparse.csr_array, kind: Kind, shift: float = 0.0) -> Seminormal:
+    def factor(self, M: sparse.csr_array | ScaledRows, kind: Kind, shift: float = 0.0) -> Seminormal:
         """Factor M, which has the system's rows in the system's order, possibly weighted and whitened."""
         dense = self.dense
-        if kind == "qr" and (rows := self._row_order(M)) is not None:
-            M, dense = M[rows], dense[rows]
+        if kind == "qr":
+            M = M.matrix() if isinstance(M, ScaledRows) else M
+            if (rows := self._row_order(M)) is not None:
+                M, dense = M[rows], dense[rows]
         self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
         regularised = self.datum_column(~self.dense[: self.system.F.shape[0]]) if dense.any() else np.empty(0, int)
         return Seminormal.of(M, dense, regularised, self.analysis, kind, self.options.backend, shift)

@@ -92,7 +92,7 @@ class DeferredCorrection:
                 weights = exact_weights(system, mu)
             else:
                 weights = np.clip(given * system.exact_scales, 1e-150, 1e150)  # their squares must stay in range
-            factored = weights, plan.factor(system.weighted(weights), kind)
+            factored = weights, plan.factor(system.lazily_weighted(weights), kind)
         self.weights, self.inverse = factored
         self.backend = self.inverse.backend
         self.seconds = perf_counter() - start
@@ -183,7 +183,9 @@ class DeferredCorrection:
     @cached_property
     def squares(self) -> np.ndarray:
         """The squared weights of all rows, in double-double."""
-        roots = np.hstack([self.system.root_weights, widen(self.weights)])
+        roots = self.system.root_weights
+        if self.system.exact:
+            roots = np.hstack([roots, widen(self.weights)])
         return times(roots, roots)
 
     def reweighted(self, mu: float) -> "DeferredCorrection":

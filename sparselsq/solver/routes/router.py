@@ -61,7 +61,10 @@ class Router:
         """The router of a system with new values, which keeps the analysis if there is one."""
         chosen = self._planner.chosen
         with cores():
-            return Router(system, options, known=chosen and chosen.renewed(system, options))
+            known = chosen and chosen.renewed(system, options)
+            if isinstance(known, Primal) and system.exact and system.F is self.system.F and not self.route.redundancy:
+                known.start = EarlierWork.begun(known.plan)  # so that the same constraints are not checked again
+            return Router(system, options, known=known)
 
     @property
     def route(self) -> Presolved[Route]:
