@@ -15,7 +15,7 @@ from ...problem.stiffness import STIFF
 from ...solver.assessment import TRUSTED_ERROR, Assessment
 from ...solver.driver import Failure
 from ...solver.fit import Fit
-from ...solver.forces.estimates import CONSISTENT, FORCE_TOL, SMALL_UNKNOWN_TOL
+from ...solver.forces.estimates import CONSISTENT, FORCE_TOL
 from ...solver.refinement import FINE_TOLERANCE
 from ...support.precision import EPS, ZERO, norm, ratio, residual
 from ..program import FREE
@@ -150,15 +150,21 @@ class _Dense:
         is_consistent = self._misfit <= CONSISTENT * self._terms
         if not is_consistent and energy * self._spread > max(FORCE_TOL * self._misfit, FINE_TOLERANCE * self._terms):
             return False
-        sizes = self._norms * x
-        is_rough = (x < TRUSTED_ERROR * x.max()) & (sizes > length) & (SMALL_UNKNOWN_TOL * sizes < length)
+        return not self._hides_small_unknowns(length)
+
+    def _hides_small_unknowns(self, length: float) -> bool:
+        """Whether an error of this length, though small beside x, takes digits from an unknown of another scale.
+
+        One that is only the trace of the others' rounding in its equation has no digits to lose.
+        """
+        M, norms, x = self._gram.M, self._norms, abs(self._x[0])
+        sizes = norms * x + abs(self._room.projected(self._force)) / norms
+        is_rough = (x < TRUSTED_ERROR * x.max()) & (sizes > 0) & (EPS * sizes < length)
         if not is_rough.any():
-            return True
-        # An unknown that is only the trace of the others' rounding in its equation has no digits to lose.
-        M = self._gram.M
+            return False
         used = np.flatnonzero(x)
-        terms = (abs(M[:, used]) @ x[used]) @ abs(M[:, is_rough]) / self._norms[is_rough]
-        return bool((sizes[is_rough] <= TRUSTED_ERROR * terms).all())
+        terms = (abs(self._roots * self._b) + abs(M[:, used]) @ x[used]) @ abs(M[:, is_rough]) / norms[is_rough]
+        return bool((sizes[is_rough] > TRUSTED_ERROR * terms).any())
 
     def _column(self, energy: float, length: float, size: float) -> Column:
         task, box, room = self._task, self._box, self._room

@@ -17,7 +17,7 @@ from ...problem.assembly import OUT_OF_RANGE
 from ...solver.answer import Answer
 from ...solver.assessment import ACCEPTED_ERROR, TRUSTED_ERROR
 from ...solver.driver import Failure
-from ...solver.forces.estimates import anywhere
+from ...solver.forces.estimates import CONSISTENT, anywhere
 from ...solver.krylov import probe
 from ...solver.krylov.outlook import Outlook
 from ...solver.krylov.preconditioners import Diagonal, Given, Preconditioner
@@ -120,12 +120,13 @@ class _Solver:
                 break
 
         accepted = max(ACCEPTED_ERROR, goal.accepted)
+        forces = self._error_of_forces(balance, energy)
         if solver is not None and face.is_singular:
             answer = self._on_singular_face(answer, balance, energy, near, solver.null_vector())
         elif unsure.any():
             answer, near = self._on_cone(answer, balance, near, face), np.ones(len(near), bool)
             accepted = max(accepted, DEGENERATE_ERROR)
-        forces = self._error_of_forces(balance, energy)
+            forces = 1.0 if forces else 0.0  # on another face, the residual may be quite another
         if not (self._task.must_iterate or (answer.error <= accepted and forces <= TRUSTED_ERROR)):
             raise Failure(f"its error estimate is {max(answer.error, forces):.0e}")
         if not face.is_singular:
@@ -147,6 +148,8 @@ class _Solver:
     def _error_of_forces(self, balance: Balance, energy: float) -> float:
         if self._goal.is_loose or balance.fits_exactly(energy):
             return 0.0
+        if not self._products.are_exact:  # the operator's own rounding outweighs what it has done to x
+            energy = CONSISTENT * balance.terms
         return float(energy * 2.0**self._system.spread / balance.misfit)
 
     def _explain(self, face: Conditioning) -> None:
