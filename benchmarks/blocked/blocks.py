@@ -50,14 +50,16 @@ def on_cluster(side, blocks):
 
 if __name__ == "__main__":
     given = harness.arguments(__doc__, side=707, blocks=[8, 30])
-    harness.heading("Route", "Seconds", "Peak MB", "MB on disk or moved", "Difference from solve")
+    harness.heading("Route", "Seconds", "Ratio", "Peak MB", "MB on disk or moved", "Difference from solve")
     whole = isolation.measure(partial(prepare, given.side, 0), 3600, 1e12, 1)
-    harness.row("solve", f"{whole.seconds:.1f}", f"{whole.peak / 1e6:,.0f}", "", "")
+    harness.row("solve", f"{whole.seconds:.1f}", "", f"{whole.peak / 1e6:,.0f}", "", "")
     for blocks in given.blocks:
         ours = isolation.measure(partial(prepare, given.side, blocks), 3600, 1e12, 1)
         memory = f"{ours.peak / 1e6:,.0f} ({ours.peak / whole.peak:.2f})"
         error = f"{harness.error(ours.value[0], whole.value[0]):.0e}"
-        harness.row(f"{blocks} blocks, here", f"{ours.seconds:.1f}", memory, f"{ours.value[1] / 1e6:,.0f}", error)
+        times = f"{ours.seconds:.1f}", f"{ours.seconds / whole.seconds:.1f}"
+        harness.row(f"{blocks} blocks, here", *times, memory, f"{ours.value[1] / 1e6:,.0f}", error)
     x, seconds, sent, peaks = on_cluster(given.side, given.blocks[0])
     error = f"{harness.error(x, whole.value[0]):.0e}"
-    harness.row(f"{given.blocks[0]} blocks, 2 workers", f"{seconds:.1f}", peaks, f"{sent / 1e6:,.0f}", error)
+    times = f"{seconds:.1f}", f"{seconds / whole.seconds:.1f}"
+    harness.row(f"{given.blocks[0]} blocks, 2 workers", *times, peaks, f"{sent / 1e6:,.0f}", error)

@@ -1,6 +1,7 @@
 """The rows of all blocks as one problem: soft rows stay with the workers, and exact rows come to this process."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,13 @@ from ..problem.problem import Problem
 from ..support.precision import as_csr, cancelling_product, residual, unit_rows
 from .rows import ABSENT, BlockResidual, BlockRows, BlockSummary, Equations, Sizes, load
 from .workers import Workers
+
+
+class Summation(NamedTuple):
+    """The `columns` of a gradient that have several terms. `matrix` adds up the multipliers and the blocks' terms."""
+
+    columns: np.ndarray
+    matrix: sparse.csr_array
 
 
 class DistributedRows:
@@ -73,21 +81,27 @@ class DistributedRows:
         self._exponent = exponent if self.has_data else 0
         return self.assembly.right_hand_side(b, d, self._exponent)
 
-    def gradient(self, x: np.ndarray, transposed: sparse.csr_array, multipliers: np.ndarray) -> np.ndarray:
-        """A'W (b - A x) + transposed @ multipliers, rounded once."""
+    def summation(self, transposed: sparse.csr_array) -> Summation:
+        """For `gradient`, given the transposed exact rows."""
+        shared = np.concatenate([np.tile(mine[at], 2) for mine, at in zip(self.columns, self._shared, strict=True)])
+        terms = sparse.hstack([transposed, unit_rows(shared, self.n).T], format="csr")
+        columns = np.flatnonzero(np.diff(terms.indptr))
+        return Summation(columns, as_csr(terms[columns]))
+
+    def gradient(self, x: np.ndarray, summation: Summation, multipliers: np.ndarray) -> np.ndarray:
+        """A'W (b - A x) + B' multipliers, rounded once."""
         started = x[0].any()
-        jobs = ((rows, x[:, mine] if started else None, self._side, self._exponent) for rows, mine in self._blocks())
-        total = np.zeros((2, self.n))
-        columns = []
+        jobs = (
+            (rows, x.take(mine, 1) if started else None, self._side, self._exponent) for rows, mine in self._blocks()
+        )
+        total = np.zeros(self.n)
         terms = [multipliers]
         results = self.workers.map(BlockRows.gradient, jobs)
         for mine, shared, (first, rest) in zip(self.columns, self._shared, results, strict=True):
-            total[0, mine] = first
-            total[0, mine[shared]] = 0
-            columns += [mine[shared]] * 2
+            total[mine] = first
             terms += [widen(first[shared]), rest]
-        gather = sparse.hstack([transposed, unit_rows(np.concatenate(columns), self.n).T], format="csr")
-        return cancelling_product(as_csr(gather), np.hstack(terms), total)
+        total[summation.columns] = cancelling_product(summation.matrix, np.hstack(terms))
+        return total
 
     def image(self, V: np.ndarray) -> np.ndarray:
         """A matrix of few rows with the same Gram matrix as the weighted sparse rows times V."""
@@ -104,7 +118,7 @@ class DistributedRows:
 
     def residuals(self, x: np.ndarray) -> tuple[BlockResidual, float]:
         """For the caller's x in double-double: the residuals of all blocks, and the largest of |d - B x|."""
-        jobs = ((rows, x[:, mine], self._side, self._exponent) for rows, mine in self._blocks())
+        jobs = ((rows, x.take(mine, 1), self._side, self._exponent) for rows, mine in self._blocks())
         *parts, squares = zip(*self.workers.map(BlockRows.residual, jobs), strict=True)
         r, weighted, soft, root_weights = map(np.concatenate, parts)
         b = self._of_A.sides[:, self._side]

@@ -54,7 +54,7 @@ class TreeFactor:
     def forward(self, g: np.ndarray) -> np.ndarray:
         z = np.array(g)
         for level in self._levels():
-            results = self.workers.map(PartialFactor.forward, ((part, z[node.interior]) for node, part in level))
+            results = self.workers.map(PartialFactor.forward, ((part, z.take(node.interior)) for node, part in level))
             for (node, _), result in zip(level, results, strict=True):
                 z[node.interior] = result[: node.count]
                 z[node.junction] += result[node.count :]
@@ -63,7 +63,7 @@ class TreeFactor:
     def backward(self, z: np.ndarray) -> np.ndarray:
         x = np.array(z)
         for level in reversed(self._levels()):
-            results = self.workers.map(PartialFactor.backward, ((part, x[node.columns]) for node, part in level))
+            results = self.workers.map(PartialFactor.backward, ((part, x.take(node.columns)) for node, part in level))
             for (node, _), result in zip(level, results, strict=True):
                 x[node.interior] = result
         return x

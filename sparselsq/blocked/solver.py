@@ -124,9 +124,10 @@ class BlockSolver:
 
     def solve(self, d: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer:
         """The answer for the right-hand sides d of the exact rows. Raises Conflict if they contradict each other."""
-        solve_kept = partial(self._solve_kept, goal=goal)
         if self._redundancy is None:
-            return solve_kept(d)
+            return self._solve_kept(d, goal)
+        # The rows that were set aside are held against x to within rounding, so that x needs every digit.
+        solve_kept = partial(self._solve_kept, goal=goal.tightened())
         return self._redundancy.restored_or_nearest(solve_kept(d[:, self.kept]), d, self._route.step_for, solve_kept)
 
     def _solve_kept(self, d: np.ndarray, goal: Goal) -> Answer:

@@ -31,6 +31,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
     ) -> None:
         self._functions = functions
         self._distributed = distributed
+        self._summation = distributed.summation(system.transposed)
         self.system = system
         self.options = options
         self.mu = mu
@@ -61,7 +62,7 @@ class BlockedDeferredCorrection(DeferredCorrection):
         return goal.first_x(self.system.n, np.full((1, 1), float(self._distributed.has_data)))
 
     def gradient(self, x: np.ndarray, weighted: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
-        return self._distributed.gradient(x[:, :, 0], self.system.transposed, weighted[:, :, 0])[:, None]
+        return self._distributed.gradient(x[:, :, 0], self._summation, weighted[:, :, 0])[:, None]
 
     def residual_noise(self, x: np.ndarray) -> np.ndarray:
         return self._noise_bound(x)

@@ -72,7 +72,7 @@ def exercises() -> dict[str, Callable[[], object]]:
 def _large_fronts() -> None:
     A = sparse.random_array((4000, 1500), density=0.01, rng=0, format="csr")
     for method in ("cholesky", "weighting"):
-        solve(A, np.ones(4000), method=method)
+        solve(A, np.ones(4000), method=method, threads=2)  # a single thread shares no front
 
 
 def _on_suitesparse(A: sparse.csr_array, b: np.ndarray) -> None:

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import tempfile
+import threading
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ import sparselsq as sq
 from sparselsq import gallery
 from sparselsq.blocked import workers
 from sparselsq.cli import main
+from sparselsq.support import parallel
 
 DATA = Path(__file__).parents[2] / "data"
 
@@ -148,6 +150,41 @@ def test_redundant_and_conflicting_constraints(network):
     with pytest.raises(sq.ConflictError) as caught:
         sq.solve_blocked(p.A, p.b, equality=(B, d))
     assert caught.value.rows == [2, len(p.d)]
+
+
+def test_a_loose_rtol_saves_steps_and_hides_no_conflict(network):
+    p, exact = network
+    solve = partial(sq.solve_blocked, p.A, p.b, blocks=3)
+    loose = solve(equality=(p.B, p.d), rtol=1e-6)
+    assert oracle.relative_error(loose.x, exact) <= loose.error_estimate <= 1e-6
+    assert len(loose.history) < len(solve(equality=(p.B, p.d)).history)
+    twice = sparse.vstack([p.B, p.B[[0]]])
+    oracle.check(solve(equality=(twice, np.append(p.d, p.d[0])), rtol=1e-2), exact)
+    with pytest.raises(sq.ConflictError):
+        solve(equality=(twice, np.append(p.d, p.d[0] + 1e-7)), rtol=1e-2)
+
+
+def test_a_start_serves_each_right_hand_side_without_constraints():
+    A = sparse.vstack([gallery.distance_network(8).A, sparse.eye_array(128)], format="csr")
+    b = np.random.default_rng(0).standard_normal((A.shape[0], 3)) * [1, 0, 1e200]
+    x, seen = sq.solve(A, b).x, []
+    solution = sq.solve_blocked(A, b, blocks=3, x0=x + np.array([0, 1, 0]), rtol=1e-8, callback=seen.append)
+    np.testing.assert_allclose(solution.x, x, rtol=1e-12)
+    assert solution.history[0].correction < 1e-14 and "set aside" not in solution.summary()
+    assert np.array_equal(seen[-1], solution.x)
+
+
+def test_the_bits_do_not_depend_on_the_threads(network, monkeypatch):
+    monkeypatch.setattr(parallel, "TASK_ENTRIES", 20)
+    p, loaded_on = network[0], set()
+
+    def load(rows):
+        loaded_on.add(threading.current_thread())
+        return sq.Block(p.A[rows], p.b[rows])
+
+    blocks = [partial(load, rows) for rows in np.array_split(np.arange(len(p.b)), 5)]
+    one, three = (sq.solve_blocked(blocks=blocks, equality=(p.B, p.d), threads=count).x for count in (1, 3))
+    assert np.array_equal(one, three) and loaded_on == {threading.current_thread()}
 
 
 def test_refusals_leave_no_files(tmp_path, monkeypatch):

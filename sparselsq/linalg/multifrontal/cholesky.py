@@ -12,11 +12,7 @@ from ...support import parallel
 from ..supernodes import Fronts
 from . import tiles
 from .panels import PanelFactor, allocate
-from .schedule import MOST_FLOPS, Schedule, Tree, grouped_rows
-
-# Threads share a tiled front that has more than one part in so many of a thread's work. This decides only the speed:
-# sharing smaller fronts costs tasks while subtrees still keep all threads busy, and a larger one holds up the others.
-_SHARED_FROM = 32
+from .schedule import Schedule, Tree, grouped_rows, is_shared
 
 Upper = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -54,12 +50,10 @@ def of_matrix(upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fron
 
 def schedule_of(tree: Tree, threads: int | None = None) -> Schedule:
     """The fronts that are `alone` in it are shared by the threads."""
-    is_shared = tiles.orders(tree.flops) > 0
-    if is_shared.any():
-        threads = threads or parallel.count()
-        least = tree.flops.sum() / (_SHARED_FROM * threads) if threads > 1 else MOST_FLOPS
-        is_shared &= tree.flops >= min(least, MOST_FLOPS)
-    return Schedule(tree, tree.flops, is_shared, threads)
+    alone = is_shared(tree.flops, threads)
+    if alone.any():
+        alone &= tiles.orders(tree.flops) > 0
+    return Schedule(tree, tree.flops, alone, threads)
 
 
 def _factor(

@@ -17,7 +17,7 @@ from ..supernodes import Fronts
 FRONT_FLOPS = 5e4  # what assembling a front is taken to cost, at the least
 ENTRY_FLOPS = 60  # the same for each entry of a front
 LEAST_FLOPS = 2e7  # of a task
-MOST_FLOPS = 1e10  # of a task; a kernel cannot be interrupted, so this bounds the wait after Ctrl-C
+_MOST_FLOPS = 1e10  # of a task; a kernel cannot be interrupted, so this bounds the wait after Ctrl-C
 _TASKS_PER_THREAD = 8  # a thread that finishes last then keeps the others waiting for about an eighth of its time
 # Threads share a front that has more than one part in so many of a thread's work. Sharing smaller fronts costs tasks
 # while subtrees still keep all threads busy, and a larger one holds up the others.
@@ -76,7 +76,7 @@ class Schedule:
         self.tree, total, least = tree, float(work.sum()), least or LEAST_FLOPS
         self.alone = np.zeros(len(work), bool) if alone is None else alone
         threads = threads or (parallel.count() if total > 2 * least else 1)
-        limit = min(max(total / (_TASKS_PER_THREAD * threads), least), MOST_FLOPS) if threads > 1 else MOST_FLOPS
+        limit = min(max(total / (_TASKS_PER_THREAD * threads), least), _MOST_FLOPS) if threads > 1 else _MOST_FLOPS
         self.task = kernels.group(tree.above, work, self.alone, float(limit))
         count = int(self.task.max(initial=-1)) + 1
         offsets, fronts = kernels.group_rows(self.task.astype(np.int32), count)
@@ -138,8 +138,8 @@ def is_shared(work: np.ndarray, threads: int | None = None) -> np.ndarray:
     if work.max(initial=0.0) < LEAST_FLOPS:
         return np.zeros(len(work), bool)
     threads = threads or parallel.count()
-    least = max(float(work.sum()) / (_SHARED_FROM * threads), LEAST_FLOPS) if threads > 1 else MOST_FLOPS
-    return work >= min(least, MOST_FLOPS)
+    least = max(float(work.sum()) / (_SHARED_FROM * threads), LEAST_FLOPS) if threads > 1 else _MOST_FLOPS
+    return work >= min(least, _MOST_FLOPS)
 
 
 def grouped_rows(M: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, ...]:
