@@ -120,6 +120,16 @@ def test_rtol_a_start_and_a_preconditioner_each_save_products():
     assert max(counts[1:3]) < 0.8 * counts[0] < 300
 
 
+def test_a_blur_without_damping_is_given_up_early():
+    t = np.arange(24)
+    blur = np.exp(-((t[:, None] - t) ** 2) / 10)
+    A = sparse.kron(blur, blur).toarray()
+    operator, calls = counted(A)
+    with pytest.raises(sq.ConvergenceError, match="damp"):
+        sq.solve(operator, np.random.default_rng(0).normal(A.sum(axis=1), 0.01), bounds=NON_NEGATIVE)
+    assert len(calls) < 10_000
+
+
 def test_an_operator_in_single_precision_has_an_honest_estimate():
     A, b, _ = noisy()
     A = A.astype(np.float32)

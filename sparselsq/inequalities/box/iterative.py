@@ -18,7 +18,7 @@ from ...solver.answer import Answer
 from ...solver.assessment import ACCEPTED_ERROR, TRUSTED_ERROR
 from ...solver.driver import Failure
 from ...solver.forces.estimates import CONSISTENT, anywhere
-from ...solver.krylov import probe
+from ...solver.krylov.budget import Budget, probing_digits
 from ...solver.krylov.outlook import Outlook
 from ...solver.krylov.preconditioners import Diagonal, Given, Preconditioner
 from ...solver.krylov.products import Products, iteration_cost
@@ -48,6 +48,9 @@ _SETTLED = (1e-6, 1e-8, 1e-10, 1e-12)
 # Beside the largest unknown, a smaller distance from a bound is taken for what the last of those searches has left.
 # A wrong guess shows in the misfit, and so in the error estimate.
 _TRACE = 1e-9
+# A search is given up after so many steps, if the later half of them has gained less than a digit. The rest would take
+# ten times as long at that rate, and under a blur the rate keeps falling. It is a convention.
+_PATIENCE = 4096
 # A bound counts as weak up to this many times the size of the force, by which its multiplier may yet change.
 _WEAK = 4.0
 _ADVICE = (
@@ -84,7 +87,7 @@ class _Solver:
         self._system = system = assembly.system
         self._products = Products.of(system)
         self._planner: Planner = task.planner
-        self._budget = probe.Budget(self._is_affordable, 1)
+        self._budget = Budget(self._is_affordable, 1, task.options.rtol)
         self._digits = [0.0]  # those that the searches have gained after each iteration
         given = Box(task.limits.lower, task.limits.upper)
         nearest = given.clipped(np.zeros(system.n))
@@ -177,7 +180,7 @@ class _Solver:
         first, digits, earlier = descent.size, self._digits, self._digits[-1]
         # The preconditioner has a scale of its own, which this takes to that of the diagonal.
         scale = ratio(first, self._scaled_size(start))
-        wanted = probe.probing_digits(self._system.n) - math.log10(settled)
+        wanted = probing_digits(self._system.n) - math.log10(settled)
         cost = iteration_cost(self._system.F) + preconditioner.cost
 
         def aim(step: np.ndarray) -> float:
@@ -189,6 +192,8 @@ class _Solver:
             if goal.is_watched:
                 show(goal, box.clipped(start.x[0] + step))
             digits.append(max(digits[-1], earlier - math.log10(max(size / first, EPS))))
+            if (steps := len(digits) - 1) >= _PATIENCE and digits[-1] - digits[steps // 2] < 1:
+                raise Failure(f"after {steps:,} iterations the search for the active set has all but stopped")
             self._budget.charge(cost, digits, wanted)
             return True
 
