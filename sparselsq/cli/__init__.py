@@ -1,6 +1,8 @@
 """The command line. Each subcommand is a module with SUMMARY, configure(parser) and run(arguments, reporter)."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -27,6 +29,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if argv is None:  # the process is ours, and a last search for garbage among numba's objects takes half a second
+        atexit.register(gc.freeze)
     try:
         with raising_on_sigterm():
             status = _run(list(sys.argv[1:] if argv is None else argv))

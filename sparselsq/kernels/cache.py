@@ -144,7 +144,7 @@ def _family_of(triple: str, name: str, features: str) -> tuple[str, str, str] | 
     if (architecture := triple.partition("-")[0]) not in FAMILIES:
         return None
     family, needed = FAMILIES[architecture]
-    if name == family or {f"+{feature}" for feature in needed.split()} <= set(features.split(",")):
+    if (name, features) == (family, "") or {f"+{feature}" for feature in needed.split()} <= set(features.split(",")):
         return triple, family, ""
     return None
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from sparselsq import kernels
+from sparselsq.kernels import cache
 
 SOURCES = Path(kernels.__file__).parent
 INNER = "from . import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
@@ -86,6 +87,24 @@ def test_a_chosen_folder_is_the_only_one(package):
     assert run(package, NUMBA_CACHE_DIR=str(chosen)) == "4 2.5 compiled"
     assert run(package, NUMBA_CACHE_DIR=str(chosen)) == "4 2.5 loaded"
     assert files(chosen) and not files(package / "__pycache__") | files(package.parent / "user")
+
+
+def test_shipped_code_serves_only_its_sources_and_its_processors(package):
+    if (family := cache._family_of(*cache.identity()[1])) is None:
+        pytest.skip("no code is shipped for this processor")
+    assert run(package, NUMBA_CPU_NAME=family[1], NUMBA_CPU_FEATURES="") == "4 2.5 compiled"
+    (package / "__pycache__").rename(package / "shipped")
+    assert run(package) == "4 2.5 loaded"
+    (package / "inner.py").write_text(INNER.format(2))
+    assert run(package) == "6 4.5 compiled"
+
+
+def test_a_processor_that_lacks_a_feature_is_not_of_the_family():
+    triple, features = "x86_64-unknown-linux-gnu", ",".join(f"+{name}" for name in cache.FAMILIES["x86_64"][1].split())
+    assert cache._family_of(triple, "haswell", features) == (triple, "x86-64-v3", "")
+    assert cache._family_of(triple, "haswell", features.replace("+fma", "-fma")) is None
+    assert cache._family_of(triple, "generic", "") is None
+    assert cache._family_of("riscv64-unknown-linux-gnu", "generic", features) is None
 
 
 def test_all_compiled_code_is_among_the_watched_sources():

@@ -65,11 +65,33 @@ class Lowering(lowering.Lower):
         element = self._cast_var(value, kind.dtype)
         arrayobj.store_item(self.context, self.builder, kind, element, self._address(array, index))
 
+    def lower_call(self, result_type: Any, call: Any) -> Any:
+        method = self.typeof(call.func.name)
+        if not (isinstance(method, types.BoundFunction) and _is_flat_view(method, result_type)):
+            return super().lower_call(result_type, call)
+        context, builder = self.context, self.builder
+        source = context.make_array(method.this)(context, builder, self.loadvar(call.func.name))
+        if method.typing_key == "array.reshape":
+            self._check_length(call.args[0], source.nitems)
+        view, step = context.make_array(result_type)(context, builder), source.itemsize
+        data = builder.bitcast(source.data, view.data.type)
+        arrayobj.populate_array(view, data, [source.nitems], [step], step, source.meminfo, source.parent)
+        self.incref(result_type, view._getvalue())
+        return view._getvalue()
+
     def create_cpython_wrapper(self, release_gil: bool = False) -> None:
         """Unless an array is returned, none outlives the call, and the arguments need no counts of references."""
         if not self._is_counted(self.fndesc.restype):
             self.context = self.context.subtarget(enable_nrt=False)
         super().create_cpython_wrapper(release_gil)
+
+    def _check_length(self, shape: Any, size: Any) -> None:
+        builder = self.builder
+        ((kind, given),) = self._integers(shape)
+        length = self.context.cast(builder, given, kind, types.intp)
+        is_stated = builder.icmp_signed(">=", length, length.type(0))
+        with cgutils.if_unlikely(builder, builder.and_(is_stated, builder.icmp_signed("!=", length, size))):
+            self.return_exception(ValueError, ("total size of new array must be unchanged",))
 
     def _is_counted(self, kind: Any) -> bool:
         return self.context.data_model_manager[kind].contains_nrt_meminfo()
@@ -85,21 +107,37 @@ class Lowering(lowering.Lower):
         )
 
     def _address(self, array: Any, index: Any) -> Any:
-        context, builder = self.context, self.builder
-        kind, index_type = self.typeof(array.name), self.typeof(index.name)
-        model, descriptor, given = context.data_model_manager[kind], self.loadvar(array.name), self.loadvar(index.name)
+        context, builder, kind = self.context, self.builder, self.typeof(array.name)
+        model, descriptor = context.data_model_manager[kind], self.loadvar(array.name)
 
         def field(name: str, *axis: int) -> Any:
             return builder.extract_value(descriptor, [model.get_field_position(name), *axis])
 
         shape = [field("shape", axis) for axis in range(kind.ndim)]
         strides = [field("strides", axis) for axis in range(kind.ndim)] if kind.layout == "A" else None
-        indices = cgutils.unpack_tuple(builder, given) if isinstance(index_type, types.BaseTuple) else [given]
         indices = [
-            arrayobj.fix_integer_index(context, builder, *axis)
-            for axis in zip(_members(index_type), indices, shape, strict=True)
+            arrayobj.fix_integer_index(context, builder, index_type, value, length)
+            for (index_type, value), length in zip(self._integers(index), shape, strict=True)
         ]
         return cgutils.get_item_pointer2(context, builder, field("data"), shape, strides, kind.layout, indices)
+
+    def _integers(self, variable: Any) -> list[tuple[Any, Any]]:
+        """The type and the value of an integer, or of each one in a tuple."""
+        kind, value = self.typeof(variable.name), self.loadvar(variable.name)
+        values = cgutils.unpack_tuple(self.builder, value) if isinstance(kind, types.BaseTuple) else [value]
+        return list(zip(_members(kind), values, strict=True))
+
+
+def _is_flat_view(method: Any, result: Any) -> bool:
+    """Whether it gives a contiguous array as a vector. numba would compile the general case for each type."""
+    source = method.this
+    return (
+        method.typing_key in ("array.ravel", "array.reshape", "array.view")
+        and source.layout == result.layout == "C"
+        and result.ndim == 1
+        and all(isinstance(kind.dtype, types.Integer | types.Float) for kind in (source, result))
+        and source.dtype.bitwidth == result.dtype.bitwidth
+    )
 
 
 def _members(kind: Any) -> tuple:

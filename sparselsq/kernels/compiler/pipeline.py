@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+from numba import types
 from numba.core import codegen, compiler, typed_passes, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
@@ -47,8 +48,12 @@ class Pipeline(compiler.CompilerBase):
         state.typingctx = _RememberedTypes(state.typingctx)
 
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(state)
+        replacements = {
+            typed_passes.NativeLowering: _LoweringPass,
+            typed_passes.NopythonRewrites: _FuseArrayExpressions,
+        }
         manager.passes = [
-            (_LoweringPass if step is typed_passes.NativeLowering else step, description)
+            (replacements.get(step, step), description)
             for step, description in manager.passes
             if step.__name__ not in _NEEDLESS_PASSES
         ]
@@ -61,6 +66,17 @@ class Pipeline(compiler.CompilerBase):
 class _LoweringPass(typed_passes.NativeLowering):
     _name = f"{__name__}.lowering"
     lowering_class = Lowering
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _FuseArrayExpressions(typed_passes.NopythonRewrites):
+    """numba analyses the whole function twice for this, even if it has none."""
+
+    _name = f"{__name__}.fusion"
+
+    def run_pass(self, state: Any) -> bool:
+        operators = (found for key, found in state.calltypes.items() if getattr(key, "op", "") in ("binop", "unary"))
+        return any(isinstance(found.return_type, types.Array) for found in operators) and super().run_pass(state)
 
 
 class _RememberedTypes:

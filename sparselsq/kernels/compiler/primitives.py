@@ -34,29 +34,67 @@ def _extreme(beats: Callable[[Any, Any], bool]) -> Any:
     return extreme
 
 
+def _new_array(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The first argument is its shape."""
+    return arrayobj._empty_nd_impl(
+        context, builder, *arrayobj._parse_empty_args(context, builder, signature, arguments)
+    )
+
+
+def _array_type(shape: Any, dtype: Any = None) -> Any:
+    return types.Array(types.float64 if dtype is None else npydecl.parse_dtype(dtype), npydecl.parse_shape(shape), "C")
+
+
 def _allocation(zeroed: bool) -> tuple[Any, Any]:
-    """The forms with and without a dtype."""
+    """The forms without and with a dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, shape = arrayobj._parse_empty_args(context, builder, signature, arguments)
-        array = arrayobj._empty_nd_impl(context, builder, kind, shape)
+        array = _new_array(context, builder, signature, arguments)
         if zeroed:
             cgutils.memset(builder, array.data, builder.mul(array.itemsize, array.nitems), 0)
         return array._getvalue()
 
     @intrinsic
     def of_doubles(context: Any, shape: Any) -> Any:
-        return types.Array(types.float64, npydecl.parse_shape(shape), "C")(shape), generate
+        return _array_type(shape)(shape), generate
 
     @intrinsic
     def of_dtype(context: Any, shape: Any, dtype: Any) -> Any:
-        return types.Array(npydecl.parse_dtype(dtype), npydecl.parse_shape(shape), "C")(shape, dtype), generate
+        return _array_type(shape, dtype)(shape, dtype), generate
 
     return of_doubles, of_dtype
 
 
+@intrinsic
+def _full(context: Any, shape: Any, value: Any, dtype: Any) -> Any:
+    kind = _array_type(shape, dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = _new_array(context, builder, signature, arguments)
+        element = context.cast(builder, arguments[1], signature.args[1], kind.dtype)
+        with cgutils.for_range(builder, array.nitems) as loop:
+            arrayobj.store_item(context, builder, kind, element, builder.gep(array.data, [loop.index]))
+        return array._getvalue()
+
+    return kind(shape, value, dtype), generate
+
+
+@intrinsic
+def _empty_like(context: Any, model: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, shape = arrayobj._parse_empty_like_args(context, builder, signature, arguments)
+        return arrayobj._empty_nd_impl(context, builder, kind, shape)._getvalue()
+
+    return types.Array(model.dtype, model.ndim, "F" if model.layout == "F" else "C")(model), generate
+
+
 # For a function and the number of its arguments.
-_PRIMITIVES: dict[tuple, Any] = {(min, 2): _extreme(operator.lt), (max, 2): _extreme(operator.gt)}
+_PRIMITIVES: dict[tuple, Any] = {
+    (min, 2): _extreme(operator.lt),
+    (max, 2): _extreme(operator.gt),
+    (np.full, 3): _full,
+    (np.empty_like, 1): _empty_like,
+}
 _PRIMITIVES[np.empty, 1], _PRIMITIVES[np.empty, 2] = _allocation(zeroed=False)
 _PRIMITIVES[np.zeros, 1], _PRIMITIVES[np.zeros, 2] = _allocation(zeroed=True)
 
