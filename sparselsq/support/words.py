@@ -9,6 +9,7 @@ from ..kernels.extended.words import add_product
 from . import parallel
 
 WORD_BITS = 52
+_STEP_PASSES = 5  # one for each of the two words that cancel, two for a double-double result, and one to spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +45,37 @@ class Words:
 
     def plus_product(self, A: sparse.csr_array, x: "Words") -> "Words":
         """self + A x."""
-        return self._sum(A.indptr, A.indices, A.data, x)
+        return Words(self.parts.copy())._add(A.indptr, A.indices, A.data, x.parts)
 
     def plus(self, values: np.ndarray) -> "Words":
         """The sum with a double-double vector."""
-        places = np.arange(values.shape[1] + 1, dtype=np.int32)
-        return self._sum(places, places[:-1], np.ones(values.shape[1]), Words(values))
+        return Words(self.parts.copy())._add(*_identity(values.shape[1]), values)
 
     def times(self, factors: np.ndarray) -> "Words":
         """Each entry times its double-double factor."""
         terms = factors if factors[1].any() else factors[:1]
         places = np.arange(terms.shape[1] + 1, dtype=np.int32)
         zeros = Words(np.zeros(self.parts.shape))
-        return zeros._sum(len(terms) * places, np.repeat(places[:-1], len(terms)), terms.T.flatten(), self)
+        return zeros._add(len(terms) * places, np.repeat(places[:-1], len(terms)), terms.T.flatten(), self.parts)
 
-    def _sum(self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: "Words") -> "Words":
-        out = np.empty(self.parts.shape)
-        arguments = indptr, indices, data, np.ascontiguousarray(x.parts), np.ascontiguousarray(self.parts), out
-        parallel.chunks(lambda start, stop: add_product(start, stop, *arguments), len(indptr) - 1, len(data) * len(out))
-        return Words(out)
+    def correct(self, step: np.ndarray, A: sparse.csr_array | None = None) -> None:
+        """Add a double-double step in place, or A times it. It may cancel two words, as a step of refinement does.
+
+        If it cancels more, the sum is as exact, but its first words hold it only to EPS^5 of the step.
+        """
+        matrix = _identity(step.shape[1]) if A is None else (A.indptr, A.indices, A.data)
+        self._add(*matrix, step, _STEP_PASSES)
+
+    def _add(
+        self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, passes: int = 0
+    ) -> "Words":
+        arguments = indptr, indices, data, np.ascontiguousarray(x), passes or 2 * self.count - 3, self.parts
+        parallel.chunks(
+            lambda start, stop: add_product(start, stop, *arguments), len(indptr) - 1, len(data) * self.count
+        )
+        return self
+
+
+def _identity(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    places = np.arange(n + 1, dtype=np.int32)
+    return places, places[:-1], np.ones(n)

@@ -16,7 +16,7 @@ from ..doubledouble import add, multiply, reciprocal, square_root, two_sum
 from ..lapack import at, doubles
 from . import lanes
 from .lanes import LANES
-from .substitution import RECORD_HEAD, REFLECTION_HEAD
+from .substitution import NUMBERS, RECORD_HEAD, reflection_length
 
 # An entry below this share of its row's noise scale counts as zero. It is 20 eps^2, a few roundings in double-double.
 # A lower value spends reflections on rounding errors, and a higher one drops digits that are real.
@@ -99,8 +99,10 @@ def absorb(
                 alive -= 1
             span = _record_vector(front, stride, t, live, alive, active, count, records, end)
             if count:
-                _reflect(front, stride, t, pivot, weight, live, active, count, noise, doubles(at(records, end + 2), 6))
-            end += REFLECTION_HEAD + 2 * span + 1
+                _reflect(
+                    front, stride, t, pivot, weight, live, active, count, noise, doubles(at(records, end + 2), NUMBERS)
+                )
+            end += reflection_length(span)
             base = 2 * stride * pivot
             if t < k:
                 _move(front, base + t, stride, R, home, len(R) // 2, length)
@@ -233,14 +235,14 @@ def _record_vector(
     start: int,
 ) -> int:
     """Write column t of the active rows into the reflection at `start`. Returns its length, with the zeros between."""
-    span = alive - active[0] if count else 0
+    span, vector = alive - active[0] if count else 0, start + 2 + NUMBERS
     if span > count:
-        _clear(records, start + REFLECTION_HEAD, 2 * span)
+        _clear(records, vector, 2 * span)
     for i in range(np.uint64(count)):
-        source, target = 2 * stride * live[np.uint64(active[i])] + t, start + REFLECTION_HEAD + active[i] - active[0]
+        source, target = 2 * stride * live[np.uint64(active[i])] + t, vector + active[i] - active[0]
         records[np.uint64(target)] = front[np.uint64(source)]
         records[np.uint64(target + span)] = front[np.uint64(source + stride)]
-    records[start] = records[start + REFLECTION_HEAD + 2 * span] = span
+    records[start] = records[start + reflection_length(span) - 1] = span
     return span
 
 
@@ -264,7 +266,7 @@ def _reflect(
         p' = (alpha p + weight v'a) / beta,    a' = a - v (p + p') / (alpha + beta).
 
     Each row's error is then small against that row, as with Givens rotations. A weight of 0 is Gaussian elimination.
-    `numbers` gets c = alpha / beta, w = weight / beta and j = 1 / (alpha + beta).
+    `numbers` gets c = alpha / beta, i = 1 / beta and k = weight i / (alpha + beta) in double-double, and the weight.
     """
     begin = (t + 1) // LANES * LANES
     groups, low, origin = (stride - begin) // LANES, 8 * stride, at(front, begin)
@@ -299,7 +301,8 @@ def _reflect(
     jh, jl = reciprocal(high, rest)
     ch, cl = multiply(ah, al, ih, il)
     wh, wl = multiply(ih, il, weight, 0.0)
-    numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5] = ch, cl, wh, wl, jh, jl
+    numbers[0], numbers[1], numbers[2], numbers[3], numbers[6] = ch, cl, ih, il, weight
+    numbers[4], numbers[5] = multiply(wh, wl, jh, jl)
     row = origin + 2 * low * pivot
     lanes.mirror((ch, cl, wh, wl, jh, jl), (row, row + low, total, total + low), groups)
     front[p + t], front[p + stride + t] = bh, bl

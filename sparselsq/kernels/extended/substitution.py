@@ -4,21 +4,30 @@ The reflections are read from the records that `layered.absorb` has written. Tha
 number of rows, how many of them stay alive, and its own length. Then come the names of the rows in their first order
 and in their last, and the reflections.
 
-A reflection holds its count k, its pivot, the numbers c, w and j of `layered._reflect` in double-double, the high and
-the low parts of its vector v, and k again. v belongs to the last k rows that are alive. A pivot p >= 0 is the place of
-a row of the front, which first changes places with the last one alive and retires. Any other pivot is a row of R,
-which goes by the name -1 - p of the row from which it started.
+A reflection holds its count k, its pivot, and at its end k again. Unless k is 0, there stand between them the numbers
+of `layered._reflect`, and the high and the low parts of its vector v. That belongs to the last k rows that are alive.
+A pivot p >= 0 is the place of a row of the front, which first changes places with the last one alive and retires. Any
+other pivot is a row of R, which goes by the name -1 - p of the row from which it started.
+
+Most reflections are short, and each waits for the one before. So their sums are normalised only where they are stored.
 """
 
 import numpy as np
 
 from .. import bare_kernel, kernel
-from ..doubledouble import Pair, add, multiply, reciprocal, two_sum
+from ..doubledouble import Pair, add, fma, multiply, reciprocal, two_sum
 from ..lapack import at, doubles
+from ..multifrontal.vectors import prefetch
 from . import lanes
 from .lanes import LANES
 
-RECORD_HEAD, REFLECTION_HEAD = 3, 8
+RECORD_HEAD, NUMBERS = 3, 7
+_AHEAD = 2048  # bytes; the records are fetched so far ahead, since the processor cannot foresee a walk backwards
+
+
+@bare_kernel
+def reflection_length(count: int) -> int:
+    return 3 + NUMBERS + 2 * count if count else 3
 
 
 @kernel
@@ -38,71 +47,60 @@ def reflect(members: np.ndarray, records: np.ndarray, transposed: bool, local: n
         for i in range(np.uint64(height)):
             name = np.uint64(record[np.uint64(RECORD_HEAD + height * transposed) + i])
             local[0, i], local[1, i] = u[0, name], u[1, name]
-        if transposed:
-            _backwards(record, at(local, 0), gap, at(u, 0), u.shape[1])
-        else:
-            _forwards(record, at(local, 0), gap, at(u, 0), u.shape[1])
+        _replay(record, transposed, at(local, 0), gap, at(u, 0), u.shape[1])
         for i in range(np.uint64(height)):
             name = np.uint64(record[np.uint64(RECORD_HEAD + height * (not transposed)) + i])
             u[0, name], u[1, name] = local[0, i], local[1, i]
 
 
 @bare_kernel
-def _forwards(record: np.ndarray, local: int, gap: int, u: int, rows: int) -> None:
-    """p' = c p + w v'a, and a' = a - v j (p + p')."""
-    alive = int(record[0])
-    start = RECORD_HEAD + 2 * alive
-    while start < len(record):
-        head = doubles(at(record, start), REFLECTION_HEAD)
-        count, pivot = int(head[0]), int(head[1])
-        if pivot >= 0:
+def _replay(record: np.ndarray, transposed: bool, local: int, gap: int, u: int, rows: int) -> None:
+    """Apply the reflections of one record to the `local` entries, and to those of the rows of R in u."""
+    begin, end = at(record, RECORD_HEAD + 2 * int(record[0])), at(record, len(record))
+    alive = int(record[1] if transposed else record[0])
+    while begin < end:
+        count = int(doubles(end - 8 if transposed else begin, 1)[0])
+        size = 8 * reflection_length(count)
+        if transposed:
+            end -= size
+            start, ahead = end, end - _AHEAD
+        else:
+            start, ahead = begin, begin + _AHEAD
+            begin += size
+        prefetch(ahead, size // 8)
+        pivot = int(doubles(start, 2)[1])
+        if pivot >= 0 and not transposed:
             alive -= 1
             _swap(local, gap, pivot, alive)
         if count:
-            high, low = _pivot(pivot, local + 8 * alive, gap, u, rows)
-            v, a = at(head, REFLECTION_HEAD), local + 8 * (alive - count)
-            sh, sl = _dot(v, count, a, gap, count)
-            sh, sl = multiply(head[4], head[5], sh, sl)
-            qh, ql = multiply(head[2], head[3], high[0], low[0])
-            qh, ql = add(qh, ql, sh, sl)
-            sh, sl = add(high[0], low[0], qh, ql)
-            sh, sl = multiply(head[6], head[7], sh, sl)
-            high[0], low[0] = qh, ql
-            _add_multiple(-sh, -sl, v, count, a, gap, count)
-        start += REFLECTION_HEAD + 2 * count + 1
-
-
-@bare_kernel
-def _backwards(record: np.ndarray, local: int, gap: int, u: int, rows: int) -> None:
-    """With t = -j v'a and q = p + t, the transpose is p' = t + c q, and a' = a + v w q."""
-    alive, start = int(record[1]), len(record)
-    while start > RECORD_HEAD + 2 * int(record[0]):
-        count = int(record[np.uint64(start - 1)])
-        start -= REFLECTION_HEAD + 2 * count + 1
-        head = doubles(at(record, start), REFLECTION_HEAD)
-        pivot = int(head[1])
-        if count:
-            high, low = _pivot(pivot, local + 8 * alive, gap, u, rows)
-            v, a = at(head, REFLECTION_HEAD), local + 8 * (alive - count)
-            th, tl = _dot(v, count, a, gap, count)
-            th, tl = multiply(-head[6], -head[7], th, tl)
-            qh, ql = add(high[0], low[0], th, tl)
-            sh, sl = multiply(head[2], head[3], qh, ql)
-            high[0], low[0] = add(th, tl, sh, sl)
-            if head[4]:
-                sh, sl = multiply(head[4], head[5], qh, ql)
-                _add_multiple(sh, sl, v, count, a, gap, count)
-        if pivot >= 0:
+            p, p_gap = (local + 8 * alive, gap) if pivot >= 0 else (u + 8 * (-1 - pivot), rows)
+            _reflect(start + 16, count, transposed, p, p_gap, local + 8 * (alive - count), gap)
+        if pivot >= 0 and transposed:
             _swap(local, gap, pivot, alive)
             alive += 1
 
 
 @bare_kernel
-def _pivot(pivot: int, retired: int, gap: int, u: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Views of the two parts of the pivot's entry, which is at the address `retired` unless it is in a row of R."""
-    if pivot >= 0:
-        return doubles(retired, 1), doubles(retired + 8 * gap, 1)
-    return doubles(u + 8 * (-1 - pivot), 1), doubles(u + 8 * (rows - 1 - pivot), 1)
+def _reflect(start: int, count: int, transposed: bool, p: int, p_gap: int, a: int, gap: int) -> None:
+    """p' = c p + w v'a and a' = a - v (i p + k v'a), with w = weight i. In the transpose, w and -i change places."""
+    numbers, v = doubles(start, NUMBERS), start + 8 * NUMBERS
+    upper, lower = (-1.0, numbers[6]) if transposed else (numbers[6], -1.0)
+    high, low = doubles(p, 1), doubles(p + 8 * p_gap, 1)
+    sh, sl = _dot(v, count, a, gap, count)
+    th, tl = multiply(lower * numbers[2], lower * numbers[3], high[0], low[0])
+    th, tl = _plus_product(th, tl, -numbers[4], -numbers[5], sh, sl)
+    _add_multiple(th, tl, v, count, a, gap, count)
+    qh, ql = multiply(numbers[0], numbers[1], high[0], low[0])
+    qh, ql = _plus_product(qh, ql, upper * numbers[2], upper * numbers[3], sh, sl)
+    high[0], low[0] = two_sum(qh, ql)
+
+
+@bare_kernel
+def _plus_product(sh: float, sl: float, vh: float, vl: float, ah: float, al: float) -> Pair:
+    """s + v a, unnormalised. Only v need be normalised."""
+    high = sh + vh * ah
+    part = high - sh
+    return high, fma(vh, al, fma(vl, ah, (sh - (high - part)) + fma(vh, ah, -part) + sl))
 
 
 @bare_kernel
@@ -114,16 +112,14 @@ def _swap(local: int, gap: int, one: int, other: int) -> None:
 
 @bare_kernel
 def _dot(v: int, v_gap: int, a: int, a_gap: int, count: int) -> Pair:
-    """v'a for the vectors at these addresses, whose low parts lie a gap behind their high parts."""
+    """v'a, unnormalised, for the vectors at these addresses. Their low parts lie a gap behind their high parts."""
     high = low = 0.0
     if count >= LANES:
         high, low = lanes.dot((v, v + 8 * v_gap, a, a + 8 * a_gap), count // LANES)
     for c in range(count // LANES * LANES, count):
         vh, vl = doubles(v + 8 * c, 1)[0], doubles(v + 8 * (v_gap + c), 1)[0]
-        product, error = multiply(vh, vl, doubles(a + 8 * c, 1)[0], doubles(a + 8 * (a_gap + c), 1)[0])
-        high, carry = two_sum(high, product)
-        low += carry + error
-    return two_sum(high, low)
+        high, low = _plus_product(high, low, vh, vl, doubles(a + 8 * c, 1)[0], doubles(a + 8 * (a_gap + c), 1)[0])
+    return high, low
 
 
 @bare_kernel
@@ -132,8 +128,10 @@ def _add_multiple(sh: float, sl: float, v: int, v_gap: int, a: int, a_gap: int, 
     lanes.update((sh, sl), (a, a + 8 * a_gap, v, v + 8 * v_gap), count // LANES)
     for c in range(count // LANES * LANES, count):
         high, low = doubles(a + 8 * c, 1), doubles(a + 8 * (a_gap + c), 1)
-        product, error = multiply(sh, sl, doubles(v + 8 * c, 1)[0], doubles(v + 8 * (v_gap + c), 1)[0])
-        high[0], low[0] = add(high[0], low[0], product, error)
+        vh, vl = doubles(v + 8 * c, 1)[0], doubles(v + 8 * (v_gap + c), 1)[0]
+        total, rest = _plus_product(high[0], low[0], vh, vl, sh, sl)
+        high[0] = total + rest
+        low[0] = rest - (high[0] - total)
 
 
 @kernel

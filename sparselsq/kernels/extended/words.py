@@ -23,10 +23,14 @@ def add_product(
     indices: np.ndarray,
     data: np.ndarray,
     x: np.ndarray,
-    c: np.ndarray,
+    passes: int,
     out: np.ndarray,
 ) -> None:
-    """out = c + A x, for a range of the rows of a CSR matrix. `out` has no more words than c."""
+    """out += A x, for a range of the rows of a CSR matrix.
+
+    Each of the `passes` moves weight into the first words, and leaves the sum as it is. After p of them, the first two
+    words miss the sum by about EPS^p of its terms.
+    """
     count, size = len(out), 8 * _BLOCK
     space = np.zeros((count + _SPARE_ROWS, _BLOCK))
     sums = at(space, 0)
@@ -36,7 +40,7 @@ def add_product(
         rows = min(_BLOCK, stop - first)
         for word in range(count):
             for i in range(rows):
-                space[word, i] = c[word, np.uint64(first + i)]
+                space[word, i] = out[word, np.uint64(first + i)]
         begin, end, position = 0, rows, 0
         while True:  # each pass takes one entry of every row that has one left
             while begin < end and indptr[first + begin] + position >= indptr[first + begin + 1]:
@@ -61,7 +65,7 @@ def add_product(
                 for level in range(word + 1, count):
                     lanes.split_sums((), (sums + level * size + skipped, high + skipped, low + skipped), groups)
             position += 1
-        for _ in range(2 * count - 3):  # move the weight into the first words, which leaves the sum as it is
+        for _ in range(passes):
             for level in range(count - 1, 0, -1):
                 lanes.split_sum((), (sums + (level - 1) * size, sums + level * size), (rows + LANES - 1) // LANES)
         for word in range(count):

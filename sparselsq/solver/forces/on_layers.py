@@ -16,18 +16,7 @@ from .task import Polished, Steps, Task
 def polish(task: Task, method: Layered) -> Polished:
     system, equations = task.conditions.system, method.augmented()
     iterate, offset = _start(task, equations)
-
-    def steps() -> Steps:
-        nonlocal iterate
-        while True:
-            if not np.isfinite(iterate.x_error + iterate.y_error):
-                raise Failure("the corrections break down")
-            yield _forces(task, iterate), iterate.x_error
-            if iterate.has_stalled:
-                return
-            iterate = iterate.improved()
-
-    forces = task.until_done(steps())
+    forces = task.until_done(_steps(task, iterate))
     x_errors = abs(iterate.x.plus(-offset).rounded[0]) + iterate.x_error
     if task.wanted.any():
         x_errors += equations.rounding_errors(iterate.y)
@@ -35,6 +24,15 @@ def polish(task: Task, method: Layered) -> Polished:
         r = task.conditions.residual(iterate.x.plus(task.answer.x).plus(-offset))
         forces = replace(forces, residual=r.rounded[0, : system.soft, None])
     return task.outcome(replace(forces, x_errors=x_errors[:, None]))
+
+
+def _steps(task: Task, iterate: Iterate) -> Steps:
+    while np.isfinite(iterate.x_error + iterate.y_error):
+        yield _forces(task, iterate), iterate.x_error
+        if iterate.has_stalled:
+            return
+        iterate.improve()
+    raise Failure("the corrections break down")
 
 
 def _start(task: Task, equations: AugmentedSystem) -> tuple[Iterate, np.ndarray]:
@@ -49,7 +47,9 @@ def _start(task: Task, equations: AugmentedSystem) -> tuple[Iterate, np.ndarray]
     imbalance = conditions.imbalance(x, forces)
     imbalance.parts[:, task.basis.free] = 0
     g = Words(task.reduced_side(conditions.residual(x).parts))
-    return equations.start(g, imbalance).improved(), np.zeros_like(answer.x)
+    iterate = Iterate(equations, g, imbalance)
+    iterate.improve()
+    return iterate, np.zeros_like(answer.x)
 
 
 def _forces(task: Task, iterate: Iterate) -> Forces:

@@ -90,19 +90,24 @@ class Task:
         if self.wanted.any() and x_error > max(EPS * sizes[self.wanted].min(), _DEEPEST * sizes.max()):
             return False
         # A light row between two heavy ones has a force that is smaller than the others by the ratio of the weights.
-        # So a residual counts as zero only far down. The force must also be below a light row's last digit.
-        zero = EPS * CONSISTENT * self.size
-        least = zero * max(4.0**-system.spread, EPS**2)
+        # So a residual counts as zero only far down.
+        least = EPS * CONSISTENT * max(4.0**-system.spread, EPS**2) * self.size
         if system.stiff:
-            forces = _with_zeros_settled(forces, system, least, zero * system.weight_range[0] ** 2)
+            forces = _with_zeros_settled(forces, system, least, CONSISTENT * self.size * system.weight_range[0] ** 2)
         return bool(forces.error(system, least, each_alone=True)[0] <= EPS)
 
 
 def _with_zeros_settled(forces: Forces, system: System, residual: np.ndarray, force: np.ndarray) -> Forces:
-    """With no error for the forces that cannot be told from zero, if their errors are below both these sizes."""
+    """With no error for the forces that cannot be told from zero, if they surely count as zero.
+
+    For that they must be below the `residual` and the `force`. A heavy row may pass on the tiny force of a light one,
+    so they must also be below the last digit of every other force.
+    """
     w, of_rows, of_multipliers = system.root_weights[0, :, None], forces.residual_errors, forces.multiplier_errors
     errors = system.whitened_bound(of_rows)
-    is_zero = (abs(forces.whitened) <= errors) & (errors <= np.minimum(w * residual, force / w))
+    sizes = abs(forces.whitened)
+    force = np.minimum(force, EPS * (w * sizes)[sizes > errors].min(initial=np.inf))
+    is_zero = (sizes <= errors) & (errors <= np.minimum(w * residual, force / w))
     is_zero_multiplier = (abs(forces.multipliers) <= of_multipliers) & (of_multipliers <= force)
     return replace(
         forces,

@@ -90,17 +90,17 @@ class Layered:
         return answer or self._of_several_runs(g, linear_term)
 
     def _refined(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None) -> Answer | None:
-        """None if the steps do not converge. Unless the goal is loose, they go on to the digits of double-double."""
+        """None if the steps do not converge. Without an rtol, they go on to the digits of double-double."""
         system, equations = self._plan.system, self.augmented()
         words = words_for(system)
         c = np.zeros((2, system.n)) if linear_term is None else linear_term
-        iterate = equations.start(
-            Words.of(g, words), Words.of(c, words), goal.first_x(system.n, g[0, :, None])[:, :, 0]
+        iterate = Iterate(
+            equations, Words.of(g, words), Words.of(c, words), goal.first_x(system.n, g[0, :, None])[:, :, 0]
         )
-        aim = goal.tolerance if goal.is_loose else min(goal.tolerance, ZERO)
+        aim = goal.tolerance if goal.rtol is not None else min(goal.tolerance, ZERO)
         history: list[Step] = []
         while True:
-            iterate = iterate.improved()
+            iterate.improve()
             x = iterate.x.rounded
             error = system.relative(iterate.step + iterate.hidden, x[0])
             history.append(Step(system.relative(iterate.step, x[0]), _violation(iterate, x[0])))
@@ -208,5 +208,5 @@ class Layered:
 def _violation(iterate: Iterate, x: np.ndarray) -> float:
     """Van Loan's |d - B x| / (|B|_inf |x|)."""
     system = iterate.equations.system
-    gaps = iterate.residual.parts[0, system.soft : iterate.equations.rows]
+    gaps = iterate.gaps[system.soft :]
     return ratio(norm(gaps), abs(system.exact_rows).sum(axis=1).max() * norm(x)) if system.exact else 0.0

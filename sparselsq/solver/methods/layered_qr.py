@@ -34,8 +34,6 @@ from .unweighted_rows import UnweightedRows, Whitening, chained
 _LAYER_WIDTHS = (12, 10, 11, 20)
 _ROW_FACTORS = (1.0, 0.7, 0.9, 1.0)  # each variant multiplies all rows by its own, which changes every rounding error
 WIDE = 3
-_ENTRY_BYTES = 30.0  # for each entry of R: its two parts, and the fronts and the rows on their way to them
-_RECORDED_SHARE = 0.5
 
 
 class Variant(NamedTuple):
@@ -235,9 +233,8 @@ class LayeredQR:
 
     def _require_memory(self, parts: list[layers.Layer], keep: bool) -> None:
         entries = self.analysis.entries
-        recorded = [8.0 * _RECORDED_SHARE * part.record_lengths.sum() for part in parts]
         memory.require(
-            _ENTRY_BYTES * entries + (sum(recorded) if keep else 0.0),
+            layers.predicted_bytes(entries, parts, keep),
             f"The layered factor, with {entries:,} entries and {len(parts)} layers of weights,",
             "Make the heaviest rows exact with sigma=0.",
         )

@@ -11,7 +11,8 @@ a round leaves EPS^8 K of the error, so the steps converge while K is below abou
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from scipy import sparse
 from ...kernels.convergence import SLOW_RATIO, STALL_STEPS
 from ...kernels.doubledouble import plus, root_weights, times, widen
 from ...problem.system import System
+from ...support import parallel
 from ...support.caching import cached_property
 from ...support.precision import EPS, as_csr, magnitudes, product, with_data
 from ...support.words import WORD_BITS, Words
@@ -47,20 +49,10 @@ class AugmentedSystem:
         # The two parts of each variance are entries of their own, in the same column.
         both = sparse.block_array([[low, high, system.F], [None, system.transposed, None]], format="csr")
         both.indices[both.indices >= m] -= m
-        self._negated = as_csr(sparse.csr_array((-both.data, both.indices, both.indptr), (m + system.n,) * 2))
+        self.negated = as_csr(sparse.csr_array((-both.data, both.indices, both.indptr), (m + system.n,) * 2))
         is_rounded = (np.frexp(system.root_weights[0])[0] != 0.5) | (system.root_weights[1] != 0)
         self._rounded = with_data(high, abs(high.data) * (is_rounded[high.indices] | (system.correlation is not None)))
         self.weights = np.append(system.root_weights[0] ** 2, np.full(system.exact, system.heaviest))
-
-    def start(self, g: Words, linear_term: Words, x: np.ndarray | None = None) -> "Iterate":
-        """The Iterate without forces, at this double-double x or at zero."""
-        sides = g.joined(-linear_term)
-        first = np.zeros((2, self.rows + self.system.n))
-        residual = sides
-        if x is not None and x.any():
-            first[:, self.rows :] = x
-            residual = self.residual_after(sides, first)
-        return Iterate(equations=self, sides=sides.rounded, solution=Words.of(first, sides.count), residual=residual)
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         """(dy, dx) for the residuals (f, h) of the two equations, in double-double.
@@ -68,17 +60,14 @@ class AugmentedSystem:
         With the reflections M, R'z = h and M f = (c, e), they are R dx = c - inverse(D) z and dy = M'(z, D e).
         D has the weights of the layers.
         """
-        triangle = self.triangle
-        u = triangle.reflected(residual[:, : self.rows])
-        z = triangle.forward_substituted(residual[:, self.rows :])
+        triangle, (f, h) = self.triangle, np.split(residual, [self.rows], axis=1)
+        z, u = self._both(partial(triangle.forward_substituted, h), partial(triangle.reflected, f))
         moved = times(triangle.inverse_scales, times(triangle.inverse_scales, z))
-        dx = triangle.back_substituted(plus(u.take(triangle.sources, axis=1), -moved))
+        sides = plus(u.take(triangle.sources, axis=1), -moved)
         u = times(triangle.dropped_weights, u)
         u[0, triangle.sources], u[1, triangle.sources] = z
-        return np.hstack([triangle.reflected_back(u, self.rows), dx])
-
-    def residual_after(self, residual: Words, step: np.ndarray) -> Words:
-        return residual.plus_product(self._negated, Words(step))
+        dx, dy = self._both(partial(triangle.back_substituted, sides), partial(triangle.reflected_back, u, self.rows))
+        return np.hstack([dy, dx])
 
     def rounding_errors(self, y: np.ndarray) -> np.ndarray:
         """How far the rounding of the variances may have moved each unknown, under these forces. No step shows that."""
@@ -88,93 +77,97 @@ class AugmentedSystem:
         sample = sizes * np.random.default_rng(22).standard_normal(self.rows)
         return WEIGHT_ROUNDING * abs(self.triangle.solve(widen(sample), None)[0])
 
+    def _both(self, *calls: Callable[[], np.ndarray]) -> list[np.ndarray]:
+        """A substitution takes one core, and the reflections can take the others meanwhile."""
+        return parallel.each(lambda call: call(), calls, len(self.triangle.R))
+
     @cached_property
-    def magnitudes(self) -> sparse.csr_array:
-        return magnitudes(self.system.F)
+    def row_sums(self) -> np.ndarray:
+        """Those of |F| in the soft rows."""
+        return product(magnitudes(self.system.F), np.ones(self.system.n))[: self.system.soft]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Iterate:
-    """An approximate (y, x) with its residuals, which are kept up to date by each step.
+    """An approximate (y, x) for one right-hand side, with its residuals, which each step keeps up to date.
+
+    The errors are absolute. They are those before the last step, which has measured them.
 
     Attributes:
-        x_error, y_error: The largest absolute errors. They are those before the last step, which has measured them.
         step: The size of the last correction in each unknown.
         hidden: What that correction may have missed in any unknown.
-        largest: The largest correction so far, as a force. The words of the residuals reach only so far below it.
+        x_error, y_error: The largest errors of an unknown and of a force.
     """
 
-    equations: AugmentedSystem
-    sides: np.ndarray
-    solution: Words
-    residual: Words
-    x_error: float = math.inf
-    y_error: float = math.inf
-    step: np.ndarray = field(default_factory=lambda: np.empty(0))
-    hidden: float = 0.0
-    largest: float = 0.0
-    least_error: float = math.inf
-    slow_steps: int = 0
+    def __init__(self, equations: AugmentedSystem, g: Words, linear_term: Words, x: np.ndarray | None = None) -> None:
+        """It starts without forces, at this double-double x or at zero."""
+        self.equations = equations
+        self._rows = equations.rows
+        self._residual = g.joined(-linear_term)
+        self._sides = self._residual.rounded
+        self._solution = Words(np.zeros_like(self._residual.parts))
+        if x is not None and x.any():
+            self._move(np.hstack([np.zeros((2, self._rows)), x]))
+        self.step = np.empty(0)
+        self.hidden = self.x_error = self.y_error = self._least_error = math.inf
+        self._largest = 0.0  # correction so far, as a force; the words of the residuals reach only so far below it
+        self._slow_steps = 0
 
     @property
     def x(self) -> Words:
-        return self.solution[self.equations.rows :]
+        return self._solution[self._rows :]
 
     @property
     def y(self) -> np.ndarray:
-        return self.solution.parts[0, : self.equations.rows]
+        return self._solution.parts[0, : self._rows]
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """g - F x - V y."""
+        return self._residual.parts[0, : self._rows]
 
     @property
     def has_stalled(self) -> bool:
-        return self.slow_steps >= STALL_STEPS
+        return self._slow_steps >= STALL_STEPS
 
     def solves(self, equations: AugmentedSystem, g: np.ndarray) -> bool:
         """Whether it belongs to these equations, with this right-hand side and no linear term."""
-        m = self.equations.rows
-        return equations is self.equations and np.array_equal(self.sides[:, :m], g) and not self.sides[:, m:].any()
+        own, linear_term = np.split(self._sides, [self._rows], axis=1)
+        return equations is self.equations and np.array_equal(own, g) and not linear_term.any()
 
-    def improved(self) -> "Iterate":
-        """The Iterate after one more step."""
-        equations, m = self.equations, self.equations.rows
+    def improve(self) -> None:
+        """Take one step."""
+        equations = self.equations
         lightest, heaviest = np.square(equations.system.weight_range)
         least_pivot = equations.triangle.least_pivot
-        correction = equations.correction(self.residual.rounded)
-        residual = equations.residual_after(self.residual, correction)
+        # In the rounding of the residuals, an error of x can swallow a misfit of the heavy rows.
+        swallowed = EPS**2 * (equations.weights * abs(self.gaps)).max() / least_pivot
+        correction = equations.correction(self._residual.parts[:2])
+        self._move(correction)
 
-        dy, dx = np.split(abs(correction[0]), [m])
-        largest = max(self.largest, dy.max(), heaviest * dx.max())
-        lost = largest * 2.0 ** ((_CARRY_BITS - WORD_BITS) * residual.count)
-        lost += _LEAST_WORD * heaviest * (largest > 0)
-        # Heavy forces that are out of balance can swallow the light ones in the rounding of h, and the errors of x can
-        # swallow a misfit of heavy rows in that of f.
-        hidden = (abs(residual.parts[0, m:]).max() + lost) / (lightest * least_pivot**2)
-        swallowed = EPS**2 * (equations.weights * abs(self.residual.parts[0, :m])).max() / least_pivot
-        x_error, y_error = dx.max() + hidden, dy.max() + swallowed + lost
+        dy, self.step = np.split(abs(correction[0]), [self._rows])
+        self._largest = max(self._largest, dy.max(), heaviest * self.step.max())
+        lost = self._largest * 2.0 ** ((_CARRY_BITS - WORD_BITS) * self._residual.count)
+        if self._largest:
+            lost += _LEAST_WORD * heaviest
+        # Heavy forces that are out of balance can swallow the light ones, which then remain in the imbalance.
+        imbalance = abs(self._residual.parts[0, self._rows :]).max()
+        self.hidden = (imbalance + lost) / (lightest * least_pivot**2)
+        self.x_error = self.step.max() + self.hidden
+        self.y_error = dy.max() + swallowed + lost
 
-        error = np.maximum(x_error, y_error / lightest)
-        is_slow = not error < SLOW_RATIO * self.least_error
-        return replace(
-            self,
-            solution=self.solution.plus(correction),
-            residual=residual,
-            x_error=x_error,
-            y_error=y_error,
-            step=dx,
-            hidden=hidden,
-            largest=largest,
-            least_error=min(self.least_error, error),
-            slow_steps=self.slow_steps + 1 if is_slow else 0,
-        )
+        error = np.maximum(self.x_error, self.y_error / lightest)
+        self._slow_steps = 0 if error < SLOW_RATIO * self._least_error else self._slow_steps + 1
+        self._least_error = min(self._least_error, error)
 
     def residual_errors(self) -> np.ndarray:
         """Those of V y in the soft rows. In a light row, the first equation gives a closer bound than `y_error`."""
         equations, system = self.equations, self.equations.system
-        of_x = product(equations.magnitudes, np.full(system.n, self.x_error)) + abs(
-            self.residual.parts[0, : len(self.y)]
-        )
-        if system.correlation is not None:
-            return np.minimum(of_x, self.y_error / equations.weights.min())[: system.soft]
-        return np.minimum(of_x, self.y_error / equations.weights)[: system.soft]
+        weights = equations.weights[: system.soft] if system.correlation is None else system.weight_range[0] ** 2
+        return np.minimum(equations.row_sums * self.x_error + abs(self.gaps[: system.soft]), self.y_error / weights)
+
+    def _move(self, step: np.ndarray) -> None:
+        self._solution.correct(step)
+        self._residual.correct(step, self.equations.negated)
 
 
 def _variances(system: System) -> list[sparse.csr_array]:
