@@ -10,6 +10,7 @@ cells thus depend on each other and disagree, and yet x is the solution.
 import numpy as np
 from scipy import linalg, sparse
 
+import sparselsq as sq
 from benchmarks.harness import arguments, error, heading, race, row, solver
 from sparselsq import gallery
 from sparselsq.cli.benchmark import peers
@@ -48,16 +49,29 @@ def planted(make, side, spread):
     return gallery.Example(p.A, b, p.B, p.B @ x), np.ldexp(1.0, exponents), x
 
 
+def compare(make, side, name):
+    p, sigma, x = planted(make, int(np.ceil(side)), SPREADS[name])
+    weighted = gallery.Example(sparse.diags_array(1 / sigma) @ p.A, p.b / sigma, p.B, p.d)
+    factor = sq.factorize(p.A, sigma=sigma, equality=p.B)
+    (ours, loose, further, theirs), found = race(
+        solver(p, sigma=sigma),
+        solver(p, sigma=sigma, rtol=1e-8),
+        lambda: factor.solve(p.b, p.d),
+        lambda: peers.sparseqr(weighted)[0],
+        repeats=2,
+    )
+    ratios = f"{ours / theirs:.1f}", f"{loose / theirs:.1f}", f"{further / ours:.2f}"
+    errors = (f"{error(value, x):.0e}" for value in (found[0].x, found[3]))
+    row(make.__name__, name, f"{ours:.2f} s", f"{theirs:.2f} s", *ratios, *errors)
+
+
 def main():
     unknowns = arguments(__doc__, unknowns=90_000).unknowns
-    heading("Network", "Weights", "auto", "sparseqr", "Ratio", "Error", "Error of sparseqr")
+    ratios = "Ratio", "At rtol=1e-8", "A further b, over auto"
+    heading("Network", "Weights", "auto", "sparseqr", *ratios, "Error", "Error of sparseqr")
     for make, side in ((gallery.levelling_network, unknowns**0.5), (gallery.truss, (unknowns / 2) ** 0.5)):
-        for name, spread in SPREADS.items():
-            p, sigma, x = planted(make, int(np.ceil(side)), spread)
-            weighted = gallery.Example(sparse.diags_array(1 / sigma) @ p.A, p.b / sigma, p.B, p.d)
-            (ours, theirs), found = race(solver(p, sigma=sigma), lambda w=weighted: peers.sparseqr(w)[0], repeats=2)
-            errors = (f"{error(value, x):.0e}" for value in (found[0].x, found[1]))
-            row(make.__name__, name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}", *errors)
+        for name in SPREADS:
+            compare(make, side, name)
 
     rng = np.random.default_rng(1)
     A, sigma = rng.standard_normal((4000, 1000)), 10 ** rng.uniform(-20, 20, 4000)

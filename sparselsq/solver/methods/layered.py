@@ -102,6 +102,8 @@ class Layered:
         while True:
             iterate.improve()
             x = iterate.x.rounded
+            if not np.isfinite(iterate.x_error + iterate.y_error):
+                return None
             error = system.relative(iterate.step + iterate.hidden, x[0])
             history.append(Step(system.relative(iterate.step, x[0]), _violation(iterate, x[0])))
             goal.show(x[0, :, None])
