@@ -81,20 +81,22 @@ class Seminormal:
         kind: Kind,
         backend: str,
         shift: float,
+        may_be_singular: bool = True,
     ) -> "Seminormal":
         """Factor M'M + shift I, with a larger shift if that breaks down.
 
         The rows marked `dense` enter by a low-rank correction. `regularised` is a first guess at the columns that
-        the other rows leave undetermined.
+        the other rows leave undetermined. A matrix that `may_be_singular` gets at least CHOLESKY_SHIFT for Cholesky.
         """
 
         def factored(S: sparse.csr_array) -> Seminormal:
-            trial = max(shift, CHOLESKY_SHIFT) if kind == "cholesky" else shift
+            least = CHOLESKY_SHIFT if kind == "cholesky" else _LEAST_SHIFT
+            trial = max(shift, least) if kind == "cholesky" and may_be_singular else shift
             while (root := factorization.factor(S, analysis, kind, backend, trial)) is None:
                 if trial > 1:
                     raise ArithmeticError("the factorization of a finite, strongly damped matrix broke down")
                 # Each try takes a factorization, and 16 lead from the least shift to 1.
-                trial = max(100 * trial, _LEAST_SHIFT)
+                trial = max(100 * trial, least)
             return cls(M=S, scales=scales, kind=kind, root=root)
 
         if isinstance(M, ScaledRows):

@@ -45,6 +45,7 @@ class Plan:
     whitened: bool
     analysed: "_AnalysedRows | None" = None  # those of an earlier system, if the analysis was made for that
     dual_order: np.ndarray | None = None  # a sort key for each row, by which a saddle-point matrix takes the dense ones
+    may_be_singular: bool = True  # if not, Cholesky takes no shift, which would slow refinement down
 
     @staticmethod
     def of(system: System, options: Options, split: bool = True) -> "Plan":
@@ -90,7 +91,9 @@ class Plan:
                 M, dense = M[rows], dense[rows]
         self.options.report("factoring by QR" if kind == "qr" else "factoring by Cholesky")
         regularised = self.datum_column(~self.dense[: self.system.F.shape[0]]) if dense.any() else np.empty(0, int)
-        return Seminormal.of(M, dense, regularised, self.analysis, kind, self.options.backend, shift)
+        return Seminormal.of(
+            M, dense, regularised, self.analysis, kind, self.options.backend, shift, self.may_be_singular
+        )
 
     def datum_column(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """One column to fix at zero if the rows measure only differences of unknowns, and otherwise none.

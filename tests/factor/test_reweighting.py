@@ -35,3 +35,14 @@ def test_each_other_change_is_seen():
         values[place] = value
         factor.refactor(A, sigma=sigma, equality=B)
         assert factor.solve(p.b, p.d).x == pytest.approx(sq.solve(A, p.b, sigma=sigma, equality=(B, p.d)).x, rel=1e-14)
+
+
+def test_weights_beyond_the_normal_equations_move_to_a_stronger_method():
+    p = gallery.levelling_network(12)
+    factor = sq.factorize(p.A, equality=p.B)
+    rng = np.random.default_rng(1)
+    for digits in (2, 16, 1, 30):
+        weights = 10 ** (digits * rng.integers(2, size=len(p.b)).astype(float))
+        factor.refactor(weights=weights)
+        found = factor.solve(p.b, p.d)
+        assert sq.verify(p.A, p.b, found.x, weights=weights, equality=(p.B, p.d)).error_bound < 1e-15

@@ -28,9 +28,10 @@ class StepBounds:
         self._scales = inverse.scales
         self._least = inverse.weakest.lower_bound
         self._longest_column = int(np.diff(system.transposed.indptr).max(initial=0))
-        # The shift and the rounding of the factorization, and that of the sums in the normal matrix.
-        self._of_factor = (inverse.resolution**2 + EPS * self._longest_column) / self._least**2
-        self._rate = (inverse.resolution / self._least) ** 2
+        # The errors of the factorization and of the sums in the normal matrix. Their worst cases hardly meet, and a
+        # later step has also shown a rate.
+        errors = inverse.resolution**2, EPS / 2 * self._longest_column
+        self._first_rate, self._rate = sum(errors) / self._least**2, max(errors) / self._least**2
 
     def after_step(self, dx: np.ndarray, gaps: np.ndarray, is_first: bool) -> np.ndarray:
         """The error along the exact rows, which the factor has caused, and that which their weighted `gaps` show.
@@ -38,7 +39,7 @@ class StepBounds:
         A later correction is a sample of the error. The first is not, and the error may lie in quite other unknowns.
         """
         if is_first:
-            along = self._unscaled(self._of_factor * self._scaled_norms(dx))
+            along = self._unscaled(self._first_rate * self._scaled_norms(dx))
         else:
             along = self._rate * norms(dx, self._system.units)
         return along + self._reach * norms(gaps, np.ones(len(gaps)))[0]

@@ -49,6 +49,12 @@ class EarlierWork:
         """The first factorization, if the method has one, with the columns fixed that are plainly free."""
         return cls(plan, *_begun(plan, np.flatnonzero(np.diff(plan.system.transposed.indptr) == 0)))
 
+    @classmethod
+    def of_regular_rows(cls, plan: Plan) -> "EarlierWork | None":
+        """The first factorization of rows that were independent under other weights. None unless it is trusted."""
+        first = first_factorization(replace(plan, may_be_singular=False))
+        return cls(plan, np.empty(0, int), first) if first is not None and first.trusted else None
+
 
 class DeflatedSolver:
     """Solves a System that may be rank deficient, through the full-rank problem in its basic columns.

@@ -62,9 +62,18 @@ class Router:
         chosen = self._planner.chosen
         with cores():
             known = chosen and chosen.renewed(system, options)
-            if isinstance(known, Primal) and system.exact and system.F is self.system.F and not self.route.redundancy:
-                known.start = EarlierWork.begun(known.plan)  # so that the same constraints are not checked again
+            if isinstance(known, Primal) and system.F is self.system.F and self._has_regular_normal_matrix:
+                known.start = EarlierWork.of_regular_rows(known.plan)
             return Router(system, options, known=known)
+
+    @property
+    def _has_regular_normal_matrix(self) -> bool:
+        """Whether a Cholesky factor has shown that all columns, and all exact rows, are independent."""
+        route = self.route
+        if route.redundancy is not None or not isinstance(route.inner, DeflatedSolver) or route.inner.nullity:
+            return False
+        factor = route.inner.basic().trusted_factor
+        return factor is not None and factor.method == "cholesky" and not factor.plan.dense.any()
 
     @property
     def route(self) -> Presolved[Route]:
