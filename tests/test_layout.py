@@ -22,7 +22,7 @@ LAYERS = [
     "errors",
 ]  # fmt: skip
 SOLVER = [
-    "least_squares truncation square", "model small", "columns evidence", "forces", "routes quadratic", "rank krylov",
+    "least_squares truncation square", "model short", "columns evidence", "forces", "routes quadratic", "rank krylov",
     "full_rank", "textbook parts", "methods", "corrections fit", "refinement sensitivity plan", "answer driver",
     "assessment",
 ]  # fmt: skip

@@ -123,12 +123,11 @@ class Factor:
 
         The other arguments are those of `solve`. Without `rtol`, it is the one that `factorize` was given.
         """
-        model = self._state.factored()
-        b, d, single = right_hand_sides(model.problem, b, d)
-        goal = Goal.asked(
-            model.options.rtol if rtol is None else rtol, x0, callback, (self.shape[1], b.shape[1]), single
-        )
-        return model.solve(b, d, goal).solution(single, goal=goal)
+        state = self._state
+        b, d, single = right_hand_sides(state.store.problem, b, d)
+        rtol = state.options.rtol if rtol is None else rtol
+        goal = Goal.asked(rtol, x0, callback, (self.shape[1], b.shape[1]), single)
+        return state.solve(b, d, goal).solution(single, goal=goal)
 
     @_on_its_threads
     @_needs_entries
@@ -192,7 +191,6 @@ class Factor:
         with self._state.lock:
             return determinant.logdet(self._state.inverses(), _tolerance(rtol))
 
-    @_on_its_threads
     @_needs_entries
     def add_rows(
         self,
@@ -207,12 +205,13 @@ class Factor:
         plain = not (new.is_complex or new.is_correlated)
         self._state.update(self._state.store.plus(new), (lambda updated: updated.add_rows(new)) if plain else None)
 
-    @_on_its_threads
     @_needs_entries
     def remove_rows(self, indices: ArrayLike) -> None:
         """Remove rows of A, counted as they stand now. Later rows move up, and b must follow."""
         store = self._state.store
-        chosen = np.unique(validation.indices(indices, "indices", self.shape[0]))
+        chosen = validation.indices(indices, "indices", self.shape[0])
+        if not (chosen[:-1] < chosen[1:]).all():
+            chosen = np.unique(chosen)
         if len(chosen):
             old = store.part(chosen)
             self._state.update(store.minus(chosen), None if old is None else lambda updated: updated.remove_rows(old))

@@ -43,6 +43,7 @@ def exercises() -> dict[str, Callable[[], object]]:
         "weights": partial(solve, large.A, large.b, equality=(large.B, large.d), sigma=np.linspace(1, 2, len(large.b))),
         "dissection": partial(solve, dissected.A, dissected.b, equality=(dissected.B, dissected.d)),
         "small problems": lambda: [solve(A, b, equality=held, sigma=sigma) for sigma in (None, 2.0)],
+        "dense rows": _dense_rows,
         "many right-hand sides": lambda: solve(large.A, np.tile(large.b, (20, 1)).T, equality=(large.B, large.d)),
         **{name: partial(solve, A, b, equality=held, method=cast(Method, name)) for name in METHODS},
         "large fronts": _large_fronts,
@@ -67,6 +68,11 @@ def exercises() -> dict[str, Callable[[], object]]:
         "proofs": lambda: _proofs(middle),
         "surveys": _survey,
     }
+
+
+def _dense_rows() -> None:
+    A = np.random.default_rng(0).standard_normal((40_000, 8))
+    solve(A, A[:, 0] ** 2, sigma=2.0)
 
 
 def _large_fronts() -> None:

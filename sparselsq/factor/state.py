@@ -7,16 +7,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from ..problem.assembly import Assembly
+from ..problem.goal import Goal
 from ..problem.operators import Operator
 from ..problem.options import Options
 from ..problem.problem import Problem
+from ..solver.driver import Driver, Strategy
+from ..solver.fit import Fit, Request
 from ..solver.model import Model, warn_of_rank
 from ..solver.routes.router import Router
+from ..solver.short.dense import MOST_SIDES
+from ..solver.short.rows import can_hold
+from ..solver.short.solver import ShortPath
 from ..support.forking import RLock
 from ..support.parallel import cores
+from ..support.trace import Trace
 from .inverses import Inverses
 from .row_store import RowStore
 from .updated_factor import UpdatedFactor
@@ -41,7 +49,8 @@ class _Deficiency(NamedTuple):
 class State:
     """A problem's rows, options and factorization, with the statistics computed from them.
 
-    After an update only the row store and the updated factor are current. The model is rebuilt when it is next used.
+    After an update only the row store and the updated factor are current. A solve then tries the short path on
+    these. The model is rebuilt when anything else needs it.
     """
 
     def __init__(
@@ -57,6 +66,7 @@ class State:
         reported = problem.A.shape[1] if quiet else 0  # only a deficiency beyond this is warned of
         self._deficiency = _Deficiency(reported, reported)
         self._model: Model | None = None
+        self._short: ShortPath | None = None
         self._inverses: Inverses | None = None
         self._unconstrained: State | None = None
         self._route: Route | None = None  # to the first model, from an analysis that is at hand
@@ -89,7 +99,7 @@ class State:
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
         vars(self).update(kept)
-        self._updated = self._model = self._inverses = self._unconstrained = self._route = None
+        self._updated = self._model = self._short = self._inverses = self._unconstrained = self._route = None
         self.lock = RLock()
 
     def stored(self) -> dict[str, Any]:
@@ -124,6 +134,30 @@ class State:
             assert self._model is not None
             return self._model
 
+    def solve(self, b: np.ndarray, d: np.ndarray, goal: Goal) -> Fit:
+        if (model := self._model) is not None:
+            return model.solve(b, d, goal)
+        table: tuple[Strategy[Request, Model | ShortPath], ...] = (
+            Strategy("cholesky", self._short_path, self._fits_short_path, variant="on the updated factor as it is"),
+            Strategy("auto", lambda _: self.factored()),
+        )
+        request = Request(self.store.problem, self.options, b, d, goal)
+        return Driver(table, request).solve(lambda solver: solver.solve(b, d, goal), goal)
+
+    def _fits_short_path(self, request: Request) -> bool:
+        updated, options = self._updated, request.options
+        if updated is None or not options.refine or options.rank_tol is not None or request.b.shape[1] > MOST_SIDES:
+            return False
+        return can_hold(request.problem) and ShortPath.takes(request) and updated.fits_short_path(request.problem)
+
+    def _short_path(self, request: Request) -> ShortPath:
+        with self.lock:
+            if self._short is None:
+                assert self._updated is not None
+                self.store = RowStore(base=request.problem)  # which lets go of the rows that were removed
+                self._short = self._updated.short_path(request.problem, request.options)
+            return self._short
+
     @property
     def current_model(self) -> Model | None:
         """The model, unless an update or a copy has left it to be built."""
@@ -138,13 +172,16 @@ class State:
     def update(
         self, store: RowStore, change: Callable[[UpdatedFactor], bool] | None, options: Options | None = None
     ) -> None:
-        """Move to the problem of `store`: by `change` if that succeeds, and otherwise by a new factorization."""
+        """Move to the problem of `store`: by `change` if that succeeds, and otherwise by a new factorization.
+
+        Only the latter opens a team of threads, which would take longer than a small change.
+        """
         options = options or self.options
-        with self.lock:
+        with self.lock, np.errstate(all="ignore"), Trace():
             updated = None if change is None else self._updatable()
             if updated is not None and change is not None:
                 # Should anything fail from here on, the old problem is factored anew when it is next used.
-                self._updated = self._model = self._inverses = None
+                self._updated = self._model = self._short = self._inverses = None
                 if change(updated):
                     self.store = store
                     self.options = options
@@ -152,7 +189,8 @@ class State:
                     self._unconstrained = None
                     return
             _log.debug("the update takes a new factorization")
-            self._adopt(Model(store.problem, options), None)
+            with cores(options.threads):
+                self._adopt(Model(store.problem, options), None)
             self._unconstrained = None
 
     def refactor(self, problem: Problem) -> None:
@@ -201,7 +239,8 @@ class State:
             return None
         general = model.router.move_to_general("only the general route can follow an update")
         if updated is None or updated.factor is not general.inner.basic().present:
-            self._updated = UpdatedFactor.of(model, general)
+            with cores(self.options.threads):
+                self._updated = UpdatedFactor.of(model, general)
         return self._updated
 
     def _adopt(self, model: Model, updated: UpdatedFactor | None) -> None:
@@ -216,7 +255,7 @@ class State:
         self._deficiency = deficiency
         self._model = model
         self._updated = updated
-        self._inverses = self._route = None
+        self._short = self._inverses = self._route = None
 
 
 def _stored_operator(operator: Operator | None) -> dict[str, Any] | None:

@@ -6,9 +6,9 @@ preconditions refinement on the true data, so the growth of its rounding errors 
 not make the solution less accurate.
 """
 
-from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -17,16 +17,20 @@ from ..linalg import dense_rows
 from ..linalg.analysis import analyse
 from ..linalg.dense_rows import Correction
 from ..linalg.factorization import OrderedFactor
-from ..linalg.seminormal import Seminormal
+from ..linalg.seminormal import ROUNDING, Seminormal
 from ..linalg.updatable import UpdatableFactor, UpdatableTriangle
 from ..problem.assembly import Assembly
 from ..problem.options import Options
 from ..problem.problem import Problem
+from ..solver.driver import Failure
 from ..solver.methods.deferred_correction import DeferredCorrection
 from ..solver.model import Model
 from ..solver.plan import Plan
 from ..solver.rank.deflation import DeflatedSolver, EarlierWork
 from ..solver.rank.presolve import General
+from ..solver.short.checks import Root
+from ..solver.short.rows import Rows, in_range
+from ..solver.short.solver import ShortPath
 from ..support.precision import EPS, as_csr, column_norms, norm, scale_rows, unit_rows, with_data
 
 # These choose between an update and a new factorization. Refinement runs on the true data, so a poor value costs time.
@@ -39,7 +43,8 @@ _MOST_REGULARISED = 64  # each regularising row adds a dense column of n numbers
 _COST_PER_FLOP = 0.03  # of a factorization
 _COST_PER_ENTRY = 40.0  # of a factorization, for each entry of R
 _FIXED_COST = 3e6  # of a factorization
-_ROW_COST = 2e4  # the fixed cost of adding or removing one row
+_ROW_COST = 300.0  # the fixed cost of adding or removing one row
+_FREE_FILL = 2e4  # entries that R may gain whatever its size, since a solve reads them in some microseconds
 
 
 class UpdatedFactor:
@@ -142,6 +147,34 @@ class UpdatedFactor:
         short = rows[np.diff(rows.indptr) <= self._longest]
         return self._replace(_without(short, is_free), sparse.vstack([short, scale_rows(B, weights)], format="csr"))
 
+    def fits_short_path(self, problem: Problem) -> bool:
+        """Whether R alone is the factor of all the rows of this problem, with no column set aside."""
+        if self._is_free.any() or self._is_regularised.any() or len(self._exact) != problem.B.shape[0]:
+            return False
+        if problem.A.shape[1] <= self._longest:
+            return True
+        return all((M.indptr[1:] - M.indptr[:-1]).max(initial=0) <= self._longest for M in (problem.A, problem.B))
+
+    def short_path(self, problem: Problem, options: Options) -> ShortPath:
+        """The solver of the changed problem on this factor as it is. Raises Failure unless that can be trusted."""
+        rows = Rows(problem)
+        if rows.exact:
+            if (np.frexp(self._exact)[0] != 0.5).any():  # the steps would round their squares
+                raise Failure("the weights of the constraints are not powers of two")
+            rows.weigh_exact_rows(self._exact)
+        factors = self._factors()
+        scales = in_range(np.ldexp(factors, self._exponents))
+        root = Root(
+            solve=partial(self._triangle.solve, self._place, factors),
+            scales=scales,
+            units=scales,
+            noise=self._shift + ROUNDING + EPS * self._error_growth**0.5,
+            mu=self._mu,
+            method=self.factor.method,
+            backend=self._backend,
+        )
+        return ShortPath(rows, root, options, "solving with the updated factor: it is still accurate")
+
     def start(self, assembly: Assembly, options: Options) -> EarlierWork | None:
         """Offer this factor as the factorization of the changed problem.
 
@@ -162,7 +195,7 @@ class UpdatedFactor:
         reduced = plan.reduced(free)
         weights = np.ldexp(self._exact, assembly.row_exponents[system.soft :] - assembly.weight_exponent)
         M = reduced.system.weighted(weights)
-        factors = np.ldexp(1.0, -(np.frexp(self._squares)[1] // 2))
+        factors = self._factors()
         scales = np.ldexp(factors, self._exponents + assembly.column_exponents + assembly.weight_exponent)
         scales[free] = 1 / column_norms(M)[free]
         factors[free] = 1 / self._triangle.values[self._triangle.starts[self._place[free]]]
@@ -189,6 +222,10 @@ class UpdatedFactor:
             return None
         return EarlierWork(plan=plan, free_columns=free, first=self.factor)
 
+    def _factors(self) -> np.ndarray:
+        """Powers of two that bring the columns of R to norms of about 1 at most."""
+        return np.ldexp(1.0, -(np.frexp(self._squares)[1] // 2))
+
     def _passes_probe(self, inverse: Seminormal, M: sparse.csr_array) -> bool:
         """Whether the factor recovers a random v from M'M v."""
         v = np.random.default_rng(13).standard_normal(M.shape[1])
@@ -200,41 +237,28 @@ class UpdatedFactor:
 
     def _replace(self, old: sparse.csr_array | None, new: sparse.csr_array | None) -> bool:
         """Add the rows `new`, then remove the rows `old`. False if that is unstable or costs more than refactoring."""
-        changes = []
-        for rows, adding in ((new, True), (old, False)):
-            if rows is None:
-                continue
-            if rows.shape[0] * _ROW_COST > self._budget:
-                return False
-            changes += [(adding, columns, entries) for columns, entries in self._parts_in_triangle(rows)]
-        spent = 0.0
-        for done, (adding, columns, entries) in enumerate(changes):
-            places = self._place[columns]
-            # Once a few rows are done, their mean cost predicts that of the others.
-            if done > 3 and spent / done * (len(changes) - done) > self._budget:
-                return False
-            if not np.isfinite(entries**2).all():
-                return False
-            if adding:
-                self._triangle.add(places, entries)
-                self._squares[columns] += entries**2
-                self._error_growth += 1
-            else:
-                redundancy = self._triangle.remove(places, entries, self._least_redundancy)
-                if not redundancy > self._least_redundancy:
-                    return False
-                self._error_growth += 1 / redundancy
-            spent += _ROW_COST + self._triangle.lengths[self._triangle.path(places)].sum()
-        return self._triangle.lengths.sum() <= _MAX_FILL_GROWTH * self._entries + _ROW_COST
+        given = [rows for rows in (new, old) if rows is not None]
+        rows = given[0] if len(given) == 1 else sparse.vstack(given, format="csr")
+        added = 0 if new is None else new.shape[0]
+        budget = self._budget - _ROW_COST * rows.shape[0]
+        indptr, columns, entries = self._parts_in_triangle(rows)
+        squares = entries**2
+        if budget < 0 or not np.isfinite(squares.sum()):
+            return False
+        growth = self._triangle.change((indptr, self._place[columns], entries), added, self._least_redundancy, budget)
+        if growth is None:
+            return False
+        np.add.at(self._squares, columns[: indptr[added]], squares[: indptr[added]])
+        self._error_growth += growth
+        return self._triangle.lengths.sum() <= _MAX_FILL_GROWTH * self._entries + _FREE_FILL
 
-    def _parts_in_triangle(self, rows: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The columns and scaled entries of each row that changes R. Dense rows and free columns do not."""
-        entries = self._scaled(rows).data
-        is_basic = ~self._is_free[rows.indices]
-        for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
-            used = start + np.flatnonzero(is_basic[start:stop])
-            if stop - start <= self._longest and len(used):
-                yield rows.indices[used], entries[used]
+    def _parts_in_triangle(self, rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The CSR arrays of the scaled entries that change R. Those of dense rows and free columns do not."""
+        indptr, columns, entries = rows.indptr, rows.indices, rows.data
+        lengths = indptr[1:] - indptr[:-1]
+        if not (is_used := (lengths <= self._longest).repeat(lengths) & ~self._is_free[columns]).all():
+            indptr, columns, entries = np.append(0, np.cumsum(is_used))[indptr], columns[is_used], entries[is_used]
+        return indptr, columns, np.ldexp(entries, self._exponents[columns])
 
     def _scaled(self, rows: sparse.csr_array) -> sparse.csr_array:
         return with_data(rows, np.ldexp(rows.data, self._exponents[rows.indices]))
@@ -261,6 +285,8 @@ def _longest_sparse_row(plan: Plan) -> float:
 
 def _weighted(problem: Problem) -> sparse.csr_array:
     """The soft rows of an uncorrelated problem, each divided by its standard deviation."""
+    if problem.sigma is None and problem.weights is None and problem.cov is None:
+        return problem.A
     deviations = problem.deviations()
     soft = (deviations > 0) & np.isfinite(deviations)
     return scale_rows(problem.A if soft.all() else problem.A[soft], 1 / deviations[soft])

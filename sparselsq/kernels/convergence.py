@@ -1,4 +1,4 @@
-"""The rules by which refinement stops and a factor is trusted. The general path and `small` share them."""
+"""The rules by which refinement stops and a factor is trusted. The general and the short path share them."""
 
 import numpy as np
 

@@ -101,6 +101,19 @@ def times(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def add_combinations(X: np.ndarray, Z: np.ndarray, C: np.ndarray) -> None:
+    """X += Z C for stacks of matrices. X and Z are in double-double."""
+    for part in range(C.shape[0]):
+        for i in range(Z.shape[2]):
+            highs, lows = X[0, part, i], X[1, part, i]
+            for j in range(C.shape[1]):
+                zh, zl, row = Z[0, part, i, j], Z[1, part, i, j], C[part, j]
+                for c in range(len(row)):
+                    high, low = multiply(zh, zl, row[c], 0.0)
+                    highs[c], lows[c] = add(highs[c], lows[c], high, low)
+
+
+@kernel
 def root_weights(values: np.ndarray, are_deviations: bool) -> np.ndarray:
     """1 / values for standard deviations, or the square root of weights."""
     out = np.empty((2, len(values)))

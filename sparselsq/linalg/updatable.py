@@ -50,28 +50,36 @@ class UpdatableTriangle:
         self._path, self._top = np.empty(n + 1, np.int64), self._top + 1
         return n
 
-    def path(self, columns: np.ndarray) -> np.ndarray:
-        """The rows of R that are rotated against a row with these columns. Their patterns grow to take the fill."""
-        columns = np.sort(columns).astype(np.int32)
+    def change(self, rows: tuple[np.ndarray, ...], added: int, least: float, budget: float) -> float | None:
+        """Add the first `added` of the `rows`, and remove the others. They come as the arrays of a CSR matrix.
+
+        Returns the sum of the factors by which they have magnified the rounding errors. None means that R is spoilt:
+        a removed row w had a redundancy 1 - w' inverse(R'R) w of at most `least`, or the rotated entries would have
+        exceeded the `budget`.
+        """
+        indptr, columns, entries = rows
+        n = len(self.starts)
+        order = (np.arange(0, (len(indptr) - 1) * n, n).repeat(indptr[1:] - indptr[:-1]) + columns).argsort()
+        rows = indptr.astype(np.int64), columns[order].astype(np.int32), entries[order]
+        tally = np.zeros(givens.ERROR_GROWTH + 1)
         while True:
-            count, self._top = givens.grow(*self.arrays, self._closed, self._top, columns, self._path)
-            if count or not len(columns):
-                return self._path[:count]
+            status, self._top = givens.change(
+                self.arrays, self._closed, self._top, rows, added, least, budget, tally, self._path, self._work
+            )
+            if status != givens.FULL:
+                return float(tally[givens.ERROR_GROWTH]) if status == givens.DONE else None
             starts = np.cumsum(self.lengths) - self.lengths
             used = np.arange(self.lengths.sum()) + np.repeat(self.starts - starts, self.lengths)
             self._store(self.indices[used], self.values[used])
             self.starts = starts
 
-    def add(self, columns: np.ndarray, row: np.ndarray) -> None:
-        path = self.path(columns)
-        self._work[columns] = row
-        givens.add(*self.arrays, path, self._work)
-
-    def remove(self, columns: np.ndarray, row: np.ndarray, least: float) -> float:
-        """Remove the row w if its redundancy 1 - w' inverse(R'R) w exceeds `least`. Returns that redundancy."""
-        path = self.path(columns)
-        self._work[columns] = row
-        return givens.remove(*self.arrays, path, self._work, least)
+    def solve(self, columns: np.ndarray, factors: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """The inverse of R'R times g, for these `columns` of R times their `factors`. They are joined to no other."""
+        x = np.zeros(len(self.starts))
+        x[columns] = g / factors
+        givens.forward(*self.arrays, x)
+        givens.backward(*self.arrays, x)
+        return x[columns] / factors
 
     def _store(self, indices: np.ndarray, values: np.ndarray) -> None:
         used = len(indices)
@@ -95,7 +103,7 @@ class UpdatableFactor:
 
     def forward(self, g: np.ndarray) -> np.ndarray:
         x = self._spread(g / self.factors)
-        givens.forward(*self.pool.arrays, np.arange(len(x)), x)
+        givens.forward(*self.pool.arrays, x)
         return x[self.columns]
 
     def backward(self, z: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The caller's problem, validated: the matrices and the weighting, without right-hand sides."""
 
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -59,7 +61,7 @@ def validated(
 ) -> Problem:
     A = validation.matrix(A, name, columns)
     m, n = A.shape
-    B = sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n)
+    B = copy(_without_rows(n)) if B is None else validation.matrix(B, "B", n)
     given = [name for name, value in (("sigma", sigma), ("weights", weights), ("cov", cov)) if value is not None]
     if len(given) > 1:
         raise InputError(f"give only one of sigma, weights and cov, not {' and '.join(given)}", given[1])
@@ -84,6 +86,12 @@ def validated_with_operator(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, 
     operator = operators.of_rows(A)
     empty = sparse.csr_array(operator.shape, dtype=complex if operator.is_complex else float)
     return replace(validated(empty, B, sigma, weights, cov, damp), operator=operator)
+
+
+@lru_cache(maxsize=16)
+def _without_rows(n: int) -> sparse.csr_array:
+    """Building it anew would take a tenth of a small solve."""
+    return sparse.csr_array((0, n))
 
 
 def _covariance(value: Any, m: int) -> sparse.csr_array:
@@ -116,5 +124,7 @@ def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.n
         raise InputError(f"d has {d.shape[1]} columns, but b has {count}; give as many, or one", "d")
     if not count:
         raise InputError("b has no columns; give at least one right-hand side", "b")
-    b, d = (side if side.ndim == 2 else np.broadcast_to(side[:, None], (len(side), count)) for side in (b, d))
+    b, d = (side if side.ndim == 2 else side[:, None] for side in (b, d))
+    if count > 1:
+        b, d = (side if side.shape[1] == count else np.broadcast_to(side, (len(side), count)) for side in (b, d))
     return b, d, single

@@ -25,7 +25,8 @@ def matrix(
     `vector` says what an array of one axis stands for. By default it is a row if `columns` is known, and else refused.
     """
     out = stored(value, name, columns, vector)
-    out.eliminate_zeros()
+    if (out.data == 0).any():
+        out.eliminate_zeros()
     if (index := first_not_finite(out)) is not None:
         raise _bad_entry(name, index, out[index], "every entry must be finite")
     return out
@@ -56,6 +57,9 @@ def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "c
             out = _from_dense(value)
         elif value.format == "coo":  # convert the values first: duplicates must be summed in doubles
             out = sparse.csr_array((value.data.astype(dtype), (value.row, value.col)), shape=value.shape)
+        elif value.format == "csr":
+            out = sparse.csr_array((value.data.astype(dtype), value.indices.copy(), value.indptr.copy()), value.shape)
+            out.check_format(full_check=True)
         else:
             value = value.copy()
             if hasattr(value, "check_format"):

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-from . import small
 from .driver import Driver, Strategy
 from .fit import Fit, Request
 from .model import Model, warn_of_rank
+from .short import dense
 
 
-def _small(request: Request) -> Callable[[], Fit]:
-    return small.Small(request).solve
+def _dense(request: Request) -> Callable[[], Fit]:
+    return partial(dense.factor(request).solve, request.b, request.d, request.goal)
 
 
 def _general(request: Request) -> Callable[[], Fit]:
@@ -21,7 +21,7 @@ def _general(request: Request) -> Callable[[], Fit]:
 
 
 SIZES: tuple[Strategy[Request, Callable[[], Fit]], ...] = (
-    Strategy("cholesky", _small, small.applies, variant="on the quick dense path"),
+    Strategy("cholesky", _dense, dense.applies, variant="on the quick dense path"),
     Strategy("auto", _general),  # its attempts are those of `routes.router.ROUTES` and `full_rank.METHODS`
 )
 

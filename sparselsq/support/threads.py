@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -48,18 +48,18 @@ def _pools(loaded: tuple[bool, ...]) -> list[Any]:
         return ThreadpoolController().lib_controllers
 
 
-def _set_shared_count(pool: Any, count: int) -> None:
-    """Set a thread count that holds for the whole process.
+@cache
+def _shared_setter(pool: Any) -> Callable[[int], object]:
+    """The function that sets a thread count for the whole process.
 
     From version 3.8, threadpoolctl gives OpenBLAS to the first thread that sets its count, and ignores all others while
     that one lives. Through it, the last solve to end could not restore the count, nor could the caller's other threads
     set it afterwards. So OpenBLAS is called directly.
     """
-    if pool.internal_api == "openblas":
-        getter = next(name for name in pool.check_symbols if hasattr(pool.dynlib, name))
-        getattr(pool.dynlib, getter.replace("_get_", "_set_"))(count)
-    else:
-        pool.set_num_threads(count)
+    if pool.internal_api != "openblas":
+        return pool.set_num_threads
+    getter = next(name for name in pool.check_symbols if hasattr(pool.dynlib, name))
+    return getattr(pool.dynlib, getter.replace("_get_", "_set_"))
 
 
 class _SharedCounts:
@@ -79,7 +79,7 @@ class _SharedCounts:
             undo.callback(self._leave)
             if pool.filepath not in self._saved:
                 self._saved[pool.filepath] = pool, pool.num_threads
-                _set_shared_count(pool, 1)
+                _shared_setter(pool)(1)
             return self._saved[pool.filepath][1]
 
     def after_fork(self) -> None:
@@ -91,7 +91,8 @@ class _SharedCounts:
         with forking.postponed():
             self._users = max(0, self._users - 1)
             while self._saved and not self._users:
-                _set_shared_count(*self._saved.popitem()[1])
+                pool, count = self._saved.popitem()[1]
+                _shared_setter(pool)(count)
 
 
 _shared_counts = _SharedCounts()

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import sparselsq as sq
 from sparselsq import gallery
-from sparselsq.solver.small import _NOISE
+from sparselsq.solver.short.checks import random_start
 
 quietly = pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
 
@@ -147,12 +147,13 @@ def test_a_wide_problem(backend):
 
 def test_a_repeated_column_is_found_where_the_random_start_is_nearly_orthogonal_to_the_null_vector():
     """Inverse iteration on a small problem always starts from the same vector. Take its two closest entries."""
-    order = np.argsort(_NOISE)
-    closest = np.diff(_NOISE[order]).argmin()
+    start = random_start(400)
+    order = np.argsort(start)
+    closest = np.diff(start[order]).argmin()
     first, second = order[closest : closest + 2]
-    A = np.vstack([np.eye(len(_NOISE))] * 2)
+    A = np.vstack([np.eye(len(start))] * 2)
     A[:, second] = A[:, first]
     with pytest.warns(sq.RankWarning):
         solution = sq.solve(A, np.ones(len(A)))
-    assert solution.rank == len(_NOISE) - 1
+    assert solution.rank == len(start) - 1
     assert solution.x[[first, second]] == pytest.approx([0.5, 0.5], rel=1e-15)

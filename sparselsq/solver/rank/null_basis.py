@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...kernels.null_basis import add_combinations
+from ...kernels.doubledouble import add_combinations
 from ...support import memory
 from ...support.precision import EPS, as_csr, norm
 
