@@ -22,9 +22,9 @@ LAYERS = [
     "errors",
 ]  # fmt: skip
 SOLVER = [
-    "least_squares truncation square", "model short", "columns evidence", "forces", "routes quadratic", "rank krylov",
-    "full_rank", "textbook parts", "methods", "corrections fit", "refinement sensitivity plan", "answer driver",
-    "assessment",
+    "least_squares truncation square within_radius", "model short", "columns evidence", "forces", "routes quadratic",
+    "rank krylov", "full_rank", "textbook parts", "methods", "corrections fit", "refinement sensitivity plan",
+    "answer driver", "assessment",
 ]  # fmt: skip
 GEODESY = [
     "deformation", "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey",

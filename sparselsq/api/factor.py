@@ -49,7 +49,7 @@ def _needs_entries(method: Callable[Concatenate["Factor", P], T]) -> Callable[Co
 
     @wraps(method)
     def checked(self: "Factor", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        self._state.store.base.require_entries(method.__name__.removesuffix("_blocks"))
+        self._state.store.base.require_entries(method.__name__)
         return method(self, *args, **kwargs)
 
     return checked
@@ -90,7 +90,8 @@ class Factor:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self._state.store.shape
+        store = self._state.store
+        return store.base.as_given().A.shape if store.base.has_paired_rows else store.shape
 
     @property
     def rank(self) -> Any:
@@ -127,7 +128,8 @@ class Factor:
         b, d, single = right_hand_sides(state.store.problem, b, d)
         rtol = state.options.rtol if rtol is None else rtol
         goal = Goal.asked(rtol, x0, callback, (self.shape[1], b.shape[1]), single)
-        return state.solve(b, d, goal).solution(single, goal=goal)
+        solution = state.solve(b, d, goal).solution(single, goal=goal)
+        return complex_to_real.with_given_rows(solution, state.store.base)
 
     @_on_its_threads
     @_needs_entries
@@ -151,7 +153,6 @@ class Factor:
         return condition.estimate(self._state.factored().router)
 
     @_on_its_threads
-    @_needs_entries
     def variances(self, functions: Matrix | None = None, *, rtol: float = RTOL) -> np.ndarray:
         """The diagonal of C. For a matrix G of `functions`, the variances of G x: the diagonal of G C G'."""
         G = None if functions is None else validation.matrix(functions, "functions", self.shape[1])
@@ -167,7 +168,6 @@ class Factor:
         return self.covariance_blocks(chosen[None], rtol=rtol)[0]
 
     @_on_its_threads
-    @_needs_entries
     def covariance_blocks(self, groups: ArrayLike, *, rtol: float = RTOL) -> np.ndarray:
         """Many small parts of C at once, as for error ellipses: shape (k, s, s) for `groups` of shape (k, s)."""
         chosen = validation.indices(groups, "groups", self.shape[1], ndim=2)
@@ -281,7 +281,7 @@ class Factor:
         return Factor(self._state.with_equality(constraints))
 
     def _with_values(self, A: Any, sigma: Any, weights: Any, cov: Any, equality: Any) -> Problem:
-        old = self._state.store.problem
+        old = self._state.store.problem.as_given()
         if A is None:
             new = old.A if old.operator is None else old.operator.source
         elif validation.is_operator(A) and old.operator is not None:

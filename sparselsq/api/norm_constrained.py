@@ -8,12 +8,16 @@ from numpy.typing import ArrayLike
 
 from ..kernels.doubledouble import widen
 from ..problem import complex_to_real, validation
-from ..problem.options import Backend, Options, Progress
-from ..problem.problem import validated
+from ..problem.goal import Goal
+from ..problem.options import Backend, Callback, Options, Progress
+from ..problem.problem import Problem, validated_with_operator
+from ..problem.real_unknowns import split
 from ..problem.system import System
 from ..problem.validation import Matrix
 from ..solution import Solution
+from ..solver import within_radius
 from ..solver.answer import Answer
+from ..solver.fit import Fit
 from ..solver.forces import basis, polishing
 from ..solver.forces.conditions import Conditions
 from ..solver.forces.estimates import Forces
@@ -33,6 +37,9 @@ def solve_norm_constrained(
     *,
     sigma: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    rtol: float | None = None,
+    x0: ArrayLike | None = None,
+    callback: Callback | None = None,
     backend: Backend = "auto",
     threads: int | None = None,
     progress: Progress | None = None,
@@ -41,16 +48,29 @@ def solve_norm_constrained(
 
     The solution's one multiplier is the t with A'W (b - A x) = t x. It is the square of the `damp` that gives the
     same x, or negative if x had to be stretched. Where several x are equally good, the estimate refers to the nearest.
+    A may be an operator, unless x has to be stretched. The other arguments are those of `solve`.
     """
     radius = validation.number(radius, "radius", 0.0, strict=True)
-    problem = validated(A, None, sigma, weights, None, 0.0)
-    options = Options(backend=backend, threads=threads, progress=progress)
-    b = validation.vector(b, "b", problem.A.shape[0], "A", problem.ignored)
-    validation.refuse_where(problem.deviations() == 0, problem.deviations(), "sigma", "no row can be exact here")
-    if np.iscomplexobj(b):
+    problem = validated_with_operator(A, None, sigma, weights, None, 0.0)
+    options = Options(backend=backend, rtol=rtol, threads=threads, progress=progress)
+    given = problem.as_given()
+    b = validation.vector(b, "b", given.A.shape[0], "A", given.ignored)
+    validation.refuse_where(given.deviations() == 0, given.deviations(), "sigma", "no row can be exact here")
+    goal = Goal.asked(rtol, x0, callback, (problem.A.shape[1], 1), single=True)
+    if problem.has_paired_rows:
+        b = split(b)
+    elif np.iscomplexobj(b):
         problem = replace(problem, A=problem.A.astype(complex))
+    solve = _of_matrix if problem.operator is None else within_radius.solve
+    fit = solve(problem, options, b, radius, exact, goal)
+    return complex_to_real.with_given_rows(fit.solution(single=True, goal=goal), problem)
+
+
+def _of_matrix(problem: Problem, options: Options, b: np.ndarray, radius: float, exact: bool, goal: Goal) -> Fit:
     model = Model(problem, options)
-    free = replace(model.solve(b[:, None], np.empty((0, 1))), multipliers=np.zeros((1, 1)))
+    free = replace(_free(model, b, radius, goal.tightened() if exact else goal), multipliers=np.zeros((1, 1)))
+    if goal.is_stopped:
+        return free.plus("a solve that was stopped", np.inf)
     x = complex_to_real.pairs(free.x[:, 0]) if problem.is_complex else free.x[:, 0]
 
     def column(values: np.ndarray) -> np.ndarray:
@@ -62,10 +82,10 @@ def solve_norm_constrained(
         if model.nullity != 0:
             warn_of_rank(model)
         if not exact or reaches_radius:
-            return free.solution(single=True)
+            return free
         # A null vector is orthogonal to the minimum-norm x, and stretches it at no cost.
         x = x + _null_vector(model) * np.sqrt(radius - length) * np.sqrt(radius + length)
-        return replace(free, x=column(x), assessment=replace(free.assessment, each=None)).solution(single=True)
+        return replace(free, x=column(x), assessment=replace(free.assessment, each=None))
 
     assembly = model.assembly
     if problem.is_complex:
@@ -74,13 +94,20 @@ def solve_norm_constrained(
     shift = int(assembly.column_exponents.min())
     if not g.any():
         exponent = int(np.frexp(radius)[1]) + shift
-    secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), options.inner())
+    if problem.is_complex:
+        goal = goal.within(split, complex_to_real.unpaired)
+    # Stiff weights would magnify the error of x until the weighted residuals meant nothing.
+    goal = (goal.tightened() if assembly.system.stiff else goal).in_scaling(assembly.scaling, np.array([exponent]))
+    secular = Secular(assembly.system, g, np.ldexp(radius, shift - exponent), options.inner(), goal)
     options.report("solving the secular equation")
     answer, trial = secular.solve(shrink=length > radius)
     precise = np.ascontiguousarray(assembly.unknowns(answer.x, exponent))
     x = precise[0]
     r = residual(model.real.A, precise, widen(b))[0]
-    forces, force_error = _forces(assembly.system, g, answer, None if secular.is_hard else trial, options)
+    if secular.is_rough:
+        forces, force_error = _forces(assembly.system, g, answer, None, replace(options, refine=False))
+    else:
+        forces, force_error = _forces(assembly.system, g, answer, None if secular.is_hard else trial, options)
     exponents = np.array([exponent])
     if forces.is_polished:
         assembly.put_residual(r[:, None], forces.residual, exponents)
@@ -100,7 +127,16 @@ def solve_norm_constrained(
         sum_of_squares=np.array([assembly.sum_of_squares(r, x)]),
         **answer.record(),
     )
-    return replace(fit, method="secular").advised("A is too ill-conditioned for this radius.").solution(single=True)
+    return replace(fit, method="secular").advised("A is too ill-conditioned for this radius.")
+
+
+def _free(model: Model, b: np.ndarray, radius: float, goal: Goal) -> Fit:
+    """The solution without the limit, accurate enough to tell on which side of the sphere it lies."""
+    fit = model.solve(b[:, None], np.empty((0, 1)), goal)
+    length = norm(abs(fit.x[:, 0]))
+    if goal.is_loose and not goal.is_stopped and abs(length - radius) <= fit.error * length:
+        return model.solve(b[:, None], np.empty((0, 1)), goal.tightened())
+    return fit
 
 
 def _forces(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, MethodError
 from ..factor.state import State
 from ..problem import operators, validation
+from ..problem.complex_to_real import with_given_rows
 from ..problem.goal import Goal
 from ..problem.limits import Limits
 from ..problem.options import SEARCHES, Backend, Callback, Method, OnConflict, Options, Ordering, Progress, RowOrder
@@ -150,6 +151,7 @@ def solve(
     else:
         solution = least_squares.solve(request).solution(single, goal=goal)
 
+    solution = with_given_rows(solution, problem)
     if not verify:
         return solution
     from .verify import with_proof

@@ -6,6 +6,7 @@ from scipy import sparse
 from ..problem import complex_to_real, equilibration
 from ..support import memory
 from ..support.precision import unit_rows
+from . import by_solves
 from .forms import Pairs, forms
 from .inverses import Inverses
 
@@ -31,6 +32,7 @@ def blocks(inverses: Inverses, groups: np.ndarray, rtol: float) -> np.ndarray:
     assembly, width = inverses.model.assembly, inverses.model.width
     count = len(groups)
     size = width * groups.shape[1]
+    by_solves.require_affordable(inverses.model.router, width * len(np.unique(groups)), rtol)
     memory.require(100.0 * count * size**2, f"Covariance matrices of order {size // width:,}", "Ask for fewer.")
     real_groups = (width * groups[:, :, None] + np.arange(width)).reshape(count, size)
 

@@ -30,6 +30,9 @@ _ZERO = 1e-28
 _SQUARED_ZERO = 1e-56  # substitution gives a variance as a sum of squares, so its rounding error is squared too
 _ZERO_MARGIN = 10  # bits by which the ratio of the lightest weight to the heaviest must stay above such a zero
 
+_EXTREME_WEIGHTS = "the weights or scales are too extreme for them. Make the heaviest rows exact with sigma=0"
+_ROUNDED_PRODUCTS = "the rounding errors of the operator exceed rtol. Loosen rtol, or pass A as a matrix"
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -63,13 +66,12 @@ def forms(inverses: Inverses, pairs: Pairs, rtol: float, what: str, names: np.nd
     count, n = pairs.U.shape
     if not count or not n:
         return np.zeros(count)
-    values, inexact = Driver(_TABLE, _Request(inverses, pairs, rtol)).factor()
+    has_entries = inverses.model.problem.operator is None
+    values, inexact = Driver(_TABLE if has_entries else _OF_OPERATORS, _Request(inverses, pairs, rtol)).factor()
     if len(inexact):
         named = listing(inexact if names is None else np.unique(names[inexact]))
-        warn_of_doubt(
-            f"the {what} {named} may be inaccurate: the weights or scales are too extreme for them. "
-            "Make the heaviest rows exact with sigma=0"
-        )
+        advice = _EXTREME_WEIGHTS if has_entries else _ROUNDED_PRODUCTS
+        warn_of_doubt(f"the {what} {named} may be inaccurate: {advice}")
     return values
 
 
@@ -112,8 +114,8 @@ def _solves_are_cheaper(request: _Request) -> bool:
 
 def _by_solves(request: _Request) -> _Found:
     pairs = request.pairs
-    values, errors = by_solves.forms(request.inverses.model.router, pairs.U, pairs.V)
-    return _Found(values, _beyond(errors, request.rtol * pairs.scale(values))).checked()
+    values, errors = by_solves.forms(request.inverses.model.router, pairs.U, pairs.V, request.rtol, pairs.scale)
+    return _Found(values, _beyond(errors, request.rtol * pairs.scale(values)))
 
 
 def _in_doubles(request: _Request) -> _Found:
@@ -211,8 +213,9 @@ def _beyond(errors: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 _TABLE: tuple[Strategy[_Request, _Found], ...] = (
-    Strategy("solves", _by_solves, _solves_are_cheaper),
+    Strategy("solves", lambda request: _by_solves(request).checked(), _solves_are_cheaper),
     Strategy("doubles", _in_doubles, lambda request: request.inverses.may_use_doubles),
     Strategy("doubles with measured growth", _with_measured_growth, _can_measure_growth),
     Strategy("double-double", _in_double_double),
 )
+_OF_OPERATORS: tuple[Strategy[_Request, _Found], ...] = (Strategy("solves", _by_solves),)

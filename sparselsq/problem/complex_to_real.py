@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ..solution import Solution
 from .problem import Problem
 
 _TIMES_I = sparse.csr_array([[0.0, -1.0], [1.0, 0.0]])
@@ -26,6 +27,14 @@ def real_problem(problem: Problem) -> Problem:
         cov=None if problem.cov is None else real_matrix(problem.cov),
         operator=None if problem.operator is None else replace(problem.operator, paired=True),
     )
+
+
+def with_given_rows(solution: Solution, problem: Problem) -> Solution:
+    """A new solution, whose residuals are made complex again if the problem has paired rows."""
+    if problem.has_paired_rows:
+        fields = vars(solution)  # `replace` would read the rank
+        fields |= {name: unpaired(fields[name]) for name in ("residual", "weighted_residual")}
+    return solution
 
 
 def pairs(z: np.ndarray) -> np.ndarray:

@@ -108,6 +108,10 @@ class Goal:
         """For an inner solve whose error will be magnified, or must be small for another reason."""
         return self if tolerance >= self.tolerance else replace(self, tolerance=tolerance)
 
+    def starting_at(self, x: np.ndarray) -> "Goal":
+        """The same goal, for an iteration that goes on from these columns."""
+        return replace(self, start=x, watcher=self.watcher or Watcher(None, single=True))
+
     def alone(self) -> "Goal":
         """The same tolerance, for a solve whose unknowns are not the caller's."""
         return self if self.watcher is None else Goal(self.tolerance, self.rtol)

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.precision import EPS, ratio
 from . import validation
+from .real_unknowns import PairedRows, split
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -101,17 +102,21 @@ class Operator:
 
 
 def of_rows(A: Any) -> Operator:
-    """The operator A, after a dot test of its two products."""
+    """The operator A, after a dot test of its two products. One from real unknowns to complex data gets PairedRows."""
     operator = Operator(source=A, name="A", is_complex=_is_complex(A))
     x, y = _random(operator, operator.shape[1], 22), _random(operator, operator.shape[0], 23)
     try:
-        image = operator.forward(x)
         back = operator.backward(y)
+        if operator.is_complex and not back.imag.any() and _has_real_unknowns(operator):  # it may refuse a complex x
+            return of_rows(PairedRows(A))
+        image = operator.forward(x)
     except InputError:
-        _refuse_mixed_fields(operator)
+        if _has_real_unknowns(operator):
+            return of_rows(PairedRows(A))
+        _refuse_real_data(operator)
         raise
     if not _agree(y, image, back, x):
-        _refuse_mixed_fields(operator)
+        _refuse_real_data(operator)
         raise InputError(
             "A.rmatvec is not the (conjugate) transpose of A.matvec: y'(A x) differs from (A'y)'x. Check both, and "
             "that they are linear",
@@ -142,20 +147,14 @@ def preconditioner(value: Any, n: int, is_complex: bool) -> Operator:
     return replace(operator, paired=is_complex, size=_typical(of_x))
 
 
-def _refuse_mixed_fields(operator: Operator) -> None:
-    """A map between real and complex vectors is linear only over the reals, so no dtype describes it.
-
-    One of its products turns real vectors into complex ones, and the other takes the real part.
-    """
+def _has_real_unknowns(operator: Operator) -> bool:
     m, n = operator.shape
-    if _leaves_the_reals(operator, ("matvec", m), ("rmatvec", n)):
-        raise InputError(
-            "A maps real unknowns to complex data, so each part of the data must be a row of its own. In place of A "
-            f"and b, pass `LinearOperator(({2 * m}, {n}), lambda x: np.r_[(y := A.matvec(x)).real, y.imag], "
-            f"lambda y: A.rmatvec(y[:{m}] + 1j * y[{m}:]).real, dtype=float)` and `np.r_[b.real, b.imag]`, "
-            "with any sigmas twice",
-            "A",
-        ) from None
+    return _leaves_the_reals(operator, ("matvec", m), ("rmatvec", n))
+
+
+def _refuse_real_data(operator: Operator) -> None:
+    """A map from complex unknowns to real data is linear only over the reals, so no dtype describes it."""
+    m, n = operator.shape
     if _leaves_the_reals(operator, ("rmatvec", n), ("matvec", m)):
         raise InputError(
             "A maps complex unknowns to real data, so each part of x must be an unknown of its own. In place of A, "
@@ -172,13 +171,14 @@ def _leaves_the_reals(operator: Operator, there: tuple[str, int], back: tuple[st
     Each is given by its name and the length of its result.
     """
     x = np.random.default_rng(22).standard_normal(back[1])
-    image = operator.product(there[0], x.astype(complex if operator.is_complex else float), there[1]).copy()
+    image = operator.product(there[0], x.copy(), there[1]).copy()
     if not image.imag.any() or not np.isfinite(image).all():
         return False
     # For an operator that is linear over the complex numbers, the factor 1 + i would make the result complex.
     y = image / _typical(image)
-    returned = operator.product(back[0], (1 + 1j) * y, back[1])
-    return not returned.imag.any() and _agree(y, image, returned, x)
+    y = (1 + 1j) * y
+    returned = operator.product(back[0], y.copy(), back[1])
+    return not returned.imag.any() and _agree(split(y), split(image), returned.real, x)
 
 
 def _is_complex(value: Any) -> bool:

@@ -11,6 +11,9 @@ from scipy import sparse
 
 from ..errors import InputError, MethodError
 from . import operators, validation
+from .real_unknowns import PairedRows, split
+
+_REAL_UNKNOWNS = "but A takes real unknowns. Give the real and the imaginary part of a constraint as two rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,25 @@ class Problem:
     def ignored(self) -> np.ndarray:
         """Whether each row of A has weight 0."""
         return np.isinf(self.deviations())
+
+    @property
+    def has_paired_rows(self) -> bool:
+        """Whether the unknowns are real, and each of the caller's complex observations has become two rows."""
+        return self.operator is not None and isinstance(self.operator.source, PairedRows)
+
+    def as_given(self) -> "Problem":
+        """With the caller's rows in place of any paired ones. It serves to check arguments, not to be solved."""
+        if self.operator is None or not self.has_paired_rows:
+            return self
+        given = self.operator.source.given
+        return replace(
+            self,
+            A=sparse.csr_array(given.shape),
+            sigma=None if self.sigma is None else self.sigma[::2],
+            weights=None if self.weights is None else self.weights[::2],
+            cov=None if self.cov is None else self.cov[::2, ::2] + 1j * self.cov[1::2, ::2],
+            operator=replace(self.operator, source=given),
+        )
 
     def require_entries(self, what: str) -> None:
         if self.operator is not None:
@@ -84,8 +106,15 @@ def validated_with_operator(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, 
     if not validation.is_operator(A):
         return validated(A, B, sigma, weights, cov, damp)
     operator = operators.of_rows(A)
-    empty = sparse.csr_array(operator.shape, dtype=complex if operator.is_complex else float)
-    return replace(validated(empty, B, sigma, weights, cov, damp), operator=operator)
+    empty = sparse.csr_array(A.shape, dtype=complex if operator.is_complex else float)
+    problem = validated(empty, B, sigma, weights, cov, damp)
+    if operator.source is not A:
+        from .complex_to_real import real_problem
+
+        if problem.B.dtype.kind == "c":
+            raise InputError(f"B is complex, {_REAL_UNKNOWNS}", "B")
+        problem = replace(real_problem(problem), A=sparse.csr_array(operator.shape), B=problem.B)
+    return replace(problem, operator=operator)
 
 
 @lru_cache(maxsize=16)
@@ -109,6 +138,11 @@ def _covariance(value: Any, m: int) -> sparse.csr_array:
 
 def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     """b and d with the same number of columns, and whether both were vectors."""
+    if problem.has_paired_rows:
+        b, d, single = right_hand_sides(problem.as_given(), b, d)
+        if np.iscomplexobj(d):
+            raise InputError(f"d is complex, {_REAL_UNKNOWNS}", "d")
+        return split(b), d, single
     p = problem.B.shape[0]
     if d is None and p:
         raise InputError(f"d is missing: the {p} constraints need a right-hand side", "d")

@@ -36,8 +36,8 @@ def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "c
     """Like `matrix`, but stored zeros stay, and the entries need not be finite."""
     if is_operator(value):
         raise InputError(
-            f"{name} is an operator, but its entries are needed here: pass a matrix. Only the A of solve and "
-            "factorize can be an operator",
+            f"{name} is an operator, but its entries are needed here: pass a matrix. Only the A of solve, "
+            "factorize and solve_norm_constrained can be an operator",
             name,
         )
     if not is_sparse(value):

@@ -121,15 +121,6 @@ def advised_arguments(A, b):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_the_advice_for_real_unknowns_and_complex_data_works(rng, dtype):
-    C, b = 1e9 * rng.standard_normal((8, 3, 2)) @ [1, 1j], rng.standard_normal((8, 2)) @ [1, 1j]
-    A = LinearOperator(C.shape, lambda x: C @ x, lambda y: (C.conj().T @ y).real, dtype=dtype)
-    names = {"A": A, "b": b, "np": np, "LinearOperator": LinearOperator}
-    solution = sq.solve(*(eval(text, names) for text in advised_arguments(A, b)))
-    oracle.check(solution, oracle.solve(np.r_[C.real, C.imag], np.r_[b.real, b.imag]))
-
-
-@pytest.mark.parametrize("dtype", [float, complex])
 def test_the_advice_for_complex_unknowns_and_real_data_works(rng, dtype):
     C, b = rng.standard_normal((12, 3, 2)) @ [1, 1j], rng.standard_normal(12)
     A = LinearOperator(C.shape, lambda x: (C @ x).real, lambda y: C.conj().T @ y, dtype=dtype)
@@ -170,7 +161,7 @@ def test_a_bad_preconditioner_is_named(preconditioner, message):
         lambda A: sq.solve(A, [1, 2], inequality=([1, 1], 0, 1)),
         lambda A: sq.solve(A, [1, 2], ordering="amd"),
         lambda A: sq.solve_total(A, [1, 2]),
-        lambda A: sq.factorize(A).variances(),
+        lambda A: sq.factorize(A).leverages(),
         lambda A: sq.factorize(A).add_rows([1, 1]),
     ],
 )

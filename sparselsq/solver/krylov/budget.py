@@ -21,7 +21,7 @@ _FIRM_SHARE = 0.25
 
 # The census first judges after so many steps, or four for each unknown if that is less. It cannot tell a null space
 # from singular values that are still to come, so with a null space, a condition number of about this many is the limit.
-_PATIENCE = 2048
+PATIENCE = 2048
 _LEAST_PATIENCE = 1024
 _INTERVAL = 64  # steps between two counts
 # The count falls steadily if two doublings resolve at least this share of what the two before did. On a line they
@@ -96,7 +96,7 @@ class Census:
     def __init__(self, system: System, floor: float) -> None:
         self._floor = floor
         self._sure_nullity = max(0, system.n - system.F.shape[0])
-        self._patience = min(_PATIENCE, max(_LEAST_PATIENCE, 4 * system.n))
+        self._patience = min(PATIENCE, max(_LEAST_PATIENCE, 4 * system.n))
         self._horizon = most_steps(system.n) / 2  # removing the last direction to PROBE_TOL takes as long again
         self._counts: dict[int, float] = {}
         self._reaches: dict[int, float] = {}

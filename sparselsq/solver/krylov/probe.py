@@ -73,9 +73,12 @@ class Findings:
         """Whether there are null vectors, other than those of empty columns."""
         return self.null_vector is not None or self.space.null_vectors.size > 0
 
+    def steps(self, count: int, rtol: float | None = None) -> float:
+        """The predicted work of solving for so many right-hand sides, in the steps of a single one."""
+        return solving_digits(count, rtol) * self.steps_per_digit
+
     def cost(self, count: int, rtol: float | None = None) -> float:
-        """The predicted cost of solving for so many right-hand sides."""
-        return solving_digits(count, rtol) * self.steps_per_digit * self.space.cost
+        return self.steps(count, rtol) * self.space.cost
 
 
 def certify(space: Subspace, budget: Budget, most_null_vectors: int) -> Findings:

@@ -10,7 +10,7 @@ from ...kernels.doubledouble import widen
 from ...problem.goal import EVERY_DIGIT, Goal
 from ...problem.options import Options
 from ...problem.system import System
-from ...support.precision import EPS, residual
+from ...support.precision import EPS
 from ...support.probing import support
 from ..answer import Answer, Answers
 from ..assessment import ACCEPTED_ERROR
@@ -120,7 +120,9 @@ class KrylovSolver:
             return self.solve(zeros, Goal(tolerance), linear_term)
         # The part of v outside the null space is the solution of minimum norm for the right-hand side F v.
         squares = system.units**2
-        part = self.solve(residual(system.F, -linear_term / squares, zeros))
+        part = self.solve(
+            self._space.products.residual((-linear_term / squares)[:, :, None], zeros[:, :, None])[:, :, 0]
+        )
         return self.solve(zeros, Goal(tolerance), squares * widen(part.x[0])).plus(
             "projection off the null space", part.error
         )

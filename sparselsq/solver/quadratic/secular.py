@@ -12,6 +12,7 @@ import numpy as np
 
 from ...errors import ConvergenceError
 from ...kernels.doubledouble import times, widen
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.system import System
 from ...support.precision import EPS, cancelling_product, norm, ratio, residual
@@ -33,12 +34,14 @@ _PREVIOUS_SHARE = 1e-20
 class Secular:
     """Finds the t with |x(t)| = radius by Newton's method, safeguarded by a bracket."""
 
-    def __init__(self, system: System, g: np.ndarray, radius: float, options: Options) -> None:
+    def __init__(self, system: System, g: np.ndarray, radius: float, options: Options, goal: Goal) -> None:
+        self._goal = goal
         self._system = system
         self._g = g
         self._radius = radius
         self._shifted = Shifted(system, g, options)
         self.is_hard = False  # whether x has been stretched along an eigenvector
+        self.is_rough = False  # whether the search has ended short of every digit
 
     def solve(self, shrink: bool) -> tuple[Answer, Trial]:
         """The answer and the last trial. `shrink` says that the free solution lies outside the sphere, so t > 0."""
@@ -48,6 +51,8 @@ class Secular:
         )
         low, high = (0.0, gradient_norm / radius) if shrink else (-np.inf, 0.0)
         t = high / _LEAP
+        if shrink and low < (guess := self._shift_of_start()) < high:
+            t = guess
         last = None
         for _ in range(_MAX_STEPS):
             if (trial := self._shifted.trial(t)) is None:
@@ -59,6 +64,9 @@ class Secular:
                 step = (length / radius - 1) * length * (length / (trial.x @ trial.slope)) if length else -np.inf
                 if abs(length - radius) <= 2 * EPS * radius or abs(step) <= EPS * abs(t):
                     break
+                self._goal.show(trial.answer.x[0, :, None])
+                if self._goal.is_stopped or (shrink and 4 * (step / t) ** 2 <= self._goal.tolerance - EPS):
+                    return self._roughly(trial, step)
                 if length < radius:
                     high = t
                 pole, margin = (-np.inf, 0.001) if shrink else self._shifted.pole(trial)
@@ -80,6 +88,28 @@ class Secular:
             raise ConvergenceError("the secular equation did not converge; A is too ill-conditioned for this radius")
         assert last is not None
         return self._onto_sphere(last, shrink), last
+
+    def _shift_of_start(self) -> float:
+        """The t for which the start comes nearest to being x(t), or NaN without one."""
+        system = self._system
+        x = self._goal.first_x(system.n, self._g[0, :, None])[:, :, 0]
+        if not x.any():
+            return np.nan
+        gradient = cancelling_product(system.transposed, system.weighted_residual(residual(system.F, x, self._g)))
+        return float(x[0] @ gradient) / norm(system.units * x[0]) ** 2
+
+    def _roughly(self, trial: Trial, step: float) -> tuple[Answer, Trial]:
+        """Take Newton's last step along the tangent. As |d^k x / dt^k| <= k! |x| / t^k, that leaves its square."""
+        self.is_rough = True
+        if self._goal.is_stopped:
+            return trial.answer.plus("a solve that was stopped", np.inf), trial
+        x = trial.x - step * trial.slope
+        x *= self._radius / norm(x)
+        answer = replace(trial.answer, x=widen(x / self._system.units))
+        # The error of x(t) shifts its length, and so t, which moves x by this many times as much.
+        growth = norm(trial.x) * norm(trial.slope) / (trial.x @ trial.slope)
+        answer = answer.plus("error of the length", growth * (answer.error + EPS))
+        return answer.plus("move along the tangent", 4 * (step / trial.t) ** 2), replace(trial, t=trial.t + step)
 
     def _onto_sphere(self, trial: Trial, shrink: bool) -> Answer:
         """Move x onto the sphere: along the curve x(t), or in the hard case along the eigenvector."""
