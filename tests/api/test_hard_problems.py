@@ -34,6 +34,7 @@ STORED = {
     "solve/near_rows_and_columns": ("right", "right"),
     "solve/wide_with_rows_dependent_to_rounding": ("warned", "warned"),
     "solve/accurate_attempt_before_a_lenient_one": ("right", "right"),
+    "solve/exact_row_dropped_from_the_layered_factor": ("right", "warned"),
     "solve/near_constraints_under_stiff_weights_by_layers": ("right", "right"),
     "solve_blocked/near_constraints_with_noisy_products": ("right", "right"),
     "solve_blocked/redundant_among_near_constraints": ("warned", "warned"),

@@ -79,6 +79,15 @@ def test_a_heavy_row_passes_on_the_tiny_force_of_a_light_one():
     assert np.allclose(solution.weighted_residual, exact.weighted_residual, rtol=1e-14, atol=0)
 
 
+@pytest.mark.parametrize("gap", [2.0**-70, 2.0**-80, 2.0**-110])
+@pytest.mark.parametrize("sigma", [1e-15, 1e-30, 1e-45])
+def test_a_faint_entry_that_the_factor_has_dropped_still_acts(gap, sigma):
+    A, b = np.array([[1, 0], [1, gap], [0, 1], [1, 1]]), np.array([0, 3 * gap, 1, 1])
+    sigmas = np.array([sigma, sigma, 1, 1])
+    solution = sq.solve(A, b, sigma=sigmas)
+    assert beyond_x.exact(A, b, sigma=sigmas).errors_of(solution.x).max() <= 1e-15 * abs(solution.x).max()
+
+
 def test_rtol_saves_steps():
     A, _, sigma = network(20)
     factor, b = sq.factorize(A, sigma=sigma), A @ np.arange(A.shape[1])

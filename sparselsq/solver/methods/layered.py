@@ -77,12 +77,13 @@ class Layered:
         return AugmentedSystem(self._plan.system, self.factors.kept(Variant(WIDE, STRICT_TOL)))
 
     def is_refinable(self) -> bool:
-        """Whether no tolerance in question would change the pivots, and all of them are there."""
+        """Whether no tolerance in question would change the pivots, and each column and each exact row has one."""
         system, given = self._plan.system, self._plan.options.dependence_tol
         if not (system.n and system.weights_can_be_squared) or (given or 0.0) > STRICT_TOL:
             return False
         triangle = self.augmented().triangle
-        return triangle.least_pivot > 0 and triangle.holds_for(DEPENDENCE_TOL)
+        has_exact_rows = np.count_nonzero(triangle.scales == np.inf) == len(triangle.row_factors[0]) - system.soft
+        return has_exact_rows and triangle.least_pivot > 0 and triangle.holds_for(DEPENDENCE_TOL)
 
     def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         with np.errstate(all="ignore"):
@@ -112,7 +113,9 @@ class Layered:
             if iterate.has_stalled:
                 return None
 
-        terms = Assessment.of(LAST_CORRECTION, error).plus("rounding to double-double", EPS**2)
+        terms = Assessment.of(LAST_CORRECTION, error).plus(
+            "rounding to double-double", _SAFETY_FACTOR * layered.ROUNDING
+        )
         terms = terms.plus("rounding of the weights", system.relative(equations.rounding_errors(iterate.y), x[0]))
         return Answer(
             x=x,

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ...kernels.convergence import SLOW_RATIO, STALL_STEPS
 from ...kernels.doubledouble import plus, root_weights, times, widen
+from ...kernels.extended.layered import ROUNDING
 from ...problem.system import System
 from ...support import parallel
 from ...support.caching import cached_property
@@ -149,9 +150,11 @@ class Iterate:
         lost = self._largest * 2.0 ** ((_CARRY_BITS - WORD_BITS) * self._residual.count)
         if self._largest:
             lost += _LEAST_WORD * heaviest
-        # Heavy forces that are out of balance can swallow the light ones, which then remain in the imbalance.
-        imbalance = abs(self._residual.parts[0, self._rows :]).max()
-        self.hidden = (imbalance + lost) / (lightest * least_pivot**2)
+        # What a step cannot see remains in the residuals: light forces beside heavy ones that are out of balance, or
+        # the gap of an exact row that was dropped. A swallowed force acts on x through the entries that were dropped.
+        dropped = max(equations.triangle.tolerances[0], ROUNDING)
+        imbalance = abs(self._residual.parts[0, self._rows :]).max() + lost + dropped * swallowed
+        self.hidden = imbalance / (lightest * least_pivot**2) + abs(self.gaps).max() / least_pivot
         self.x_error = self.step.max() + self.hidden
         self.y_error = dy.max() + swallowed + lost
 
