@@ -77,6 +77,13 @@ def test_single_precision_meets_a_loose_tolerance(rng):
     assert oracle.relative_error(solution.x, damped(M, b, 0.1)) <= solution.error_estimate <= 1e-4
 
 
+@pytest.mark.parametrize("damp", [0.3, 1e-4])
+def test_a_run_that_ends_in_one_step(damp, rng):
+    for _ in range(10):
+        A, b = rng.standard_normal((1, 3)), rng.standard_normal(1)
+        oracle.check(sq.solve(aslinearoperator(A), b, damp=damp), oracle.solve(A, b, damp=damp))
+
+
 def test_a_few_uneven_columns_are_seen(rng):
     M, b = rng.standard_normal((600, 300)), rng.standard_normal(600)
     scales = np.append([1e-7, 1e3], np.ones(298))

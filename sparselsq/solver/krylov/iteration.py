@@ -35,7 +35,9 @@ _AIM, _SLACK = 0.25, 1.5
 # An operator's first run goes so far below the rounding errors of a gradient. Its residual does more harm than those,
 # since it lies in the weak directions. `benchmarks.solver.operators` shows the effect.
 _DEPTH = 1 / 32
-_REPLACEMENT = 2 / 3  # the true gradient replaces the residual while they agree in this share of the digits
+# The true gradient replaces the residual while they should agree in this share of the digits. They must agree in half
+# as many, since after a sudden fall of the residual the run would diverge.
+_REPLACEMENT = 2 / 3
 _PROJECTIONS = 3  # each leaves at most 1e-4 of a gap in the exact rows, and the run has closed most of it
 _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's variables
     [
@@ -207,7 +209,9 @@ class Iteration:
         if self._aim < np.sqrt(precision):
             self._descend(run, x, active, level / precision**_REPLACEMENT, none)
             if run.steps and not self._goal.is_stopped:
-                run.R[:] = self._gradient(widen(x + run.X), self._y + widen(run.multipliers))[1]
+                gradient = self._gradient(widen(x + run.X), self._y + widen(run.multipliers))[1]
+                agrees = self._space.size(gradient - run.R) <= precision ** (_REPLACEMENT / 2) * run.size
+                run.R[:, agrees] = gradient[:, agrees]
         self._descend(run, x, active, _DEPTH * level, none)
         # If the noise must be sampled, the next step should hold little else.
         if (level > (_SLACK - 1) * self._wanted(x + run.X)).any():
