@@ -18,7 +18,7 @@ from ..kernels.convergence import BROKEN, CONVERGED, CORRECTION, LENGTH, RUNNING
 from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.system import System
 from ..solution import Step
-from ..support.precision import EPS, ZERO, norm, ratio, residual
+from ..support.precision import EPS, ZERO, magnitudes, norm, ratio, residual
 from .answer import Answers, Remainder
 
 LAST_CORRECTION = "last correction"
@@ -85,7 +85,7 @@ def refine(
         gaps = residual(system.exact_rows, iteration.x, d)[0] if system.exact else d[0]
         verdicts = convergence.judge(dx, iteration.x[0], gaps, system.units, gap_scales, tolerance, not step, record)
         progress.note(record, iteration)
-        if bound is not None and (goal.is_loose or (verdicts == RUNNING).any()):
+        if bound is not None and (goal.is_loose or _may_end(verdicts, record, tolerance)):
             verdicts[progress.are_bounded(bound(), iteration.x[0], verdicts, record)] = CONVERGED
         if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
             _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
@@ -109,6 +109,11 @@ def refine(
         remainder=progress.remainder(),
         history=progress.history,
     )
+
+
+def _may_end(verdicts: np.ndarray, record: np.ndarray, tolerance: float) -> bool:
+    """Whether a running column is so near that a bound could give it every digit. Asking for one takes time."""
+    return bool(((verdicts == RUNNING) & (_LEAST_RATE * record[convergence.SIZE] <= _SPARE_DIGITS * tolerance)).any())
 
 
 def left_by(last: Any, before: Any) -> Any:
@@ -139,7 +144,7 @@ def van_loan_scales(system: System) -> np.ndarray:
     if not system.exact:
         return np.empty(0)
     scales = system.exact_scales / system.exact_scales.max()
-    return scales / (scales * (abs(system.exact_rows) @ (1 / np.maximum(system.units, 1e-300)))).max()
+    return scales / (scales * (magnitudes(system.exact_rows) @ (1 / np.maximum(system.units, 1e-300)))).max()
 
 
 class _Progress:
@@ -184,12 +189,12 @@ class _Progress:
             errors = (left / convergence.norms(x, self._units)).max(axis=0)
             if not is_first:  # a rate that has been seen overrules the bound
                 errors = np.maximum(errors, record[convergence.SIZE] * left_by(last, before) / last)
-            shares = left[0] / last
+            shares = np.where(last > 0, left[0] / last, 0.0)
         ended = (verdicts == RUNNING) | (goal.is_loose & (verdicts == CONVERGED) & (errors < record[CORRECTION]))
         ended &= errors <= goal.tolerance * (1.0 if goal.is_loose else _SPARE_DIGITS)
         ended &= record[VIOLATION] <= max(goal.tolerance, EPS)
         columns = self.active[ended]
-        self._bounds[columns], self._shares[columns] = errors[ended], np.nan_to_num(shares[ended])
+        self._bounds[columns], self._shares[columns] = errors[ended], shares[ended]
         if is_first:
             self._corrections[1][:, columns] = np.inf
         return ended
