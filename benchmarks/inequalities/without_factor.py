@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 from scipy.sparse.linalg import LinearOperator
+from threadpoolctl import threadpool_limits
 from tomography import scan
 
 import sparselsq as sq
@@ -22,9 +23,10 @@ def by_lbfgsb(A, transposed, b):
         return r @ r / 2, transposed @ r
 
     start, bounds = np.zeros(A.shape[1]), optimize.Bounds(0, np.inf)
-    return optimize.minimize(
-        value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-14}
-    )
+    with threadpool_limits(1):  # its small products are several times slower on two threads
+        return optimize.minimize(
+            value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-14}
+        )
 
 
 if __name__ == "__main__":

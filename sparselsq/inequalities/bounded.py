@@ -81,9 +81,9 @@ def solve_one(
     witness = Witness(goal, limits.lower[p:], limits.upper[p:])
     task = Task(problem, b, d, limits, options, witness.goal, limits.warm(start, len(d)))
     if task.must_iterate and not task.has_only_bounds:
-        what = "inequality, equality or sigma=0 together with bounds"
-        problem.require_entries(what if not p else "inequality")
-        raise MethodError(f"the iterative method takes bounds, but no {what}; drop method and preconditioner")
+        what = "inequality" if p else "bounds together with equality or sigma=0"
+        problem.require_entries(f"a problem with {what}")
+        raise MethodError(f"the iterative method takes no {what}; drop method and preconditioner")
     if problem.operator is not None and options.method not in ("auto", "iterative"):
         problem.require_entries(f"method={options.method!r}")
     try:

@@ -22,7 +22,7 @@ from ..solver.quadratic.strategies import HESSIAN_NOISE, Quadratic
 from ..solver.rank.redundancy import Redundancy
 from ..support import rounding
 from ..support.messages import listing, warn
-from ..support.precision import EPS, as_csr
+from ..support.precision import EPS, ZERO, as_csr
 from . import by_parts, forces, precise_search, uniqueness
 from .by_parts import gathered
 from .diagnosis.convexity import is_convex
@@ -207,7 +207,7 @@ class _Objective:
         if is_definite:
             return uncertainty(program, faces.solve_surely, point, unsure | program.wrong_signs(point))
         error = uncertainty(program, faces.solve_surely, point)
-        if (program.limited & (point.side * point.z > 0)).any():
+        if program.worst_sign(point) > ZERO * abs(point.x).max():  # a smaller one is the noise of double-double
             closer = search.closer(point)
             error += np.inf if closer is None else program.distance(point.x, closer.x)
         return error

@@ -127,7 +127,7 @@ class Options:
     def explain(self, choice: str) -> None:
         """Tell the log and the summary which route was chosen, and why."""
         _planner_log.info("%s", choice)
-        if self.is_traced:
+        if self.is_traced and choice not in trace.current().choices:
             trace.current().choices.append(choice)
 
     def inner(self) -> "Options":

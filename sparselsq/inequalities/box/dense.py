@@ -84,7 +84,7 @@ class _Dense:
         face = ActiveSet(self._gram, np.flatnonzero(self._room.side == FREE))
         M = self._gram.M
         self._force = (self._roots * self._b - M @ self._x[0]) @ M - task.problem.damp**2 * self._x[0]
-        for _ in range(_STEPS):
+        for _ in range(min(_STEPS, task.options.max_iterations)):
             self._balance(box.moved(self._x, face.solve(self._force, self._room)))
             size = norm(self._room.projected(self._force) / norms)
             if size <= goal.tolerance * math.sqrt(EPS) * self._terms:

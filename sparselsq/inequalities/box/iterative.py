@@ -159,7 +159,7 @@ class _Solver:
         name = "no preconditioner" if face.findings is None else face.findings.space.preconditioner.name
         why = "an operator cannot be factored" if self._system.operator else "as asked"
         if not self._task.must_iterate:
-            why = f"they were the cheaper{self._planner.rivals()}"
+            why = "their forecast stayed below that of a search by factorizations"
         self._task.options.explain(f"projected conjugate gradients with {name}: {why}")
 
     def _balance(self, x: np.ndarray) -> Balance:
