@@ -17,7 +17,8 @@ from sparselsq.support.precision import as_csr
 def small_tasks(monkeypatch):
     """Small matrices get the tasks and the tiles of large ones."""
     monkeypatch.setattr(parallel, "TASK_ENTRIES", 20)
-    monkeypatch.setattr(schedule, "LEAST_FLOPS", 1e5)
+    for module in (schedule, qr):
+        monkeypatch.setattr(module, "LEAST_FLOPS", 1e5)
     monkeypatch.setattr(tiles, "LEAST_TILE", 13)
 
 

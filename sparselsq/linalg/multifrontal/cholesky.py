@@ -50,10 +50,7 @@ def of_matrix(upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fron
 
 def schedule_of(tree: Tree, threads: int | None = None) -> Schedule:
     """The fronts that are `alone` in it are shared by the threads."""
-    alone = is_shared(tree.flops, threads)
-    if alone.any():
-        alone &= tiles.orders(tree.flops) > 0
-    return Schedule(tree, tree.flops, alone, threads)
+    return Schedule(tree, tree.flops, is_shared(tree.flops, tiles.orders(tree.flops) > 0, threads), threads)
 
 
 def _factor(

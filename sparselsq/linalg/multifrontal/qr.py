@@ -11,7 +11,7 @@ from ...kernels.multifrontal.reflections import LANES
 from ...support import parallel
 from ..supernodes import Fronts
 from .panels import PanelFactor, allocate
-from .schedule import Schedule, Tree, grouped_rows, is_shared
+from .schedule import LEAST_FLOPS, Schedule, Tree, grouped_rows, is_shared
 
 _RANGES_PER_THREAD = 6  # of a shared front; more make more tasks to hand over, and fewer leave cores idle
 
@@ -22,7 +22,8 @@ def of_rows(M: sparse.csr_array, order: np.ndarray, fronts: Fronts) -> PanelFact
     heights, passed = np.zeros((2, len(tree.above)), np.int64)
     kernels.count_rows(fronts.first, fronts.offsets, fronts.above, rows[4], heights, passed)
     depths, work = _depths(heights), tree.flops + _flops(heights, tree.widths)
-    schedule, values = Schedule(tree, work, is_shared(work)), allocate(fronts, heights * tree.widths)
+    schedule = Schedule(tree, work, is_shared(work, work >= LEAST_FLOPS))
+    values = allocate(fronts, heights * tree.widths)
 
     def task(members: np.ndarray, addresses: np.ndarray) -> None:
         space, s = _space(depths[members], tree.widths[members], tree.n), int(members[0])

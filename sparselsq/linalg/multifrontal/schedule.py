@@ -133,13 +133,13 @@ class Sweep(Schedule):
             self.size += stack + export
 
 
-def is_shared(work: np.ndarray, threads: int | None = None) -> np.ndarray:
-    """Which fronts are worth a graph of tasks of their own."""
-    if work.max(initial=0.0) < LEAST_FLOPS:
-        return np.zeros(len(work), bool)
+def is_shared(work: np.ndarray, is_divisible: np.ndarray, threads: int | None = None) -> np.ndarray:
+    """Which of the fronts that can be divided are worth a graph of tasks of their own."""
+    if not is_divisible.any():
+        return is_divisible
     threads = threads or parallel.count()
-    least = max(float(work.sum()) / (_SHARED_FROM * threads), LEAST_FLOPS) if threads > 1 else _MOST_FLOPS
-    return work >= min(least, _MOST_FLOPS)
+    least = float(work.sum()) / (_SHARED_FROM * threads) if threads > 1 else _MOST_FLOPS
+    return is_divisible & (work >= min(least, _MOST_FLOPS))
 
 
 def grouped_rows(M: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, ...]:
