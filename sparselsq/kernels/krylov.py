@@ -78,6 +78,16 @@ def combine(keep: np.ndarray, X: np.ndarray, take: np.ndarray, Y: np.ndarray) ->
 
 
 @kernel
+def shifted_column(factor: float, z: np.ndarray, shifts: np.ndarray, X: np.ndarray, c: int, out: np.ndarray) -> bool:
+    """Column c of `out` becomes factor z + diag(shifts) X. Returns whether all of that is finite."""
+    is_finite = True
+    for i in range(len(z)):
+        out[i, c] = value = factor * z[i] + shifts[i] * X[i, c]
+        is_finite &= abs(value) < np.inf
+    return is_finite
+
+
+@kernel
 def advance(
     P: np.ndarray,
     Q: np.ndarray,

@@ -49,6 +49,8 @@ def unpaired(x: np.ndarray) -> np.ndarray:
 
 def real_matrix(Z: sparse.csr_array) -> sparse.csr_array:
     """The matrix that takes the `pairs` of z to those of Z z. An entry a + ib becomes [[a, -b], [b, a]]."""
+    if not Z.nnz:
+        return sparse.csr_array((2 * Z.shape[0], 2 * Z.shape[1]))
     out = sparse.csr_array(sparse.kron(Z.real, sparse.eye_array(2), "csr") + sparse.kron(Z.imag, _TIMES_I, "csr"))
     out.eliminate_zeros()
     out.sort_indices()

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..support.precision import EPS, ratio
+from ..kernels.krylov import shifted_column
+from ..support.precision import EPS, norm, ratio
 from . import validation
 from .real_unknowns import PairedRows, split
 
@@ -48,15 +49,15 @@ class Operator:
         """The product with the conjugate transpose."""
         return self._applied("rmatvec", Y, self.shape[1])
 
-    def normal(self, X: np.ndarray, weights: np.ndarray, factor: float) -> np.ndarray:
-        """factor A' diag(weights) A X for a real block, without the copies and checks between the two products."""
+    def normal(self, X: np.ndarray, weights: np.ndarray, factor: float, shifts: np.ndarray) -> np.ndarray:
+        """(factor A' diag(weights) A + diag(shifts)) X for a real block, in few passes over the vectors."""
         m, n = self.shape
-        out = np.empty(X.shape)
+        X, out = np.ascontiguousarray(X), np.empty(X.shape)
         for c in range(X.shape[1]):
-            forces = np.multiply(weights, self._image("matvec", X[:, c].copy(), m), dtype=float)
-            np.multiply(self._image("rmatvec", forces, n), factor, out=out[:, c], dtype=float)
-        if not np.isfinite(out).all():  # the checked products name the entry that is to blame
-            return factor * self.backward(weights[:, None] * self.forward(X))
+            forces = weights * self._image("matvec", X[:, c].copy(), m)
+            back = self._image("rmatvec", forces.astype(float, copy=False), n)
+            if not shifted_column(factor, np.ascontiguousarray(back, float), shifts, X, c, out):
+                self.backward(weights[:, None] * self.forward(X[:, c, None]))  # these name the entry that is to blame
         return out
 
     def product(self, method: str, v: np.ndarray, rows: int) -> np.ndarray:
@@ -115,14 +116,14 @@ def of_rows(A: Any) -> Operator:
             return of_rows(PairedRows(A))
         _refuse_real_data(operator)
         raise
-    if not _agree(y, image, back, x):
+    if not (mismatch := _mismatch(y, image, back, x)) <= _MISMATCH:
         _refuse_real_data(operator)
         raise InputError(
             "A.rmatvec is not the (conjugate) transpose of A.matvec: y'(A x) differs from (A'y)'x. Check both, and "
             "that they are linear",
             "A",
         )
-    return replace(operator, size=_typical(image) or 1.0, precision=_precision(y, image, back, x))
+    return replace(operator, size=_typical(image) or 1.0, precision=_precision(mismatch, image, back))
 
 
 def preconditioner(value: Any, n: int, is_complex: bool) -> Operator:
@@ -186,14 +187,14 @@ def _is_complex(value: Any) -> bool:
 
 
 def _random(operator: Operator, size: int, seed: int) -> np.ndarray:
-    parts = np.random.default_rng(seed).standard_normal((2, size, 1))
+    parts = np.random.default_rng(seed).standard_normal((1 + operator.is_complex, size, 1))
     return parts[0] + 1j * parts[1] if operator.is_complex else parts[0]
 
 
 def _typical(v: np.ndarray) -> float:
     """The root mean square, safe from overflow."""
-    largest = float(abs(v).max(initial=0.0))
-    return largest * float(np.linalg.norm(v / largest) / np.sqrt(len(v))) if largest else 0.0
+    parts = np.ascontiguousarray(v, complex if v.dtype.kind == "c" else float).ravel().view(float)
+    return norm(parts) / max(len(v), 1) ** 0.5
 
 
 def _agree(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> bool:
@@ -207,11 +208,11 @@ def _mismatch(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray)
     return ratio(float(abs(np.vdot(y, image) - np.vdot(back, x))), float(scale))
 
 
-def _precision(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> float:
+def _precision(mismatch: float, image: np.ndarray, back: np.ndarray) -> float:
     """The mismatch is a single sample, and may be small by chance. Results that fit in 24 bits leave no doubt."""
-    mismatch = _mismatch(y, image, back, x)
     for result in (image, back):
-        mantissas = np.ldexp(np.frexp(result.real)[0], 24)
-        if result.any() and (mantissas == np.rint(mantissas)).all():
+        some = result[:: 1 + len(result) // 1000].real
+        mantissas = np.ldexp(np.frexp(some)[0], 24)
+        if some.any() and (mantissas == np.rint(mantissas)).all():
             return max(mismatch, _SINGLE_ROUNDING)
     return mismatch if mismatch > _SUMMING_ERROR else EPS

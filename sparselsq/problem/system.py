@@ -34,6 +34,8 @@ class OperatorRows:
     def spread(self, Y: np.ndarray) -> np.ndarray:
         """The scale times Y, with zeros for the other rows of the operator."""
         width = 2 if self.operator.paired else 1
+        if len(Y) == width * self.operator.shape[0]:
+            return self.scale * Y
         whole = np.zeros((width * self.operator.shape[0], Y.shape[1]))
         whole[self.rows] = self.scale * Y
         return whole

@@ -245,9 +245,10 @@ class Iteration:
         """
         findings, record = self._findings, self._record
         enough = np.where(samples, least, np.inf)
-        while run.steps < step_limit(findings) and not self._goal.is_stopped:
+        limit = step_limit(findings)
+        while run.steps < limit and not self._goal.is_stopped:
             remainder = run.remainder
-            if ((remainder <= enough) & active).any():  # only then is it worth a pass to measure the iterate
+            if np.count_nonzero((remainder <= enough) & active):  # only then is it worth a pass to measure x
                 enough = np.maximum(least, share * self._wanted(x + run.X, remainder))
                 is_done = remainder <= np.maximum(least, enough - share * self._aim * remainder)
                 if samples.any():
@@ -257,7 +258,7 @@ class Iteration:
                     enough[samples] = least[samples]
                 active = active & ~is_done
             active = active & ~run.broken
-            if not active.any():
+            if not np.count_nonzero(active):
                 break
             run.step(active)
             if self._singular:

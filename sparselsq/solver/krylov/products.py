@@ -21,6 +21,7 @@ _ENTRY_COST = 1.4e-9
 _ROW_COST = 1.5e-9
 _UNKNOWN_COST = 4e-9
 SUBSTITUTION_COST = 1.5e-9  # for each entry of a triangular factor, in the two substitutions of a solve
+_HALF_SPACING = 3 / 8 * EPS  # the mean of half the distance between two doubles, relative to their size
 
 
 def multiplied(
@@ -160,13 +161,9 @@ class OperatorProducts(Products):
         return self._sampled(np.ones(self._count))
 
     def normal(self, X: np.ndarray) -> np.ndarray:
-        """Each step takes this product, so it makes as few passes over the vectors as it can."""
         if not self._is_only_damped:
             return super().normal(X)
-        out = self._operator.operator.normal(X, self._weights, self._operator.scale)
-        if self.system.soft > self._count:
-            out += self.damping[:, None] * X
-        return out
+        return self._operator.operator.normal(X, self._weights, self._operator.scale, self.damping)
 
     def image(self, X: np.ndarray, factors: np.ndarray = _NO_FACTORS) -> np.ndarray:
         Y = super().image(X, factors)
@@ -182,9 +179,11 @@ class OperatorProducts(Products):
         rng = _dither(x)
         factor = rng.uniform(1, 2)
         image = self._operator.forward(factor * x[0]) / factor
-        r[0, : self._count] -= image
         # What rounding has cut off is unknown. Were it taken as zero, a few rows could all seem to be met exactly.
-        r[0, : self._count] += np.spacing(image) * (image != 0) * rng.uniform(-0.5, 0.5, image.shape)
+        cut_off = rng.uniform(-_HALF_SPACING, _HALF_SPACING, image.shape)
+        cut_off *= image
+        r[0, : self._count] -= image
+        r[0, : self._count] += cut_off
         return r
 
     def gradient(self, forces: np.ndarray, linear_term: np.ndarray | None) -> np.ndarray:
