@@ -5,6 +5,7 @@ from scipy import sparse
 
 from .. import InfeasibleError, InputError, QuadraticSolution, UnboundedError, solve_qp
 from ..certificates import checks
+from ..problem.goal import Goal
 from .matrices import not_held
 from .rows import Rows
 
@@ -22,24 +23,32 @@ class Contact:
         self._general = ~rows.held & ~self._bound
         self._last: QuadraticSolution | None = None
 
-    def solve(self, F: np.ndarray, sides: np.ndarray, threads: int | None) -> tuple[np.ndarray, np.ndarray, float]:
+    def solve(
+        self, F: np.ndarray, sides: np.ndarray, goal: Goal, threads: int | None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """u and the reactions of all rows for each column, and the largest error. `sides` are the lower limits."""
         self._refuse_complex(f=F, values=sides)
         rows = self._rows
-        U, Z = np.empty(F.shape), np.empty(sides.shape)
+        U, Z = np.zeros(F.shape), np.empty(sides.shape)
         error = 0.0
         for k in range(F.shape[1]):
-            self._last = found = self._minimum(F[:, k], sides[:, k], threads)
+            self._last = found = self._minimum(F[:, k], sides[:, k], goal.of_columns(slice(k, k + 1), U), threads)
             U[:, k] = found.x
             error = max(error, found.error_estimate)
             Z[rows.held, k], Z[self._general, k] = found.multipliers, found.inequality_multipliers
             Z[self._bound, k] = found.bound_multipliers[rows.dofs[self._bound]]
         return U, Z, error
 
-    def _minimum(self, f: np.ndarray, lower: np.ndarray, threads: int | None) -> QuadraticSolution:
+    def _minimum(self, f: np.ndarray, lower: np.ndarray, goal: Goal, threads: int | None) -> QuadraticSolution:
         rows, bound, general = self._rows, self._bound, self._general
         bounds = np.full((2, rows.size), [[-np.inf], [np.inf]])
         bounds[:, rows.dofs[bound]] = lower[bound], rows.upper[bound]
+
+        def show(u: np.ndarray) -> None:
+            goal.show(u[:, None])
+            if goal.is_stopped:
+                raise StopIteration
+
         try:
             return solve_qp(
                 self._K,
@@ -47,7 +56,10 @@ class Contact:
                 equality=(rows.matrix[rows.held], lower[rows.held]),
                 inequality=(rows.matrix[general], lower[general], rows.upper[general]),
                 bounds=tuple(bounds),
-                warm_start=self._last,
+                rtol=goal.rtol,
+                x0=None if goal.start is None else goal.start.real,
+                callback=show if goal.is_watched else None,
+                warm_start=self._last if goal.start is None else None,
                 threads=threads,
             )
         except InfeasibleError as error:

@@ -118,7 +118,7 @@ class Factorization:
             if self._contact is None:
                 U, Z, error = self._linear(F, sides, goal)
             else:
-                U, Z, error = self._contact.solve(F, sides, self._threads)
+                U, Z, error = self._contact.solve(F, sides, goal, self._threads)
         exact = rows.held & rows.single  # a prescribed 0 would otherwise come out as 1e-32
         U[rows.dofs[exact]] = sides[exact]
         goal.show(U)
