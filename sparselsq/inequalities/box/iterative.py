@@ -23,9 +23,10 @@ from ...solver.krylov.outlook import Outlook
 from ...solver.krylov.preconditioners import Diagonal, Given, Preconditioner
 from ...solver.krylov.products import Products, iteration_cost
 from ...solver.krylov.solver import KrylovSolver
+from ...solver.plan import Draft
 from ...solver.rank.detection import resolution
 from ...solver.refinement import refine
-from ...solver.routes import iterative
+from ...solver.routes import costs, iterative
 from ...solver.routes.planner import Planner
 from ...support import rounding
 from ...support.precision import EPS, norm, ratio
@@ -41,6 +42,8 @@ from .refinement import Balance, BoundedIteration, Conditioning, clearances
 
 # A search by factors takes at least about as long as so many factorizations: a guess, its face, and the set-up of both.
 _FACTORIZATIONS = 3.0
+# The squared breadth of a mesh over its unknowns is about 1 in the plane, and over 10 in a solid of 20,000 nodes.
+_FLAT = 4.0
 # The search ends with a force this small beside x, both scaled by the norms of the columns. A larger value leaves more
 # unknowns to the probe, and may take a second one. A smaller one spends more products on the whole matrix. The later
 # values are for a face that has proved wrong. `benchmarks.inequalities.without_factor` shows the effect.
@@ -64,7 +67,16 @@ def applies(task: Task) -> bool:
         return True
     if not (task.has_only_bounds and task.options.leaves_the_route_open) or task.assembly.system.stiff:
         return False
-    return iterative.applies(task.planner)
+    return not _is_flat_mesh(task) and iterative.applies(task.planner)
+
+
+def _is_flat_mesh(task: Task) -> bool:
+    """Its faces are cheap to factor, and the search iterates on a normal matrix that is sparser than the rows."""
+    system = task.assembly.system
+    if costs.pairs(np.diff(system.F.indptr)) > costs.FEW_PAIRS * system.F.nnz:
+        return False
+    breadth = Draft(system, task.options).analyser.breadth
+    return breadth is None or breadth**2 <= _FLAT * system.n
 
 
 def solve(task: Task) -> Column:
@@ -210,7 +222,7 @@ class _Solver:
         if not near.any():
             return None
         face, options = restricted(self._system, self._task.options, near)
-        return KrylovSolver.of(face, Outlook(face), options, self._is_affordable, 1)
+        return KrylovSolver.of(face, Outlook(face), options, self._is_affordable, 1, self._planner.least_cost)
 
     def _refined(self, start: Balance, near: np.ndarray, face: Conditioning) -> tuple[Answer, Balance, float]:
         """The answer with the other unknowns held, its balance, and the bound on the energy of its error."""
