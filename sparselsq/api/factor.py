@@ -16,7 +16,7 @@ from ..factor.forms import RTOL
 from ..factor.row_store import RowStore
 from ..factor.state import State
 from ..factor.updated_factor import for_other_columns
-from ..problem import complex_to_real, validation
+from ..problem import complex_to_real, real_unknowns, validation
 from ..problem.goal import Goal
 from ..problem.options import Callback
 from ..problem.problem import Problem, right_hand_sides, validated, validated_with_operator
@@ -278,6 +278,8 @@ class Factor:
         """A new factor of the same A, with the constraints B in place of the present ones. A is reduced only once."""
         n = self.shape[1]
         constraints = sparse.csr_array((0, n)) if B is None else validation.matrix(B, "B", n)
+        if self._state.store.base.has_paired_rows:
+            real_unknowns.require_real(constraints, "B")
         return Factor(self._state.with_equality(constraints))
 
     def _with_values(self, A: Any, sigma: Any, weights: Any, cov: Any, equality: Any) -> Problem:

@@ -11,9 +11,7 @@ from scipy import sparse
 
 from ..errors import InputError, MethodError
 from . import operators, validation
-from .real_unknowns import PairedRows, split
-
-_REAL_UNKNOWNS = "but A takes real unknowns. Give the real and the imaginary part of a constraint as two rows"
+from .real_unknowns import PairedRows, require_real, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +109,7 @@ def validated_with_operator(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, 
     if operator.source is not A:
         from .complex_to_real import real_problem
 
-        if problem.B.dtype.kind == "c":
-            raise InputError(f"B is complex, {_REAL_UNKNOWNS}", "B")
+        require_real(problem.B, "B")
         problem = replace(real_problem(problem), A=sparse.csr_array(operator.shape), B=problem.B)
     return replace(problem, operator=operator)
 
@@ -140,8 +137,7 @@ def right_hand_sides(problem: Problem, b: Any, d: Any) -> tuple[np.ndarray, np.n
     """b and d with the same number of columns, and whether both were vectors."""
     if problem.has_paired_rows:
         b, d, single = right_hand_sides(problem.as_given(), b, d)
-        if np.iscomplexobj(d):
-            raise InputError(f"d is complex, {_REAL_UNKNOWNS}", "d")
+        require_real(d, "d")
         return split(b), d, single
     p = problem.B.shape[0]
     if d is None and p:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
+
 
 class PairedRows:
     """The real operator whose rows are the real and the imaginary part of each row of the `given` one."""
@@ -28,3 +30,9 @@ class PairedRows:
 def split(values: np.ndarray) -> np.ndarray:
     """Each row as two: its real part, and its imaginary part."""
     return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), *values.shape[1:])
+
+
+def require_real(constraints: Any, name: str) -> None:
+    if constraints.dtype.kind == "c":
+        remedy = "Give the real and the imaginary part of a constraint as two rows"
+        raise InputError(f"{name} is complex, but A takes real unknowns. {remedy}", name)

@@ -40,14 +40,13 @@ def solve(problem: Problem, options: Options, b: np.ndarray, radius: float, exac
         fit = model.solve(b[:, None], np.empty((0, 1)), aim.tightened(tolerance))
         x = complex_to_real.pairs(fit.x[:, 0]) if problem.is_complex else fit.x[:, 0]
         miss, error = norm(x) / radius - 1, fit.assessment.total + EPS
-        if not damp and (miss < -error or goal.is_stopped):
+        if not fit.error < math.inf:  # it has been stopped, or has no digit, and need only be made feasible
+            return _rescaled(problem, b, fit, 1 / max(1 + miss, 1), damp)
+        if not damp and miss < -error:
             return _inside(model, fit, exact)
-        if goal.is_stopped or not fit.error < math.inf:
-            growth = 1.0
-            break
         growth, stiffness = _sensitivity(model, x, min(_SLOPE_ERROR, max(abs(miss), tolerance / (abs(miss) + EPS))))
         needed = max(EPS, goal.tolerance / (2 + 2 * growth))
-        if abs(miss) <= max(needed, error) and (error <= needed or tolerance <= needed):
+        if goal.is_stopped or (abs(miss) <= max(needed, error) and min(error, tolerance) <= needed):
             break
         damp = stiffness * math.sqrt(max((damp / stiffness) ** 2 + miss, (damp / stiffness) ** 2 / 100))
         tolerance, aim = min(tolerance, needed), goal.starting_at(fit.x)
@@ -89,7 +88,7 @@ def _sensitivity(model: Model, x: np.ndarray, tolerance: float) -> tuple[float, 
 
 
 def _inside(model: Model, fit: Fit, exact: bool) -> Fit:
-    if exact and fit.error < math.inf:
+    if exact:
         raise MethodError(
             "the solution without a limit is shorter than the radius, and stretching it needs the entries of A. "
             "Use exact=False, or pass A as a matrix"

@@ -45,6 +45,7 @@ _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's 
         ("remainder", float),  # of that run
         ("travel", float),  # the sum of the lengths of all steps
         ("reach", float),  # the sum over all runs
+        ("lacks_floor", bool),  # whether a run has had none, or has refuted it
         ("done", bool),  # further runs would do no good
     ]
 )
@@ -95,10 +96,11 @@ class Iteration:
             self._noise.note_worst(run, r[0], self._singular)
         record["travel"] += lengths
         record["reach"] += run.reach
-        # A run that has no floor, or has refuted it, may have met weaker directions than the probe.
-        weights = 2 * np.maximum(self._findings.reach, run.reach * (run.floors == 0))
-        if self._singular:  # each run has also magnified the null part of the gradient by its reach
-            weights += record["reach"]
+        # A run that has refuted its floor has met weaker directions than the probe. In a singular problem there is no
+        # floor, and each run has also magnified the null part of the gradient by its reach.
+        record["lacks_floor"] |= run.floors == 0
+        weights = 2 * np.maximum(self._findings.reach, run.reach * record["lacks_floor"])
+        weights += record["reach"] * record["lacks_floor"]
         measured = ~resting | self._singular  # otherwise the gradient is noise, whose effect has been sampled
         # The recurrence cannot see what rounding the gradient has lost. For an operator, that is part of the noise.
         record["remainder"] = np.maximum(left, EPS * run.first) if products.are_exact else left
@@ -204,6 +206,7 @@ class Iteration:
         The large early steps leave errors in the recurrence, which the weak directions magnify. So the true gradient
         takes its place once, while the difference is still too small to disturb the run (van der Vorst and Ye, SIAM J.
         Sci. Comput. 22, 2000). That is not worth two products if half of the operator's digits are enough.
+        The run has one column, since those of a block could not wait for each other.
         """
         precision, none = self._products.precision, np.zeros(len(active), bool)
         if self._aim < np.sqrt(precision):
