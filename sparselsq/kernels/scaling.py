@@ -47,6 +47,27 @@ def total_of_columns(start: int, stop: int, indices: np.ndarray, values: np.ndar
 
 
 @bare_kernel
+def add_tiny_exponents(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    bits: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    limit: int,
+    totals: np.ndarray,
+) -> None:
+    """Count the entries of column j in totals[j, 0], and sum its scaled exponents up to `limit` in totals[j, 1]."""
+    for i in range(len(rows)):
+        for at in range(indptr[i], indptr[i + 1]):
+            j = np.uint64(indices[np.uint64(at)])
+            exponent = _exponent(data, bits, at) - rows[i] - columns[j]
+            totals[j, 0] += 1
+            if exponent <= limit and data[at] != 0:
+                totals[j, 1] += exponent
+
+
+@bare_kernel
 def _exponent(data: np.ndarray, bits: np.ndarray, at: int) -> int:
     """That of `frexp`, read from the bits unless the number is zero or subnormal."""
     stored = bits[np.uint64(at)] >> 52 & 2047

@@ -25,6 +25,7 @@ Kind = Literal["qr", "cholesky"]
 _BLAS_SPEEDUP = 30
 # Bytes for each entry of R, with workspace. SuiteSparseQR holds R twice while it adds an index to every entry.
 _BYTES = {"cholesky": 14, "qr": 14, "spqr": 30}
+_TIDIED_ENTRIES = 10_000_000  # a convention: beside a smaller factor, freed memory is not worth the time to return it
 _REMEDY = "Try solve_blocked, which needs only one block's factor at a time."
 
 
@@ -61,7 +62,14 @@ def factor(M: sparse.csr_array, analysis: Analysis, kind: Kind, backend: str, sh
         with serial_blas():  # OpenMP's settings belong to the thread that does the work
             return (_qr if kind == "qr" else _cholesky)(M, analysis, suitesparse, shift)
 
+    # What the ordering and the blocks of the fronts leave behind would add a tenth to the peak. Later factorizations
+    # with the same analysis reuse it.
+    is_tidied = analysis.entries > _TIDIED_ENTRIES and "fronts" not in vars(analysis)
+    if is_tidied:
+        memory.return_freed()
     triangle = interruptibly(work, flops + ENTRY_FLOPS * M.nnz)
+    if is_tidied:
+        memory.return_freed()
     return None if triangle is None else OrderedFactor(triangle=triangle, order=analysis.order, shift=shift)
 
 

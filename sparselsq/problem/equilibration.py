@@ -190,14 +190,14 @@ def _with_even_patches(A: sparse.csr_array, present: _Candidate) -> np.ndarray |
     """The column exponents, with those of each uneven patch fitted anew if that is a gain. None if nothing changes."""
     if not A.nnz:
         return None
-    M = scaled(A, present.rows, present.columns)
-    tiny = np.flatnonzero(abs(M.data) < 2.0**_TINY_EXPONENT)
-    if not len(tiny):
-        return None
-    counts = np.bincount(M.indices, minlength=M.shape[1])
-    is_uneven = np.bincount(M.indices[tiny], np.frexp(M.data[tiny])[1], M.shape[1]) < _UNEVEN_EXPONENT * counts
+    data, sums = np.ascontiguousarray(A.data), np.zeros((A.shape[1], 2), np.int64)
+    exponents = present.rows, present.columns
+    scaling.add_tiny_exponents(A.indptr, A.indices, data, data.view(np.int64), *exponents, _TINY_EXPONENT, sums)
+    counts, tiny = sums.T
+    is_uneven = tiny < _UNEVEN_EXPONENT * counts
     if not is_uneven.any():
         return None
+    M = scaled(A, *exponents)
     pattern = with_data(M, np.ones(M.nnz, bool))
     is_short = np.diff(M.indptr) <= dense_rows.limit(M.shape[1])
     free = is_uneven

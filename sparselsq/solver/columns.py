@@ -139,7 +139,9 @@ class Columns:
         answer = answer.plus(RANGE_OF_DOUBLES, float(lost[0]), OUT_OF_RANGE)
         soft = self._assembly.soft_residual(r, x, exponents)[:, :, 0]
         forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
-        self._store_forces(span, forces, r[0], answer.x[0, :, None], exponents, errors)
+        self.residual[:, span] = r[0]
+        del g, x, r  # the peak of a large solve is here
+        self._store_forces(span, forces, self.residual[:, span], answer.x[0, :, None], exponents, errors)
         self._worst[column] = replace(answer, x=np.empty((2, 0)), iterate=None)
 
     def _goal_of(self, span: slice, exponents: np.ndarray) -> Goal:

@@ -1,6 +1,8 @@
 """How much memory there is, and the refusal of work that needs more."""
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator
 
 import psutil
@@ -41,6 +43,12 @@ def require(needed: float, what: str, remedy: str) -> None:
 def require_unknowns(count: int, each: int) -> None:
     """Refuse unknowns that need too much, at `each` bytes. A sparse matrix can have any number of them at no cost."""
     require(count * each, f"A problem with {count:,} unknowns", "Check the size of A, or drop its empty columns.")
+
+
+def return_freed() -> None:
+    """Give freed memory back to the system. The GNU C library keeps it for each thread, where no other can use it."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _room_in_groups() -> Iterator[int]:
