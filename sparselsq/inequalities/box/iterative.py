@@ -76,7 +76,7 @@ def _is_flat_mesh(task: Task) -> bool:
     if costs.pairs(np.diff(system.F.indptr)) > costs.FEW_PAIRS * system.F.nnz:
         return False
     breadth = Draft(system, task.options).analyser.breadth
-    return breadth is None or breadth**2 <= _FLAT * system.n
+    return breadth is not None and breadth**2 <= _FLAT * system.n
 
 
 def solve(task: Task) -> Column:
