@@ -17,7 +17,7 @@ from pathlib import Path
 
 from llvmlite import binding
 
-from sparselsq.kernels.cache import FAMILIES
+from sparselsq.kernels.compiler.cache import FAMILIES
 
 
 def main(wheel: Path) -> None:

@@ -12,6 +12,17 @@ from pathlib import Path
 from benchmarks.harness import heading, race, row
 
 ROOT = Path(__file__).parents[2]
+LARGE = """
+import numpy as np, sparselsq as sq
+p = sq.gallery.distance_network(300)
+sq.solve(p.A, p.b, sigma=np.linspace(1, 2, len(p.b)), equality=(p.B, p.d))
+"""
+COMPILING = {
+    "`sparselsq demo`": ("-m", "sparselsq", "demo"),
+    "`sparselsq demo --threads 1`": ("-m", "sparselsq", "demo", "--threads", "1"),
+    "A script that solves for 180,000 unknowns": ("-c", LARGE),
+    "`sparselsq compile`": ("-m", "sparselsq", "compile"),
+}
 
 
 def python(*words, **environment):
@@ -34,9 +45,13 @@ def main(folder):
     heading("With no compiled code", "Time", "Ratio")
     for name, seconds in zip(runs, times, strict=True):
         row(name, f"{seconds:.2f} s", f"{seconds / times[0]:.1f}")
-    for command in ("demo", "compile"):
-        seconds = race(python("-m", "sparselsq", command, NUMBA_CACHE_DIR=f"{folder}/{command}"), repeats=1)[0][0]
-        row(f"`sparselsq {command}`", f"{seconds:.0f} s", "")
+    for name, words in COMPILING.items():
+        # The import is timed again beside each, since the machine's speed drifts over a minute.
+        baseline = python(*runs["`import scipy.sparse, numba`"], **settings)
+        before = race(baseline, repeats=3)[0][0]
+        seconds = race(python(*words, **settings | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}), repeats=1)[0][0]
+        after = race(baseline, repeats=3)[0][0]
+        row(name, f"{seconds:.1f} s", f"{2 * seconds / (before + after):.0f}")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, reporter: Reporter) -> None:
     import numba
 
-    from ..kernels import cache, interpreter
+    from ..kernels import interpreter
+    from ..kernels.compiler import cache
     from ..support import parallel
     from ..support.compiling import side_by_side
     from .warm_up import exercises

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import ParamSpec, TypeVar
 
 from ..errors import InputError
-from ..kernels import cache
+from ..kernels.compiler import cache
 from .compiling import side_by_side
 from .parallel import cores
 from .trace import Trace

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from sparselsq import kernels
-from sparselsq.kernels import cache
+from sparselsq.kernels.compiler import cache
 
 SOURCES = Path(kernels.__file__).parent
 INNER = "from . import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
@@ -30,7 +30,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="it sets the cache fo
 @pytest.fixture
 def package(tmp_path):
     (folder := tmp_path / "tiny").mkdir()
-    for name in ("__init__.py", "cache.py", "interpreter.py"):
+    for name in ("__init__.py", "interpreter.py"):
         shutil.copy(SOURCES / name, folder)
     shutil.copytree(SOURCES / "compiler", folder / "compiler", ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "inner.py").write_text(INNER.format(1))

@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from sparselsq.kernels import cache, kernel
+from sparselsq.kernels import kernel
+from sparselsq.kernels.compiler import cache
 
 
 @pytest.fixture(autouse=True)

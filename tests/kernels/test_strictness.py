@@ -2,7 +2,8 @@
 
 import pytest
 
-from sparselsq.kernels import bare_kernel, cache, kernel, summing_kernel
+from sparselsq.kernels import bare_kernel, kernel, summing_kernel
+from sparselsq.kernels.compiler import cache
 
 
 @pytest.fixture(autouse=True)

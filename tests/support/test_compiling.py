@@ -8,7 +8,8 @@ CREW = """
 import os, time, psutil
 from numba import float64
 from numba.core import event
-from sparselsq.kernels import cache, doubledouble as dd, interpreter
+from sparselsq.kernels import doubledouble as dd, interpreter
+from sparselsq.kernels.compiler import cache
 from sparselsq.support import parallel, threaded
 from sparselsq.support.compiling import catalogue, side_by_side
 

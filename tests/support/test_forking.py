@@ -143,7 +143,7 @@ fork_during(work, binding.get_process_triple, fork_waits=True)
 """,
     "the first import": """
 def stop_in_kernels(event, arguments):
-    if event == "import" and arguments[0] == "sparselsq.kernels.cache":
+    if event == "import" and arguments[0] == "sparselsq.kernels.compiler.cache":
         stop_here()
 sys.addaudithook(stop_in_kernels)
 fork_during(solve, solve, fork_waits=True)

@@ -9,8 +9,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.typing import make_concrete_template
 
-from .. import cache
 from ..interpreter import allowance, interpreted
+from . import cache
 from .pipeline import Pipeline
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from ...kernels import cache
+from ...kernels.compiler import cache
 from .. import child, forking, memory, parallel
 from ..interruptible import POLL_SECONDS
 from . import catalogue

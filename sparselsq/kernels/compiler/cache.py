@@ -24,7 +24,7 @@ from llvmlite import binding
 from numba.core import caching, compiler, registry, serialize
 from numba.misc.appdirs import user_cache_dir
 
-_SOURCES = Path(__file__).resolve().parent
+_SOURCES = Path(__file__).resolve().parents[1]
 _DIGEST_LENGTH = 32  # hexadecimal digits; more would bring paths near the limit of Windows
 _PREFIX = f"compiled-{sys.implementation.cache_tag}-"  # two Pythons may share the sources, and each keeps its folder
 
