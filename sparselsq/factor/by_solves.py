@@ -47,7 +47,8 @@ def forms(
     router: Router, U: sparse.csr_array, V: sparse.csr_array, rtol: float, scale: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """u C v' for each pair of rows, and their errors. These should be within `rtol` of the `scale` of the values."""
-    units = router.system.units
+    units, varies = router.system.units, ~router.system.is_prescribed
+    U, V = (with_data(M, M.data * varies[M.indices]) for M in (U, V))  # a solve would leave noise in place of 0
     lengths = np.sqrt(with_data(U, (U.data / units[U.indices]) ** 2).sum(axis=1))
     values, errors = np.empty(U.shape[0]), np.empty(U.shape[0])
     groups = _equal_rows(V)

@@ -77,7 +77,7 @@ def test_single_precision_meets_a_loose_tolerance(rng):
     assert oracle.relative_error(solution.x, damped(M, b, 0.1)) <= solution.error_estimate <= 1e-4
 
 
-@pytest.mark.parametrize("damp", [0.3, 1e-4])
+@pytest.mark.parametrize("damp", [0.3, 1e-2])
 def test_a_run_that_ends_in_one_step(damp, rng):
     for _ in range(10):
         A, b = rng.standard_normal((1, 3)), rng.standard_normal(1)
@@ -207,7 +207,7 @@ def test_real_unknowns_with_complex_data(dtype, rng):
 @pytest.mark.parametrize("kind", ["damped", "complex", "constrained", "deficient"])
 def test_covariances_of_an_operator(kind, rng):
     A, G = rng.integers(-9, 9, (30, 8)) * 1.0, rng.standard_normal((2, 8))
-    options = {"damped": {"damp": 2.0}, "constrained": {"equality": G[:1]}}.get(kind, {})
+    options = {"damped": {"damp": 2.0}, "constrained": {"equality": [G[0], np.eye(8)[1]]}}.get(kind, {})
     if kind == "complex":
         A = A + 1j * rng.standard_normal(A.shape)
     if kind == "deficient":

@@ -37,6 +37,7 @@ _DAMPED_STEPS = 40
 # it stays a hundred times below the error that brings a warning.
 _INEXACT_ERROR = 1e-10
 _ADVICE = "The iteration has come to rest short of full accuracy. Regularise with damp, or factor a matrix."
+_COARSE_ADVICE = "The products of A have fewer digits than doubles. Compute them in float64, or ask for less with rtol."
 
 
 class KrylovSolver:
@@ -131,7 +132,7 @@ class KrylovSolver:
         """The answer for g. A `linear_term` must be orthogonal to the null space."""
         self._options.report("refining")
         answers = self.solve_block(g[:, :, None], goal, None if linear_term is None else linear_term[:, :, None])
-        return answers.column(0).advised(_ADVICE)
+        return answers.column(0).advised(_ADVICE if self._space.products.precision <= EPS else _COARSE_ADVICE)
 
     def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answers:
         iteration = Iteration(self.findings, g, linear_term, goal)
