@@ -128,7 +128,7 @@ class Factor:
         b, d, single = right_hand_sides(state.store.problem, b, d)
         rtol = state.options.rtol if rtol is None else rtol
         goal = Goal.asked(rtol, x0, callback, (self.shape[1], b.shape[1]), single)
-        solution = state.solve(b, d, goal).solution(single, goal=goal)
+        solution: Solution = state.solve(b, d, goal).solution(single, goal=goal)
         return complex_to_real.with_given_rows(solution, state.store.base)
 
     @_on_its_threads

@@ -176,8 +176,7 @@ def _leaves_the_reals(operator: Operator, there: tuple[str, int], back: tuple[st
     if not image.imag.any() or not np.isfinite(image).all():
         return False
     # For an operator that is linear over the complex numbers, the factor 1 + i would make the result complex.
-    y = image / _typical(image)
-    y = (1 + 1j) * y
+    y = (1 + 1j) * image / _typical(image)
     returned = operator.product(back[0], y.copy(), back[1])
     return not returned.imag.any() and _agree(split(y), split(image), returned.real, x)
 
