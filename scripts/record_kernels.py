@@ -10,6 +10,7 @@ from unittest import mock
 
 from sparselsq import kernels
 from sparselsq.cli.warm_up import exercises
+from sparselsq.kernels.compiler import cache
 from sparselsq.kernels.compiler.dispatchers import Kernel
 from sparselsq.kernels.interpreter import allowance
 from sparselsq.support import parallel
@@ -18,6 +19,7 @@ from sparselsq.support.compiling import catalogue
 
 def main() -> None:
     allowance.seconds = 0
+    cache.on_miss.clear()  # the old catalogue must not decide what is compiled
     jobs, paragraphs = [], []
     compile_kernel = Kernel.compile
 
@@ -25,12 +27,12 @@ def main() -> None:
         jobs.append(catalogue.Job.of(kernel, signature))
         return compile_kernel(kernel, signature)
 
-    # numba calls `compile` for the first call with each signature. On one thread, the order is always the same.
-    with mock.patch.object(Kernel, "compile", record), parallel.cores(1), warnings.catch_warnings(action="ignore"):
+    # numba calls `compile` for the first call with each signature. Some calls need several threads.
+    with mock.patch.object(Kernel, "compile", record), parallel.cores(2), warnings.catch_warnings(action="ignore"):
         for name, exercise in exercises().items():
             exercise()
             if jobs:
-                paragraphs.append("\n".join([f"# {name}", *map(" ".join, jobs)]))
+                paragraphs.append("\n".join([f"# {name}", *map(" ".join, dict.fromkeys(jobs))]))
             jobs.clear()
     catalogue.PATH.write_text("\n\n".join(paragraphs) + "\n")
     print("No exercise reaches:", *unreached() or ["-"])
