@@ -15,6 +15,8 @@ from .task import Polished, Steps, Task
 
 def polish(task: Task, method: Layered) -> Polished:
     system, equations = task.conditions.system, method.augmented()
+    if not equations.is_complete:
+        raise Failure("a column or a constraint has no pivot")
     iterate, offset = _start(task, equations)
     forces = task.until_done(_steps(task, iterate))
     x_errors = abs(iterate.x.plus(-offset).rounded[0]) + iterate.x_error

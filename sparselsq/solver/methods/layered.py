@@ -77,13 +77,11 @@ class Layered:
         return AugmentedSystem(self._plan.system, self.factors.kept(Variant(WIDE, STRICT_TOL)))
 
     def is_refinable(self) -> bool:
-        """Whether no tolerance in question would change the pivots, and each column and each exact row has one."""
+        """Whether all pivots are there, and no tolerance in question would change them."""
         system, given = self._plan.system, self._plan.options.dependence_tol
         if not (system.n and system.weights_can_be_squared) or (given or 0.0) > STRICT_TOL:
             return False
-        triangle = self.augmented().triangle
-        has_exact_rows = np.count_nonzero(triangle.scales == np.inf) == len(triangle.row_factors[0]) - system.soft
-        return has_exact_rows and triangle.least_pivot > 0 and triangle.holds_for(DEPENDENCE_TOL)
+        return self.augmented().is_complete and self.augmented().triangle.holds_for(DEPENDENCE_TOL)
 
     def solve(self, g: np.ndarray, goal: Goal, linear_term: np.ndarray | None = None) -> Answer:
         with np.errstate(all="ignore"):
@@ -95,9 +93,8 @@ class Layered:
         system, equations = self._plan.system, self.augmented()
         words = words_for(system)
         c = np.zeros((2, system.n)) if linear_term is None else linear_term
-        iterate = Iterate(
-            equations, Words.of(g, words), Words.of(c, words), goal.first_x(system.n, g[0, :, None])[:, :, 0]
-        )
+        start = goal.first_x(system.n, g[0, :, None])[:, :, 0]
+        iterate = Iterate(equations, Words.of(g, words), Words.of(c, words), start)
         aim = goal.tolerance if goal.rtol is not None else min(goal.tolerance, ZERO)
         history: list[Step] = []
         while True:
@@ -113,9 +110,8 @@ class Layered:
             if iterate.has_stalled:
                 return None
 
-        terms = Assessment.of(LAST_CORRECTION, error).plus(
-            "rounding to double-double", _SAFETY_FACTOR * layered.ROUNDING
-        )
+        terms = Assessment.of(LAST_CORRECTION, error)
+        terms = terms.plus("rounding to double-double", _SAFETY_FACTOR * layered.ROUNDING)
         terms = terms.plus("rounding of the weights", system.relative(equations.rounding_errors(iterate.y), x[0]))
         return Answer(
             x=x,

@@ -7,7 +7,7 @@ They are unknowns of their own, since a heavy row would magnify the error of x b
 
 For the ratio K of the weights, the first step leaves EPS^2 K in the forces. Each further one gains 20 to 30 digits, but
 not evenly: what rounding leaves of the heavy forces moves x along the light rows, and comes back two steps later. Such
-a round leaves EPS^8 K of the error, so the steps converge while K is below about 1e120.
+a round leaves EPS^8 K of the error, so the steps converge while K is below about 1e110.
 """
 
 import math
@@ -54,6 +54,13 @@ class AugmentedSystem:
         is_rounded = (np.frexp(system.root_weights[0])[0] != 0.5) | (system.root_weights[1] != 0)
         self._rounded = with_data(high, abs(high.data) * (is_rounded[high.indices] | (system.correlation is not None)))
         self.weights = np.append(system.root_weights[0] ** 2, np.full(system.exact, system.heaviest))
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether each column and each exact row has a pivot. No step would close the gap of one that was dropped."""
+        triangle = self.triangle
+        exact_rows = triangle.row_factors.shape[1] - self.system.soft  # the links of dense rows are among them
+        return triangle.least_pivot > 0 and np.count_nonzero(triangle.scales == np.inf) == exact_rows
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         """(dy, dx) for the residuals (f, h) of the two equations, in double-double.
@@ -150,13 +157,13 @@ class Iterate:
         lost = self._largest * 2.0 ** ((_CARRY_BITS - WORD_BITS) * self._residual.count)
         if self._largest:
             lost += _LEAST_WORD * heaviest
-        # What a step cannot see remains in the residuals: light forces beside heavy ones that are out of balance, or
-        # the gap of an exact row that was dropped. A swallowed force acts on x through the entries that were dropped.
-        dropped = max(equations.triangle.tolerances[0], ROUNDING)
-        imbalance = abs(self._residual.parts[0, self._rows :]).max() + lost + dropped * swallowed
-        self.hidden = imbalance / (lightest * least_pivot**2) + abs(self.gaps).max() / least_pivot
+        # What a step cannot see remains in the residuals, such as light forces beside heavy ones that are out of
+        # balance. A swallowed force acts on x through the entries that were dropped.
+        imbalance = abs(self._residual.parts[0, self._rows :]).max() + lost
+        leak = max(equations.triangle.tolerances[0], ROUNDING) * swallowed
+        self.hidden = (imbalance + leak) / (lightest * least_pivot**2) + abs(self.gaps).max() / least_pivot
         self.x_error = self.step.max() + self.hidden
-        self.y_error = dy.max() + swallowed + lost
+        self.y_error = dy.max() + swallowed + imbalance
 
         error = np.maximum(self.x_error, self.y_error / lightest)
         self._slow_steps = 0 if error < SLOW_RATIO * self._least_error else self._slow_steps + 1
