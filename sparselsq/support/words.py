@@ -63,8 +63,8 @@ class Words:
 
         If it cancels more, the sum is as exact, but its first words hold it only to EPS^5 of the step.
         """
-        matrix = _identity(step.shape[1]) if A is None else (A.indptr, A.indices, A.data)
-        self._add(*matrix, step, _STEP_PASSES)
+        indptr, indices, data = _identity(step.shape[1]) if A is None else (A.indptr, A.indices, A.data)
+        self._add(indptr, indices, data, step, _STEP_PASSES)
 
     def _add(
         self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, passes: int = 0
