@@ -100,7 +100,7 @@ class Columns:
         )
         for left_over in blocks:
             for column, reduced in left_over.items():
-                solve = router.solve if reduced is None else partial(_restored, solver, reduced)
+                solve = router.solve if reduced is None else partial(solver.restored, reduced)
                 self._solve_one(column, solve, forces)
 
     def _solve_block(self, solver: BlockSolver, has_null_space: bool, span: slice) -> dict[int, Answer | None]:
@@ -183,7 +183,3 @@ class Columns:
         self.weighted_residual[:, span] = assembly.weighted_residual(r, forces.whitened, forces.multipliers, exponents)
         self.multipliers[:, span] = assembly.multipliers(forces.multipliers, exponents)
         self.x_errors[:, span] = assembly.errors_of_unknowns(forces.x_errors, exponents)
-
-
-def _restored(solver: BlockSolver, reduced: Answer, g: np.ndarray, goal: Goal) -> Answer:
-    return solver.restored(g, reduced)

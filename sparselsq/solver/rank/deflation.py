@@ -125,27 +125,46 @@ class DeflatedSolver:
         """The answer for g. By default the options say whether it has minimum norm."""
         if not self.nullity:
             return self.basic().solve(g, goal)
-        null_space = self.null_space()
-        return self.restored(g, self.basic().solve(null_space.padded(g), Goal(null_space.tolerance)), minimum_norm)
+        if minimum_norm is None:
+            minimum_norm = self.plan.options.minimum_norm
+        basic = self.basic().solve(self.null_space().padded(g), self._goal_of_basic(goal, minimum_norm))
+        return self.restored(g, basic, goal, minimum_norm)
 
     def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answers:
         """The basic solutions for a block of right-hand sides, if the solver `takes_blocks`."""
         if not self.nullity:
             return self.basic().solve_block(g, goal)
         padded = np.insert(g, [self.system.soft] * self.nullity, 0.0, axis=1)
-        return self.basic().solve_block(padded, Goal(self.null_space().tolerance))
+        return self.basic().solve_block(padded, self._goal_of_basic(goal, self.plan.options.minimum_norm))
 
-    def restored(self, g: np.ndarray, basic: Answer, minimum_norm: bool | None = None) -> Answer:
-        """The answer for g, from its basic solution."""
+    def restored(self, g: np.ndarray, basic: Answer, goal: Goal, minimum_norm: bool | None = None) -> Answer:
+        """The answer for g, from its basic solution. One that misses a loose goal is found again, to every digit."""
         if not self.nullity:
             return basic
-        options = self.plan.options
+        if minimum_norm is None:
+            minimum_norm = self.plan.options.minimum_norm
+        answer = self._restored(g, basic, goal, minimum_norm)
+        if goal.is_loose and answer.error > goal.accepted:
+            return self.solve(g, goal.tightened(), minimum_norm)
+        return answer
+
+    def _goal_of_basic(self, goal: Goal, minimum_norm: bool) -> Goal:
+        """The caller is shown the iterates as they would be returned. Making a start basic would cost a solve."""
+        null_space = self.null_space()
+
+        def outward(X: np.ndarray) -> np.ndarray:
+            return np.column_stack([null_space.remove(widen(x), goal)[0][0] for x in X.T]) if minimum_norm else X
+
+        own = replace(goal, tolerance=null_space.tolerance_for(goal), start=None)
+        return own.within(lambda X: X, outward)
+
+    def _restored(self, g: np.ndarray, basic: Answer, goal: Goal, minimum_norm: bool) -> Answer:
         null_space = self.null_space()
         soft = self.system.soft
         basic.x[:, self.rank.free_columns] = 0
         answer = basic
-        if options.minimum_norm if minimum_norm is None else minimum_norm:
-            answer = null_space.minimum_norm(g, basic)
+        if minimum_norm:
+            answer = null_space.minimum_norm(g, basic, goal)
         # The unit rows that fix the free columns stand between the soft and the exact rows.
         rows = answer.dependent[(answer.dependent < soft) | (answer.dependent >= soft + self.nullity)]
         answer = replace(answer, dependent=np.where(rows >= soft, rows - self.nullity, rows))

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from ...kernels.doubledouble import plus, widen
 from ...linalg.ordering.graph import independent_parts
-from ...problem.goal import Goal
+from ...problem.goal import EVERY_DIGIT, Goal
 from ...support import memory
 from ...support.caching import cached_property, once
 from ...support.precision import EPS, cancelling_product, column_norms, norm, ratio, residual, unit_rows
 from ...support.probing import support
 from ...support.rounding import EXACT_DEPENDENCE
 from ..answer import Answer
-from ..assessment import MINOR_ERROR, NO_DIGIT
+from ..assessment import MINOR_ERROR, NO_DIGIT, TRUSTED_ERROR
 from ..full_rank import FullRankSolver
 from ..plan import Plan
 from .detection import Rank
@@ -72,12 +72,19 @@ class NullSpace:
         """The right-hand side for `basic`: g with a zero for the unit row of each free column."""
         return self._system.spliced(g, len(self._rank.free_columns), np.arange(self._system.exact))
 
-    def remove(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+    def tolerance_for(self, goal: Goal) -> float:
+        """That of a basic solution and its projection. It has the same margin under a loose goal as under any other."""
+        if not goal.is_loose:
+            return self.tolerance
+        # Beside an inexact null space, a larger error is taken for a sign that the rank is in doubt.
+        return self.tolerance / EPS * (goal.tolerance if self.is_exact else min(goal.tolerance, TRUSTED_ERROR))
+
+    def remove(self, x: np.ndarray, goal: Goal = EVERY_DIGIT) -> tuple[np.ndarray, float]:
         """x less its component in the null space, and the error that this adds, relative to x as it was given."""
         if not len(self._free):
             return x, 0.0
         if not self._prefers_basis() and (null_filter := self._filter()) is not None:
-            return null_filter.remove(x, self.tolerance)
+            return null_filter.remove(x, self.tolerance_for(goal))
         basis = self.basis()
         return basis.remove(x), basis.error
 
@@ -88,18 +95,19 @@ class NullSpace:
         linear_term[:, self._rank.free_columns] = 0
         return linear_term
 
-    def projected(self, answer: Answer) -> Answer:
+    def projected(self, answer: Answer, goal: Goal = EVERY_DIGIT) -> Answer:
         """The answer less its component in the null space."""
-        x, error = self.remove(answer.x)
+        x, error = self.remove(answer.x, goal)
         shrinking = max(1.0, self._system.relative(answer.x[0], x[0]))
         assessment = answer.assessment.plus("projection off the null space", error).as_arithmetic().magnified(shrinking)
         return replace(answer, x=x, assessment=assessment)
 
-    def minimum_norm(self, g: np.ndarray, basic: Answer) -> Answer:
+    def minimum_norm(self, g: np.ndarray, basic: Answer, goal: Goal) -> Answer:
         """The solution of minimum norm, from a basic one."""
         system = self._system
-        answer = self.projected(basic)
-        if self.perturbation <= MINOR_ERROR or basic.multipliers is None or self._smallest_unit < EPS:
+        answer = self.projected(basic, goal)
+        suffices = goal.is_stopped or (goal.is_loose and answer.error + self.perturbation <= goal.accepted)
+        if suffices or self.perturbation <= MINOR_ERROR or basic.multipliers is None or self._smallest_unit < EPS:
             return answer.plus(INEXACT_NULL_SPACE, self.perturbation)
         # The range of the basic columns is off by the perturbation, which leaves a gradient in the free columns.
         y = np.hstack([system.weighted_residual(residual(system.F, basic.x, g)), widen(basic.multipliers)])

@@ -77,8 +77,11 @@ class Presolved(Generic[Inner]):
         return np.ascontiguousarray(g[:, np.append(np.arange(soft), soft + self.kept)])
 
     def goal_of_inner(self, goal: Goal) -> Goal:
-        """The rows that were set aside are held against x to within rounding, so that x needs every digit."""
-        return goal if self.redundancy is None else goal.tightened()
+        """The rows that were set aside are held against an x that meets the others to within rounding.
+
+        A rough x takes a solve with those rows for that. It is cheaper than every digit only on the iterative route.
+        """
+        return goal if self.redundancy is None or self.inner.method == "iterative" else goal.tightened()
 
     def solve(self, g: np.ndarray) -> Answer:
         """The answer for g, with multipliers. Raises Conflict if exact rows contradict each other."""

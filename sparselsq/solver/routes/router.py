@@ -221,8 +221,8 @@ class BlockSolver:
             accepted, goal.accepted
         )
 
-    def restored(self, g: np.ndarray, answer: Answer) -> Answer:
+    def restored(self, answer: Answer, g: np.ndarray, goal: Goal) -> Answer:
         """The answer for g, from an accurate column of `solve`."""
         if isinstance(self._inner, DeflatedSolver):
-            answer = self._inner.restored(self._route.of_kept_rows(g), answer)
+            answer = self._inner.restored(self._route.of_kept_rows(g), answer, self._route.goal_of_inner(goal))
         return self._route.restored(g, answer)

@@ -28,6 +28,9 @@ from .planner import Planner
 
 # A dependence among the rows counts as exact if the null space of F' is this accurate: to some hundred roundings.
 _MAX_PERTURBATION = 1e-13
+# Under a loose goal, y is refined so much further, for the cancellation in x. Where that is larger, the solve is
+# repeated, so this decides only the time.
+_MARGIN = 1e-3
 
 
 def applies(planner: Planner) -> bool:
@@ -78,16 +81,23 @@ class TransposedSolver:
         return plus(v, self.solve(residual(system.F, v, np.zeros((2, system.F.shape[0])))).x)[0]
 
     def solve(self, g: np.ndarray, goal: Goal = EVERY_DIGIT) -> Answer:
+        """A guess at x gives none at y, so it is not used."""
+        answer = self._solve(g, goal)
+        return self._solve(g, goal.tightened()) if goal.is_loose and answer.error > goal.accepted else answer
+
+    def _solve(self, g: np.ndarray, goal: Goal) -> Answer:
         system, dual = self.system, self._dual
         rows, free = dual.system, dual.rank.free_columns
         projection_error = 0.0
         if len(free):
-            g, projection_error = self._in_range(g)
+            g, projection_error = self._in_range(g, goal)
         linear_term = -g
         linear_term[:, free] = 0
-        # x is a difference of the terms of F'y, so y is refined beyond working precision.
-        answer = dual.basic().solve(np.zeros((2, system.n + len(free))), Goal(FINE_TOLERANCE), linear_term)
-        x = rows.weighted_residual(residual(rows.F, answer.x, np.zeros((2, system.n))))
+        # x is a difference of the terms of F'y, so y is refined beyond the precision that x needs.
+        own = replace(goal, tolerance=_MARGIN * goal.tolerance if goal.is_loose else FINE_TOLERANCE, start=None)
+        own = own.within(lambda Y: Y, lambda Y: self._x_of(widen(Y[:, 0]))[0, :, None])
+        answer = dual.basic().solve(np.zeros((2, system.n + len(free))), own, linear_term)
+        x = self._x_of(answer.x)
         terms = rows.root_weights[0] ** 2 * (abs(rows.F) @ abs(answer.x[0]))
         cancellation = ratio(norm(system.units * terms), norm(system.units * x[0]))
         assessment: Assessment = answer.assessment.plus("rounding to double-double", EPS**2).magnified(cancellation)
@@ -97,14 +107,18 @@ class TransposedSolver:
     def cofactor_product(self, linear_term: np.ndarray, tolerance: float) -> Answer:
         raise NotImplementedError("the router takes cofactors from the general route")
 
-    def _in_range(self, g: np.ndarray) -> tuple[np.ndarray, float]:
+    def _x_of(self, y: np.ndarray) -> np.ndarray:
+        rows = self._dual.system
+        return rows.weighted_residual(residual(rows.F, y, np.zeros((2, self.system.n))))
+
+    def _in_range(self, g: np.ndarray, goal: Goal) -> tuple[np.ndarray, float]:
         """The part of g that F x can meet, and the error that this projection adds to x."""
         dual = self._dual
         null_space = dual.null_space()
         units = dual.system.units
         # W r lies in the null space of F', and is the part of W g there.
         w = widen(1 / units)
-        inside, error = null_space.remove(times(w, times(w, g)))
+        inside, error = null_space.remove(times(w, times(w, g)), goal)
         # The units are the inverses of the weights, which are exact only for powers of two.
         if not (np.frexp(self.system.root_weights[0])[0] == 0.5).all():
             error += EPS
