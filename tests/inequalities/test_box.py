@@ -120,6 +120,12 @@ def test_rtol_a_start_and_a_preconditioner_each_save_products():
     assert max(counts[1:3]) < 0.8 * counts[0] < 300
 
 
+def test_weights_beyond_the_range_of_the_iteration_are_refused():
+    A, b, _ = noisy()
+    with pytest.raises(sq.ConvergenceError, match="differ too much"):
+        sq.solve(aslinearoperator(A), b, sigma=np.logspace(-200, 200, 60), bounds=NON_NEGATIVE)
+
+
 def test_a_blur_without_damping_is_given_up_early():
     t = np.arange(24)
     blur = np.exp(-((t[:, None] - t) ** 2) / 10)

@@ -27,7 +27,6 @@ from ...solver.plan import Draft
 from ...solver.rank.detection import resolution
 from ...solver.refinement import refine
 from ...solver.routes import costs, iterative
-from ...solver.routes.planner import Planner
 from ...support import rounding
 from ...support.precision import EPS, norm, ratio
 from ..program import FREE
@@ -82,7 +81,7 @@ def _is_flat_mesh(task: Task) -> bool:
 def solve(task: Task) -> Column:
     """Raises Failure if a factorization would do better, and ConvergenceError if it fails where there can be none."""
     try:
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             return _Solver(task).solve()
     except Failure as failure:
         if not task.must_iterate:
@@ -98,7 +97,6 @@ class _Solver:
         assembly = task.assembly
         self._system = system = assembly.system
         self._products = Products.of(system)
-        self._planner: Planner = task.planner
         self._budget = Budget(self._is_affordable, 1, task.options.rtol)
         self._digits = [0.0]  # those that the searches have gained after each iteration
         given = Box(task.limits.lower, task.limits.upper)
@@ -175,11 +173,14 @@ class _Solver:
         self._task.options.explain(f"projected conjugate gradients with {name}: {why}")
 
     def _balance(self, x: np.ndarray) -> Balance:
-        return Balance(self._products, self._g, self._box, x)
+        balance = Balance(self._products, self._g, self._box, x)
+        if not (self._system.weights_can_be_squared and np.isfinite(balance.force).all() and balance.terms < np.inf):
+            raise Failure("the weights or the bounds differ too much in size")
+        return balance
 
     def _is_affordable(self, spent: float, left: float) -> bool:
         share = 1.0 if self._task.must_iterate else 1 / _FACTORIZATIONS
-        return iterative.is_affordable(self._planner, share * spent, share * left)
+        return iterative.is_affordable(self._task.planner, share * spent, share * left)
 
     def _searched(self, start: Balance, settled: float) -> tuple[Balance, float]:
         """The end of a Descent on all unknowns, and the clearance up to which a bound may yet be left."""
@@ -222,7 +223,7 @@ class _Solver:
         if not near.any():
             return None
         face, options = restricted(self._system, self._task.options, near)
-        return KrylovSolver.of(face, Outlook(face), options, self._is_affordable, 1, self._planner.least_cost)
+        return KrylovSolver.of(face, Outlook(face), options, self._is_affordable, 1, self._task.planner.least_cost)
 
     def _refined(self, start: Balance, near: np.ndarray, face: Conditioning) -> tuple[Answer, Balance, float]:
         """The answer with the other unknowns held, its balance, and the bound on the energy of its error."""
