@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...linalg.ordering.graph import independent_parts
+from ...linalg.scaled_rows import ScaledRows
 from ...linalg.seminormal import SPARE_VECTORS, Seminormal, leading_rows, orthonormal, ritz
 from ...support.precision import norm, scale
 
@@ -40,7 +41,7 @@ def weak_in_many_parts(inverse: Seminormal, limit: float) -> np.ndarray:
     """An unknown to fix in each independent part with a singular value up to `limit`. Empty if such parts are few."""
     if inverse.undetermined_columns or not inverse.weakest.of_factor:
         return np.empty(0, int)
-    row_parts, parts = independent_parts(inverse.M)
+    row_parts, parts = independent_parts(inverse.M.F if isinstance(inverse.M, ScaledRows) else inverse.M)
     v = inverse.weakest.vector
     lengths = np.bincount(parts, v**2)
     images = np.bincount(np.maximum(row_parts, 0), (inverse.M @ v) ** 2, len(lengths))
