@@ -67,6 +67,9 @@ class ShortPath:
         if not abs(1 - (image / self._least) ** 2) <= TRUSTED_RATE:
             raise Failure(checks.ILL_CONDITIONED)
         self._lengths = lengths[: rows.soft]
+        # The scales of the columns can hide how far apart the weights are, so these count as they are given, too.
+        roots = rows.roots[0, : rows.soft]
+        self._is_stiff = self._spread > 2**STIFF or (len(roots) > 0 and roots.max() > 2**STIFF * roots.min())
         self._gap_scales = np.empty(0)
         if rows.exact:
             in_range(lengths[rows.soft :])
@@ -81,7 +84,7 @@ class ShortPath:
     def solve(self, b: np.ndarray, d: np.ndarray, goal: Goal) -> Fit:
         """The solution for the columns of b and d. A start would save nothing, since the first step is cheap."""
         self._options.report("refining")
-        if self._spread > 2**STIFF:  # the weights would magnify the error of x until the forces meant nothing
+        if self._is_stiff:  # the weights would magnify the error of x until the forces meant nothing
             goal = goal.tightened()
         fits = [self._solve_one(self._rows.stacked(b[:, c], d[:, c]), goal) for c in range(b.shape[1])]
         self._options.explain(self._choice)
@@ -208,7 +211,7 @@ class ShortPath:
         if moved * float(lengths @ lengths) ** 0.5 <= FORCE_TOL * len(r) * least_residual:
             return
         residuals = abs(r) / lengths if lengths.all() else abs(r[lengths > 0]) / lengths[lengths > 0]
-        is_consistent = residuals.max() + moved <= CONSISTENT * largest and spread <= 2**STIFF
+        is_consistent = residuals.max() + moved <= CONSISTENT * largest and not self._is_stiff
         if not (is_consistent or moved * spread**2 <= FORCE_TOL * residuals.mean()):
             raise Failure("the weighted residuals need more digits than x")
 
