@@ -19,7 +19,6 @@ sq.solve(p.A, p.b, sigma=np.linspace(1, 2, len(p.b)), equality=(p.B, p.d))
 """
 COMPILING = {
     "`sparselsq demo`": ("-m", "sparselsq", "demo"),
-    "`sparselsq demo --threads 1`": ("-m", "sparselsq", "demo", "--threads", "1"),
     "A script that solves for 180,000 unknowns": ("-c", LARGE),
     "`sparselsq compile`": ("-m", "sparselsq", "compile"),
 }

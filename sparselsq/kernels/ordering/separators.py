@@ -190,14 +190,16 @@ def refine(ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, side: np.ndarra
     return lowest
 
 
-@kernel
 def grow(
     ptr: np.ndarray, adj: np.ndarray, weight: np.ndarray, most: float, patience: int, tries: int, seed: int
 ) -> tuple:
-    """The cost and sides of the best of some refined separators, each grown from a random vertex."""
+    """The cost and sides of the best of some refined separators, each grown from a random vertex.
+
+    It is no kernel, because it would compile the three that it calls a second time.
+    """
     best, lowest, seeds = np.empty(0, np.uint8), np.inf, np.empty(1, np.uint32)
     for k in range(tries):
-        seeds[0] = scramble(seed * tries + k) % np.uint64(len(weight))
+        seeds[0] = scramble(seed * tries + k) % len(weight)
         queue, reached = search(ptr, adj, seeds)
         side = best_front(queue, reached, weight, most)
         cost = refine(ptr, adj, weight, side, most, patience)

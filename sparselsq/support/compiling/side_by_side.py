@@ -71,6 +71,7 @@ class _Crew:
         """Put the new ones among these jobs first, since the latest forecast is the best."""
         needed = [job for job in jobs if job not in self._known and job.is_needed()]
         with _lock:
+            needed = [job for job in needed if job not in self._known]  # another thread may have added them meanwhile
             self._known.update(jobs)
             self.waiting[:0] = needed
             if needed:
