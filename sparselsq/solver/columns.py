@@ -25,9 +25,9 @@ RANGE_OF_DOUBLES = "overflow or underflow of x"
 
 # The columns of a block. The widths depend on the problem alone, since the BLAS rounds a column differently in another.
 # They are conventions, whose effect `benchmarks.api.right_hand_sides` shows. So many residuals in double-double take
-# about 1 MB, and so can stay in a cache.
-_BLOCK_ENTRIES = 60_000
-_WIDEST = 1024  # the most columns; wider blocks would leave too few to share among the threads
+# about 4 MB. More would leave the cache, and with fewer the threads wait for each other's Python.
+_BLOCK_ENTRIES = 240_000
+_WIDEST = 2048  # the most columns; wider blocks would leave too few to share among the threads
 _LARGE = 400_000  # from so many rows, the residuals of a usual block take 200 MB, and narrower ones are used
 _LARGE_WIDTH = 8
 
