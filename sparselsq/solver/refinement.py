@@ -32,7 +32,7 @@ FINE_TOLERANCE = EPS**1.5
 # shrink by chance far more than a third would, so the share has a floor. Both were set on the hard random problems.
 _RATE_MARGIN, _LEAST_RATE = 10, 1e-10
 # Where every digit is wanted, a bound ends refinement only if it is so much smaller than the tolerance. The forces and
-# the small unknowns need the digits that a further step would have added, and this leaves them an error of 5e-23.
+# the small unknowns need the digits that a further step would have added. This leaves an error of 5e-23.
 _SPARE_DIGITS = 2.0**-22
 
 _log = logging.getLogger("sparselsq")
