@@ -84,6 +84,13 @@ def test_a_run_that_ends_in_one_step(damp, rng):
         oracle.check(sq.solve(aslinearoperator(A), b, damp=damp), oracle.solve(A, b, damp=damp))
 
 
+@pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
+def test_a_gradient_of_noise_in_the_null_space_moves_nothing(rng):
+    for _ in range(20):
+        A, b = np.outer(rng.integers(1, 4, 9), rng.integers(1, 4, 7)) * 1.0, rng.standard_normal(9)
+        oracle.check(sq.solve(aslinearoperator(A), b), oracle.minimum_norm(A, b)[0], 1e-12)
+
+
 def test_a_few_uneven_columns_are_seen(rng):
     M, b = rng.standard_normal((600, 300)), rng.standard_normal(600)
     scales = np.append([1e-7, 1e3], np.ones(298))

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ...kernels.krylov import combine, follow
+from ...kernels.krylov import combine, dots, follow
 from ...linalg.conjugate_gradients import ConjugateGradients
 from .subspace import Subspace
 
@@ -46,6 +46,17 @@ class Run(ConjugateGradients):
     def remainder(self) -> np.ndarray:
         """The error is at most this over the floor. With a floor of 0, any true one may be put in its place."""
         return np.sqrt(self._shares) * self.size
+
+    def refuse_steps_beyond(self, longest: float) -> None:
+        """A column whose next step would be longer counts as `broken`, and stays where it is."""
+        product, squares = self._product, self._squares  # the squares change in place
+
+        def guarded(P: np.ndarray) -> np.ndarray:
+            Q = product(P)
+            Q[:, longest * dots(P, Q) < squares] = 0
+            return Q
+
+        self._product = guarded
 
     def step(self, active: np.ndarray | None = None) -> None:
         super().step(active)

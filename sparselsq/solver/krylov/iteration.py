@@ -29,6 +29,9 @@ _GAIN_MARGIN = 4.0  # a convention, for gains of a Subspace that are power estim
 # In a singular problem, rounding leaves a part of the gradient in the null space. A run that outreaches the probe by
 # this factor has come down to that part, and would go on to magnify it.
 _OVERREACH = 2.0
+# An operator's gradient may be nothing but that part, and one step along it would ruin x. No step within the range is
+# longer than twice the probe's reach, and this has a margin of 8.
+_LONGEST_STEP = 16.0
 # A run aims at this share of the tolerance, or at all of a loose one, which has left room for other errors already.
 # It starts only if the bound exceeds its aim by the second factor, so that the next finds nothing to do.
 _AIM, _SLACK = 0.25, 1.5
@@ -174,6 +177,8 @@ class Iteration:
         feasible = self._space.feasible(r[0, self._system.soft :])
         floor = 0.0 if self._singular else ratio(0.5, self._findings.reach)
         run = Run(self._space, R - products.normal(feasible) if self._system.exact else R, track=track, floor=floor)
+        if self._singular and noise is not None:
+            run.refuse_steps_beyond(_LONGEST_STEP * self._findings.reach)
         x = start[0] + feasible
 
         # The error is that of the last run, plus what the difference of the two residuals causes.
