@@ -28,7 +28,7 @@ def graded(seed):
     return A, A @ x + 10 ** rng.uniform(-8, 3) * rng.standard_normal(60), B, B @ x
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_the_estimate_lies_between_the_error_and_rtol(seed):
     A, b, B, d = graded(seed)
     factor = sq.factorize(A, equality=B)

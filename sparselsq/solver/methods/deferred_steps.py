@@ -49,7 +49,7 @@ class Steps:
         self._goal = goal
         self._steps = 0
         self._bounds = None if hold_multipliers else factored.bounds
-        # The step from zero is in plain doubles, and shows whether the next one may be. Any other repairs its rounding.
+        # A step from zero may always be in plain doubles. If its rounding proves too large, the next step repairs it.
         self._is_plain = goal.is_loose and self._bounds is not None and linear_term is None
         self._plain_errors = np.zeros(g.shape[2])
         if self.mu is not None and goal.start is not None and factored.contracts_quickly:
