@@ -119,3 +119,10 @@ def test_a_callback_sees_the_steps_and_may_end_them():
         stopped = sq.solve(A, b, callback=stop)
     assert np.array_equal(stopped.x, seen[0])
     np.testing.assert_allclose(stopped.residual, solution.residual, atol=1e-14)
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9, 1e-12])
+def test_a_long_sum_of_equal_terms_does_not_escape_the_estimate(rtol):
+    b = np.repeat([1000.1, -1000.0], 50_000)
+    solution = sq.solve(np.ones((len(b), 1)), b, rtol=rtol)
+    assert abs(solution.x[0] / ((b[0] + b[-1]) / 2) - 1) <= solution.error_estimate <= rtol

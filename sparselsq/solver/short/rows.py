@@ -168,6 +168,14 @@ class Rows:
             rows.gradient(self.soft, self.count, *self._arrays, self.roots, g, shifts, x, r, total)
         return total[0]
 
+    def most_terms(self) -> int:
+        """A bound on the roundings in one sum of the gradient: the rows of a span, the spans, and the exact rows."""
+        return max(stop - start for start, stop in self._spans) + len(self._spans) + self.exact
+
+    def longest_column(self) -> int:
+        """Another such bound, which takes a pass over the indices."""
+        return int(np.bincount(self._arrays[1]).max())
+
     def system(self) -> System:
         indptr, indices, data = self._arrays
         roots = self.roots[:, : self.soft] if self.roots.size else widen(np.ones(self.soft))

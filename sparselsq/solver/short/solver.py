@@ -145,7 +145,8 @@ class ShortPath:
 
         remainder = last if goal.is_stopped else left_by(last, records[-2][convergence.STEP_NORM])
         if noise is None:
-            noise = self._noise(x, squares**0.5 + norm(exact_roots * shifts), DOUBLE_DOUBLE_ROUNDING)
+            misfit = squares**0.5 + norm(exact_roots * shifts)
+            noise = self._noise(x, misfit, DOUBLE_DOUBLE_ROUNDING, rows.most_terms())
         largest = float(abs(x / root.units).max())
         of_noise = float(of_one_unknown(noise / largest)) * largest if largest else noise
         x_errors = ((remainder + ZERO * largest) * root.units + of_noise * root.scales)[:, None]
@@ -179,14 +180,14 @@ class ShortPath:
         self._rows.subtract_soft_product(dx, r)
         return float(abs(soft).min())
 
-    def _noise(self, x: np.ndarray, misfit: float, rounding: float) -> float:
+    def _noise(self, x: np.ndarray, misfit: float, rounding: float, terms: int) -> float:
         """How far that `rounding` moves the scaled x, if the weighted residuals have the norm `misfit`.
 
-        In the residuals it is magnified by the condition, and in the gradient by its square. There it also grows like
-        the root of the number of terms.
+        In the residuals it is magnified by the condition, and in the gradient by its square. There it also grows with
+        the `terms` of a sum, since equal ones are all rounded the same way, and with the root of the length of a row.
         """
         of_residuals = 2 * norm(x / self._root.scales)
-        of_gradient = self._rows.entries**0.5 * misfit / self._least
+        of_gradient = terms * max(1.0, self._rows.entries / self._rows.count) ** 0.5 * misfit / self._least
         return rounding * (of_residuals + of_gradient) / self._least
 
     def _noise_of_doubles(self, x: np.ndarray, load: float, goal: Goal) -> float | None:
@@ -194,9 +195,11 @@ class ShortPath:
         if not goal.is_loose or self._rows.exact:
             return None
         scales = self._root.scales
-        noise = self._noise(x, load, EPS)
-        size = min(norm(x / scales), norm(x) / scales.max())
-        return noise if noise <= _NOISE_SHARE * goal.tolerance * size else None
+        allowed = _NOISE_SHARE * goal.tolerance * min(norm(x / scales), norm(x) / scales.max())
+        for terms in (self._rows.most_terms, self._rows.longest_column):
+            if (noise := self._noise(x, load, EPS, terms())) <= allowed:
+                return noise
+        return None
 
     def _require_small_unknowns(self, x: np.ndarray, errors: np.ndarray) -> None:
         """Fail if some would have to be polished."""
