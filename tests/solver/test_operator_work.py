@@ -1,5 +1,6 @@
 """What an operator's products are spent on, and its tolerances, starts, norm constraints and statistics."""
 
+import math
 import pickle
 import warnings
 
@@ -89,6 +90,12 @@ def test_a_gradient_of_noise_in_the_null_space_moves_nothing(rng):
     for _ in range(20):
         A, b = np.outer(rng.integers(1, 4, 9), rng.integers(1, 4, 7)) * 1.0, rng.standard_normal(9)
         oracle.check(sq.solve(aslinearoperator(A), b), oracle.minimum_norm(A, b)[0], 1e-12)
+
+
+def test_the_rounding_of_a_long_sum_of_equal_terms():
+    A, b = aslinearoperator(sparse.csr_array(np.ones((100_000, 1)))), np.repeat([1.7, -0.424], [20_000, 80_000])
+    solution = sq.solve(A, b, rtol=2e-9)
+    assert abs(solution.x[0] * len(b) / math.fsum(b) - 1) <= solution.error_estimate
 
 
 def test_a_few_uneven_columns_are_seen(rng):

@@ -17,7 +17,7 @@ from ...support.precision import EPS, ZERO, ratio
 from ..answer import Answers
 from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
-from .noise import MARGIN, SAMPLE_ERROR, Noise
+from .noise import MARGIN, SAMPLE_ERROR, UNSAMPLED_MARGIN, Noise
 from .preconditioners import Diagonal
 from .probe import Findings, step_limit
 from .products import stretched, summed
@@ -185,9 +185,11 @@ class Iteration:
         is_first = self._residual is None
         drift = np.zeros(len(record)) if is_first else self._space.size(run.R - self._residual)
         level = np.zeros(len(record)) if noise is None else np.maximum(drift, noise.level(self._g[0], r[0]))
-        known = np.maximum(run.first, level)  # an operator's gradient has rounding errors, too
+        # An operator's gradient has rounding errors, too. They need a margin unless samples follow, or have been taken.
+        rounding = level * np.where(record["done"] | is_first, 1.0, UNSAMPLED_MARGIN)
+        known = np.maximum(run.first, rounding)
         if not is_first:
-            known = np.minimum(known, record["remainder"] + drift + level)
+            known = np.minimum(known, record["remainder"] + drift + rounding)
         active = ~record["done"] & (known > _SLACK * self._wanted(x))
         samples = active & (noise is not None and not is_first)
         if noise is not None:
@@ -222,7 +224,7 @@ class Iteration:
                 run.R[:, agrees] = gradient[:, agrees]
         self._descend(run, x, active, _DEPTH * level, none)
         # If the noise must be sampled, the next step should hold little else.
-        if (level > (_SLACK - 1) * self._wanted(x + run.X)).any():
+        if (UNSAMPLED_MARGIN * level > (_SLACK - 1) * self._wanted(x + run.X)).any():
             self._descend(run, x, active, _DEPTH * level, none, 1 / MARGIN)
 
     def _samples(self) -> Iterator[np.ndarray]:

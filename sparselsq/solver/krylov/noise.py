@@ -12,7 +12,10 @@ from .probe import Findings
 
 # A normal error exceeds 10 times the larger of two samples of it once in 160 times.
 _SAMPLES, MARGIN = 2, 10.0
-# The bound on the relative error of such a sample, which is small beside that margin. The bound itself is too large by
+# No samples are taken if the rounding errors of a gradient would be harmless at so many times their level. That level
+# rests on one difference of two gradients, which is so many times too small by chance once in 1,250 times.
+UNSAMPLED_MARGIN = 1000.0
+# The bound on the relative error of a sample, which is small beside MARGIN. The bound itself is too large by
 # a factor of 5 or more, so that a step which is no noise is followed by one that is shorter by SLOW_RATIO.
 SAMPLE_ERROR = 0.5
 _RECORD = np.dtype(  # of each right-hand side; the lengths are in the caller's variables
