@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -174,10 +175,12 @@ class State:
     ) -> None:
         """Move to the problem of `store`: by `change` if that succeeds, and otherwise by a new factorization.
 
-        Only the latter opens a team of threads, which would take longer than a small change.
+        A change that follows another opens no team of threads, which would take longer than a few rotations.
         """
         options = options or self.options
-        with self.lock, np.errstate(all="ignore"), Trace():
+        with self.lock, np.errstate(all="ignore"), Trace(), ExitStack() as team:
+            if self._model is not None or self._updated is None:
+                team.enter_context(cores(options.threads))
             updated = None if change is None else self._updatable()
             if updated is not None and change is not None:
                 # Should anything fail from here on, the old problem is factored anew when it is next used.
@@ -239,8 +242,7 @@ class State:
             return None
         general = model.router.move_to_general("only the general route can follow an update")
         if updated is None or updated.factor is not general.inner.basic().present:
-            with cores(self.options.threads):
-                self._updated = UpdatedFactor.of(model, general)
+            self._updated = UpdatedFactor.of(model, general)
         return self._updated
 
     def _adopt(self, model: Model, updated: UpdatedFactor | None) -> None:

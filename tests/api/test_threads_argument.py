@@ -84,7 +84,8 @@ def test_a_factor_keeps_its_threads(derive, teams):
     calls |= dict.fromkeys(["null_space", "condition", "variances", "covariance", "leverages", "logdet"], ())
     for name, arguments in calls.items():
         getattr(factor, name)(*arguments)
-        assert teams() == [3], name
+        # The rotations of an update that follows another need no team.
+        assert teams() == ([] if name == "remove_rows" else [3]), name
 
 
 def test_an_adjustment_keeps_its_threads(teams):
