@@ -17,7 +17,7 @@ Product = Callable[[np.ndarray], np.ndarray]
 # The tolerance of the dot test, relative to a typical term. It is 84 times the epsilon of single precision, so that a
 # correct operator passes in that precision too.
 _MISMATCH = 1e-5
-_SUMMING_ERROR = 100 * EPS  # a mismatch up to this may come from the long sums of the test itself
+_SUMMING = 100  # a mismatch of up to so many roundings may come from long sums, in the products or in the test
 _SINGLE_ROUNDING = 2.0**-24
 
 
@@ -29,6 +29,7 @@ class Operator:
         size: The typical norm of a row.
         paired: Whether the blocks are real, with the two parts of each complex number in successive rows.
         precision: The relative error of a product, as far as the dot test and the types of the results have shown it.
+        mismatch: That of the dot test, if rounding the results cannot explain it. It may be the same in every product.
     """
 
     source: Any
@@ -37,6 +38,7 @@ class Operator:
     size: float = 1.0
     paired: bool = False
     precision: float = EPS
+    mismatch: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,7 +125,9 @@ def of_rows(A: Any) -> Operator:
             "that they are linear",
             "A",
         )
-    return replace(operator, size=_typical(image) or 1.0, precision=_precision(mismatch, image, back))
+    rounding = _SINGLE_ROUNDING if _is_single(image) or _is_single(back) else EPS
+    mismatch = mismatch if mismatch > _SUMMING * rounding else 0.0
+    return replace(operator, size=_typical(image) or 1.0, precision=max(rounding, mismatch), mismatch=mismatch)
 
 
 def preconditioner(value: Any, n: int, is_complex: bool) -> Operator:
@@ -207,11 +211,8 @@ def _mismatch(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray)
     return ratio(float(abs(np.vdot(y, image) - np.vdot(back, x))), float(scale))
 
 
-def _precision(mismatch: float, image: np.ndarray, back: np.ndarray) -> float:
-    """The mismatch is a single sample, and may be small by chance. Results that fit in 24 bits leave no doubt."""
-    for result in (image, back):
-        some = result[:: 1 + len(result) // 1000].real
-        mantissas = np.ldexp(np.frexp(some)[0], 24)
-        if some.any() and (mantissas == np.rint(mantissas)).all():
-            return max(mismatch, _SINGLE_ROUNDING)
-    return mismatch if mismatch > _SUMMING_ERROR else EPS
+def _is_single(result: np.ndarray) -> bool:
+    """Whether a sample of its entries fits in 24 bits, whatever their type."""
+    some = result[:: 1 + len(result) // 1000].real
+    mantissas = np.ldexp(np.frexp(some)[0], 24)
+    return bool(some.any() and (mantissas == np.rint(mantissas)).all())

@@ -98,6 +98,13 @@ def test_the_rounding_of_a_long_sum_of_equal_terms():
     assert abs(solution.x[0] * len(b) / math.fsum(b) - 1) <= solution.error_estimate
 
 
+def test_a_slightly_wrong_transpose_shows_in_the_estimate(rng):
+    M, b = rng.standard_normal((40, 10)), rng.standard_normal(40)
+    other = M + 1e-12 * rng.standard_normal(M.shape)
+    solution = sq.solve(LinearOperator(M.shape, M.__matmul__, other.T.__matmul__, dtype=float), b)
+    oracle.check(solution, oracle.solve(M, b), 1e-8)
+
+
 def test_a_few_uneven_columns_are_seen(rng):
     M, b = rng.standard_normal((600, 300)), rng.standard_normal(600)
     scales = np.append([1e-7, 1e3], np.ones(298))

@@ -94,7 +94,10 @@ class Noise:
         lacking = matters * (_SAMPLES - record["count"] - counts_last)
         for taken in range(lacking.max(initial=0)):
             noise = np.where(lacking > taken, np.maximum(noise, next(samples)[columns]), noise)
-        return MARGIN * noise + record["leak"]
+        # No sample shows an error that every product repeats, as when the two products belong to different matrices.
+        rows = self._products.system.operator
+        repeated = record["worst"] if rows is not None and rows.operator.mismatch else 0.0
+        return MARGIN * (noise + repeated) + record["leak"]
 
     def _terms(self, r: np.ndarray) -> np.ndarray:
         """The size of a gradient whose terms for the residual r do not cancel."""
