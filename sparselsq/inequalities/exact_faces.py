@@ -148,8 +148,6 @@ class ExactFaces:
 
     def weak(self, point: Point) -> np.ndarray:
         """The active inequalities that might have no multiplier if the data were rounded otherwise."""
-        if point.tolerated:
-            return self._program.weak(point, point.result.answer.error)
         return self._unsure(point) | self._program.near_zero(point, point.result.answer.error, rounding.ROUNDING)
 
     def _unsure(self, point: Point) -> np.ndarray:

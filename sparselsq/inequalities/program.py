@@ -237,6 +237,11 @@ class Program:
         """The side at which each row is violated at all, or might be before x was rounded to doubles."""
         return self._beyond(x, -EPS * abs(x))
 
+    def has_open_signs(self, point: Point) -> bool:
+        """Whether a limit that x misses only by rounding could, once it is held, turn the sign of a weak multiplier."""
+        is_free = point.side == FREE
+        return bool((self.touched(point.x) != FREE)[is_free].any() and self.weak(point)[~is_free].any())
+
     def nearly_touched(self, x: np.ndarray) -> np.ndarray:
         """The side at which each row is so near a limit that the rounding of the data may be all that parts them."""
         reach = NEGLIGIBLE * np.minimum(abs(self.units * x).max() / self.units, abs(x).max())
@@ -278,7 +283,7 @@ class Program:
 
     def sign_noise(self, point: Point, error: float, share: float = _NOISE_FLOOR) -> np.ndarray:
         """For each row of K, the size up to which its multiplier is near zero."""
-        return self._largest_in_rows(self.gradient_noise(point, error, share))
+        return self._largest_in_rows(self.gradient_noise(point, error, share)) + point.noise
 
     def weak(self, point: Point, error: float = 0.0) -> np.ndarray:
         """The inequalities whose multipliers the rounding of the data, or the error of x, could have made of a zero."""

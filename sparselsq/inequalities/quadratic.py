@@ -203,7 +203,8 @@ class _Objective:
     def _uncertainty(self, search: Search, faces: Faces, point: Point, is_definite: bool) -> float:
         """If the rows of doubtful sign leave a singular face, the close-up tells which of them would leave."""
         program = self.program
-        unsure = program.limited & (point.side != FREE) & program.near_zero(point, point.result.answer.error)
+        error = max(point.result.answer.error, EPS * program.has_open_signs(point))
+        unsure = program.limited & (point.side != FREE) & program.near_zero(point, error)
         if is_definite:
             return uncertainty(program, faces.solve_surely, point, unsure | program.wrong_signs(point))
         error = uncertainty(program, faces.solve_surely, point)

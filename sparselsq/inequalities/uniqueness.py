@@ -59,8 +59,11 @@ class Assessed(Squares):
 
     def _on_cone(self, optimum: Optimum) -> Optimum:
         point, face = optimum.point, optimum.point.result
-        cone = Cone.at(self.program, point, self.exact.weak(point), self.system, self.exact.options)
-        if point.tolerated:
+        has_rounded_signs = face.residual.any() and face.answer.method != "multiprecision"
+        is_open = point.tolerated or (has_rounded_signs and self.program.has_open_signs(point))
+        weak = self.program.weak(point, face.answer.error) if is_open else self.exact.weak(point)
+        cone = Cone.at(self.program, point, weak, self.system, self.exact.options)
+        if is_open:
             cone = replace(cone, pull=self._pull(point))
         ambiguity = cone.ambiguity(not face.unique, face.null_vector() if face.nullity else None)
         if ambiguity.certificate is not None and cone.pull is not None:
@@ -68,14 +71,15 @@ class Assessed(Squares):
             shortfall = ratio(min(cone.pull.force, cone.pull.misfit), norm(cone.x))
             ambiguity = Ambiguity(ambiguity.certificate if shortfall <= TRUSTED_ERROR else None, shortfall)
         # Otherwise the signs of the multipliers are known, and show that x is the optimum of the data as they are.
-        if point.tolerated or not face.unique or not face.residual.any():
+        if is_open or not face.unique or not face.residual.any():
             optimum = optimum.plus(NEARBY_MINIMA, ambiguity.distance, ADVICE)
         final = optimum.final or ambiguity.certificate is not None
         return replace(optimum, certificate=ambiguity.certificate, final=final)
 
     def _pull(self, point: Point) -> "Pull":
         program, system = self.program, self.system
-        doubtful = point.side * point.z + program.sign_noise(point, point.result.answer.error)
+        error = point.result.answer.error if point.tolerated else max(point.result.answer.error, EPS)
+        doubtful = point.side * point.z + program.sign_noise(point, error)
         force = np.ldexp(doubtful, program.z_exponents)[program.limited & (point.side != FREE)].max(initial=0.0)
         # |W F d| is at least this times |F d|, since no eigenvalue of a correlation matrix exceeds its largest row sum.
         least = system.root_weights[0].min()

@@ -14,6 +14,7 @@ from . import equilibration
 from .correlation import Correlation
 from .problem import Problem
 from .scaling import Scaling, shifted
+from .stiffness import STIFF
 from .system import OperatorRows, System
 
 OUT_OF_RANGE = "x is out of the range of doubles; rescale."
@@ -95,6 +96,18 @@ class Assembly:
     @property
     def column_exponents(self) -> np.ndarray:
         return self.scaling.columns
+
+    @property
+    def has_plain_forces(self) -> bool:
+        """Whether A is an operator with no exact rows or stiff weights, so that nothing magnifies its residual.
+
+        That is as accurate as one product makes it, however small the damping is, and no method could do better.
+        """
+        system = self.system
+        if system.operator is None or system.exact:
+            return False
+        w = system.root_weights[0, : len(self.soft_rows)]
+        return bool(w.max(initial=0.0) <= 2.0**STIFF * w.min(initial=np.inf))
 
     def right_hand_side(self, b: np.ndarray, d: np.ndarray, exponent: int | None = None) -> tuple[np.ndarray, int]:
         """The System's g in double-double, divided by 2**exponent, and that exponent. By default it makes |g| <= 1."""

@@ -54,6 +54,7 @@ class Columns:
         polish: bool,
     ) -> None:
         self._force_tolerance = max(FORCE_TOL, goal.tolerance)
+        polish = polish and not assembly.has_plain_forces
         if assembly.system.stiff and polish:
             goal = goal.tightened()
         self._polishes = polish and not goal.is_loose

@@ -175,3 +175,43 @@ def test_a_callback_sees_the_search_in_independent_parts_and_may_stop_it(method,
     seen.clear()
     with pytest.warns(sq.AccuracyWarning, match="callback has stopped"):
         assert np.array_equal([solve(stop).x], seen)
+
+
+@pytest.mark.parametrize("seed", [0, 11, 22, 86, 109])
+def test_a_limit_missed_by_rounding_hides_no_wrong_sign_between_nearly_equal_columns(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((9, 7))
+    A[:, -1] = A[:, 0] + 1e-10 * rng.standard_normal(9)
+    b = A @ [1.0, 40, 0, 0, 0, 17, 0]
+    exact = oracle.solve_qp(
+        *oracle.normal(A, b, np.ones(9)), np.empty((0, 7)), np.empty(0), (np.eye(7), np.zeros(7), np.full(7, np.inf))
+    )
+    for x0 in (None, [1, 1, 1, 1, 1, 1, -1]):
+        solution = sq.solve(A, b, bounds=NON_NEGATIVE, x0=x0)
+        assert oracle.relative_error(solution.x, exact) <= 10 * solution.error_estimate <= 1e-7
+
+
+def test_an_operator_without_data_ignores_the_start():
+    A, b, _ = noisy()
+    assert not FORMS["operator"](A, 0 * b, bounds=NON_NEGATIVE, x0=np.ones(25)).x.any()
+
+
+def test_the_rounding_of_a_long_sum_is_in_an_operators_estimate():
+    b = np.repeat([1.2, -1.198], 10_000)
+    solution = FORMS["operator"](sparse.csr_array(np.ones((len(b), 1))), b, bounds=NON_NEGATIVE, rtol=1e-9)
+    assert abs(solution.x[0] / ((1.2 - 1.198) / 2) - 1) <= solution.error_estimate <= 1e-9
+
+
+def test_products_of_two_slightly_different_matrices_are_warned_of():
+    A, b, _ = noisy()
+    rounded = A.astype(np.float32).astype(float)
+    with pytest.warns(sq.AccuracyWarning, match="fewer digits than doubles"):
+        solution = sq.solve(LinearOperator(A.shape, A.dot, rounded.T.dot, dtype=float), b, bounds=NON_NEGATIVE)
+    assert oracle.relative_error(solution.x, exact_non_negative(A, b)) <= solution.error_estimate
+
+
+@pytest.mark.parametrize("bounds", [None, NON_NEGATIVE])
+def test_a_small_damping_raises_no_doubt_about_an_operators_residual(bounds):
+    A, _, _ = noisy()
+    solution = FORMS["operator"](A, A.sum(axis=1), damp=1e-6, bounds=bounds)
+    oracle.check(solution, oracle.solve(A, A.sum(axis=1), damp=1e-6), 1e-13)

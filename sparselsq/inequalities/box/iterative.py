@@ -22,7 +22,7 @@ from ...solver.krylov.budget import Budget, probing_digits
 from ...solver.krylov.outlook import Outlook
 from ...solver.krylov.preconditioners import Diagonal, Given, Preconditioner
 from ...solver.krylov.products import Products, iteration_cost
-from ...solver.krylov.solver import KrylovSolver
+from ...solver.krylov.solver import KrylovSolver, advice
 from ...solver.plan import Draft
 from ...solver.rank.detection import resolution
 from ...solver.refinement import refine
@@ -55,9 +55,6 @@ _TRACE = 1e-9
 _PATIENCE = 4096
 # A bound counts as weak up to this many times the size of the force, by which its multiplier may yet change.
 _WEAK = 4.0
-_ADVICE = (
-    "The iteration has come to rest short of full accuracy. Regularise with damp, or pass a matrix to be factored."
-)
 
 
 def applies(task: Task) -> bool:
@@ -112,7 +109,8 @@ class _Solver:
 
     def solve(self) -> Column:
         goal = self._goal
-        start = goal.first_x(self._system.n, np.ones((1, 1)))[0, :, 0] * ~self._is_empty
+        data = np.append(self._g[0], self._box.clipped(np.zeros(self._system.n)))
+        start = goal.first_x(self._system.n, data[:, None])[0, :, 0] * ~self._is_empty
         balance = self._balance(widen(self._box.clipped(start)))
         near = np.zeros(self._system.n, bool)
         for settled in _SETTLED:
@@ -159,7 +157,7 @@ class _Solver:
         return self._balance(self._box.moved(balance.x, np.where(is_trace, step, 0.0)))
 
     def _error_of_forces(self, balance: Balance, energy: float) -> float:
-        if self._goal.is_loose or balance.fits_exactly(energy):
+        if self._goal.is_loose or self._task.assembly.has_plain_forces or balance.fits_exactly(energy):
             return 0.0
         if not self._products.are_exact:  # the operator's own rounding outweighs what it has done to x
             energy = CONSISTENT * balance.terms
@@ -233,7 +231,7 @@ class _Solver:
         options.report("refining")
         iteration = BoundedIteration(self._products, self._g, self._box, start, near, face, self._goal)
         answer = refine(self._system, self._g[:, :, None], iteration, options.max_iterations, self._goal).column(0)
-        return answer.advised(_ADVICE), iteration.balance, iteration.energy()
+        return answer.advised(advice(self._products)), iteration.balance, iteration.energy()
 
     def _on_cone(self, answer: Answer, balance: Balance, near: np.ndarray, face: Conditioning) -> Answer:
         """The answer where the signs of multipliers are open. Only a small misfit can then bound the error."""

@@ -5,9 +5,11 @@ from itertools import count
 
 import numpy as np
 
+from ...kernels.doubledouble import plus, widen
 from ...problem.goal import Goal
 from ...solver.assessment import TRUSTED_ERROR
 from ...solver.forces.estimates import CONSISTENT, FORCE_TOL
+from ...solver.krylov import noise
 from ...solver.krylov.preconditioners import Diagonal
 from ...solver.krylov.probe import Findings, step_limit
 from ...solver.krylov.products import Products
@@ -23,6 +25,8 @@ _MARGIN = 4.0
 # An operator's rounding errors are taken at their worst while that leaves an estimate below this, far from a warning.
 # Beyond it, further steps sample their effect, each to the given share of itself.
 _HARMLESS_NOISE, _SAMPLE_ERROR = TRUSTED_ERROR / 1e3, 0.1
+# A relative change of x that changes the rounding of every product, also in single precision.
+_SAMPLE_DISTANCE = 1e-3
 
 
 class Balance:
@@ -107,12 +111,10 @@ class BoundedIteration:
 
     def step(self) -> np.ndarray:
         balance, descent, units = self.balance, self._descent(), self._products.system.units[self._near]
-        goal = self._goal
         aim = self._aim(descent.size)
         share = 0.0
         if not self._products.are_exact and descent.size > _MARGIN * self._left:  # the force is the operator's noise
-            harmless = _HARMLESS_NOISE if goal.rtol is None else goal.tolerance
-            aim = max(aim, harmless * self._norm_of_x / (self._face.gain * self._face.root) / 2)
+            aim = max(aim, self._harmless_length / (self._face.gain * self._face.root) / 2)
             share = _SAMPLE_ERROR / (self._face.gain * self._face.root)
         if descent.size > 2 * aim:
             steps, limit = count(), 2 * step_limit(self._findings)
@@ -136,12 +138,36 @@ class BoundedIteration:
         size = self._descent().size if self._products.are_exact else self._left
         length = self._face.gain * (self._face.root * size + EPS**2 * self.balance.terms)
         is_zero = max(self._norm_of_x, length) <= ZERO * self._products.system.units.min()
-        return {"remainder of the iteration": np.array([0.0 if is_zero else ratio(length, self._norm_of_x)])}
+        lengths = {"remainder of the iteration": length, noise.ROUNDING: self._operators_rounding()}
+        return {name: np.array([0.0 if is_zero else ratio(part, self._norm_of_x)]) for name, part in lengths.items()}
 
     def energy(self) -> float:
         """The bound on that of the error, which is also one on the error of the weighted residual."""
         rounding = EPS**2 if self._products.are_exact else EPS
         return self._face.root * self._descent().size + rounding * self.balance.terms
+
+    def _operators_rounding(self) -> float:
+        """How far an operator's rounding errors may have moved x, although the last force does not show them.
+
+        Near one x they are much the same in each force, so they are sampled at another. Where they could do harm, the
+        steps have sampled their effect. That leaves a mismatch of the two products, which every force repeats.
+        """
+        balance, products, face = self.balance, self._products, self._face
+        if products.system.operator is None:
+            return 0.0
+        shares = _SAMPLE_DISTANCE * np.random.default_rng(32).standard_normal(len(self._near))
+        move = shares * balance.x[0] * self._near
+        other = Balance(products, self._g, self._box, plus(balance.x, widen(move)))
+        drift = other.force + products.normal(move[:, None])[:, 0] - balance.force
+        gain = face.gain * face.root
+        # A sample with few entries is small by chance more often.
+        margin = max(noise.MARGIN, noise.UNSAMPLED_MARGIN / self._near.sum() ** 2)
+        sampled = min(margin * gain * face.size(drift[self._near]), self._harmless_length / 2)
+        return sampled + noise.MARGIN * gain * face.scale * products.system.operator.operator.mismatch * balance.misfit
+
+    @property
+    def _harmless_length(self) -> float:
+        return (_HARMLESS_NOISE if self._goal.rtol is None else self._goal.tolerance) * self._norm_of_x
 
     def _aim(self, size: float) -> float:
         """The size of the force that leaves x, the signs of the multipliers and the residuals accurate enough."""

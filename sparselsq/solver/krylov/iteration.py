@@ -17,7 +17,7 @@ from ...support.precision import EPS, ZERO, ratio
 from ..answer import Answers
 from ..refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING
 from .conjugate_gradients import Run
-from .noise import MARGIN, SAMPLE_ERROR, UNSAMPLED_MARGIN, Noise
+from .noise import MARGIN, ROUNDING, SAMPLE_ERROR, UNSAMPLED_MARGIN, Noise
 from .preconditioners import Diagonal
 from .probe import Findings, step_limit
 from .products import stretched, summed
@@ -144,7 +144,7 @@ class Iteration:
             rounding += EPS * record["travel"]
         lengths = {
             _REMAINDER: record["bound"],
-            "rounding in the operator": noise,
+            ROUNDING: noise,
             RESIDUAL_ROUNDING: rounding,
         }
         zero = np.maximum(sizes, record["bound"]) <= ZERO * system.units.min(initial=1.0)

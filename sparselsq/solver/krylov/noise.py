@@ -10,6 +10,7 @@ from ..assessment import MINOR_ERROR
 from .conjugate_gradients import Run
 from .probe import Findings
 
+ROUNDING = "rounding in the operator"
 # A normal error exceeds 10 times the larger of two samples of it once in 160 times.
 _SAMPLES, MARGIN = 2, 10.0
 # No samples are taken if the rounding errors of a gradient would be harmless at so many times their level. That level

@@ -40,6 +40,11 @@ _ADVICE = "The iteration has come to rest short of full accuracy. Regularise wit
 _COARSE_ADVICE = "The products of A have fewer digits than doubles. Compute them in float64, or ask for less with rtol."
 
 
+def advice(products: Products) -> str:
+    """What the caller can do about an inaccurate answer of an iteration with these products."""
+    return _ADVICE if products.precision <= EPS else _COARSE_ADVICE
+
+
 class KrylovSolver:
     """Gives the solutions of minimum norm. Errors up to `accepted_error` are as small as the data allow."""
 
@@ -132,7 +137,7 @@ class KrylovSolver:
         """The answer for g. A `linear_term` must be orthogonal to the null space."""
         self._options.report("refining")
         answers = self.solve_block(g[:, :, None], goal, None if linear_term is None else linear_term[:, :, None])
-        return answers.column(0).advised(_ADVICE if self._space.products.precision <= EPS else _COARSE_ADVICE)
+        return answers.column(0).advised(advice(self._space.products))
 
     def solve_block(self, g: np.ndarray, goal: Goal = EVERY_DIGIT, linear_term: np.ndarray | None = None) -> Answers:
         iteration = Iteration(self.findings, g, linear_term, goal)
