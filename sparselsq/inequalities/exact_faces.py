@@ -105,7 +105,7 @@ class ExactFaces:
         freed = self.solve_near(program.point(point.x, point.z, np.where(unsure, FREE, point.side)))
         if (change := program.distance(point.x, freed.x)) <= MINOR_ERROR:
             return _with_sign_error(point, change)
-        if not program.violated(freed.x)[unsure].any():
+        if not (program.violated(freed.x) == point.side)[unsure].any():  # a row may cross its opposite limit
             return self._with_sure_signs(freed)
         if unsure.sum() > _FEW_RELEASES and not self.stiff:
             return replace(point, tolerated=True)
@@ -117,7 +117,7 @@ class ExactFaces:
             side = point.side.copy()
             side[row] = FREE
             freed = self.solve_as_given(program.point(point.x, point.z, side))
-            if not program.violated(freed.x)[row]:
+            if program.violated(freed.x)[row] != point.side[row]:
                 return self._with_sure_signs(freed)
         return point
 

@@ -191,6 +191,16 @@ def test_a_limit_missed_by_rounding_hides_no_wrong_sign_between_nearly_equal_col
         assert oracle.relative_error(solution.x, exact) <= 10 * solution.error_estimate <= 1e-7
 
 
+def test_an_unknown_may_belong_at_the_opposite_bound_although_its_multiplier_has_no_sign():
+    rng = np.random.default_rng(1044)
+    A = rng.standard_normal((9, 6)) * 10 ** rng.uniform(-1, 1, 6)
+    A[:, -1] = A[:, 0] + 10 ** -rng.uniform(3, 13) * rng.standard_normal(9)
+    x = np.append(1, (rng.random(6) * (rng.random(6) < 0.5))[1:])
+    b = A @ x
+    cold, warm = (sq.solve(A, b, bounds=(0, 1), x0=x0) for x0 in (None, rng.standard_normal(6)))
+    assert oracle.relative_error(warm.x, cold.x) <= 10 * (warm.error_estimate + cold.error_estimate) <= 1e-7
+
+
 def test_an_operator_without_data_ignores_the_start():
     A, b, _ = noisy()
     assert not FORMS["operator"](A, 0 * b, bounds=NON_NEGATIVE, x0=np.ones(25)).x.any()
