@@ -2,9 +2,12 @@
 
 import ctypes
 import math
+import mmap
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 
+import numpy as np
 import psutil
 
 from ..errors import MemoryLimitError
@@ -15,6 +18,7 @@ from . import cgroups
 ALWAYS_FITS = 64 << 20
 # OpenBLAS maps a buffer of 128 MiB and a little more for each of its threads. If that fails, it tries again for ever.
 BLAS_BUFFER = 129 << 20
+_HUGE_PAGE = 2 << 20  # bytes; a smaller mapping is filled in small pages, which takes longer than it is worth
 
 
 def available() -> int:
@@ -49,6 +53,19 @@ def return_freed() -> None:
     """Give freed memory back to the system. The GNU C library keeps it for each thread, where no other can use it."""
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
+
+
+def workspace(size: int) -> np.ndarray:
+    """Room for so many doubles, which goes back to the system when it is freed.
+
+    The GNU C library would keep it at the end of the thread's heap, where even `return_freed` does not reach.
+    """
+    if sys.platform == "linux" and 8 * size >= _HUGE_PAGE:
+        with suppress(OSError):  # there are no huge pages, or there is no room, which NumPy then reports
+            pages = mmap.mmap(-1, 8 * size, mmap.MAP_PRIVATE)
+            pages.madvise(mmap.MADV_HUGEPAGE)
+            return np.frombuffer(pages)
+    return np.empty(size)
 
 
 def _room_in_groups() -> Iterator[int]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.multifrontal import schedule as kernels
-from ...support import parallel
+from ...support import memory, parallel
 from ...support.caching import cached_property
 from ..supernodes import Fronts
 
@@ -104,7 +104,7 @@ class Schedule:
 
         def run(t: int) -> None:
             members = self.members[t]
-            stack, export = map(np.empty, self.place_blocks(t, sizes, places))
+            stack, export = map(memory.workspace, self.place_blocks(t, sizes, places))
             mine = places[members]
             addresses[members] = np.where(mine < 0, export.ctypes.data - 8 * (mine + 1), stack.ctypes.data + 8 * mine)
             task(members, addresses)
