@@ -149,6 +149,8 @@ def solve(
         limits = Limits.of(inequality, bounds, problem.A.shape[1])
         solution = bounded.solve(request, single, limits, warm_start)
     else:
+        if callback is None and not verify:  # a callback might change A, and a proof must not depend on that
+            validation.share_entries(problem.A, A)
         solution = least_squares.solve(request).solution(single, goal=goal)
 
     solution = with_given_rows(solution, problem)

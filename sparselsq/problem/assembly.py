@@ -269,7 +269,10 @@ class Assembly:
             parts.append(rows_of_A(problem, self.exact_rows))
         if B.shape[0]:
             parts.append(B)
-        return as_csr(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
+        F = as_csr(parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr"))
+        if parts[0] is A and A.indices.dtype == F.indices.dtype:  # the pattern of A need not be held twice
+            A.indices, A.indptr = F.indices[: A.nnz], F.indptr[: A.shape[0] + 1]
+        return F
 
     def _soft_part(self, b: np.ndarray) -> np.ndarray:
         return b if len(self.soft_rows) == len(b) else b[self.soft_rows]

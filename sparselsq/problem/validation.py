@@ -15,6 +15,7 @@ Matrix: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike
 # The asymmetry, relative to the diagonal, that forming J C J' in floating point can leave. Sums of k terms leave at
 # most k EPS if nothing cancels, so this allows 10,000 terms. More would let a wrong entry pass for rounding.
 ASYMMETRY = 1e4 * np.finfo(float).eps
+_SHARED_BYTES = 1 << 20  # a convention: a smaller copy is not worth the time to compare it
 
 
 def matrix(
@@ -70,6 +71,19 @@ def stored(value: Any, name: str, columns: int | None, vector: Literal["row", "c
         raise InputError(f"{name} is not a valid sparse matrix ({error}); rebuild it", name) from error
     out.sum_duplicates()
     return out
+
+
+def share_entries(copy: sparse.csr_array, given: Any) -> None:
+    """Let a large validated `copy` use the caller's array of entries in place of its own, if the two are equal.
+
+    This is for a call that writes to neither, and whose result does not refer to them.
+    """
+    if copy.data.nbytes < _SHARED_BYTES or not (sparse.issparse(given) and given.format == "csr"):
+        return
+    data = given.data
+    is_alike = type(data) is np.ndarray and data.dtype == copy.dtype and data.flags.carray
+    if is_alike and np.array_equal(data, copy.data):
+        copy.data = data
 
 
 def _from_dense(array: np.ndarray) -> sparse.csr_array:

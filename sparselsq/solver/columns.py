@@ -139,9 +139,10 @@ class Columns:
         errors = np.array([answer.error])
         answer = answer.plus(RANGE_OF_DOUBLES, float(lost[0]), OUT_OF_RANGE)
         soft = self._assembly.soft_residual(r, x, exponents)[:, :, 0]
-        forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
         self.residual[:, span] = r[0]
-        del g, x, r  # the peak of a large solve is here
+        del x, r  # the peak of a large solve is here
+        forces, self.force_errors[column] = find_forces(g[:, :, 0], answer, soft)
+        del g
         self._store_forces(span, forces, self.residual[:, span], answer.x[0, :, None], exponents, errors)
         self._worst[column] = replace(answer, x=np.empty((2, 0)), iterate=None)
 
@@ -166,7 +167,7 @@ class Columns:
         self.x[:, span] = x[0]
         if len(self._d):
             self.gaps[:, span] = residual(self._problem.B, widen(x[0]), widen(self._d[:, span]))[0]
-        r = residual(self._problem.A, x, widen(self._b[:, span]))
+        r = residual(self._problem.A, x, widen(self._b[:, span]), overwrite_b=True)
         if self._problem.operator is not None:
             r[0] -= self._problem.operator.forward(x[0])
         return x, r, lost

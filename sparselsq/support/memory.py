@@ -18,7 +18,7 @@ from . import cgroups
 ALWAYS_FITS = 64 << 20
 # OpenBLAS maps a buffer of 128 MiB and a little more for each of its threads. If that fails, it tries again for ever.
 BLAS_BUFFER = 129 << 20
-_HUGE_PAGE = 2 << 20  # bytes; a smaller mapping is filled in small pages, which takes longer than it is worth
+_HUGE_PAGE = 2 << 20  # bytes; a mapping that is no multiple of it is partly filled in small pages, which is slow
 
 
 def available() -> int:
@@ -62,9 +62,9 @@ def workspace(size: int) -> np.ndarray:
     """
     if sys.platform == "linux" and 8 * size >= _HUGE_PAGE:
         with suppress(OSError):  # there are no huge pages, or there is no room, which NumPy then reports
-            pages = mmap.mmap(-1, 8 * size, mmap.MAP_PRIVATE)
+            pages = mmap.mmap(-1, _HUGE_PAGE * math.ceil(8 * size / _HUGE_PAGE), mmap.MAP_PRIVATE)
             pages.madvise(mmap.MADV_HUGEPAGE)
-            return np.frombuffer(pages)
+            return np.frombuffer(pages, count=size)
     return np.empty(size)
 
 

@@ -33,12 +33,15 @@ def ratio(top: float, bottom: float) -> float:
     return top / bottom if bottom > 0 and np.isfinite(top) and np.isfinite(bottom) else np.inf
 
 
-def residual(A: sparse.csr_array, x: np.ndarray, b: np.ndarray, squares: np.ndarray | None = None) -> np.ndarray:
+def residual(
+    A: sparse.csr_array, x: np.ndarray, b: np.ndarray, squares: np.ndarray | None = None, overwrite_b: bool = False
+) -> np.ndarray:
     """b - A x, with each row times its entry of `squares` if that is given. All are double-double.
 
     x and b are vectors, or have a last axis with several side by side.
     """
-    out, factors = np.empty(b.shape), _NO_SQUARES if squares is None else squares
+    out = np.ascontiguousarray(b) if overwrite_b else np.empty(b.shape)
+    factors = _NO_SQUARES if squares is None else squares
     _by_rows(residuals.subtract_product, A, _block(x), _block(b), factors, _block(out), count=math.prod(b.shape[2:]))
     return out
 

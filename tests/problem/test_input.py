@@ -10,6 +10,7 @@ from problems import random_sparse
 from scipy import sparse
 
 import sparselsq as sq
+from sparselsq.problem import validation
 
 A = np.array([[1, 2, 0], [0, 3, 1], [0, 0, 0], [4, 0, 1], [1, 1, 1]])
 b, B, d = np.array([1, 2, 3, 4, 5]), np.array([[1, -1, 2]]), np.array([3])
@@ -121,3 +122,24 @@ def test_progress_is_reported_and_nothing_printed(capfd):
     sq.solve(A, b, progress=stages.append)
     assert "refining" in stages
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("method", ["auto", "weighting", "layered"])
+@pytest.mark.parametrize("flaw", [None, "stored zero", "unsorted", "read-only", "strided"])
+def test_sharing_the_entries_changes_neither_them_nor_the_answer(monkeypatch, method, flaw):
+    p = sq.gallery.distance_network(6)
+    M = sparse.csr_array(p.A, copy=True)
+    if flaw == "stored zero":
+        M.data[0] = 0
+    elif flaw == "unsorted":
+        M.data[:2], M.indices[:2] = M.data[1::-1].copy(), M.indices[1::-1].copy()
+    elif flaw == "read-only":
+        M.data.flags.writeable = False
+    elif flaw == "strided":
+        M.data = np.repeat(M.data, 2)[::2]
+    before = M.copy()
+    copied = sq.solve(M, p.b, equality=(p.B, p.d), method=method)
+    monkeypatch.setattr(validation, "_SHARED_BYTES", 0)
+    shared = sq.solve(M, p.b, equality=(p.B, p.d), method=method)
+    assert np.array_equal(M.data, before.data) and np.array_equal(M.indices, before.indices)
+    assert np.array_equal(shared.x, copied.x) and np.array_equal(shared.residual, copied.residual)

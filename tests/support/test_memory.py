@@ -72,3 +72,10 @@ def test_suitesparse_does_not_hang_in_a_small_address_space(state, expected):
     pytest.importorskip("sparseqr")
     done = subprocess.run([sys.executable, "-c", LIMITED, state], capture_output=True, text=True, timeout=300)
     assert done.stdout == expected, done.stderr
+
+
+@pytest.mark.parametrize("size", [0, 5, 2**18, 2**18 + 1])
+def test_a_workspace_has_the_size_asked_for(size):
+    room = memory.workspace(size)
+    room[:] = 1
+    assert room.dtype == float and room.sum() == size
