@@ -61,7 +61,7 @@ def workspace(size: int) -> np.ndarray:
     The GNU C library would keep it at the end of the thread's heap, where even `return_freed` does not reach.
     """
     if sys.platform == "linux" and 8 * size >= _HUGE_PAGE:
-        with suppress(OSError):  # there are no huge pages, or there is no room, which NumPy then reports
+        with suppress(AttributeError, OSError):  # there are no huge pages, or no room, which NumPy then reports
             pages = mmap.mmap(-1, _HUGE_PAGE * math.ceil(8 * size / _HUGE_PAGE), mmap.MAP_PRIVATE)
             pages.madvise(mmap.MADV_HUGEPAGE)
             return np.frombuffer(pages, count=size)
