@@ -32,13 +32,15 @@ class Terms:
 
     def __init__(self, M: sparse.csr_array, v: np.ndarray) -> None:
         self.columns = np.flatnonzero(v)
-        part = sparse.csr_array(M[:, self.columns])
-        part.eliminate_zeros()
+        part = as_csr(M)
+        if len(self.columns) < len(v) or not part.data.all() or not part.has_canonical_format:
+            part = part[:, self.columns]
+            part.eliminate_zeros()
         self.rows = np.flatnonzero(np.diff(part.indptr))
-        part = as_csr(part[self.rows])
+        part = as_csr(part if len(self.rows) == part.shape[0] else part[self.rows])
         self.column_exponents = np.frexp(abs(v[self.columns]))[1]
         self.mantissas = times_power(v[self.columns], -self.column_exponents)
-        of_entries = self.column_exponents[part.indices]
+        of_entries = self.column_exponents.take(part.indices)
         self.exponents = np.maximum.reduceat(np.frexp(abs(part.data))[1] + of_entries, part.indptr[:-1])
         shifts = of_entries - np.repeat(self.exponents, np.diff(part.indptr))
         self.matrix = with_data(part, times_power(part.data, shifts))

@@ -108,7 +108,10 @@ class KrylovSolver:
             return self._empty
         Z = self._space.null_vectors if findings.null_vector is None else findings.null_vector[:, None]
         error = findings.perturbation * math.sqrt(len(Z))
-        return np.unique(np.concatenate([self._empty, *(support(norms * z, error) for z in Z.T)]))
+        is_moved = norms == 0
+        for z in Z.T:
+            is_moved[support(norms * z, error)] = True
+        return np.flatnonzero(is_moved)
 
     def null_vector(self) -> np.ndarray:
         found = self.findings.null_vector
