@@ -71,7 +71,10 @@ def column_graph(pattern: sparse.csr_array, vertex: np.ndarray | None = None) ->
         return sum(parallel.chunks(lambda *span: graphs.neighbours(*span, *incidence, ptr, adj, limit), n, members))
 
     limit, room = min(_MOST_ENTRIES, memory.ALWAYS_FITS // _GRAPH_BYTES), 0
-    if min(n, members) * n > limit:
+    most = min(n, members) * n
+    if members <= limit < most:  # a row of k entries adds at most k^2, and that sum is quicker than asking for room
+        most = int(np.square(np.diff(pattern.indptr), dtype=float).sum())
+    if most > limit:
         room = memory.available()
         limit = min(_MOST_ENTRIES, max(room, memory.ALWAYS_FITS) // _GRAPH_BYTES)
     if (size := scan(_NO_EDGES, limit)) > limit:
