@@ -71,18 +71,19 @@ class BasicSolution:
 
     def projection(
         self, times_C: Callable[[np.ndarray], np.ndarray], U: sparse.csr_array, V: sparse.csr_array
-    ) -> np.ndarray:
-        """The change in u C v' from the basic solution's C to the minimum-norm solution's."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change in u C v' from the basic to the minimum-norm solution, and the size of its terms."""
+        none = np.zeros(U.shape[0])
         if not len(self.free_columns()) or not self._model.options.minimum_norm:
-            return np.zeros(U.shape[0])
+            return none, none
         if self.null_space().is_invisible_to(U) and self.null_space().is_invisible_to(V):
-            return np.zeros(U.shape[0])
+            return none, none
         is_basic = self.indicator()
-        Z, Y = self.null_space().basis().two_sided(lambda dual: is_basic * times_C(is_basic * dual))
+        Z, Y, terms = self.null_space().basis().two_sided(lambda dual: is_basic * times_C(is_basic * dual))
         lengths = np.diff(Z.indptr)
         entries = sum(np.minimum(with_data(M, np.ones(M.nnz)) @ lengths, Z.shape[1]).sum() for M in (U, V))
         memory.require(24.0 * entries, "Projecting off the null space", "Pass minimum_norm=False.")
-        return -(U @ Z).multiply(V @ Y).sum(axis=1) - (U @ Y).multiply(V @ Z).sum(axis=1)
+        return -_both_ways(U, V, Z, Y), _both_ways(abs(U), abs(V), abs(Z), terms)
 
     def warn_of_dropped_rows(self) -> None:
         redundancy = self._model.router.route.redundancy
@@ -103,3 +104,8 @@ class BasicSolution:
                 break
             varying[is_singleton @ pattern > 0] = 0
         return varying * self.indicator()
+
+
+def _both_ways(U: sparse.csr_array, V: sparse.csr_array, Z: sparse.csr_array, Y: sparse.csr_array) -> np.ndarray:
+    """The diagonal of U (Z Y' + Y Z') V'."""
+    return (U @ Z).multiply(V @ Y).sum(axis=1) + (U @ Y).multiply(V @ Z).sum(axis=1)

@@ -89,10 +89,10 @@ class _Request:
         basic = self.inverses.basic
         return basic.without_fixed_unknowns(self.pairs.U), basic.without_fixed_unknowns(self.pairs.V)
 
-    def projection(self, inverse: Inverse) -> np.ndarray:
-        """What the minimum-norm solution's forms have beyond the basic solution's."""
+    def projection(self, inverse: Inverse) -> tuple[np.ndarray, np.ndarray]:
+        """What the minimum-norm solution's forms have beyond the basic solution's, and the size of its terms."""
         if self.pairs.of_rows:
-            return np.zeros(self.pairs.U.shape[0])
+            return np.zeros(self.pairs.U.shape[0]), np.zeros(self.pairs.U.shape[0])
         return self.inverses.basic.projection(inverse.times, self.pairs.U, self.pairs.V)
 
 
@@ -137,10 +137,10 @@ def _from_doubles(request: _Request, given: DoubleInverse) -> _Found:
     inverse, basic = request.inverses.estimates(given, *request.basic_rows())
     assert isinstance(inverse, DoubleInverse)
     request.doubles = inverse
-    change = request.projection(inverse)
+    change, terms = request.projection(inverse)
     values = basic.values + change
     scale = request.pairs.scale(values)
-    errors = _projected_errors(basic.values, basic.errors, change, scale)
+    errors = _projected_errors(basic.values, basic.errors, terms, scale)
     return _Found(values, _beyond(errors, request.rtol * scale)).checked()
 
 
@@ -149,7 +149,7 @@ def _in_double_double(request: _Request) -> _Found:
     inverses, pairs = request.inverses, request.pairs
     U, V = request.basic_rows()
     inverse, basic = inverses.estimates(inverses.in_double_double(), U, V)
-    change = request.projection(inverse)
+    change, terms = request.projection(inverse)
     inexact = _beyond(basic.errors, request.rtol * pairs.scale(basic.values + change))
     affordable = max(FEW_SUBSTITUTIONS, int(_SUBSTITUTION_BUDGET / max(1, inverses.basic.plan().analysis.entries)))
     zero = _ZERO
@@ -163,10 +163,10 @@ def _in_double_double(request: _Request) -> _Found:
         # A covariance is no sum of squares, even if it comes from substitution.
         shares = zero if pairs.peers is None else np.where(pairs.peers[0] == pairs.peers[1], zero, _ZERO)
         limits += shares * basic.sizes
-    inexact = _beyond(_projected_errors(basic.values, basic.errors, change, scale), limits)
-    cancelled = inexact[EPS * abs(change[inexact]) > limits[inexact] / 2]
+    inexact = _beyond(_projected_errors(basic.values, basic.errors, terms, scale), limits)
+    cancelled = inexact[EPS * terms[inexact] > limits[inexact] / 2]
     if 0 < len(cancelled) <= affordable:
-        mended = _from_projected_rows(request, inverse, cancelled, values, basic.sizes)
+        mended = _from_projected_rows(request, inverse, cancelled, values, np.maximum(basic.sizes, terms))
         inexact = np.setdiff1d(inexact, mended)
     return _Found(values, inexact)
 
@@ -200,11 +200,11 @@ def _only_constraints_explain(request: _Request, zero: float) -> bool:
     return bool(2 * model.assembly.system.spread < -np.log2(zero) - _ZERO_MARGIN)
 
 
-def _projected_errors(values: np.ndarray, errors: np.ndarray, change: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The errors of values + change. The inverse's own error is projected along with it, but the rounding is not."""
-    if not change.any():
+def _projected_errors(values: np.ndarray, errors: np.ndarray, terms: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The errors after a projection with these `terms`. It shrinks the inverse's own error, but not the rounding."""
+    if not terms.any():
         return errors
-    return errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * abs(change)
+    return errors * np.minimum(1, scale / np.maximum(abs(values), 1e-300)) + EPS * terms
 
 
 def _beyond(errors: np.ndarray, limits: np.ndarray) -> np.ndarray:

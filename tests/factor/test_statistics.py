@@ -306,3 +306,13 @@ def test_the_solves_for_the_variances_do_not_grow_with_the_number_of_parts():
         return len(seen)
 
     assert stages(2000) <= 20  # factorizations and solves, for 6,000 null vectors
+
+
+@quietly
+@pytest.mark.parametrize("rows", [([1e-4, 1e-2], [1, 64]), ([1, 100], [1e-2, 0.64]), ([1e-5, 1e-5], [1, 3])])
+def test_a_free_part_with_large_variances_takes_no_digits_from_another(rows):
+    """For A = c a', the pseudoinverse of A'A is a a' / (|a|^4 |c|^2)."""
+    c, parts = np.array([[1.0], [2], [4]]), np.array(rows)
+    exact = parts**2 / (parts**2).sum(axis=1, keepdims=True) ** 2 / 21
+    variances = sq.factorize(sparse.block_diag([c * a for a in parts])).variances()
+    np.testing.assert_allclose(variances, exact.ravel(), rtol=1e-10)

@@ -110,10 +110,10 @@ class NullBasis:
         Z, D = map(self._assembled, self._with_duals())
         return as_csr(U - (U @ Z) @ D.T)
 
-    def two_sided(self, times_C: Callable[[np.ndarray], np.ndarray]) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def two_sided(self, times_C: Callable[[np.ndarray], np.ndarray]) -> tuple[sparse.csr_array, ...]:
         """Z and Y such that C - Z Y' - Y Z' is (I - Z D') C (I - D Z'), for a C that joins no parts.
 
-        Y is C D - Z (D' C D) / 2.
+        Y is C D - Z (D' C D) / 2. The third result has the sizes of the terms of each entry of Y.
         """
         vectors, duals = self._with_duals()
         images = [np.empty(stack.shape) for stack in self._stacks]
@@ -124,9 +124,11 @@ class NullBasis:
             image = times_C(dual)
             for k, stack in self._with_vector(j):
                 images[k][..., j] = image[stack.columns]
+        terms = []
         for Z, D, Y in zip(vectors, duals, images, strict=True):
+            terms.append(abs(Y) + abs(Z) @ (abs(_transposed(D)) @ abs(Y)) / 2)
             Y -= Z @ (_transposed(D) @ Y) / 2
-        return self._assembled(vectors), self._assembled(images)
+        return self._assembled(vectors), self._assembled(images), self._assembled(terms)
 
     def _with_vector(self, j: int) -> Iterator[tuple[int, Stack]]:
         """The stacks whose parts have more than j null vectors, and their numbers."""

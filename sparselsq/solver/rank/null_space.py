@@ -171,9 +171,9 @@ class NullSpace:
 
     @once
     def _stacks(self) -> list[Stack]:
-        """A few null vectors are not worth the search for parts. Correlated rows count as joined, as they are in C."""
+        """Correlated rows count as joined, as they are in C. A single null vector mixes no parts."""
         system = self._system
-        if len(self._free) <= _MAX_DENSE_NULLITY:
+        if len(self._free) <= 1:
             return stacks(np.zeros(system.n, int), self._free)
         rows = system.F
         if (correlation := system.correlation) is not None:
