@@ -73,11 +73,13 @@ def test_the_cluster():
 
 
 def test_no_block_escapes_these_tests():
-    """`.ci/run` runs the lines with make and pip. The only plain text is the diagram of the layers."""
+    """`.ci/run` runs the lines with make and python. The only plain text is the diagram of the layers."""
     languages = [word for page in PAGES.values() for word in re.findall(r"^```(\w+)", page.read_text(), re.M)]
     assert set(languages) == {"python", "sh", "csv", "gsi", "text"} and languages.count("text") == 1
     lines = [line for name in PAGES for block in blocks(name, "sh") for line in block.splitlines()]
-    assert {line.split()[0] for line in lines} == {"sparselsq", "dask", "make"}
+    assert {line.split()[0] for line in lines} == {"sparselsq", "dask", "make", "python"}
+    script = (Path(__file__).parents[1] / ".ci" / "run").read_text()
+    assert all(re.search(r"-m \w+|\S+\.py", line)[0] in script for line in lines if line.startswith("python"))
 
 
 def test_the_csv_example_is_the_python_one():
