@@ -19,7 +19,7 @@ from ..solution import Optimality, Solution
 from ..solver import parts
 from ..solver.assessment import Outcome
 from ..solver.driver import Driver, Strategy
-from ..solver.fit import Fit, Request
+from ..solver.fit import Fit, Request, side_by_side
 from ..solver.parts import Group
 from ..solver.rank.redundancy import Redundancy
 from ..support.precision import as_csr, residual
@@ -48,18 +48,7 @@ def solve(request: Request, single: bool, limits: Limits, start: Solution | None
     worst = max(columns, key=lambda column: column.fit.assessment.total)
     if single:
         return worst.fit.solution(True, goal=goal, optimality=worst.optimality, **worst.active)
-    fits = [column.fit for column in columns]
-    x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
-    fit = replace(
-        worst.fit,
-        assessment=worst.fit.assessment.itemised(x_errors, max(fit.assessment.forces for fit in fits)),
-        x=np.hstack([fit.x for fit in fits]),
-        residual=np.hstack([fit.residual for fit in fits]),
-        weighted_residual=np.hstack([fit.weighted_residual for fit in fits]),
-        multipliers=np.hstack([fit.multipliers for fit in fits]),
-        sum_of_squares=np.hstack([fit.sum_of_squares for fit in fits]),
-        constraint_violation=max(fit.constraint_violation for fit in fits),
-    )
+    fit = side_by_side([column.fit for column in columns])
     active: dict[str, Any] = {name: np.column_stack([one.active[name] for one in columns]) for name in worst.active}
     return fit.solution(False, goal=goal, optimality=worst.optimality, **active)
 

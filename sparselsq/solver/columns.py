@@ -116,11 +116,9 @@ class Columns:
             soft = self._assembly.soft_residual(r, x, exponents)
             scaled = np.ascontiguousarray(answers.x[0])
             forces = estimated(system, scaled, soft, answers.multipliers, answers.terms, answers.remainder)
-            done = (
-                accurate & (forces.error(system, CONSISTENT) <= self._force_tolerance)
-                if self._polishes
-                else accurate.copy()
-            )
+            done = accurate.copy()
+            if self._polishes:
+                done &= forces.error(system, CONSISTENT) <= self._force_tolerance
             if has_null_space:
                 forces = replace(forces, x_errors=forces.x_errors + anywhere(system, scaled, answers.totals))
             elif self._polishes:

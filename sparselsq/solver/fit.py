@@ -1,7 +1,7 @@
 """A least-squares problem with its right-hand sides, and its solution, both in the caller's variables."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,19 @@ class Fit(Outcome):
             dependent_rows=self.dependent_rows,
             **more,
         )
+
+
+def side_by_side(fits: Sequence[Fit]) -> Fit:
+    """The columns of all, with the assessment of the worst."""
+    worst = max(fits, key=lambda fit: fit.assessment.total)
+    x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
+    return replace(
+        worst,
+        assessment=worst.assessment.itemised(x_errors, max(fit.assessment.forces for fit in fits)),
+        x=np.hstack([fit.x for fit in fits]),
+        residual=np.hstack([fit.residual for fit in fits]),
+        weighted_residual=np.hstack([fit.weighted_residual for fit in fits]),
+        multipliers=np.hstack([fit.multipliers for fit in fits]),
+        sum_of_squares=np.hstack([fit.sum_of_squares for fit in fits]),
+        constraint_violation=max(fit.constraint_violation for fit in fits),
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from ..certificates import verdicts
 from ..certificates.checks import Certificate
 from ..errors import MethodError
-from ..problem import complex_to_real, validation
+from ..problem import complex_to_real, real_unknowns, validation
 from ..problem.assembly import Assembly
 from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
@@ -114,7 +114,7 @@ class Model:
             if split:  # real matrices act on the two parts separately
                 return np.stack([values.real, values.imag], axis=2).reshape(len(values), 2 * values.shape[1])
             if self.width == 2:
-                return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), values.shape[1])
+                return real_unknowns.split(values)
             return values.real
 
         def restored(values: np.ndarray) -> np.ndarray:

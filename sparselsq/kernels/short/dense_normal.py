@@ -10,7 +10,7 @@ from ..lapack import at
 def add_products(
     start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, roots: np.ndarray, N: np.ndarray
 ) -> None:
-    """N += F'W F for a range of rows with ascending columns. The arguments are those of `kernels.rows`."""
+    """N += F'W F for a range of rows with ascending columns. The arguments are those of `short.rows`."""
     for i in range(start, stop):
         root = roots[0, i] if roots.shape[1] else 1.0
         for a in range(indptr[i], indptr[i + 1]):

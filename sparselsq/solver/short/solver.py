@@ -1,7 +1,6 @@
 """Refinement on the short path, and the errors of what it returns."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ...problem.stiffness import STIFF
 from ...support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, ZERO, norm, ratio
 from ..assessment import TRUSTED_ERROR, Assessment, of_one_unknown
 from ..driver import Failure
-from ..fit import Fit, Request
+from ..fit import Fit, Request, side_by_side
 from ..forces.estimates import CONSISTENT, FORCE_TOL, hidden_unknowns
 from ..refinement import LAST_CORRECTION, RESIDUAL_ROUNDING, left_by, steps
 from . import checks
@@ -88,7 +87,7 @@ class ShortPath:
             goal = goal.tightened()
         fits = [self._solve_one(self._rows.stacked(b[:, c], d[:, c]), goal) for c in range(b.shape[1])]
         self._options.explain(self._choice)
-        return fits[0] if len(fits) == 1 else _side_by_side(fits)
+        return fits[0] if len(fits) == 1 else side_by_side(fits)
 
     def _solve_one(self, g: np.ndarray, goal: Goal) -> Fit:
         """If x has converged but the forces or a small unknown need more digits, one more step mostly gives them."""
@@ -217,17 +216,3 @@ class ShortPath:
         is_consistent = residuals.max() + moved <= CONSISTENT * largest and not self._is_stiff
         if not (is_consistent or moved * spread**2 <= FORCE_TOL * residuals.mean()):
             raise Failure("the weighted residuals need more digits than x")
-
-
-def _side_by_side(fits: list[Fit]) -> Fit:
-    """The columns of all, with the assessment of the worst."""
-    worst = max(fits, key=lambda fit: fit.assessment.total)
-    arrays = ("x", "residual", "weighted_residual", "multipliers", "sum_of_squares")
-    joined: dict = {name: np.hstack([getattr(fit, name) for fit in fits]) for name in arrays}
-    x_errors = np.hstack([fit.assessment.each for fit in fits if fit.assessment.each is not None])
-    return replace(
-        worst,
-        constraint_violation=max(fit.constraint_violation for fit in fits),
-        assessment=worst.assessment.itemised(x_errors, 0.0),
-        **joined,
-    )
