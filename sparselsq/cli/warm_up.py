@@ -125,7 +125,7 @@ def _other_objectives(A: sparse.csr_array, b: np.ndarray) -> None:
 def _structure(side: int) -> None:
     n = (A := gallery.levelling_network(side).A).shape[1]
     constraints = fem.Constraints(n).prescribe("support", [0], 0.0)
-    fem.solve(A.T @ A, np.ones((n, 2)), constraints)
+    fem.factorize(A.T @ A, constraints).refactor(2 * A.T @ A).solve(np.ones((n, 2)))
     fem.modes(A.T @ A, sparse.eye_array(n), constraints, 2)
 
 

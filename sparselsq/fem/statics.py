@@ -1,34 +1,31 @@
 """`solve` and `factorize`: K u = f under named constraints, for one load case or many."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import SparseLsqError
+from ..errors import InputError
 from ..problem import validation
-from ..problem.complex_to_real import real_matrix
 from ..problem.goal import Goal
 from ..problem.options import Callback, Options
-from ..problem.real_form import RealForm
 from ..problem.validation import Matrix
-from ..solver.assessment import TRUSTED_ERROR, warn_of_doubt
-from ..solver.driver import Failure
-from ..solver.evidence import conflicts, flat
-from ..solver.rank.redundancy import Conflict
-from ..solver.square import SquareSystem, symmetrised
+from ..solver.assessment import warn_of_doubt
+from ..solver.inertia import Inertia
+from ..solver.square import inertia_of
 from ..support.messages import listing
 from ..support.parallel import cores
 from ..support.threaded import threaded
+from ..support.trace import Trace
 from .constraints import Constraints
 from .contact import Contact
 from .equilibrium import Equilibrium
-from .matrices import not_held, rows_of, square
+from .linear import Linear
+from .matrices import rows_of, square
 from .rows import Rows
-
-_ADVICE = "Use fewer elements, or sparselsq.solve on the strains."
 
 
 @threaded
@@ -74,14 +71,8 @@ class Factorization:
         self._K = K
         self._rows = rows
         self._threads = threads
-        self._contact = None if rows.held.all() else Contact(K, rows)
-        if self._contact is None:
-            self._form = RealForm.of(K, rows.matrix)
-            try:
-                self._system = SquareSystem(K, self._form, Options(threads=threads))
-            except Failure:
-                scaled = symmetrised(self._form.matrix(K))
-                raise not_held(flat.free_motion(K, rows.matrix, self._form, scaled, Options())) from None
+        self._options = Options(threads=threads)
+        self._model = Linear(K, rows, self._options) if rows.held.all() else Contact(K, rows)
 
     def __repr__(self) -> str:
         names = listing(list(map(repr, self._rows.groups))) or "none"
@@ -93,11 +84,45 @@ class Factorization:
         constraints._groups = self._rows.groups
         return _restored, (self._K, constraints, self._threads)
 
+    def refactor(self, K: Matrix) -> Self:
+        """Replace K, in place, and return the model. If that raises an error, the model keeps its earlier K.
+
+        K is any matrix that `factorize` takes. The elimination of the constraints and the analysis of the pattern are
+        kept as far as they fit, and a model with limits keeps its last contact as the start of the next search.
+        """
+        with cores(self._threads), Trace():
+            K = square(K, "K", self._rows.size)
+            if isinstance(self._model, Linear):
+                self._model = Linear(K, self._rows, self._options, like=self._model)
+            else:
+                self._model = Contact(K, self._rows)
+        self._K = K
+        return self
+
+    @property
+    def inertia(self) -> Inertia | None:
+        """The numbers of positive, negative and zero eigenvalues of K, on the motions that the equalities allow.
+
+        It is None unless K is symmetric or Hermitian. If the count cannot be confirmed, there is a warning.
+        """
+        with cores(self._threads), Trace():
+            if isinstance(self._model, Linear):
+                inertia, is_confirmed = self._model.system.inertia()
+            else:
+                inertia, is_confirmed = inertia_of(self._K, self._rows.matrix[self._rows.held], self._options)
+            if not is_confirmed:
+                warn_of_doubt(
+                    "The inertia of K could not be confirmed. Eigenvalues that are too small to show their signs are "
+                    "counted as zero. Check that the equalities hold the body, or move off the critical point."
+                )
+        return inertia
+
     def solve(
         self,
         f: ArrayLike,
         values: Mapping[str, ArrayLike] | None = None,
         *,
+        transpose: bool = False,
         rtol: float | None = None,
         x0: ArrayLike | None = None,
         callback: Callback | None = None,
@@ -105,46 +130,36 @@ class Factorization:
         """The equilibrium under the load f, of shape (n,) or (n, k).
 
         `values` replaces, for this call, the values or offsets of equality constraints, by name. Each is one number,
-        one for each row, or an array of shape (rows, k). The other arguments are those of `fem.solve`.
-        """
-        f = validation.right_hand_side(f, "f", self._rows.size, "K")
-        return self._solve(f, values, _goal(f, rtol, x0, callback))
+        one for each row, or an array of shape (rows, k).
 
-    def _solve(self, f: np.ndarray, values: Mapping[str, ArrayLike] | None, goal: Goal) -> Equilibrium:
-        rows = self._rows
+        `transpose` solves the transposed system on the same factor, as an adjoint problem needs it. Nothing is
+        conjugated. The other arguments are those of `fem.solve`.
+        """
+        if not isinstance(transpose, bool | np.bool_):
+            raise InputError(f"transpose must be True or False, not {transpose!r}", "transpose")
+        f = validation.right_hand_side(f, "f", self._rows.size, "K")
+        return self._solve(f, values, _goal(f, rtol, x0, callback), bool(transpose))
+
+    def _solve(
+        self, f: np.ndarray, values: Mapping[str, ArrayLike] | None, goal: Goal, transpose: bool = False
+    ) -> Equilibrium:
+        rows, model = self._rows, self._model
         F = f.reshape(rows.size, -1)
         sides = rows.sides(values, F.shape[1])
         with cores(self._threads):
-            if self._contact is None:
-                U, Z, error = self._linear(F, sides, goal)
+            if isinstance(model, Linear):
+                U, Z, outcome = model.solve(F, sides, goal, transpose)
+                error = model.reported(outcome, goal)
             else:
-                U, Z, error = self._contact.solve(F, sides, goal, self._threads)
+                U, Z, error = model.solve(F, sides, goal, self._threads)
         exact = rows.held & rows.single  # a prescribed 0 would otherwise come out as 1e-32
         U[rows.dofs[exact]] = sides[exact]
         goal.show(U)
         reactions = rows.by_name(Z.reshape(len(Z), *f.shape[1:]))
-        return Equilibrium(u=U.reshape(f.shape), reactions=reactions, error_estimate=error, _groups=rows.groups)
-
-    def _linear(self, F: np.ndarray, sides: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, float]:
-        try:
-            U, Z, outcome = self._system.solve(F, sides, goal)
-        except Conflict as conflict:
-            raise self._conflict_error(conflict, sides) from None
-        if (soft := self._system.soft) is not None and soft.margin * (goal.rtol or TRUSTED_ERROR) < 1:
-            effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
-            dofs = listing(self._form.numbers(soft.columns))
-            message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
-            warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
-        advice = f"K is too ill-conditioned. {_ADVICE}"
-        return U, Z, outcome.assessment.reported("u", advice, forces="reactions", goal=goal).error
-
-    def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
-        form, rows = self._form, self._rows
-        B = real_matrix(rows.matrix) if form.paired else rows.matrix
-        found = conflicts.certificate(conflict, form.scaling.rows, B, form.split(sides), Options())
-        if found is None:
-            return conflicts.unproved()
-        return rows.conflict(found.unpaired(of_rows=True) if form.paired else found)
+        groups = rows.groups
+        if transpose and rows.matrix.dtype.kind == "c":  # these are the rows of the transposed system
+            groups = {name: replace(group, rows=group.rows.conj()) for name, group in groups.items()}
+        return Equilibrium(u=U.reshape(f.shape), reactions=reactions, error_estimate=error, _groups=groups)
 
 
 def _goal(f: np.ndarray, rtol: float | None, x0: Any, callback: Callback | None) -> Goal:

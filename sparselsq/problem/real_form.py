@@ -9,6 +9,10 @@ from .complex_to_real import real_matrix, unpaired
 from .scaling import Scaling
 from .system import System
 
+# An earlier scaling is kept while it leaves no unknown more than 2^3 times smaller than a new one would. The diagonal
+# then stays above 1/128, which no factor takes for weak. With less, a Newton loop would scale its rows anew more often.
+_MOST_DRIFT = 3
+
 
 @dataclass(frozen=True, eq=False)
 class RealForm:
@@ -22,11 +26,20 @@ class RealForm:
     system: System
 
     @classmethod
-    def of(cls, K: sparse.csr_array, B: sparse.csr_array) -> "RealForm":
+    def of(cls, K: sparse.csr_array, B: sparse.csr_array, like: "RealForm | None" = None) -> "RealForm":
+        """`like` is the form of an earlier K with the same B. Its `system` is kept if its scaling still suits K."""
         paired = "c" in (K.dtype.kind, B.dtype.kind)
         scaling = Scaling.of_square(K, B)
         if paired:
             scaling = Scaling(np.repeat(scaling.rows, 2), np.repeat(scaling.columns, 2))
+        if like is not None and like.paired == paired:
+            drift = scaling.columns - like.scaling.columns
+            if drift.max() - drift.min() <= _MOST_DRIFT:
+                # A factor that all unknowns share does not change the scaled rows. With the largest, no entry of K is
+                # larger than its own scaling would make it, so neither are its rounding errors.
+                common = drift.max()
+                return cls(paired, Scaling(like.scaling.rows - common, like.scaling.columns + common), like.system)
+        if paired:
             B = real_matrix(B)
         return cls(paired, scaling, System.exact_only(scaling.matrix(B), scaling.units, scaling.row_units))
 

@@ -1,5 +1,6 @@
 """The caller's square system K u - B*y = f, B u = d as a real one with entries near 1, and back."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,28 +12,76 @@ from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.validation import ASYMMETRY
+from ..support.caching import once
 from ..support.precision import as_csr, with_data
 from .answer import Answer
 from .assessment import Outcome
+from .driver import Failure
 from .forces import basis, polishing
 from .forces.conditions import Conditions
+from .inertia import Count, counted
 from .quadratic.equality_qp import EqualityQP
-from .quadratic.stationary import SQUARE, Stationary
+from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
+from .quadratic.strategies import Refined
 
 
 class SquareSystem:
-    """Factors the system. Raises NotDefinite, with the columns of the real system, if it is singular."""
+    """Factors the system. Raises NotDefinite, with the columns of the real system, if it is singular.
 
-    def __init__(self, K: sparse.csr_array, form: RealForm, options: Options) -> None:
-        self._form = form
-        task = Stationary(form.system, options, *symmetrised(form.matrix(K)))
-        self._solver = EqualityQP(task, SQUARE)
-        self.soft = task.soft
+    `like` is the system of an earlier K with the same B. It lends whatever still fits: the scaling, the redundant rows,
+    their elimination, the order and the fronts. Only a plain success on these counts. Any doubt is settled without
+    them, so that a diagnosis never depends on the matrices that came before.
+    """
 
-    def solve(self, F: np.ndarray, D: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, Outcome]:
-        """u and y for each column of F and D, and the outcome of the column with the largest error."""
-        form = self._form
-        scaling = self._form.scaling
+    def __init__(
+        self, K: sparse.csr_array, B: sparse.csr_array, options: Options, like: "SquareSystem | None" = None
+    ) -> None:
+        if like is not None and like._is_plain:
+            with suppress(Failure):
+                self._factor(K, B, options, like)
+                if self._is_plain:
+                    return
+        self._factor(K, B, options, None)
+
+    def _factor(self, K: sparse.csr_array, B: sparse.csr_array, options: Options, like: "SquareSystem | None") -> None:
+        self.form: RealForm = RealForm.of(K, B, like.form if like else None)
+        earlier = like._task if like and like.form.paired == self.form.paired else None
+        self._task: Stationary = Stationary(self.form.system, options, *symmetrised(self.form.matrix(K)), earlier)
+        self._solver = EqualityQP(self._task, SQUARE)
+        self.soft = self._task.soft
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether refinement converges on a factor of the reduced matrix, which has shown no soft motion."""
+        method = self._solver.present
+        return self.soft is None and isinstance(method, Refined) and method.takes_blocks
+
+    @once
+    def inertia(self) -> Count:
+        return counted(self._task, self.form.paired)
+
+    @once
+    def _adjoint(self) -> EqualityQP:
+        """The solver for the conjugate transpose of K, whose real form is the transpose of that of K."""
+        return self._solver if self._task.symmetric else EqualityQP(self._task.transposed(), TRANSPOSED)
+
+    def solve(
+        self, F: np.ndarray, D: np.ndarray, goal: Goal, transpose: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, Outcome]:
+        """u and y for each column of F and D, and the outcome of the column with the largest error.
+
+        With `transpose`, the system is K'u - B'y = f, conj(B) u = d, where the prime conjugates nothing.
+        """
+        if not transpose:
+            return self._solve(self._solver, F, D, goal)
+        U, Y, outcome = self._solve(self._adjoint(), F.conj(), D.conj(), goal.within(np.conj, np.conj))
+        return U.conj(), Y.conj(), outcome
+
+    def _solve(
+        self, solver: EqualityQP, F: np.ndarray, D: np.ndarray, goal: Goal
+    ) -> tuple[np.ndarray, np.ndarray, Outcome]:
+        form = self.form
+        scaling = form.scaling
         common = np.result_type(F, D)
         is_complex = common.kind == "c"
         F, D = form.split(F.astype(common)), form.split(D.astype(common))
@@ -41,12 +90,14 @@ class SquareSystem:
         real = goal.within(
             lambda U: form.split(U.astype(common) if is_complex else U.real), lambda U: form.joined(U, is_complex)
         )
-        answers = self._solver.solve_columns(widen(D), widen(F), real.in_scaling(scaling, exponents))
+        answers = solver.solve_columns(widen(D), widen(F), real.in_scaling(scaling, exponents))
         U, Y = np.empty(F.shape), np.empty(D.shape)
         worst, force_error = Outcome(), 0.0
         for k, answer in enumerate(answers):
             U[:, k] = answer.x[0]
-            Y[:, k], error = (answer.multipliers, 0.0) if goal.is_loose else self._reactions(answer, D[:, k], F[:, k])
+            Y[:, k], error = (
+                (answer.multipliers, 0.0) if goal.is_loose else _reactions(solver, answer, D[:, k], F[:, k])
+            )
             force_error = max(force_error, error)
             if answer.assessment.total >= worst.assessment.total:
                 worst = answer
@@ -54,19 +105,28 @@ class SquareSystem:
         Y = form.joined(scaling.multipliers(Y, exponents), is_complex)
         return U, Y, replace(worst, assessment=replace(worst.assessment, forces=force_error))
 
-    def _reactions(self, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
-        """The multipliers, polished if they need it, and their relative error."""
-        solver, task = self._solver, self._solver.task
-        conditions = Conditions(task.system, widen(d), task.curvature, widen(f))
-        factored = partial(basis.of_quadratic, solver)
-        forces, error = polishing.found(conditions, answer, task.options, factored, measures_x=False)
-        return forces.multipliers[:, 0], error
+
+def _reactions(solver: EqualityQP, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
+    """The multipliers, polished if they need it, and their relative error."""
+    task = solver.task
+    conditions = Conditions(task.system, widen(d), task.curvature, widen(f))
+    factored = partial(basis.of_quadratic, solver)
+    forces, error = polishing.found(conditions, answer, task.options, factored, measures_x=False)
+    return forces.multipliers[:, 0], error
+
+
+def inertia_of(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> Count:
+    """`SquareSystem.inertia` for a system that may be singular."""
+    form = RealForm.of(K, B)
+    return counted(Stationary(form.system, options, *symmetrised(form.matrix(K))), form.paired)
 
 
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:
     """A scaled matrix, made exactly symmetric if only rounding has left it asymmetric, and whether it is symmetric."""
     mirror = as_csr(H.T)
     same_pattern = np.array_equal(H.indices, mirror.indices) and np.array_equal(H.indptr, mirror.indptr)
+    if same_pattern and np.array_equal(H.data, mirror.data):
+        return H, True
     skew = H.data - mirror.data if same_pattern else (H - mirror).data
     if not max(skew.max(initial=0.0), -skew.min(initial=0.0)) <= ASYMMETRY:
         return H, False

@@ -1,7 +1,7 @@
 """The bordered matrix [H, C'; C, 0], and the solution of the optimality conditions by an inverse of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -31,10 +31,11 @@ def bordered(terms: Sequence[sparse.csr_array], C: sparse.csr_array) -> sparse.c
 
 @dataclass(frozen=True, eq=False)
 class KKTFactor:
-    """A factored bordered matrix with so many `nodes`."""
+    """A factored bordered matrix with so many `nodes`. `adjoint` inverts its conjugate transpose, if that differs."""
 
     nodes: int
     inverse: Inverse
+    adjoint: Inverse | None = field(default=None, kw_only=True)
 
     def solve(self, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """dx and dy with H dx - C'dy = gradient and C dx = gap, for vectors or for the columns of matrices.

@@ -1,7 +1,8 @@
 """The signed factorization in dense fronts, with the pivots and the selected inverse that it can give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -48,6 +49,9 @@ class FrontalLayout(Layout["FrontalFactor"]):
         vertices = analysis.vertices[np.argsort(vertex_keys, kind="stable")]
         fronts = Fronts.of_graph(first, analysis.parent, analysis.counts, analysis.graph, vertices)
         return cls(order=order, signs=signs[order], flops=analysis.flops, fronts=fronts, upper=_upper(K, order))
+
+    def refilled(self, K: sparse.csr_array) -> Self:
+        return replace(self, upper=_upper(K, self.order))
 
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: cholesky.Pivoting) -> tuple["FrontalFactor", int]:
         fronts = self.fronts

@@ -17,7 +17,7 @@ from .signed import WrongSign
 _STRONG_DIAGONAL = 10 * PIVOT_THRESHOLD
 
 
-def by_lu(reduced: Reduced, shift: float) -> KKTFactor:
+def by_lu(reduced: Reduced, shift: float, like: KKTFactor | None = None) -> KKTFactor:
     """Factor the matrix with `shift` added to the diagonal of H. Raises WrongSign if a pivot is exactly zero."""
     from scipy.sparse.linalg import splu
 
@@ -38,4 +38,6 @@ def by_lu(reduced: Reduced, shift: float) -> KKTFactor:
             raise WrongSign(nodes) from error
         raise MemoryLimitError("The sparse LU factorization does not fit in memory. Use fewer unknowns.") from error
     place = np.argsort(order)
-    return KKTFactor(nodes, lambda side: lu.solve(side[order])[place])
+    return KKTFactor(
+        nodes, lambda side: lu.solve(side[order])[place], adjoint=lambda side: lu.solve(side[order], "H")[place]
+    )

@@ -1,14 +1,33 @@
 """The conditions for the masters and the rows that elimination has left, with the matrix [T'H T, (C T)'; C T, 0]."""
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 
 from ...kernels.scaling import row_maxima
-from ...support.precision import as_csr, complement, scale
+from ...support.precision import as_csr, complement, scale, unit_rows
 from ..ordering.graph import nodes
 from .bordered import KKTFactor, bordered
 from .elimination import Elimination, substituted
+from .patterns import on_pattern
 from .placement import NodeGraph
+
+
+class _Substitution:
+    """What the elimination makes of the rows C that remain, whatever H is. Nothing in it is scaled yet."""
+
+    def __init__(self, C: sparse.csr_array, elimination: Elimination) -> None:
+        p, n = C.shape
+        T = elimination.T
+        self.T_transposed = as_csr(T.T)
+        self.squares = self.T_transposed.power(2)
+        self.rest = complement(elimination.rows, p)
+        C = C[self.rest]
+        self.coupling = C[:, elimination.slaves]
+        self.rows = substituted(C, T)
+        self.terms = as_csr(abs(C) @ abs(T))
+        self.sources = np.append(elimination.masters, n + self.rest)
 
 
 class Reduced:
@@ -16,53 +35,99 @@ class Reduced:
 
     Node k is `scales[k]` times number `sources[k]` among the unknowns followed by the rows. `signs` are those of the
     pivots, if H is positive definite.
+
+    `like` has the same rows C, to within their scales. If it has the same nodes too, `matrix` keeps its pattern.
     """
 
     def __init__(
-        self, H: sparse.csr_array, C: sparse.csr_array, elimination: Elimination | None, symmetric: bool = True
+        self,
+        H: sparse.csr_array,
+        C: sparse.csr_array,
+        elimination: Elimination | None,
+        symmetric: bool = True,
+        like: "Reduced | None" = None,
     ) -> None:
         p, n = C.shape
         self.elimination = elimination
         self._H = H
-        self.sources = np.arange(n + p)
-        self.scales = np.ones(n + p)
-        if elimination is not None:
-            self._rest = complement(elimination.rows, p)
-            C = C[self._rest]
+        if elimination is None:
+            self.sources = np.arange(n + p)
+            self.scales = np.ones(n + p)
+        else:
+            is_known = like is not None and like.elimination is elimination
+            self._known: _Substitution = like._known if like and is_known else _Substitution(C, elimination)
+            self.sources = self._known.sources
             self._slave_rows = H[elimination.slaves]
             self._slave_columns = self._slave_rows.T if symmetric else H[:, elimination.slaves]
-            self._coupling = C[:, elimination.slaves]
-            # The scales come from the sizes of the terms, since an entry that cancels must stay small.
-            column_scales = _reciprocal_power(np.sqrt(abs(H.diagonal()) @ elimination.T.power(2)))
-            self._T = scale(elimination.T, columns=column_scales)
-            self._T_transposed = as_csr(self._T.T)
-            terms = as_csr(abs(C) @ abs(self._T))
-            row_scales = _reciprocal_power(row_maxima(terms.indptr, np.arange(terms.nnz, dtype=np.int32), terms.data))
-            H = as_csr(self._T_transposed @ H @ self._T)
-            C = scale(substituted(C, self._T), row_scales)
-            self.sources = np.append(elimination.masters, n + self._rest)
-            self.scales = np.append(column_scales, row_scales)
-        self.n: int = H.shape[0]
-        self.matrix = bordered([H], C)
+            C = self._scaled_rows(elimination)
+        self.n: int = C.shape[1]
         self.signs = np.repeat([1.0, -1.0], [self.n, C.shape[0]])
+        if like is not None and np.array_equal(like.sources, self.sources):
+            self.matrix: sparse.csr_array = self._on_pattern(C, like.matrix)
+        elif elimination is None:
+            self.matrix = bordered([H], C)
+        else:
+            product = as_csr(self._T_transposed @ H @ self._T)
+            product.sort_indices()  # later matrices share the indices, so SciPy must find nothing to sort in place
+            self.matrix = bordered([product], C)
+
+    def _scaled_rows(self, elimination: Elimination) -> sparse.csr_array:
+        """Choose the `scales`, apply them to T, and return the remaining rows in terms of the masters."""
+        known = self._known
+        # The scales come from the sizes of the terms, since an entry that cancels must stay small.
+        column_scales = _reciprocal_power(np.sqrt(known.squares @ abs(self._H.diagonal())))
+        self._T = scale(elimination.T, columns=column_scales)
+        self._T_transposed = scale(known.T_transposed, column_scales)
+        terms = scale(known.terms, columns=column_scales)
+        row_scales = _reciprocal_power(row_maxima(terms.indptr, np.arange(terms.nnz, dtype=np.int32), terms.data))
+        self.scales = np.append(column_scales, row_scales)
+        return scale(known.rows, row_scales, column_scales)
+
+    def _on_pattern(self, C: sparse.csr_array, pattern: sparse.csr_array) -> sparse.csr_array:
+        n, count = self.n, len(self.sources)
+        if self.elimination is None:
+            left = right = unit_rows(np.arange(n), n)
+        else:
+            left, right = self._T_transposed, self._T
+        if count == n:
+            return on_pattern([(left, self._H, right)], pattern)
+        left = as_csr(sparse.vstack([left, sparse.csr_array((count - n, left.shape[1]))], format="csr"))
+        right = sparse.csr_array((right.data, right.indices, right.indptr), (right.shape[0], count))
+        identity = unit_rows(np.arange(count), count)
+        border = bordered([as_csr(sparse.csr_array((n, n)))], C)
+        return on_pattern([(left, self._H, right), (identity, border, identity)], pattern)
+
+    def has_pattern_of(self, matrix: sparse.csr_array) -> bool:
+        """Whether the `matrix` of an earlier Reduced has lent its pattern, and that has sufficed."""
+        return self.matrix.indices is matrix.indices
+
+    def adjoint(self, H: sparse.csr_array) -> "Reduced":
+        """The conditions for H, which is the conjugate transpose of the present one. The nodes stay the same."""
+        adjoint = copy(self)
+        adjoint._H = H
+        adjoint.matrix = as_csr(self.matrix.T.conj())
+        if self.elimination is not None:
+            adjoint._slave_rows, adjoint._slave_columns = self._slave_columns.T.conj(), self._slave_rows.T.conj()
+        return adjoint
 
     def solve(self, factor: KKTFactor, gradient: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`KKTFactor.solve` for all unknowns and rows, given a factor of the `matrix`."""
         elimination = self.elimination
         if elimination is None:
             return factor.solve(gradient, gap)
+        rest, coupling = self._known.rest, self._known.coupling
         # The slaves alone close the gaps of their rows. That changes the forces, and the gaps of the other rows.
         moved = elimination.solve(gap[elimination.rows])
         forces = gradient - self._slave_columns @ moved
-        other_gaps = gap[self._rest] - self._coupling @ moved
+        other_gaps = gap[rest] - coupling @ moved
         row_scales = self.scales[self.n :] if gap.ndim == 1 else self.scales[self.n :, None]
         of_masters, of_rest = factor.solve(self._T_transposed @ forces, row_scales * other_gaps)
         dx = self._T @ of_masters
         dx[elimination.slaves] += moved
         # The multipliers of the eliminated rows balance the forces that are left on the slaves.
         dy = np.empty(gap.shape)
-        dy[self._rest] = row_scales * of_rest
-        unbalanced = self._slave_rows @ dx - gradient[elimination.slaves] - self._coupling.T @ dy[self._rest]
+        dy[rest] = row_scales * of_rest
+        unbalanced = self._slave_rows @ dx - gradient[elimination.slaves] - coupling.T @ dy[rest]
         dy[elimination.rows] = elimination.solve(unbalanced, transposed=True)
         return dx, dy
 

@@ -6,9 +6,10 @@ replaced, and the caller makes up for that. This module has what `simplicial` an
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ...kernels.multifrontal.panel import STRICT
 from ..multifrontal.cholesky import Pivoting
@@ -80,6 +81,10 @@ class Layout(ABC, Generic[F]):
         if failed >= 0:
             raise WrongSign(int(self.order[failed]))
         return factor
+
+    @abstractmethod
+    def refilled(self, K: sparse.csr_array) -> Self:
+        """The same layout for another matrix, which has the same pattern."""
 
     @abstractmethod
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: Pivoting) -> tuple[F, int]:

@@ -1,6 +1,7 @@
 """The signed factorization of a matrix with so little fill that dense fronts would cost more than they save."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,11 @@ class SimplicialLayout(Layout["SimplicialFactor"]):
         order = analysis.order
         lower, pattern = simplicial.analyse(K.indptr, K.indices, K.data, order, analysis.entries)
         return cls(order=order, signs=signs[order], flops=analysis.flops, lower=lower, pattern=pattern)
+
+    def refilled(self, K: sparse.csr_array) -> Self:
+        """One kernel gathers the entries and finds the pattern of L, which is short here."""
+        lower, _ = simplicial.analyse(K.indptr, K.indices, K.data, self.order, len(self.pattern[1]))
+        return replace(self, lower=lower)
 
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: Pivoting) -> tuple["SimplicialFactor", int]:
         parts = (2,) if precise else ()

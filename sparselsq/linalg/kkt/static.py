@@ -5,9 +5,10 @@ body, is replaced by 1. That adds a matrix of low rank, which the Sherman-Morris
 signs of the pivots count the negative eigenvalues, by Sylvester's law of inertia.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ...kernels.multifrontal.panel import FREE
 from ...support.precision import EPS
@@ -15,7 +16,7 @@ from .bordered import Inverse, KKTFactor
 from .layout import lay_out
 from .placement import NodeGraph
 from .reduced import Reduced
-from .signed import PivotRule, SignedFactor
+from .signed import Layout, PivotRule, SignedFactor
 
 # A node with a smaller diagonal waits. A pivot d magnifies rounding errors by 1 / d, so the limit allows a loss of
 # three digits, which refinement makes good. With a larger limit more nodes wait, and there is more fill.
@@ -25,51 +26,84 @@ _RULE = PivotRule(FREE, tiny=1e-8, bump=1.0)
 # A cap. Taking a replaced pivot out again costs a solve and a dense column. Beyond the cap all of them stay in, and
 # refinement is then unlikely to converge.
 _MOST_REPLACED = 100
+# An order is kept for a pattern that has grown, until the factorization takes so many times the flops that it took
+# when the order was chosen. It is a convention: with less, a few new entries cost an ordering.
+_MOST_GROWTH = 1.2
 
 _POSITIVE, _NEGATIVE, _WEAK = range(3)  # the kinds of diagonal, in the order in which a front takes them
+
+
+@dataclass(frozen=True, eq=False)
+class StaticAnalysis:
+    """All that a factor needs to know beforehand. It serves a later matrix as long as no further diagonal is weak.
+
+    Attributes:
+        matrix, sources: Those of the Reduced that the `layout` holds.
+        kinds, vertex: The kind of diagonal and the vertex of each node.
+        order: That of the vertices.
+        flops: Those of the factorization for which the order was chosen.
+    """
+
+    matrix: sparse.csr_array
+    sources: np.ndarray
+    kinds: np.ndarray
+    vertex: np.ndarray
+    order: np.ndarray
+    flops: float
+    layout: Layout[SignedFactor]
+
+    @classmethod
+    def of(cls, reduced: Reduced, like: "StaticAnalysis | None" = None) -> "StaticAnalysis":
+        matrix = reduced.matrix
+        diagonal = matrix.diagonal()
+        is_weak = abs(diagonal) < _WEAK_DIAGONAL
+        if like is not None and (kept := like._kept_for(reduced, is_weak)) is not None:
+            return kept
+        kinds = np.where(is_weak, _WEAK, np.where(diagonal < 0, _NEGATIVE, _POSITIVE))
+        graph = reduced.graph(kinds)
+        analysis = graph.analyse()
+        if is_weak.any():
+            analysis = graph.analyse(graph.postponed(analysis.vertices, is_weak))
+        layout = lay_out(matrix, reduced.signs, analysis, kinds)
+        return cls(matrix, reduced.sources, kinds, graph.vertex, analysis.vertices, analysis.flops, layout)
+
+    def _kept_for(self, reduced: Reduced, is_weak: np.ndarray) -> "StaticAnalysis | None":
+        """None if the matrix has changed so much that it needs an order of its own."""
+        waits = self.kinds == _WEAK
+        if not np.array_equal(self.sources, reduced.sources) or (is_weak & ~waits).any():
+            return None
+        matrix = reduced.matrix
+        if reduced.has_pattern_of(self.matrix):
+            return replace(self, matrix=matrix, layout=self.layout.refilled(matrix))
+        graph = NodeGraph.grouped(matrix, self.vertex)
+        analysis = graph.analyse(graph.postponed(self.order, waits) if waits.any() else self.order)
+        if analysis.flops > _MOST_GROWTH * self.flops:
+            return None
+        layout = lay_out(matrix, reduced.signs, analysis, self.kinds)
+        return replace(self, matrix=matrix, order=analysis.vertices, layout=layout)
 
 
 @dataclass(frozen=True, eq=False)
 class StaticFactor(KKTFactor):
     """`negative` counts the negative eigenvalues of H where the rows leave x free.
 
-    If too many pivots were replaced to make up for them, that is the count for the changed matrix. The `kinds` and the
-    `vertex` of each node, and the `order` of the vertices, are kept for a later factor.
+    If too many pivots were replaced to make up for them, that is the count for the changed matrix.
     """
 
     negative: int
-    kinds: np.ndarray
-    vertex: np.ndarray
-    order: np.ndarray
+    analysis: StaticAnalysis
 
     @classmethod
-    def of(cls, reduced: Reduced, shift: float, like: "StaticFactor | None" = None) -> "StaticFactor":
-        """Factor the matrix with `shift` added to the diagonal of H. Raises WrongSign if that overflows.
-
-        `like` is the factor of a matrix with the same elimination and about the same pattern. Its order is taken over.
-        """
-        if like is None:
-            diagonal = reduced.matrix.diagonal()
-            kinds = np.where(diagonal < 0, _NEGATIVE, _POSITIVE)
-            kinds[abs(diagonal) < _WEAK_DIAGONAL] = _WEAK
-            graph = reduced.graph(kinds)
-            analysis = graph.analyse()
-            if (kinds == _WEAK).any():
-                analysis = graph.analyse(graph.postponed(analysis.vertices, kinds == _WEAK))
-        else:
-            kinds = like.kinds
-            graph = NodeGraph.grouped(reduced.matrix, like.vertex)
-            analysis = graph.analyse(like.order)
-        layout = lay_out(reduced.matrix, reduced.signs, analysis, kinds)
-        factor = layout.factor(shift * (reduced.signs > 0), rule=_RULE)
-        inverse, negative = _without_replacements(factor, layout.order)
+    def of(cls, reduced: Reduced, shift: float, like: StaticAnalysis | None = None) -> "StaticFactor":
+        """Factor the matrix with `shift` added to the diagonal of H. Raises WrongSign if that overflows."""
+        analysis = StaticAnalysis.of(reduced, like)
+        factor = analysis.layout.factor(shift * (reduced.signs > 0), rule=_RULE)
+        inverse, negative = _without_replacements(factor, analysis.layout.order)
         return cls(
-            nodes=len(kinds),
+            nodes=len(reduced.signs),
             inverse=inverse,
             negative=negative - int(np.count_nonzero(reduced.signs < 0)),  # each row brings one negative eigenvalue
-            kinds=kinds,
-            vertex=graph.vertex,
-            order=analysis.vertices,
+            analysis=analysis,
         )
 
 

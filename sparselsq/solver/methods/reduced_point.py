@@ -3,6 +3,7 @@
 The elimination is part of the approximate solver. Refinement works on the original H and B, so it costs no digits.
 """
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -12,17 +13,22 @@ from ...linalg.kkt import KKTFactor, WrongSign
 from ...linalg.kkt.elimination import Elimination
 from ...linalg.kkt.lu import by_lu
 from ...linalg.kkt.reduced import Reduced
-from ...linalg.kkt.static import StaticFactor
+from ...linalg.kkt.static import StaticAnalysis, StaticFactor
 from ...problem.options import Options
 from ...problem.system import System
 from ..corrections import Corrections
 from ..driver import Failure
 
 _EMPTY = KKTFactor(nodes=0, inverse=np.copy)  # elimination may leave nothing to factor
+# With this shift, a zero diagonal gives pivots that need no replacement. It is 100 times the least pivot of `static`.
+_CLEAR_SHIFT = 1e-6
 
 
 class ReducedPoint:
-    """For a System of exact rows alone, and an H whose diagonal is near 1. `like` has the same rows and pattern."""
+    """For a System of exact rows alone, and an H whose diagonal is near 1.
+
+    `like` is the point of an earlier H, with any pattern. It lends its elimination and its analysis as far as they fit.
+    """
 
     def __init__(
         self,
@@ -36,38 +42,64 @@ class ReducedPoint:
         self._options = options
         self._H = H
         p, n = system.F.shape
-        hollow = np.diff(H.indptr) == 0
-        if like:
+        self._hollow = hollow = np.diff(H.indptr) == 0
+        if like and like._system is system and np.array_equal(like._hollow, hollow):
             elimination = like.reduced.elimination
         else:
             elimination = Elimination.of(system.F, np.ones(p, bool), np.zeros(n, bool), hollow)
-        self.reduced: Reduced = Reduced(H, system.F, elimination, symmetric)
-        self.static: StaticFactor | None = like.static if like else None
-        self.inverse = _EMPTY
+        self.reduced: Reduced = Reduced(H, system.F, elimination, symmetric, like.reduced if like else None)
+        self._analysis: StaticAnalysis | None = like._analysis if like else None
+        self._earlier_lu: KKTFactor | None = like.inverse if like and like.inverse.adjoint else None
+        self._counted: tuple[Corrections, int] | None = None
+        self.inverse: KKTFactor = _EMPTY
 
     def by_static_pivoting(self, shift: float) -> Corrections:
         """The refinement for a symmetric H, with `shift` on its diagonal."""
-        if not len(self.reduced.sources):
-            return self._refinement(_EMPTY)
-        try:
-            self.static = StaticFactor.of(self.reduced, shift, self.static)
-        except WrongSign:
-            self.static = None
-            raise Failure("the factorization with static pivots breaks down") from None
-        return self._refinement(self.static)
+        self._counted = None
+        factor, negative = _EMPTY, 0
+        if len(self.reduced.sources):
+            try:
+                factor = static = StaticFactor.of(self.reduced, shift, self._analysis)
+            except WrongSign:
+                raise Failure("the factorization with static pivots breaks down") from None
+            self._analysis, negative = static.analysis, static.negative
+        refinement = self.refinement(factor)
+        self._counted = refinement, negative
+        return refinement
 
     def by_lu(self, shift: float) -> Corrections:
         """The same for any H."""
         if not len(self.reduced.sources):
-            return self._refinement(_EMPTY)
+            return self.refinement(_EMPTY)
+        earlier, self._earlier_lu = self._earlier_lu, None
         try:
-            factor = by_lu(self.reduced, shift)
+            factor = by_lu(self.reduced, shift, earlier)
         except WrongSign:
             raise Failure("the LU factorization meets a zero pivot") from None
-        return self._refinement(factor)
+        return self.refinement(factor)
+
+    def adjoint(self, H: sparse.csr_array) -> "ReducedPoint":
+        """The point for H, which is the transpose of the present one. Its `inverse` is that of the same factor."""
+        point, factor = copy(self), self.inverse
+        point._H = H
+        point.reduced = self.reduced.adjoint(H)
+        point.inverse = KKTFactor(factor.nodes, factor.adjoint or factor.inverse)
+        return point
+
+    def negative_eigenvalues(self, shift: float = 0.0) -> int | None:
+        """Those of a symmetric H where the rows leave x free, or None if no factor confirms their number.
+
+        The signs of the pivots give the inertia of the matrix M that was factored, with its shift and its rounding
+        errors. If refinement converges, all eigenvalues of inverse(M) H lie within 1 of 1. No matrix on the line from
+        M to H is then singular, so both have the same inertia. The last factor is tried first, then one with `shift`.
+        """
+        for trial in (shift, _CLEAR_SHIFT):
+            if not (self._counted and self._counted[0].converges):
+                self.eigenvalues_below(-trial)
+        return self.negative if self._counted and self._counted[0].converges else None
 
     def eigenvalues_below(self, limit: float) -> int | None:
-        """Those of H where the rows leave x free, by Sylvester's law of inertia. None if they cannot be counted."""
+        """Those of H where the rows leave x free, by the signs of the pivots alone. None after a breakdown."""
         try:
             self.by_static_pivoting(-limit)
         except Failure:
@@ -77,9 +109,10 @@ class ReducedPoint:
     @property
     def negative(self) -> int:
         """The negative eigenvalues of H where the rows leave x free, after static pivoting."""
-        return 0 if self.static is None else self.static.negative
+        return 0 if self._counted is None else self._counted[1]
 
-    def _refinement(self, factor: KKTFactor) -> Corrections:
+    def refinement(self, factor: KKTFactor) -> Corrections:
+        """That on a factor of the reduced matrix, which becomes the `inverse`."""
         self.inverse = factor
         correct = partial(self.reduced.solve, factor)
         return Corrections(system=self._system, options=self._options, correct=correct, curvature=[self._H])

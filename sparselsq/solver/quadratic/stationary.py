@@ -4,6 +4,7 @@ An H with an eigenvalue at the level of its rounding errors may belong to a free
 slender. The softest motion tells which. That of a free body strains no support, and is far softer than the next.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,20 +14,20 @@ from scipy import sparse
 from ...kernels.doubledouble import widen
 from ...problem.options import Options
 from ...problem.system import System
-from ...support.caching import once
-from ...support.precision import EPS, norm, ratio, residual
+from ...support.precision import EPS, as_csr, norm, ratio, residual
 from ...support.probing import ROUGH_VECTOR, support
 from ..corrections import Corrections
 from ..driver import Failure, Strategy
 from ..methods import Method
 from ..methods.reduced_point import ReducedPoint
 from ..methods.saddle_point import NotDefinite
+from ..rank.redundancy import Redundancy, dropped_rows
 from .strategies import HESSIAN_NOISE, MULTIPRECISION, SADDLE_POINTS, Quadratic, Refined
 
 # With a diagonal near 1, a motion that takes less force than this is a null vector, or nearly. Refinement on a factor
 # that is shifted by HESSIAN_NOISE is slow up to about 30 times that shift.
-_SOFT = 1e-13
-_GAP = (_SOFT / 10, 10 * _SOFT)  # a free body has no eigenvalue between these, and a slender one has
+SOFT = 1e-13
+_GAP = (SOFT / 10, 10 * SOFT)  # a free body has no eigenvalue between these, and a slender one has
 # Both are conventions. With smaller shares, the errors of the computed motion pass for strain, and a free body for a
 # held one. With larger ones, a slender body is refused as free.
 _STRAINED = 1e-6  # the share of the terms at an unknown from which its reaction is more than their rounding error
@@ -47,21 +48,49 @@ class Stationary(Quadratic):
 
     The factors are shifted by the `noise`, so that refinement cannot converge on a singular H by luck. The shift goes
     once the body has proved to be held.
+
+    `like` is the task of an earlier H under the same rows, which may have been scaled otherwise. It lends all that
+    depends only on the rows and on the pattern of H.
     """
 
-    def __init__(self, system: System, options: Options, H: sparse.csr_array, symmetric: bool) -> None:
+    def __init__(
+        self, system: System, options: Options, H: sparse.csr_array, symmetric: bool, like: "Stationary | None" = None
+    ) -> None:
         super().__init__(system, options, [H], HESSIAN_NOISE, semidefinite=True, may_be_definite=False)
         self.H = H
         self.symmetric = symmetric
         self.soft: SoftMotion | None = None
+        if like is not None and like.system is system:
+            redundancy, reduced = like.redundancy(), like.reduced()
+        else:
+            is_independent = like is not None and like.redundancy() is None
+            redundancy = None if is_independent else dropped_rows(system, options)
+            reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
+        self._redundancy: Redundancy | None = redundancy
+        self._reduced: System = reduced
+        self._point: ReducedPoint = ReducedPoint(reduced, options, H, symmetric, like._point if like else None)
 
     @property
     def looks_definite(self) -> bool:
         return self.symmetric and bool((self.H.diagonal() >= 0).all())
 
-    @once
+    def redundancy(self) -> Redundancy | None:
+        return self._redundancy
+
+    def reduced(self) -> System:
+        return self._reduced
+
     def point(self) -> ReducedPoint:
-        return ReducedPoint(self.reduced(), self.options, self.H, self.symmetric)
+        return self._point
+
+    def transposed(self) -> "Stationary":
+        """The task of the table TRANSPOSED, for an unsymmetric H that has been factored."""
+        task = copy(self)
+        task.curvature = [as_csr(term.T) for term in self.curvature]
+        task.H = task.curvature[0]
+        task._point = self._point.adjoint(task.H)
+        task.is_factored = False
+        return task
 
 
 def _is_symmetric(task: Stationary) -> bool:
@@ -109,6 +138,14 @@ def _by_unshifted_lu(task: Stationary) -> Refined:
     return _by_lu(task)
 
 
+def _by_same_factor(task: Stationary) -> Refined:
+    point = task.point()
+    refinement = point.refinement(point.inverse)
+    if not refinement.converges:
+        raise Failure("refinement does not converge on the transposed factors")
+    return task.factored(refinement, takes_blocks=True)
+
+
 def _examine(task: Stationary, refinement: Corrections) -> None:
     """Note what a shifted factor shows. It fails if H has a soft motion: for good if that is a free body's."""
     point = task.point()
@@ -130,7 +167,7 @@ def _soft_motion(H: sparse.csr_array, refinement: Corrections) -> SoftMotion | N
     v, y = refinement.correct(refinement.remaining_probe_error, np.zeros(system.exact))
     reactions = y @ system.F
     imbalance = -residual(H, widen(v), np.zeros((2, len(v))))[0] - reactions
-    if not norm(imbalance) <= _SOFT * norm(v):
+    if not norm(imbalance) <= SOFT * norm(v):
         return None
     terms = abs(H) @ abs(v)
     units = system.units
@@ -154,3 +191,4 @@ SQUARE: tuple[Strategy[Any, Method], ...] = (
     Strategy("saddle", _by_unshifted_lu, _is_soft_but_not_definite, backend="superlu"),
     MULTIPRECISION,
 )
+TRANSPOSED: tuple[Strategy[Any, Method], ...] = (Strategy("saddle", _by_same_factor), *SQUARE)

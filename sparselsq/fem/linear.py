@@ -1,0 +1,66 @@
+"""A factored model whose constraints are all equalities, and the wording of its errors and warnings."""
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import SparseLsqError
+from ..problem.complex_to_real import real_matrix
+from ..problem.goal import Goal
+from ..problem.options import Options
+from ..problem.real_form import RealForm
+from ..solver.assessment import TRUSTED_ERROR, Outcome, warn_of_doubt
+from ..solver.driver import Failure
+from ..solver.evidence import conflicts, flat
+from ..solver.rank.redundancy import Conflict
+from ..solver.square import SquareSystem, symmetrised
+from ..support.messages import listing
+from .matrices import not_held
+from .rows import Rows
+
+_ADVICE = "Use fewer elements, or sparselsq.solve on the strains."
+
+
+class Linear:
+    """Raises UnboundedError if the body is not held. `like` has the same rows, and lends its analysis."""
+
+    def __init__(self, K: sparse.csr_array, rows: Rows, options: Options, like: "Linear | None" = None) -> None:
+        self._K = K
+        self._rows = rows
+        try:
+            self.system: SquareSystem = SquareSystem(K, rows.matrix, options, like.system if like else None)
+        except Failure:
+            raise self._not_held() from None
+
+    def solve(
+        self, F: np.ndarray, sides: np.ndarray, goal: Goal, transpose: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, Outcome]:
+        """u and the reactions for each column, and the outcome of the worst. It warns of nothing."""
+        try:
+            return self.system.solve(F, sides, goal, transpose)
+        except Conflict as conflict:
+            raise self._conflict_error(conflict, sides.conj() if transpose else sides) from None
+        except Failure:
+            raise self._not_held() from None
+
+    def reported(self, outcome: Outcome, goal: Goal) -> float:
+        """The error estimate, after the warnings that are due."""
+        if (soft := self.system.soft) is not None and soft.margin * (goal.rtol or TRUSTED_ERROR) < 1:
+            effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
+            dofs = listing(self.system.form.numbers(soft.columns))
+            message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
+            warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
+        advice = f"K is too ill-conditioned. {_ADVICE}"
+        return outcome.assessment.reported("u", advice, forces="reactions", goal=goal).error
+
+    def _not_held(self) -> SparseLsqError:
+        K, B = self._K, self._rows.matrix
+        form = RealForm.of(K, B)
+        return not_held(flat.free_motion(K, B, form, symmetrised(form.matrix(K)), Options()))
+
+    def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
+        form, rows = self.system.form, self._rows
+        B = real_matrix(rows.matrix) if form.paired else rows.matrix
+        found = conflicts.certificate(conflict, form.scaling.rows, B, form.split(sides), Options())
+        if found is None:
+            return conflicts.unproved()
+        return rows.conflict(found.unpaired(of_rows=True) if form.paired else found)
