@@ -7,6 +7,7 @@ import numpy as np
 from ...certificates.checks import Certificate
 from ...problem.options import Options
 from ...solver.driver import Diagnosis
+from ...support.caching import once
 from ...support.precision import EPS
 from ..program import Point, Program
 from .farkas import Farkas
@@ -38,8 +39,8 @@ class Examiner:
 
     def __init__(self, program: Program, options: Options) -> None:
         self._farkas = Farkas(program, options)
-        self._rays = None if program.squares else Rays(program, options)
         self._program = program
+        self._options = options
         self.has_conflict = False
 
     def check_single_rows(self) -> None:
@@ -63,8 +64,12 @@ class Examiner:
             self._check_rays()
 
     def _check_rays(self) -> None:
-        if self._rays is not None and (ray := self._rays.descent()) is not None:
+        if (ray := self._descent()) is not None:
             raise NoMinimum(ray=ray)
+
+    @once
+    def _descent(self) -> np.ndarray | None:
+        return None if self._program.squares else Rays(self._program, self._options).descent()
 
     def give_up(self, last: Point) -> NoReturn:
         """Raises NoMinimum in any case."""
