@@ -14,7 +14,7 @@ from .constraints import Constraints
 from .rows import Rows
 
 
-def rows_of(constraints: Any) -> Rows:
+def rows_of(constraints: Any, K: Any) -> Rows:
     if not isinstance(constraints, Constraints):
         raise InputError("constraints must be one fem.Constraints(size), which may be empty", "constraints")
     return Rows(constraints.size, constraints._groups)

@@ -50,7 +50,7 @@ def solve(
         UnboundedError: A part of the body is not held.
         ConvergenceError: No solution was found, and no proof that there is none.
     """
-    rows = rows_of(constraints)
+    rows = rows_of(constraints, K)
     K = square(K, "K", rows.size)
     f = validation.right_hand_side(f, "f", rows.size, "K")
     goal = _goal(f, rtol, x0, callback)
@@ -60,7 +60,7 @@ def solve(
 @threaded
 def factorize(K: Matrix, constraints: Constraints, *, threads: int | None = None) -> "Factorization":
     """Factor a model once, for loads and prescribed values that come later, as in time stepping."""
-    rows = rows_of(constraints)
+    rows = rows_of(constraints, K)
     return Factorization(square(K, "K", rows.size), rows, threads)
 
 

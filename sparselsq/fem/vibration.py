@@ -66,7 +66,7 @@ def modes(
         UnboundedError: Some motion has neither stiffness nor mass.
         ConvergenceError: The modes were not found, and no proof that there are none.
     """
-    rows = rows_of(constraints)
+    rows = rows_of(constraints, K)
     K, M = square(K, "K", rows.size), square(M, "M", rows.size)
     if not rows.held.all():
         message = f"modes cannot have the limits {rows.limits()}. Prescribe the dofs that are in contact instead"
