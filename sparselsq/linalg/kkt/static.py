@@ -11,21 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.multifrontal.panel import FREE
-from ...support.precision import EPS
 from .bordered import Inverse, KKTFactor
 from .layout import lay_out
-from .placement import NodeGraph
+from .placement import WEAK_DIAGONAL, NodeGraph
 from .reduced import Reduced
+from .replaced import MOST_REPLACED, NEW_PIVOT, TINY_PIVOT, Woodbury
 from .signed import Layout, PivotRule, SignedFactor
 
-# A node with a smaller diagonal waits. A pivot d magnifies rounding errors by 1 / d, so the limit allows a loss of
-# three digits, which refinement makes good. With a larger limit more nodes wait, and there is more fill.
-_WEAK_DIAGONAL = 1e-3
-# `tiny` is the root of the rounding unit, since a smaller pivot could cost more than half the digits.
-_RULE = PivotRule(FREE, tiny=1e-8, bump=1.0)
-# A cap. Taking a replaced pivot out again costs a solve and a dense column. Beyond the cap all of them stay in, and
-# refinement is then unlikely to converge.
-_MOST_REPLACED = 100
+_RULE = PivotRule(FREE, TINY_PIVOT, NEW_PIVOT)
 # An order is kept for a pattern that has grown, until the factorization takes so many times the flops that it took
 # when the order was chosen. It is a convention: with less, a few new entries cost an ordering.
 _MOST_GROWTH = 1.2
@@ -56,14 +49,12 @@ class StaticAnalysis:
     def of(cls, reduced: Reduced, like: "StaticAnalysis | None" = None) -> "StaticAnalysis":
         matrix = reduced.matrix
         diagonal = matrix.diagonal()
-        is_weak = abs(diagonal) < _WEAK_DIAGONAL
+        is_weak = abs(diagonal) < WEAK_DIAGONAL
         if like is not None and (kept := like._kept_for(reduced, is_weak)) is not None:
             return kept
         kinds = np.where(is_weak, _WEAK, np.where(diagonal < 0, _NEGATIVE, _POSITIVE))
         graph = reduced.graph(kinds)
-        analysis = graph.analyse()
-        if is_weak.any():
-            analysis = graph.analyse(graph.postponed(analysis.vertices, is_weak))
+        analysis = graph.for_static_pivots(is_weak)
         layout = lay_out(matrix, reduced.signs, analysis, kinds)
         return cls(matrix, reduced.sources, kinds, graph.vertex, analysis.vertices, analysis.flops, layout)
 
@@ -76,7 +67,7 @@ class StaticAnalysis:
         if reduced.has_pattern_of(self.matrix):
             return replace(self, matrix=matrix, layout=self.layout.refilled(matrix))
         graph = NodeGraph.grouped(matrix, self.vertex)
-        analysis = graph.analyse(graph.postponed(self.order, waits) if waits.any() else self.order)
+        analysis = graph.analyse(graph.weak_behind(self.order, waits))
         if analysis.flops > _MOST_GROWTH * self.flops:
             return None
         layout = lay_out(matrix, reduced.signs, analysis, self.kinds)
@@ -110,27 +101,16 @@ class StaticFactor(KKTFactor):
 def _without_replacements(factor: SignedFactor, order: np.ndarray) -> tuple[Inverse, int]:
     """The inverse of K and the number of its negative eigenvalues, given the factor of M = K + U A U'.
 
-    A is diagonal, and U has the unit columns of the replaced pivots. With Z = inverse(M) U and W = inverse(A) - U'Z,
+    In the notation of `replaced`, the two Schur complements of [M, U; U', inverse(A)] show that
 
-        inverse(K) = inverse(M) + Z inverse(W) Z',    negative(K) = negative(M) + negative(W) - negative(A).
-
-    The second formula comes from the two Schur complements of [M, U; U', inverse(A)].
+        negative(K) = negative(M) + negative(W) - negative(A).
     """
     negative = np.count_nonzero(factor.signs < 0)
     places = np.flatnonzero(factor.added)
-    if not 0 < len(places) <= _MOST_REPLACED:
+    if not 0 < len(places) <= MOST_REPLACED:
         return factor.solve, int(negative)
-    replaced = order[places]
     added = factor.added[places]
-    U = np.zeros((len(order), len(places)))
-    U[replaced, np.arange(len(places))] = 1
-    Z = factor.solve(U)
-    values, vectors = np.linalg.eigh(np.diag(1 / added) - Z[replaced])
-    # W is singular if K is. Its inverse stays finite, so that refinement can find the null vector.
-    W_inverse = vectors / np.copysign(np.maximum(abs(values), EPS**2), values) @ vectors.T
-
-    def inverse(side: np.ndarray) -> np.ndarray:
-        x = factor.solve(side)
-        return x + Z @ (W_inverse @ x[replaced])
-
-    return inverse, int(negative + np.count_nonzero(values < 0) - np.count_nonzero(added < 0))
+    woodbury = Woodbury.of(factor.solve, len(order), order[places], order[places], added)
+    values, vectors = np.linalg.eigh(woodbury.W)
+    negative += np.count_nonzero(values < 0) - np.count_nonzero(added < 0)
+    return woodbury.inverse(vectors, values, vectors.T), int(negative)

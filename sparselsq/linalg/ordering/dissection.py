@@ -48,13 +48,13 @@ _METHODS = by_coarsening, by_levels
 
 
 def minimum_degree(graph: Graph) -> np.ndarray:
-    return _with_hubs_last(graph, lambda rest: _by_degree(rest, rest.vertices))
+    return with_hubs_last(graph, lambda rest: _by_degree(rest, rest.vertices))
 
 
 def nested_dissection(graph: Graph, effort: float, mesh: bool = False) -> np.ndarray:
     """`effort` is the cost of the factorization over that of a Cholesky one. A `mesh` is cut less deeply."""
     flops = _MESH_SPLIT_FLOPS if mesh else _SPLIT_FLOPS
-    return _with_hubs_last(graph, lambda rest: _dissected(rest, effort, flops, rest.vertices, math.inf, _METHODS))
+    return with_hubs_last(graph, lambda rest: _dissected(rest, effort, flops, rest.vertices, math.inf, _METHODS))
 
 
 def mesh_breadth(graph: Graph) -> float | None:
@@ -75,7 +75,7 @@ def separator_weight(graph: Graph) -> float:
     return float(graph.weight[cut.side == SEPARATOR].sum()) if cut.cost < LOPSIDED else 0.0
 
 
-def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.ndarray:
+def is_hub(graph: Graph) -> np.ndarray:
     """A vertex with very many neighbours would be visited at nearly every step, and come last in any case."""
     degrees = np.diff(graph.ptr)
     hub = degrees > _HUB_DEGREE * math.sqrt(graph.n)
@@ -83,8 +83,15 @@ def _with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.n
     # These come last too, if their dense triangle costs less than the visits to their lists would.
     if float(graph.weight[busy].sum()) ** 3 < np.square(degrees[busy], dtype=float).sum():
         hub |= busy
+    return hub
+
+
+def with_hubs_last(graph: Graph, method: Callable[[Graph], np.ndarray]) -> np.ndarray:
+    """The order that the `method` gives to the graph without its hubs, and then these."""
+    hub = is_hub(graph)
     if not hub.any():
         return method(graph)
+    degrees = np.diff(graph.ptr)
     rest, hubs = graph.vertices[~hub], graph.vertices[hub]
     return np.append(rest[method(graph.on(rest))], hubs[np.argsort(degrees[hubs], kind="stable")])
 
