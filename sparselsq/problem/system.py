@@ -108,6 +108,11 @@ class System:
         return self.F[self.soft :]
 
     @cached_property
+    def random_sides(self) -> np.ndarray:
+        """A normal random number for each unknown and each exact row, for the probes of one factor after another."""
+        return np.random.default_rng(4).standard_normal(self.n + self.exact)
+
+    @cached_property
     def spread(self) -> float:
         """The binary logarithm of the ratio of the largest root weight to the smallest."""
         w = self.root_weights[0]

@@ -9,19 +9,31 @@ P is the sum of the `curvature` terms, which least-squares problems do not have.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from ..kernels.convergence import norms
 from ..kernels.doubledouble import accumulate, plus, widen
 from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.system import System
 from ..support.caching import cached_property
-from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, cancelling_product, magnitudes, norm, ratio, residual
+from ..support.precision import (
+    DOUBLE_DOUBLE_ROUNDING,
+    EPS,
+    as_csr,
+    cancelling_product,
+    magnitudes,
+    norm,
+    ratio,
+    residual,
+)
 from ..support.probing import PROBE_STEPS, PROBE_TOL
 from .answer import Answer, Answers
 from .assessment import Assessment
+from .contraction import NEGLIGIBLE, Contraction
 from .refinement import NO_CONVERGENCE, RESIDUAL_ROUNDING, refine
 from .sensitivity import Inverse, Pair, on_columns, sensitivity
 
@@ -34,6 +46,8 @@ class Corrections:
     equations are W A dx + dy = W r - y. So their large terms stay out of the gradient, where they would have to cancel.
 
     A method that `rotates` the gradient can lose a small component of it entirely in the rounding of a large one.
+
+    A `contraction` spares the probes, and bounds what a step leaves.
     """
 
     system: System
@@ -42,11 +56,23 @@ class Corrections:
     curvature: Sequence[sparse.csr_array] = ()
     dual_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     rotates: bool = False
+    contraction: Contraction | None = None
+
+    def confirmed(self, noise: float) -> "Corrections | None":
+        """The same, if it converges both on P and with the `noise` taken off its diagonal. There are no soft rows.
+
+        On a P that is singular but for its rounding errors, either may succeed by luck, but not both.
+        """
+        if (contraction := Contraction.of(self.system, self.curvature[0], self.correct, noise)) is not None:
+            return replace(self, contraction=contraction)
+        lowering = as_csr(sparse.diags_array(np.full(self.system.n, -noise), format="csr"))
+        lowered = replace(self, curvature=[*self.curvature, lowering])
+        return self if lowered.determines_x and self.converges else None
 
     @property
     def converges(self) -> bool:
         """Whether the steps remove a random error. If they do not, a small step proves nothing."""
-        return self.determines_x and self.meets_exact_rows
+        return self.contraction is not None or (self.determines_x and self.meets_exact_rows)
 
     @property
     def determines_x(self) -> bool:
@@ -115,13 +141,18 @@ class Corrections:
             iteration.x = goal.first_x(self.system.n, data[:, None])
         else:
             iteration.x, iteration.y = (_block(widen(part)) for part in guess)
-        return refine(self.system, _block(g), iteration, self.options.max_iterations, goal).column(0)
+        return self._refined(_block(g), iteration, goal).column(0)
 
     def solve_block(self, g: np.ndarray, linear_terms: np.ndarray, goal: Goal) -> Answers:
         """The same for columns side by side. There are no soft rows, and `correct` must take columns too."""
         iteration = _Iteration(self, g, linear_terms, None)
         iteration.x = goal.first_x(self.system.n, np.vstack([g[0], linear_terms[0]]))
-        return refine(self.system, g, iteration, self.options.max_iterations, goal)
+        return self._refined(g, iteration, goal)
+
+    def _refined(self, g: np.ndarray, iteration: "_Iteration", goal: Goal) -> Answers:
+        iteration.tolerance = goal.tolerance
+        bound = None if self.contraction is None else partial(iteration.left, self.contraction, goal)
+        return refine(self.system, g, iteration, self.options.max_iterations, goal, bound, NEGLIGIBLE)
 
     def _probe(self) -> "_Iteration":
         """An iteration whose solution is zero, so that its random x is all error."""
@@ -135,6 +166,7 @@ class _Iteration:
 
     mu: float | None = None
     accelerated = False
+    tolerance = EPS
 
     def __init__(self, method: Corrections, g: np.ndarray, linear_term: np.ndarray | None, start: Pair | None) -> None:
         self._method = method
@@ -166,9 +198,15 @@ class _Iteration:
             gradient = cancelling_product(system.transposed, y, linear_term)
             self._last = y[0], gradient, gap
             dx, dy = on_columns(self._method.correct, gradient, gap)
+        self._step = dx, dy
         for total, step in ((self.x, dx), (self.y, dy)):
             accumulate(total.reshape(2, -1), step.ravel())
         return np.ascontiguousarray(dx)
+
+    def left(self, contraction: Contraction, goal: Goal) -> np.ndarray:
+        """The `bound` of `refine`."""
+        errors = contraction.after_step(*self._step, None if goal.is_loose else self.y[0], goal.tolerance)
+        return np.array([errors, errors * self._method.system.units.max()])
 
     def accelerate(self) -> bool:
         return False
@@ -189,6 +227,11 @@ class _Iteration:
             return {}
         method, system = self._method, self._method.system
         x, g, y, gradient, gap = (part.take(columns, 1) for part in (self.x[0], self._g[0], *self._last))
+        if method.contraction is not None:
+            errors = method.contraction.of_rounding(x, y, gradient, gap) * system.units.max()
+            errors /= norms(x, system.units)[1]
+            if (errors <= NEGLIGIBLE * self.tolerance).all():
+                return {RESIDUAL_ROUNDING: errors}
         sizes = magnitudes(system.F)
         of_rows = DOUBLE_DOUBLE_ROUNDING * (sizes @ abs(x) + abs(g))
         of_gradient = EPS / 2 * abs(gradient) + EPS / 2 * DOUBLE_DOUBLE_ROUNDING * (sizes.T @ abs(y))

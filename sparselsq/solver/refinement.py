@@ -70,14 +70,17 @@ def refine(
     limit: int,
     goal: Goal = EVERY_DIGIT,
     bound: Callable[[], np.ndarray] | None = None,
+    spare: float = _SPARE_DIGITS,
 ) -> Answers:
     """Refine until the error is below the tolerance and the exact rows hold, or a stall, or `limit` steps.
 
-    `bound` returns the norms of the errors that the last step has left, in the form of `convergence.norms`.
+    `bound` returns the norms of the errors that the last step has left, in the form of `convergence.norms`. Where
+    every digit is wanted, they must be below the share `spare` of the tolerance.
     """
     progress = _Progress(system, g, iteration.mu, goal)
     d = np.ascontiguousarray(g[:, system.soft :])
     tolerance = goal.tolerance
+    enough = tolerance if goal.is_loose else spare * tolerance
     gap_scales = van_loan_scales(system)
     record = convergence.first_record(g.shape[2])
     for step in range(limit):
@@ -85,8 +88,8 @@ def refine(
         gaps = residual(system.exact_rows, iteration.x, d)[0] if system.exact else d[0]
         verdicts = convergence.judge(dx, iteration.x[0], gaps, system.units, gap_scales, tolerance, not step, record)
         progress.note(record, iteration)
-        if bound is not None and (goal.is_loose or _may_end(verdicts, record, tolerance)):
-            verdicts[progress.are_bounded(bound(), iteration.x[0], verdicts, record)] = CONVERGED
+        if bound is not None and (goal.is_loose or _may_end(verdicts, record, enough)):
+            verdicts[progress.are_bounded(bound(), enough, iteration.x[0], verdicts, record)] = CONVERGED
         if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
             _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
             record[convergence.SLOW_STEPS] = 0
@@ -111,9 +114,9 @@ def refine(
     )
 
 
-def _may_end(verdicts: np.ndarray, record: np.ndarray, tolerance: float) -> bool:
+def _may_end(verdicts: np.ndarray, record: np.ndarray, enough: float) -> bool:
     """Whether a running column is so near that a bound could give it every digit. Asking for one takes time."""
-    return bool(((verdicts == RUNNING) & (_LEAST_RATE * record[convergence.SIZE] <= _SPARE_DIGITS * tolerance)).any())
+    return bool(((verdicts == RUNNING) & (_LEAST_RATE * record[convergence.SIZE] <= enough)).any())
 
 
 def left_by(last: Any, before: Any) -> Any:
@@ -180,8 +183,10 @@ class _Progress:
         self._corrections[1] = np.where(self._steps > 0, self._corrections[1], self._corrections[0])
         self._corrections[0][:, self.active] = record[convergence.STEP_NORM], change
 
-    def are_bounded(self, left: np.ndarray, x: np.ndarray, verdicts: np.ndarray, record: np.ndarray) -> np.ndarray:
-        """Which columns are accurate enough if these errors are `left`. Their bounds are kept."""
+    def are_bounded(
+        self, left: np.ndarray, enough: float, x: np.ndarray, verdicts: np.ndarray, record: np.ndarray
+    ) -> np.ndarray:
+        """Which columns have a relative error below `enough` if these errors are `left`. Their bounds are kept."""
         goal = self._goal
         last, before = self._corrections[:, 0, self.active]
         is_first = len(self._records) == 1
@@ -191,7 +196,7 @@ class _Progress:
                 errors = np.maximum(errors, record[convergence.SIZE] * left_by(last, before) / last)
             shares = np.where(last > 0, left[0] / last, 0.0)
         ended = (verdicts == RUNNING) | (goal.is_loose & (verdicts == CONVERGED) & (errors < record[CORRECTION]))
-        ended &= errors <= goal.tolerance * (1.0 if goal.is_loose else _SPARE_DIGITS)
+        ended &= errors <= enough
         ended &= record[VIOLATION] <= max(goal.tolerance, EPS)
         columns = self.active[ended]
         self._bounds[columns], self._shares[columns] = errors[ended], shares[ended]

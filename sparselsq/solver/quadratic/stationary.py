@@ -46,8 +46,9 @@ class SoftMotion:
 class Stationary(Quadratic):
     """The task of the table SQUARE. The System has exact rows alone. If H is nearly singular, `soft` tells how.
 
-    The factors are shifted by the `noise`, so that refinement cannot converge on a singular H by luck. The shift goes
-    once the body has proved to be held.
+    The `noise` keeps refinement from converging on a singular H by luck. At first it enters only the probes, since a
+    shifted factor takes a step more. Later factors are shifted by it, so that refinement leaves the softest motion.
+    The shift goes once the body has proved to be held.
 
     `like` is the task of an earlier H under the same rows, which may have been scaled otherwise. It lends all that
     depends only on the rows and on the pattern of H.
@@ -97,6 +98,15 @@ def _is_symmetric(task: Stationary) -> bool:
     return task.symmetric
 
 
+def _without_shift(task: Stationary) -> Refined:
+    point = task.point()
+    refinement = (point.by_static_pivoting(0.0) if task.symmetric else point.by_lu(0.0)).confirmed(task.noise)
+    if refinement is None:
+        raise Failure("refinement does not converge, or the matrix is nearly singular")
+    _examine(task, refinement)
+    return task.factored(refinement, takes_blocks=True)
+
+
 def _by_static_pivoting(task: Stationary) -> Refined:
     refinement = task.point().by_static_pivoting(task.noise)
     _examine(task, refinement)
@@ -140,8 +150,8 @@ def _by_unshifted_lu(task: Stationary) -> Refined:
 
 def _by_same_factor(task: Stationary) -> Refined:
     point = task.point()
-    refinement = point.refinement(point.inverse)
-    if not refinement.converges:
+    refinement = point.refinement(point.inverse).confirmed(task.noise)
+    if refinement is None:
         raise Failure("refinement does not converge on the transposed factors")
     return task.factored(refinement, takes_blocks=True)
 
@@ -185,7 +195,8 @@ def _has_no_gap(point: ReducedPoint) -> bool:
 
 
 SQUARE: tuple[Strategy[Any, Method], ...] = (
-    Strategy("saddle", _by_static_pivoting, _is_symmetric),
+    Strategy("saddle", _without_shift),
+    Strategy("saddle", _by_static_pivoting, _is_symmetric, substitute=True),
     Strategy("saddle", _by_lu, _needs_row_exchanges, backend="superlu", substitute=True),
     *SADDLE_POINTS,
     Strategy("saddle", _by_unshifted_lu, _is_soft_but_not_definite, backend="superlu"),

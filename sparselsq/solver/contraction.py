@@ -1,0 +1,76 @@
+"""What one solve for random right-hand sides shows of refinement on a factor, where there are no soft rows.
+
+Let K be the matrix of the conditions P x - B'y = c, B x = d, and M the matrix that was factored. For normal random
+numbers g, the solution z = inverse(M) g and its residual (I - K inverse(M)) g are samples of both operators. A sample
+is below PROBE_TOL times the 2-norm of its operator only once in 12,500 times (Dixon, SIAM J. Numer. Anal. 20, 1983).
+
+A step multiplies the error by I - inverse(M) K. That is the transpose of the second operator if K is symmetric, and
+otherwise has the same two factors, inverse(M) and M - K, in the other order. So refinement needs neither a last step
+that only confirms the one before, nor a solve for the effect of its rounding errors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels.convergence import SLOW_RATIO, norms
+from ..problem.system import System
+from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, norm, product
+from ..support.probing import PROBE_TOL
+from .forces.estimates import FORCE_TOL
+from .sensitivity import Inverse
+
+# A bound below this share of the tolerance is not worth another solve. Where every digit is wanted, it adds 3% to the
+# error of rounding x to doubles.
+NEGLIGIBLE = 1 / 64
+
+
+@dataclass(frozen=True, eq=False)
+class Contraction:
+    """Bounds in the 2-norm, for x and y together, in the System's variables.
+
+    Attributes:
+        rate: The share of an error that a step can leave.
+        inverse_norm: That of inverse(K).
+        matrix_norm: That of the sizes of the entries of K.
+    """
+
+    rate: float
+    inverse_norm: float
+    matrix_norm: float
+
+    @classmethod
+    def of(cls, system: System, P: sparse.csr_array, correct: Inverse, noise: float) -> "Contraction | None":
+        """None unless the steps surely converge, and would do so if `noise` were taken off the diagonal of P."""
+        c, d = np.split(system.random_sides, [system.n])
+        x, y = correct(c, d)
+        size = np.hypot(norm(x), norm(y))
+        # Plain doubles suffice: their rounding errors are of the size of those of the factor, and only add to them.
+        missed = np.hypot(norm(c - product(P, x) + system.transposed @ y), norm(d - system.F @ x))
+        rate = max(missed, EPS / 2 * size) / PROBE_TOL
+        if not rate + noise * size / PROBE_TOL <= SLOW_RATIO:
+            return None
+        # The Frobenius norms. They are far too large, but multiply only errors of double-double.
+        return cls(rate, size / PROBE_TOL / (1 - rate), norm(P.data) + 2 * norm(system.F.data))
+
+    def after_step(self, dx: np.ndarray, dy: np.ndarray, y: np.ndarray | None, tolerance: float) -> np.ndarray:
+        """The error that is left in each column: the sum of all later corrections.
+
+        If the multipliers y are wanted too, it is infinite until their estimate is likely to need no polishing, which
+        takes far longer than a step. The estimate counts the error twice, in x and in y.
+        """
+        errors = self.rate / (1 - self.rate) * _lengths(dx, dy)
+        if y is not None and len(y):
+            errors[2 * errors > FORCE_TOL * (tolerance / EPS) * np.median(abs(y), axis=0)] = np.inf
+        return errors
+
+    def of_rounding(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """The effect of forming the last residuals in double-double, and of rounding them to doubles."""
+        of_sums = 2 * DOUBLE_DOUBLE_ROUNDING * self.matrix_norm * _lengths(x, y)
+        return self.inverse_norm * (of_sums + EPS / 2 * _lengths(gradient, gap))
+
+
+def _lengths(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """The 2-norms of the columns of both, one on top of the other."""
+    return np.hypot(*(norms(np.ascontiguousarray(part), np.ones(len(part)))[0] for part in (above, below)))
