@@ -19,7 +19,7 @@ from benchmarks.harness import arguments, heading, row
 from sparselsq import gallery
 from sparselsq.linalg.analysis import analyse
 from sparselsq.linalg.multifrontal import tiles
-from sparselsq.linalg.multifrontal.cholesky import schedule_of
+from sparselsq.linalg.multifrontal.elimination import schedule_of
 from sparselsq.linalg.multifrontal.schedule import ENTRY_FLOPS, FRONT_FLOPS, Tree
 
 

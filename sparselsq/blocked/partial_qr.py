@@ -44,7 +44,9 @@ class PartialFactor(SizedForDask):
         x = np.append(g[self.order], np.zeros(self._junction))
         tree, (family, children) = self.tree, self.links[4:6]
         places, handed = tree.offsets - tree.first, np.empty(tree.offsets[-1] - tree.first[-1])
-        substitution.forward(self._members, self.links, self.values, x, places, handed, np.empty(tree.widths.max()))
+        substitution.forward(
+            self._members, self.links, self.values, None, x, places, handed, np.empty(tree.widths.max())
+        )
         if self._junction:  # the last front is not factored, so it only gathers what its children hand up
             for child in children[family[-2] : family[-1]]:
                 update, stop = handed[places[child] : places[child + 1]], tree.offsets[child + 1]
@@ -54,7 +56,7 @@ class PartialFactor(SizedForDask):
     def backward(self, z: np.ndarray) -> np.ndarray:
         """This node's part of R x = z: x on the eliminated columns, given z there followed by x on the junction."""
         x = np.append(z[self.order], z[self.count :])
-        substitution.backward(self._members, self.links, self.values, x, np.empty(self.tree.widths.max()))
+        substitution.backward(self._members, self.links, self.values, None, x, np.empty(self.tree.widths.max()))
         return self._unsorted(x)[: self.count]
 
     def diagonal(self) -> np.ndarray:

@@ -44,22 +44,30 @@ def workspace() -> np.ndarray:
     return scalars
 
 
-@bare_kernel
-def at(array: np.ndarray, offset: int) -> int:
-    return np.intp(array.ctypes.data) + 8 * offset  # type: ignore[return-value]
+@intrinsic
+def _at(context: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.ptrtoint(builder.gep(data, [arguments[1]]), arguments[1].type)
+
+    return types.intp(array, types.intp), generate
+
+
+at = stand_in(_at, lambda array, offset: array.ctypes.data + array.itemsize * int(offset))
+
+
+def view(context: Any, builder: Any, kind: Any, address: Any, count: Any) -> Any:
+    """Emit a vector of this `kind` that begins at the address."""
+    vector, size = context.make_array(kind)(context, builder), count.type(kind.dtype.bitwidth // 8)
+    data = builder.inttoptr(address, vector.data.type)
+    context.populate_array(vector, data=data, shape=[count], strides=[size], itemsize=size, meminfo=None)
+    return vector._getvalue()
 
 
 @intrinsic
 def _doubles(context: Any, address: Any, count: Any) -> Any:
     kind = types.Array(types.float64, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view, size = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
-        data = builder.inttoptr(arguments[0], view.data.type)
-        context.populate_array(view, data=data, shape=[arguments[1]], strides=[size], itemsize=size, meminfo=None)
-        return view._getvalue()
-
-    return kind(types.intp, types.intp), generate
+    return kind(types.intp, types.intp), lambda context, builder, _, arguments: view(context, builder, kind, *arguments)
 
 
 # The inverse of `at`: a view of so many doubles, in memory that the caller keeps alive.

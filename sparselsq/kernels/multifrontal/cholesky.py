@@ -6,6 +6,10 @@ block for its parent, of which only the upper triangle is used.
 `rows` is (indptr, indices, data, place, groups, numbers): the CSR arrays of M, the place of each column in the order
 of elimination, and the rows with leftmost column j as numbers[groups[j]:groups[j + 1]]. `upper` holds the CSR arrays of
 N, in that order already. Either may have no entries. `shifts` may be one number for all columns.
+
+With `partners`, the same steps make the factors of `exchanges`, real or complex, and `rows` is None. The `values` have
+a row for each side of the factor: R alone, or U and L'. The second side is the first one of N'. Its rows of `upper`
+follow those of N, and its block for the parent follows the first block.
 """
 
 import numpy as np
@@ -13,6 +17,7 @@ import numpy as np
 from .. import bare_kernel, kernel
 from ..lapack import at, doubles
 from . import panel, tiles
+from .numbers import bytes_of, entries, one_of
 from .vectors import add_multiple, prefetch
 
 # The rows of a front lie scattered in M, so each is fetched so many rows before its use. Only speed depends on it.
@@ -23,10 +28,11 @@ _ROWS_AHEAD = 8
 def factor(
     members: np.ndarray,
     tree: tuple,
-    rows: tuple,
+    rows: tuple | None,
     upper: tuple,
     shifts: np.ndarray,
     pivoting: tuple,
+    partners: np.ndarray | None,
     orders: np.ndarray,
     values: np.ndarray,
     addresses: np.ndarray,
@@ -43,13 +49,13 @@ def factor(
         assemble(s, 0, width, tree, rows, upper, shifts, values, addresses, local)
         if orders[s]:
             whole, shape = (np.int64(0), width), (k, width, orders[s])
-            failed = tiles.eliminate(whole, whole, whole, shape, R, addresses[s], first[s], pivoting)
+            block = addresses[s]
+            failed = tiles.eliminate(whole, whole, whole, shape, values, starts[s], block, first[s], pivoting, partners)
         else:
             failed = panel.factor(k, width, R, width, first[s], pivoting)
+            panel.update((rest, rest, k), S, R + 8 * k, R + 8 * k, width, addresses[s], rest, True, 1.0)
         if failed >= 0:
             return first[s] + failed
-        if not orders[s]:
-            panel.update((rest, rest, k), S, R + 8 * k, R + 8 * k, width, addresses[s], rest)
     return -1
 
 
@@ -59,7 +65,7 @@ def assemble(
     start: int,
     stop: int,
     tree: tuple,
-    rows: tuple,
+    rows: tuple | None,
     upper: tuple,
     shifts: np.ndarray,
     values: np.ndarray,
@@ -71,26 +77,50 @@ def assemble(
     `local` is workspace for as many integers as there are columns, and as many again.
     """
     first, offsets, columns, starts, family, children, slots = tree
-    indptr, indices, data, place, groups, numbers = rows
-    k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
-    rest, home, n = width - k, at(values, starts[s]), first[-1]
-    # Entry (i, t) of the front lies t doubles behind home + 8 i width, or behind `block` + 8 i rest from row k on.
-    block = addresses[s] - 8 * (k * rest + k)
-    for i in range(max(start, k), stop):
-        doubles(block + 8 * (i * rest + i), width - i)[:] = 0.0
+    k, width, one = first[s + 1] - first[s], offsets[s + 1] - offsets[s], one_of(values)
+    rest, n, size = width - k, first[-1], bytes_of(one)
     for t in range(width):
         local[np.uint64(columns[offsets[s] + t])] = t
-    for i in range(start, min(stop, k)):
-        row, j = doubles(home + 8 * i * width, width), first[s] + i
-        row[i] = shifts[min(j, len(shifts) - 1)]
-        for entry in range(upper[0][j], upper[0][j + 1]):
-            if upper[1][entry] >= j:
-                row[local[upper[1][entry]]] += upper[2][entry]
-    last = len(numbers) - 1
-    for turn in range(groups[first[s]], groups[first[s + 1]]):
-        prefetch(at(indptr, numbers[min(turn + 2 * _ROWS_AHEAD, last)] // 2), 1)
+    for side in range(len(values)):
+        # Entry (i, t) of the front lies t entries behind row i of `home`, or of `block` from row k on.
+        home = at(values, side * values.shape[1] + starts[s])
+        block = addresses[s] + size * ((side * rest - k) * rest - k)
+        for i in range(max(start, k), stop):
+            doubles(block + size * (i * rest + i), size // 8 * (width - i))[:] = 0.0
+        for i in range(start, min(stop, k)):
+            row, j = entries(home + size * i * width, width, one), first[s] + i
+            row[i] = shifts[min(j, len(shifts) - 1)]
+            for entry in range(upper[0][side * n + j], upper[0][side * n + j + 1]):
+                if upper[1][entry] >= j:
+                    row[local[upper[1][entry]]] += upper[2][entry]
+        if rows is not None:
+            _add_rows(rows, (first[s], k, width, n), start, stop, home, block, local)
+        for child in children[family[s] : family[s + 1]]:
+            where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
+            order, left = len(where), 0
+            source = addresses[child] + size * side * order * order
+            for right in range(1, order + 1):  # the child's columns from `left` to `right` lie side by side here
+                if right < order and where[right] == where[right - 1] + 1:
+                    continue
+                for a in range(right):
+                    i, b = where[np.uint64(a)], max(a, left)
+                    if start <= i < stop:
+                        target = home + size * i * width if i < k else block + size * i * rest
+                        target += size * where[np.uint64(b)]
+                        add_multiple(target, 1.0, source + size * (a * order + b), size // 8 * (right - b))
+                left = right
+
+
+@bare_kernel
+def _add_rows(rows: tuple, front: tuple, start: int, stop: int, home: int, block: int, local: np.ndarray) -> None:
+    """Add the part of M'M that belongs to a front, which is given as (first column, pivots, width, all columns)."""
+    indptr, indices, data, place, groups, numbers = rows
+    first, k, width, n = front
+    rest, last = width - k, len(numbers) - 1
+    for turn in range(groups[first], groups[first + k]):
+        prefetch(at(indptr, numbers[min(turn + 2 * _ROWS_AHEAD, last)]), 1)
         coming = indptr[np.uint64(numbers[min(turn + _ROWS_AHEAD, last)])]
-        prefetch(at(indices, coming // 2), 1)
+        prefetch(at(indices, coming), 1)
         prefetch(at(data, coming), 1)
         number = np.uint64(numbers[turn])
         begin, length = indptr[number], indptr[number + np.uint64(1)] - indptr[number]
@@ -103,18 +133,6 @@ def assemble(
                 if start <= i < stop:
                     row = doubles(home + 8 * i * width if i < k else block + 8 * i * rest, width)
                     row[np.uint64(t)] += factor * data[np.uint64(begin + b)]
-    for child in children[family[s] : family[s + 1]]:
-        where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-        size, left = len(where), 0
-        for right in range(1, size + 1):  # the child's columns from `left` to `right` lie side by side in the front
-            if right < size and where[right] == where[right - 1] + 1:
-                continue
-            for a in range(right):
-                i, b = where[np.uint64(a)], max(a, left)
-                if start <= i < stop:
-                    target = (home + 8 * i * width if i < k else block + 8 * i * rest) + 8 * where[np.uint64(b)]
-                    add_multiple(target, 1.0, addresses[child] + 8 * (a * size + b), right - b)
-            left = right
 
 
 @kernel

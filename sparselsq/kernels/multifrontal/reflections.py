@@ -14,7 +14,7 @@ from numba import types
 from numba.core.cgutils import alloca_once_value, for_range_slice, intp_t
 
 from ..interpreter import view_at
-from .vectors import ROWS, Code, primitive
+from .instructions import ROWS, Code, primitive
 
 LANES = 8  # the doubles in a cache line; so many sums also keep the multipliers of a processor busy
 # Rows are summed in runs, which lengthen with the height. The rounding errors of a tall front grow with the length and

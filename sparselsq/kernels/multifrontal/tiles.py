@@ -1,13 +1,17 @@
-"""The right-looking Cholesky factorization of a large front, tile by tile (Buttari, Langou, Kurzak and Dongarra).
+"""The right-looking factorization of a large front, tile by tile (Buttari, Langou, Kurzak and Dongarra).
 
 The pivots and the other columns are each cut into ranges of at most `tile`, and so is the upper triangle of the front.
 Step p factors the tile (p, p), divides the rest of row p by it, and subtracts that row from the later rows of pivots.
 The last step also subtracts all the rows of pivots from the block for the parent, in one product for each tile.
+An unsymmetric front has two such triangles, and each step works on both.
 """
+
+import numpy as np
 
 from .. import bare_kernel
 from ..lapack import at
-from . import panel
+from . import exchanges, panel
+from .numbers import bytes_of, entries, one_of
 
 Span = tuple[int, int]
 
@@ -18,39 +22,56 @@ def eliminate(
     rows: Span,
     columns: Span,
     shape: tuple[int, int, int],
-    R: int,
-    C: int,
+    values: np.ndarray,
+    start: int,
+    block: int,
     first: int,
     pivoting: tuple,
+    partners: np.ndarray | None,
 ) -> int:
     """Take these steps on these rows and columns of tiles. Returns -1, or the row of the front whose pivot fails.
 
-    `shape` is (pivots, width, tile). R is the address of the panel, and C that of the block for the parent.
-    A range may reach beyond the front.
+    `shape` is (pivots, width, tile). The panels begin at column `start` of the `values`, and `block` is the address of
+    what goes to the parent. A range may reach beyond the front.
     """
     k, width, tile = shape
-    rest, signs = width - k, at(pivoting[3], first)
-    count = (k + tile - 1) // tile
+    rest, signs, one = width - k, at(pivoting[3], first), one_of(values)
+    size, sides, count = bytes_of(one), len(values), (k + tile - 1) // tile
+    R, gap = at(values, start), size * (sides - 1) * values.shape[1]
     total = count + (rest + tile - 1) // tile
     for p in range(steps[0], min(steps[1], count)):
         top = _edge(p, shape)
-        size, row = _edge(p + 1, shape) - top, R + 8 * top * width
+        depth, row, S = _edge(p + 1, shape) - top, R + size * top * width, signs + 8 * top
+        diagonal = row + size * top
         for i in range(max(rows[0], p), min(rows[1], total if p == count - 1 else count)):
-            start, stop = _edge(i, shape), _edge(i + 1, shape)
+            upper, height = _edge(i, shape), _edge(i + 1, shape) - _edge(i, shape)
             for j in range(max(columns[0], i), min(columns[1], total)):
-                left, right = _edge(j, shape), _edge(j + 1, shape)
+                left, length = _edge(j, shape), _edge(j + 1, shape) - _edge(j, shape)
                 if j == p:
-                    failed = panel.factor(size, size, row + 8 * top, width, first + top, pivoting)
+                    if partners is None:
+                        failed = panel.factor(depth, depth, diagonal, width, first + top, pivoting)
+                    else:
+                        A = entries(diagonal, gap // size + (depth - 1) * width + depth, one)
+                        failed = exchanges.factor(A, (depth, width, gap // size), first + top, pivoting, partners)
                     if failed >= 0:
                         return top + failed
-                elif i == p:
-                    panel.divide(size, right - left, row + 8 * top, row + 8 * left, width, signs + 8 * top)
-                elif i < count:
-                    part, target = (stop - start, right - left, size), R + 8 * (start * width + left)
-                    panel.update(part, signs + 8 * top, row + 8 * start, row + 8 * left, width, target, width)
-                else:
-                    part, target = (stop - start, right - left, k), C + 8 * ((start - k) * rest + left - k)
-                    panel.update(part, signs, R + 8 * start, R + 8 * left, width, target, rest)
+                    continue
+                if partners is not None:  # noqa: SIM102 - numba leaves out a branch only if it has this test alone
+                    if i == p:
+                        doubles = size // 8 * length
+                        exchanges.apply(partners, first + top, depth, row + size * left, size * width, doubles, False)
+                for side in range(sides):
+                    own, other = side * gap, gap - side * gap
+                    if i == p:
+                        panel.divide(depth, length, diagonal + other, row + own + size * left, width, S, one)
+                    elif i < count:
+                        U, V = row + other + size * upper, row + own + size * left
+                        target = R + own + size * (upper * width + left)
+                        panel.update((height, length, depth), S, U, V, width, target, width, i == j, one)
+                    else:
+                        U, V = R + other + size * upper, R + own + size * left
+                        target = block + size * ((side * rest + upper - k) * rest + left - k)
+                        panel.update((height, length, k), signs, U, V, width, target, rest, i == j, one)
     return -1
 
 

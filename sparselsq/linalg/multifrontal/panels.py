@@ -15,22 +15,27 @@ _LARGE_BLOCKS = 3  # a front and its children's blocks take about so many times 
 
 @dataclass(frozen=True, eq=False)
 class PanelFactor:
-    """R. The substitutions take a vector, or a matrix with a right-hand side in each column, and may overwrite it."""
+    """R. The substitutions take a vector, or a matrix with a right-hand side in each column, and may overwrite it.
+
+    With `partners`, R is real or complex, and they solve with R'x = E g and R inverse(E') x = z. E is the product of
+    the exchanges of `kernels.multifrontal.exchanges`.
+    """
 
     fronts: Fronts
     values: np.ndarray
     backend: str = "builtin"
+    partners: np.ndarray | None = None
     takes_blocks = True
 
     def forward(self, g: np.ndarray) -> np.ndarray:
-        tree, x = Tree.of(self.fronts), np.ascontiguousarray(g, float)
+        tree, x = Tree.of(self.fronts), np.ascontiguousarray(g, self.values.dtype)
         sweep, count = tree.sweep(), x.size // max(1, len(x))
-        handed = np.empty(sweep.size * count)
+        handed = np.empty(sweep.size * count, x.dtype)
 
         def task(t: int) -> None:
-            given = sweep.members[t], tree.arrays, self.values
+            given = sweep.members[t], tree.arrays, self.values, self.partners
             if count == 1:
-                substitution.forward(*given, x.ravel(), sweep.places, handed, np.empty(tree.widest))
+                substitution.forward(*given, x.ravel(), sweep.places, handed, np.empty(tree.widest, x.dtype))
             else:
                 substitution.forward_block(*given, x, sweep.places, handed)
 
@@ -38,11 +43,12 @@ class PanelFactor:
         return x
 
     def backward(self, z: np.ndarray) -> np.ndarray:
-        tree, x = Tree.of(self.fronts), np.ascontiguousarray(z, float)
+        tree, x = Tree.of(self.fronts), np.ascontiguousarray(z, self.values.dtype)
         sweep, count = tree.sweep(), x.size // max(1, len(x))
 
         def task(t: int) -> None:
-            given, local = (sweep.members[t], tree.arrays, self.values), np.empty(tree.widest * count)
+            given = sweep.members[t], tree.arrays, self.values, self.partners
+            local = np.empty(tree.widest * count, x.dtype)
             if count == 1:
                 substitution.backward(*given, x.ravel(), local)
             else:
@@ -75,8 +81,13 @@ class PanelFactor:
         return sparse.triu(sparse.csr_array((self.values, f.columns[places], indptr), shape=(n, n)), format="csr")
 
 
-def allocate(fronts: Fronts, workspaces: np.ndarray) -> np.ndarray:
-    """Zeroed panels, if there is room for them and for the fronts' workspaces."""
-    size = fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0)
-    memory.require(8.0 * size, "The factorization", "The problem has too much fill for this machine.")
-    return np.zeros(fronts.starts[-1])
+def predicted_bytes(fronts: Fronts, workspaces: np.ndarray) -> float:
+    """The memory for real panels and for the fronts' workspaces."""
+    return 8.0 * (fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0))
+
+
+def allocate(fronts: Fronts, workspaces: np.ndarray, copies: int = 1) -> np.ndarray:
+    """Zeroed panels, if there is room for them and for the fronts' workspaces. An entry takes `copies` doubles."""
+    needed = copies * predicted_bytes(fronts, workspaces)
+    memory.require(needed, "The factorization", "The problem has too much fill for this machine.")
+    return np.zeros(copies * fronts.starts[-1])

@@ -1,0 +1,94 @@
+"""Cholesky and LU factorizations on all cores: subtrees side by side, and each large front in tiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.multifrontal import cholesky as kernels
+from ...kernels.multifrontal import panel
+from ...kernels.multifrontal.tiles import eliminate
+from ...support import parallel
+from . import tiles
+from .schedule import Schedule, Tree, is_shared
+
+Upper = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Pivoting(NamedTuple):
+    """The tuple of that name in `kernels.multifrontal.panel`. The factorization writes to its arrays."""
+
+    rule: int
+    tiny: float
+    bump: float
+    signs: np.ndarray
+    added: np.ndarray
+
+    @classmethod
+    def strict(cls, signs: np.ndarray) -> "Pivoting":
+        return cls(panel.STRICT, 0.0, 0.0, signs, np.empty(0))
+
+
+class Summands(NamedTuple):
+    """What the fronts are assembled from. See `kernels.multifrontal.cholesky`."""
+
+    rows: tuple | None
+    upper: Upper
+    shifts: np.ndarray
+
+
+def schedule_of(tree: Tree, threads: int | None = None, effort: int = 1) -> Schedule:
+    """The fronts that are `alone` in it are shared by the threads. `effort` is the work over that of Cholesky's."""
+    work = effort * tree.flops
+    return Schedule(tree, work, is_shared(work, tiles.orders(tree.flops) > 0, threads), threads)
+
+
+def factor(
+    schedule: Schedule,
+    summands: Summands,
+    pivoting: Pivoting,
+    partners: np.ndarray | None,
+    orders: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Fill in the zeroed `values`, which have a row for each side. Returns -1, or the column whose pivot fails."""
+    tree, failures = schedule.tree, dict[int, int]()
+    given, rule = (tree.arrays, *summands), (tuple(pivoting), partners)
+
+    def task(members: np.ndarray, addresses: np.ndarray) -> None:
+        t, s = int(schedule.task[members[0]]), int(members[0])
+        # Other subtrees go on after a failure, so that the column reported does not depend on the threads.
+        if not (failed := [failures[child] for child in schedule.children[t] if child in failures]):
+            if schedule.alone[s]:
+                failed = [_share(s, int(orders[s]), given, rule, values, addresses)]
+            else:
+                failed = [kernels.factor(members, *given, *rule, orders, values, addresses, _local(tree.n))]
+        if min(failed) >= 0:
+            failures[t] = min(failed)
+
+    schedule.pass_blocks(task, len(values) * values.itemsize // 8 * tree.rest**2)
+    return min(failures.values(), default=-1)
+
+
+def _share(s: int, tile: int, given: tuple, rule: tuple, values: np.ndarray, addresses: np.ndarray) -> int:
+    """One large front, as a graph of tasks. Returns -1, or the column whose pivot fails."""
+    first, offsets, _, starts = given[0][:4]
+    shape = int(first[s + 1] - first[s]), int(offsets[s + 1] - offsets[s]), tile
+    front = shape, values, int(starts[s]), int(addresses[s]), int(first[s])
+    graph = tiles.TileGraph(*shape, parallel.count())
+    failures: list[int] = []
+
+    def task(number: int) -> None:
+        p, i, left, right = graph.tasks[number]
+        if p == tiles.ASSEMBLY:
+            kernels.assemble(s, left, right, *given, values, addresses, _local(first[-1]))
+        elif not failures:
+            failed = eliminate((p, p + 1), (i, i + 1), (left, right), *front, *rule)
+            if failed >= 0:
+                failures.append(int(first[s]) + failed)
+
+    parallel.run_graph(task, graph.successors, graph.priorities())
+    return min(failures, default=-1)
+
+
+def _local(n: int) -> np.ndarray:
+    return np.empty(2 * n + 1, np.int32)  # pages that are never touched cost nothing
