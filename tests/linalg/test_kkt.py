@@ -116,6 +116,21 @@ def test_a_row_waits_for_its_unknowns(order, front_starts, expected):
     assert graph.postponed(np.array(order), np.array([4]), front_starts).tolist() == expected
 
 
+def test_a_full_matrix_has_only_dense_rows():
+    graph = NodeGraph.grouped(as_csr(np.ones((150, 150))), np.arange(150, dtype=np.uint32))
+    assert sorted(graph.for_static_pivots(np.arange(150) < 2).order) == list(range(150))
+
+
+def test_weak_nodes_do_not_wait_for_a_dense_column():
+    """Each of n rows holds one unknown of a chain relative to a last unknown, which they all share."""
+    n = 400
+    H = sparse.block_diag([sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)), [[1.0]]])
+    K = bordered([as_csr(H)], as_csr(sparse.hstack([sparse.eye_array(n), np.ones((n, 1))])))
+    graph = NodeGraph.grouped(K, np.arange(2 * n + 1, dtype=np.uint32))
+    analysis = graph.for_static_pivots(np.arange(2 * n + 1) > n)
+    assert analysis.order[-1] == n and analysis.counts.max() < 20
+
+
 @pytest.mark.parametrize("variant", [saddle, partial(saddle, precise=True), static, lu, diagonals])
 @pytest.mark.parametrize("columns", [(), (3,)])
 def test_every_variant_solves_the_same_conditions(variant, columns):

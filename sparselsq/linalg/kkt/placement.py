@@ -95,4 +95,6 @@ class NodeGraph:
         return np.argsort(places, kind="stable").astype(np.uint32)
 
     def _order_of(self, part: Graph, effort: float) -> np.ndarray:
+        if not len(part.adj):  # as in a full matrix, where every node is dense
+            return part.vertices
         return analyse_symmetric(self.K, part, np.repeat(part.vertices, part.weight), None, effort).vertices
