@@ -97,6 +97,16 @@ def test_pivoting_within_a_front_is_stable(kind, seed):
     assert_solves(factor, A, rng.standard_normal((20, 4)))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_shifts_need_no_stored_diagonal(kind):
+    rng = np.random.default_rng(0)
+    A = filled(pattern_of("scattered", 60, rng), kind, rng)
+    shifts = 30 + A.diagonal()
+    np.fill_diagonal(A, 0)
+    layout, data = layout_of(A, kind)
+    assert_solves(layout.factor(data, shifts=shifts), A + np.diag(shifts), rng.standard_normal((60, 4)))
+
+
 def test_a_permutation_is_inverted_exactly():
     A = np.eye(16)[np.random.default_rng(0).permutation(16)]
     layout, _ = layout_of(A + 2, "real")

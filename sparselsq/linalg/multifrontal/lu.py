@@ -69,20 +69,23 @@ class LULayout:
         copies = self._sides(dtype) * size // 8
         return copies * predicted_bytes(self.fronts, Tree.of(self.fronts).rest ** 2) + size * len(self.sources)
 
-    def factor(self, data: np.ndarray, tiny: float = 1e-8, bump: float = 1.0) -> "LUFactor":
-        """Factor the matrix with these entries. A pivot no larger than `tiny` becomes `bump`.
+    def factor(
+        self, data: np.ndarray, tiny: float = 1e-8, bump: float = 1.0, shifts: complex | np.ndarray = 0.0
+    ) -> "LUFactor":
+        """Factor the matrix with these entries, plus diag(shifts). A pivot no larger than `tiny` becomes `bump`.
 
         Raises FloatingPointError if a pivot is not finite.
         """
         effort = self._sides(data.dtype) * (_COMPLEX_EFFORT if np.iscomplexobj(data) else 1)
-        work = partial(self._factor, data, float(tiny), float(bump), effort)
+        shifts = np.array(shifts[self.order] if isinstance(shifts, np.ndarray) else [shifts], data.dtype)
+        work = partial(self._factor, data, shifts, float(tiny), float(bump), effort)
         return interruptibly(work, effort * Tree.of(self.fronts).flops.sum())
 
     def _sides(self, dtype: DTypeLike) -> int:
         """R'R takes the roots of the pivots, so a real matrix gets L and U even if it is symmetric."""
         return 1 if self.symmetric and np.dtype(dtype).kind == "c" else 2
 
-    def _factor(self, data: np.ndarray, tiny: float, bump: float, effort: int) -> "LUFactor":
+    def _factor(self, data: np.ndarray, shifts: np.ndarray, tiny: float, bump: float, effort: int) -> "LUFactor":
         fronts, tree, sides = self.fronts, Tree.of(self.fronts), self._sides(data.dtype)
         values = allocate(fronts, tree.rest**2, sides * data.itemsize // 8).view(data.dtype).reshape(sides, -1)
         starts, columns, entries = self.starts, self.columns, data.take(self.sources)
@@ -92,7 +95,7 @@ class LULayout:
                 np.tile(columns, 2),
                 np.tile(entries, 2),
             )
-        summands = Summands(None, (starts, columns, entries), np.zeros(1))
+        summands = Summands(None, (starts, columns, entries), shifts)
         pivoting = Pivoting(panel.FREE, tiny, bump, signs=np.ones(tree.n), added=np.zeros(tree.n, data.dtype))
         partners, orders = np.zeros(tree.n, np.int32), tiles.orders(tree.flops)
         orders = np.where(orders > 0, orders, tree.widths)
