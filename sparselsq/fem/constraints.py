@@ -1,5 +1,6 @@
 """A builder of named constraints."""
 
+from collections.abc import Collection, Hashable
 from copy import deepcopy
 from numbers import Integral
 from typing import Self
@@ -13,12 +14,8 @@ from ..errors import InputError
 from ..problem import validation
 from ..problem.validation import Matrix, is_sparse
 from ..support.precision import EPS
-from . import facets, links
-from .rows import Group, row_values
-
-# How far apart two points may be, as a share of the size of the model, and still count as the same. A smaller share
-# refuses coordinates that were written with nine digits, and a larger one can confuse the nodes of a graded mesh.
-_MATCH = 1e-8
+from . import facets, links, nodes, relief
+from .rows import Group, row_values, row_weights
 
 
 class Constraints:
@@ -69,41 +66,91 @@ class Constraints:
         near, far = (self._select(name, side).indices for side in (dofs, others))
         if len(near) != len(far) or not len(near):
             raise InputError(f"the sides of {name!r} have {len(near)} and {len(far)} dofs; they must match", "others")
+        if np.array_equal(np.sort(near), np.sort(far)):
+            raise InputError(f"both sides of {name!r} are the same dofs; give the opposite side as others", "others")
         shift = places[near].min(axis=0) - places[far].min(axis=0)
         distances, partners = KDTree(places[far] + shift).query(places[near])
-        alone = (distances > _MATCH * np.ptp(places, axis=0).max()) | (np.bincount(partners)[partners] > 1)
+        alone = (distances > nodes.same_distance(places)) | (np.bincount(partners)[partners] > 1)
         if alone.any():
             dof = near[alone.argmax()]
             raise InputError(
                 f"dof {dof} of {name!r}, at {places[dof].tolist()}, has no partner of its own on the other side. "
-                "Use matching meshes and one component a call, or interpolate with glue",
+                "Use matching meshes, each dof once and one component a call, or interpolate with glue",
                 "dofs",
                 int(dof),
             )
         return self._tie(name, near, far[partners], offset, factor)
 
-    def rigid(self, name: str, dofs: ArrayLike, reference: ArrayLike, points: ArrayLike) -> Self:
+    def rigid(
+        self,
+        name: str,
+        dofs: ArrayLike,
+        reference: ArrayLike,
+        points: ArrayLike,
+        *,
+        components: Collection[str | int] | None = None,
+    ) -> Self:
         """The nodes move as a rigid body with a reference node, as in Nastran's RBE2. Rotations are small.
 
-        `dofs` has a row for each node, with its translations and then any rotations. `reference` has both: three dofs
-        in the plane, and six in space. They need no stiffness of their own.
+        `dofs` has a row for each node, with its translations and then all its rotations or none: (ux, uy, rz) if
+        `points` has two coordinates, and (ux, uy, uz, rx, ry, rz) if it has three. `reference` is a whole row. Its dofs
+        need no stiffness of their own.
+
+        Only the `components` of the nodes follow, such as ["ux", "uy", "rz"] for a floor diaphragm. They are names, or
+        indices counted from 0. By default, all columns of `dofs` follow.
         """
-        nodes, centre, arms = self._nodes(name, dofs, reference, points, rigid=True)
-        return self.relate(name, links.rigid(nodes, centre, arms, self.size))
+        places = self._places(points)
+        chosen = nodes.choice(components, places)
+        rows, centre = nodes.link(name, dofs, reference, places, chosen, rigid=True)
+        columns = chosen.among(rows.shape[1], f"the dofs of {name!r}")
+        return self.relate(name, links.rigid(rows, centre, places, columns))
 
     def distribute(
-        self, name: str, dofs: ArrayLike, reference: ArrayLike, points: ArrayLike, weights: ArrayLike = 1.0
+        self,
+        name: str,
+        dofs: ArrayLike,
+        reference: ArrayLike,
+        points: ArrayLike,
+        weights: ArrayLike = 1.0,
+        *,
+        components: Collection[str | int] | None = None,
     ) -> Self:
         """The reference node follows the mean motion of the nodes, as in Nastran's RBE3, and adds no stiffness.
 
         A load on it is spread over the nodes by their `weights`, such as their areas. `dofs` has a row of translations
-        for each node. `reference` has translations, and may have rotations.
+        for each node. `reference` has translations, and may have rotations. Only its `components` follow, which are
+        written as for `rigid`.
         """
-        nodes, centre, arms = self._nodes(name, dofs, reference, points, rigid=False)
-        weights = validation.per_row(weights, f"the weights of {name!r}", len(nodes))
-        if not 0 < weights.sum() < np.inf:
-            raise InputError(f"the weights of {name!r} sum to {weights.sum()}; give positive ones", "weights")
-        return self.relate(name, links.distributing(name, nodes, centre, arms, weights, self.size))
+        places = self._places(points)
+        chosen = nodes.choice(components, places)
+        rows, centre = nodes.link(name, dofs, reference, places, chosen, rigid=False)
+        columns = chosen.among(len(centre), f"the dofs of the reference of {name!r}")
+        shares = links.shares(name, rows, centre, weights)
+        return self.relate(name, links.distributing(name, rows, centre, places, shares, columns))
+
+    def inertia_relief(
+        self,
+        name: str,
+        dofs: ArrayLike,
+        points: ArrayLike,
+        M: Matrix,
+        *,
+        components: Collection[str | int] | None = None,
+        about: ArrayLike | None = None,
+    ) -> Self:
+        """A free body accelerates under its load, and the inertia forces balance it. Make one call for each body.
+
+        `dofs` has a row for each node of the body, as for `rigid`. In a list of rows, only some need have rotations.
+        M is the mass matrix, or a vector with the lumped mass of every dof.
+
+        In the result, `reactions[name]` has the acceleration of the centre of mass and then the angular acceleration,
+        and `forces(name)` the inertia forces. u is the deformation alone: its mean motion, weighted by the mass, is 0.
+
+        If the body is partly supported, choose its free motions as `components`. The reactions then follow their
+        order. The rotations are `about` a point, such as a hinge, or by default about the centre of mass.
+        """
+        places = self._places(points)
+        return self._add(name, relief.group(name, dofs, places, M, nodes.choice(components, places), about))
 
     def glue(
         self, name: str, dofs: ArrayLike, others: ArrayLike, points: ArrayLike, *, tolerance: float | None = None
@@ -120,14 +167,14 @@ class Constraints:
             far = validation.indices(others, f"the facets of {name!r}", self.size, ndim=2)
         else:
             far = np.unique(self._select(name, others).indices)
-        nodes = np.unique(far)
-        if len(np.unique(places[nodes], axis=0)) < len(nodes):
+        distinct = np.unique(far)
+        if len(np.unique(places[distinct], axis=0)) < len(distinct):
             raise InputError(f"some other dofs of {name!r} share a position. Glue one component a call", "others")
         if far.ndim == 1 and len(far) > 1:
             far = far[facets.spanning(places[far])]
         if far.ndim < 2 or not far.size:
             raise InputError(f"{name!r} has no facet to interpolate on. For a single other dof, use tie", "others")
-        same = _MATCH * np.ptp(places, axis=0).max()
+        same = nodes.same_distance(places)
         tolerance = same if tolerance is None else validation.number(tolerance, "tolerance", 0)
         chosen, weights, distances = facets.interpolate(name, places[near], places[far], same)
         if (distances > tolerance).any():
@@ -142,7 +189,7 @@ class Constraints:
 
     def mean(self, name: str, weights: ArrayLike = 1.0, value: complex = 0.0) -> Self:
         """The weighted mean of u is `value`. For the mean of the field, weight by the row sums of the mass matrix."""
-        weights = validation.per_row(weights, f"the weights of {name!r}", self.size)
+        weights = row_weights(name, weights, self.size)
         if not 0 < abs(weights.sum()) < np.inf:
             raise InputError(f"the weights of {name!r} sum to {weights.sum()}; use relate for such a row", "weights")
         values = weights.sum() * row_values(name, value, 1)[:, 0]
@@ -158,6 +205,13 @@ class Constraints:
         """lower <= u[dofs] <= upper, as for an obstacle. With a sparse matrix for `dofs`, it limits dofs @ u."""
         # A sparse vector is refused here, since it could be a row or a mask.
         rows = validation.matrix(dofs, f"the rows of {name!r}") if is_sparse(dofs) else self._select(name, dofs)
+        if (
+            not is_sparse(dofs)
+            and rows.shape[0] == self.size > 3
+            and np.isin(rows.indices, (0, 1, self.size - 1)).all()
+        ):
+            message = f"the dofs of {name!r} are all -1, 0 or 1. If they are a row of coefficients"
+            raise InputError(f"{message}, give it as a sparse matrix", "dofs")
         sides = -np.inf if lower is None else lower, np.inf if upper is None else upper
         low, high = (validation.per_row(side, f"the values of {name!r}", rows.shape[0]) for side in sides)
         if (crossed := checks.crossed_limits(low, high)) is not None:
@@ -167,6 +221,8 @@ class Constraints:
         return self._add(name, Group(rows=self._rows(name, rows), lower=low, upper=high))
 
     def _add(self, name: str, group: Group) -> Self:
+        if not isinstance(name, Hashable):
+            raise InputError(f"the first argument is the name of the constraint, such as 'wall', not {name!r}", "name")
         if name in self._groups:
             raise InputError(f"there is already a constraint called {name!r}; choose another name", "name")
         self._groups[name] = group
@@ -182,40 +238,7 @@ class Constraints:
         return validation.matrix(rows, f"the rows of {name!r}", self.size)
 
     def _places(self, points: ArrayLike) -> np.ndarray:
-        places = validation.right_hand_side(points, "points", self.size, "the model").reshape(self.size, -1)
-        if np.iscomplexobj(places):
-            raise InputError("points must be real, with a column for each coordinate", "points")
-        return places
-
-    def _nodes(
-        self, name: str, dofs: ArrayLike, reference: ArrayLike, points: ArrayLike, rigid: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The dofs of a link's nodes and of its reference, and the arm from that to each node."""
-        places = self._places(points)
-        nodes = validation.indices(dofs, f"the dofs of {name!r}", self.size, ndim=2)
-        centre = validation.indices(reference, f"the reference of {name!r}", self.size)
-        translations = places.shape[1]
-        if translations > 3:
-            raise InputError(f"points has {translations} coordinates, and a link can have at most 3", "points")
-        motions = translations * (translations + 1) // 2
-        # The numbers of dofs that a node and the reference may have.
-        widths = {translations, motions} if rigid else {translations}
-        lengths = {motions} if rigid else {translations, motions}
-        if not len(nodes) or nodes.shape[1] not in widths or len(centre) not in lengths:
-            raise InputError(
-                f"in {translations} dimensions, {name!r} needs a row of {' or '.join(map(str, sorted(widths)))} dofs "
-                f"for each node and {' or '.join(map(str, sorted(lengths)))} for the reference, but has shapes "
-                f"{nodes.shape} and {centre.shape}",
-                "dofs",
-            )
-        for node in (nodes, centre[None]):
-            apart = np.ptp(places[node], axis=1).max(axis=1) > _MATCH * np.ptp(places, axis=0).max()
-            if apart.any():
-                message = (
-                    f"dofs {node[apart.argmax()].tolist()} of {name!r} should be one node, but their points differ"
-                )
-                raise InputError(f"{message}. Give a row of dofs for each node, and a point for each dof", "dofs")
-        return nodes, centre, places[nodes[:, 0]] - places[centre[0]]
+        return nodes.places(points, self.size)
 
     def _select(self, name: str, dofs: ArrayLike) -> sparse.csr_array:
         chosen = validation.indices(dofs, f"the dofs of {name!r}", self.size)

@@ -4,14 +4,17 @@ A node has its translations and then, if it has any, its rotations: one in the p
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError
 from ..support.precision import EPS
+from . import nodes
+from .rows import row_weights
 
 # The least moment of inertia of the nodes, as a share of the largest. Moments are squares of lengths, so this is for
 # nodes that leave their line by 1e-6 of their extent. It is 4500 times the rounding error of the moments.
-_COLLINEAR = 1e-12
+COLLINEAR = 1e-12
 
 
 def rigid_motions(arms: np.ndarray) -> np.ndarray:
@@ -25,35 +28,59 @@ def rigid_motions(arms: np.ndarray) -> np.ndarray:
     return motions
 
 
-def rigid(dofs: np.ndarray, reference: np.ndarray, arms: np.ndarray, size: int) -> sparse.csr_array:
-    """Each of the `dofs`, less what the rigid motion of the reference gives it."""
-    coefficients = rigid_motions(arms)[:, : dofs.shape[1]].reshape(dofs.size, -1)
-    return differences(dofs.ravel(), np.broadcast_to(reference, coefficients.shape), coefficients, size)
+def rigid(dofs: np.ndarray, reference: np.ndarray, places: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """Each dof in the `columns` of `dofs`, less what the rigid motion of the reference gives it."""
+    arms = places[dofs[:, 0]] - places[reference[0]]
+    coefficients = rigid_motions(arms)[:, columns].reshape(-1, len(reference))
+    others = np.broadcast_to(reference, coefficients.shape)
+    return differences(dofs[:, columns].ravel(), others, coefficients, len(places))
+
+
+def shares(name: str, dofs: np.ndarray, reference: np.ndarray, weights: ArrayLike) -> np.ndarray:
+    """The weights of a distributing link, scaled to the sum 1. They add up at a node that is listed twice."""
+    given = row_weights(name, weights, len(dofs))
+    # The reference lies on the fitted motion, so it has no effect on the fit if it is one of the nodes.
+    given[(dofs == reference[: dofs.shape[1]]).all(axis=1)] = 0
+    distinct, counts = np.unique(dofs, axis=0, return_counts=True)
+    if np.ndim(weights) == 0 and counts.min() < counts.max():
+        raise InputError(
+            f"the node {distinct[counts.argmax()].tolist()} is repeated in the dofs of {name!r}, and would take more "
+            "of the load. Give np.unique(dofs, axis=0), or a weight for each row",
+            "dofs",
+        )
+    if not 0 < given.sum() < np.inf:
+        raise InputError(f"the weights of {name!r} sum to {given.sum()}; give positive ones", "weights")
+    return given / given.sum()
 
 
 def distributing(
-    name: str, dofs: np.ndarray, reference: np.ndarray, arms: np.ndarray, weights: np.ndarray, size: int
+    name: str, dofs: np.ndarray, reference: np.ndarray, places: np.ndarray, shares: np.ndarray, columns: np.ndarray
 ) -> sparse.csr_array:
-    """Each dof of the reference, less its value in the rigid motion that fits the nodes' translations best."""
-    dimension = arms.shape[1]
-    weights = weights / weights.sum()
-    centre = weights @ arms
+    """Each dof in the `columns` of the reference, less its value in the rigid motion that fits the nodes best."""
+    dimension = places.shape[1]
+    arms = places[dofs[:, 0]] - places[reference[0]]
+    rounding = max(64 * EPS * abs(arms).max(), nodes.rounding(places[dofs[:, 0]]))
+    centre = shares @ arms
     turns = rigid_motions(arms - centre)[:, :dimension, dimension:].reshape(dofs.size, -1)
-    weighted = turns.T * np.repeat(weights, dimension)
-    inertia = weighted @ turns
-    lever = rigid_motions(-centre[None])[0, : len(reference)]
+    weighted = turns.T * np.repeat(shares, dimension)
+    moments, axes = np.linalg.eigh(weighted @ turns)
+    is_fitted = abs(moments) > max(COLLINEAR * abs(moments).max(initial=0.0), rounding**2)
+    lever = rigid_motions(-centre[None])[0]
     if abs(centre).max() <= 64 * EPS * abs(arms).max():  # the reference is at the centre, but for rounding
         lever[:dimension, dimension:] = 0
-    if lever[:, dimension:].any() and np.linalg.matrix_rank(inertia, rtol=_COLLINEAR) < len(inertia):
+    lever = lever[columns]
+    undetermined = abs(lever[:, dimension:] @ axes[:, ~is_fitted])
+    if (undetermined > np.where(columns < dimension, rounding, 64 * EPS)[:, None]).any():
         raise InputError(
-            f"the nodes of {name!r} lie on one {'line' if dimension == 3 else 'point'}, so they cannot take a moment "
-            "about it. Add a node beside them, or give the reference only translations and put it at their centre",
+            f"the nodes of {name!r} lie on one {'line' if is_fitted.any() else 'point'}, so they cannot take a moment "
+            "about it. Add a node beside them, or put the reference there and leave that rotation out of components",
             "dofs",
         )
-    fit = np.vstack([np.kron(weights, np.eye(dimension)), np.linalg.pinv(inertia, rtol=_COLLINEAR) @ weighted])
-    coefficients = lever @ fit
+    inverse = axes[:, is_fitted] / moments[is_fitted] @ axes[:, is_fitted].T
+    coefficients = lever @ np.vstack([np.kron(shares, np.eye(dimension)), inverse @ weighted])
     coefficients[abs(coefficients) <= 16 * EPS * abs(coefficients).max(axis=1, keepdims=True)] = 0
-    return differences(reference, np.broadcast_to(dofs.ravel(), coefficients.shape), coefficients, size)
+    others = np.broadcast_to(dofs.ravel(), coefficients.shape)
+    return differences(reference[columns], others, coefficients, len(places))
 
 
 def differences(dofs: np.ndarray, others: np.ndarray, coefficients: np.ndarray, size: int) -> sparse.csr_array:

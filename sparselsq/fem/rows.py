@@ -1,6 +1,6 @@
 """The rows of all groups of constraints as one matrix, and the way back to their names."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,21 @@ from ..errors import InfeasibleError, InputError
 from ..problem import validation
 from ..support.messages import listing
 
+# The share of its reach by which a rigid motion may miss a row, and still be free. Both are conventions. A support has
+# to lie on the axis to the six digits of a short input file. Glue across the gap of a faceted surface misses by about
+# that gap, which is 1% of the radius for 24 facets. A row that does hold a motion misses it by a share near 1.
+_MISSES_SUPPORT = 1e-5
+_MISSES_RELATION = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class FreeMotions:
+    """The rigid motions that inertia relief takes to be free, by name. They move the `dofs` by about `reach`."""
+
+    dofs: np.ndarray
+    motions: dict[str, np.ndarray]
+    reach: np.ndarray
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
@@ -23,6 +38,7 @@ class Group:
     lower: np.ndarray
     upper: np.ndarray
     scale: float = 1.0
+    free: FreeMotions | None = None
 
 
 class Rows:
@@ -39,6 +55,9 @@ class Rows:
         self._ends = np.cumsum([len(part.lower) for part in parts])
         self.dofs = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
         self.single = (np.diff(matrix.indptr) == 1) & (matrix.sum(axis=1) == 1)
+        for name, group in groups.items():
+            if group.free is not None:
+                self._check_free(name, group.free)
 
     def by_name(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.groups, np.split(values, self._ends)[1:-1], strict=True))
@@ -67,6 +86,26 @@ class Rows:
         message = f"these constraints cannot all hold: {names}. Correct the values of one, or remove it"
         return verdicts.infeasible(certificate, message, certificate.support)
 
+    def _check_free(self, name: str, free: FreeMotions) -> None:
+        """Refuse inertia relief of a motion that an equality holds, as the two would strain the body between them.
+
+        A row with a dof outside the body is passed over, since that dof may move along.
+        """
+        others = self.held.copy()
+        self.by_name(others)[name][:] = False
+        rows = self.matrix[:, free.dofs]
+        lengths = np.diff(self.matrix.indptr)
+        others &= np.diff(rows.indptr) == lengths
+        allowed = np.where(lengths == 1, _MISSES_SUPPORT, _MISSES_RELATION) * (abs(rows) @ free.reach)
+        holds = {component: others & (abs(rows @ motion) > allowed) for component, motion in free.motions.items()}
+        if held := [component for component, marks in holds.items() if marks.any()]:
+            holders = self._describe(np.flatnonzero(np.any(list(holds.values()), axis=0)))
+            raise InputError(
+                f"{name!r} relieves the motions {held}, but they are held by {holders}. Choose only free motions as "
+                "its components, and for a body that is pinned, give that point as about",
+                "constraints",
+            )
+
     def _describe(self, rows: np.ndarray) -> str:
         return ", ".join(
             f"{name!r} (dofs {listing(np.unique(self.groups[name].rows[marks].indices)) or 'that cancel'})"
@@ -76,8 +115,18 @@ class Rows:
 
 
 def check_name(name: str, groups: Mapping[str, Group], argument: str) -> None:
-    if name not in groups:
+    if not isinstance(name, Hashable) or name not in groups:
         raise InputError(f"there is no constraint {name!r}, only {listing(list(map(repr, groups)))}", argument)
+
+
+def row_weights(name: str, weights: Any, rows: int) -> np.ndarray:
+    """A finite real weight for each row, from one number or from all."""
+    label = f"the weights of {name!r}"
+    if sparse.issparse(weights) and weights.ndim == 2 and min(weights.shape) > 1:
+        raise InputError(f"{label} are a matrix; give a vector, such as its row sums", "weights")
+    array = validation.per_row(weights, label, rows)
+    validation.refuse_where(np.isinf(array), array, label, "every entry must be finite")
+    return array
 
 
 def row_values(name: str, values: ArrayLike, rows: int, cases: int = 1) -> np.ndarray:
