@@ -84,6 +84,50 @@ def row_maxima(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> n
     return out
 
 
+@bare_kernel
+def largest_entries(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """For a range of rows, the largest size of an entry times the factor of its column."""
+    for i in range(start, stop):
+        largest = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            largest = max(largest, abs(data[np.uint64(at)]) * columns[np.uint64(indices[np.uint64(at)])])
+        out[i] = largest
+
+
+@bare_kernel
+def symmetrise(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, limit: float, cursors: np.ndarray, out: np.ndarray
+) -> float:
+    """Write the mean of each entry and its mirror image. Returns their largest difference, or the first above `limit`.
+
+    It is -1 if the rows are not sorted, or an entry has no mirror image. `cursors` is a copy of `indptr`, and passes
+    over the lower triangle, whose entries are met in the order in which each row stores them.
+    """
+    largest = 0.0
+    for i in range(len(indptr) - 1):
+        for at in range(cursors[i], indptr[i + 1]):
+            j = np.uint64(indices[np.uint64(at)])
+            mirror = cursors[j]
+            if mirror == indptr[j + np.uint64(1)] or indices[np.uint64(mirror)] != i:
+                return -1.0
+            cursors[j] = mirror + 1
+            entry, image = data[np.uint64(at)], data[np.uint64(mirror)]
+            out[np.uint64(at)] = out[np.uint64(mirror)] = 0.5 * (entry + image)
+            skew = entry - image
+            largest = max(largest, abs(skew.real), abs(skew.imag))
+        if largest > limit:
+            break
+    return largest
+
+
 @kernel
 def scale(
     start: int,

@@ -133,17 +133,18 @@ def symmetric_exponents(K: sparse.csr_array) -> np.ndarray:
 
     K is any square matrix, real or complex.
     """
-    entries = magnitudes(as_csr(K))
+    entries = magnitudes(as_csr(K)) if K.dtype.kind == "c" else as_csr(K)  # real ones keep their signs, to save a copy
     sizes = _sizes_by_diagonal(entries, K.diagonal())
     unknown = sizes == 0
     if unknown.all():
-        sizes[:] = np.sqrt(entries.data.max(initial=0.0) or 1.0)
+        sizes[:] = np.sqrt(abs(entries.data).max(initial=0.0) or 1.0)
     elif unknown.any():
         sizes[unknown] = np.median(sizes[~unknown])
     if unknown.any():
-        sizes[unknown] *= np.exp2(_fitted_symmetrically(scale(entries, 1 / sizes, 1 / sizes), unknown))
+        sizes[unknown] *= np.exp2(_fitted_symmetrically(scale(magnitudes(entries), 1 / sizes, 1 / sizes), unknown))
     for _ in range(_SWEEPS):  # Ruiz's iteration, on the rows that need it
-        largest = _row_maxima(scale(entries, 1 / sizes, 1 / sizes))
+        factors = 1 / sizes
+        largest = factors * _row_maxima(entries, factors)
         large = largest > _LARGE_ENTRY
         if not large.any():
             break
@@ -234,9 +235,12 @@ def _column_maxima(A: sparse.csr_array) -> np.ndarray:
     return largest
 
 
-def _row_maxima(entries: sparse.csr_array) -> np.ndarray:
-    places = np.arange(entries.nnz, dtype=entries.indices.dtype)
-    return scaling.row_maxima(entries.indptr, places, entries.data)
+def _row_maxima(entries: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
+    """The largest size in each row, with the columns multiplied by these factors."""
+    out = np.empty(entries.shape[0])
+    arguments = entries.indptr, entries.indices, entries.data, columns, out
+    parallel.chunks(lambda start, stop: scaling.largest_entries(start, stop, *arguments), len(out), entries.nnz)
+    return out
 
 
 def _sizes_by_diagonal(entries: sparse.csr_array, diagonal: np.ndarray) -> np.ndarray:
@@ -251,7 +255,7 @@ def _sizes_by_diagonal(entries: sparse.csr_array, diagonal: np.ndarray) -> np.nd
     if main.all():
         return sizes
     factors = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=main)
-    coupling = _row_maxima(scale(entries, columns=factors))
+    coupling = _row_maxima(entries, factors)
     return np.where(main, sizes, np.maximum(sizes, coupling))
 
 

@@ -11,6 +11,7 @@ from ...kernels.doubledouble import widen
 from ...kernels.extended import signed, substitution
 from ...kernels.multifrontal.cholesky import upper_triangle
 from ...support import memory
+from ...support.caching import cached_property
 from ...support.interruptible import DOUBLE_DOUBLE_FLOPS, interruptibly
 from ...support.precision import narrow
 from ..analysis import Analysis
@@ -50,8 +51,11 @@ class FrontalLayout(Layout["FrontalFactor"]):
         fronts = Fronts.of_graph(first, analysis.parent, analysis.counts, analysis.graph, vertices)
         return cls(order=order, signs=signs[order], flops=analysis.flops, fronts=fronts, upper=_upper(K, order))
 
-    def refilled(self, K: sparse.csr_array) -> Self:
-        return replace(self, upper=_upper(K, self.order))
+    def _entries_of(self, K: sparse.csr_array) -> np.ndarray:
+        return _upper(K, self.order)[2]
+
+    def _holding(self, entries: np.ndarray, sources: np.ndarray) -> Self:
+        return replace(self, upper=(*self.upper[:2], entries), sources=sources)
 
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: cholesky.Pivoting) -> tuple["FrontalFactor", int]:
         fronts = self.fronts
@@ -93,6 +97,10 @@ class FrontalFactor(SignedFactor):
     def _takes_blocks(self) -> bool:
         return not self.precise
 
+    @cached_property
+    def _has_negative_pivots(self) -> bool:
+        return bool((self.signs < 0).any())
+
     def _substitute(self, g: np.ndarray) -> np.ndarray:
         order = self.layout.order
         x = np.empty(g.shape)
@@ -103,8 +111,9 @@ class FrontalFactor(SignedFactor):
             substitution.back_substitute(*self.layout.fronts.layout, self.values, z)
             x[order] = z[0]
         else:
-            z = self.R.forward(g[order])
-            z.T[...] *= self.signs
+            z = self.R.forward(g.take(order, 0))
+            if self._has_negative_pivots:
+                z.T[...] *= self.signs
             x[order] = self.R.backward(z)
         return x
 

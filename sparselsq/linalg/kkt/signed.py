@@ -5,13 +5,14 @@ replaced, and the caller makes up for that. This module has what `simplicial` an
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from ...kernels.multifrontal.panel import STRICT
+from ...support.precision import with_data
 from ..multifrontal.cholesky import Pivoting
 
 
@@ -68,11 +69,15 @@ F = TypeVar("F", bound=SignedFactor, covariant=True)
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC, Generic[F]):
-    """K, ready to be factored with any shifts. `order` lists the pivots, and `signs` has those expected of them."""
+    """K, ready to be factored with any shifts. `order` lists the pivots, and `signs` has those expected of them.
+
+    `sources` has the place in K.data of each entry that the layout holds. It is found when it is first needed.
+    """
 
     order: np.ndarray
     signs: np.ndarray
     flops: float
+    sources: np.ndarray | None = field(default=None, kw_only=True)
 
     def factor(self, shifts: np.ndarray, precise: bool = False, rule: PivotRule = _STRICT_RULE) -> F:
         """Factor K + diag(shifts), or raise WrongSign. `precise` works in double-double, and is always strict."""
@@ -82,9 +87,19 @@ class Layout(ABC, Generic[F]):
             raise WrongSign(int(self.order[failed]))
         return factor
 
-    @abstractmethod
     def refilled(self, K: sparse.csr_array) -> Self:
         """The same layout for another matrix, which has the same pattern."""
+        sources = self.sources
+        if sources is None:
+            sources = self._entries_of(with_data(K, np.arange(K.nnz, dtype=float))).astype(np.intp)
+        return self._holding(K.data.take(sources), sources)
+
+    @abstractmethod
+    def _entries_of(self, K: sparse.csr_array) -> np.ndarray:
+        """Those of one triangle, in the order in which the layout holds them."""
+
+    @abstractmethod
+    def _holding(self, entries: np.ndarray, sources: np.ndarray) -> Self: ...
 
     @abstractmethod
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: Pivoting) -> tuple[F, int]:

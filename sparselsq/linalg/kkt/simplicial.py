@@ -25,10 +25,12 @@ class SimplicialLayout(Layout["SimplicialFactor"]):
         lower, pattern = simplicial.analyse(K.indptr, K.indices, K.data, order, analysis.entries)
         return cls(order=order, signs=signs[order], flops=analysis.flops, lower=lower, pattern=pattern)
 
-    def refilled(self, K: sparse.csr_array) -> Self:
-        """One kernel gathers the entries and finds the pattern of L, which is short here."""
-        lower, _ = simplicial.analyse(K.indptr, K.indices, K.data, self.order, len(self.pattern[1]))
-        return replace(self, lower=lower)
+    def _entries_of(self, K: sparse.csr_array) -> np.ndarray:
+        (starts, _, entries), _ = simplicial.analyse(K.indptr, K.indices, K.data, self.order, len(self.pattern[1]))
+        return entries[: starts[-1]]
+
+    def _holding(self, entries: np.ndarray, sources: np.ndarray) -> Self:
+        return replace(self, lower=(*self.lower[:2], entries), sources=sources)
 
     def _eliminate(self, shifts: np.ndarray, precise: bool, pivoting: Pivoting) -> tuple["SimplicialFactor", int]:
         parts = (2,) if precise else ()

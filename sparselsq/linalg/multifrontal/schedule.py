@@ -124,7 +124,7 @@ class Sweep(Schedule):
 
     def __init__(self, tree: Tree, threads: int) -> None:
         work = ENTRY_FLOPS * ((tree.pivots + 4.0) * tree.widths + 100)
-        super().__init__(tree, work, threads=threads, least=ENTRY_FLOPS * 2 * parallel.TASK_ENTRIES)
+        super().__init__(tree, work, threads=threads, least=ENTRY_FLOPS * 6 * parallel.TASK_ENTRIES)
         self.places, self.size = np.zeros(len(work), np.int64), 0
         for t, members in enumerate(self.members):
             stack, export = self.place_blocks(t, tree.rest, self.places)
