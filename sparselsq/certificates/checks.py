@@ -1,7 +1,8 @@
 """The checks of a vector against the caller's data. Each returns a Certificate, or None if the vector shows nothing.
 
 What a check accepts holds exactly for data whose entries are within `terms.TOLERANCE` of the caller's. Only
-`small_image`, a stated `rank_tol` and `null_vector_of_sum` measure in a norm, as their questions or data require.
+`small_image`, a stated `rank_tol`, `balanced_motion` and `null_vector_of_sum` measure in a norm, as their questions or
+data require.
 """
 
 from collections.abc import Callable, Sequence
@@ -158,6 +159,24 @@ def free_motion(K: sparse.csr_array, whole: sparse.csr_array, state: np.ndarray)
     """
     v = _cleared(whole, state)[: K.shape[0]]
     return Certificate(normalised(v)) if v.any() and abs(_curvature(K, v)) <= TOLERANCE else None
+
+
+def balanced_motion(
+    parts: Sequence[sparse.csr_array], B: sparse.csr_array, scaling: Scaling, v: np.ndarray, y: np.ndarray
+) -> Certificate | None:
+    """A motion v that B allows, and in which the forces of the `parts` of a matrix and the reactions y cancel.
+
+    A mode has nodal lines, where no row cancels to the rounding of its own terms. So this is measured in the norm of
+    the `scaling`.
+    """
+    if not _is_usable(v):
+        return None
+    forces = sparse.hstack([*parts, -B.conj().T], format="csr")
+    gaps = sparse.hstack([B, sparse.csr_array((B.shape[0], forces.shape[1] - len(v)))], format="csr")
+    terms = Terms(sparse.vstack([forces, gaps], format="csr"), np.concatenate([*[v] * len(parts), y]))
+    exponents = terms.exponents - np.append(scaling.columns, scaling.rows)[terms.rows]
+    left, sizes = (norm(np.ldexp(part, exponents)) for part in (abs(terms.sums), terms.sizes))
+    return Certificate(normalised(v)) if left <= TOLERANCE * sizes else None
 
 
 def no_curvature_of_squares(

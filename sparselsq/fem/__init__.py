@@ -2,7 +2,18 @@
 
 from .constraints import Constraints
 from .equilibrium import Equilibrium
+from .frequency_response import FrequencyResponse, harmonic
 from .statics import Factorization, factorize, solve
 from .vibration import Modes, modes
 
-__all__ = ["Constraints", "Equilibrium", "Factorization", "Modes", "factorize", "modes", "solve"]
+__all__ = [
+    "Constraints",
+    "Equilibrium",
+    "Factorization",
+    "FrequencyResponse",
+    "Modes",
+    "factorize",
+    "harmonic",
+    "modes",
+    "solve",
+]

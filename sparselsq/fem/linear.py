@@ -12,7 +12,7 @@ from ..solver.assessment import TRUSTED_ERROR, Outcome, warn_of_doubt
 from ..solver.driver import Failure
 from ..solver.evidence import conflicts, flat
 from ..solver.rank.redundancy import Conflict
-from ..solver.square import SquareSystem, symmetrised
+from ..solver.square import SquareSystem, Summed, symmetrised
 from ..support.messages import listing
 from .matrices import not_held
 from .rows import Rows
@@ -23,11 +23,22 @@ _ADVICE = "Use fewer elements, or sparselsq.solve on the strains."
 class Linear:
     """Raises UnboundedError if the body is not held. `like` has the same rows, and lends its analysis."""
 
-    def __init__(self, K: sparse.csr_array, rows: Rows, options: Options, like: "Linear | None" = None) -> None:
+    # How the warnings speak of the model.
+    _matrix_name, _solution_name = "K", "u"
+    _soft_advice = f"Check that the body is held. {_ADVICE}"
+
+    def __init__(
+        self,
+        K: sparse.csr_array,
+        rows: Rows,
+        options: Options,
+        like: "Linear | None" = None,
+        summed: Summed | None = None,
+    ) -> None:
         self._K = K
         self._rows = rows
         try:
-            self.system: SquareSystem = SquareSystem(K, rows.matrix, options, like.system if like else None)
+            self.system: SquareSystem = SquareSystem(K, rows.matrix, options, like.system if like else None, summed)
         except Failure:
             raise self._not_held() from None
 
@@ -47,10 +58,12 @@ class Linear:
         if (soft := self.system.soft) is not None and soft.margin * (goal.rtol or TRUSTED_ERROR) < 1:
             effect = f"by up to {100 / soft.margin:.2g}%" if soft.margin > 1 else "entirely"
             dofs = listing(self.system.form.numbers(soft.columns))
-            message = f"K is nearly singular along dofs {dofs}, so the rounding of its entries could change u {effect}."
-            warn_of_doubt(f"{message} Check that the body is held. {_ADVICE}")
-        advice = f"K is too ill-conditioned. {_ADVICE}"
-        return outcome.assessment.reported("u", advice, forces="reactions", goal=goal).error
+            warn_of_doubt(
+                f"{self._matrix_name} is nearly singular along dofs {dofs}, so the rounding of its entries could "
+                f"change u {effect}. {self._soft_advice}"
+            )
+        advice = f"{self._matrix_name} is too ill-conditioned. {_ADVICE}"
+        return outcome.assessment.reported(self._solution_name, advice, forces="reactions", goal=goal).error
 
     def _not_held(self) -> SparseLsqError:
         K, B = self._K, self._rows.matrix

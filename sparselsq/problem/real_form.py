@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .complex_to_real import real_matrix, unpaired
+from ..support.precision import as_csr, scale
+from .complex_to_real import pairs, real_matrix, unpaired
 from .scaling import Scaling
 from .system import System
 
@@ -26,10 +27,19 @@ class RealForm:
     system: System
 
     @classmethod
-    def of(cls, K: sparse.csr_array, B: sparse.csr_array, like: "RealForm | None" = None) -> "RealForm":
-        """`like` is the form of an earlier K with the same B. Its `system` is kept if its scaling still suits K."""
+    def of(
+        cls,
+        K: sparse.csr_array,
+        B: sparse.csr_array,
+        like: "RealForm | None" = None,
+        sizes: sparse.csr_array | None = None,
+    ) -> "RealForm":
+        """`like` is the form of an earlier K with the same B. Its `system` is kept if its scaling still suits K.
+
+        If K is a sum whose terms may cancel, their `sizes` decide the scaling in its place.
+        """
         paired = "c" in (K.dtype.kind, B.dtype.kind)
-        scaling = Scaling.of_square(K, B)
+        scaling = Scaling.of_square(K if sizes is None else sizes, B)
         if paired:
             scaling = Scaling(np.repeat(scaling.rows, 2), np.repeat(scaling.columns, 2))
         if like is not None and like.paired == paired:
@@ -45,12 +55,19 @@ class RealForm:
 
     def matrix(self, K: sparse.csr_array) -> sparse.csr_array:
         """K, or another matrix on the same unknowns, made real and scaled."""
-        return self.scaling.symmetric(real_matrix(K) if self.paired else K)
+        return real_matrix(self.scaled(K)) if self.paired else self.scaled(K)
+
+    def scaled(self, K: sparse.csr_array) -> sparse.csr_array:
+        """The same in the caller's arithmetic."""
+        if not self.paired:
+            return self.scaling.symmetric(K)
+        factors = self.scaling.column_factors[::2, 0]
+        return scale(as_csr(K), factors, factors)
 
     def split(self, V: np.ndarray) -> np.ndarray:
         """A block as real columns. Unless the form is paired, a complex column becomes its real and imaginary parts."""
         if self.paired:
-            return np.stack([V.real, V.imag], axis=1).reshape(-1, V.shape[1])
+            return pairs(V)
         return V if V.dtype == float else np.ascontiguousarray(V).view(float)
 
     def joined(self, V: np.ndarray, complex_columns: bool = False) -> np.ndarray:

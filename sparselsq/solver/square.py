@@ -3,11 +3,13 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..kernels.doubledouble import widen
+from ..problem.complex_to_real import real_if_possible, real_matrix
 from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.real_form import RealForm
@@ -20,9 +22,17 @@ from .driver import Failure
 from .forces import basis, polishing
 from .forces.conditions import Conditions
 from .inertia import Count, counted
+from .methods.reduced_point import ComplexMatrix
 from .quadratic.equality_qp import EqualityQP
 from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
-from .quadratic.strategies import Refined
+from .quadratic.strategies import HESSIAN_NOISE, Refined
+
+
+class Summed(NamedTuple):
+    """What is known of a K that has been summed from several terms: its rounding errors, and the sum of their sizes."""
+
+    low: sparse.csr_array
+    sizes: sparse.csr_array
 
 
 class SquareSystem:
@@ -34,19 +44,34 @@ class SquareSystem:
     """
 
     def __init__(
-        self, K: sparse.csr_array, B: sparse.csr_array, options: Options, like: "SquareSystem | None" = None
+        self,
+        K: sparse.csr_array,
+        B: sparse.csr_array,
+        options: Options,
+        like: "SquareSystem | None" = None,
+        summed: Summed | None = None,
     ) -> None:
+        self._dtype = K.dtype
+        if summed is None:
+            K = real_if_possible(K)
         if like is not None and like._is_plain:
             with suppress(Failure):
-                self._factor(K, B, options, like)
+                self._factor(K, B, options, like, summed)
                 if self._is_plain:
                     return
-        self._factor(K, B, options, None)
+        self._factor(K, B, options, None, summed)
 
-    def _factor(self, K: sparse.csr_array, B: sparse.csr_array, options: Options, like: "SquareSystem | None") -> None:
-        self.form: RealForm = RealForm.of(K, B, like.form if like else None)
+    def _factor(
+        self,
+        K: sparse.csr_array,
+        B: sparse.csr_array,
+        options: Options,
+        like: "SquareSystem | None",
+        summed: Summed | None,
+    ) -> None:
+        self.form: RealForm = RealForm.of(K, B, like.form if like else None, summed.sizes if summed else None)
         earlier = like._task if like and like.form.paired == self.form.paired else None
-        self._task: Stationary = Stationary(self.form.system, options, *symmetrised(self.form.matrix(K)), earlier)
+        self._task: Stationary = _task(self.form, K, options, earlier, summed)
         self._solver = EqualityQP(self._task, SQUARE)
         self.soft = self._task.soft
 
@@ -82,14 +107,19 @@ class SquareSystem:
     ) -> tuple[np.ndarray, np.ndarray, Outcome]:
         form = self.form
         scaling = form.scaling
+        dtype = np.result_type(F, D, self._dtype)
+        F, D = real_if_possible(F), real_if_possible(D)
         common = np.result_type(F, D)
         is_complex = common.kind == "c"
         F, D = form.split(F.astype(common)), form.split(D.astype(common))
         exponents = scaling.exponents(D, F)
         F, D = scaling.linear_term(F, exponents), scaling.right_hand_side(D, exponents)
-        real = goal.within(
-            lambda U: form.split(U.astype(common) if is_complex else U.real), lambda U: form.joined(U, is_complex)
-        )
+
+        def joined(V: np.ndarray) -> np.ndarray:
+            V = form.joined(V, is_complex)
+            return V.astype(np.result_type(V, dtype), copy=False)
+
+        real = goal.within(lambda U: form.split(U.astype(complex) if is_complex or form.paired else U.real), joined)
         answers = solver.solve_columns(widen(D), widen(F), real.in_scaling(scaling, exponents))
         U, Y = np.empty(F.shape), np.empty(D.shape)
         worst, force_error = Outcome(), 0.0
@@ -101,9 +131,28 @@ class SquareSystem:
             force_error = max(force_error, error)
             if answer.assessment.total >= worst.assessment.total:
                 worst = answer
-        U = form.joined(scaling.unknowns(U, exponents), is_complex)
-        Y = form.joined(scaling.multipliers(Y, exponents), is_complex)
+        U = joined(scaling.unknowns(U, exponents))
+        Y = joined(scaling.multipliers(Y, exponents))
         return U, Y, replace(worst, assessment=replace(worst.assessment, forces=force_error))
+
+
+def _task(
+    form: RealForm, K: sparse.csr_array, options: Options, like: Stationary | None = None, summed: Summed | None = None
+) -> Stationary:
+    scaled = form.scaled(K)
+    given = H = real_matrix(scaled) if form.paired else scaled
+    # Damping shows on the diagonal. However light it is, it must not pass for the rounding of a Hermitian matrix.
+    symmetric = False
+    if not form.paired or abs(scaled.diagonal().imag).max() <= HESSIAN_NOISE:
+        H, symmetric = symmetrised(given)
+    native = None
+    if form.paired and not symmetric:
+        scaled = with_data(scaled, scaled.data.astype(complex, copy=False))
+        native = ComplexMatrix(*symmetrised(scaled))
+    low = None if summed is None else form.matrix(summed.low)
+    if low is not None and H is not given:
+        low = as_csr(low + (given - H))
+    return Stationary(form.system, options, H, symmetric, like, native, low)
 
 
 def _reactions(solver: EqualityQP, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
@@ -118,7 +167,7 @@ def _reactions(solver: EqualityQP, answer: Answer, d: np.ndarray, f: np.ndarray)
 def inertia_of(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> Count:
     """`SquareSystem.inertia` for a system that may be singular."""
     form = RealForm.of(K, B)
-    return counted(Stationary(form.system, options, *symmetrised(form.matrix(K))), form.paired)
+    return counted(_task(form, K, options), form.paired)
 
 
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:
@@ -128,6 +177,7 @@ def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:
     if same_pattern and np.array_equal(H.data, mirror.data):
         return H, True
     skew = H.data - mirror.data if same_pattern else (H - mirror).data
+    skew = skew.view(float)
     if not max(skew.max(initial=0.0), -skew.min(initial=0.0)) <= ASYMMETRY:
         return H, False
     if same_pattern:

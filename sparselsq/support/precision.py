@@ -78,8 +78,8 @@ def magnitudes(A: sparse.csr_array) -> sparse.csr_array:
 
 
 def scale(A: sparse.csr_array, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> sparse.csr_array:
-    """A real matrix with its rows and columns multiplied by these factors."""
-    out = np.empty(len(A.data))
+    """A matrix with its rows and columns multiplied by these real factors."""
+    out = np.empty(len(A.data), complex if A.dtype == complex else float)
     _by_rows(scaling.scale, A, *(np.ascontiguousarray(() if f is None else f, float) for f in (rows, columns)), out)
     return with_data(A, out)
 

@@ -12,7 +12,7 @@ Inverse = Callable[[np.ndarray], np.ndarray]  # multiplies by the inverse of a b
 
 
 def bordered(terms: Sequence[sparse.csr_array], C: sparse.csr_array) -> sparse.csr_array:
-    """[H, C'; C, 0], where H is the sum of the `terms`.
+    """[H, C'; C, 0], where H is the sum of the `terms`. The prime conjugates complex rows.
 
     A sparse sum would round the terms and drop their stored zeros. They are therefore kept as duplicate entries, which
     the factorization adds at its own precision.
@@ -24,7 +24,7 @@ def bordered(terms: Sequence[sparse.csr_array], C: sparse.csr_array) -> sparse.c
         H = as_csr(sparse.csr_array((side_by_side.data, side_by_side.indices % n, side_by_side.indptr), (n, n)))
     if not p:
         return H
-    above = sparse.hstack([H, as_csr(C.T)], format="csr")
+    above = sparse.hstack([H, as_csr(C.T.conj(copy=False))], format="csr")
     below = sparse.csr_array((C.data, C.indices, C.indptr), (p, n + p))
     return as_csr(sparse.vstack([above, below], format="csr"))
 
@@ -44,7 +44,7 @@ class KKTFactor:
         """
         n = len(gradient)
         rows = slice(n, n + len(gap))
-        side = np.zeros((self.nodes, *gradient.shape[1:]))
+        side = np.zeros((self.nodes, *gradient.shape[1:]), np.result_type(gradient, gap, float))
         side[:n] = gradient
         side[rows] = gap
         solution = self.inverse(side)

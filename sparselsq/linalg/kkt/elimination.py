@@ -84,8 +84,10 @@ class Elimination:
         return cls(rows=solved, slaves=gone, masters=masters, T=as_csr(T[:, masters]), block=C[solved][:, gone])
 
     def solve(self, sides: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """With `block`, or with its transpose."""
-        return self._factor.solve(sides, "T" if transposed else "N")
+        """With `block`, or with its conjugate transpose."""
+        if sides.dtype == complex and self.block.dtype != complex:
+            return self.solve(sides.real, transposed) + 1j * self.solve(sides.imag, transposed)
+        return self._factor.solve(sides, "H" if transposed else "N")
 
     @cached_property
     def _factor(self) -> Any:

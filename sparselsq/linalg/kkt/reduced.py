@@ -6,12 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.scaling import row_maxima
-from ...support.precision import as_csr, complement, scale, unit_rows
+from ...support.precision import as_csr, complement, magnitudes, scale, unit_rows
 from ..ordering.graph import nodes
 from .bordered import KKTFactor, bordered
 from .elimination import Elimination, substituted
 from .patterns import on_pattern
 from .placement import NodeGraph
+
+# The scaling of H leaves a diagonal entry this small only where its terms have cancelled, or where the rest of its row
+# is far larger. It then says nothing of the size of its unknown. A scaling that is kept leaves at least 1/128.
+_CANCELLED_DIAGONAL = 1e-3
 
 
 class _Substitution:
@@ -20,11 +24,12 @@ class _Substitution:
     def __init__(self, C: sparse.csr_array, elimination: Elimination) -> None:
         p, n = C.shape
         T = elimination.T
-        self.T_transposed = as_csr(T.T)
-        self.squares = self.T_transposed.power(2)
+        self.T_transposed = as_csr(T.T.conj(copy=False))
+        self.squares = magnitudes(self.T_transposed).power(2)
         self.rest = complement(elimination.rows, p)
         C = C[self.rest]
         self.coupling = C[:, elimination.slaves]
+        self.coupling_transposed = self.coupling.T.conj()
         self.rows = substituted(C, T)
         self.terms = as_csr(abs(C) @ abs(T))
         self.sources = np.append(elimination.masters, n + self.rest)
@@ -35,6 +40,8 @@ class Reduced:
 
     Node k is `scales[k]` times number `sources[k]` among the unknowns followed by the rows. `signs` are those of the
     pivots, if H is positive definite.
+
+    H and C may be complex, and the prime then conjugates. `symmetric` always means equal to the plain transpose.
 
     `like` has the same rows C, to within their scales. If it has the same nodes too, `matrix` keeps its pattern.
     """
@@ -49,6 +56,7 @@ class Reduced:
     ) -> None:
         p, n = C.shape
         self.elimination = elimination
+        self.symmetric = symmetric and C.dtype != complex
         self._H = H
         if elimination is None:
             self.sources = np.arange(n + p)
@@ -75,7 +83,9 @@ class Reduced:
         """Choose the `scales`, apply them to T, and return the remaining rows in terms of the masters."""
         known = self._known
         # The scales come from the sizes of the terms, since an entry that cancels must stay small.
-        column_scales = _reciprocal_power(np.sqrt(known.squares @ abs(self._H.diagonal())))
+        diagonal = abs(self._H.diagonal())
+        diagonal[(diagonal > 0) & (diagonal < _CANCELLED_DIAGONAL)] = 1
+        column_scales = _reciprocal_power(np.sqrt(known.squares @ diagonal))
         self._T = scale(elimination.T, columns=column_scales)
         self._T_transposed = scale(known.T_transposed, column_scales)
         terms = scale(known.terms, columns=column_scales)
@@ -101,10 +111,10 @@ class Reduced:
         """Whether the `matrix` of an earlier Reduced has lent its pattern, and that has sufficed."""
         return self.matrix.indices is matrix.indices
 
-    def adjoint(self, H: sparse.csr_array) -> "Reduced":
-        """The conditions for H, which is the conjugate transpose of the present one. The nodes stay the same."""
+    def adjoint(self, H: sparse.csr_array | None = None) -> "Reduced":
+        """The conditions for the conjugate transpose of H, which may be at hand. The nodes stay the same."""
         adjoint = copy(self)
-        adjoint._H = H
+        adjoint._H = as_csr(self._H.T.conj()) if H is None else H
         adjoint.matrix = as_csr(self.matrix.T.conj())
         if self.elimination is not None:
             adjoint._slave_rows, adjoint._slave_columns = self._slave_columns.T.conj(), self._slave_rows.T.conj()
@@ -125,9 +135,9 @@ class Reduced:
         dx = self._T @ of_masters
         dx[elimination.slaves] += moved
         # The multipliers of the eliminated rows balance the forces that are left on the slaves.
-        dy = np.empty(gap.shape)
+        dy = np.empty(gap.shape, dx.dtype)
         dy[rest] = row_scales * of_rest
-        unbalanced = self._slave_rows @ dx - gradient[elimination.slaves] - coupling.T @ dy[rest]
+        unbalanced = self._slave_rows @ dx - gradient[elimination.slaves] - self._known.coupling_transposed @ dy[rest]
         dy[elimination.rows] = elimination.solve(unbalanced, transposed=True)
         return dx, dy
 

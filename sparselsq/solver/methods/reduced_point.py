@@ -3,8 +3,10 @@
 The elimination is part of the approximate solver. Refinement works on the original H and B, so it costs no digits.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,20 +16,32 @@ from ...linalg.kkt.elimination import Elimination
 from ...linalg.kkt.lu import by_lu
 from ...linalg.kkt.reduced import Reduced
 from ...linalg.kkt.static import StaticAnalysis, StaticFactor
+from ...problem.complex_to_real import complex_matrix, pairs, unpaired
 from ...problem.options import Options
 from ...problem.system import System
 from ..corrections import Corrections
 from ..driver import Failure
+from ..sensitivity import Inverse, Pair
 
 _EMPTY = KKTFactor(nodes=0, inverse=np.copy)  # elimination may leave nothing to factor
 # With this shift, a zero diagonal gives pivots that need no replacement. It is 100 times the least pivot of `static`.
 _CLEAR_SHIFT = 1e-6
 
 
+class ComplexMatrix(NamedTuple):
+    """A `symmetric` one equals its plain transpose, as with damping. That does not make its real form symmetric."""
+
+    matrix: sparse.csr_array
+    symmetric: bool
+
+
 class ReducedPoint:
     """For a System of exact rows alone, and an H whose diagonal is near 1.
 
     `like` is the point of an earlier H, with any pattern. It lends its elimination and its analysis as far as they fit.
+
+    If H is the real form of a `native` complex matrix, that one is factored, in half the operations or a quarter.
+    `low` has the rounding errors of H, which only the residuals see.
     """
 
     def __init__(
@@ -37,17 +51,29 @@ class ReducedPoint:
         H: sparse.csr_array,
         symmetric: bool = True,
         like: "ReducedPoint | None" = None,
+        native: ComplexMatrix | None = None,
+        low: sparse.csr_array | None = None,
     ) -> None:
         self._system = system
         self._options = options
-        self._H = H
-        p, n = system.F.shape
+        self._curvature = [H] if low is None else [H, low]
+        has_same_rows = like is not None and like._system is system
+        # The rows that are kept of a redundant set may not come in pairs. The real form is then factored after all.
+        self._complex_rows: sparse.csr_array | None = None
+        if native is not None:
+            is_known = like is not None and has_same_rows and like._complex_rows is not None
+            self._complex_rows = like._complex_rows if like and is_known else complex_matrix(system.F)
+        C = system.F
+        if native is not None and self._complex_rows is not None:
+            (H, symmetric), C = native, self._complex_rows
         self._hollow = hollow = np.diff(H.indptr) == 0
-        if like and like._system is system and np.array_equal(like._hollow, hollow):
+        if like and len(like._hollow) != len(hollow):
+            like = None
+        if like and has_same_rows and np.array_equal(like._hollow, hollow):
             elimination = like.reduced.elimination
         else:
-            elimination = Elimination.of(system.F, np.ones(p, bool), np.zeros(n, bool), hollow)
-        self.reduced: Reduced = Reduced(H, system.F, elimination, symmetric, like.reduced if like else None)
+            elimination = Elimination.of(C, np.ones(C.shape[0], bool), np.zeros(len(hollow), bool), hollow)
+        self.reduced: Reduced = Reduced(H, C, elimination, symmetric, like.reduced if like else None)
         self._analysis: StaticAnalysis | None = like._analysis if like else None
         self._earlier_lu: KKTFactor | None = like.inverse if like and like.inverse.adjoint else None
         self._counted: tuple[Corrections, int] | None = None
@@ -78,11 +104,11 @@ class ReducedPoint:
             raise Failure("the LU factorization meets a zero pivot") from None
         return self.refinement(factor)
 
-    def adjoint(self, H: sparse.csr_array) -> "ReducedPoint":
-        """The point for H, which is the transpose of the present one. Its `inverse` is that of the same factor."""
+    def adjoint(self, curvature: Sequence[sparse.csr_array]) -> "ReducedPoint":
+        """The point for the transposes of H and of its rounding errors. Its `inverse` is that of the same factor."""
         point, factor = copy(self), self.inverse
-        point._H = H
-        point.reduced = self.reduced.adjoint(H)
+        point._curvature = list(curvature)
+        point.reduced = self.reduced.adjoint(curvature[0] if self._complex_rows is None else None)
         point.inverse = KKTFactor(factor.nodes, factor.adjoint or factor.inverse)
         return point
 
@@ -115,4 +141,12 @@ class ReducedPoint:
         """That on a factor of the reduced matrix, which becomes the `inverse`."""
         self.inverse = factor
         correct = partial(self.reduced.solve, factor)
-        return Corrections(system=self._system, options=self._options, correct=correct, curvature=[self._H])
+        if self._complex_rows is not None:
+            correct = partial(_on_pairs, correct)
+        return Corrections(system=self._system, options=self._options, correct=correct, curvature=self._curvature)
+
+
+def _on_pairs(solve: Inverse, gradient: np.ndarray, gap: np.ndarray) -> Pair:
+    """A complex solver, for the real form."""
+    dx, dy = solve(unpaired(gradient), unpaired(gap))
+    return pairs(dx), pairs(dy)

@@ -19,7 +19,7 @@ from ...support.probing import ROUGH_VECTOR, support
 from ..corrections import Corrections
 from ..driver import Failure, Strategy
 from ..methods import Method
-from ..methods.reduced_point import ReducedPoint
+from ..methods.reduced_point import ComplexMatrix, ReducedPoint
 from ..methods.saddle_point import NotDefinite
 from ..rank.redundancy import Redundancy, dropped_rows
 from .strategies import HESSIAN_NOISE, MULTIPRECISION, SADDLE_POINTS, Quadratic, Refined
@@ -51,13 +51,22 @@ class Stationary(Quadratic):
     The shift goes once the body has proved to be held.
 
     `like` is the task of an earlier H under the same rows, which may have been scaled otherwise. It lends all that
-    depends only on the rows and on the pattern of H.
+    depends only on the rows and on the pattern of H. `native` and `low` are those of `ReducedPoint`.
     """
 
     def __init__(
-        self, system: System, options: Options, H: sparse.csr_array, symmetric: bool, like: "Stationary | None" = None
+        self,
+        system: System,
+        options: Options,
+        H: sparse.csr_array,
+        symmetric: bool,
+        like: "Stationary | None" = None,
+        native: ComplexMatrix | None = None,
+        low: sparse.csr_array | None = None,
     ) -> None:
-        super().__init__(system, options, [H], HESSIAN_NOISE, semidefinite=True, may_be_definite=False)
+        super().__init__(
+            system, options, [H] if low is None else [H, low], HESSIAN_NOISE, semidefinite=True, may_be_definite=False
+        )
         self.H = H
         self.symmetric = symmetric
         self.soft: SoftMotion | None = None
@@ -69,7 +78,9 @@ class Stationary(Quadratic):
             reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
         self._redundancy: Redundancy | None = redundancy
         self._reduced: System = reduced
-        self._point: ReducedPoint = ReducedPoint(reduced, options, H, symmetric, like._point if like else None)
+        self._point: ReducedPoint = ReducedPoint(
+            reduced, options, H, symmetric, like._point if like else None, native, low
+        )
 
     @property
     def looks_definite(self) -> bool:
@@ -89,7 +100,7 @@ class Stationary(Quadratic):
         task = copy(self)
         task.curvature = [as_csr(term.T) for term in self.curvature]
         task.H = task.curvature[0]
-        task._point = self._point.adjoint(task.H)
+        task._point = self._point.adjoint(task.curvature)
         task.is_factored = False
         return task
 

@@ -1,0 +1,136 @@
+"""The matrix K + i w C - w² M of a frequency, its factor, and the reasons why it can be singular.
+
+The matrix is formed in double-double. Rounding it would cost digits wherever its terms cancel, as near a resonance,
+and wherever a small term decides, as the inertia of a free body at a low frequency does.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..certificates import checks, verdicts
+from ..certificates.terms import TOLERANCE
+from ..errors import SparseLsqError
+from ..kernels.doubledouble import add_combinations, times, widen
+from ..problem.complex_to_real import real_if_possible
+from ..problem.options import Options
+from ..problem.real_form import RealForm
+from ..problem.scaling import Scaling
+from ..solver.driver import Failure
+from ..solver.evidence.flat import FlatMotions
+from ..solver.square import Summed, symmetrised
+from ..support.messages import listing
+from ..support.precision import as_csr, magnitudes, with_data
+from ..support.probing import ROUGH_VECTOR, support
+from .linear import Linear
+from .rows import Rows
+
+_TWO_PI = np.array([[6.283185307179586], [2.4492935982947064e-16]])  # in double-double
+_LARGEST = 1e300  # leaves room for the sum of the terms
+# A singular matrix shows a resonance if the inertia is so many times the rounding of the stiffness, and so fixes the
+# natural frequency to a percent. It is a convention. With less, a very slender beam would resonate at any frequency.
+_CLEAR_INERTIA = 100 * TOLERANCE
+
+
+class DynamicStiffness:
+    """The matrices of all frequencies have one symmetric pattern, which covers those of K, C and M."""
+
+    def __init__(self, K: sparse.csr_array, C: sparse.csr_array, M: sparse.csr_array) -> None:
+        # The terms that 1, w and w² multiply.
+        self._terms = [real_if_possible(term) for term in (K, 1j * C, -M)]
+        present = sum(with_data(term, np.ones(term.nnz, bool)) for term in self._terms)
+        self._pattern = as_csr(present + present.T)
+        self._pattern.sum_duplicates()
+        self._entries = np.array([_entries_on(self._pattern, term) for term in self._terms])
+        # They have the signs of K, by which the scaling tells a pressure from a displacement.
+        self._sizes = np.copysign(abs(self._entries), self._entries[0].real)
+        _, damping, mass = abs(self._sizes).max(axis=1, initial=1.0)
+        self.highest_frequency = min(_LARGEST / damping, np.sqrt(_LARGEST / mass)) / (2 * np.pi)
+
+    def at(self, frequency: float) -> tuple[sparse.csr_array, Summed]:
+        """The matrix in doubles, which is real if it can be, and what is known of its terms."""
+        w = times(_TWO_PI, widen(np.array([frequency])))
+        powers = np.hstack([widen(np.ones(1)), w, times(w, w)])
+        parts = self._entries.view(float)
+        total = np.zeros((2, 1, 1, parts.shape[1]))
+        add_combinations(total, powers.reshape(2, 1, 1, 3), parts[None])
+        total = real_if_possible(total.reshape(2, -1).view(self._entries.dtype))
+        sizes = np.einsum("k,kj->j", powers[0], self._sizes)
+        high, low, sizes = (with_data(self._pattern, entries) for entries in (*total, sizes))
+        return high, Summed(low, sizes)
+
+    def terms(self, frequency: float) -> list[sparse.csr_array]:
+        """K, i w C and -w² M, each rounded."""
+        return [(2 * np.pi * frequency) ** power * term for power, term in enumerate(self._terms)]
+
+
+class AtFrequency(Linear):
+    """The factored model at `frequencies[k]`. Raises UnboundedError at a resonance, or if the body is not held."""
+
+    _soft_advice = (
+        "If that is near a resonance, add damping. Otherwise check that the body is held, or use fewer elements."
+    )
+
+    def __init__(
+        self,
+        stiffness: DynamicStiffness,
+        frequencies: np.ndarray,
+        k: int,
+        rows: Rows,
+        options: Options,
+        like: Linear | None,
+    ) -> None:
+        self._stiffness = stiffness
+        self._frequency = frequencies[k]
+        self._name = f"frequencies[{k}] = {self._frequency:.10g} Hz"
+        self._matrix_name, self._solution_name = f"K + i w C - w² M at {self._name}", f"u at {self._name}"
+        matrix, summed = stiffness.at(self._frequency)
+        self._sizes = summed.sizes
+        super().__init__(matrix, rows, options, like, summed)
+        if self.system.soft is not None and (error := self._singularity(is_held=True)) is not None:
+            raise error
+
+    def _not_held(self) -> SparseLsqError:
+        return self._singularity(is_held=False) or verdicts.unsolved(
+            f"{self._matrix_name} and the constraints together are too ill-conditioned", self._soft_advice.rstrip(".")
+        )
+
+    def _singularity(self, is_held: bool) -> SparseLsqError | None:
+        """The error for a motion that takes no force, if one is found. If `is_held`, only a resonance is one."""
+        B = self._rows.matrix
+        form = RealForm.of(self._K, B, sizes=self._sizes)
+        try:
+            found = FlatMotions(form.system, *symmetrised(form.matrix(self._K)), Options()).sample()
+        except Failure:
+            found = None
+        if found is None:
+            return None
+        v, y = form.joined(form.scaling.unknowns(found[0])), form.joined(form.scaling.multipliers(found[1]))
+        K, _, inertia = terms = self._stiffness.terms(self._frequency)
+        certificate = checks.balanced_motion(terms, B, Scaling.of_square(self._sizes, B), v, y)
+        if certificate is None:
+            return None
+        dofs = form.numbers(support(found[0], ROUGH_VECTOR))
+        if abs(np.vdot(v, inertia @ v)) > _CLEAR_INERTIA * abs(v) @ (magnitudes(K) @ abs(v)):
+            message = (
+                f"{self._name} is a natural frequency to working precision. Its mode moves dofs {listing(dofs)} and is "
+                "not damped, so the response has no limit. Add damping, or move the frequency"
+            )
+        elif is_held:
+            return None
+        else:
+            message = (
+                f"at {self._name}, neither stiffness nor inertia resists a motion of dofs {listing(dofs)}, to working "
+                "precision. Constrain that part of the body. If it is meant to be free, give it mass and start the "
+                "sweep at a higher frequency"
+            )
+        return verdicts.unbounded(certificate, message, dofs)
+
+
+def _entries_on(pattern: sparse.csr_array, A: sparse.csr_array) -> np.ndarray:
+    """Those of A, with zeros for the other entries of a pattern that covers it."""
+    if A.nnz == pattern.nnz:
+        return A.data
+    places = with_data(pattern, np.arange(1, pattern.nnz + 1)).multiply(with_data(A, np.ones(A.nnz, bool)))
+    entries = np.zeros(pattern.nnz, A.dtype)
+    entries[places.data - 1] = A.data
+    return entries
