@@ -1,13 +1,13 @@
-"""A steel cube: statics beside PARDISO and CHOLMOD, contact beside the same solve without it, and modes beside eigsh.
+"""A steel cube: statics and inertia relief beside sparse solvers, the cost of contact, and modes beside eigsh.
 
-    python -m benchmarks.fem.cube [--cells 26] [--modal-cells 16] [--parts statics contact modes]
+    python -m benchmarks.fem.cube [--cells 26] [--modal-cells 16] [--parts statics relief contact modes]
 
 The peers get matrices that were reduced by hand, outside their time.
 """
 
 import numpy as np
 from meshes import Block
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
 from benchmarks.harness import arguments, error, heading, race, row
@@ -63,6 +63,31 @@ def statics(options):
         row(support.__name__, *cells, f"{times[0] / min(times[1:]):.2f}", f"{error(T @ v, u):.0e}")
 
 
+def relief(options):
+    """A force acts on one corner of the free cube. The peer balances it, pins six dofs, and removes the mean motion."""
+    cube, _ = steel(options.cells)
+    f = np.zeros(cube.size)
+    f[-1] = 1e6
+    turns = [np.cross(axis, cube.nodes - 0.5).ravel() for axis in np.eye(3)]
+    R = np.column_stack([np.tile(np.eye(3), (len(cube.nodes), 1)), *turns])
+    rest = np.setdiff1d(np.arange(cube.size), linalg.qr(R.T, pivoting=True, mode="r")[1][:6])
+    upper = sparse.triu(cube.K[rest][:, rest], format="csr")
+
+    def relieved():
+        free = fem.Constraints(cube.size).inertia_relief("free", cube.dofs, cube.points, cube.M)
+        return fem.solve(cube.K, f, free).u
+
+    def pinned():
+        momenta, u = cube.M @ R, np.zeros(cube.size)
+        u[rest] = by_pardiso(upper, (f - momenta @ np.linalg.solve(R.T @ momenta, f @ R))[rest])
+        return u - R @ np.linalg.solve(R.T @ momenta, u @ momenta)
+
+    if "refined-pardiso" in peers.installed():
+        times, (u, v) = race(relieved, pinned, repeats=options.repeats)
+        heading(f"{cube.size:,} dofs", "fem.solve", "PARDISO", "Ratio", "Difference")
+        row("inertia relief", *(f"{time:.2f} s" for time in times), f"{times[0] / times[1]:.2f}", f"{error(v, u):.0e}")
+
+
 def contact(options):
     """A ball presses into the top."""
     cube, f = steel(options.cells)
@@ -87,6 +112,8 @@ def modes(options):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, cells=26, repeats=3, parts=["statics", "contact", "modes"], **{"modal-cells": 16})
+    options = arguments(
+        __doc__, cells=26, repeats=3, parts=["statics", "relief", "contact", "modes"], **{"modal-cells": 16}
+    )
     for part in options.parts:
         globals()[part](options)
