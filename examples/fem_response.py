@@ -1,6 +1,6 @@
-"""The frequency response of a steel cantilever plate strip whose clamp is shaken, as on a vibration table.
+"""The frequency response of a steel cantilever whose clamp is shaken, as on a vibration table.
 
-The strip is a Kelvin-Voigt beam: its damping is C = beta K. At a unit amplitude of the clamp, the tip of an
+It is a Kelvin-Voigt beam: its damping is C = beta K. At a unit amplitude of the clamp, the tip of an
 Euler-Bernoulli beam has the amplitude (cos z + cosh z) / (1 + cos z cosh z), where z⁴ = w² m L⁴ / (EI (1 + i w beta)).
 """
 
@@ -35,4 +35,5 @@ with canvas("A shaken cantilever") as axes:
     axes.loglog(frequencies, abs(tip), ".", color="C0", markersize=4, label="tip, fem.harmonic")
     axes.loglog(frequencies, abs(apparent), color="C1", label="apparent mass")
     axes.set(xlabel="frequency in Hz", ylabel="relative to a rigid body")
-    axes.legend(loc="lower left")
+    axes.set_ylim(top=3e3)
+    axes.legend(loc="upper right", fontsize="small")

@@ -63,6 +63,7 @@ def exercises() -> dict[str, Callable[[], object]]:
         ),
         "small finite elements": partial(_structure, 6),
         "large finite elements": partial(_structure, 60),
+        "frequency responses": partial(_response, 60),
         "extended precision": partial(_slender, 30_000),
         "inequalities in extended precision": partial(_convex_fit, 3000),
         "proofs": lambda: _proofs(middle),
@@ -127,6 +128,14 @@ def _structure(side: int) -> None:
     constraints = fem.Constraints(n).prescribe("support", [0], 0.0)
     fem.factorize(A.T @ A, constraints).refactor(2 * A.T @ A).solve(np.ones((n, 2)))
     fem.modes(A.T @ A, sparse.eye_array(n), constraints, 2)
+
+
+def _response(side: int) -> None:
+    n = (A := gallery.levelling_network(side).A).shape[1]
+    K, M = A.T @ A, sparse.eye_array(n)
+    for phase in (1, 1j):  # the second makes the constraints complex
+        constraints = fem.Constraints(n).relate("wave", np.eye(1, n) - phase * np.eye(1, n, n - 1), 0.0)
+        fem.harmonic(K, M, np.ones(n), constraints, [0.1, 0.11], damping=M)
 
 
 def _slender(n: int) -> None:

@@ -37,7 +37,7 @@ class DynamicStiffness:
     def __init__(self, K: sparse.csr_array, C: sparse.csr_array, M: sparse.csr_array) -> None:
         # The terms that 1, w and w² multiply.
         self._terms = [real_if_possible(term) for term in (K, 1j * C, -M)]
-        present = sum(with_data(term, np.ones(term.nnz, bool)) for term in self._terms)
+        present = _marks(K) + _marks(C) + _marks(M)
         self._pattern = as_csr(present + present.T)
         self._pattern.sum_duplicates()
         self._entries = np.array([_entries_on(self._pattern, term) for term in self._terms])
@@ -126,11 +126,15 @@ class AtFrequency(Linear):
         return verdicts.unbounded(certificate, message, dofs)
 
 
+def _marks(A: sparse.csr_array) -> sparse.csr_array:
+    return with_data(A, np.ones(A.nnz, bool))
+
+
 def _entries_on(pattern: sparse.csr_array, A: sparse.csr_array) -> np.ndarray:
     """Those of A, with zeros for the other entries of a pattern that covers it."""
     if A.nnz == pattern.nnz:
         return A.data
-    places = with_data(pattern, np.arange(1, pattern.nnz + 1)).multiply(with_data(A, np.ones(A.nnz, bool)))
+    places = with_data(pattern, np.arange(1, pattern.nnz + 1)).multiply(_marks(A))
     entries = np.zeros(pattern.nnz, A.dtype)
     entries[places.data - 1] = A.data
     return entries
