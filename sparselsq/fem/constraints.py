@@ -205,11 +205,8 @@ class Constraints:
         """lower <= u[dofs] <= upper, as for an obstacle. With a sparse matrix for `dofs`, it limits dofs @ u."""
         # A sparse vector is refused here, since it could be a row or a mask.
         rows = validation.matrix(dofs, f"the rows of {name!r}") if is_sparse(dofs) else self._select(name, dofs)
-        if (
-            not is_sparse(dofs)
-            and rows.shape[0] == self.size > 3
-            and np.isin(rows.indices, (0, 1, self.size - 1)).all()
-        ):
+        looks_like_a_row = rows.shape[0] == self.size > 3 and np.isin(rows.indices, (0, 1, self.size - 1)).all()
+        if looks_like_a_row and not is_sparse(dofs):
             message = f"the dofs of {name!r} are all -1, 0 or 1. If they are a row of coefficients"
             raise InputError(f"{message}, give it as a sparse matrix", "dofs")
         sides = -np.inf if lower is None else lower, np.inf if upper is None else upper
