@@ -11,6 +11,7 @@ from ..certificates import checks, verdicts
 from ..certificates.terms import TOLERANCE
 from ..errors import SparseLsqError
 from ..kernels.doubledouble import add_combinations, times, widen
+from ..linalg.kkt.patterns import on_pattern
 from ..problem.complex_to_real import real_if_possible
 from ..problem.options import Options
 from ..problem.real_form import RealForm
@@ -19,7 +20,7 @@ from ..solver.driver import Failure
 from ..solver.evidence.flat import FlatMotions
 from ..solver.square import Summed, symmetrised
 from ..support.messages import listing
-from ..support.precision import as_csr, magnitudes, with_data
+from ..support.precision import as_csr, magnitudes, unit_rows, with_data
 from ..support.probing import ROUGH_VECTOR, support
 from .linear import Linear
 from .rows import Rows
@@ -36,14 +37,16 @@ class DynamicStiffness:
 
     def __init__(self, K: sparse.csr_array, C: sparse.csr_array, M: sparse.csr_array) -> None:
         # The terms that 1, w and w² multiply.
-        self._terms = [real_if_possible(term) for term in (K, 1j * C, -M)]
+        self._terms = [as_csr(real_if_possible(term)) for term in (K, 1j * C, -M)]
         present = _marks(K) + _marks(C) + _marks(M)
         self._pattern = as_csr(present + present.T)
         self._pattern.sum_duplicates()
-        self._entries = np.array([_entries_on(self._pattern, term) for term in self._terms])
-        # They have the signs of K, by which the scaling tells a pressure from a displacement.
-        self._sizes = np.copysign(abs(self._entries), self._entries[0].real)
-        _, damping, mass = abs(self._sizes).max(axis=1, initial=1.0)
+        identity = unit_rows(np.arange(K.shape[0]), K.shape[0])
+        self._entries = np.array([on_pattern([(identity, term, identity)], self._pattern).data for term in self._terms])
+        sizes = abs(self._entries)
+        _, damping, mass = sizes.max(axis=1, initial=1.0)
+        # The signs are those of K, by which the scaling tells a pressure from a displacement.
+        self._sizes = np.copysign(sizes, self._entries[0].real, out=sizes)
         self.highest_frequency = min(_LARGEST / damping, np.sqrt(_LARGEST / mass)) / (2 * np.pi)
 
     def at(self, frequency: float) -> tuple[sparse.csr_array, Summed]:
@@ -128,13 +131,3 @@ class AtFrequency(Linear):
 
 def _marks(A: sparse.csr_array) -> sparse.csr_array:
     return with_data(A, np.ones(A.nnz, bool))
-
-
-def _entries_on(pattern: sparse.csr_array, A: sparse.csr_array) -> np.ndarray:
-    """Those of A, with zeros for the other entries of a pattern that covers it."""
-    if A.nnz == pattern.nnz:
-        return A.data
-    places = with_data(pattern, np.arange(1, pattern.nnz + 1)).multiply(_marks(A))
-    entries = np.zeros(pattern.nnz, A.dtype)
-    entries[places.data - 1] = A.data
-    return entries

@@ -7,7 +7,7 @@ from . import bare_kernel
 
 @bare_kernel
 def add_congruence(start: int, stop: int, left: tuple, H: tuple, right: tuple, out: tuple, places: np.ndarray) -> bool:
-    """Add a range of the rows of `left` H `right` to `out`. False if `out` lacks a place for one of the entries.
+    """Add a range of the rows of `left` H `right` to `out`. False if `out` lacks a place for a nonzero term.
 
     Each matrix is its CSR arrays (indptr, indices, data). `places` is workspace, with a -1 for each column of `out`.
     """
@@ -22,6 +22,8 @@ def add_congruence(start: int, stop: int, left: tuple, H: tuple, right: tuple, o
                 for inner in range(right[0][j], right[0][j + np.uint64(1)]):
                     place = places[np.uint64(right[1][np.uint64(inner)])]
                     if place < first:  # it is left from an earlier row
+                        if value == 0:
+                            continue
                         return False
                     out[2][np.uint64(place)] += value * right[2][np.uint64(inner)]
     return True

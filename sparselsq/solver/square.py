@@ -150,8 +150,9 @@ def _task(
         scaled = with_data(scaled, scaled.data.astype(complex, copy=False))
         native = ComplexMatrix(*symmetrised(scaled))
     low = None if summed is None else form.matrix(summed.low)
-    if low is not None and H is not given:
-        low = as_csr(low + (given - H))
+    if low is not None and H is not given:  # the residuals keep the asymmetry that the factor has lost
+        is_aligned = low.indices is H.indices
+        low = with_data(low, low.data + (given.data - H.data)) if is_aligned else as_csr(low + (given - H))
     return Stationary(form.system, options, H, symmetric, like, native, low)
 
 
