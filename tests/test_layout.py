@@ -23,8 +23,8 @@ LAYERS = [
 ]  # fmt: skip
 SOLVER = [
     "least_squares truncation square within_radius", "model short", "columns evidence", "forces", "routes quadratic",
-    "rank krylov", "full_rank", "textbook parts", "methods", "corrections fit", "refinement sensitivity plan",
-    "answer driver", "assessment",
+    "rank krylov", "full_rank", "textbook parts", "methods", "corrections fit", "contraction",
+    "refinement sensitivity plan", "answer driver", "assessment",
 ]  # fmt: skip
 GEODESY = [
     "deformation", "adjustment", "outcome", "procedure", "formats report", "diagnosis", "model", "results", "survey",

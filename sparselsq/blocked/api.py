@@ -20,13 +20,12 @@ from ..problem.system import System
 from ..problem.validation import Matrix, pair
 from ..solution import BlockedSolution
 from ..solver.answer import Answer
-from ..solver.assessment import ACCEPTED_ERROR
+from ..solver.assessment import ACCEPTED_ERROR, FORCE_TOL
 from ..solver.columns import RANGE_OF_DOUBLES
 from ..solver.evidence import conflicts
 from ..solver.fit import Fit
 from ..solver.forces import polishing
 from ..solver.forces.conditions import Conditions
-from ..solver.forces.estimates import FORCE_TOL
 from ..solver.rank.redundancy import Conflict
 from ..support.precision import EPS, as_csr, unit_rows
 from ..support.threaded import threaded

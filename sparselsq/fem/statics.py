@@ -14,7 +14,7 @@ from ..problem.goal import Goal
 from ..problem.options import Callback, Options
 from ..problem.validation import Matrix
 from ..solver.assessment import warn_of_doubt
-from ..solver.inertia import Inertia
+from ..solver.quadratic.inertia import Inertia
 from ..solver.square import inertia_of
 from ..support.messages import listing
 from ..support.parallel import cores

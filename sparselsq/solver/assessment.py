@@ -22,6 +22,8 @@ ACCEPTED_ERROR = 8 * EPS
 TRUSTED_ERROR = 1e-8  # the documented promise: a result without a warning has at least half of its digits
 # An error below this costs x under two digits. It is added to the estimate, and no further solve is spent on it.
 MINOR_ERROR = 1e-14
+# Forces with a larger estimated error are polished. The estimate has a margin of 10, so this is MINOR_ERROR.
+FORCE_TOL = 1e-13
 # The terms are relative to the computed x. If that has no right digit, the true x may be smaller by any factor.
 NO_DIGIT = 0.1
 

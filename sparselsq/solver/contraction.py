@@ -18,7 +18,7 @@ from ..kernels.convergence import SLOW_RATIO, norms
 from ..problem.system import System
 from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, norm, product
 from ..support.probing import PROBE_TOL
-from .forces.estimates import FORCE_TOL
+from .assessment import FORCE_TOL
 from .sensitivity import Inverse
 
 # A bound below this share of the tolerance is not worth another solve. Where every digit is wanted, it adds 3% to the

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.doubledouble import widen
+from ..kernels.scaling import symmetrise
 from ..problem.complex_to_real import real_if_possible, real_matrix
 from ..problem.goal import Goal
 from ..problem.options import Options
@@ -21,9 +22,9 @@ from .assessment import Outcome
 from .driver import Failure
 from .forces import basis, polishing
 from .forces.conditions import Conditions
-from .inertia import Count, counted
 from .methods.reduced_point import ComplexMatrix
 from .quadratic.equality_qp import EqualityQP
+from .quadratic.inertia import Count, counted
 from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
 from .quadratic.strategies import HESSIAN_NOISE, Refined
 
@@ -173,14 +174,14 @@ def inertia_of(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> Co
 
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:
     """A scaled matrix, made exactly symmetric if only rounding has left it asymmetric, and whether it is symmetric."""
-    mirror = as_csr(H.T)
-    same_pattern = np.array_equal(H.indices, mirror.indices) and np.array_equal(H.indptr, mirror.indptr)
-    if same_pattern and np.array_equal(H.data, mirror.data):
-        return H, True
-    skew = H.data - mirror.data if same_pattern else (H - mirror).data
-    skew = skew.view(float)
-    if not max(skew.max(initial=0.0), -skew.min(initial=0.0)) <= ASYMMETRY:
+    H = as_csr(H)
+    means = np.empty_like(H.data)
+    skew = symmetrise(H.indptr, H.indices, H.data, ASYMMETRY, H.indptr.copy(), means)
+    if skew > ASYMMETRY:
         return H, False
-    if same_pattern:
-        return with_data(H, (H.data + mirror.data) / 2), True
+    if skew >= 0:
+        return with_data(H, means) if skew else H, True
+    mirror = as_csr(H.T)  # an assembler may drop an entry that has cancelled, and keep its mirror image
+    if not abs((H - mirror).data.view(float)).max(initial=0.0) <= ASYMMETRY:
+        return H, False
     return as_csr((H + mirror) / 2), True

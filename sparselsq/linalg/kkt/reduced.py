@@ -127,9 +127,11 @@ class Reduced:
             return factor.solve(gradient, gap)
         rest, coupling = self._known.rest, self._known.coupling
         # The slaves alone close the gaps of their rows. That changes the forces, and the gaps of the other rows.
-        moved = elimination.solve(gap[elimination.rows])
-        forces = gradient - self._slave_columns @ moved
-        other_gaps = gap[rest] - coupling @ moved
+        moved, forces, other_gaps = gap[elimination.rows], gradient, gap[rest]
+        if moved.any():
+            moved = elimination.solve(moved)
+            forces = gradient - self._slave_columns @ moved
+            other_gaps = other_gaps - coupling @ moved
         row_scales = self.scales[self.n :] if gap.ndim == 1 else self.scales[self.n :, None]
         of_masters, of_rest = factor.solve(self._T_transposed @ forces, row_scales * other_gaps)
         dx = self._T @ of_masters

@@ -13,11 +13,9 @@ from ...kernels.convergence import norms
 from ...problem.system import System
 from ...support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, ZERO, magnitudes
 from ..answer import Remainder
-from ..assessment import TRUSTED_ERROR, of_one_unknown
+from ..assessment import FORCE_TOL, TRUSTED_ERROR, of_one_unknown
 from ..refinement import LAST_CORRECTION, RESIDUAL_ROUNDING
 
-# Forces with a larger estimated error are polished. The estimate has a margin of 10, so this is MINOR_ERROR.
-FORCE_TOL = 1e-13
 # A residual counts as zero below this share of the data. Forming b = A x in doubles leaves a few roundings of it.
 CONSISTENT = 8 * EPS
 # A small unknown with a larger estimated error has that measured. It is a convention: with less, more ordinary problems

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .quadratic.stationary import SOFT, Stationary
-from .quadratic.strategies import HESSIAN_NOISE
+from .stationary import SOFT, Stationary
+from .strategies import HESSIAN_NOISE
 
 
 class Inertia(NamedTuple):
