@@ -16,6 +16,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
+import general_matrices
 import hardships
 import numpy as np
 import oracle
@@ -322,6 +323,21 @@ def _fem(case, P, c):
     return Trial(case, call, partial(oracle.solve_qp, P, c, *case.constraints))
 
 
+def _draw_any_matrix(rng):
+    return general_matrices.draw(rng), {}
+
+
+def _any_matrix(case):
+    """K is unsymmetric or complex."""
+
+    def call():
+        return fem.solve(case.A, case.b, fem.Constraints(len(case.b)).relate("rows", case.B, case.d))
+
+    is_singular = general_matrices.is_singular_to_rounding(case.A, case.B)
+    limit = (sq.UnboundedError, sq.ConvergenceError) if is_singular else ()
+    return Trial(case, call, partial(general_matrices.exact, case.A, case.b, case.B, case.d), limit)
+
+
 def _draw_indefinite(rng):
     """Some rows come again with a negative sign and less weight, so that there is still a minimum."""
     case = hardships.draw(rng)
@@ -435,6 +451,7 @@ DOORS = {
     "bounds": Door(_draw_bounded, 12, _bounded),
     "solve_qp": Door(_draw_qp, 6, _qp),
     "fem.solve": Door(_draw_hessian, 2, _fem),
+    "fem.solve by LU": Door(_draw_any_matrix, 4, _any_matrix),
     "solve_indefinite": Door(_draw_indefinite, 6, _indefinite),
     "solve_norm_constrained": Door(_draw_norm_constrained, 5, _norm_constrained),
     "solve_total": Door(partial(_draw_case, constraints=False, stiff=False, largest=8), 3, _total),
@@ -525,7 +542,7 @@ def examine(problem):
     if (exact := posed.exact()) is None:
         return Outcome("unsolvable", details)
 
-    x = solution.u if problem.door == "fem.solve" else solution.x
+    x = solution.u if problem.door.startswith("fem.solve") else solution.x
     error, estimate = oracle.relative_error(x, exact), solution.error_estimate
     # A warning that speaks only of the forces is judged by `beyond_x`.
     categories = {warning.category for warning in caught if "is accurate, but" not in str(warning.message)}

@@ -37,7 +37,7 @@ def outcomes(door):
                 continue
 
 
-@pytest.mark.parametrize("door", sorted(set(trials.DOORS) - {"fem.solve", "statistics"}))
+@pytest.mark.parametrize("door", sorted(set(trials.DOORS) - {"fem.solve", "fem.solve by LU", "statistics"}))
 def test_the_last_attempt_produced_x(door):
     solutions = list(outcomes(door))
     assert len(solutions) >= 6

@@ -138,6 +138,7 @@ RIGHT = {
     "bounds": 60,
     "solve_qp": 30,
     "fem.solve": 8,
+    "fem.solve by LU": 19,
     "solve_indefinite": 30,
     "solve_norm_constrained": 25,
     "solve_total": 15,

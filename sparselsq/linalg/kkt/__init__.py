@@ -15,8 +15,11 @@ The variants differ in what they know of H, and so in how they keep the pivots a
     saddle      H is positive definite where C x = 0. C'C is added to it, dense rows come last, and a pivot of the
                 wrong sign shows that there is no minimum.
     static      H is symmetric. A tiny pivot is replaced, and the signs of the pivots give the inertia.
-    lu          H is any square matrix. SuperLU exchanges rows, in place of step 3.
+    lu          H is any square matrix, real or complex. Step 3 is an LU factorization, which exchanges rows within a
+                front. If the diagonal offers too few pivots, the rows are permuted first. `superlu` is its last resort.
     trailing    H is semidefinite, and the diagonal of K changes many times. Shifts on it allow any order.
+
+`static` and `lu` take the pivots that they have `replaced` out again, in the same way.
 
 The last three start from a `reduced.Reduced`, in which `elimination` has solved the short rows of C for some unknowns.
 Its `solve` wraps that of the factor. All of this is approximate: the caller refines on H and C as they were given.

@@ -25,6 +25,13 @@ from .schedule import Tree
 _COMPLEX_EFFORT = 4  # a complex product takes so many real ones
 
 
+def effort_of(dtype: DTypeLike, symmetric: bool) -> int:
+    """The flops of the factorization over those of a real Cholesky factorization."""
+    if np.dtype(dtype).kind != "c":
+        return 2
+    return _COMPLEX_EFFORT if symmetric else 2 * _COMPLEX_EFFORT
+
+
 class Replaced(NamedTuple):
     """The factor is that of K with added[i] added to the entry (rows[i], columns[i])."""
 
@@ -76,7 +83,7 @@ class LULayout:
 
         Raises FloatingPointError if a pivot is not finite.
         """
-        effort = self._sides(data.dtype) * (_COMPLEX_EFFORT if np.iscomplexobj(data) else 1)
+        effort = effort_of(data.dtype, self.symmetric)
         shifts = np.array(shifts[self.order] if isinstance(shifts, np.ndarray) else [shifts], data.dtype)
         work = partial(self._factor, data, shifts, float(tiny), float(bump), effort)
         return interruptibly(work, effort * Tree.of(self.fronts).flops.sum())

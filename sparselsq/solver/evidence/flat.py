@@ -73,7 +73,7 @@ def _factored(point: ReducedPoint, by: Callable[[ReducedPoint, float], Correctio
 
 _FACTORS: tuple[Strategy[ReducedPoint, Corrections], ...] = (
     Strategy("saddle", partial(_factored, by=ReducedPoint.by_static_pivoting)),
-    Strategy("saddle", partial(_factored, by=ReducedPoint.by_lu), backend="superlu"),
+    Strategy("saddle", partial(_factored, by=ReducedPoint.by_lu)),
 )
 
 

@@ -13,15 +13,17 @@ from scipy import sparse
 
 from ...linalg.kkt import KKTFactor, WrongSign
 from ...linalg.kkt.elimination import Elimination
-from ...linalg.kkt.lu import by_lu
+from ...linalg.kkt.lu import LUAnalysis, LUFactor
 from ...linalg.kkt.reduced import Reduced
 from ...linalg.kkt.static import StaticAnalysis, StaticFactor
+from ...linalg.kkt.superlu import by_superlu
 from ...problem.complex_to_real import complex_matrix, pairs, unpaired
 from ...problem.options import Options
 from ...problem.system import System
 from ..corrections import Corrections
-from ..driver import Failure
+from ..driver import Driver, Failure, Strategy
 from ..sensitivity import Inverse, Pair
+from .soft_motion import nearly_null
 
 _EMPTY = KKTFactor(nodes=0, inverse=np.copy)  # elimination may leave nothing to factor
 # With this shift, a zero diagonal gives pivots that need no replacement. It is 100 times the least pivot of `static`.
@@ -75,7 +77,7 @@ class ReducedPoint:
             elimination = Elimination.of(C, np.ones(C.shape[0], bool), np.zeros(len(hollow), bool), hollow)
         self.reduced: Reduced = Reduced(H, C, elimination, symmetric, like.reduced if like else None)
         self._analysis: StaticAnalysis | None = like._analysis if like else None
-        self._earlier_lu: KKTFactor | None = like.inverse if like and like.inverse.adjoint else None
+        self._lu_analysis: LUAnalysis | None = like._lu_analysis if like else None
         self._counted: tuple[Corrections, int] | None = None
         self.inverse: KKTFactor = _EMPTY
 
@@ -93,16 +95,45 @@ class ReducedPoint:
         self._counted = refinement, negative
         return refinement
 
-    def by_lu(self, shift: float) -> Corrections:
-        """The same for any H."""
+    def by_static_lu(self, shift: float, match_anew: bool = False) -> Corrections:
+        """The same for any H. With `match_anew` the rows are permuted even if the diagonal looks strong enough."""
         if not len(self.reduced.sources):
             return self.refinement(_EMPTY)
-        earlier, self._earlier_lu = self._earlier_lu, None
+        self.inverse = _EMPTY  # so that two factors are not in memory at once
+        analysis = LUAnalysis.of(self.reduced, must_match=True) if match_anew else self._lu_analysis
         try:
-            factor = by_lu(self.reduced, shift, earlier)
+            factor = LUFactor.of(self.reduced, shift, analysis)
+        except WrongSign:
+            raise Failure("the LU factorization overflows") from None
+        self._lu_analysis = factor.analysis
+        return self.refinement(factor)
+
+    def by_lu(self, shift: float) -> Corrections:
+        """The same on the first LU factorization that is stable enough, or else on the last that there is."""
+
+        def stable(match_anew: bool, point: ReducedPoint) -> Corrections:
+            refinement = point.by_static_lu(shift, match_anew)
+            # A shifted factor that leaves a null vector is not to blame, and other pivots would leave it too.
+            if not (refinement.converges or (shift and nearly_null(refinement) is not None)):
+                raise Failure("refinement does not converge on the LU factors")
+            return refinement
+
+        table: tuple[Strategy[ReducedPoint, Corrections], ...] = (
+            Strategy("saddle", partial(stable, False), variant="with static pivots"),
+            Strategy("saddle", partial(stable, True), ReducedPoint._may_match, variant="with matched rows"),
+            Strategy("saddle", lambda point: point._by_superlu(shift), backend="superlu"),
+        )
+        return Driver(table, self).factor()
+
+    def _may_match(self) -> bool:
+        return self._lu_analysis is None or not self._lu_analysis.is_matched_for(self.reduced)
+
+    def _by_superlu(self, shift: float) -> Corrections:
+        self.inverse = _EMPTY
+        try:
+            return self.refinement(by_superlu(self.reduced, shift))
         except WrongSign:
             raise Failure("the LU factorization meets a zero pivot") from None
-        return self.refinement(factor)
 
     def adjoint(self, curvature: Sequence[sparse.csr_array]) -> "ReducedPoint":
         """The point for the transposes of H and of its rounding errors. Its `inverse` is that of the same factor."""

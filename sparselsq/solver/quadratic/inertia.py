@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .stationary import SOFT, Stationary
+from ..methods.soft_motion import SOFT
+from .stationary import Stationary
 from .strategies import HESSIAN_NOISE
 
 

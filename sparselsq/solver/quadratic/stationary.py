@@ -5,42 +5,25 @@ slender. The softest motion tells which. That of a free body strains no support,
 """
 
 from copy import copy
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...kernels.doubledouble import widen
 from ...problem.options import Options
 from ...problem.system import System
-from ...support.precision import EPS, as_csr, norm, ratio, residual
-from ...support.probing import ROUGH_VECTOR, support
+from ...support.precision import as_csr, norm
 from ..corrections import Corrections
 from ..driver import Failure, Strategy
 from ..methods import Method
 from ..methods.reduced_point import ComplexMatrix, ReducedPoint
 from ..methods.saddle_point import NotDefinite
+from ..methods.soft_motion import SOFT, SoftMotion
 from ..rank.redundancy import Redundancy, dropped_rows
 from .strategies import HESSIAN_NOISE, MULTIPRECISION, SADDLE_POINTS, Quadratic, Refined
 
-# With a diagonal near 1, a motion that takes less force than this is a null vector, or nearly. Refinement on a factor
-# that is shifted by HESSIAN_NOISE is slow up to about 30 times that shift.
-SOFT = 1e-13
 _GAP = (SOFT / 10, 10 * SOFT)  # a free body has no eigenvalue between these, and a slender one has
-# Both are conventions. With smaller shares, the errors of the computed motion pass for strain, and a free body for a
-# held one. With larger ones, a slender body is refused as free.
-_STRAINED = 1e-6  # the share of the terms at an unknown from which its reaction is more than their rounding error
-_MOVED = 1e-10  # the same for these terms, as a share of the largest motion
-
-
-@dataclass(frozen=True, eq=False)
-class SoftMotion:
-    """The unknowns that it moves most, and its stiffness over what the rounding of H can account for."""
-
-    columns: np.ndarray
-    margin: float
-    strains_supports: bool
 
 
 class Stationary(Quadratic):
@@ -111,7 +94,7 @@ def _is_symmetric(task: Stationary) -> bool:
 
 def _without_shift(task: Stationary) -> Refined:
     point = task.point()
-    refinement = (point.by_static_pivoting(0.0) if task.symmetric else point.by_lu(0.0)).confirmed(task.noise)
+    refinement = (point.by_static_pivoting(0.0) if task.symmetric else point.by_static_lu(0.0)).confirmed(task.noise)
     if refinement is None:
         raise Failure("refinement does not converge, or the matrix is nearly singular")
     _examine(task, refinement)
@@ -145,8 +128,11 @@ def _by_lu(task: Stationary) -> Refined:
             raise Failure("refinement does not converge on the LU factors")
         if not refinement.converges:  # no factor has been good enough to tell the inertia, so multiprecision may try
             task.may_be_definite = task.looks_definite
-            return Refined(refinement, "superlu", takes_blocks=False)
-    return task.factored(refinement, "superlu", takes_blocks=True)
+            return Refined(refinement, "builtin", takes_blocks=False)
+    elif not (task.symmetric or task.soft.margin > 1 or refinement.converges):
+        # The null vector of an unsymmetric H may well strain the supports.
+        raise task.diagnosed(NotDefinite(task.soft.columns, singular=True, conclusive=True))
+    return task.factored(refinement, takes_blocks=True)
 
 
 def _is_soft_but_not_definite(task: Stationary) -> bool:
@@ -171,7 +157,7 @@ def _examine(task: Stationary, refinement: Corrections) -> None:
     """Note what a shifted factor shows. It fails if H has a soft motion: for good if that is a free body's."""
     point = task.point()
     task.may_be_definite = task.looks_definite and not point.negative
-    if refinement.converges or (soft := _soft_motion(task.H, refinement)) is None:
+    if refinement.converges or (soft := SoftMotion.of(refinement, partial(_left_vector, task))) is None:
         return
     if not (soft.margin > 1 or soft.strains_supports or (task.symmetric and _has_no_gap(point))):
         raise task.diagnosed(NotDefinite(soft.columns, singular=True, conclusive=True))
@@ -180,24 +166,12 @@ def _examine(task: Stationary, refinement: Corrections) -> None:
     raise Failure("the matrix is nearly singular, although the body is held")
 
 
-def _soft_motion(H: sparse.csr_array, refinement: Corrections) -> SoftMotion | None:
-    """What refinement cannot remove, if that is a motion which takes next to no force."""
-    system = refinement.system
-    if not (np.isfinite(refinement.remaining_probe_error).all() and refinement.meets_exact_rows):
-        return None
-    v, y = refinement.correct(refinement.remaining_probe_error, np.zeros(system.exact))
-    reactions = y @ system.F
-    imbalance = -residual(H, widen(v), np.zeros((2, len(v))))[0] - reactions
-    if not norm(imbalance) <= SOFT * norm(v):
-        return None
-    terms = abs(H) @ abs(v)
-    units = system.units
-    moved = (terms > _MOVED * abs(v).max()) | (units * terms > _MOVED * abs(units * v).max())
-    return SoftMotion(
-        columns=support(v, ROUGH_VECTOR),
-        margin=ratio(abs(v @ imbalance), EPS * abs(v) @ terms),
-        strains_supports=bool((moved & (terms > 0) & (abs(reactions) > _STRAINED * terms)).any()),
-    )
+def _left_vector(task: Stationary, v: np.ndarray) -> np.ndarray:
+    """That of the singular value whose right vector is v, by one solve with the transpose of the present factor."""
+    if task.symmetric:
+        return v
+    point = task.transposed().point()
+    return point.refinement(point.inverse).correct(v / norm(v), np.zeros(task.reduced().exact))[0]
 
 
 def _has_no_gap(point: ReducedPoint) -> bool:
@@ -208,9 +182,9 @@ def _has_no_gap(point: ReducedPoint) -> bool:
 SQUARE: tuple[Strategy[Any, Method], ...] = (
     Strategy("saddle", _without_shift),
     Strategy("saddle", _by_static_pivoting, _is_symmetric, substitute=True),
-    Strategy("saddle", _by_lu, _needs_row_exchanges, backend="superlu", substitute=True),
+    Strategy("saddle", _by_lu, _needs_row_exchanges, substitute=True),
     *SADDLE_POINTS,
-    Strategy("saddle", _by_unshifted_lu, _is_soft_but_not_definite, backend="superlu"),
+    Strategy("saddle", _by_unshifted_lu, _is_soft_but_not_definite),
     MULTIPRECISION,
 )
 TRANSPOSED: tuple[Strategy[Any, Method], ...] = (Strategy("saddle", _by_same_factor), *SQUARE)

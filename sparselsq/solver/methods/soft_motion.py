@@ -1,0 +1,67 @@
+"""The motion that refinement cannot remove from a random error, because the matrix H hardly resists it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.doubledouble import widen
+from ...support.precision import EPS, norm, ratio, residual
+from ...support.probing import ROUGH_VECTOR, support
+from ..corrections import Corrections
+
+# With a diagonal near 1, a motion that takes less force than this is a null vector, or nearly. Refinement on a factor
+# that is shifted by HESSIAN_NOISE is slow up to about 30 times that shift.
+SOFT = 1e-13
+# Both are conventions. With smaller shares, the errors of the computed motion pass for strain, and a free body for a
+# held one. With larger ones, a slender body is refused as free.
+_STRAINED = 1e-6  # the share of the terms at an unknown from which its reaction is more than their rounding error
+_MOVED = 1e-10  # the same for these terms, as a share of the largest motion
+
+
+class Motion(NamedTuple):
+    """H v = reactions + imbalance."""
+
+    v: np.ndarray
+    reactions: np.ndarray
+    imbalance: np.ndarray
+
+
+def nearly_null(refinement: Corrections) -> Motion | None:
+    """What refinement cannot remove, if that is a motion which takes next to no force."""
+    system, H = refinement.system, refinement.curvature[0]
+    if not (np.isfinite(refinement.remaining_probe_error).all() and refinement.meets_exact_rows):
+        return None
+    v, y = refinement.correct(refinement.remaining_probe_error, np.zeros(system.exact))
+    reactions = y @ system.F
+    imbalance = -residual(H, widen(v), np.zeros((2, len(v))))[0] - reactions
+    return Motion(v, reactions, imbalance) if norm(imbalance) <= SOFT * norm(v) < np.inf else None
+
+
+@dataclass(frozen=True, eq=False)
+class SoftMotion:
+    """The unknowns that it moves most, and its stiffness over what the rounding of H can account for."""
+
+    columns: np.ndarray
+    margin: float
+    strains_supports: bool
+
+    @classmethod
+    def of(cls, refinement: Corrections, left_of: Callable[[np.ndarray], np.ndarray]) -> "SoftMotion | None":
+        """`left_of` gives the left singular vector w that goes with a right one v. They are equal if H is symmetric.
+
+        The stiffness is w'H v. With v in place of w it would be zero for every motion of a skew-symmetric H.
+        """
+        if (motion := nearly_null(refinement)) is None:
+            return None
+        v, reactions, imbalance = motion
+        w = left_of(v)
+        terms = abs(refinement.curvature[0]) @ abs(v)
+        units = refinement.system.units
+        moved = (terms > _MOVED * abs(v).max()) | (units * terms > _MOVED * abs(units * v).max())
+        return cls(
+            columns=support(v, ROUGH_VECTOR),
+            margin=ratio(abs(w @ imbalance), EPS * abs(w) @ terms),
+            strains_supports=bool((moved & (terms > 0) & (abs(reactions) > _STRAINED * terms)).any()),
+        )
