@@ -57,7 +57,7 @@ class Stationary(Quadratic):
             redundancy, reduced = like.redundancy(), like.reduced()
         else:
             is_independent = like is not None and like.redundancy() is None
-            redundancy = None if is_independent else dropped_rows(system, options)
+            redundancy = None if is_independent else dropped_rows(system, options, paired=native is not None)
             reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
         self._redundancy: Redundancy | None = redundancy
         self._reduced: System = reduced

@@ -35,6 +35,7 @@ from ..assessment import NO_DIGIT
 from ..plan import Plan
 from ..sensitivity import Inverse, sensitivity
 from .deflation import DeflatedSolver
+from .pairs import in_pairs
 
 _ROUNDED = 4 * EPS  # in norm, the most that forming a row from others in floating point leaves of their dependence
 _RESCALINGS = 2  # a cap, since each takes a search for the rank; a dependence that stays in doubt brings a warning
@@ -74,19 +75,20 @@ class Conflict(Exception):
         self.vector = vector
 
 
-def dropped_rows(system: System, options: Options) -> "Redundancy | None":
+def dropped_rows(system: System, options: Options, paired: bool = False) -> "Redundancy | None":
     """The redundancy of the exact rows, or None if they are independent."""
-    redundancy = Redundancy(system, options) if system.exact else None
+    redundancy = Redundancy(system, options, paired) if system.exact else None
     return redundancy if redundancy is not None and len(redundancy.dropped) else None
 
 
 class Redundancy:
     """Splits the exact rows B into independent (`kept`) and redundant (`dropped`) ones.
 
-    All arguments and results are in the System's scaling.
+    All arguments and results are in the System's scaling. If the rows are the `paired` real form of complex ones, it
+    tries to keep or drop both parts of each.
     """
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: System, options: Options, paired: bool = False) -> None:
         self._system = system
         self._options = options.auxiliary()
         self._rank_tol = options.rank_tol
@@ -108,6 +110,14 @@ class Redundancy:
             if len(other.dropped) > len(rows.dropped):
                 rows = other
                 self._ambiguous = True
+        if (
+            paired
+            and not self._ambiguous
+            and (guess := in_pairs(rows.dropped, lambda row: rows.dependence(row)[0])) is not None
+        ):
+            other = _ScaledRows(system, rows.column_exponents, options, guess)
+            if len(other.dropped) == len(rows.dropped) and other.clear:
+                rows = other
         self._rows = rows
         self.dropped = rows.dropped
         self.kept = complement(rows.dropped, system.exact)
@@ -241,10 +251,13 @@ class Redundancy:
 class _ScaledRows:
     """The exact rows under one scaling of their columns, and their rank, found as that of the transpose.
 
-    `B` is the System's rows divided by 2^(row_exponents[i] + column_exponents[j]).
+    `B` is the System's rows divided by 2^(row_exponents[i] + column_exponents[j]). The search for the rows to
+    drop starts from the `guess`.
     """
 
-    def __init__(self, system: System, column_exponents: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, system: System, column_exponents: np.ndarray, options: Options, guess: np.ndarray | None = None
+    ) -> None:
         scaling = Scaling.of_rows(system.exact_rows, column_exponents)
         self.row_exponents = scaling.rows
         self.column_exponents = scaling.columns
@@ -254,7 +267,7 @@ class _ScaledRows:
         transposed = as_csr(self.B.T)
         self._columns = np.flatnonzero(np.diff(transposed.indptr))
         dual = System.plain(transposed[self._columns], units=1 / self.weights)
-        self._dual = DeflatedSolver(Plan.of(dual, replace(options.auxiliary(), rank_tol=options.rank_tol)))
+        self._dual = DeflatedSolver(Plan.of(dual, replace(options.auxiliary(), rank_tol=options.rank_tol)), guess)
         self.dropped = self._dual.rank.free_columns
         if len(self.dropped):  # all else that this class offers is about the dependences
             self._null_space = self._dual.null_space()
