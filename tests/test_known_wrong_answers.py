@@ -48,24 +48,6 @@ def test_six_equal_bars_beside_a_stiff_part():
     assert modes.eigenvalues == pytest.approx(np.repeat(lowest, [6, 2]), rel=1e-8)
 
 
-@wrong("a plain list of dofs is interpolated linearly, which is off by 1e-2")
-def test_the_patch_test_on_nested_quadratic_meshes():
-    skfem = pytest.importorskip("skfem")
-    laplace = pytest.importorskip("skfem.models").laplace
-
-    def square(left, nodes):
-        mesh = skfem.MeshTri.init_tensor(np.linspace(left, left + 1, nodes), np.linspace(0, 1, nodes))
-        return skfem.Basis(mesh, skfem.ElementTriP2())
-
-    fine, coarse = square(0, 9), square(1, 5)
-    K = sparse.block_diag([laplace.assemble(fine), laplace.assemble(coarse)])
-    points = np.vstack([fine.doflocs.T, coarse.doflocs.T])
-    x, in_fine = points[:, 0], np.arange(len(points)) < fine.N
-    held = fem.Constraints(len(x)).prescribe("left", x == 0).prescribe("right", x == 2, 2)
-    held = held.glue("seam", (x == 1) & in_fine, (x == 1) & ~in_fine, points)
-    assert fem.solve(K, np.zeros(len(x)), held).u == pytest.approx(x, abs=1e-12)
-
-
 def lorentzian(u):
     return 1 / (1 + u**2)
 

@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..problem import validation
 from ..problem.validation import Matrix, is_sparse
 from ..support.precision import EPS
-from . import facets, links, nodes, relief
+from . import links, nodes, relief
+from .glue import glued
 from .rows import Group, row_values, row_weights
 
 
@@ -153,39 +154,31 @@ class Constraints:
         return self._add(name, relief.group(name, dofs, places, M, nodes.choice(components, places), about))
 
     def glue(
-        self, name: str, dofs: ArrayLike, others: ArrayLike, points: ArrayLike, *, tolerance: float | None = None
+        self,
+        name: str,
+        dofs: ArrayLike,
+        others: ArrayLike,
+        points: ArrayLike,
+        *,
+        tolerance: float | None = None,
+        mortar: bool = False,
     ) -> Self:
-        """u[dofs] is interpolated from the `others`, on the surface of a mesh that does not match. Glue the finer side.
+        """u[dofs] follows the `others`, on the surface of a mesh that does not match. Glue the finer side.
 
-        `others` has a row for each facet, with the dofs of its corners in cyclic order and then those of any further
-        nodes. For a straight or flat surface, a plain list of dofs will do. Make one call for each component. The dofs
-        must lie on the facets, or within the distance `tolerance`.
+        Each side has a row for each facet, with the dofs of all its nodes in any order. Along a line, a plain list of
+        dofs will do. Make one call for each component. The sides may be up to the distance `tolerance` apart.
+
+        With `mortar`, the sides agree in the mean wherever they overlap, which passes the patch test on any meshes.
+        Without it, each of the `dofs` is interpolated, which does so only if their mesh subdivides the other. The
+        `dofs` may then always be a plain list, and so may the `others` on a plane of linear elements.
         """
         places = self._places(points)
-        near = self._select(name, dofs).indices
-        if np.ndim(others) == 2:
-            far = validation.indices(others, f"the facets of {name!r}", self.size, ndim=2)
-        else:
-            far = np.unique(self._select(name, others).indices)
-        distinct = np.unique(far)
-        if len(np.unique(places[distinct], axis=0)) < len(distinct):
-            raise InputError(f"some other dofs of {name!r} share a position. Glue one component a call", "others")
-        if far.ndim == 1 and len(far) > 1:
-            far = far[facets.spanning(places[far])]
-        if far.ndim < 2 or not far.size:
-            raise InputError(f"{name!r} has no facet to interpolate on. For a single other dof, use tie", "others")
+        if not isinstance(mortar, bool | np.bool_):
+            raise InputError(f"mortar must be True or False, not {mortar!r}", "mortar")
         same = nodes.same_distance(places)
         tolerance = same if tolerance is None else validation.number(tolerance, "tolerance", 0)
-        chosen, weights, distances = facets.interpolate(name, places[near], places[far], same)
-        if (distances > tolerance).any():
-            dof = int(near[distances.argmax()])
-            raise InputError(
-                f"dof {dof} of {name!r}, at {places[dof].tolist()}, is {distances.max():.3g} from the other side. "
-                "Leave it out. If the surface is curved, give its facets, and a tolerance for the gap",
-                "dofs",
-                dof,
-            )
-        return self.relate(name, links.differences(near, far[chosen], weights, self.size))
+        slave, master = self._side(name, dofs), self._side(name, others)
+        return self._add(name, glued(name, slave, master, places, tolerance, same, bool(mortar)))
 
     def mean(self, name: str, weights: ArrayLike = 1.0, value: complex = 0.0) -> Self:
         """The weighted mean of u is `value`. For the mean of the field, weight by the row sums of the mass matrix."""
@@ -236,6 +229,17 @@ class Constraints:
 
     def _places(self, points: ArrayLike) -> np.ndarray:
         return nodes.places(points, self.size)
+
+    def _side(self, name: str, dofs: ArrayLike) -> np.ndarray:
+        """A row of dofs for each facet, or a plain list."""
+        try:
+            has_facets = np.ndim(dofs) == 2
+        except ValueError:
+            message = f"the facets of {name!r} differ in length. Among quadrilaterals, repeat a corner of each triangle"
+            raise InputError(message, "dofs") from None
+        if has_facets:
+            return validation.indices(dofs, f"the facets of {name!r}", self.size, ndim=2)
+        return self._select(name, dofs).indices
 
     def _select(self, name: str, dofs: ArrayLike) -> sparse.csr_array:
         chosen = validation.indices(dofs, f"the dofs of {name!r}", self.size)

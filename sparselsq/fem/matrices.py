@@ -11,13 +11,16 @@ from ..errors import InputError, SparseLsqError
 from ..problem import validation
 from ..support.messages import listing
 from .constraints import Constraints
+from .glue import settled
 from .rows import Rows
 
 
 def rows_of(constraints: Any, K: Any) -> Rows:
+    """Their rows. Those of `glue` depend on the other constraints, and on the elements that the caller's K shows."""
     if not isinstance(constraints, Constraints):
         raise InputError("constraints must be one fem.Constraints(size), which may be empty", "constraints")
-    return Rows(constraints.size, constraints._groups)
+    size = constraints.size
+    return Rows(size, settled(size, constraints._groups, lambda: square(K, "K", size)))
 
 
 def square(value: Any, name: str, size: int) -> sparse.csr_array:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import sparselsq as sq
 from sparselsq import fem
-from sparselsq.fem import facets
+from sparselsq.fem.glue.shapes import NODES
 
 shapes = pytest.mark.parametrize("cells", [(4, 3), (3, 2, 2)])
 
@@ -101,17 +101,19 @@ def test_glue_carries_a_rigid_motion(coarse, fine, as_facets):
     np.testing.assert_allclose(u, motion, atol=1e-11)
 
 
-@pytest.mark.parametrize(("kind", "nodes"), facets._NODES.items())
+@pytest.mark.parametrize(("kind", "nodes"), NODES.items())
 def test_interpolation_on_a_curved_facet(kind, nodes):
     (d, count), inside = kind, np.array([[0.2, 0.3]])[:, : kind[0]]
 
     def surface(places):
         return np.column_stack([places, 0.2 * places[:, 0] ** (2 if count > 2 * d else 1)])
 
-    corners = surface(np.array(nodes, float))
-    _, weights, distances = facets.interpolate("seam", surface(inside), corners[None], 1e-12)
-    np.testing.assert_allclose(weights @ np.array(nodes), inside, atol=1e-12)
-    assert distances[0] < 1e-12
+    points = surface(np.vstack([nodes, inside]))
+    facet = np.random.default_rng(count).permutation(count)
+    constraints = fem.Constraints(count + 1).glue("seam", [count], [facet], points, tolerance=1e-12)
+    constraints.prescribe("facet", np.arange(count), points[:-1, :d].sum(axis=1))
+    u = fem.solve(np.eye(count + 1), np.zeros(count + 1), constraints).u
+    assert u[-1] == pytest.approx(inside.sum(), abs=1e-12)
 
 
 @pytest.mark.parametrize("phase", [0, 0.7, np.pi, np.exp(0.7j)])
