@@ -77,9 +77,22 @@ def solve_qp(
     check_choice("method", method, ("auto", *SEARCHES))
     options = Options(method=method, backend=backend, rtol=rtol, threads=threads, progress=progress)
     P, q, B, d = _validated(P, q, equality)
-    n = len(q)
     limits = Limits.of(inequality, bounds, len(q))
-    goal = Goal.asked(rtol, x0, callback, (n, 1), single=True)
+    goal = Goal.asked(rtol, x0, callback, (len(q), 1), single=True)
+    return minimum((P, q, B, d), limits, goal, options, warm_start)
+
+
+def minimum(
+    data: Data,
+    limits: Limits,
+    goal: Goal,
+    options: Options,
+    warm_start: QuadraticSolution | None,
+    is_convex: bool = False,
+) -> QuadraticSolution:
+    """`solve_qp` on checked arguments. Whoever knows that the program `is_convex` saves a factorization."""
+    P, q, B, d = data
+    n = len(q)
     refuse_crossed(limits, len(d))
     if (P.diagonal() < 0).any() and (error := convexity.error(P, options)) is not None:
         raise error
@@ -89,11 +102,13 @@ def solve_qp(
     C = sparse.vstack([B, limits.G], format="csr")
     lower, upper = np.append(d, limits.lower), np.append(d, limits.upper)
     program = Program.of(P, -q, C, lower, upper)
-    if warm is not None and x0 is None:
-        goal = Goal.asked(rtol, warm[0], callback, (n, 1), single=True)
+    if warm is not None and goal.start is None:
+        goal = goal.starting_at(warm[0][:, None])
     witness = Witness(goal, limits.lower[p:], limits.upper[p:])
     try:
         if limits.any_finite:
+            if not (is_convex or convexity.is_convex(program.H, options)):
+                raise NotDefinite
             search = partial(_searched, program, (P, -q, C, lower, upper), warm, options)
             program, optimum = whatever_the_start(search, witness.goal, warm is not None)
         else:
@@ -102,7 +117,7 @@ def solve_qp(
         point = replace(program.origin(), x=np.ldexp(witness.x, -program.x_exponents))
         optimum = Optimum(point=point, assessment=UNFINISHED, method="pivoting", backend="builtin")
     except (Conflict, Failure) as failure:
-        raise _diagnosed(failure, (P, q, B, d), limits, program, rows, options) from None
+        raise _diagnosed(failure, data, limits, program, rows, options) from None
     if optimum.is_barely_definite:
         warn_of_doubt(_BARELY_DEFINITE)
     point = program.clipped(optimum.point)

@@ -15,7 +15,6 @@ from ..problem.options import Callback, Options
 from ..problem.validation import Matrix
 from ..solver.assessment import warn_of_doubt
 from ..solver.quadratic.inertia import Inertia
-from ..solver.square import inertia_of
 from ..support.messages import listing
 from ..support.parallel import cores
 from ..support.threaded import threaded
@@ -42,8 +41,8 @@ def solve(
     """Solve K u = f + reactions, where f has shape (n,), or (n, k) for k load cases.
 
     K is any square matrix, real or complex, and may be singular so long as the constraints hold the body. With limits,
-    it must be real, symmetric and positive semidefinite. `rtol`, `x0` and `callback` are those of `sparselsq.solve`,
-    and speak of u.
+    it must be real and leave a single equilibrium, as a symmetric, positive semidefinite K does. `rtol`, `x0` and
+    `callback` are those of `sparselsq.solve`, and speak of u.
 
     Raises:
         InfeasibleError: Constraints contradict each other. The message names them.
@@ -72,7 +71,7 @@ class Factorization:
         self._rows = rows
         self._threads = threads
         self._options = Options(threads=threads)
-        self._model = Linear(K, rows, self._options) if rows.held.all() else Contact(K, rows)
+        self._model = Linear(K, rows, self._options) if rows.held.all() else Contact(K, rows, self._options)
 
     def __repr__(self) -> str:
         names = listing(list(map(repr, self._rows.groups))) or "none"
@@ -95,7 +94,7 @@ class Factorization:
             if isinstance(self._model, Linear):
                 self._model = Linear(K, self._rows, self._options, like=self._model)
             else:
-                self._model = Contact(K, self._rows)
+                self._model = Contact(K, self._rows, self._options, like=self._model)
         self._K = K
         return self
 
@@ -106,10 +105,8 @@ class Factorization:
         It is None unless K is symmetric or Hermitian. If the count cannot be confirmed, there is a warning.
         """
         with cores(self._threads), Trace():
-            if isinstance(self._model, Linear):
-                inertia, is_confirmed = self._model.system.inertia()
-            else:
-                inertia, is_confirmed = inertia_of(self._K, self._rows.matrix[self._rows.held], self._options)
+            model = self._model
+            inertia, is_confirmed = model.system.inertia() if isinstance(model, Linear) else model.inertia()
             if not is_confirmed:
                 warn_of_doubt(
                     "The inertia of K could not be confirmed. Eigenvalues that are too small to show their signs are "
@@ -151,7 +148,7 @@ class Factorization:
                 U, Z, outcome = model.solve(F, sides, goal, transpose)
                 error = model.reported(outcome, goal)
             else:
-                U, Z, error = model.solve(F, sides, goal, self._threads)
+                U, Z, error = (model.transposed() if transpose else model).solve(F, sides, goal)
         exact = rows.held & rows.single  # a prescribed 0 would otherwise come out as 1e-32
         U[rows.dofs[exact]] = sides[exact]
         goal.show(U)

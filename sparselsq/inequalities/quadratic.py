@@ -25,7 +25,6 @@ from ..support.messages import listing, warn
 from ..support.precision import EPS, ZERO, as_csr
 from . import by_parts, forces, precise_search, uniqueness
 from .by_parts import gathered
-from .diagnosis.convexity import is_convex
 from .diagnosis.examiner import NoMinimum
 from .faces import Face, Faces
 from .guesses.close_up import CloseUp
@@ -58,9 +57,7 @@ def with_equalities(program: Program, count: int, options: Options, goal: Goal) 
 
 
 def with_inequalities(program: Program, options: Options, start: Point | None, goal: Goal) -> Optimum:
-    """Solve a program with inequalities or bounds, by a search for its active set."""
-    if not is_convex(program.H, options):
-        raise NotDefinite
+    """Solve a convex program with inequalities or bounds, by a search for its active set."""
     groups = parts.groups(program.C, program.H)
     shown = np.zeros(len(program.c))
     return by_parts.Reduction(

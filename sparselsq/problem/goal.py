@@ -116,6 +116,10 @@ class Goal:
         """The same tolerance, for a solve whose unknowns are not the caller's."""
         return self if self.watcher is None else Goal(self.tolerance, self.rtol)
 
+    def unwatched(self) -> "Goal":
+        """The same goal and start, for a solve whose iterates the caller is not to see."""
+        return replace(self, watcher=Watcher(None, single=True)) if self.is_watched else self
+
     def within(self, inward: Change, outward: Change) -> "Goal":
         """The same goal in other variables. The two functions take columns there and back."""
         if self.watcher is None:

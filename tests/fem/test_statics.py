@@ -106,12 +106,6 @@ def test_new_values_can_conflict():
         model.solve(np.zeros(3), {"left": 1})
 
 
-@pytest.mark.parametrize("kind", ["negative", "Helmholtz", "Hermitian", "convection"])
-def test_limits_need_a_convex_problem(kind):
-    with pytest.raises(sq.InputError, match="the limits 'stop' need a symmetric, positive semidefinite K"):
-        fem.solve(kinds(9)[kind], np.ones(9), fem.Constraints(9).prescribe("wall", [0]).limit("stop", [8], upper=1))
-
-
 @pytest.mark.parametrize("elements", [3000, 4096, 20_000])
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_a_slender_cantilever_is_held(elements, by_hand):

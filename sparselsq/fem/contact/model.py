@@ -1,0 +1,150 @@
+"""A model with limits, and the table of the ways to find those that touch."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ...certificates import verdicts
+from ...errors import ConvergenceError, InfeasibleError, InputError, SparseLsqError, UnboundedError
+from ...problem.goal import Goal
+from ...problem.options import Options
+from ...solver.driver import Driver, Failure, Strategy
+from ...solver.quadratic.inertia import Count
+from ...solver.square import inertia_of
+from ...support.caching import once
+from ...support.precision import as_csr
+from ..rows import Rows
+from . import exchange, uniqueness
+from .case import Case, Found
+from .faces import Face, untouched
+from .program import Program
+
+
+class Contact:
+    """`free` is the factored model without its limits, unless they are needed to hold it. `like` has the same rows."""
+
+    def __init__(self, K: sparse.csr_array, rows: Rows, options: Options, like: "Contact | None" = None) -> None:
+        _refuse_complex(rows, K=K, constraints=rows.matrix)
+        self.K = K
+        self.rows = rows
+        self.options = options
+        self.program: Program = like.program if like else Program(rows, options)
+        self.free: Face | None = None
+        with suppress(UnboundedError, ConvergenceError):
+            self.free = Face(K, rows, untouched(rows), options, like.free if like else None)
+
+    def inertia(self) -> Count:
+        """That of K under the equalities alone."""
+        if self.free is not None:
+            return self.free.linear.system.inertia()
+        return inertia_of(self.K, self.rows.matrix[self.rows.held], self.options)
+
+    @once
+    def transposed(self) -> "Contact":
+        if (self.K != self.K.T).nnz:
+            return Contact(as_csr(self.K.T), self.rows, self.options)
+        return self
+
+    def solve(self, F: np.ndarray, sides: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, float]:
+        """u and the reactions of all rows for each column, and the largest error. `sides` are the lower limits."""
+        _refuse_complex(self.rows, f=F, values=sides)
+        U, Z = np.zeros(F.shape), np.empty(sides.shape)
+        error = 0.0
+        for k in range(F.shape[1]):
+            found = _Search(self, Case(F[:, k], sides[:, k], goal.of_columns(slice(k, k + 1), U))).run()
+            U[:, k], Z[:, k] = found.u, found.reactions
+            error = max(error, found.error)
+        return U, Z, error
+
+    @once
+    def is_definite(self) -> bool:
+        return self.free is not None and uniqueness.is_definite(self.free)
+
+    @once
+    def has_one_equilibrium(self) -> bool:
+        """Whether the model without its limits shows that."""
+        if self.free is None:
+            return False
+        return self.is_definite() or uniqueness.resists_every_force(self.K, self.free, self.options)
+
+
+@dataclass(eq=False)
+class _Search:
+    """The task of the table. `error` is that of the quadratic program, which stands if no other row succeeds."""
+
+    model: Contact
+    case: Case
+    error: SparseLsqError | None = None
+
+    def run(self) -> Found:
+        try:
+            return Driver(SEARCHES, self).factor()
+        except Failure:
+            remedy = "Remove the limits that cannot touch, and prescribe the dofs that surely do"
+            raise self.error or verdicts.unsolved("the limits that touch were not found", remedy) from None
+
+
+def _has_one_equilibrium(search: _Search) -> bool:
+    return search.model.has_one_equilibrium()
+
+
+def _without_limits(search: _Search) -> Found:
+    """A rough u must clear the limits by its own error. The callback sees only the answer, as this may not be it."""
+    assert search.model.free is not None
+    goal = search.case.goal
+    try:
+        trial = search.model.free.solve(search.case, goal.unwatched())
+    except (InfeasibleError, UnboundedError, ConvergenceError) as error:  # a later row takes the limits into account
+        raise Failure(str(error)) from None
+    if trial.violations(trial.outcome.error if goal.is_loose else 0.0)[0].any():
+        raise Failure("a limit touches")
+    return trial.reported()
+
+
+def _is_clearly_definite(search: _Search) -> bool:
+    """The program adds a small shift to K, and turns to multiprecision if that outweighs the softest motion."""
+    model = search.model
+    return model.free is not None and model.is_definite() and model.free.linear.system.soft is None
+
+
+def _as_program(search: _Search) -> Found:
+    model = search.model
+    try:
+        return model.program.solve(model.K, search.case, model.is_definite())
+    except (InputError, UnboundedError, ConvergenceError) as error:
+        search.error = error
+        raise Failure(str(error)) from None
+
+
+def _by_exchange(search: _Search) -> Found:
+    model = search.model
+    assert model.free is not None
+    face_with = partial(Face, model.K, model.rows, options=model.options)
+    try:
+        return exchange.equilibrium(model.K, model.free, face_with, search.case).reported()
+    except (UnboundedError, ConvergenceError):
+        raise Failure("the model cannot be solved on one of the faces") from None
+
+
+def _may_be_a_program(search: _Search) -> bool:
+    """If it is none, its error says why."""
+    return search.error is None and (search.model.is_definite() or not _has_one_equilibrium(search))
+
+
+# Each row searches as it factors, so its solver is the equilibrium itself.
+SEARCHES: tuple[Strategy[_Search, Found], ...] = (
+    Strategy("saddle", _without_limits, _has_one_equilibrium),
+    Strategy("pivoting", _as_program, _is_clearly_definite),
+    Strategy("pivoting", _by_exchange, _has_one_equilibrium, variant="on linear models"),
+    Strategy("pivoting", _as_program, _may_be_a_program),
+)
+
+
+def _refuse_complex(rows: Rows, **arrays: np.ndarray) -> None:
+    for name, array in arrays.items():
+        if array.dtype.kind == "c":
+            message = f"the limits {rows.limits()} need real data, but {name} is complex. Remove the limits"
+            raise InputError(message, name)

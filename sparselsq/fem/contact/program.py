@@ -1,0 +1,73 @@
+"""A model with limits and a symmetric K, as a quadratic program."""
+
+from typing import NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from ...api import qp
+from ...certificates import checks
+from ...errors import InfeasibleError, InputError, UnboundedError
+from ...problem import validation
+from ...problem.limits import Limits
+from ...problem.options import Options
+from ...solution import QuadraticSolution
+from ..matrices import not_held
+from ..rows import Rows
+from .case import Case, Found
+
+_OTHER_KINDS = "one that is held without them and resists every force at them"
+
+
+class Program:
+    """Minimises the energy for any K. Each search for the limits that touch starts from the last one's."""
+
+    def __init__(self, rows: Rows, options: Options) -> None:
+        self._rows = rows
+        self._options = options
+        # A limit on a single dof is a bound, which costs no row, unless the dof has another one.
+        bound = ~rows.held & rows.single
+        self._bound = bound & (np.bincount(rows.dofs[bound], minlength=rows.size)[rows.dofs] == 1)
+        self._general = ~rows.held & ~self._bound
+        self._last: QuadraticSolution | None = None
+
+    def solve(self, K: sparse.csr_array, case: Case, is_convex: bool) -> Found:
+        """Raises InputError unless K is symmetric and positive semidefinite. That is not checked if it `is_convex`."""
+        rows = self._rows
+        try:
+            self._last = found = self._minimum(K, case, is_convex)
+        except InfeasibleError as error:
+            self._refuse_conflict(error.certificate, case.lower)
+        except UnboundedError as error:
+            raise not_held(checks.no_curvature(K, rows.matrix[rows.held], error.certificate)) from None
+        except InputError as error:
+            if error.argument == "P":
+                need = f"the limits {rows.limits()} need a symmetric, positive semidefinite K, or else {_OTHER_KINDS}"
+                error.args = (f"{need}. But {str(error).replace('P', 'K')}",)
+                error.argument = "K"
+            raise error from None
+        reactions = self._of_rows(found.multipliers, found.inequality_multipliers, found.bound_multipliers)
+        return Found(u=found.x, reactions=reactions, error=found.error_estimate)
+
+    def _minimum(self, K: sparse.csr_array, case: Case, is_convex: bool) -> QuadraticSolution:
+        rows, bound, general = self._rows, self._bound, self._general
+        bounds = np.full((2, rows.size), [[-np.inf], [np.inf]])
+        bounds[:, rows.dofs[bound]] = case.lower[bound], rows.upper[bound]
+        limits = Limits.of((rows.matrix[general], case.lower[general], rows.upper[general]), tuple(bounds), rows.size)
+        data = validation.symmetric(K, "P"), -case.f, rows.matrix[rows.held], case.lower[rows.held]
+        warm_start = self._last if case.goal.start is None else None
+        return qp.minimum(data, limits, case.goal, self._options, warm_start, is_convex)
+
+    def _refuse_conflict(self, certificate: np.ndarray, lower: np.ndarray) -> NoReturn:
+        rows = self._rows
+        y = self._of_rows(*np.split(certificate, np.cumsum([rows.held.sum(), self._general.sum()])))
+        found = checks.farkas_vector(rows.matrix, lower, np.where(rows.held, lower, rows.upper), y)
+        raise not_held(None) if found is None else rows.conflict(found) from None
+
+    def _of_rows(self, of_equalities: np.ndarray, of_general: np.ndarray, of_dofs: np.ndarray) -> np.ndarray:
+        """The multipliers of the program, in the order of the model's rows."""
+        rows = self._rows
+        y = np.empty(len(rows.held))
+        y[rows.held], y[self._general] = of_equalities, of_general
+        y[self._bound] = of_dofs[rows.dofs[self._bound]]
+        return y
