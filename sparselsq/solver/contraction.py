@@ -16,7 +16,8 @@ from scipy import sparse
 
 from ..kernels.convergence import SLOW_RATIO, norms
 from ..problem.system import System
-from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, norm, product
+from ..support.caching import cached_property
+from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, magnitudes, norm, product
 from ..support.probing import PROBE_TOL
 from .assessment import FORCE_TOL
 from .sensitivity import Inverse
@@ -31,11 +32,14 @@ class Contraction:
     """Bounds in the 2-norm, for x and y together, in the System's variables.
 
     Attributes:
+        P, B: The blocks of K.
         rate: The share of an error that a step can leave.
         inverse_norm: That of inverse(K).
         matrix_norm: That of the sizes of the entries of K.
     """
 
+    P: sparse.csr_array
+    B: sparse.csr_array
     rate: float
     inverse_norm: float
     matrix_norm: float
@@ -52,18 +56,27 @@ class Contraction:
         if not rate + noise * size / PROBE_TOL <= SLOW_RATIO:
             return None
         # The Frobenius norms. They are far too large, but multiply only errors of double-double.
-        return cls(rate, size / PROBE_TOL / (1 - rate), norm(P.data) + 2 * norm(system.F.data))
+        return cls(
+            P, system.F, rate, size / PROBE_TOL / (1 - rate), float(np.sqrt(P.data @ P.data)) + 2 * norm(system.F.data)
+        )
 
-    def after_step(self, dx: np.ndarray, dy: np.ndarray, y: np.ndarray | None, tolerance: float) -> np.ndarray:
-        """The error that is left in each column: the sum of all later corrections.
+    def after_step(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """The error that is left in each column: the sum of all later corrections."""
+        return self.rate / (1 - self.rate) * _lengths(dx, dy)
 
-        If the multipliers y are wanted too, it is infinite until their estimate is likely to need no polishing, which
-        takes far longer than a step. The estimate counts the error twice, in x and in y.
+    def spares_polishing(self, x: np.ndarray, y: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """For each column, whether multipliers with these errors are likely to pass the check in `forces.estimates`.
+
+        That measures a small multiplier by the terms that it balances, and counts the error twice. This forecast
+        decides only the speed: a further step takes a quarter of the time of polishing.
         """
-        errors = self.rate / (1 - self.rate) * _lengths(dx, dy)
-        if y is not None and len(y):
-            errors[2 * errors > FORCE_TOL * (tolerance / EPS) * np.median(abs(y), axis=0)] = np.inf
-        return errors
+        sizes = abs(y)
+        typical = np.minimum(np.sort(sizes, axis=0)[len(y) // 2], self._terms @ abs(x))
+        return 2 * errors <= FORCE_TOL * np.maximum(sizes, typical).min(axis=0)
+
+    @cached_property
+    def _terms(self) -> sparse.csr_array:
+        return magnitudes(self.B) @ magnitudes(self.P)
 
     def of_rounding(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """The effect of forming the last residuals in double-double, and of rounding them to doubles."""

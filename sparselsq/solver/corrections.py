@@ -151,8 +151,14 @@ class Corrections:
 
     def _refined(self, g: np.ndarray, iteration: "_Iteration", goal: Goal) -> Answers:
         iteration.tolerance = goal.tolerance
-        bound = None if self.contraction is None else partial(iteration.left, self.contraction, goal)
-        return refine(self.system, g, iteration, self.options.max_iterations, goal, bound, NEGLIGIBLE)
+        limit = self.options.max_iterations
+        # An inner solve with a tolerance of its own counts on the digits that its last step adds.
+        if self.contraction is None or (goal.tolerance > EPS and not goal.is_loose):
+            return refine(self.system, g, iteration, limit, goal)
+        bound = partial(iteration.left, self.contraction)
+        has_forces = goal.rtol is None and self.system.exact > 0
+        suffices = partial(iteration.suffices, self.contraction) if has_forces else None
+        return refine(self.system, g, iteration, limit, goal, bound, NEGLIGIBLE, suffices)
 
     def _probe(self) -> "_Iteration":
         """An iteration whose solution is zero, so that its random x is all error."""
@@ -203,10 +209,14 @@ class _Iteration:
             accumulate(total.reshape(2, -1), step.ravel())
         return np.ascontiguousarray(dx)
 
-    def left(self, contraction: Contraction, goal: Goal) -> np.ndarray:
+    def left(self, contraction: Contraction) -> np.ndarray:
         """The `bound` of `refine`."""
-        errors = contraction.after_step(*self._step, None if goal.is_loose else self.y[0], goal.tolerance)
+        errors = contraction.after_step(*self._step)
         return np.array([errors, errors * self._method.system.units.max()])
+
+    def suffices(self, contraction: Contraction) -> np.ndarray:
+        """The argument of that name of `refine`."""
+        return contraction.spares_polishing(self.x[0], self.y[0], contraction.after_step(*self._step))
 
     def accelerate(self) -> bool:
         return False
@@ -226,7 +236,9 @@ class _Iteration:
         if self._last is None:
             return {}
         method, system = self._method, self._method.system
-        x, g, y, gradient, gap = (part.take(columns, 1) for part in (self.x[0], self._g[0], *self._last))
+        parts = self.x[0], self._g[0], *self._last
+        is_all = len(columns) == self.x.shape[2]
+        x, g, y, gradient, gap = parts if is_all else (part.take(columns, 1) for part in parts)
         if method.contraction is not None:
             errors = method.contraction.of_rounding(x, y, gradient, gap) * system.units.max()
             errors /= norms(x, system.units)[1]

@@ -71,11 +71,13 @@ def refine(
     goal: Goal = EVERY_DIGIT,
     bound: Callable[[], np.ndarray] | None = None,
     spare: float = _SPARE_DIGITS,
+    suffices: Callable[[], np.ndarray] | None = None,
 ) -> Answers:
     """Refine until the error is below the tolerance and the exact rows hold, or a stall, or `limit` steps.
 
     `bound` returns the norms of the errors that the last step has left, in the form of `convergence.norms`. Where
-    every digit is wanted, they must be below the share `spare` of the tolerance.
+    every digit is wanted, they must be below the share `spare` of the tolerance. `suffices` tells for each
+    column whether x serves its forces too. If not, it goes on while its steps shrink, down to FINE_TOLERANCE.
     """
     progress = _Progress(system, g, iteration.mu, goal)
     d = np.ascontiguousarray(g[:, system.soft :])
@@ -90,6 +92,11 @@ def refine(
         progress.note(record, iteration)
         if bound is not None and (goal.is_loose or _may_end(verdicts, record, enough)):
             verdicts[progress.are_bounded(bound(), enough, iteration.x[0], verdicts, record)] = CONVERGED
+        if suffices is not None and step < limit - 1:
+            is_coarse = (verdicts == CONVERGED) & (record[convergence.SIZE] > FINE_TOLERANCE)
+            is_coarse &= record[convergence.SLOW_STEPS] == 0
+            if is_coarse.any():
+                progress.resume(is_coarse & ~suffices(), verdicts)
         if ((verdicts == STALLED) & (record[convergence.SIZE] > EPS)).any() and iteration.accelerate():
             _log.info("refinement stalled at a correction of %.1e; accelerating", record[convergence.SIZE].max())
             record[convergence.SLOW_STEPS] = 0
@@ -203,6 +210,11 @@ class _Progress:
         if is_first:
             self._corrections[1][:, columns] = np.inf
         return ended
+
+    def resume(self, marked: np.ndarray, verdicts: np.ndarray) -> None:
+        """Take back the end of the `marked` columns, and the bounds that may have brought it."""
+        verdicts[marked] = RUNNING
+        self._bounds[self.active[marked]], self._shares[self.active[marked]] = np.inf, 0.0
 
     def present(self, iteration: Iteration) -> np.ndarray:
         """The x of all right-hand sides so far, in doubles."""

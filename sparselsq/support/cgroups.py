@@ -1,6 +1,5 @@
 """The control groups of Linux that limit this process, in version 1 or 2."""
 
-from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
@@ -11,19 +10,13 @@ def folders(controller: str) -> list[Path]:
 
     The limits of every one apply. A folder of version 2 lacks the controller's files if it is not enabled there.
     """
-    return list(_folders(_PROCESS, read(_PROCESS / "cgroup"), controller))
-
-
-@lru_cache(maxsize=4)
-def _folders(process: Path, membership: str, controller: str) -> list[Path]:
-    """The mounts are searched again only if the process has moved to other groups, since every solve comes here."""
     groups = {}
-    for line in membership.splitlines():
+    for line in read(_PROCESS / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     found = []
-    for line in read(process / "mountinfo").splitlines():
+    for line in read(_PROCESS / "mountinfo").splitlines():
         fields = line.split(" ")
         root, mount, kind, options = fields[3], fields[4], fields[-3], fields[-1]
         if kind in groups and (kind == "cgroup2" or controller in options.split(",")):

@@ -3,9 +3,10 @@
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,18 @@ def available_cores() -> int:
     limits = [_affinity()]
     if (given := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdecimal() and int(given):
         limits.append(int(given))
+    return max(1, min([*limits, *_quotas(int(time.monotonic()))]))
+
+
+@lru_cache(maxsize=1)
+def _quotas(second: int) -> list[int]:
+    """Those of the control groups. They are read at most once a `second`: that takes a twentieth of a time step."""
+    limits = []
     for folder in cgroups.folders("cpu"):
         words = " ".join(cgroups.read(folder / name) for name in _QUOTA_FILES).split()
         if len(words) == 2 and all(word.isdecimal() for word in words):  # otherwise it is "max" or -1
             limits.append(math.ceil(int(words[0]) / int(words[1])))
-    return max(1, min(limits))
+    return limits
 
 
 def _affinity() -> int:

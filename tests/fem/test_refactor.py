@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import oracle
 import pytest
 from scipy import linalg, sparse
 
@@ -13,6 +14,8 @@ from sparselsq import fem
 from sparselsq.linalg.kkt import static
 from sparselsq.linalg.kkt.elimination import Elimination
 from sparselsq.linalg.kkt.placement import NodeGraph
+from sparselsq.linalg.kkt.reduced import Reduced
+from sparselsq.solver.forces import polishing
 from sparselsq.solver.quadratic import stationary
 
 SIDE = 7
@@ -146,6 +149,47 @@ def test_a_large_model_keeps_its_fronts_and_its_bits_on_any_number_of_threads(ca
     exact = fem.solve(K, f, constraints).u
     assert np.linalg.norm(one.u - exact) <= (one.error_estimate + 2e-16) * np.linalg.norm(exact)
     assert one.error_estimate <= 1e-10
+
+
+def test_an_unsymmetric_loop_keeps_its_analysis(calls):
+    model = fem.factorize(FLOW, held())
+    calls.clear()
+    for wind in (0.2, 0.5):
+        model.refactor(K0 + wind * sparse.eye_array(N, k=1)).solve(LOAD, transpose=True)
+    assert not calls
+
+
+def test_a_newton_step_takes_three_substitutions_and_a_time_step_no_polishing(monkeypatch):
+    side, solves = 40, []
+    K, solve = membrane(side=side), Reduced.solve
+    edge = np.flatnonzero(K.diagonal() < 4)
+    model = fem.factorize(K, fem.Constraints(side**2).prescribe("edge", edge))
+    monkeypatch.setattr(Reduced, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    monkeypatch.setattr(polishing, "_polished", None)
+    for rtol in (1e-10, None):
+        solves.clear()
+        model.refactor(1.7 * K).solve(np.ones(side**2), rtol=rtol)
+        assert len(solves) == 3
+    blow = 1.0 * (np.arange(side**2) == 820)
+    assert model.refactor(K + 30 * sparse.eye_array(side**2)).solve(blow).error_estimate < 2e-16
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bounds_that_end_refinement_early_are_honest(seed):
+    """Contrasts of up to 1e12, uneven units, and every second matrix unsymmetric."""
+    rng = np.random.default_rng(seed)
+    K = membrane(10 ** rng.uniform(0, 1 + seed, 84))
+    units = sparse.diags_array(2.0 ** rng.integers(-8, 8, N))
+    K = units @ (K + seed % 2 * 0.5 * sparse.triu(K, 1)) @ units
+    constraints = fem.Constraints(N).prescribe("wall", [0, 1], [0.0, 1e-3]).mean("mean", np.linspace(1, 2, N))
+    B, d = rows_of(constraints)
+    model = fem.factorize(K0, constraints).refactor(K)
+    for transpose in (False, True):
+        whole = sparse.block_array([[K.T if transpose else K, B.T], [sparse.csr_array(B), None]])
+        exact = oracle.refined(whole, np.append(LOAD, d))[:N]
+        for rtol in (1e-2, 1e-6, 1e-10, None):
+            result = model.solve(LOAD, transpose=transpose, rtol=rtol)
+            assert oracle.relative_error(result.u, exact) <= result.error_estimate + 1e-16 <= (rtol or 1e-15)
 
 
 def test_a_mechanism_is_named_and_the_model_keeps_its_matrix():

@@ -34,6 +34,7 @@ def machine(monkeypatch, tmp_path):
     """Sixteen cores with no limits, and the folder that stands for /proc/self."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
     monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
+    monkeypatch.setattr(threads, "_quotas", threads._quotas.__wrapped__)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     return tmp_path
 
