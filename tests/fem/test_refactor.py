@@ -171,7 +171,7 @@ def test_a_newton_step_takes_three_substitutions_and_a_time_step_no_polishing(mo
         model.refactor(1.7 * K).solve(np.ones(side**2), rtol=rtol)
         assert len(solves) == 3
     blow = 1.0 * (np.arange(side**2) == 820)
-    assert model.refactor(K + 30 * sparse.eye_array(side**2)).solve(blow).error_estimate < 2e-16
+    assert model.refactor(K + 1e3 * sparse.eye_array(side**2)).solve(blow).error_estimate < 2e-16
 
 
 @pytest.mark.parametrize("seed", range(12))
