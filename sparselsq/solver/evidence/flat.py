@@ -109,7 +109,7 @@ def free_motion(
         check = partial(checks.free_motion, K, bordered)
         # Reactions are tried last, since only an indefinite or unsymmetric K has any.
         for reactions in (np.zeros_like(y), y) if y.any() else (y,):
-            places = np.append(likely, len(v) + support(found[1] * (reactions != 0).any(), ROUGH_VECTOR))
+            places = np.append(likely, len(v) + form.numbers(support(found[1] * reactions.any(), ROUGH_VECTOR)))
             if (certificate := certified(check, bordered, np.append(v, reactions), options, places)) is not None:
                 return certificate
     return null_vector(walls, options)
