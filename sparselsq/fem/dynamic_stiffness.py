@@ -10,7 +10,8 @@ from scipy import sparse
 from ..certificates import checks, verdicts
 from ..certificates.terms import TOLERANCE
 from ..errors import SparseLsqError
-from ..kernels.doubledouble import add_combinations, times, widen
+from ..kernels.congruence import quadratic
+from ..kernels.doubledouble import times, widen
 from ..linalg.kkt.patterns import on_pattern
 from ..problem.complex_to_real import real_if_possible
 from ..problem.options import Options
@@ -19,6 +20,7 @@ from ..problem.scaling import Scaling
 from ..solver.driver import Failure
 from ..solver.evidence.flat import FlatMotions
 from ..solver.square import Summed, symmetrised
+from ..support import parallel
 from ..support.messages import listing
 from ..support.precision import as_csr, magnitudes, unit_rows, with_data
 from ..support.probing import ROUGH_VECTOR, support
@@ -52,12 +54,14 @@ class DynamicStiffness:
     def at(self, frequency: float) -> tuple[sparse.csr_array, Summed]:
         """The matrix in doubles, which is real if it can be, and what is known of its terms."""
         w = times(_TWO_PI, widen(np.array([frequency])))
-        powers = np.hstack([widen(np.ones(1)), w, times(w, w)])
+        powers = np.hstack([w, times(w, w)])
         parts = self._entries.view(float)
-        total = np.zeros((2, 1, 1, parts.shape[1]))
-        add_combinations(total, powers.reshape(2, 1, 1, 3), parts[None])
-        total = real_if_possible(total.reshape(2, -1).view(self._entries.dtype))
-        sizes = np.einsum("k,kj->j", powers[0], self._sizes)
+        total = np.empty((2, parts.shape[1]))
+        parallel.chunks(lambda start, stop: quadratic(start, stop, parts, powers, total), total.shape[1], parts.size)
+        total = total.view(self._entries.dtype)
+        if not frequency:
+            total = real_if_possible(total)
+        sizes = np.einsum("k,kj->j", np.append(1, powers[0]), self._sizes)
         high, low, sizes = (with_data(self._pattern, entries) for entries in (*total, sizes))
         return high, Summed(low, sizes)
 

@@ -87,6 +87,7 @@ def harmonic(
         model = AtFrequency(stiffness, frequencies, int(k), rows, options, like=model)
         U[:, [k]], Z[:, [k]], outcome = model.solve(F[:, [k]], sides, goal)
         error = max(error, model.reported(outcome, goal))
+        model.system.release()
     exact = rows.single  # a prescribed 0 would otherwise come out as 1e-32
     U[rows.dofs[exact]] = sides[exact]
     return FrequencyResponse(U, rows.by_name(Z), error, rows.groups, frequencies)

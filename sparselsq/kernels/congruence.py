@@ -1,8 +1,19 @@
-"""The product T'H T of sparse matrices, on a pattern that is known."""
+"""Sums of sparse matrices, and the product T'H T, on a pattern that is known."""
 
 import numpy as np
 
 from . import bare_kernel
+from .doubledouble import add, multiply
+
+
+@bare_kernel
+def quadratic(start: int, stop: int, terms: np.ndarray, powers: np.ndarray, out: np.ndarray) -> None:
+    """A range of the entries of terms[0] + w terms[1] + w² terms[2]. `out` and the `powers` w, w² are double-double."""
+    for at in range(np.uint64(start), np.uint64(stop)):
+        linear_high, linear_low = multiply(powers[0, 0], powers[1, 0], terms[1, at], 0.0)
+        square_high, square_low = multiply(powers[0, 1], powers[1, 1], terms[2, at], 0.0)
+        high, low = add(linear_high, linear_low, square_high, square_low)
+        out[0, at], out[1, at] = add(high, low, terms[0, at], 0.0)
 
 
 @bare_kernel

@@ -65,6 +65,34 @@ def subtract_product(
             out[0, i, c], out[1, i, c] = multiply(high, low, wh, wl)
 
 
+@bare_kernel
+def subtract_complex_product(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    x: np.ndarray,
+    b: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = b - A x for a complex A. The vectors have the real and the imaginary part of each number in turn."""
+    for i in range(start, stop):
+        for c in range(x.shape[2]):
+            real_high, real_low = b[0, 2 * i, c], b[1, 2 * i, c]
+            imag_high, imag_low = b[0, 2 * i + 1, c], b[1, 2 * i + 1, c]
+            for at in range(indptr[i], indptr[i + 1]):
+                a, j = data[np.uint64(at)], np.uint64(2 * indices[np.uint64(at)])
+                k = j + np.uint64(1)
+                real_high, real_low = _subtracted(real_high, real_low, a.real, x[0, j, c], x[1, j, c])
+                imag_high, imag_low = _subtracted(imag_high, imag_low, a.real, x[0, k, c], x[1, k, c])
+                if a.imag != 0:
+                    real_high, real_low = _subtracted(real_high, real_low, -a.imag, x[0, k, c], x[1, k, c])
+                    imag_high, imag_low = _subtracted(imag_high, imag_low, a.imag, x[0, j, c], x[1, j, c])
+            out[0, 2 * i, c], out[1, 2 * i, c] = two_sum(real_high, real_low)
+            out[0, 2 * i + 1, c], out[1, 2 * i + 1, c] = two_sum(imag_high, imag_low)
+
+
 @kernel
 def cancelling_product(
     start: int,

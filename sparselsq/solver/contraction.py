@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.convergence import SLOW_RATIO, norms
+from ..problem.complex_to_real import real_matrix
 from ..problem.system import System
 from ..support.caching import cached_property
 from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, magnitudes, norm, product
@@ -32,7 +33,7 @@ class Contraction:
     """Bounds in the 2-norm, for x and y together, in the System's variables.
 
     Attributes:
-        P, B: The blocks of K.
+        P, B: The blocks of K. A complex P stands for its real form.
         rate: The share of an error that a step can leave.
         inverse_norm: That of inverse(K).
         matrix_norm: That of the sizes of the entries of K.
@@ -56,9 +57,9 @@ class Contraction:
         if not rate + noise * size / PROBE_TOL <= SLOW_RATIO:
             return None
         # The Frobenius norms. They are far too large, but multiply only errors of double-double.
-        return cls(
-            P, system.F, rate, size / PROBE_TOL / (1 - rate), float(np.sqrt(P.data @ P.data)) + 2 * norm(system.F.data)
-        )
+        parts = P.data.view(float)
+        matrix_norm = float(np.sqrt(parts @ parts)) + 2 * norm(system.F.data)
+        return cls(P, system.F, rate, size / PROBE_TOL / (1 - rate), matrix_norm)
 
     def after_step(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """The error that is left in each column: the sum of all later corrections."""
@@ -76,7 +77,11 @@ class Contraction:
 
     @cached_property
     def _terms(self) -> sparse.csr_array:
-        return magnitudes(self.B) @ magnitudes(self.P)
+        if self.P.dtype != complex:
+            return magnitudes(self.B) @ magnitudes(self.P)
+        rows = np.unique(self.B.indices // 2)
+        both_parts = (2 * rows[:, None] + np.arange(2)).ravel()
+        return magnitudes(self.B[:, both_parts]) @ magnitudes(real_matrix(self.P[rows]))
 
     def of_rounding(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """The effect of forming the last residuals in double-double, and of rounding them to doubles."""

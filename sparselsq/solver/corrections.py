@@ -5,6 +5,7 @@ For the residuals r = b - A x and d - B x and the multipliers y, a method suppli
     (A'W A + P) dx - B' dy = A'W r - P x + B' y,    B dx = d - B x.
 
 P is the sum of the `curvature` terms, which least-squares problems do not have.
+A complex term stands for its real form.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from ..support.precision import (
     norm,
     ratio,
     residual,
+    sizes_of_terms,
 )
 from ..support.probing import PROBE_STEPS, PROBE_TOL
 from .answer import Answer, Answers
@@ -248,7 +250,7 @@ class _Iteration:
         of_rows = DOUBLE_DOUBLE_ROUNDING * (sizes @ abs(x) + abs(g))
         of_gradient = EPS / 2 * abs(gradient) + EPS / 2 * DOUBLE_DOUBLE_ROUNDING * (sizes.T @ abs(y))
         if method.curvature:  # further terms are the low parts of the first
-            of_gradient += DOUBLE_DOUBLE_ROUNDING * (magnitudes(method.curvature[0]) @ abs(x))
+            of_gradient += DOUBLE_DOUBLE_ROUNDING * sizes_of_terms(method.curvature[0], x)
         terms = {RESIDUAL_ROUNDING: sensitivity(system, method.correct, x, of_rows, of_gradient)}
         if method.rotates:
             terms["rounding of the rotated gradient"] = np.array([system.error_of(self._lost(gradient, gap), x[:, 0])])

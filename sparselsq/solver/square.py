@@ -22,7 +22,6 @@ from .assessment import Outcome
 from .driver import Failure
 from .forces import basis, polishing
 from .forces.conditions import Conditions
-from .methods.reduced_point import ComplexMatrix
 from .quadratic.equality_qp import EqualityQP
 from .quadratic.inertia import Count, counted
 from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
@@ -75,12 +74,14 @@ class SquareSystem:
         self._task: Stationary = _task(self.form, K, options, earlier, summed)
         self._solver = EqualityQP(self._task, SQUARE)
         self.soft = self._task.soft
-
-    @property
-    def _is_plain(self) -> bool:
-        """Whether refinement converges on a factor of the reduced matrix, which has shown no soft motion."""
+        # Whether refinement converges on a factor of the reduced matrix, which has shown no soft motion.
         method = self._solver.present
-        return self.soft is None and isinstance(method, Refined) and method.takes_blocks
+        self._is_plain: bool = self.soft is None and isinstance(method, Refined) and method.takes_blocks
+
+    def release(self) -> None:
+        """Free the factor before the next is made. The system then serves only as `like`."""
+        del self._solver
+        self._task.point().release()
 
     @once
     def inertia(self) -> Count:
@@ -140,21 +141,27 @@ class SquareSystem:
 def _task(
     form: RealForm, K: sparse.csr_array, options: Options, like: Stationary | None = None, summed: Summed | None = None
 ) -> Stationary:
-    scaled = form.scaled(K)
-    given = H = real_matrix(scaled) if form.paired else scaled
+    """A Hermitian K becomes its real form, which is symmetric and shows the inertia. Any other complex one stays so."""
+    H = form.scaled(K)
     # Damping shows on the diagonal. However light it is, it must not pass for the rounding of a Hermitian matrix.
-    symmetric = False
-    if not form.paired or abs(scaled.diagonal().imag).max() <= HESSIAN_NOISE:
-        H, symmetric = symmetrised(given)
-    native = None
-    if form.paired and not symmetric:
-        scaled = with_data(scaled, scaled.data.astype(complex, copy=False))
-        native = ComplexMatrix(*symmetrised(scaled))
-    low = None if summed is None else form.matrix(summed.low)
-    if low is not None and H is not given:  # the residuals keep the asymmetry that the factor has lost
-        is_aligned = low.indices is H.indices
-        low = with_data(low, low.data + (given.data - H.data)) if is_aligned else as_csr(low + (given - H))
-    return Stationary(form.system, options, H, symmetric, like, native, low)
+    if not form.paired or abs(H.diagonal().imag).max() <= HESSIAN_NOISE:
+        given = real_matrix(H) if form.paired else H
+        mean, symmetric = symmetrised(given)
+        if symmetric or not form.paired:
+            low = None if summed is None else _with_difference(form.matrix(summed.low), given, mean)
+            return Stationary(form.system, options, mean, symmetric, like, low)
+    H = H.astype(complex, copy=False)
+    low = None if summed is None else form.scaled(summed.low).astype(complex, copy=False)
+    return Stationary(form.system, options, H, symmetrised(H)[1], like, low)
+
+
+def _with_difference(low: sparse.csr_array, given: sparse.csr_array, mean: sparse.csr_array) -> sparse.csr_array:
+    """The rounding errors of a matrix, with the asymmetry that its symmetric `mean` has lost."""
+    if mean is given:
+        return low
+    if low.indices is mean.indices:
+        return with_data(low, low.data + (given.data - mean.data))
+    return as_csr(low + (given - mean))
 
 
 def _reactions(solver: EqualityQP, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:

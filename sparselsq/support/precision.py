@@ -1,4 +1,8 @@
-"""Sparse products in extended precision, and the small array helpers that go with them."""
+"""Sparse products in extended precision, and the small array helpers that go with them.
+
+In `residual`, `product` and `sizes_of_terms`, a complex matrix stands for its real form: the vectors have the real and
+the imaginary part of each number in turn.
+"""
 
 import math
 from copy import copy
@@ -41,6 +45,12 @@ def residual(
     x and b are vectors, or have a last axis with several side by side.
     """
     out = np.ascontiguousarray(b) if overwrite_b else np.empty(b.shape)
+    if A.dtype == complex:
+        assert squares is None
+        _by_rows(
+            residuals.subtract_complex_product, A, _block(x), _block(b), _block(out), count=4 * math.prod(b.shape[2:])
+        )
+        return out
     factors = _NO_SQUARES if squares is None else squares
     _by_rows(residuals.subtract_product, A, _block(x), _block(b), factors, _block(out), count=math.prod(b.shape[2:]))
     return out
@@ -55,12 +65,27 @@ def cancelling_product(A: sparse.csr_array, y: np.ndarray, c: np.ndarray | None 
 
 
 def product(A: sparse.csr_array, x: np.ndarray) -> np.ndarray:
-    """A x in plain doubles. A single vector, which may be a column, is multiplied on all cores."""
+    """A x in plain doubles. A single vector, which may be a column, is multiplied on all cores if A is real."""
+    if A.dtype == complex:
+        assert x.ndim == 1
+        return (A @ np.ascontiguousarray(x).view(complex)).view(float)
     if x.ndim == 2:
         return product(A, x[:, 0])[:, None] if x.shape[1] == 1 else A @ x
     out = np.empty(A.shape[0])
     _by_rows(scaling.product, A, np.ascontiguousarray(x), out)
     return out
+
+
+def sizes_of_terms(A: sparse.csr_array, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """|A| |x|, or these rows of it. For a complex A, both parts of a number get the sum of the moduli."""
+    if A.dtype != complex:
+        return product(magnitudes(A if rows is None else A[rows]), abs(x))
+    moduli = np.hypot(x[0::2], x[1::2])
+    return (
+        np.repeat(sizes_of_terms(magnitudes(A), moduli), 2, axis=0)
+        if rows is None
+        else sizes_of_terms(magnitudes(A[rows // 2]), moduli)
+    )
 
 
 def transposed_product(A: sparse.csr_array, y: np.ndarray) -> np.ndarray:

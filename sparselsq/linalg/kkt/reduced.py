@@ -111,10 +111,10 @@ class Reduced:
         """Whether the `matrix` of an earlier Reduced has lent its pattern, and that has sufficed."""
         return self.matrix.indices is matrix.indices
 
-    def adjoint(self, H: sparse.csr_array | None = None) -> "Reduced":
-        """The conditions for the conjugate transpose of H, which may be at hand. The nodes stay the same."""
+    def adjoint(self, H: sparse.csr_array) -> "Reduced":
+        """The conditions for H, which is the conjugate transpose of the present one. The nodes stay the same."""
         adjoint = copy(self)
-        adjoint._H = as_csr(self._H.T.conj()) if H is None else H
+        adjoint._H = H
         adjoint.matrix = as_csr(self.matrix.T.conj())
         if self.elimination is not None:
             adjoint._slave_rows, adjoint._slave_columns = self._slave_columns.T.conj(), self._slave_rows.T.conj()

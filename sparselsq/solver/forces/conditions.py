@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import widen
+from ...problem.complex_to_real import real_matrix
 from ...problem.system import System
-from ...support.precision import EPS, magnitudes, product
+from ...support.precision import EPS, magnitudes, product, sizes_of_terms
 from ...support.words import Words
 
 
@@ -37,7 +38,7 @@ class Conditions:
         terms = abs(self.linear_term[0])
         size = max(size, terms.max(initial=0.0))
         for P in self.curvature[:1]:
-            terms[columns] += product(magnitudes(P[columns]), abs(x))
+            terms[columns] += sizes_of_terms(P, x, columns)
         return (product(magnitudes(system.F), terms) + EPS * size)[:, None]
 
     def residual(self, x: Words) -> Words:
@@ -61,5 +62,5 @@ class Conditions:
         """F'y + c - P x."""
         total = Words.of(np.zeros((2, self.system.n)) if self.linear_term is None else self.linear_term, x.count)
         for P in self.curvature:
-            total = total.plus_product(P, -x)
+            total = total.plus_product(real_matrix(P) if P.dtype == complex else P, -x)
         return total.plus_product(self.system.transposed, forces)

@@ -6,7 +6,6 @@ The elimination is part of the approximate solver. Refinement works on the origi
 from collections.abc import Sequence
 from copy import copy
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +16,7 @@ from ...linalg.kkt.lu import LUAnalysis, LUFactor
 from ...linalg.kkt.reduced import Reduced
 from ...linalg.kkt.static import StaticAnalysis, StaticFactor
 from ...linalg.kkt.superlu import by_superlu
-from ...problem.complex_to_real import complex_matrix, pairs, unpaired
+from ...problem.complex_to_real import complex_matrix, pairs, real_matrix, unpaired
 from ...problem.options import Options
 from ...problem.system import System
 from ..corrections import Corrections
@@ -30,19 +29,14 @@ _EMPTY = KKTFactor(nodes=0, inverse=np.copy)  # elimination may leave nothing to
 _CLEAR_SHIFT = 1e-6
 
 
-class ComplexMatrix(NamedTuple):
-    """A `symmetric` one equals its plain transpose, as with damping. That does not make its real form symmetric."""
-
-    matrix: sparse.csr_array
-    symmetric: bool
-
-
 class ReducedPoint:
     """For a System of exact rows alone, and an H whose diagonal is near 1.
 
     `like` is the point of an earlier H, with any pattern. It lends its elimination and its analysis as far as they fit.
 
-    If H is the real form of a `native` complex matrix, that one is factored, in half the operations or a quarter.
+    A complex H goes with the real form of the rows and of all vectors. It is factored as it is, in half the operations
+    of its real form, or in a quarter if it is `symmetric`, which means equal to its plain transpose.
+
     `low` has the rounding errors of H, which only the residuals see.
     """
 
@@ -53,7 +47,6 @@ class ReducedPoint:
         H: sparse.csr_array,
         symmetric: bool = True,
         like: "ReducedPoint | None" = None,
-        native: ComplexMatrix | None = None,
         low: sparse.csr_array | None = None,
     ) -> None:
         self._system = system
@@ -62,12 +55,12 @@ class ReducedPoint:
         has_same_rows = like is not None and like._system is system
         # The rows that are kept of a redundant set may not come in pairs. The real form is then factored after all.
         self._complex_rows: sparse.csr_array | None = None
-        if native is not None:
+        if H.dtype == complex:
             is_known = like is not None and has_same_rows and like._complex_rows is not None
             self._complex_rows = like._complex_rows if like and is_known else complex_matrix(system.F)
-        C = system.F
-        if native is not None and self._complex_rows is not None:
-            (H, symmetric), C = native, self._complex_rows
+            if self._complex_rows is None:
+                H, symmetric = real_matrix(H), False
+        C = system.F if self._complex_rows is None else self._complex_rows
         self._hollow = hollow = np.diff(H.indptr) == 0
         if like and len(like._hollow) != len(hollow):
             like = None
@@ -135,11 +128,17 @@ class ReducedPoint:
         except WrongSign:
             raise Failure("the LU factorization meets a zero pivot") from None
 
+    def release(self) -> None:
+        """Free the factor. The point can still lend its analysis."""
+        self.inverse = _EMPTY
+        self._counted = None
+
     def adjoint(self, curvature: Sequence[sparse.csr_array]) -> "ReducedPoint":
-        """The point for the transposes of H and of its rounding errors. Its `inverse` is that of the same factor."""
+        """The point for the conjugate transposes of H and its rounding errors, on the same factor."""
         point, factor = copy(self), self.inverse
         point._curvature = list(curvature)
-        point.reduced = self.reduced.adjoint(curvature[0] if self._complex_rows is None else None)
+        H = curvature[0]
+        point.reduced = self.reduced.adjoint(real_matrix(H) if H.dtype == complex and self._complex_rows is None else H)
         point.inverse = KKTFactor(factor.nodes, factor.adjoint or factor.inverse)
         return point
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.doubledouble import widen
-from ...support.precision import EPS, norm, ratio, residual
+from ...support.precision import EPS, norm, ratio, residual, sizes_of_terms
 from ...support.probing import ROUGH_VECTOR, support
 from ..corrections import Corrections
 
@@ -57,7 +57,7 @@ class SoftMotion:
             return None
         v, reactions, imbalance = motion
         w = left_of(v)
-        terms = abs(refinement.curvature[0]) @ abs(v)
+        terms = sizes_of_terms(refinement.curvature[0], v)
         units = refinement.system.units
         moved = (terms > _MOVED * abs(v).max()) | (units * terms > _MOVED * abs(units * v).max())
         return cls(

@@ -17,7 +17,7 @@ from ...support.precision import as_csr, norm
 from ..corrections import Corrections
 from ..driver import Failure, Strategy
 from ..methods import Method
-from ..methods.reduced_point import ComplexMatrix, ReducedPoint
+from ..methods.reduced_point import ReducedPoint
 from ..methods.saddle_point import NotDefinite
 from ..methods.soft_motion import SOFT, SoftMotion
 from ..rank.redundancy import Redundancy, dropped_rows
@@ -34,7 +34,7 @@ class Stationary(Quadratic):
     The shift goes once the body has proved to be held.
 
     `like` is the task of an earlier H under the same rows, which may have been scaled otherwise. It lends all that
-    depends only on the rows and on the pattern of H. `native` and `low` are those of `ReducedPoint`.
+    depends only on the rows and on the pattern of H. A complex H and `low` are as in `ReducedPoint`.
     """
 
     def __init__(
@@ -44,26 +44,23 @@ class Stationary(Quadratic):
         H: sparse.csr_array,
         symmetric: bool,
         like: "Stationary | None" = None,
-        native: ComplexMatrix | None = None,
         low: sparse.csr_array | None = None,
     ) -> None:
         super().__init__(
             system, options, [H] if low is None else [H, low], HESSIAN_NOISE, semidefinite=True, may_be_definite=False
         )
         self.H = H
-        self.symmetric = symmetric
+        self.symmetric = symmetric and H.dtype != complex  # that of the real form
         self.soft: SoftMotion | None = None
         if like is not None and like.system is system:
             redundancy, reduced = like.redundancy(), like.reduced()
         else:
             is_independent = like is not None and like.redundancy() is None
-            redundancy = None if is_independent else dropped_rows(system, options, paired=native is not None)
+            redundancy = None if is_independent else dropped_rows(system, options, paired=H.dtype == complex)
             reduced = system if redundancy is None else system.with_kept_rows(redundancy.kept)
         self._redundancy: Redundancy | None = redundancy
         self._reduced: System = reduced
-        self._point: ReducedPoint = ReducedPoint(
-            reduced, options, H, symmetric, like._point if like else None, native, low
-        )
+        self._point: ReducedPoint = ReducedPoint(reduced, options, H, symmetric, like._point if like else None, low)
 
     @property
     def looks_definite(self) -> bool:
@@ -81,7 +78,7 @@ class Stationary(Quadratic):
     def transposed(self) -> "Stationary":
         """The task of the table TRANSPOSED, for an unsymmetric H that has been factored."""
         task = copy(self)
-        task.curvature = [as_csr(term.T) for term in self.curvature]
+        task.curvature = [as_csr(term.T.conj(copy=False)) for term in self.curvature]
         task.H = task.curvature[0]
         task._point = self._point.adjoint(task.curvature)
         task.is_factored = False
