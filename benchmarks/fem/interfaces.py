@@ -42,10 +42,10 @@ def rows(options):
     heading("Facets", "Count", "Time", "Entries a row", "Error")
     for name, (shape, shaken) in KINDS.items():
         (first, slave), (second, master) = (surface(shape, share * options.facets, shaken) for share in (1, 0.7))
-        points = np.vstack([first, second])
+        points, master = np.vstack([first, second]), master + len(first)
         rim, K = (points[:, :-1] % 1 == 0).any(axis=1), sparse.eye_array(len(points), format="csr")
 
-        def job(slave=slave, master=master + len(first), points=points, rim=rim, K=K):
+        def job(slave=slave, master=master, points=points, rim=rim, K=K):
             constraints = fem.Constraints(len(points)).glue("seam", slave, master, points, mortar=True)
             return rows_of(constraints.prescribe("rim", rim), K).groups["seam"].rows
 

@@ -66,6 +66,40 @@ def test_the_optimal_order(kinds, order):
     assert np.log2(errors[0] / errors[1]) > order - 0.1
 
 
+def test_curved_edges_within_a_flat_interface():
+    def bent(mesh, element):
+        x, y, z = skfem.MeshTet2.from_mesh(mesh).doflocs
+        return skfem.MeshTet2(np.array([x, y + 0.3 * y * (1 - y) * np.sin(3 * z), z]), mesh.t), element
+
+    def plane(x):
+        return x[0] + x[1] + 2 * x[2]
+
+    model = Parts(bent(*box("tet10", (1, 4, 3), [-1, 0, 0], [0, 1, 1])), bent(*box("tet10", (1, 3, 2))))
+    u = solved(model, model.glue(model.constraints(), 0, 1, at_seam), off_seam, plane)
+    np.testing.assert_allclose(u, plane(model.points.T), atol=1e-12)
+
+
+def test_a_triangle_is_a_quadrilateral_with_a_repeated_corner():
+    model = halves(("hex8", "tet4"), (1, 5, 4), (1, 3, 3), shaken=0.2)
+    sides = model.facets(0, at_seam), model.facets(1, at_seam)[:, [0, 1, 2, 1]]
+    for order in (1, -1):
+        constraints = model.constraints().glue("seam", *sides[::order], model.points, mortar=True)
+        assert_patch_test(model, constraints, model.on(off_seam))
+
+
+def test_two_parts_share_one_side_of_a_third():
+    """Their common corner cuts a facet of the third, and they are glued to each other too."""
+    lower, upper = box("P2", (2, 3), 0, [1, 0.43]), box("Q1", (3, 2), [0, 0.43], 1)
+    model = Parts(box("Q2", (2, 5), [-1, 0], [0, 1]), lower, upper, elastic=True)
+
+    def between(x):
+        return abs(x[1] - 0.43) < 1e-9
+
+    constraints = model.glue(model.glue(model.constraints(), 0, 1, at_seam), 0, 2, at_seam)
+    model.glue(constraints, 1, 2, between)
+    assert_patch_test(model, constraints, model.on(lambda x: x[0] == -1), lambda x: off_seam(x) & ~between(x), 1e-11)
+
+
 def test_reactions_are_the_forces_on_the_slave_nodes():
     model = halves(("Q1", "P1"), (2, 4), (2, 3))
     constraints = model.glue(model.constraints(), 0, 1, at_seam)
@@ -94,9 +128,9 @@ def test_the_order_of_the_calls_does_not_matter_and_pickles_keep_the_rows():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fem.factorize(model.K, second))).solve(f).u, u, atol=1e-14)
 
 
-@pytest.mark.parametrize("cells", [((1, 1), (1, 3)), ((1, 1), (1, 1)), ((1, 5, 1), (1, 3, 1)), ((1, 4, 1), (1, 3, 3))])
+@pytest.mark.parametrize("cells", [((1, 1), (1, 3)), ((1, 1), (1, 1)), ((1, 5, 1), (1, 3, 1)), ((1, 1, 4), (1, 4, 2))])
 def test_a_slave_side_without_inner_nodes(cells):
-    model = halves(("Q1", "Q1") if len(cells[0]) == 2 else ("hex8", "hex8"), *cells)
+    model = halves(("Q1", "Q1") if len(cells[0]) == 2 else ("tet4", "tet4"), *cells)
     constraints = model.glue(model.constraints(), 0, 1, at_seam)
     assert_patch_test(model, constraints, model.on(off_seam))
     assert abs(solved(model, constraints, off_seam) - wave(model.points.T)).max() < 0.2
@@ -225,6 +259,14 @@ def test_plain_lists_where_right_angles_hide_the_edges(element):
     model = Parts((mesh.refined(2).translated([-1, 0]), element), (mesh.refined(1), element))
     model.K.data[abs(model.K.data) < 1e-12] = 0
     assert_patch_test(model, listed(model), model.on(lambda x: x[0] == 1), off_seam)
+
+
+def test_a_plain_list_on_an_inclined_plane_of_linear_elements():
+    model = halves(("hex8", "hex8"), (1, 7, 7), (1, 6, 6))
+    model.points = model.points @ np.linalg.qr(np.random.default_rng(2).standard_normal((3, 3)))[0]
+    constraints = model.constraints().glue("seam", *(np.unique(model.facets(k, at_seam)) for k in (0, 1)), model.points)
+    u = fem.solve(model.K, np.zeros(model.size), constraints.prescribe("wall", model.on(lambda x: x[0] == 1), 1.0)).u
+    np.testing.assert_allclose(u, 1)
 
 
 def test_what_k_shows_to_be_misread_is_refused():

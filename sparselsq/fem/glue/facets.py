@@ -99,6 +99,21 @@ class Facets:
         weights = weights * abs(tangents[0][..., 0] if len(tangents) == 1 else cross(*tangents))
         return np.tensordot(weights, N.T[:, :, None] * N.T[:, None], 1)
 
+    def integrals(self) -> np.ndarray:
+        """Those of the shape functions over each outline, less a rule for the segments between its edges and chords.
+
+        A linear field then has its integral over the polygon of the corners. The rule uses only the nodes of an edge,
+        so it cancels between two neighbours. A parabola's segment has 2/3 of the area of the parallelogram around it,
+        and its centroid is at 2/5 of its height.
+        """
+        integrals, count = self.masses().sum(axis=1), self.shape.corners
+        if self.shape.dimension == 2 and self.shape.is_quadratic:
+            starts, middles = self.outlines[:, :count], self.outlines[:, count : 2 * count]
+            segments = 2 / 3 * cross(middles - starts, np.roll(starts, -1, axis=1) - starts)
+            integrals[:, count : 2 * count] -= 0.4 * segments
+            integrals[:, :count] -= 0.3 * (segments + np.roll(segments, 1, axis=1))
+        return integrals
+
 
 def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Of vectors in the plane."""

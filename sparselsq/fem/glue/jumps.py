@@ -14,7 +14,7 @@ from .facets import sums
 from .overlap import Overlap
 
 # Entries below this are the rounding errors of zeros, which the inverse of a facet's mass matrix magnifies 100 times.
-# Far from the origin the limit grows with the rounding of the points, but never so far that it costs half the digits.
+# On a small facet the limit grows with the rounding of the points, but never so far that it costs half the digits.
 _ZERO, _LARGEST_ZERO = 1e-12, 1e-8
 
 
@@ -37,7 +37,8 @@ class Jumps:
         self.dofs, first, node = np.unique(facets.dofs.ravel(), return_index=True, return_inverse=True)
         self.node, self.facet = node, np.repeat(np.arange(len(facets)), count)
         self.places = facets.places.reshape(len(node), -1)[first]
-        self.zero = float(np.clip(overlap.rounding / facets.widths.min(), _ZERO, _LARGEST_ZERO))
+        self.zeros = np.full(len(self.dofs), _ZERO)
+        np.maximum.at(self.zeros, node, np.minimum(overlap.rounding / facets.widths, _LARGEST_ZERO)[self.facet])
 
         is_sound = overlap.cover[touched] >= least_cover
         self.sound = np.repeat(is_sound, count)
@@ -52,7 +53,8 @@ class Jumps:
         self.master_dofs = np.unique(master_dofs)
         shape = (len(node), size)
         of_master = _assembled(np.linalg.inv(masses)[facet] @ pairs.mixed, facet, master_dofs, shape)
-        self.matrix = cleaned(_assembled(own, np.arange(len(facets)), facets.dofs, shape) - of_master, self.zero)
+        of_slave = _assembled(own, np.arange(len(facets)), facets.dofs, shape)
+        self.matrix = cleaned(of_slave - of_master, self.zeros[node])
 
         is_exact = overlap.is_exact[touched]
         labels, directions = faces(facets, is_exact, same)
@@ -84,7 +86,7 @@ class Jumps:
         """Whether the sound slots of a node have one value for every u, as where the slave refines the master."""
         values = self.matrix @ np.random.default_rng(0).standard_normal(self.matrix.shape[1])
         deviations = values - self.at_nodes(self.shares() * values)[self.node]
-        return self.at_nodes(abs(deviations) * self.sound) <= 100 * self.zero
+        return self.at_nodes(abs(deviations) * self.sound) <= 100 * self.zeros
 
     def _metrics(self, arms: np.ndarray, axes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """For each node, the map of arms under which its facets have about the size 1, however they are stretched."""
@@ -95,9 +97,9 @@ class Jumps:
         return np.linalg.inv(np.linalg.cholesky(means))
 
 
-def cleaned(rows: sparse.csr_array, zero: float) -> sparse.csr_array:
-    """The rows without their entries up to `zero`, and balanced so that a constant u still has no jump."""
-    rows.data[abs(rows.data) <= zero] = 0
+def cleaned(rows: sparse.csr_array, zeros: np.ndarray) -> sparse.csr_array:
+    """The rows without their entries up to their `zeros`, and balanced so that a constant u still has no jump."""
+    rows.data[abs(rows.data) <= np.repeat(zeros, np.diff(rows.indptr))] = 0
     rows.eliminate_zeros()
     rows.sort_indices()
     row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))

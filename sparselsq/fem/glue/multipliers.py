@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .jumps import Jumps
+from .jumps import Jumps, cleaned
 
 RINGS = 3  # how many facets away a defect may go; a corner of a triangle mesh can be two from any inner node
 # A ring may enlarge a slot by this factor in L2 before the next is tried. Linear extrapolation takes about 3.
@@ -29,12 +29,16 @@ _NODES = 2**13  # so many at a time keep the arrays small
 
 
 class Multipliers:
-    """`weights` @ `jumps.matrix` has the row of each slave node, which is empty unless the node `has_row`.
+    """The multipliers of the slave nodes for which `has_row` is true.
 
-    The defects of a node go at most `reach` facets far. It is `stranded` if no rows there can take them.
+    The defects of a node go at most `reach` facets far. It is `stranded` if no rows there can take them, and it
+    `matters`: a node does not if all the dofs in its jumps are prescribed.
     """
 
-    def __init__(self, jumps: Jumps, has_row: np.ndarray, reach: np.ndarray) -> None:
+    def __init__(
+        self, jumps: Jumps, has_row: np.ndarray, reach: np.ndarray | int = RINGS, matters: np.ndarray | bool = True
+    ) -> None:
+        self.has_row = has_row
         self._jumps = jumps
         node, count = jumps.node, len(jumps.dofs)
         shares = jumps.shares() * has_row[node]
@@ -44,11 +48,11 @@ class Multipliers:
         defects = integrals - shares[:, None] * self._integrals[node]
         defects[jumps.sound & (has_row & jumps.is_nested())[node]] = 0  # on equal values, they cancel
         self._defects = self._in_metric(defects[:, None], node)[:, 0] / jumps.squares[:, None]
-        slots = np.flatnonzero(abs(self._defects).max(axis=1) > jumps.zero)
+        slots = np.flatnonzero(abs(self._defects).max(axis=1) > jumps.zeros[node])
         self._slots = sparse.csr_array((np.ones(len(slots)), (node[slots], slots)), (count, len(node)))
-        self.stranded = np.diff(self._slots.indptr) > 0
+        self.stranded = (np.diff(self._slots.indptr) > 0) & matters
         self._entries = [(node, np.arange(len(node)), shares)]
-        for ring, nodes, neighbours in self._rings(reach):
+        for ring, nodes, neighbours in self._rings(np.broadcast_to(reach, count)):
             neighbours = neighbours.multiply(has_row).tocsr()
             neighbours.eliminate_zeros()
             widths = np.diff(neighbours.indptr)
@@ -56,9 +60,13 @@ class Multipliers:
                 alike = np.flatnonzero(widths == width)
                 for part in np.split(alike, np.arange(_NODES, len(alike), _NODES)):
                     self._hand_on(nodes[part], neighbours[part].indices.reshape(-1, width), ring >= RINGS - 1)
-        rows, columns, entries = map(np.concatenate, zip(*self._entries, strict=True))
-        self.weights = sparse.csr_array((entries, (rows, columns)), (count, len(node)))
-        self.weights.eliminate_zeros()
+
+    def rows(self) -> sparse.csr_array:
+        jumps = self._jumps
+        nodes, slots, entries = map(np.concatenate, zip(*self._entries, strict=True))
+        weights = sparse.csr_array((entries, (nodes, slots)), (len(jumps.dofs), len(jumps.node)))
+        weights.eliminate_zeros()
+        return cleaned(weights[self.has_row] @ jumps.matrix, jumps.zeros[self.has_row])
 
     def _rings(self, reach: np.ndarray) -> Iterator[tuple[int, np.ndarray, sparse.csr_array]]:
         """Ever wider neighbourhoods of the nodes that are still stranded."""

@@ -98,7 +98,10 @@ class Couplings:
         middles = facets.places[:, 4:].mean(axis=1) if facets.shape.count == 8 else facets.places[:, :2].mean(axis=1)
         tree, radii = KDTree(self._places[near]), _AT * np.linalg.norm(middles - corners, axis=1)
         at_corners, at_middles = (tree.query_ball_point(at, radii, return_length=True) for at in (corners, middles))
-        if (is_missing := (at_middles >= at_corners) & (radii > 0)).any():
+        is_missing = (at_middles >= at_corners) & (radii > 0)
+        if side.is_list:  # the facets through a list may span more than an element
+            is_missing &= self._K[facets.dofs[:, 0], facets.dofs[:, 1]] != 0
+        if is_missing.any():
             place = middles[is_missing.argmax()].tolist()
             raise side.refusal(f"leave out a node at {place}, which K shows to belong to their elements")
 

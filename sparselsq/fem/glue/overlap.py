@@ -119,7 +119,7 @@ class Overlap:
 
     def _errors(self, facets: Facets, integrals: np.ndarray) -> np.ndarray:
         """What the integrals of the shape functions lack, per unit of area, wherever that is due to the rule alone."""
-        errors = (facets.masses().sum(axis=1) - integrals) / facets.areas[:, None]
+        errors = (facets.integrals() - integrals) / facets.areas[:, None]
         moments = abs(np.einsum("fn,fnk->fk", errors, facets.outlines)).max(axis=1) / facets.lengths
         is_due_to_rule = np.maximum(abs(errors.sum(axis=1)), moments) <= 2 * self._noise(facets)
         return errors * (facets.is_distorted & is_due_to_rule)[:, None]

@@ -1,7 +1,8 @@
 """A glued interface. Its rows are made at once, so that mistakes show, and settled when the whole model is known."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +12,8 @@ from ...problem import validation
 from ..rows import Group
 from . import collocation
 from .facets import Facets
-from .jumps import Jumps, cleaned
-from .multipliers import RINGS, Multipliers
+from .jumps import Jumps
+from .multipliers import Multipliers
 from .order import Couplings
 from .overlap import Overlap
 from .sides import Side
@@ -34,22 +35,26 @@ class Request:
     same: float
     mortar: bool
 
+    def jumps(self, slave: Facets, master: Facets, least_cover: float) -> Jumps:
+        overlap = Overlap(self.slave.name, slave, master, max(self.tolerance, self.same), self.same)
+        return Jumps(overlap, len(self.places), least_cover, self.same)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Seam(Group):
-    """The rows of an interface by itself. `read` has the facets that each side was taken for, if it needs any."""
+    """The rows of an interface by itself, and the facets that its sides are read as. Collocation has no `slave`."""
 
     request: Request
-    read: dict[str, Facets] = field(default_factory=dict)
-    jumps: Jumps | None = None
+    master: Facets
+    slave: Facets | None
+    jumps: Jumps | None
 
 
 def glued(
     name: str, dofs: np.ndarray, others: np.ndarray, places: np.ndarray, tolerance: float, same: float, mortar: bool
 ) -> Seam:
-    return _seam(
-        Request(Side(name, "dofs", dofs), Side(name, "others", others), places.copy(), tolerance, same, mortar)
-    )
+    sides = Side(name, "dofs", dofs), Side(name, "others", others)
+    return _seam(Request(*sides, places.copy(), tolerance, same, mortar))
 
 
 def settled(size: int, groups: Mapping[str, Group], stiffness: Callable[[], sparse.csr_array]) -> dict[str, Group]:
@@ -64,14 +69,13 @@ def settled(size: int, groups: Mapping[str, Group], stiffness: Callable[[], spar
         wirebasket = Wirebasket(size, [group for name, group in final.items() if name not in mortars], mortars.values())
         for name, jumps in mortars.items():
             if wirebasket.holds_any(jumps):
-                final[name] = _group(wirebasket.rows(jumps))
+                final[name] = _group(wirebasket.rows(jumps, partial(_exchanged, seams[name])))
     return final
 
 
 def _group(rows: sparse.csr_array) -> Group:
-    return Group(
-        rows=validation.matrix(rows, "the rows of glue"), lower=np.zeros(rows.shape[0]), upper=np.zeros(rows.shape[0])
-    )
+    zeros = np.zeros(rows.shape[0])
+    return Group(rows=validation.matrix(rows, "the rows of glue"), lower=zeros, upper=zeros)
 
 
 def _checked(seam: Seam, K: sparse.csr_array) -> Seam:
@@ -81,43 +85,41 @@ def _checked(seam: Seam, K: sparse.csr_array) -> Seam:
         return seam
     couplings = Couplings(K, request.places)
     slave = request.slave
-    master = couplings.true_side(request.master, seam.read["others"], slave, request.mortar)
-    if request.mortar:
-        slave = couplings.true_side(slave, seam.read["dofs"], master, True)
+    master = couplings.true_side(request.master, seam.master, slave, request.mortar)
+    if seam.slave is not None:
+        slave = couplings.true_side(slave, seam.slave, master, request.mortar)
     if slave is request.slave and master is request.master:
         return seam
     return _seam(replace(request, slave=slave, master=master))
 
 
 def _seam(request: Request) -> Seam:
-    places, slave, master = request.places, request.slave, request.master
+    places = request.places
     if request.mortar:
-        read = {side.argument: side.true_facets(places, request.same) for side in (slave, master)}
-        jumps, rows = _mortar(request, read["dofs"], read["others"])
+        slave, master = (side.true_facets(places, request.same) for side in (request.slave, request.master))
+        jumps, rows = _mortar(request, slave, master)
     else:
-        master.check_one_component(places)
-        read, jumps = {"others": master.facets(places)}, None
-        dofs = slave.dofs if slave.is_list else np.unique(slave.dofs)
-        rows = collocation.rows(slave.name, dofs, read["others"], places, request.tolerance, request.same)
+        request.master.check_one_component(places)
+        slave, master, jumps = None, request.master.facets(places), None
+        dofs = request.slave.dofs if request.slave.is_list else np.unique(request.slave.dofs)
+        rows = collocation.rows(request.slave.name, dofs, master, places, request.tolerance, request.same)
     group = _group(rows)
-    return Seam(rows=group.rows, lower=group.lower, upper=group.upper, request=request, read=read, jumps=jumps)
+    return Seam(group.rows, group.lower, group.upper, request=request, master=master, slave=slave, jumps=jumps)
 
 
-def _mortar(request: Request, first: Facets, second: Facets) -> tuple[Jumps, sparse.csr_array]:
-    """The sides exchange their roles if the first is too coarse for the overlap, or for the faces between creases."""
+def _mortar(request: Request, slave: Facets, master: Facets) -> tuple[Jumps, sparse.csr_array]:
+    """The sides exchange their roles if the slave is too coarse for the overlap, or for the faces between creases."""
     name = request.slave.name
-    if first.shape.dimension != second.shape.dimension:
+    if slave.shape.dimension != master.shape.dimension:
         raise InputError(f"one side of {name!r} has edges and the other faces. Use glue without mortar", "others")
-    if np.isin(first.dofs, second.dofs).all():
+    if np.isin(slave.dofs, master.dofs).all():
         raise InputError(f"all the dofs of {name!r} are among its others. Give one side in each", "others")
     for least_cover in _LEAST_COVERS:
-        for slave, master in ((first, second), (second, first)):
-            overlap = Overlap(name, slave, master, max(request.tolerance, request.same), request.same)
-            jumps = Jumps(overlap, len(request.places), least_cover, request.same)
-            has_row = jumps.at_nodes(jumps.sound) > 0
-            multipliers = Multipliers(jumps, has_row, np.full(len(has_row), RINGS))
+        for sides in ((slave, master), (master, slave)):
+            jumps = request.jumps(*sides, least_cover)
+            multipliers = Multipliers(jumps, jumps.at_nodes(jumps.sound) > 0)
             if not multipliers.stranded.any():
-                return jumps, cleaned(multipliers.weights[has_row] @ jumps.matrix, jumps.zero)
+                return jumps, multipliers.rows()
     dof = int(jumps.dofs[multipliers.stranded.argmax()])
     raise InputError(
         f"both sides of {name!r} are too coarse for their overlap near dof {dof}, at {request.places[dof].tolist()}. "
@@ -125,3 +127,12 @@ def _mortar(request: Request, first: Facets, second: Facets) -> tuple[Jumps, spa
         "dofs",
         dof,
     )
+
+
+def _exchanged(seam: Seam) -> Jumps | None:
+    """The jumps on the master's facets. None if the gaps, as seen from there, exceed the tolerance."""
+    assert seam.slave is not None
+    try:
+        return seam.request.jumps(seam.master, seam.slave, _LEAST_COVERS[0])
+    except InputError:
+        return None

@@ -5,7 +5,7 @@ its multiplier. A row there would constrain the master in its place, which locks
 Such nodes mostly lie on the rim of an interface, which is called its wirebasket.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import sparse
@@ -42,26 +42,38 @@ class Wirebasket:
     def holds_any(self, jumps: Jumps) -> bool:
         return bool((self._claims[jumps.dofs] > 1).any())
 
-    def rows(self, jumps: Jumps) -> sparse.csr_array:
-        """The rows of an interface: those of its slave nodes in ascending order, and then any on the master."""
+    def rows(self, jumps: Jumps, exchanged: Callable[[], Jumps | None]) -> sparse.csr_array:
+        """The rows of an interface: those of its slave nodes in ascending order, and then any on the master.
+
+        If the slave has too few nodes that can move, the jumps with the sides `exchanged` are tried first.
+        """
+        choice = self._choice(jumps)
+        if choice.stranded.any() and (reverse := exchanged()) is not None:
+            other = self._choice(reverse)
+            if not other.stranded.any():
+                jumps, choice = reverse, other
+        self._has_row[self._classes[jumps.dofs[choice.has_row]]] = True
+        rows = choice.rows()
+        if choice.stranded.any():
+            rows = sparse.vstack([rows, self._on_the_master(jumps, choice.stranded, choice.has_row)], format="csr")
+        return rows
+
+    def _choice(self, jumps: Jumps) -> Multipliers:
         is_sound = jumps.at_nodes(jumps.sound) > 0
         has_row = is_sound & ((self._claims[jumps.dofs] == 1) | self._is_tie(jumps))
         sizes = abs(jumps.matrix)
         movable = jumps.at_nodes(sizes @ ~self._is_fixed)
-        reach = np.where(movable < _WEAK * jumps.at_nodes(sizes.sum(axis=1)) / 2, _FAR, RINGS) * (movable > 0)
-        multipliers = Multipliers(jumps, has_row, reach)
+        reach = np.where(movable < _WEAK * jumps.at_nodes(sizes.sum(axis=1)) / 2, _FAR, RINGS)
+        matters = movable > 0
+        multipliers = Multipliers(jumps, has_row, reach, matters)
         # A narrow interface may have too few other nodes. Those that are held but can still move then keep their rows.
         needed = multipliers.stranded if _spans(jumps, has_row) else ~has_row
         if (kept := self._one_of_each_class(jumps, needed & is_sound & ~has_row, has_row)).any():
-            has_row |= kept
-            multipliers = Multipliers(jumps, has_row, reach)
+            has_row = has_row | kept
+            multipliers = Multipliers(jumps, has_row, reach, matters)
         if not _spans(jumps, has_row) and (self._claims[jumps.master_dofs] == 1).all():  # the master would be hinged
-            multipliers = Multipliers(jumps, has_row, reach * has_row)
-        self._has_row[self._classes[jumps.dofs[has_row]]] = True
-        rows = multipliers.weights[has_row] @ jumps.matrix
-        if (stranded := multipliers.stranded & (movable > 0)).any():
-            rows = sparse.vstack([rows, self._on_the_master(jumps, stranded, has_row)], format="csr")
-        return cleaned(rows, jumps.zero)
+            multipliers = Multipliers(jumps, has_row, reach * has_row, matters)
+        return multipliers
 
     def _is_tie(self, jumps: Jumps) -> np.ndarray:
         """The nodes whose row would only tie them to a master node. That locks nothing, unless both are prescribed."""
@@ -85,16 +97,21 @@ class Wirebasket:
         slots = np.flatnonzero(stranded[node])
         means = sparse.csr_array((jumps.shares() * has_row[node], (node, np.arange(count))))
         own = sparse.eye_array(count, format="csr")[slots] - means[node[slots]].multiply(jumps.sound[slots, None])
-        parts, first = _summed(own @ jumps.matrix, jumps.integrals[slots], node[slots] * count + jumps.face[slots])
-        sizes = _summed(sparse.csr_array(jumps.squares[slots, None]), 1.0, node[slots] * count + jumps.face[slots])[0]
-        sizes = sizes.toarray()[:, 0]
+        keys = node[slots] * count + jumps.face[slots]
+        parts, first = _summed(own @ jumps.matrix, jumps.integrals[slots], keys)
         # A dof that has a row of its own is moved only if no other can be.
         mobility = ~self._is_fixed * np.where(self._has_row[self._classes], _WEAK**2, 1.0)
         moves = abs(parts).multiply(mobility).tocsr()
-        is_left = moves.max(axis=1).toarray().ravel() > jumps.zero * sizes
+        is_left = _largest(moves) > (jumps.zeros[node] * jumps.squares)[slots[first]]
+        if not is_left.any():
+            return parts[is_left]
         keys = self._classes[moves.argmax(axis=1).ravel()].astype(int) * count + jumps.face[slots[first]]
         rows = _summed(parts[is_left], 1.0, keys[is_left])[0]
-        return rows.multiply(1 / abs(rows).max(axis=1).toarray().reshape(-1, 1)).tocsr() if is_left.any() else rows
+        return cleaned(rows.multiply(1 / _largest(rows)[:, None]).tocsr(), np.full(rows.shape[0], jumps.zeros.min()))
+
+
+def _largest(rows: sparse.csr_array) -> np.ndarray:
+    return abs(rows).max(axis=1).toarray().ravel()
 
 
 def _spans(jumps: Jumps, has_row: np.ndarray) -> bool:
