@@ -1,5 +1,7 @@
 """The multifrontal LU and complex symmetric factors, cut into many small tasks, against dense and exact answers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -144,3 +146,20 @@ def test_symmetry_halves_the_factor_and_memory_is_checked(monkeypatch):
     half.factor(data)
     with pytest.raises(MemoryLimitError):
         whole.factor(data)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_peak_of_memory_is_predicted(kind, threads):
+    rng = np.random.default_rng(0)
+    layout, data = layout_of(filled(pattern_of("mesh", 700, rng), kind, rng), kind)
+    with parallel.cores(threads):
+        layout.factor(data)
+        tracemalloc.start()
+        layout.factor(data)
+        peak, predicted = tracemalloc.get_traced_memory()[1], layout.bytes(data.dtype)
+        tracemalloc.stop()
+    if threads == 1:
+        assert peak == pytest.approx(predicted, rel=0.02)
+    else:
+        assert 0.6 * predicted < peak < 1.1 * predicted

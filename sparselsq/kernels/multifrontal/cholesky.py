@@ -9,7 +9,8 @@ N, in that order already. Either may have no entries. `shifts` may be one number
 
 With `partners`, the same steps make the factors of `exchanges`, real or complex, and `rows` is None. The `values` have
 a row for each side of the factor: R alone, or U and L'. The second side is the first one of N'. Its rows of `upper`
-follow those of N, and its block for the parent follows the first block.
+follow those of N, and `tiles.block_of` says where it lies in the block for the parent. With `sources`, entry e of
+`upper` has its value at the place sources[e] of the data.
 """
 
 import numpy as np
@@ -30,6 +31,7 @@ def factor(
     tree: tuple,
     rows: tuple | None,
     upper: tuple,
+    sources: np.ndarray | None,
     shifts: np.ndarray,
     pivoting: tuple,
     partners: np.ndarray | None,
@@ -46,7 +48,7 @@ def factor(
     for s in members:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
         rest, R, S = width - k, at(values, starts[s]), at(pivoting[3], first[s])
-        assemble(s, 0, width, tree, rows, upper, shifts, values, addresses, local)
+        assemble(s, 0, width, tree, rows, upper, sources, shifts, values, addresses, local)
         if orders[s]:
             whole, shape = (np.int64(0), width), (k, width, orders[s])
             block = addresses[s]
@@ -67,6 +69,7 @@ def assemble(
     tree: tuple,
     rows: tuple | None,
     upper: tuple,
+    sources: np.ndarray | None,
     shifts: np.ndarray,
     values: np.ndarray,
     addresses: np.ndarray,
@@ -81,34 +84,44 @@ def assemble(
     rest, n, size = width - k, first[-1], bytes_of(one)
     for t in range(width):
         local[np.uint64(columns[offsets[s] + t])] = t
+    # Entry (i, t) of the front lies t entries behind row i of `home`, or of `block` from row k on.
+    home, block = at(values, starts[s]), addresses[s] - size * (k * rest + k)
+    is_unsymmetric, is_whole = len(values) == 2, stop - start == width
+    if is_unsymmetric and is_whole:
+        doubles(addresses[s], size // 8 * rest * (rest + 1))[:] = 0.0
     for side in range(len(values)):
-        # Entry (i, t) of the front lies t entries behind row i of `home`, or of `block` from row k on.
-        home = at(values, side * values.shape[1] + starts[s])
-        block = addresses[s] + size * ((side * rest - k) * rest - k)
-        for i in range(max(start, k), stop):
-            doubles(block + size * (i * rest + i), size // 8 * (width - i))[:] = 0.0
+        corner, ld = tiles.block_of(side, rest)
+        if not (is_unsymmetric and is_whole):
+            for i in range(max(start, k), stop):
+                doubles(addresses[s] + size * (corner + (i - k) * (ld + 1)), size // 8 * (width - i))[:] = 0.0
         for i in range(start, min(stop, k)):
-            row, j = entries(home + size * i * width, width, one), first[s] + i
+            row, j = entries(home + size * (side * values.shape[1] + i * width), width, one), first[s] + i
             row[i] = shifts[min(j, len(shifts) - 1)]
             for entry in range(upper[0][side * n + j], upper[0][side * n + j + 1]):
-                if upper[1][entry] >= j:
-                    row[local[upper[1][entry]]] += upper[2][entry]
-        if rows is not None:
-            _add_rows(rows, (first[s], k, width, n), start, stop, home, block, local)
-        for child in children[family[s] : family[s + 1]]:
-            where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-            order, left = len(where), 0
-            source = addresses[child] + size * side * order * order
-            for right in range(1, order + 1):  # the child's columns from `left` to `right` lie side by side here
-                if right < order and where[right] == where[right - 1] + 1:
-                    continue
-                for a in range(right):
-                    i, b = where[np.uint64(a)], max(a, left)
-                    if start <= i < stop:
-                        target = home + size * i * width if i < k else block + size * i * rest
-                        target += size * where[np.uint64(b)]
-                        add_multiple(target, 1.0, source + size * (a * order + b), size // 8 * (right - b))
-                left = right
+                column, source = upper[1][np.uint64(entry)], entry if sources is None else sources[np.uint64(entry)]
+                if column >= j:
+                    row[np.uint64(local[np.uint64(column)])] += upper[2][np.uint64(source)]
+    if rows is not None:
+        _add_rows(rows, (first[s], k, width, n), start, stop, home, block, local)
+    corner, ld = tiles.block_of(1, rest)
+    second_home, second_block = home + size * values.shape[1], addresses[s] + size * (corner - k * ld - k)
+    for child in children[family[s] : family[s + 1]]:
+        where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
+        order, left, given = len(where), 0, addresses[child]
+        its_corner, its_ld = tiles.block_of(1, order)
+        for right in range(1, order + 1):  # the child's columns from `left` to `right` lie side by side in the front
+            if right < order and where[right] == where[right - 1] + 1:
+                continue
+            for a in range(right):
+                i, b = where[np.uint64(a)], max(a, left)
+                if start <= i < stop:
+                    t, length = size * where[np.uint64(b)], size // 8 * (right - b)
+                    line = home + size * i * width if i < k else block + size * i * rest
+                    add_multiple(line + t, 1.0, given + size * (a * order + b), length)
+                    if is_unsymmetric:
+                        line = second_home + size * i * width if i < k else second_block + size * i * ld
+                        add_multiple(line + t, 1.0, given + size * (its_corner + a * its_ld + b), length)
+            left = right
 
 
 @bare_kernel

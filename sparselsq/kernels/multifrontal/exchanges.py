@@ -42,11 +42,9 @@ def factor(A: np.ndarray, shape: tuple, first: int, pivoting: tuple, partners: n
             own, twin = side * gap, gap - side * gap
             for above in range(done * ld + i, diagonal, ld):
                 add_multiple(at(A, own + diagonal), -A[np.uint64(twin + above)], at(A, own + above), k - i)
-        largest, other = 0.0, i
+        largest = 0.0
         for t in range(1, k - i):
-            magnitude = _magnitude(A[np.uint64(gap + diagonal + t)])
-            if magnitude > largest:
-                largest, other = magnitude, i + t
+            largest = max(largest, _magnitude(A[np.uint64(gap + diagonal + t)]))
         is_weak = i >= paired and largest > tiny and _magnitude(A[diagonal]) < _THRESHOLD * largest
         if is_weak or i - done == _BLOCK:
             for side in range(sides):
@@ -55,6 +53,9 @@ def factor(A: np.ndarray, shape: tuple, first: int, pivoting: tuple, partners: n
                 panel.update((k - i - 1, k - i - 1, i - done), at(signs, 0), U, V, ld, C, ld, True, one)
             done = i
         if is_weak:
+            other = i + 1
+            while _magnitude(A[_place(shape, other, i)]) != largest:
+                other += 1
             other, second = (other, -1) if gap else _rook(A, shape, i, other, largest)
             _swap(A, shape, i, other)
             partners[first + i] = other - i

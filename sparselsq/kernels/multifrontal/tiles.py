@@ -70,9 +70,19 @@ def eliminate(
                         panel.update((height, length, depth), S, U, V, width, target, width, i == j, one)
                     else:
                         U, V = R + other + size * upper, R + own + size * left
-                        target = block + size * ((side * rest + upper - k) * rest + left - k)
-                        panel.update((height, length, k), signs, U, V, width, target, rest, i == j, one)
+                        corner, ld = block_of(side, rest)
+                        target = block + size * (corner + (upper - k) * ld + left - k)
+                        panel.update((height, length, k), signs, U, V, width, target, ld, i == j, one)
     return -1
+
+
+@bare_kernel
+def block_of(side: int, order: int) -> tuple[int, int]:
+    """Where a side's upper triangle begins in the block for the parent, and the distance between its rows.
+
+    The second side lies upside down in the unused half of the first one's square, and takes one row more.
+    """
+    return side * order * order, order - side * (2 * order + 1)
 
 
 @bare_kernel

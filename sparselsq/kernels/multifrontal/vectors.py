@@ -28,7 +28,7 @@ _ADDRESS = _COUNT = types.intp
 
 
 def _matrix(one: Number, address: int, height: int, length: int, down: int, across: int = 1) -> np.ndarray:
-    entries = entries_at(address, max(0, (height - 1) * down + (length - 1) * across + 1), one)
+    entries = entries_at(address, 1, one)
     return np.lib.stride_tricks.as_strided(entries, (height, length), entries.itemsize * np.array([down, across]))
 
 

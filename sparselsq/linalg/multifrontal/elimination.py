@@ -33,6 +33,7 @@ class Summands(NamedTuple):
 
     rows: tuple | None
     upper: Upper
+    sources: np.ndarray | None
     shifts: np.ndarray
 
 
@@ -40,6 +41,11 @@ def schedule_of(tree: Tree, threads: int | None = None, effort: int = 1) -> Sche
     """The fronts that are `alone` in it are shared by the threads. `effort` is the work over that of Cholesky's."""
     work = effort * tree.flops
     return Schedule(tree, work, is_shared(work, tiles.orders(tree.flops) > 0, threads), threads)
+
+
+def block_sizes(tree: Tree, sides: int, entry_bytes: int) -> np.ndarray:
+    """The doubles that each front passes to its parent."""
+    return entry_bytes // 8 * tree.rest * (tree.rest + sides - 1)
 
 
 def factor(
@@ -65,7 +71,7 @@ def factor(
         if min(failed) >= 0:
             failures[t] = min(failed)
 
-    schedule.pass_blocks(task, len(values) * values.itemsize // 8 * tree.rest**2)
+    schedule.pass_blocks(task, block_sizes(tree, len(values), values.itemsize))
     return min(failures.values(), default=-1)
 
 

@@ -4,7 +4,7 @@ U and L' each have the panels of a Cholesky factor. Rows are exchanged within a 
 diagonal tile if the front is large, so the layout never changes. A pivot that is still tiny is replaced.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -14,15 +14,19 @@ from scipy import sparse
 
 from ...kernels.multifrontal import exchanges, panel
 from ...kernels.multifrontal.triangles import split
+from ...support import parallel
 from ...support.caching import cached_property
 from ...support.interruptible import interruptibly
 from ..supernodes import Fronts
-from . import elimination, tiles
+from . import elimination, panels, tiles
 from .elimination import Pivoting, Summands
-from .panels import PanelFactor, allocate, predicted_bytes
-from .schedule import Tree
+from .panels import PanelFactor
+from .schedule import Schedule, Tree
 
 _COMPLEX_EFFORT = 4  # a complex product takes so many real ones
+# For each column: its sign, its partner, and two addresses if it is a front. It also has two entries, for its shift and
+# the change of its pivot, and each thread has two integers.
+_COLUMN_BYTES = 8 + 4 + 16
 
 
 def effort_of(dtype: DTypeLike, symmetric: bool) -> int:
@@ -40,6 +44,14 @@ class Replaced(NamedTuple):
     added: np.ndarray
 
 
+class _Plan(NamedTuple):
+    """For one type of entries and one number of threads."""
+
+    schedule: Schedule
+    flops: float
+    bytes: int
+
+
 @dataclass(frozen=True, eq=False)
 class LULayout:
     """All that depends only on the pattern of K.
@@ -54,6 +66,7 @@ class LULayout:
     starts: np.ndarray
     columns: np.ndarray
     sources: np.ndarray
+    _plans: dict[tuple, _Plan] = field(default_factory=dict)
 
     @classmethod
     def of(cls, K: sparse.csr_array, order: np.ndarray, fronts: Fronts, symmetric: bool = False) -> "LULayout":
@@ -61,20 +74,15 @@ class LULayout:
         n, sides = len(order), 1 if symmetric else 2
         place = np.empty(n, np.int32)
         place[order] = np.arange(n)
-        starts, columns, sources = (
-            np.zeros(sides * n + 2, np.int64),
-            np.empty(K.nnz, np.int32),
-            np.empty(K.nnz, np.intp),
-        )
+        starts = np.zeros(sides * n + 2, np.int64)
+        columns, sources = np.empty(K.nnz, np.int32), np.empty(K.nnz, K.indptr.dtype)
         split(K.indptr, K.indices, place, sides, (starts, columns, sources))
         count = starts[-1]
         return cls(order, fronts, symmetric, starts[:-1], columns[:count], sources[:count])
 
-    def bytes(self, dtype: DTypeLike) -> float:
-        """The memory that a factorization takes at its peak."""
-        size = np.dtype(dtype).itemsize
-        copies = self._sides(dtype) * size // 8
-        return copies * predicted_bytes(self.fronts, Tree.of(self.fronts).rest ** 2) + size * len(self.sources)
+    def bytes(self, dtype: DTypeLike) -> int:
+        """The memory that a factorization takes at its peak, on the present number of threads."""
+        return self._for(dtype)._plan(np.dtype(dtype)).bytes
 
     def factor(
         self, data: np.ndarray, tiny: float = 1e-8, bump: float = 1.0, shifts: complex | np.ndarray = 0.0
@@ -83,39 +91,57 @@ class LULayout:
 
         Raises FloatingPointError if a pivot is not finite.
         """
-        effort = effort_of(data.dtype, self.symmetric)
+        layout, n = self._for(data.dtype), len(self.order)
+        plan = layout._plan(data.dtype)
+        panels.require(plan.bytes)
         shifts = np.array(shifts[self.order] if isinstance(shifts, np.ndarray) else [shifts], data.dtype)
-        work = partial(self._factor, data, shifts, float(tiny), float(bump), effort)
-        return interruptibly(work, effort * Tree.of(self.fronts).flops.sum())
-
-    def _sides(self, dtype: DTypeLike) -> int:
-        """R'R takes the roots of the pivots, so a real matrix gets L and U even if it is symmetric."""
-        return 1 if self.symmetric and np.dtype(dtype).kind == "c" else 2
-
-    def _factor(self, data: np.ndarray, shifts: np.ndarray, tiny: float, bump: float, effort: int) -> "LUFactor":
-        fronts, tree, sides = self.fronts, Tree.of(self.fronts), self._sides(data.dtype)
-        values = allocate(fronts, tree.rest**2, sides * data.itemsize // 8).view(data.dtype).reshape(sides, -1)
-        starts, columns, entries = self.starts, self.columns, data.take(self.sources)
-        if sides == 2 and self.symmetric:
-            starts, columns, entries = (
-                np.append(starts, starts[-1] + starts[1:]),
-                np.tile(columns, 2),
-                np.tile(entries, 2),
-            )
-        summands = Summands(None, (starts, columns, entries), shifts)
-        pivoting = Pivoting(panel.FREE, tiny, bump, signs=np.ones(tree.n), added=np.zeros(tree.n, data.dtype))
-        partners, orders = np.zeros(tree.n, np.int32), tiles.orders(tree.flops)
-        orders = np.where(orders > 0, orders, tree.widths)
-        schedule = elimination.schedule_of(tree, effort=effort)
-        failed = elimination.factor(schedule, summands, pivoting, partners, orders, values)
-        if failed >= 0:
+        summands = Summands(None, (layout.starts, layout.columns, np.ascontiguousarray(data)), layout.sources, shifts)
+        pivoting = Pivoting(panel.FREE, float(tiny), float(bump), signs=np.ones(n), added=np.zeros(n, data.dtype))
+        values, partners = np.zeros((layout._sides, self.fronts.starts[-1]), data.dtype), np.zeros(n, np.int32)
+        work = partial(elimination.factor, plan.schedule, summands, pivoting, partners, self._orders, values)
+        if (failed := interruptibly(work, plan.flops)) >= 0:
             raise FloatingPointError(f"the pivot of column {self.order[failed]} is not finite")
-        for s in np.flatnonzero(tree.pivots > orders):
-            first, shape = int(fronts.first[s]), (int(tree.pivots[s]), int(tree.widths[s]), int(orders[s]))
-            if partners[first + shape[2] : first + shape[0]].any():
-                lower = values[-1, fronts.starts[s] :].ctypes.data
-                exchanges.apply_to_earlier_tiles(partners, first, shape, lower, values.itemsize)
+        self._exchange_in_earlier_tiles(values[-1], partners)
         return LUFactor(self, values, partners, pivoting.added)
+
+    @property
+    def _sides(self) -> int:
+        return 1 if self.symmetric else 2
+
+    @cached_property
+    def _orders(self) -> np.ndarray:
+        """Of the tiles of each front. A small front is one tile."""
+        tree = Tree.of(self.fronts)
+        orders = tiles.orders(tree.flops)
+        return np.where(orders > 0, orders, tree.widths)
+
+    def _for(self, dtype: DTypeLike) -> "LULayout":
+        """R'R takes the roots of the pivots, so a real matrix gets L and U even if it is symmetric."""
+        return self._with_both_sides if self.symmetric and np.dtype(dtype).kind != "c" else self
+
+    @cached_property
+    def _with_both_sides(self) -> "LULayout":
+        starts = np.append(self.starts, self.starts[-1] + self.starts[1:])
+        return LULayout(self.order, self.fronts, False, starts, np.tile(self.columns, 2), np.tile(self.sources, 2))
+
+    def _plan(self, dtype: np.dtype) -> _Plan:
+        key = dtype, parallel.count()
+        if key not in self._plans:
+            tree, effort = Tree.of(self.fronts), effort_of(dtype, self.symmetric)
+            schedule = elimination.schedule_of(tree, effort=effort)
+            blocks = 8 * schedule.peak(elimination.block_sizes(tree, self._sides, dtype.itemsize))
+            factor = dtype.itemsize * self._sides * int(self.fronts.starts[-1])
+            vectors = (2 * dtype.itemsize + _COLUMN_BYTES + 8 * schedule.threads) * tree.n
+            self._plans[key] = _Plan(schedule, effort * tree.flops.sum(), factor + blocks + vectors)
+        return self._plans[key]
+
+    def _exchange_in_earlier_tiles(self, lower: np.ndarray, partners: np.ndarray) -> None:
+        fronts, tree = self.fronts, Tree.of(self.fronts)
+        for s in np.flatnonzero(tree.pivots > self._orders):
+            first, k, tile = int(fronts.first[s]), int(tree.pivots[s]), int(self._orders[s])
+            if partners[first + tile : first + k].any():
+                shape, address = (k, int(tree.widths[s]), tile), lower[fronts.starts[s] :].ctypes.data
+                exchanges.apply_to_earlier_tiles(partners, first, shape, address, lower.itemsize)
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,13 +81,12 @@ class PanelFactor:
         return sparse.triu(sparse.csr_array((self.values, f.columns[places], indptr), shape=(n, n)), format="csr")
 
 
-def predicted_bytes(fronts: Fronts, workspaces: np.ndarray) -> float:
-    """The memory for real panels and for the fronts' workspaces."""
-    return 8.0 * (fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0))
+def allocate(fronts: Fronts, workspaces: np.ndarray) -> np.ndarray:
+    """Zeroed panels, if there is room for them and for the fronts' workspaces."""
+    require(8.0 * (fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0)))
+    return np.zeros(fronts.starts[-1])
 
 
-def allocate(fronts: Fronts, workspaces: np.ndarray, copies: int = 1) -> np.ndarray:
-    """Zeroed panels, if there is room for them and for the fronts' workspaces. An entry takes `copies` doubles."""
-    needed = copies * predicted_bytes(fronts, workspaces)
+def require(needed: float) -> None:
+    """Raise MemoryLimitError unless a factorization can have so many bytes."""
     memory.require(needed, "The factorization", "The problem has too much fill for this machine.")
-    return np.zeros(copies * fronts.starts[-1])

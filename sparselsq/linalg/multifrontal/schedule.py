@@ -75,7 +75,7 @@ class Schedule:
     ) -> None:
         self.tree, total, least = tree, float(work.sum()), least or LEAST_FLOPS
         self.alone = np.zeros(len(work), bool) if alone is None else alone
-        threads = threads or (parallel.count() if total > 2 * least else 1)
+        self.threads = threads = threads or (parallel.count() if total > 2 * least else 1)
         limit = min(max(total / (_TASKS_PER_THREAD * threads), least), _MOST_FLOPS) if threads > 1 else _MOST_FLOPS
         self.task = kernels.group(tree.above, work, self.alone, float(limit))
         count = int(self.task.max(initial=-1)) + 1
@@ -113,6 +113,28 @@ class Schedule:
                 held[parent].append(export)
 
         self.upwards(run)
+
+    def peak(self, sizes: np.ndarray) -> int:
+        """The most doubles that `pass_blocks` holds at once.
+
+        That is exact for one thread. Each further one may have the stack and the export of the largest task besides.
+        """
+        places, waiting = np.zeros(len(sizes), np.int64), [len(parents) for parents in self.parents]
+        rooms = [self.place_blocks(t, sizes, places) for t in range(len(self.members))]
+        held = peak = 0
+
+        def count(t: int) -> None:
+            nonlocal held, peak
+            stack, export = rooms[t]
+            held += export
+            peak = max(peak, held + stack)
+            for child in self.children[t]:
+                waiting[child] -= 1
+                held -= 0 if waiting[child] else rooms[child][1]
+
+        with parallel.cores(1):
+            self.upwards(count)
+        return peak + sum(sorted(map(sum, rooms), reverse=True)[: self.threads - 1])
 
     def place_blocks(self, t: int, sizes: np.ndarray, places: np.ndarray) -> tuple[int, int]:
         tree = self.tree
