@@ -18,7 +18,7 @@ import numpy as np
 from .. import bare_kernel, kernel
 from ..lapack import at, doubles
 from . import panel, tiles
-from .numbers import bytes_of, entries, one_of
+from .numbers import bytes_of, clear, entries, one_of
 from .vectors import add_multiple, prefetch
 
 # The rows of a front lie scattered in M, so each is fetched so many rows before its use. Only speed depends on it.
@@ -28,6 +28,7 @@ _ROWS_AHEAD = 8
 @kernel
 def factor(
     members: np.ndarray,
+    part: tuple,
     tree: tuple,
     rows: tuple | None,
     upper: tuple,
@@ -40,19 +41,21 @@ def factor(
     addresses: np.ndarray,
     local: np.ndarray,
 ) -> int:
-    """Fill in the zeroed panels of these fronts. Returns -1, or the column whose pivot fails.
+    """Fill in the panels of these fronts. Returns -1, or the column whose pivot fails.
 
-    Front s is cut into tiles of order orders[s], unless that is 0.
+    Front s is cut into tiles of order orders[s], unless that is 0. Threads may share such a front, so `part` has four
+    ranges for this call: the rows to assemble, and the steps, rows and columns of `tiles.eliminate`.
     """
-    first, offsets, _, starts = tree[:4]
+    first, offsets, starts = tree[0], tree[1], tree[3]
+    start, stop = part[0]
     for s in members:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
         rest, R, S = width - k, at(values, starts[s]), at(pivoting[3], first[s])
-        assemble(s, 0, width, tree, rows, upper, sources, shifts, values, addresses, local)
+        if start < stop:
+            assemble(s, start, min(stop, width), tree, rows, upper, sources, shifts, values, addresses, local)
         if orders[s]:
-            whole, shape = (np.int64(0), width), (k, width, orders[s])
-            block = addresses[s]
-            failed = tiles.eliminate(whole, whole, whole, shape, values, starts[s], block, first[s], pivoting, partners)
+            shape = k, width, orders[s]
+            failed = tiles.eliminate(part[1:], shape, values, starts[s], addresses[s], first[s], pivoting, partners)
         else:
             failed = panel.factor(k, width, R, width, first[s], pivoting)
             panel.update((rest, rest, k), S, R + 8 * k, R + 8 * k, width, addresses[s], rest, True, 1.0)
@@ -84,44 +87,38 @@ def assemble(
     rest, n, size = width - k, first[-1], bytes_of(one)
     for t in range(width):
         local[np.uint64(columns[offsets[s] + t])] = t
-    # Entry (i, t) of the front lies t entries behind row i of `home`, or of `block` from row k on.
-    home, block = at(values, starts[s]), addresses[s] - size * (k * rest + k)
-    is_unsymmetric, is_whole = len(values) == 2, stop - start == width
-    if is_unsymmetric and is_whole:
-        doubles(addresses[s], size // 8 * rest * (rest + 1))[:] = 0.0
+    # Entry (i, t) of a side lies t entries behind row i of `home`, or of `block` from row k on.
     for side in range(len(values)):
         corner, ld = tiles.block_of(side, rest)
-        if not (is_unsymmetric and is_whole):
-            for i in range(max(start, k), stop):
-                doubles(addresses[s] + size * (corner + (i - k) * (ld + 1)), size // 8 * (width - i))[:] = 0.0
+        home, block = at(values, side * values.shape[1] + starts[s]), addresses[s] + size * (corner - k * ld - k)
+        for i in range(max(start, k), stop):
+            clear(block + size * (i * ld + i), size * (width - i))
+        clear(home + size * start * width, size * max(min(stop, k) - start, 0) * width)
         for i in range(start, min(stop, k)):
-            row, j = entries(home + size * (side * values.shape[1] + i * width), width, one), first[s] + i
+            row, j = entries(home + size * i * width, width, one), first[s] + i
             row[i] = shifts[min(j, len(shifts) - 1)]
             for entry in range(upper[0][side * n + j], upper[0][side * n + j + 1]):
                 column, source = upper[1][np.uint64(entry)], entry if sources is None else sources[np.uint64(entry)]
                 if column >= j:
                     row[np.uint64(local[np.uint64(column)])] += upper[2][np.uint64(source)]
-    if rows is not None:
-        _add_rows(rows, (first[s], k, width, n), start, stop, home, block, local)
-    corner, ld = tiles.block_of(1, rest)
-    second_home, second_block = home + size * values.shape[1], addresses[s] + size * (corner - k * ld - k)
-    for child in children[family[s] : family[s + 1]]:
-        where = slots[offsets[child] + first[child + 1] - first[child] : offsets[child + 1]]
-        order, left, given = len(where), 0, addresses[child]
-        its_corner, its_ld = tiles.block_of(1, order)
-        for right in range(1, order + 1):  # the child's columns from `left` to `right` lie side by side in the front
-            if right < order and where[right] == where[right - 1] + 1:
-                continue
-            for a in range(right):
-                i, b = where[np.uint64(a)], max(a, left)
-                if start <= i < stop:
-                    t, length = size * where[np.uint64(b)], size // 8 * (right - b)
-                    line = home + size * i * width if i < k else block + size * i * rest
-                    add_multiple(line + t, 1.0, given + size * (a * order + b), length)
-                    if is_unsymmetric:
-                        line = second_home + size * i * width if i < k else second_block + size * i * ld
-                        add_multiple(line + t, 1.0, given + size * (its_corner + a * its_ld + b), length)
-            left = right
+        if rows is not None:
+            _add_rows(rows, (first[s], k, width, n), start, stop, home, block, local)
+        for c in range(family[s], family[s + 1]):
+            child = children[c]
+            begin = offsets[child] + first[child + 1] - first[child]
+            order, left = offsets[child + 1] - begin, 0
+            its_corner, its_ld = tiles.block_of(side, order)
+            given = addresses[child] + size * its_corner
+            for right in range(1, order + 1):  # the child's columns from `left` to `right` lie side by side here
+                if right < order and slots[np.uint64(begin + right)] == slots[np.uint64(begin + right - 1)] + 1:
+                    continue
+                for a in range(right):
+                    i, b = slots[np.uint64(begin + a)], max(a, left)
+                    if start <= i < stop:
+                        line = home + size * i * width if i < k else block + size * i * ld
+                        target = line + size * slots[np.uint64(begin + b)]
+                        add_multiple(target, 1.0, given + size * (a * its_ld + b), size // 8 * (right - b))
+                left = right
 
 
 @bare_kernel

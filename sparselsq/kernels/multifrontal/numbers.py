@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..interpreter import stand_in, view_at
@@ -39,6 +40,15 @@ def _entries(context: Any, address: Any, count: Any, one: Any) -> Any:
     return kind(types.intp, types.intp, one), generate
 
 
+@intrinsic
+def _clear(context: Any, address: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        cgutils.memset(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t), arguments[1], 0)
+        return context.get_dummy_value()
+
+    return types.void(types.intp, types.intp), generate
+
+
 def entries_at(address: int, count: int, one: Number) -> np.ndarray:
     """A view of so many entries, in memory that the caller keeps alive."""
     return view_at(address, 2 * count).view(complex) if isinstance(one, complex) else view_at(address, count)
@@ -47,3 +57,4 @@ def entries_at(address: int, count: int, one: Number) -> np.ndarray:
 one_of = stand_in(_one_of, lambda array: array.dtype.type(1))
 bytes_of = stand_in(_bytes_of, lambda one: 16 if isinstance(one, complex) else 8)
 entries = stand_in(_entries, entries_at)
+clear = stand_in(_clear, lambda address, size: view_at(address, size // 8).fill(0))  # so many bytes

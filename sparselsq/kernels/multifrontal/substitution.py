@@ -10,10 +10,10 @@ R is real or complex, and R' is not conjugated. With `partners`, each front mult
 import numpy as np
 
 from .. import bare_kernel
-from ..lapack import at, doubles
+from ..lapack import at
 from . import exchanges
 from .instructions import ROWS
-from .numbers import bytes_of, one_of
+from .numbers import bytes_of, clear, one_of
 from .vectors import add_multiple, add_product, prefetch, row_products, set_multiple, subtract_rows
 
 # A substitution waits for memory, and rows are too short for the processor to see what comes next. So it is told to
@@ -39,7 +39,7 @@ def forward(
     lead = 8 * _AHEAD // size
     for s in members:
         k, width, j = first[s + 1] - first[s], offsets[s + 1] - offsets[s], first[s]
-        doubles(at(local, k), size // 8 * (width - k))[:] = 0.0
+        clear(at(local, k), size * (width - k))
         set_multiple(at(local, 0), one, at(x, j), k)
         for c in range(family[s], family[s + 1]):
             child = children[c]
@@ -105,7 +105,7 @@ def forward_block(
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
         head, tail, R = at(X, first[s] * count), at(handed, places[s] * count), at(values, starts[s])
         prefetch(at(values, starts[s + 1]), min(k * width, _AHEAD))
-        doubles(tail, size // 8 * (width - k) * count)[:] = 0.0
+        clear(tail, size * (width - k) * count)
         for c in range(family[s], family[s + 1]):
             child = children[c]
             begin = offsets[child] + first[child + 1] - first[child]

@@ -18,9 +18,7 @@ Span = tuple[int, int]
 
 @bare_kernel
 def eliminate(
-    steps: Span,
-    rows: Span,
-    columns: Span,
+    part: tuple[Span, Span, Span],
     shape: tuple[int, int, int],
     values: np.ndarray,
     start: int,
@@ -29,11 +27,12 @@ def eliminate(
     pivoting: tuple,
     partners: np.ndarray | None,
 ) -> int:
-    """Take these steps on these rows and columns of tiles. Returns -1, or the row of the front whose pivot fails.
+    """Take some steps on some rows and columns of tiles. Returns -1, or the row of the front whose pivot fails.
 
-    `shape` is (pivots, width, tile). The panels begin at column `start` of the `values`, and `block` is the address of
-    what goes to the parent. A range may reach beyond the front.
+    `part` has these three ranges, which may reach beyond the front. `shape` is (pivots, width, tile). The panels begin
+    at column `start` of the `values`, and `block` is the address of what goes to the parent.
     """
+    steps, rows, columns = part
     k, width, tile = shape
     rest, signs, one = width - k, at(pivoting[3], first), one_of(values)
     size, sides, count = bytes_of(one), len(values), (k + tile - 1) // tile
@@ -41,7 +40,7 @@ def eliminate(
     total = count + (rest + tile - 1) // tile
     for p in range(steps[0], min(steps[1], count)):
         top = _edge(p, shape)
-        depth, row, S = _edge(p + 1, shape) - top, R + size * top * width, signs + 8 * top
+        depth, row = _edge(p + 1, shape) - top, R + size * top * width
         diagonal = row + size * top
         for i in range(max(rows[0], p), min(rows[1], total if p == count - 1 else count)):
             upper, height = _edge(i, shape), _edge(i + 1, shape) - _edge(i, shape)
@@ -63,16 +62,18 @@ def eliminate(
                 for side in range(sides):
                     own, other = side * gap, gap - side * gap
                     if i == p:
-                        panel.divide(depth, length, diagonal + other, row + own + size * left, width, S, one)
-                    elif i < count:
-                        U, V = row + other + size * upper, row + own + size * left
-                        target = R + own + size * (upper * width + left)
-                        panel.update((height, length, depth), S, U, V, width, target, width, i == j, one)
+                        panel.divide(
+                            depth, length, diagonal + other, row + own + size * left, width, signs + 8 * top, one
+                        )
+                        continue
+                    if i < count:
+                        lowest, target, ld = top, R + own + size * (upper * width + left), width
                     else:
-                        U, V = R + other + size * upper, R + own + size * left
                         corner, ld = block_of(side, rest)
-                        target = block + size * (corner + (upper - k) * ld + left - k)
-                        panel.update((height, length, k), signs, U, V, width, target, ld, i == j, one)
+                        lowest, target = 0, block + size * (corner + (upper - k) * ld + left - k)
+                    U, V = R + other + size * (lowest * width + upper), R + own + size * (lowest * width + left)
+                    product = height, length, top + depth - lowest
+                    panel.update(product, signs + 8 * lowest, U, V, width, target, ld, i == j, one)
     return -1
 
 

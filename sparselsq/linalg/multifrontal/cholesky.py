@@ -31,7 +31,8 @@ def _factor(
     rows: tuple, upper: Upper, shifts: float | np.ndarray, pivoting: Pivoting, fronts: Fronts
 ) -> tuple[PanelFactor, int]:
     tree = Tree.of(fronts)
-    values, summands = allocate(fronts, tree.rest**2), Summands(rows, upper, None, np.array(shifts, float, ndmin=1))
+    values = allocate(fronts, tree.rest**2, zeroed=False)
+    summands = Summands(rows, upper, None, np.array(shifts, float, ndmin=1))
     schedule, orders = elimination.schedule_of(tree), tiles.orders(tree.flops)
     failed = elimination.factor(schedule, summands, pivoting, None, orders, values[None])
     return PanelFactor(fronts=fronts, values=values), failed

@@ -1,17 +1,20 @@
 """Cholesky and LU factorizations on all cores: subtrees side by side, and each large front in tiles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.multifrontal import cholesky as kernels
 from ...kernels.multifrontal import panel
-from ...kernels.multifrontal.tiles import eliminate
 from ...support import parallel
 from . import tiles
 from .schedule import Schedule, Tree, is_shared
 
 Upper = tuple[np.ndarray, np.ndarray, np.ndarray]
+Part = tuple[tuple[int, int], ...]  # of a front, as `kernels.multifrontal.cholesky.factor` takes it
+
+_NOTHING = 0, 0
 
 
 class Pivoting(NamedTuple):
@@ -56,18 +59,23 @@ def factor(
     orders: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Fill in the zeroed `values`, which have a row for each side. Returns -1, or the column whose pivot fails."""
+    """Fill in the `values`, which have a row for each side. Returns -1, or the column whose pivot fails."""
     tree, failures = schedule.tree, dict[int, int]()
-    given, rule = (tree.arrays, *summands), (tuple(pivoting), partners)
+    given = tree.arrays, *summands, tuple(pivoting), partners, orders, values
 
     def task(members: np.ndarray, addresses: np.ndarray) -> None:
+        def work_on(part: Part) -> int:
+            local = np.empty(2 * tree.n + 1, np.int32)  # pages that are never touched cost nothing
+            return kernels.factor(members, part, *given, addresses, local)
+
         t, s = int(schedule.task[members[0]]), int(members[0])
         # Other subtrees go on after a failure, so that the column reported does not depend on the threads.
         if not (failed := [failures[child] for child in schedule.children[t] if child in failures]):
             if schedule.alone[s]:
-                failed = [_share(s, int(orders[s]), given, rule, values, addresses)]
+                graph = tiles.TileGraph(int(tree.pivots[s]), int(tree.widths[s]), int(orders[s]), parallel.count())
+                failed = [_share(work_on, graph)]
             else:
-                failed = [kernels.factor(members, *given, *rule, orders, values, addresses, _local(tree.n))]
+                failed = [work_on(((0, tree.n),) * 4)]
         if min(failed) >= 0:
             failures[t] = min(failed)
 
@@ -75,26 +83,16 @@ def factor(
     return min(failures.values(), default=-1)
 
 
-def _share(s: int, tile: int, given: tuple, rule: tuple, values: np.ndarray, addresses: np.ndarray) -> int:
+def _share(work_on: Callable[[Part], int], graph: tiles.TileGraph) -> int:
     """One large front, as a graph of tasks. Returns -1, or the column whose pivot fails."""
-    first, offsets, _, starts = given[0][:4]
-    shape = int(first[s + 1] - first[s]), int(offsets[s + 1] - offsets[s]), tile
-    front = shape, values, int(starts[s]), int(addresses[s]), int(first[s])
-    graph = tiles.TileGraph(*shape, parallel.count())
     failures: list[int] = []
 
     def task(number: int) -> None:
         p, i, left, right = graph.tasks[number]
         if p == tiles.ASSEMBLY:
-            kernels.assemble(s, left, right, *given, values, addresses, _local(first[-1]))
-        elif not failures:
-            failed = eliminate((p, p + 1), (i, i + 1), (left, right), *front, *rule)
-            if failed >= 0:
-                failures.append(int(first[s]) + failed)
+            work_on(((left, right), _NOTHING, _NOTHING, _NOTHING))
+        elif not failures and (failed := work_on((_NOTHING, (p, p + 1), (i, i + 1), (left, right)))) >= 0:
+            failures.append(failed)
 
     parallel.run_graph(task, graph.successors, graph.priorities())
     return min(failures, default=-1)
-
-
-def _local(n: int) -> np.ndarray:
-    return np.empty(2 * n + 1, np.int32)  # pages that are never touched cost nothing

@@ -97,7 +97,7 @@ class LULayout:
         shifts = np.array(shifts[self.order] if isinstance(shifts, np.ndarray) else [shifts], data.dtype)
         summands = Summands(None, (layout.starts, layout.columns, np.ascontiguousarray(data)), layout.sources, shifts)
         pivoting = Pivoting(panel.FREE, float(tiny), float(bump), signs=np.ones(n), added=np.zeros(n, data.dtype))
-        values, partners = np.zeros((layout._sides, self.fronts.starts[-1]), data.dtype), np.zeros(n, np.int32)
+        values, partners = np.empty((layout._sides, self.fronts.starts[-1]), data.dtype), np.zeros(n, np.int32)
         work = partial(elimination.factor, plan.schedule, summands, pivoting, partners, self._orders, values)
         if (failed := interruptibly(work, plan.flops)) >= 0:
             raise FloatingPointError(f"the pivot of column {self.order[failed]} is not finite")

@@ -81,10 +81,10 @@ class PanelFactor:
         return sparse.triu(sparse.csr_array((self.values, f.columns[places], indptr), shape=(n, n)), format="csr")
 
 
-def allocate(fronts: Fronts, workspaces: np.ndarray) -> np.ndarray:
-    """Zeroed panels, if there is room for them and for the fronts' workspaces."""
+def allocate(fronts: Fronts, workspaces: np.ndarray, zeroed: bool = True) -> np.ndarray:
+    """The panels, if there is room for them and for the fronts' workspaces."""
     require(8.0 * (fronts.starts[-1] + _LARGE_BLOCKS * workspaces.max(initial=0)))
-    return np.zeros(fronts.starts[-1])
+    return np.zeros(fronts.starts[-1]) if zeroed else np.empty(fronts.starts[-1])
 
 
 def require(needed: float) -> None:
