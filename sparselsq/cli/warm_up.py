@@ -6,6 +6,7 @@ Their order is that of the catalogue in `support/compiling`, so the commonest wo
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import cast
 
 import numpy as np
@@ -64,6 +65,7 @@ def exercises() -> dict[str, Callable[[], object]]:
         "small finite elements": partial(_structure, 6),
         "large finite elements": partial(_structure, 60),
         "frequency responses": partial(_response, 60),
+        "unsymmetric matrices": partial(_unsymmetric, 300),
         "extended precision": partial(_slender, 30_000),
         "inequalities in extended precision": partial(_convex_fit, 3000),
         "proofs": lambda: _proofs(middle),
@@ -136,6 +138,13 @@ def _response(side: int) -> None:
     for phase in (1, 1j):  # the second makes the constraints complex
         constraints = fem.Constraints(n).relate("wave", np.eye(1, n) - phase * np.eye(1, n, n - 1), 0.0)
         fem.harmonic(K, M, np.ones(n), constraints, [0.1, 0.11], damping=M)
+
+
+def _unsymmetric(n: int) -> None:
+    """One front of several tiles, in which rows are exchanged."""
+    K = np.random.default_rng(0).uniform(1, 2, (n, n))
+    for factor, columns in product((1, 1j), (1, 2)):
+        fem.solve(sparse.csr_array(factor * K), np.ones((n, columns)), fem.Constraints(n))
 
 
 def _slender(n: int) -> None:

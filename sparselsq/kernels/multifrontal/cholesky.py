@@ -8,7 +8,7 @@ of elimination, and the rows with leftmost column j as numbers[groups[j]:groups[
 N, in that order already. Either may have no entries. `shifts` may be one number for all columns.
 
 With `partners`, the same steps make the factors of `exchanges`, real or complex, and `rows` is None. The `values` have
-a row for each side of the factor: R alone, or U and L'. The second side is the first one of N'. Its rows of `upper`
+a row for each side of the factor: R alone, or U and L'. The second side is assembled from N'. Its rows of `upper`
 follow those of N, and `tiles.block_of` says where it lies in the block for the parent. With `sources`, entry e of
 `upper` has its value at the place sources[e] of the data.
 """
@@ -46,7 +46,7 @@ def factor(
     Front s is cut into tiles of order orders[s], unless that is 0. Threads may share such a front, so `part` has four
     ranges for this call: the rows to assemble, and the steps, rows and columns of `tiles.eliminate`.
     """
-    first, offsets, starts = tree[0], tree[1], tree[3]
+    first, offsets, _, starts = tree[:4]
     start, stop = part[0]
     for s in members:
         k, width = first[s + 1] - first[s], offsets[s + 1] - offsets[s]
@@ -56,7 +56,7 @@ def factor(
         if orders[s]:
             shape = k, width, orders[s]
             failed = tiles.eliminate(part[1:], shape, values, starts[s], addresses[s], first[s], pivoting, partners)
-        else:
+        else:  # only a real Cholesky factor has such fronts
             failed = panel.factor(k, width, R, width, first[s], pivoting)
             panel.update((rest, rest, k), S, R + 8 * k, R + 8 * k, width, addresses[s], rest, True, 1.0)
         if failed >= 0:

@@ -54,7 +54,9 @@ def entries_at(address: int, count: int, one: Number) -> np.ndarray:
     return view_at(address, 2 * count).view(complex) if isinstance(one, complex) else view_at(address, count)
 
 
+# The number 1 in the type of an array's entries, and the bytes of a number.
 one_of = stand_in(_one_of, lambda array: array.dtype.type(1))
 bytes_of = stand_in(_bytes_of, lambda one: 16 if isinstance(one, complex) else 8)
 entries = stand_in(_entries, entries_at)
-clear = stand_in(_clear, lambda address, size: view_at(address, size // 8).fill(0))  # so many bytes
+# clear(address, size) sets so many bytes to zero. It compiles faster than an assignment to a slice.
+clear = stand_in(_clear, lambda address, size: view_at(address, size // 8).fill(0))

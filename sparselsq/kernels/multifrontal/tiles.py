@@ -60,13 +60,12 @@ def eliminate(
                         doubles = size // 8 * length
                         exchanges.apply(partners, first + top, depth, row + size * left, size * width, doubles, False)
                 for side in range(sides):
-                    own, other = side * gap, gap - side * gap
+                    own, other = side * gap, gap - side * gap  # U is changed by multiples from L, and L by those from U
                     if i == p:
-                        panel.divide(
-                            depth, length, diagonal + other, row + own + size * left, width, signs + 8 * top, one
-                        )
+                        target = row + own + size * left
+                        panel.divide(depth, length, diagonal + other, target, width, signs + 8 * top, one)
                         continue
-                    if i < count:
+                    if i < count:  # the product takes the rows from `lowest` to the end of this step
                         lowest, target, ld = top, R + own + size * (upper * width + left), width
                     else:
                         corner, ld = block_of(side, rest)
