@@ -10,9 +10,12 @@ from ..certificates.checks import Certificate
 from ..errors import InputError, SparseLsqError
 from ..problem import validation
 from ..support.messages import listing
+from ..support.precision import as_csr
 from .constraints import Constraints
 from .glue import settled
 from .rows import Rows
+
+_FIRST_ROWS = 1000  # they usually show both triangles, and save a pass over the others in every Newton step
 
 
 def rows_of(constraints: Any, K: Any) -> Rows:
@@ -25,17 +28,20 @@ def rows_of(constraints: Any, K: Any) -> Rows:
 
 def square(value: Any, name: str, size: int) -> sparse.csr_array:
     """A checked copy. A triangle is refused, since that is how many programs store a symmetric matrix."""
-    matrix = validation.matrix(value, name)
+    matrix = as_csr(validation.matrix(value, name))
     if matrix.shape != (size, size):
         raise InputError(
             f"{name} must have shape ({size}, {size}), as the constraints are on {size} dofs, not {matrix.shape}. "
             f"For dofs without elements, such as a reference node, enlarge it with {name}.resize",
             name,
         )
-    rows = np.flatnonzero(np.diff(matrix.indptr))
-    first, last = matrix.indices[matrix.indptr[rows]], matrix.indices[matrix.indptr[rows + 1] - 1]
-    has_upper = (last > rows).any()
-    has_lower = (first < rows).any()
+    for count in (_FIRST_ROWS, size):
+        rows = np.flatnonzero(np.diff(matrix.indptr[: count + 1]))
+        first, last = matrix.indices[matrix.indptr[rows]], matrix.indices[matrix.indptr[rows + 1] - 1]
+        has_upper = (last > rows).any()
+        has_lower = (first < rows).any()
+        if has_upper and has_lower:
+            return matrix
     if has_upper != has_lower:
         columns = last if has_upper else first
         i, j = int(rows[columns != rows][0]), int(columns[columns != rows][0])

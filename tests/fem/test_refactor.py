@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+import weakref
 from collections import Counter
 
 import numpy as np
@@ -190,6 +191,15 @@ def test_the_bounds_that_end_refinement_early_are_honest(seed):
         for rtol in (1e-2, 1e-6, 1e-10, None):
             result = model.solve(LOAD, transpose=transpose, rtol=rtol)
             assert oracle.relative_error(result.u, exact) <= result.error_estimate + 1e-16 <= (rtol or 1e-15)
+
+
+@pytest.mark.parametrize("K", [K0, FLOW])
+def test_an_earlier_factor_is_released(K):
+    model = fem.factorize(K, held())
+    earlier = weakref.ref(model._model.system._task.point().inverse)
+    model.solve(LOAD, transpose=True)
+    model.refactor(2 * K)
+    assert earlier() is None
 
 
 def test_a_mechanism_is_named_and_the_model_keeps_its_matrix():

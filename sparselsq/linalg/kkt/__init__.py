@@ -23,6 +23,9 @@ The variants differ in what they know of H, and so in how they keep the pivots a
 
 The last three start from a `reduced.Reduced`, in which `elimination` has solved the short rows of C for some unknowns.
 Its `solve` wraps that of the factor. All of this is approximate: the caller refines on H and C as they were given.
+
+For a sequence of matrices, each of these objects takes its predecessor as `like`, and keeps what still fits. `patterns`
+adds the new entries into the earlier reduced matrix, so that steps 1 and 2 fall away, and step 3 only gathers them.
 """
 
 from .bordered import KKTFactor
