@@ -38,36 +38,40 @@ class DynamicStiffness:
     """The matrices of all frequencies have one symmetric pattern, which covers those of K, C and M."""
 
     def __init__(self, K: sparse.csr_array, C: sparse.csr_array, M: sparse.csr_array) -> None:
-        # The terms that 1, w and w² multiply.
-        self._terms = [as_csr(real_if_possible(term)) for term in (K, 1j * C, -M)]
+        K, C, M = self._matrices = [as_csr(real_if_possible(matrix)) for matrix in (K, C, M)]
         present = _marks(K) + _marks(C) + _marks(M)
-        self._pattern = as_csr(present + present.T)
-        self._pattern.sum_duplicates()
+        self._pattern = pattern = as_csr(present + present.T)
+        pattern.sum_duplicates()
+        factors = 1, (1j if C.nnz else 0), -1  # those of the terms, apart from the powers of w
+        self._entries = np.empty((3, pattern.nnz), np.result_type(K.dtype, M.dtype, factors[1]))
+        self._sizes = np.empty((3, pattern.nnz))
         identity = unit_rows(np.arange(K.shape[0]), K.shape[0])
-        self._entries = np.array([on_pattern([(identity, term, identity)], self._pattern).data for term in self._terms])
-        sizes = abs(self._entries)
-        _, damping, mass = sizes.max(axis=1, initial=1.0)
-        # The signs are those of K, by which the scaling tells a pressure from a displacement.
-        self._sizes = np.copysign(sizes, self._entries[0].real, out=sizes)
+        for k, matrix in enumerate(self._matrices):
+            entries = on_pattern([(identity, matrix, identity)], pattern).data
+            np.multiply(factors[k], entries, out=self._entries[k])
+            np.abs(entries, out=self._sizes[k])
+        _, damping, mass = self._sizes.max(axis=1, initial=1.0)
         self.highest_frequency = min(_LARGEST / damping, np.sqrt(_LARGEST / mass)) / (2 * np.pi)
+        # The sizes get the signs of K, by which the scaling tells a pressure from a displacement.
+        np.copysign(self._sizes, self._entries[0].real.copy(), out=self._sizes)
+        self._is_complex_symmetric = self._entries.dtype == complex and all(map(_is_symmetric, self._matrices))
+        self._sum = np.empty((2, pattern.nnz), self._entries.dtype)
 
     def at(self, frequency: float) -> tuple[sparse.csr_array, Summed]:
-        """The matrix in doubles, which is real if it can be, and what is known of its terms."""
+        """The matrix in doubles, and what is known of its terms. The next call overwrites them."""
         w = times(_TWO_PI, widen(np.array([frequency])))
         powers = np.hstack([w, times(w, w)])
-        parts = self._entries.view(float)
-        total = np.empty((2, parts.shape[1]))
-        parallel.chunks(lambda start, stop: quadratic(start, stop, parts, powers, total), total.shape[1], parts.size)
-        total = total.view(self._entries.dtype)
-        if not frequency:
-            total = real_if_possible(total)
+        parts, out = self._entries.view(float), self._sum.view(float)
+        parallel.chunks(lambda start, stop: quadratic(start, stop, parts, powers, out), out.shape[1], parts.size)
+        total = self._sum if frequency else real_if_possible(self._sum)
         sizes = np.einsum("k,kj->j", np.append(1, powers[0]), self._sizes)
         high, low, sizes = (with_data(self._pattern, entries) for entries in (*total, sizes))
-        return high, Summed(low, sizes)
+        return high, Summed(low, sizes, self._is_complex_symmetric)
 
     def terms(self, frequency: float) -> list[sparse.csr_array]:
         """K, i w C and -w² M, each rounded."""
-        return [(2 * np.pi * frequency) ** power * term for power, term in enumerate(self._terms)]
+        (K, C, M), w = self._matrices, 2 * np.pi * frequency
+        return [K, 1j * w * C, -w * w * M]
 
 
 class AtFrequency(Linear):
@@ -131,6 +135,11 @@ class AtFrequency(Linear):
                 "sweep at a higher frequency"
             )
         return verdicts.unbounded(certificate, message, dofs)
+
+
+def _is_symmetric(A: sparse.csr_array) -> bool:
+    form = RealForm.of(A, sparse.csr_array((0, A.shape[0])))
+    return symmetrised(form.scaled(A))[1]
 
 
 def _marks(A: sparse.csr_array) -> sparse.csr_array:

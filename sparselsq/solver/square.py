@@ -29,10 +29,17 @@ from .quadratic.strategies import HESSIAN_NOISE, Refined
 
 
 class Summed(NamedTuple):
-    """What is known of a K that has been summed from several terms: its rounding errors, and the sum of their sizes."""
+    """What is known of a K that has been summed from several terms.
+
+    Attributes:
+        low: Its rounding errors.
+        sizes: The sum of the sizes of the terms.
+        is_complex_symmetric: Whether each term of a complex K equals its plain transpose. That saves checking each sum.
+    """
 
     low: sparse.csr_array
     sizes: sparse.csr_array
+    is_complex_symmetric: bool
 
 
 class SquareSystem:
@@ -151,8 +158,10 @@ def _task(
             low = None if summed is None else _with_difference(form.matrix(summed.low), given, mean)
             return Stationary(form.system, options, mean, symmetric, like, low)
     H = H.astype(complex, copy=False)
-    low = None if summed is None else form.scaled(summed.low).astype(complex, copy=False)
-    return Stationary(form.system, options, H, symmetrised(H)[1], like, low)
+    if summed is None:
+        return Stationary(form.system, options, H, symmetrised(H)[1], like)
+    low = form.scaled(summed.low).astype(complex, copy=False)
+    return Stationary(form.system, options, H, summed.is_complex_symmetric, like, low)
 
 
 def _with_difference(low: sparse.csr_array, given: sparse.csr_array, mean: sparse.csr_array) -> sparse.csr_array:

@@ -140,7 +140,7 @@ def test_a_slender_beam_is_no_resonance():
     assert tip == pytest.approx((np.sin(z) * np.cosh(z) - np.cos(z) * np.sinh(z)) / z**3 / (1 + np.cos(z) * np.cosh(z)))
 
 
-@pytest.mark.parametrize("damping", [None])
+@pytest.mark.parametrize("damping", [None, 1e-6])
 def test_a_sweep_is_ordered_once(damping, monkeypatch):
     block, orderings, analyse = Block(6, 6, 6), [], NodeGraph.analyse
 
