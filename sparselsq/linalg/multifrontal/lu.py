@@ -173,12 +173,14 @@ class LUFactor:
     def replaced(self) -> Replaced:
         """The pivots that were tiny, in the numbering of K."""
         order, places = self.layout.order, np.flatnonzero(self.added)
-        rows = order.astype(float)  # the exchanges move doubles
+        rows = order
         if len(places):
-            swaps = np.maximum(self.partners, ~self.partners)
-            exchanges.apply(swaps, 0, len(rows), rows.ctypes.data, rows.itemsize, 1, False)
-        rows = rows[places].astype(order.dtype)
-        return Replaced(rows, rows if len(self.values) == 1 else order[places], self.added[places])
+            rows = order.copy()
+            for i in np.flatnonzero(self.partners).tolist():
+                j = i + max(self.partners[i], ~self.partners[i])
+                rows[i], rows[j] = rows[j], rows[i]
+        columns = rows if len(self.values) == 1 else order
+        return Replaced(rows[places], columns[places], self.added[places])
 
     @cached_property
     def growth(self) -> float:
