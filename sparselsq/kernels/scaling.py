@@ -8,6 +8,7 @@ from . import bare_kernel, kernel
 
 # The exponent of zero. It is far below that of any double, and leaves room in 32 bits to add or subtract one.
 NONE = -(1 << 30)
+_EPS = float(np.finfo(float).eps)
 
 
 @kernel
@@ -108,24 +109,32 @@ def symmetrise(
 ) -> float:
     """Write the mean of each entry and its mirror image. Returns their largest difference, or the first above `limit`.
 
-    It is -1 if the rows are not sorted, or an entry has no mirror image. `cursors` is a copy of `indptr`, and passes
-    over the lower triangle, whose entries are met in the order in which each row stores them.
+    An assembler may drop an entry that has cancelled, and keep the rounding error in its mirror image. Such a lone
+    entry stays 0 in the zeroed `out`. The result is -1 if one is larger than rounding, or if the rows are not sorted.
+
+    `cursors` is a copy of `indptr`. It passes over the lower triangle, whose entries are met as each row stores them.
     """
-    largest = 0.0
+    largest = lone = 0.0
     for i in range(len(indptr) - 1):
         for at in range(cursors[i], indptr[i + 1]):
-            j = np.uint64(indices[np.uint64(at)])
-            mirror = cursors[j]
-            if mirror == indptr[j + np.uint64(1)] or indices[np.uint64(mirror)] != i:
-                return -1.0
-            cursors[j] = mirror + 1
-            entry, image = data[np.uint64(at)], data[np.uint64(mirror)]
-            out[np.uint64(at)] = out[np.uint64(mirror)] = 0.5 * (entry + image)
-            skew = entry - image
-            largest = max(largest, abs(skew.real), abs(skew.imag))
+            j, entry = np.uint64(indices[np.uint64(at)]), data[np.uint64(at)]
+            mirror, end = cursors[j], indptr[j + np.uint64(1)]
+            while indices[np.uint64(at)] >= i and mirror < end and indices[np.uint64(mirror)] < i:
+                lone = max(lone, abs(data[np.uint64(mirror)]))
+                mirror += 1
+            if mirror < end and indices[np.uint64(mirror)] == i:
+                image = data[np.uint64(mirror)]
+                out[np.uint64(at)] = out[np.uint64(mirror)] = 0.5 * (entry + image)
+                largest = max(largest, abs((entry - image).real), abs((entry - image).imag))
+                mirror += 1
+            else:
+                lone = max(lone, abs(entry))
+            cursors[j] = mirror
+        if lone > _EPS:
+            return -1.0
         if largest > limit:
             break
-    return largest
+    return max(largest, lone)
 
 
 @kernel

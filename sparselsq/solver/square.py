@@ -191,13 +191,13 @@ def inertia_of(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> Co
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:
     """A scaled matrix, made exactly symmetric if only rounding has left it asymmetric, and whether it is symmetric."""
     H = as_csr(H)
-    means = np.empty_like(H.data)
+    means = np.zeros_like(H.data)
     skew = symmetrise(H.indptr, H.indices, H.data, ASYMMETRY, H.indptr.copy(), means)
     if skew > ASYMMETRY:
         return H, False
     if skew >= 0:
         return with_data(H, means) if skew else H, True
-    mirror = as_csr(H.T)  # an assembler may drop an entry that has cancelled, and keep its mirror image
+    mirror = as_csr(H.T)
     if not abs((H - mirror).data.view(float)).max(initial=0.0) <= ASYMMETRY:
         return H, False
     return as_csr((H + mirror) / 2), True

@@ -18,6 +18,7 @@ from sparselsq.linalg.kkt.placement import NodeGraph
 from sparselsq.linalg.kkt.reduced import Reduced
 from sparselsq.solver.forces import polishing
 from sparselsq.solver.quadratic import stationary
+from sparselsq.solver.square import symmetrised
 
 SIDE = 7
 N = SIDE**2
@@ -200,6 +201,16 @@ def test_an_earlier_factor_is_released(K):
     model.solve(LOAD, transpose=True)
     model.refactor(2 * K)
     assert earlier() is None
+
+
+@pytest.mark.parametrize("size", [1e-17, 1e-13, 1e-9])
+@pytest.mark.parametrize("seed", range(5))
+def test_entries_without_a_mirror_image_are_asymmetry_only_beyond_rounding(size, seed):
+    K = K0 / 4 + size * sparse.random_array((N, N), density=0.05, random_state=seed)
+    for given in (K, K[:, ORDER][:, np.argsort(ORDER)]):  # the second has unsorted rows
+        H, symmetric = symmetrised(given)
+        assert symmetric == (size < 1e-12) and abs(H - K).max() <= size
+        assert not symmetric or abs(H - H.T).max() == 0
 
 
 def test_a_mechanism_is_named_and_the_model_keeps_its_matrix():
