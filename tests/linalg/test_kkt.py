@@ -11,13 +11,13 @@ from sparselsq.linalg.kkt import WrongSign
 from sparselsq.linalg.kkt.bordered import bordered
 from sparselsq.linalg.kkt.elimination import Elimination
 from sparselsq.linalg.kkt.frontal import FrontalLayout
-from sparselsq.linalg.kkt.lu import LUFactor
+from sparselsq.linalg.kkt.lu import LUAnalysis, by_lu, by_superlu
+from sparselsq.linalg.kkt.pivots import Pivots
 from sparselsq.linalg.kkt.placement import NodeGraph
 from sparselsq.linalg.kkt.reduced import Reduced
 from sparselsq.linalg.kkt.saddle import Border, Saddle
 from sparselsq.linalg.kkt.simplicial import SimplicialLayout
 from sparselsq.linalg.kkt.static import StaticFactor
-from sparselsq.linalg.kkt.superlu import by_superlu
 from sparselsq.linalg.kkt.trailing import Diagonals
 from sparselsq.support.precision import as_csr
 
@@ -69,7 +69,7 @@ def static(H, C):
 
 def lu(H, C):
     system = reduced(H, C)
-    return partial(system.solve, LUFactor.of(system, 0.0))
+    return partial(system.solve, by_lu(system, 0.0, LUAnalysis.of(system, Pivots.of(system.matrix))))
 
 
 def diagonals(H, C):
@@ -151,6 +151,7 @@ def test_static_pivoting_counts_the_negative_eigenvalues(shift):
 
 
 def test_a_singular_lu_raises_and_blames_no_node():
+    H = as_csr(np.ones((2, 2)))
     with pytest.raises(WrongSign) as caught:
-        by_superlu(Reduced(as_csr(np.ones((2, 2))), as_csr(np.zeros((0, 2))), None), 0.0)
+        by_superlu(Reduced(H, H[:0], None), 0.0, Pivots.of(H))
     assert caught.value.column == 2

@@ -87,3 +87,14 @@ def _search(
         is_settled[j] = True
         row = holder[j]
         offset = length - (costs[entries[row]] - prices[j])
+
+
+@kernel
+def pair_neighbours(successors: np.ndarray, partners: np.ndarray) -> None:
+    """Cut the cycles of a permutation into pairs. `partners` is FREE at first. A node left over gets itself."""
+    for start in range(len(successors)):
+        i = start
+        while partners[i] == FREE:
+            j = successors[i] if partners[successors[i]] == FREE else i
+            partners[i], partners[j] = j, i
+            i = successors[j]

@@ -16,7 +16,7 @@ The variants differ in what they know of H, and so in how they keep the pivots a
                 wrong sign shows that there is no minimum.
     static      H is symmetric. A tiny pivot is replaced, and the signs of the pivots give the inertia.
     lu          H is any square matrix, real or complex. Step 3 is an LU factorization, which exchanges rows within a
-                front. If the diagonal offers too few pivots, the rows are permuted first. `superlu` is its last resort.
+                front. If the diagonal offers too few `pivots`, nodes are paired or rows are permuted beforehand.
     trailing    H is semidefinite, and the diagonal of K changes many times. Shifts on it allow any order.
 
 `static` and `lu` take the pivots that they have `replaced` out again, in the same way.

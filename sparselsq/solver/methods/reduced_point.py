@@ -12,10 +12,10 @@ from scipy import sparse
 
 from ...linalg.kkt import KKTFactor, WrongSign
 from ...linalg.kkt.elimination import Elimination
-from ...linalg.kkt.lu import LUAnalysis, LUFactor
+from ...linalg.kkt.lu import LUAnalysis, by_lu, by_superlu
+from ...linalg.kkt.pivots import Pivots
 from ...linalg.kkt.reduced import Reduced
 from ...linalg.kkt.static import StaticAnalysis, StaticFactor
-from ...linalg.kkt.superlu import by_superlu
 from ...problem.complex_to_real import complex_matrix, pairs, real_matrix, unpaired
 from ...problem.options import Options
 from ...problem.system import System
@@ -88,43 +88,48 @@ class ReducedPoint:
         self._counted = refinement, negative
         return refinement
 
-    def by_static_lu(self, shift: float, match_anew: bool = False) -> Corrections:
-        """The same for any H. With `match_anew` the rows are permuted even if the diagonal looks strong enough."""
+    def by_static_lu(self, shift: float) -> Corrections:
+        """The same for any H."""
         if not len(self.reduced.sources):
             return self.refinement(_EMPTY)
         self.inverse = _EMPTY  # so that two factors are not in memory at once
-        analysis = LUAnalysis.of(self.reduced, must_match=True) if match_anew else self._lu_analysis
+        if self._lu_analysis is None or not self._lu_analysis.serves(self.reduced):
+            self._lu_analysis = LUAnalysis.of(self.reduced, Pivots.of(self.reduced.matrix))
         try:
-            factor = LUFactor.of(self.reduced, shift, analysis)
+            return self.refinement(by_lu(self.reduced, shift, self._lu_analysis))
         except WrongSign:
             raise Failure("the LU factorization overflows") from None
-        self._lu_analysis = factor.analysis
-        return self.refinement(factor)
 
     def by_lu(self, shift: float) -> Corrections:
         """The same on the first LU factorization that is stable enough, or else on the last that there is."""
-
-        def stable(match_anew: bool, point: ReducedPoint) -> Corrections:
-            refinement = point.by_static_lu(shift, match_anew)
-            # A shifted factor that leaves a null vector is not to blame, and other pivots would leave it too.
-            if not (refinement.converges or (shift and nearly_null(refinement) is not None)):
-                raise Failure("refinement does not converge on the LU factors")
-            return refinement
-
-        table: tuple[Strategy[ReducedPoint, Corrections], ...] = (
-            Strategy("saddle", partial(stable, False), variant="with static pivots"),
-            Strategy("saddle", partial(stable, True), ReducedPoint._may_match, variant="with matched rows"),
-            Strategy("saddle", lambda point: point._by_superlu(shift), backend="superlu"),
+        table: tuple[Strategy[float, Corrections], ...] = (
+            Strategy("saddle", self._by_stable_lu, variant="with static pivots"),
+            Strategy("saddle", self._by_permuted_rows, lambda _: not self._is_permuted, variant="with permuted rows"),
+            Strategy("saddle", self._by_superlu, backend="superlu"),
         )
-        return Driver(table, self).factor()
+        return Driver(table, shift).factor()
 
-    def _may_match(self) -> bool:
-        return self._lu_analysis is None or not self._lu_analysis.is_matched_for(self.reduced)
+    def _by_stable_lu(self, shift: float) -> Corrections:
+        refinement = self.by_static_lu(shift)
+        # A shifted factor that leaves a null vector is not to blame, and other pivots would leave it too.
+        if not (refinement.converges or (shift and nearly_null(refinement) is not None)):
+            raise Failure("refinement does not converge on the LU factors")
+        return refinement
+
+    @property
+    def _is_permuted(self) -> bool:
+        return self._lu_analysis is not None and self._lu_analysis.pivots.are_permuted
+
+    def _by_permuted_rows(self, shift: float) -> Corrections:
+        self.inverse = _EMPTY
+        self._lu_analysis = LUAnalysis.of(self.reduced, Pivots.by_permuting(self.reduced.matrix))
+        return self._by_stable_lu(shift)
 
     def _by_superlu(self, shift: float) -> Corrections:
+        assert self._lu_analysis is not None
         self.inverse = _EMPTY
         try:
-            return self.refinement(by_superlu(self.reduced, shift))
+            return self.refinement(by_superlu(self.reduced, shift, self._lu_analysis.pivots))
         except WrongSign:
             raise Failure("the LU factorization meets a zero pivot") from None
 

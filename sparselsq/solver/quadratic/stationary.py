@@ -111,8 +111,11 @@ def _needs_row_exchanges(task: Stationary) -> bool:
 
 
 def _by_lu(task: Stationary) -> Refined:
+    # The null vector of an unsymmetric H may well strain the supports. One factor tells whether it is exactly null.
+    seems_singular = task.soft is not None and task.soft.margin <= 1 and not task.symmetric
+    point = task.point()
     try:
-        refinement = task.point().by_lu(task.noise)
+        refinement = point.by_static_lu(task.noise) if seems_singular else point.by_lu(task.noise)
     except Failure:
         if task.soft is None and task.looks_definite:  # nearly dependent rows can cause that, and more digits mend it
             task.may_be_definite = True
@@ -126,8 +129,7 @@ def _by_lu(task: Stationary) -> Refined:
         if not refinement.converges:  # no factor has been good enough to tell the inertia, so multiprecision may try
             task.may_be_definite = task.looks_definite
             return Refined(refinement, "builtin", takes_blocks=False)
-    elif not (task.symmetric or task.soft.margin > 1 or refinement.converges):
-        # The null vector of an unsymmetric H may well strain the supports.
+    elif seems_singular and not refinement.converges:
         raise task.diagnosed(NotDefinite(task.soft.columns, singular=True, conclusive=True))
     return task.factored(refinement, takes_blocks=True)
 
