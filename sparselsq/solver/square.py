@@ -85,6 +85,12 @@ class SquareSystem:
         method = self._solver.present
         self._is_plain: bool = self.soft is None and isinstance(method, Refined) and method.takes_blocks
 
+    @property
+    def is_well_conditioned(self) -> bool:
+        """Whether one solve has bounded the error of refinement, which takes a scaled condition below about 1e10."""
+        method = self._solver.present
+        return isinstance(method, Refined) and method.refinement.contraction is not None
+
     def release(self) -> None:
         """Free the factor before the next is made. The system then serves only as `like`."""
         del self._solver

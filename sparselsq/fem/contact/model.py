@@ -107,7 +107,7 @@ def _without_limits(search: _Search) -> Found:
 def _is_clearly_definite(search: _Search) -> bool:
     """The program adds a small shift to K, and turns to multiprecision if that outweighs the softest motion."""
     model = search.model
-    return model.free is not None and model.is_definite() and model.free.linear.system.soft is None
+    return model.free is not None and model.is_definite() and model.free.linear.system.is_well_conditioned
 
 
 def _as_program(search: _Search) -> Found:
