@@ -93,7 +93,7 @@ class LULayout:
         """
         layout, n = self._for(data.dtype), len(self.order)
         plan = layout._plan(data.dtype)
-        panels.require(plan.bytes)
+        panels.require(self.bytes(data.dtype))
         shifts = np.array(shifts[self.order] if isinstance(shifts, np.ndarray) else [shifts], data.dtype)
         summands = Summands(None, (layout.starts, layout.columns, np.ascontiguousarray(data)), layout.sources, shifts)
         pivoting = Pivoting(panel.FREE, float(tiny), float(bump), signs=np.ones(n), added=np.zeros(n, data.dtype))
@@ -181,12 +181,6 @@ class LUFactor:
                 rows[i], rows[j] = rows[j], rows[i]
         columns = rows if len(self.values) == 1 else order
         return Replaced(rows[places], columns[places], self.added[places])
-
-    @cached_property
-    def growth(self) -> float:
-        """About the largest product of an entry of L and one of U. The backward error is as many rounding units."""
-        largest = [max(side.max(initial=0), -side.min(initial=0)) for side in self.values.view(float)]
-        return float(largest[0] * largest[-1])
 
     @cached_property
     def _no_partners(self) -> np.ndarray:

@@ -117,7 +117,7 @@ class Schedule:
     def peak(self, sizes: np.ndarray) -> int:
         """The most doubles that `pass_blocks` holds at once.
 
-        That is exact for one thread. Each further one may have the stack and the export of the largest task besides.
+        That is exact for one thread. With more it depends on their timing, and each adds the room of a largest task.
         """
         places, waiting = np.zeros(len(sizes), np.int64), [len(parents) for parents in self.parents]
         rooms = [self.place_blocks(t, sizes, places) for t in range(len(self.members))]
