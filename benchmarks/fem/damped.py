@@ -1,11 +1,12 @@
 """Complex matrices and sweeps over frequencies, beside PARDISO.
 
-    python -m benchmarks.fem.damped [--cells 20] [--grid 400] [--frequencies 8] [--parts solid dense waves bloch sweeps]
+    python -m benchmarks.fem.damped [--cells 20] [--grid 400] [--frequencies 10] [--parts solid dense waves bloch sweeps]
 
 PARDISO gets matrices that were reduced by hand, outside its time, and keeps its analysis over a sweep.
 """
 
 import numpy as np
+from meshes import Block
 from scipy import sparse
 
 from benchmarks.fem import pardiso
@@ -13,7 +14,7 @@ from benchmarks.fem.cube import clamped, steel
 from benchmarks.harness import arguments, error, heading, race, row
 from sparselsq import fem
 
-FREQUENCY = 3000.0  # in Hz; the clamped cube has about ten modes below it
+FREQUENCY = 3000.0  # in Hz, which is above the first modes of the clamped cube
 
 
 def compare(name, ours, theirs, options):
@@ -76,20 +77,22 @@ def bloch(options):
 
 
 def sweeps(options):
-    cube, _ = steel(options.cells)
-    one_sweep("A damped sweep", 1e-6 * cube.K + 30 * cube.M, pardiso.COMPLEX_SYMMETRIC, options)
-    one_sweep("An undamped sweep", None, pardiso.INDEFINITE, options)
+    side = 3 * options.grid // 8
+    plate = Block(side, side, young=210e9, poisson=0.3, density=7850.0)
+    for name, body in (("cube", steel(options.cells)[0]), ("plate", plate)):
+        one_sweep(f"A sweep of the damped {name}", body, 1e-6 * body.K + 30 * body.M, options)
+        one_sweep(f"A sweep of the undamped {name}", body, None, options)
 
 
-def one_sweep(name, C, kind, options):
-    cube, f = steel(options.cells)
-    constraints, T = clamped(cube)
+def one_sweep(name, body, C, options):
+    wall, f = body.side(0, 0).ravel(), body.M @ np.ones(body.size)
+    constraints = fem.Constraints(body.size).prescribe("wall", wall)
+    T = sparse.eye_array(body.size, format="csc")[:, np.setdiff1d(np.arange(body.size), wall)]
     frequencies = np.linspace(100, FREQUENCY, options.frequencies)
-    reduced = [
-        sparse.coo_array(pardiso.stored(T.T @ A @ T, kind)) for A in (cube.K, 0 * cube.K if C is None else C, cube.M)
-    ]
+    kind = pardiso.INDEFINITE if C is None else pardiso.COMPLEX_SYMMETRIC
+    reduced = [pardiso.stored(T.T @ A @ T, kind) for A in (body.K, 0 * body.K if C is None else C, body.M)]
     pattern = pardiso.stored(sum(map(abs, reduced)), kind)
-    stiffness, damping, mass = (sparse.csr_array(A)[pattern.tocoo().coords] for A in reduced)
+    stiffness, damping, mass = (A[pattern.tocoo().coords] for A in reduced)
 
     def theirs():
         factor, U = None, []
@@ -100,12 +103,12 @@ def one_sweep(name, C, kind, options):
             U.append(T @ factor.solve(f @ T))
         return np.column_stack(U)
 
-    compare(name, lambda: fem.harmonic(cube.K, cube.M, f, constraints, frequencies, damping=C).u, theirs, options)
+    compare(name, lambda: fem.harmonic(body.K, body.M, f, constraints, frequencies, damping=C).u, theirs, options)
 
 
 if __name__ == "__main__":
     parts = ["solid", "dense", "waves", "bloch", "sweeps"]
-    options = arguments(__doc__, cells=20, grid=400, frequencies=8, repeats=3, parts=parts)
+    options = arguments(__doc__, cells=20, grid=400, frequencies=10, repeats=3, parts=parts)
     heading("Work", "Degrees of freedom", "sparselsq", "PARDISO", "Ratio", "Difference")
     for part in options.parts:
         globals()[part](options)
