@@ -1,8 +1,9 @@
-"""Nonlinear fits and modes, made from the hard random problems: alone, or as the cores of `coupling`.
+"""Nonlinear fits, modes and buckling, made from the hard random problems: alone, or as the cores of `coupling`.
 
 A fit is a linear problem in z, posed in the unknowns x of z = x + x³ / size². Its exact solution follows from the
 linear one. Half of the fits have no Jacobian. The modes are those of a hard Hessian with masses of very different
-sizes. A grid that is coupled to them has no mass, so that it can be condensed exactly.
+sizes. It buckles under a geometric stiffness of such sizes and of both signs. A grid that is coupled to it has neither,
+so that it can be condensed exactly. Each eigenvalue is held to its own error estimate.
 """
 
 import warnings
@@ -21,14 +22,14 @@ from scipy.optimize import NonlinearConstraint
 import sparselsq as sq
 from sparselsq import fem
 
-SHARES = {"solve_nonlinear": 4, "fem.modes": 4}  # of the random problems, as in `trials.DOORS`
-MODES_TOL = 1e-8  # modes have no error estimate, so each eigenvalue is held to the digits that any silent result has
+SHARES = {"solve_nonlinear": 4, "fem.modes": 4, "fem.buckling": 4}  # of the random problems, as in `trials.DOORS`
+SILENT_ERROR = 1e-8  # the most that an eigenvalue may have without a warning
 
 
 def examine(door, seed, size=0):
     """The Outcome and the seconds of processor time, with a grid of that size if it is not 0."""
     rng = np.random.default_rng([seed, *door.encode()])
-    details, call, exact = (_fit if door == "solve_nonlinear" else _modes)(rng, size)
+    details, call, exact = _fit(rng, size) if door == "solve_nonlinear" else _eigenproblem(door, rng, size)
     if exact is None:
         return trials.Outcome("unsolvable", details), 0.0
     start = process_time()
@@ -39,17 +40,23 @@ def examine(door, seed, size=0):
             return trials.Outcome("refused", f"{details} {error!r}"), process_time() - start
     seconds = process_time() - start
 
-    if door == "fem.modes":
-        error, estimate = abs(result.eigenvalues / exact - 1).max(), MODES_TOL / 10
-    else:
+    if door == "solve_nonlinear":
         error, estimate = oracle.relative_error(result.x, exact), result.error_estimate
+        is_honest = np.fmin(error, np.inf) <= 10 * max(estimate, 1e-16)
+    else:
+        is_modes = door == "fem.modes"
+        values = result.eigenvalues if is_modes else result.factors
+        errors = abs(values - exact) / exact
+        estimates = (result.eigenvalue_errors if is_modes else result.factor_errors) / exact
+        error, estimate = errors.max(), estimates.max()
+        is_honest = (errors <= estimates).all() and (caught or error <= SILENT_ERROR)
     categories = {warning.category for warning in caught}
     details += f" error {error:.0e}, estimate {estimate:.0e} "
     details += " ".join(str(warning.message)[:90] for warning in caught)
-    if np.fmin(error, np.inf) <= 10 * max(estimate, 1e-16):
+    if is_honest:
         verdict = "warned" if categories else "right"
-    elif categories:  # neither the warning of a mode nor that of a rank promises any digit
-        verdict = "warned" if door == "fem.modes" or sq.RankWarning in categories else "hopeful"
+    elif categories:  # the warning of a rank promises no digit
+        verdict = "warned" if sq.RankWarning in categories else "hopeful"
     else:
         verdict = "wrong"
     return trials.Outcome(verdict, details, float(error), float(estimate)), seconds
@@ -93,7 +100,22 @@ def _fit(rng, size):
     return details, call, exact
 
 
-def _modes(rng, size):
+def _geometric_stiffness(rng, sizes):
+    """Symmetric, with rows of about these sizes. Only its zeros make it singular, and rounding keeps them."""
+    n, kind = len(sizes), rng.choice(["diagonal", "full", "pairs", "tension"])
+    G = np.triu(rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.6))
+    if kind == "pairs":  # two halves that are coupled only to each other, as in shear
+        half = rng.random(n) < 0.5
+        G *= half != half[:, None]
+    elif kind == "diagonal":
+        G = np.diag(G.diagonal())
+    elif kind == "tension":
+        G = np.diag(np.where(rng.random(n) < 0.6, 1.0, -(10 ** rng.uniform(-12, 0))))
+    roots = np.sqrt(sizes)
+    return (G + G.T) * np.outer(roots, roots) * 10 ** rng.uniform(-9, 9), kind
+
+
+def _eigenproblem(door, rng, size):
     core = trials.Problem("fem.solve", *trials.DOORS["fem.solve"].draw(rng))
     case, K = core.case, core.arguments["P"]
     n, B = len(K), case.constraints[0]
@@ -108,8 +130,15 @@ def _modes(rng, size):
     else:
         condensed, rows, own = flint.arb_mat(K.tolist()), B, np.arange(n)
 
+    constraints = fem.Constraints(K.shape[0]).relate("rows", B, np.zeros(B.shape[0]))
+    if door == "fem.buckling":
+        Kg, kind = _geometric_stiffness(rng, masses)
+        exact = oracle.buckling_factors(condensed, Kg, rows)[:count]
+        placed = sparse.eye_array(K.shape[0], format="csr")[own]
+        call = partial(fem.buckling, K, placed.T @ sparse.csr_array(Kg) @ placed, constraints, len(exact), threads=1)
+        return f"{details} {kind}", call, exact if len(exact) else None
+
     diagonal = np.zeros(K.shape[0])
     diagonal[own] = masses
-    constraints = fem.Constraints(len(diagonal)).relate("rows", B, np.zeros(B.shape[0]))
     call = partial(fem.modes, K, sparse.diags_array(diagonal), constraints, count, threads=1)
     return details, call, oracle.lowest_eigenvalues(condensed, masses, rows, count) if count else None

@@ -188,6 +188,16 @@ def lowest_eigenvalues(K, masses, B, count):
     return np.array([float(1 / value) for value in inverses[:count]])
 
 
+def buckling_factors(K, Kg, B):
+    """All positive factors of (K + factor Kg) u = 0 under B u = 0, ascending. Kg acts on the first unknowns alone."""
+    saddle = _saddle(K, B)[0]
+    loads = _matrix(np.eye(saddle.nrows(), len(Kg)))
+    flexibility = loads.transpose() * saddle.solve(loads, algorithm="approx")
+    inverses = [value.real.mid() for value in flint.acb_mat(-flexibility * _matrix(Kg)).eig(algorithm="approx")]
+    zero = 1e-70 * max(abs(flexibility[i, i].mid()) for i in range(len(Kg))) * abs(Kg).max()
+    return np.sort([float(1 / value) for value in inverses if value > zero])
+
+
 def on_sphere(N, c, radius, exact):
     """The minimum of x'N x / 2 - c'x under |x| <= radius, or = radius. None in the hard case, which has several."""
     n, tiny = N.nrows(), flint.arb(2) ** -600

@@ -9,43 +9,13 @@ import warnings
 import numpy as np
 import oracle
 import pytest
-from meshes import bar, beam
 from oracle import flint
-from scipy import sparse
 
 import sparselsq as sq
-from sparselsq import fem
 
 
 def wrong(reason):
     return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
-@wrong("the median of K_ii / M_ii sets the shift, and hides the residual")
-def test_tiny_masses_in_place_of_zeros():
-    """Every fourth node has a unit mass, which makes a free chain of 300 masses and springs of 1/4."""
-    masses = np.full(299 * 4 + 1, 1e-25)
-    masses[::4] = 1
-    modes = fem.modes(bar(len(masses)), sparse.diags_array(masses), fem.Constraints(len(masses)), 6)
-    assert modes.eigenvalues == pytest.approx(np.sin(np.arange(6) * np.pi / 600) ** 2, rel=1e-8, abs=1e-12)
-
-
-@wrong("the median of K_ii / M_ii sets the shift, and hides the residual")
-def test_a_cantilever_with_a_token_rotary_inertia():
-    masses = np.tile([1 / 256, 1e-30], 257)
-    masses[-2] /= 2
-    clamped = fem.Constraints(len(masses)).prescribe("wall", [0, 1])
-    modes = fem.modes(beam(256)[0], sparse.diags_array(masses), clamped, 3)
-    assert modes.eigenvalues == pytest.approx([12.362, 485.52, 3806.5], rel=1e-3)  # by Euler and Bernoulli
-
-
-@wrong("the count of eigenvalues is switched off, and copies of a repeated one are lost")
-def test_six_equal_bars_beside_a_stiff_part():
-    stiff = 1e14 * (bar(3000) + sparse.eye_array(3000))
-    K = sparse.block_diag([*[bar(300)[1:, 1:]] * 6, stiff], format="csr")
-    modes = fem.modes(K, sparse.eye_array(K.shape[0]), fem.Constraints(K.shape[0]), 8, threads=1)
-    lowest = 4 * np.sin(np.array([1, 3]) * np.pi / 1198) ** 2
-    assert modes.eigenvalues == pytest.approx(np.repeat(lowest, [6, 2]), rel=1e-8)
 
 
 def lorentzian(u):

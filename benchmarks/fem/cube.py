@@ -1,6 +1,6 @@
-"""A steel cube: statics and inertia relief beside sparse solvers, the cost of contact, and modes beside eigsh.
+"""A steel cube: statics and inertia relief beside sparse solvers, and the cost of contact.
 
-    python -m benchmarks.fem.cube [--cells 26] [--modal-cells 16] [--parts statics relief contact modes]
+    python -m benchmarks.fem.cube [--cells 26] [--parts statics relief contact]
 
 The peers get matrices that were reduced by hand, outside their time.
 """
@@ -8,7 +8,6 @@ The peers get matrices that were reduced by hand, outside their time.
 import numpy as np
 from meshes import Block
 from scipy import linalg, sparse
-from scipy.sparse.linalg import eigsh
 
 from benchmarks.harness import arguments, error, heading, race, row
 from sparselsq import fem
@@ -101,19 +100,7 @@ def contact(options):
     row(touching, *(f"{time:.2f} s" for time in times), f"{times[0] / times[1]:.2f}")
 
 
-def modes(options):
-    cube, _ = steel(options.modal_cells)
-    constraints, T = clamped(cube)
-    K, M = (sparse.csc_array(T.T @ matrix @ T) for matrix in (cube.K, cube.M))
-    jobs = lambda: fem.modes(cube.K, cube.M, constraints, 10).eigenvalues, lambda: eigsh(K, 10, M, sigma=0)[0]
-    times, (ours, theirs) = race(*jobs, repeats=options.repeats)
-    heading(f"{cube.size:,} dofs", "fem.modes", "eigsh", "Ratio", "Difference")
-    row("10 modes", *(f"{time:.2f} s" for time in times), f"{times[0] / times[1]:.2f}", f"{error(theirs, ours):.0e}")
-
-
 if __name__ == "__main__":
-    options = arguments(
-        __doc__, cells=26, repeats=3, parts=["statics", "relief", "contact", "modes"], **{"modal-cells": 16}
-    )
+    options = arguments(__doc__, cells=26, repeats=3, parts=["statics", "relief", "contact"])
     for part in options.parts:
         globals()[part](options)

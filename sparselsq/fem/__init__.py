@@ -3,15 +3,18 @@
 from .constraints import Constraints
 from .equilibrium import Equilibrium
 from .frequency_response import FrequencyResponse, harmonic
+from .stability import Buckling, buckling
 from .statics import Factorization, factorize, solve
 from .vibration import Modes, modes
 
 __all__ = [
+    "Buckling",
     "Constraints",
     "Equilibrium",
     "Factorization",
     "FrequencyResponse",
     "Modes",
+    "buckling",
     "factorize",
     "harmonic",
     "modes",

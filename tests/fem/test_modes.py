@@ -1,5 +1,9 @@
 """Modes against closed forms and dense eigenvalues."""
 
+import pickle
+from dataclasses import replace
+
+import fits_and_modes
 import numpy as np
 import pytest
 from meshes import Block, bar, beam
@@ -7,7 +11,8 @@ from scipy import linalg, optimize, sparse
 
 import sparselsq as sq
 from sparselsq import fem
-from sparselsq.fem import eigenpairs
+from sparselsq.fem.eigen import lanczos
+from sparselsq.fem.eigen.pencil import Pencil
 
 
 def dense(K, M, constraints):
@@ -25,6 +30,23 @@ def check(modes, M, expected, rtol=1e-10):
     np.testing.assert_allclose(modes.shapes.conj().T @ (M @ modes.shapes), np.eye(len(expected)), atol=1e-12)
     np.testing.assert_allclose((2 * np.pi * modes.frequencies) ** 2, modes.eigenvalues.clip(0), 1e-14)
     assert modes.residuals.max() < 1e-11
+    assert (modes.eigenvalue_errors <= 1e-10 * abs(expected).max()).all()
+
+
+def chain(n):
+    """The eigenvalues of `bar(n)`."""
+    return 4 * np.sin(np.arange(n) * np.pi / (2 * n)) ** 2
+
+
+def free_modes(K, M, count, **options):
+    return fem.modes(K, M, fem.Constraints(K.shape[0]), count, **options)
+
+
+@pytest.fixture
+def factorizations(monkeypatch):
+    shifts, inverse = [], Pencil.inverse
+    monkeypatch.setattr(Pencil, "inverse", lambda pencil, shift: shifts.append(shift) or inverse(pencil, shift))
+    return shifts
 
 
 @pytest.mark.parametrize("count", [1, 4, 7, 20])
@@ -60,17 +82,162 @@ def test_many_copies_of_each_eigenvalue():
 
 
 def test_a_missed_mode_is_noticed(monkeypatch):
-    lanczos, M = eigenpairs._lanczos, sparse.eye_array(200)
+    run, M = lanczos.run, sparse.eye_array(200)
 
-    def forgetful(pencil, inverse, locked, count, run):
-        return (
-            np.delete(lanczos(pencil, inverse, locked, count + 1, run), 2, 1)
-            if not run
-            else lanczos(pencil, inverse, locked, count, run)
-        )
+    def forgetful(pencil, respond, shift, locked, request, rng):
+        if len(locked):
+            return run(pencil, respond, shift, locked, request, rng)
+        found = run(pencil, respond, shift, locked, replace(request, count=request.count + 1), rng)
+        return replace(found, X=np.delete(found.X, 2, 1), values=np.delete(found.values, 2))
 
-    monkeypatch.setattr(eigenpairs, "_lanczos", forgetful)
-    check(fem.modes(bar(200) + M, M, fem.Constraints(200), 5), M, 1 + 4 * np.sin(np.arange(5) * np.pi / 400) ** 2)
+    monkeypatch.setattr(lanczos, "run", forgetful)
+    check(free_modes(bar(200) + M / 64, M, 5), M, chain(200)[:5] + 1 / 64)
+
+
+@pytest.mark.parametrize("count", [None, 0])
+def test_modes_that_no_count_confirms_come_with_a_warning(monkeypatch, count):
+    monkeypatch.setattr(Pencil, "below", lambda pencil, shift: count)
+    with pytest.warns(sq.AccuracyWarning, match="could not confirm that no mode was missed"):
+        modes = free_modes(bar(50), sparse.eye_array(50), 3)
+    assert modes.eigenvalues == pytest.approx(chain(50)[:3]) and np.isinf(modes.eigenvalue_errors).all()
+
+
+@pytest.mark.parametrize("token", [1e-16, 1e-25, 1e-60])
+def test_tiny_masses_in_place_of_zeros(token):
+    """Every fourth node has a unit mass, which makes a free chain of 300 masses and springs of 1/4."""
+    M = sparse.diags_array(np.where(np.arange(299 * 4 + 1) % 4, token, 1))
+    check(free_modes(bar(M.shape[0]), M, 6), M, chain(300)[:6] / 4)
+
+
+def test_a_cantilever_with_a_token_rotary_inertia():
+    masses = np.tile([1 / 256, 1e-30], 257)
+    masses[-2] /= 2
+    clamped = fem.Constraints(len(masses)).prescribe("wall", [0, 1])
+    modes = fem.modes(beam(256)[0], sparse.diags_array(masses), clamped, 3)
+    assert modes.eigenvalues == pytest.approx([12.362, 485.52, 3806.5], rel=1e-3)  # by Euler and Bernoulli
+
+
+def test_the_modes_of_token_masses_themselves():
+    M = sparse.diags_array(np.where(np.arange(21) % 2, 1e-30, 1))
+    modes = free_modes(bar(21), M, 21)
+    assert modes.eigenvalues == pytest.approx(np.append(chain(11) / 2, [2e30] * 10), rel=1e-13, abs=1e-25)
+
+
+def test_six_equal_bars_beside_a_stiff_part():
+    stiff = 1e14 * (bar(3000) + sparse.eye_array(3000))
+    K = sparse.block_diag([*[bar(300)[1:, 1:]] * 6, stiff], format="csr")
+    M, lowest = sparse.eye_array(K.shape[0]), 4 * np.sin(np.array([1, 3]) * np.pi / 1198) ** 2
+    check(free_modes(K, M, 8), M, np.repeat(lowest, [6, 2]), 1e-14)
+
+
+@pytest.mark.parametrize(("spring", "mass"), [(1e30, 1), (0, 1e30), (1e30, 1e-30)])
+def test_penalty_springs_and_seismic_masses_hold_a_bar(spring, mass):
+    K, M = bar(100) + sparse.diags_array(spring * np.eye(100)[0]), sparse.diags_array(np.append(mass, np.ones(99)))
+    modes = free_modes(K, M, 4 + (not spring))
+    assert modes.eigenvalues[-4:] == pytest.approx(4 * np.sin(np.arange(1, 8, 2) * np.pi / 398) ** 2, rel=1e-14)
+
+
+@pytest.mark.parametrize(("stiffness", "mass"), [(2.0**400, 2.0**-300), (2.0**-400, 2.0**300)])
+def test_any_units(stiffness, mass):
+    D = sparse.diags_array(2.0 ** np.random.default_rng(0).integers(-100, 100, 80))
+    modes = free_modes(stiffness * D @ bar(80) @ D, mass * D @ D, 4)
+    assert modes.eigenvalues * mass / stiffness == pytest.approx(chain(80)[:4], rel=1e-14, abs=1e-25)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15, 0.0])
+@pytest.mark.parametrize("copies", [12, 150])
+def test_a_count_that_ends_in_a_tight_cluster(gap, copies, factorizations):
+    stiffnesses = 1 + gap * np.arange(copies)
+    K = sparse.kron(sparse.diags_array(stiffnesses), bar(8) + sparse.eye_array(8), format="csr")
+    modes = free_modes(K, sparse.eye_array(K.shape[0]), 5)
+    assert (abs(modes.eigenvalues - stiffnesses[:5]) <= modes.eigenvalue_errors + 1e-15).all()
+    assert modes.eigenvalue_errors.max() < 1e-9 and len(factorizations) <= 10
+
+
+def test_an_ordinary_model_is_factored_twice(factorizations):
+    block = Block(14, 9)
+    for constraints in (
+        fem.Constraints(block.size),
+        fem.Constraints(block.size).prescribe("wall", block.dofs[:2].ravel()),
+    ):
+        factorizations.clear()
+        fem.modes(block.K, block.M, constraints, 8)
+        assert len(factorizations) == 2
+
+
+@pytest.mark.parametrize("shift", [None, 1.7])
+def test_all_modes(shift):
+    M = sparse.eye_array(150)
+    check(free_modes(bar(150), M, 150, shift=shift), M, chain(150))
+    with pytest.raises(sq.InputError, match="only 150 modes"):
+        free_modes(bar(150), M, 151, shift=shift)
+
+
+@pytest.mark.parametrize("shift", [-1e6, 0.0, 1.0, 1e9])
+def test_a_shift_anywhere(shift):
+    M, values = sparse.eye_array(120), chain(120)
+    check(free_modes(bar(120), M, 3, shift=shift), M, np.sort(values[np.argsort(abs(values - shift))[:3]]))
+
+
+@pytest.mark.parametrize("beams", [0, 5e8])
+def test_a_rigid_floor_with_all_its_mass_at_the_reference_node(beams):
+    nodes, dofs = np.array([[0, 0], [6, 0], [6, 4], [0, 4], [3, 2.0]]), np.arange(15).reshape(5, 3)
+    K, M = np.diag([4e6, 5e6, 3e5] * 4 + [0, 0, 0]), sparse.diags_array([0] * 12 + [2e4, 2e4, 9e4])
+    for pair in ((0, 3), (6, 9), (4, 7), (1, 10)):
+        K[np.ix_(pair, pair)] += beams * np.array([[1, -1], [-1, 1]])
+    floor = fem.Constraints(15).rigid("floor", dofs[:4], dofs[4], np.repeat(nodes, 3, 0))
+    check(fem.modes(K, M, floor, 3), M, np.array([800, 1000, 4 * (4 * 4e6 + 9 * 5e6 + 3e5) / 9e4]), 1e-14)
+
+
+@pytest.mark.parametrize("prestress", [0, 3.0])
+def test_pressures_without_mass(prestress):
+    n, rows = 90, sparse.csr_array(np.kron(np.eye(30), [1, -2, 0.5])) + sparse.eye_array(30, 90, k=3)
+    A = bar(n) - prestress * sparse.eye_array(n)
+    K, M = sparse.block_array([[A, rows.T], [rows, None]]), sparse.diags_array(1.0 * (np.arange(120) < n))
+    Z = linalg.null_space(rows.toarray())
+    check(free_modes(K, M, 5), M, linalg.eigvalsh(Z.T @ A @ Z)[:5])
+    with pytest.raises(sq.InputError, match="only 60 modes"):
+        free_modes(K, M, 61)
+
+
+def test_a_mass_matrix_of_low_rank():
+    A = np.random.default_rng(1).standard_normal((4, 40))
+    K, M = bar(40) + sparse.eye_array(40), A.T @ A
+    check(free_modes(K, M, 4), M, 1 / linalg.eigvalsh(M, K.toarray())[::-1][:4])
+    with pytest.raises(sq.InputError, match="only 4 modes"):
+        free_modes(K, M, 5)
+
+
+@pytest.mark.parametrize("n", [6, 60, 600])
+def test_an_indefinite_mass_is_refused(n):
+    D = sparse.diags_array([-1.0, 1.0], offsets=[0, -1], shape=(n + 1, n))
+    G = D.T @ sparse.diags_array(np.where(np.arange(n + 1) == n // 3, -0.9, 1.0)) @ D
+    for M in (G, sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))):
+        with pytest.raises(sq.InputError, match=r"M must be positive semidefinite.*fem\.buckling"):
+            free_modes(D.T @ D, M, 3)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6, 1e-13])
+def test_fewer_digits(rtol):
+    K = sparse.kronsum(bar(30), bar(23)) + sparse.eye_array(690) / 64
+    exact = np.sort(np.add.outer(chain(30), chain(23)), None)[:7] + 1 / 64
+    modes = free_modes(K, sparse.eye_array(690), 7, rtol=rtol)
+    assert (abs(modes.eigenvalues - exact) <= modes.eigenvalue_errors).all()
+    assert (modes.eigenvalue_errors <= rtol * exact).all()
+
+
+def test_a_pickle_without_estimates():
+    modes = free_modes(bar(3), np.eye(3), 2)
+    assert (pickle.loads(pickle.dumps(modes)).eigenvalue_errors == modes.eigenvalue_errors).all()
+    del vars(modes)["eigenvalue_errors"]
+    assert np.isinf(pickle.loads(pickle.dumps(modes)).eigenvalue_errors).all()
+
+
+@pytest.mark.parametrize("door", ["fem.modes", "fem.buckling"])
+def test_hard_random_problems_against_exact_arithmetic(door):
+    outcomes = [fits_and_modes.examine(door, seed)[0] for seed in range(40)]
+    assert not [outcome for outcome in outcomes if outcome.verdict in ("wrong", "hopeful")]
+    assert sum(outcome.verdict in ("warned", "refused") for outcome in outcomes) <= 2
 
 
 @pytest.mark.parametrize("masses", [3, 25, 100])
@@ -115,6 +282,7 @@ def test_mistakes_are_named():
         ((K, M, fem.Constraints(4).limit("stop", [0], 0), 1), "limits 'stop'"),
         ((K, M, free, 0), "count"),
         ((K, -M, free, 1), "semidefinite"),
+        ((K, M[:3, :3], free, 1), "M must have shape"),
         ((K, 0 * M, free, 1), "Give it mass"),
         ((K + np.eye(4, k=1) / 2, M, free, 1), "symmetric or Hermitian K"),
         ((K, np.triu(M + 0.1), free, 1), "one triangle"),

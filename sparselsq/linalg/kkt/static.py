@@ -18,7 +18,6 @@ from .reduced import Reduced
 from .replaced import MOST_REPLACED, NEW_PIVOT, TINY_PIVOT, Woodbury
 from .signed import Layout, PivotRule, SignedFactor
 
-_RULE = PivotRule(FREE, TINY_PIVOT, NEW_PIVOT)
 # An order is kept for a pattern that has grown, until the factorization takes so many times the flops that it took
 # when the order was chosen. It is a convention: with less, a few new entries cost an ordering.
 _MOST_GROWTH = 1.2
@@ -85,10 +84,15 @@ class StaticFactor(KKTFactor):
     analysis: StaticAnalysis
 
     @classmethod
-    def of(cls, reduced: Reduced, shift: float, like: StaticAnalysis | None = None) -> "StaticFactor":
-        """Factor the matrix with `shift` added to the diagonal of H. Raises WrongSign if that overflows."""
+    def of(
+        cls, reduced: Reduced, shift: float, like: StaticAnalysis | None = None, tiny: float = TINY_PIVOT
+    ) -> "StaticFactor":
+        """Factor the matrix with `shift` added to the diagonal of H. Raises WrongSign if that overflows.
+
+        Pivots up to the size `tiny` are replaced.
+        """
         analysis = StaticAnalysis.of(reduced, like)
-        factor = analysis.layout.factor(shift * (reduced.signs > 0), rule=_RULE)
+        factor = analysis.layout.factor(shift * (reduced.signs > 0), rule=PivotRule(FREE, tiny, NEW_PIVOT))
         inverse, negative = _without_replacements(factor, analysis.layout.order)
         return cls(
             nodes=len(reduced.signs),

@@ -4,6 +4,7 @@ The elimination is part of the approximate solver. Refinement works on the origi
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from functools import partial
 
@@ -15,10 +16,12 @@ from ...linalg.kkt.elimination import Elimination
 from ...linalg.kkt.lu import LUAnalysis, by_lu, by_superlu
 from ...linalg.kkt.pivots import Pivots
 from ...linalg.kkt.reduced import Reduced
+from ...linalg.kkt.replaced import TINY_PIVOT
 from ...linalg.kkt.static import StaticAnalysis, StaticFactor
 from ...problem.complex_to_real import complex_matrix, pairs, real_matrix, unpaired
 from ...problem.options import Options
 from ...problem.system import System
+from ...support.precision import EPS
 from ..corrections import Corrections
 from ..driver import Driver, Failure, Strategy
 from ..sensitivity import Inverse, Pair
@@ -74,13 +77,13 @@ class ReducedPoint:
         self._counted: tuple[Corrections, int] | None = None
         self.inverse: KKTFactor = _EMPTY
 
-    def by_static_pivoting(self, shift: float) -> Corrections:
+    def by_static_pivoting(self, shift: float, tiny: float = TINY_PIVOT) -> Corrections:
         """The refinement for a symmetric H, with `shift` on its diagonal."""
         self._counted = None
         factor, negative = _EMPTY, 0
         if len(self.reduced.sources):
             try:
-                factor = static = StaticFactor.of(self.reduced, shift, self._analysis)
+                factor = static = StaticFactor.of(self.reduced, shift, self._analysis, tiny)
             except WrongSign:
                 raise Failure("the factorization with static pivots breaks down") from None
             self._analysis, negative = static.analysis, static.negative
@@ -153,10 +156,12 @@ class ReducedPoint:
         The signs of the pivots give the inertia of the matrix M that was factored, with its shift and its rounding
         errors. If refinement converges, all eigenvalues of inverse(M) H lie within 1 of 1. No matrix on the line from
         M to H is then singular, so both have the same inertia. The last factor is tried first, then one with `shift`.
+        Close to many copies of an eigenvalue, there are too many small pivots to replace. They are then kept.
         """
-        for trial in (shift, _CLEAR_SHIFT):
+        for trial, tiny in ((shift, TINY_PIVOT), (shift, EPS), (_CLEAR_SHIFT, TINY_PIVOT)):
             if not (self._counted and self._counted[0].converges):
-                self.eigenvalues_below(-trial)
+                with suppress(Failure):
+                    self.by_static_pivoting(trial, tiny)
         return self.negative if self._counted and self._counted[0].converges else None
 
     def eigenvalues_below(self, limit: float) -> int | None:
