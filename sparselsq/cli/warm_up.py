@@ -145,6 +145,8 @@ def _unsymmetric(n: int) -> None:
     K = np.random.default_rng(0).uniform(1, 2, (n, n))
     for factor, columns in product((1, 1j), (1, 2)):
         fem.solve(sparse.csr_array(factor * K), np.ones((n, columns)), fem.Constraints(n))
+    skew = sparse.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(2 * n, 2 * n))  # it needs a matching
+    fem.solve(skew, np.ones(2 * n), fem.Constraints(2 * n))
 
 
 def _slender(n: int) -> None:

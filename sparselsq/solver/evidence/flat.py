@@ -98,6 +98,8 @@ def free_motion(
     `scaled` is a matrix in the real form that has such motions as its null space, and whether it is symmetric.
     """
     walls = sparse.vstack([K, B] if M is None else [K, B, M], format="csr")
+    bordered = checks.bordered(K, B, M)
+    check = partial(checks.free_motion, K, bordered)
     try:
         found = FlatMotions(form.system, *scaled, options).sample()
     except Failure:
@@ -105,11 +107,13 @@ def free_motion(
     if found is not None:
         v, y = form.joined(form.scaling.unknowns(found[0])), form.joined(form.scaling.multipliers(found[1]))
         likely = form.numbers(support(found[0], ROUGH_VECTOR))
-        bordered = checks.bordered(K, B, M)
-        check = partial(checks.free_motion, K, bordered)
         # Reactions are tried last, since only an indefinite or unsymmetric K has any.
         for reactions in (np.zeros_like(y), y) if y.any() else (y,):
             places = np.append(likely, len(v) + form.numbers(support(found[1] * reactions.any(), ROUGH_VECTOR)))
             if (certificate := certified(check, bordered, np.append(v, reactions), options, places)) is not None:
                 return certificate
-    return null_vector(walls, options)
+    certificate = null_vector(walls, options)
+    if certificate is None and B.shape[0] and not scaled[1]:
+        # If the left and right null vectors are orthogonal, a shift does not make the matrix regular.
+        return null_vector(bordered, options, check)
+    return certificate

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.doubledouble import widen
-from ...support.precision import EPS, norm, ratio, residual, sizes_of_terms
+from ...support.precision import EPS, ZERO, norm, ratio, residual, sizes_of_terms
 from ...support.probing import ROUGH_VECTOR, support
 from ..corrections import Corrections
 
@@ -31,12 +31,16 @@ class Motion(NamedTuple):
 def nearly_null(refinement: Corrections) -> Motion | None:
     """What refinement cannot remove, if that is a motion which takes next to no force."""
     system, H = refinement.system, refinement.curvature[0]
-    if not (np.isfinite(refinement.remaining_probe_error).all() and refinement.meets_exact_rows):
+    if not np.isfinite(refinement.remaining_probe_error).all():
         return None
     v, y = refinement.correct(refinement.remaining_probe_error, np.zeros(system.exact))
     reactions = y @ system.F
     imbalance = -residual(H, widen(v), np.zeros((2, len(v))))[0] - reactions
-    return Motion(v, reactions, imbalance) if norm(imbalance) <= SOFT * norm(v) < np.inf else None
+    if not norm(imbalance) <= SOFT * norm(v) < np.inf:
+        return None
+    # If the left null vector has reactions, no factor meets all right-hand sides of the rows. Then v itself must.
+    is_allowed = refinement.meets_exact_rows or norm(system.F @ v) <= SOFT * norm(v)
+    return Motion(v, reactions, imbalance) if is_allowed else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +64,9 @@ class SoftMotion:
         terms = sizes_of_terms(refinement.curvature[0], v)
         units = refinement.system.units
         moved = (terms > _MOVED * abs(v).max()) | (units * terms > _MOVED * abs(units * v).max())
+        rounding = EPS * abs(w) @ terms + ZERO * norm(w) * norm(v)  # a dof without elements has no terms
         return cls(
             columns=support(v, ROUGH_VECTOR),
-            margin=ratio(abs(w @ imbalance), EPS * abs(w) @ terms),
+            margin=ratio(abs(w @ imbalance), rounding),
             strains_supports=bool((moved & (terms > 0) & (abs(reactions) > _STRAINED * terms)).any()),
         )

@@ -129,7 +129,7 @@ def _by_lu(task: Stationary) -> Refined:
         if not refinement.converges:  # no factor has been good enough to tell the inertia, so multiprecision may try
             task.may_be_definite = task.looks_definite
             return Refined(refinement, "builtin", takes_blocks=False)
-    elif seems_singular and not refinement.converges:
+    elif not (task.symmetric or refinement.converges):
         raise task.diagnosed(NotDefinite(task.soft.columns, singular=True, conclusive=True))
     return task.factored(refinement, takes_blocks=True)
 
@@ -156,7 +156,10 @@ def _examine(task: Stationary, refinement: Corrections) -> None:
     """Note what a shifted factor shows. It fails if H has a soft motion: for good if that is a free body's."""
     point = task.point()
     task.may_be_definite = task.looks_definite and not point.negative
-    if refinement.converges or (soft := SoftMotion.of(refinement, partial(_left_vector, task))) is None:
+    # With a symmetric H, rows that are not met are nearly dependent, and more digits may mend that.
+    if refinement.converges or (task.symmetric and not refinement.meets_exact_rows):
+        return
+    if (soft := SoftMotion.of(refinement, partial(_left_vector, task))) is None:
         return
     if not (soft.margin > 1 or soft.strains_supports or (task.symmetric and _has_no_gap(point))):
         raise task.diagnosed(NotDefinite(soft.columns, singular=True, conclusive=True))
