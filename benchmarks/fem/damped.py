@@ -1,6 +1,7 @@
 """Complex matrices and sweeps over frequencies, beside PARDISO.
 
-    python -m benchmarks.fem.damped [--cells 20] [--grid 400] [--frequencies 10] [--parts solid dense waves bloch sweeps]
+    python -m benchmarks.fem.damped [--cells 20] [--grid 400] [--frequencies 10]
+                                    [--parts solid dense waves bloch sweeps]
 
 PARDISO gets matrices that were reduced by hand, outside its time, and keeps its analysis over a sweep.
 """

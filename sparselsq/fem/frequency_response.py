@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from ..problem import validation
 from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.validation import Matrix
+from ..solver.assessment import warn_of_doubt
 from ..support import memory
-from ..support.messages import listing
+from ..support.messages import listing, warn, withheld
 from ..support.threaded import threaded
 from .constraints import Constraints
 from .dynamic_stiffness import AtFrequency, DynamicStiffness
@@ -82,15 +83,30 @@ def harmonic(
     memory.require(needed, f"The response at {count:,} frequencies", "Split them among several calls.")
 
     U, Z = (np.empty((size, count), complex, order="F") for size in (n, len(sides)))
-    options, model, error = Options(threads=threads), None, 0.0
+    options, model, errors = Options(threads=threads), None, np.zeros(count)
+    doubts = {}
     for k in np.argsort(frequencies, kind="stable"):  # neighbours are scaled alike, and so can share the most
         model = AtFrequency(stiffness, frequencies, int(k), rows, options, like=model)
         U[:, [k]], Z[:, [k]], outcome = model.solve(F[:, [k]], sides, goal)
-        error = max(error, model.reported(outcome, goal))
+        with withheld(AccuracyWarning) as warnings:
+            errors[k] = model.reported(outcome, goal)
+        if warnings:
+            doubts[int(k)] = warnings
         model.system.release()
+    if doubts:
+        _warn_of_the_worst(doubts, errors, frequencies)
     exact = rows.single  # a prescribed 0 would otherwise come out as 1e-32
     U[rows.dofs[exact]] = sides[exact]
-    return FrequencyResponse(U, rows.by_name(Z), error, rows.groups, frequencies)
+    return FrequencyResponse(U, rows.by_name(Z), float(errors.max(initial=0.0)), rows.groups, frequencies)
+
+
+def _warn_of_the_worst(doubts: dict[int, list[AccuracyWarning]], errors: np.ndarray, frequencies: np.ndarray) -> None:
+    """A slender body has the same warning at hundreds of frequencies, so the others are only listed."""
+    worst = max(doubts, key=lambda k: errors[k])
+    for warning in doubts[worst]:
+        warn(warning)
+    if others := [f"{frequencies[k]:.10g} Hz" for k in doubts if k != worst]:
+        warn_of_doubt(f"The accuracy is also in doubt at {listing(others)}. Solve at one of them alone to see why.")
 
 
 def _damping(value: Any, size: int) -> sparse.csr_array:

@@ -9,6 +9,7 @@ otherwise has the same two factors, inverse(M) and M - K, in the other order. So
 that only confirms the one before, nor a solve for the effect of its rounding errors.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,13 +47,20 @@ class Contraction:
     matrix_norm: float
 
     @classmethod
-    def of(cls, system: System, P: sparse.csr_array, correct: Inverse, noise: float) -> "Contraction | None":
-        """None unless the steps surely converge, and would do so if `noise` were taken off the diagonal of P."""
+    def of(
+        cls, system: System, curvature: Sequence[sparse.csr_array], correct: Inverse, noise: float
+    ) -> "Contraction | None":
+        """None unless the steps surely converge, and would do so if `noise` were taken off the diagonal of P.
+
+        P is the sum of the `curvature` terms, of which all but the first are tiny.
+        """
+        P = curvature[0]
         c, d = np.split(system.random_sides, [system.n])
         x, y = correct(c, d)
         size = np.hypot(norm(x), norm(y))
         # Plain doubles suffice: their rounding errors are of the size of those of the factor, and only add to them.
-        missed = np.hypot(norm(c - product(P, x) + system.transposed @ y), norm(d - system.F @ x))
+        forces = sum(product(term, x) for term in curvature)
+        missed = np.hypot(norm(c - forces + system.transposed @ y), norm(d - system.F @ x))
         rate = max(missed, EPS / 2 * size) / PROBE_TOL
         if not rate + noise * size / PROBE_TOL <= SLOW_RATIO:
             return None

@@ -65,7 +65,7 @@ class Corrections:
 
         On a P that is singular but for its rounding errors, either may succeed by luck, but not both.
         """
-        if (contraction := Contraction.of(self.system, self.curvature[0], self.correct, noise)) is not None:
+        if (contraction := Contraction.of(self.system, self.curvature, self.correct, noise)) is not None:
             return replace(self, contraction=contraction)
         lowering = as_csr(sparse.diags_array(np.full(self.system.n, -noise), format="csr"))
         lowered = replace(self, curvature=[*self.curvature, lowering])

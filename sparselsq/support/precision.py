@@ -1,7 +1,7 @@
 """Sparse products in extended precision, and the small array helpers that go with them.
 
-In `residual`, `product` and `sizes_of_terms`, a complex matrix stands for its real form: the vectors have the real and
-the imaginary part of each number in turn.
+In `residual`, `sizes_of_terms` and the `product` with one vector, a complex matrix stands for its real form: the
+vectors have the real and the imaginary part of each number in turn.
 """
 
 import math
@@ -65,15 +65,15 @@ def cancelling_product(A: sparse.csr_array, y: np.ndarray, c: np.ndarray | None 
 
 
 def product(A: sparse.csr_array, x: np.ndarray) -> np.ndarray:
-    """A x in plain doubles. A single vector, which may be a column, is multiplied on all cores if A is real."""
-    if A.dtype == complex:
-        assert x.ndim == 1
-        return (A @ np.ascontiguousarray(x).view(complex)).view(float)
+    """A x in plain doubles. A single vector, which may be a column, is multiplied on all cores."""
     if x.ndim == 2:
         return product(A, x[:, 0])[:, None] if x.shape[1] == 1 else A @ x
-    out = np.empty(A.shape[0])
-    _by_rows(scaling.product, A, np.ascontiguousarray(x), out)
-    return out
+    x = np.ascontiguousarray(x)
+    if A.dtype == complex:
+        x = x.view(complex)
+    out = np.empty(A.shape[0], complex if A.dtype == complex else float)
+    _by_rows(scaling.product, A, x, out)
+    return out.view(float)
 
 
 def sizes_of_terms(A: sparse.csr_array, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
@@ -81,11 +81,9 @@ def sizes_of_terms(A: sparse.csr_array, x: np.ndarray, rows: np.ndarray | None =
     if A.dtype != complex:
         return product(magnitudes(A if rows is None else A[rows]), abs(x))
     moduli = np.hypot(x[0::2], x[1::2])
-    return (
-        np.repeat(sizes_of_terms(magnitudes(A), moduli), 2, axis=0)
-        if rows is None
-        else sizes_of_terms(magnitudes(A[rows // 2]), moduli)
-    )
+    if rows is None:
+        return np.repeat(sizes_of_terms(magnitudes(A), moduli), 2, axis=0)
+    return sizes_of_terms(magnitudes(A[rows // 2]), moduli)
 
 
 def transposed_product(A: sparse.csr_array, y: np.ndarray) -> np.ndarray:

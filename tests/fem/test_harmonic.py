@@ -131,11 +131,19 @@ def test_an_undamped_resonance_is_named(K, M, held, mode):
     check(sparse.csr_array(K), M, np.ones(n), constraints, [frequency], 1e-3 * frequency * M)
 
 
+@pytest.mark.parametrize("rtol", [None, 1e-9])
+def test_an_asymmetry_that_could_pass_for_rounding_is_kept(rtol):
+    K = bar(12) + 1e-12 * sparse.eye_array(12, k=1)
+    check(K, sparse.eye_array(12), np.eye(12)[3], fem.Constraints(12), [1e-3, 0.1], rtol=rtol)
+
+
 def test_a_slender_beam_is_no_resonance():
     K, M = beam(4096)
     f, clamp = np.eye(1, K.shape[0], K.shape[0] - 2)[0], fem.Constraints(K.shape[0]).prescribe("clamp", [0, 1])
-    with pytest.warns(sq.AccuracyWarning, match=r"0\.2 Hz.*rounding"):
-        tip = fem.harmonic(K, M, f, clamp, 0.2).u[-2, 0]
+    with pytest.warns(sq.AccuracyWarning, match="Hz") as caught:
+        tip = fem.harmonic(K, M, f, clamp, [0.2, 0.1, 0.15]).u[-2, 0]
+    first, others = (str(warning.message) for warning in caught)
+    assert "the rounding of its entries" in first and others.count(" Hz") == 2
     z = np.sqrt(0.4 * np.pi)
     assert tip == pytest.approx((np.sin(z) * np.cosh(z) - np.cos(z) * np.sinh(z)) / z**3 / (1 + np.cos(z) * np.cosh(z)))
 
