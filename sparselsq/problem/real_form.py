@@ -58,7 +58,7 @@ class RealForm:
         return real_matrix(self.scaled(K)) if self.paired else self.scaled(K)
 
     def scaled(self, K: sparse.csr_array) -> sparse.csr_array:
-        """The same in the caller's arithmetic."""
+        """The same without the real form: a complex K stays complex."""
         if not self.paired:
             return self.scaling.symmetric(K)
         factors = self.scaling.column_factors[::2, 0]
