@@ -1,6 +1,7 @@
 """Frequency responses, against the unrounded equations in 400 bits."""
 
 import pickle
+import weakref
 
 import flint
 import numpy as np
@@ -12,6 +13,8 @@ import sparselsq as sq
 from sparselsq import fem
 from sparselsq.fem.matrices import rows_of
 from sparselsq.linalg.kkt.placement import NodeGraph
+from sparselsq.linalg.kkt.static import StaticFactor
+from sparselsq.linalg.multifrontal.lu import LULayout
 
 
 def exact(K, C, M, f, constraints, frequency):
@@ -162,6 +165,21 @@ def test_a_sweep_is_ordered_once(damping, monkeypatch):
         block.K, block.M, np.ones(block.size), held, np.linspace(0.05, 1, 6), damping=damping and damping * block.K
     )
     assert len(orderings) == 1
+
+
+@pytest.mark.parametrize(("kind", "method", "damping"), [(StaticFactor, "of", None), (LULayout, "factor", np.eye(9))])
+def test_a_sweep_holds_one_factor_at_a_time(kind, method, damping, monkeypatch):
+    earlier, make = [], getattr(kind, method)
+
+    def noted(*arguments, **settings):
+        assert not any(reference() for reference in earlier)
+        factor = make(*arguments, **settings)
+        earlier.append(weakref.ref(factor))
+        return factor
+
+    monkeypatch.setattr(kind, method, noted)
+    fem.harmonic(bar(9), np.eye(9), np.ones(9), fem.Constraints(9).prescribe("wall", [0]), [1, 2, 3], damping=damping)
+    assert len(earlier) == 3
 
 
 def test_the_result():
