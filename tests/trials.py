@@ -333,9 +333,9 @@ def _any_matrix(case):
     def call():
         return fem.solve(case.A, case.b, fem.Constraints(len(case.b)).relate("rows", case.B, case.d))
 
-    is_singular = general_matrices.is_singular_to_rounding(case.A, case.B)
-    limit = (sq.UnboundedError, sq.ConvergenceError) if is_singular else ()
-    return Trial(case, call, partial(general_matrices.exact, case.A, case.b, case.B, case.d), limit)
+    exact = general_matrices.exact(case.A, case.b, case.B, case.d)
+    is_beyond_reach = exact is not None and general_matrices.is_singular_to_rounding(case.A, case.B)
+    return Trial(case, call, lambda: exact, (sq.UnboundedError, sq.ConvergenceError) if is_beyond_reach else ())
 
 
 def _draw_indefinite(rng):

@@ -202,7 +202,7 @@ def test_replaced_pivots_are_taken_out_of_the_factor_and_of_its_adjoint(unit):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_matching_has_the_largest_product_and_its_scaling_shows_that(seed):
     rng = np.random.default_rng(seed)
-    K = 10 ** rng.uniform(-5, 5, (15, 15)) * ((rng.random((15, 15)) < 0.25) | np.eye(15, dtype=bool)[::-1])
+    K = 2.0 ** rng.integers(-20, 21, (15, 15)) * ((rng.random((15, 15)) < 0.25) | np.eye(15, dtype=bool)[::-1])
     rows, of_rows, of_columns = largest_diagonal(as_csr(K))
     costs = np.full(K.shape, np.inf)
     costs[K > 0] = -np.log2((K * (1 + 7 * np.eye(15)))[K > 0])

@@ -1,7 +1,7 @@
 """The order of the rows that gives a square matrix its largest diagonal, and the scaling that goes with it.
 
 The product of the diagonal is made as large as it can be. The dual variables of that assignment problem scale the
-diagonal to 1, and all other entries to no more (Olschowka and Neumaier, Linear Algebra Appl. 240, 1996). SciPy's
+diagonal to about 1, and all other entries to no more (Olschowka and Neumaier, Linear Algebra Appl. 240, 1996). SciPy's
 matchings give no dual variables.
 """
 
@@ -17,6 +17,9 @@ from ...support.precision import complement
 # An entry on the diagonal counts as larger by so many bits, since a row that moves makes the pattern less symmetric
 # and so adds fill. Other entries may then be 2^3 after scaling, which threshold pivoting would allow too.
 _DIAGONAL_BITS = 3
+# Sizes are rounded to this fraction of a bit. A search then stops at the first of many chains that are about as good,
+# which made the matching 9 times faster on Oseen flow with little viscosity. Whole bits gained no more.
+_RESOLUTION = 0.25
 
 
 def largest_diagonal(K: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,7 +31,7 @@ def largest_diagonal(K: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.nd
     row = np.repeat(np.arange(n), np.diff(K.indptr))
     bonus = _DIAGONAL_BITS * (row == K.indices)
     with np.errstate(divide="ignore"):
-        costs = -np.log2(abs(K.data)) - bonus
+        costs = -_RESOLUTION * np.rint(np.log2(abs(K.data)) / _RESOLUTION) - bonus
     prices = _least(costs - _least(costs, row, n)[row], K.indices, n)
     entries = np.empty(n, np.int64)
     interruptibly(partial(match, K.indptr, K.indices, costs, prices, entries), ENTRY_FLOPS * K.nnz)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.doubledouble import widen
-from ...support.precision import EPS, ZERO, norm, ratio, residual, sizes_of_terms
+from ...support.precision import EPS, norm, ratio, residual, sizes_of_terms, unit_scale
 from ...support.probing import ROUGH_VECTOR, support
 from ..corrections import Corrections
 
@@ -30,17 +30,30 @@ class Motion(NamedTuple):
 
 def nearly_null(refinement: Corrections) -> Motion | None:
     """What refinement cannot remove, if that is a motion which takes next to no force."""
-    system, H = refinement.system, refinement.curvature[0]
-    if not np.isfinite(refinement.remaining_probe_error).all():
+    error = refinement.remaining_probe_error
+    if not np.isfinite(error).all():
         return None
-    v, y = refinement.correct(refinement.remaining_probe_error, np.zeros(system.exact))
-    reactions = y @ system.F
-    imbalance = -residual(H, widen(v), np.zeros((2, len(v))))[0] - reactions
-    if not norm(imbalance) <= SOFT * norm(v) < np.inf:
+    no_gap = np.zeros(refinement.system.exact)
+    if (motion := _if_soft(refinement, *refinement.correct(error, no_gap))) is not None:
+        return motion
+    # Inverse iteration loses a null vector that is orthogonal to the left one. A step of refinement keeps it.
+    change, y = refinement.correct(-_forces(refinement, error), no_gap)
+    return _if_soft(refinement, error + change, y)
+
+
+def _if_soft(refinement: Corrections, v: np.ndarray, y: np.ndarray) -> Motion | None:
+    rows = refinement.system.F
+    reactions = y @ rows
+    imbalance = _forces(refinement, v) - reactions
+    if not (v.any() and norm(imbalance) <= SOFT * norm(v) < np.inf):
         return None
     # If the left null vector has reactions, no factor meets all right-hand sides of the rows. Then v itself must.
-    is_allowed = refinement.meets_exact_rows or norm(system.F @ v) <= SOFT * norm(v)
+    is_allowed = refinement.meets_exact_rows or norm(rows @ v) <= SOFT * norm(v)
     return Motion(v, reactions, imbalance) if is_allowed else None
+
+
+def _forces(refinement: Corrections, v: np.ndarray) -> np.ndarray:
+    return -residual(refinement.curvature[0], widen(v), np.zeros((2, len(v))))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +65,24 @@ class SoftMotion:
     strains_supports: bool
 
     @classmethod
-    def of(cls, refinement: Corrections, left_of: Callable[[np.ndarray], np.ndarray]) -> "SoftMotion | None":
-        """`left_of` gives the left singular vector w that goes with a right one v. They are equal if H is symmetric.
+    def of(cls, refinement: Corrections, transposed: Callable[[np.ndarray], np.ndarray] | None) -> "SoftMotion | None":
+        """If H is not symmetric, `transposed` solves with the transpose of the matrix M that was factored.
 
-        The stiffness is w'H v. With v in place of w it would be zero for every motion of a skew-symmetric H.
+        The stiffness of the motion v is w'H v, for the left singular vector w that goes with it. With v in place of w
+        it would be zero for every motion of a skew-symmetric H.
         """
         if (motion := nearly_null(refinement)) is None:
             return None
-        v, reactions, imbalance = motion
-        w = left_of(v)
+        v, reactions, imbalance = (part * unit_scale(norm(motion.v)) for part in motion)
+        w = v if transposed is None else transposed(v)
         terms = sizes_of_terms(refinement.curvature[0], v)
         units = refinement.system.units
         moved = (terms > _MOVED * abs(v).max()) | (units * terms > _MOVED * abs(units * v).max())
-        rounding = EPS * abs(w) @ terms + ZERO * norm(w) * norm(v)  # a dof without elements has no terms
+        rounding = EPS * abs(w) @ terms
+        if transposed is not None:
+            # If w and v lie in different parts, their terms are only the errors of the solves. Those show in
+            # w'M v = v'v, which is otherwise all due to the shift.
+            rounding += SOFT * v @ v
         return cls(
             columns=support(v, ROUGH_VECTOR),
             margin=ratio(abs(w @ imbalance), rounding),

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ...problem.options import Options
 from ...problem.system import System
-from ...support.precision import as_csr, norm
+from ...support.precision import as_csr
 from ..corrections import Corrections
 from ..driver import Failure, Strategy
 from ..methods import Method
@@ -159,7 +159,7 @@ def _examine(task: Stationary, refinement: Corrections) -> None:
     # With a symmetric H, rows that are not met are nearly dependent, and more digits may mend that.
     if refinement.converges or (task.symmetric and not refinement.meets_exact_rows):
         return
-    if (soft := SoftMotion.of(refinement, partial(_left_vector, task))) is None:
+    if (soft := SoftMotion.of(refinement, None if task.symmetric else partial(_transposed_response, task))) is None:
         return
     if not (soft.margin > 1 or soft.strains_supports or (task.symmetric and _has_no_gap(point))):
         raise task.diagnosed(NotDefinite(soft.columns, singular=True, conclusive=True))
@@ -168,12 +168,10 @@ def _examine(task: Stationary, refinement: Corrections) -> None:
     raise Failure("the matrix is nearly singular, although the body is held")
 
 
-def _left_vector(task: Stationary, v: np.ndarray) -> np.ndarray:
-    """That of the singular value whose right vector is v, by one solve with the transpose of the present factor."""
-    if task.symmetric:
-        return v
+def _transposed_response(task: Stationary, forces: np.ndarray) -> np.ndarray:
+    """By the present factor, without refinement."""
     point = task.transposed().point()
-    return point.refinement(point.inverse).correct(v / norm(v), np.zeros(task.reduced().exact))[0]
+    return point.refinement(point.inverse).correct(forces, np.zeros(task.reduced().exact))[0]
 
 
 def _has_no_gap(point: ReducedPoint) -> bool:
