@@ -19,10 +19,9 @@ The variants differ in what they know of H, and so in how they keep the pivots a
                 front. If the diagonal offers too few `pivots`, nodes are paired or rows are permuted beforehand.
     trailing    H is semidefinite, and the diagonal of K changes many times. Shifts on it allow any order.
 
-`static` and `lu` take the pivots that they have `replaced` out again, in the same way.
-
 The last three start from a `reduced.Reduced`, in which `elimination` has solved the short rows of C for some unknowns.
 Its `solve` wraps that of the factor. All of this is approximate: the caller refines on H and C as they were given.
+`static` and `lu` take the pivots that they have `replaced` out again, in the same way.
 
 For a sequence of matrices, each of these objects takes its predecessor as `like`, and keeps what still fits. `patterns`
 adds the new entries into the earlier reduced matrix, so that steps 1 and 2 fall away, and step 3 only gathers them.

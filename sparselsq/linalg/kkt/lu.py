@@ -70,6 +70,8 @@ def by_superlu(reduced: Reduced, shift: float, pivots: Pivots) -> KKTFactor:
 
     K = pivots.arranged(reduced.matrix)
     K = sparse.csc_array(K + sparse.diags_array(shift * pivots.shifts(K, reduced.signs > 0)))
+    if pivots.are_permuted and not K.diagonal().all():
+        raise WrongSign(K.shape[0])  # K is singular by its pattern, and SuperLU would call the BLAS out of bounds
     try:
         factor = interruptibly(partial(splu, K), ENTRY_FLOPS * K.nnz)
     except (RuntimeError, MemoryError) as error:
