@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from ..certificates.terms import normalised
 from ..errors import SparseLsqError
 from ..problem.complex_to_real import real_matrix
 from ..problem.goal import Goal
@@ -14,6 +15,7 @@ from ..solver.evidence import conflicts, flat
 from ..solver.rank.redundancy import Conflict
 from ..solver.square import SquareSystem, Summed, symmetrised
 from ..support.messages import listing
+from ..support.probing import support
 from .matrices import not_held
 from .rows import Rows
 
@@ -25,7 +27,7 @@ class Linear:
 
     # How the warnings speak of the model.
     _matrix_name, _solution_name = "K", "u"
-    _soft_advice = f"Check that the body is held. {_ADVICE}"
+    _soft_advice = f"Check that the body is held, and that any pressure has a mean. {_ADVICE}"
 
     def __init__(
         self,
@@ -68,7 +70,12 @@ class Linear:
     def _not_held(self) -> SparseLsqError:
         K, B = self._K, self._rows.matrix
         form = RealForm.of(K, B)
-        return not_held(flat.free_motion(K, B, form, symmetrised(form.matrix(K)), Options()))
+        motion = flat.free_motion(K, B, form, symmetrised(form.matrix(K)), Options())
+        if motion is None:
+            return not_held(None)
+        # The rounding of K lets a free pressure stir the velocities. Name the dofs that stand out, scaled or as given.
+        scaled = normalised(abs(motion.vector), form.scaling.columns[:: 1 + form.paired])
+        return not_held(motion, np.union1d(support(motion.vector), support(scaled)))
 
     def _conflict_error(self, conflict: Conflict, sides: np.ndarray) -> SparseLsqError:
         form, rows = self.system.form, self._rows

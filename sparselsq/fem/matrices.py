@@ -54,15 +54,17 @@ def square(value: Any, name: str, size: int) -> sparse.csr_array:
     return matrix
 
 
-def not_held(motion: Certificate | None) -> SparseLsqError:
-    """The error for a K that could not be factored, and for the free `motion` that has been found, if any."""
+def not_held(motion: Certificate | None, dofs: np.ndarray | None = None) -> SparseLsqError:
+    """The error for a K that could not be factored, and for the free `motion` of some `dofs`, if one has been found."""
     if motion is None:
         return verdicts.unsolved(
             "K and the constraints together are too ill-conditioned",
             "Check that the body is held, remove constraints that nearly repeat others, or use fewer elements",
         )
+    dofs = motion.support if dofs is None else dofs
     return verdicts.unbounded(
         motion,
-        f"K is singular to working precision along dofs {listing(motion.support)}. Constrain that part of the body. "
+        f"K is singular to working precision along dofs {listing(dofs)}. Constrain that part of the body. "
         "A field that is known only up to a constant, such as a pressure, needs a mean or one prescribed value",
+        dofs,
     )

@@ -22,6 +22,7 @@ from .assessment import Outcome
 from .driver import Failure
 from .forces import basis, polishing
 from .forces.conditions import Conditions
+from .methods.soft_motion import SOFT
 from .quadratic.equality_qp import EqualityQP
 from .quadratic.inertia import Count, counted
 from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
@@ -192,6 +193,12 @@ def inertia_of(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> Co
     """`SquareSystem.inertia` for a system that may be singular."""
     form = RealForm.of(K, B)
     return counted(_task(form, K, options), form.paired)
+
+
+def is_semidefinite(K: sparse.csr_array, B: sparse.csr_array, options: Options) -> bool:
+    """Whether K is symmetric, and the pivots show no clearly negative eigenvalue on the motions that B allows."""
+    task = _task(RealForm.of(K, B), K, options)
+    return task.symmetric and task.point().eigenvalues_below(-SOFT) == 0
 
 
 def symmetrised(H: sparse.csr_array) -> tuple[sparse.csr_array, bool]:

@@ -99,6 +99,30 @@ def test_a_matrix_with_several_equilibria_is_refused(skew):
     assert caught.value.argument == "K"
 
 
+@pytest.mark.parametrize("noise", [-3e-14, -4e-15, 4e-15, 3e-14])
+@pytest.mark.parametrize("bodies", [1, 2])
+def test_rounding_errors_do_not_lift_a_body_off_its_floor(noise, bodies):
+    n = 30
+    K = sparse.block_diag([springs(np.ones(n - 1)) + e * sparse.eye_array(n) for e in (noise, -noise / 2)[:bodies]])
+    result = fem.solve(K, -np.ones(n * bodies), fem.Constraints(n * bodies).limit("floor", range(n * bodies), lower=2))
+    assert abs(result.u - 2).max() < 1e-14 and abs(result.reactions["floor"] - 1).max() < 1e-12
+
+
+def test_the_energy_need_only_be_convex_where_no_dof_is_prescribed():
+    """A bar rests on a floor. Two more dofs could turn with a negative energy, if one were not prescribed."""
+    K = sparse.block_diag([springs(np.ones(3)), [[1, 2], [2, 1]]])
+    constraints = fem.Constraints(6).prescribe("plane", [4], 1).limit("floor", [0], lower=0)
+    assert abs(fem.solve(K, [0, 0, 0, -1, 0, 0], constraints).u - [0, -1, -2, -3, 1, -2]).max() < 1e-15
+
+
+def test_a_body_that_is_lifted_or_unloaded_is_named():
+    K, constraints = springs(np.ones(2)), fem.Constraints(3).limit("floor", [0], lower=0)
+    with pytest.raises(sq.UnboundedError, match="moves dofs 0, 1, 2 so that none of the limits 'floor' stops them"):
+        fem.solve(K, np.ones(3), constraints)
+    with pytest.warns(sq.RankWarning, match="u is not unique, since dofs 0, 1, 2 can move"):
+        fem.solve(K, np.zeros(3), constraints)
+
+
 def test_a_complex_matrix_is_refused():
     with pytest.raises(sq.InputError, match="'stop' need real data, but K is complex"):
         fem.solve(1j * springs(np.ones(2)), np.ones(3), fem.Constraints(3).limit("stop", [2], upper=1))

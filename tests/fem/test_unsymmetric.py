@@ -143,6 +143,18 @@ def test_many_dofs_without_elements_are_named(factors):
     assert None not in factors
 
 
+@pytest.mark.parametrize("viscosity", [1, 1e9])
+def test_a_free_pressure_is_named_without_the_velocities(viscosity):
+    rng = np.random.default_rng(0)
+    A, B = viscosity * (8 * np.eye(12) + rng.standard_normal((12, 12))), rng.standard_normal((4, 12))
+    B -= B.mean(axis=0)
+    B[:, 1] *= 1e-17  # what assembly leaves of a zero
+    B[0, 1] = 0
+    with pytest.raises(sq.UnboundedError, match="along dofs 12, 13, 14, 15\\.") as caught:
+        fem.solve(np.block([[A, B.T], [B, np.zeros((4, 4))]]), np.ones(16), fem.Constraints(16))
+    assert list(caught.value.columns) == [12, 13, 14, 15]
+
+
 def test_a_mechanism_may_strain_a_support():
     K = np.array([[2.0, 1, 0], [1, 1, 2], [0, 3, 6]])
     with pytest.raises(sq.UnboundedError, match="along dofs 1, 2"):

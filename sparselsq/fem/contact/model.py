@@ -13,7 +13,7 @@ from ...problem.goal import Goal
 from ...problem.options import Options
 from ...solver.driver import Driver, Failure, Strategy
 from ...solver.quadratic.inertia import Count
-from ...solver.square import inertia_of
+from ...solver.square import inertia_of, is_semidefinite
 from ...support.caching import once
 from ...support.precision import as_csr
 from ..rows import Rows
@@ -61,7 +61,16 @@ class Contact:
 
     @once
     def is_definite(self) -> bool:
-        return self.free is not None and uniqueness.is_definite(self.free)
+        return self.free is not None and uniqueness.is_definite(self.free, self.options)
+
+    @once
+    def is_convex(self) -> bool:
+        """Whether the energy is, on the dofs that are not prescribed. On all, a compressed body could tip over.
+
+        Other equalities do not count for a body that is not held, since the program could not factor its faces.
+        """
+        prescribed = self.rows.matrix[self.rows.held & self.rows.single]
+        return self.is_definite() or is_semidefinite(self.K, prescribed, self.options)
 
     @once
     def has_one_equilibrium(self) -> bool:
@@ -113,7 +122,7 @@ def _is_clearly_definite(search: _Search) -> bool:
 def _as_program(search: _Search) -> Found:
     model = search.model
     try:
-        return model.program.solve(model.K, search.case, model.is_definite())
+        return model.program.solve(model.K, search.case, model.is_convex())
     except (InputError, UnboundedError, ConvergenceError) as error:
         search.error = error
         raise Failure(str(error)) from None

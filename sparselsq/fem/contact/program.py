@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from ...api import qp
-from ...certificates import checks
-from ...errors import InfeasibleError, InputError, UnboundedError
+from ...certificates import checks, verdicts
+from ...errors import InfeasibleError, InputError, RankWarning, SparseLsqError, UnboundedError
 from ...problem import validation
 from ...problem.limits import Limits
 from ...problem.options import Options
 from ...solution import QuadraticSolution
+from ...support.messages import listing, warn, withheld
 from ..matrices import not_held
 from ..rows import Rows
 from .case import Case, Found
@@ -35,17 +36,21 @@ class Program:
         """Raises InputError unless K is symmetric and positive semidefinite. That is not checked if it `is_convex`."""
         rows = self._rows
         try:
-            self._last = found = self._minimum(K, case, is_convex)
+            with withheld(RankWarning) as doubts:
+                self._last = found = self._minimum(K, case, is_convex)
         except InfeasibleError as error:
             self._refuse_conflict(error.certificate, case.lower)
         except UnboundedError as error:
-            raise not_held(checks.no_curvature(K, rows.matrix[rows.held], error.certificate)) from None
+            raise self._not_held(K, error.certificate) from None
         except InputError as error:
             if error.argument == "P":
                 need = f"the limits {rows.limits()} need a symmetric, positive semidefinite K, or else {_OTHER_KINDS}"
                 error.args = (f"{need}. But {str(error).replace('P', 'K')}",)
                 error.argument = "K"
             raise error from None
+        for doubt in doubts:
+            doubt.args = (f"u is not unique, since dofs {listing(doubt.columns)} can move without any force",)
+            warn(doubt)
         reactions = self._of_rows(found.multipliers, found.inequality_multipliers, found.bound_multipliers)
         return Found(u=found.x, reactions=reactions, error=found.error_estimate)
 
@@ -57,6 +62,20 @@ class Program:
         data = validation.symmetric(K, "P"), -case.f, rows.matrix[rows.held], case.lower[rows.held]
         warm_start = self._last if case.goal.start is None else None
         return qp.minimum(data, limits, case.goal, self._options, warm_start, is_convex)
+
+    def _not_held(self, K: sparse.csr_array, ray: np.ndarray) -> SparseLsqError:
+        rows = self._rows
+        motion = checks.no_curvature(K, rows.matrix[rows.held], ray)
+        if motion is None:
+            return not_held(None)
+        is_finite = np.isfinite(rows.lower) | np.isfinite(rows.upper)
+        if not (rows.matrix[~rows.held & is_finite] @ motion.vector).any():
+            return not_held(motion)
+        return verdicts.unbounded(
+            motion,
+            f"the load moves dofs {listing(motion.support)} so that none of the limits {rows.limits()} stops them, and "
+            "nothing else holds them. Check the signs of the load and of the limits, or constrain that part",
+        )
 
     def _refuse_conflict(self, certificate: np.ndarray, lower: np.ndarray) -> NoReturn:
         rows = self._rows

@@ -16,18 +16,43 @@ from ...support import memory, rounding
 from ...support.precision import as_csr, magnitudes
 from .faces import Face
 
+# As many random forces as there are soft motions excite them all. With a few more, none is excited only weakly
+# (Halko, Martinsson and Tropp, SIAM Review 53, 2011).
+_SPARE_FORCES = 5
 
-def is_definite(face: Face) -> bool:
-    """Whether K is symmetric, and no motion that the face allows has a negative energy."""
+
+def is_definite(face: Face, options: Options) -> bool:
+    """Whether K is symmetric, and no motion that the face allows has a negative energy.
+
+    The pivots do not show the signs of the softest motions. Rounding can make those of a free body negative, and it
+    would then move against its load, away from the limits. They dominate the flexibility, so a few forces find them.
+    """
     inertia = face.linear.system.inertia().inertia
-    return inertia is not None and not inertia.negative
+    if inertia is None or inertia.negative:
+        return False
+    if not inertia.zero:
+        return True
+    G = face.rows.matrix[~face.rows.held]
+    if (count := inertia.zero + _SPARE_FORCES) < G.shape[0]:
+        mixtures = np.random.default_rng(0).standard_normal((count, G.shape[0]))
+        lengths = magnitudes(G) @ np.ones(G.shape[1])
+        G = as_csr(sparse.csr_array(mixtures / np.where(lengths > 0, lengths, 1.0)) @ G)
+    return _does_positive_work(face, G, options)
 
 
 def resists_every_force(K: sparse.csr_array, free: Face, options: Options) -> bool:
     """For the face on which no limit touches. A definite symmetric part settles it at once, as under convection."""
     if free.linear.system.inertia().inertia is None and _has_definite_part(K, free, options):
         return True
-    flexibility = _flexibility(free)
+    return _does_positive_work(free, free.rows.matrix[~free.rows.held], options)
+
+
+def _does_positive_work(free: Face, G: sparse.csr_array, options: Options) -> bool:
+    """Whether every combination of the forces in the rows of G does."""
+    try:
+        flexibility = _flexibility(free, G)
+    except (UnboundedError, ConvergenceError):
+        return False
     diagonal = flexibility.diagonal()
     if (diagonal < 0).any():
         return False
@@ -37,15 +62,14 @@ def resists_every_force(K: sparse.csr_array, free: Face, options: Options) -> bo
 
 def _has_definite_part(K: sparse.csr_array, free: Face, options: Options) -> bool:
     try:
-        return is_definite(Face(as_csr((K + K.T) / 2), free.rows, free.side, options))
+        return is_definite(Face(as_csr((K + K.T) / 2), free.rows, free.side, options), options)
     except (UnboundedError, ConvergenceError):
         return False
 
 
-def _flexibility(free: Face) -> np.ndarray:
-    """The motion of each limit under a unit force at each. What is only rounding, as at a prescribed dof, is zero."""
+def _flexibility(free: Face, G: sparse.csr_array) -> np.ndarray:
+    """The motion of each row under a unit force at each. What is only rounding, as at a prescribed dof, is zero."""
     rows = free.rows
-    G = rows.matrix[~rows.held]
     count = G.shape[0]
     memory.require(48.0 * count**2, "The flexibility at the limits", "With an indefinite K, limit fewer dofs.")
     flexibility = np.empty((count, count))
