@@ -129,7 +129,7 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
 def _with_the_callers_rows(here: Linearisation, problem: Problem, weighting: Problem) -> Problem:
     """The problem of a step has only the soft rows, without their correlation. Robust weights belong to these."""
     objective = here.objective
-    correlated = objective.decorrelation is not None and objective.loss.rho is None
+    correlated = objective.decorrelation is not None and objective.loss.is_linear
     if len(objective.soft) == weighting.A.shape[0] and not correlated:
         return problem
     A = here.jacobians[0].copy()

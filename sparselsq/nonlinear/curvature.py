@@ -38,7 +38,7 @@ class Curvature:
             return v
         rows, B = objective.split(objective.jacobians_near(here.x + self._reach / size * v))
         change = (self._forces @ rows - self._y @ B - self._gradient) * (size / self._reach)
-        return change if here.bends is None else change + (here.bends * product(here.A, v)) @ here.A
+        return change if here.bends is None else change + (here.bends @ product(here.A, v)) @ here.A
 
 
 def newton(

@@ -1,15 +1,21 @@
-"""Robust losses. A weighted residual r costs scale^2 rho(z) / 2, where z = (r / scale)^2, as in SciPy."""
+"""Robust losses. A block r of weighted residuals costs scale^2 rho(z) / 2, where z = |r / scale|^2.
+
+A block is a single row, as in SciPy, or all rows of one observation, as in Ceres.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError
 from ..problem import validation
+from ..support.caching import cached_property
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]  # rho, and its first and second derivative
+Rho = Callable[[np.ndarray], Any]
 
 
 def _soft_l1(z: np.ndarray) -> Derivatives:
@@ -40,39 +46,129 @@ _NAMED = {"linear": None, "soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauch
 
 
 @dataclass(frozen=True, eq=False)
-class Loss:
-    """`rho` is None for plain least squares. There is a scale for each row."""
+class LossGroup:
+    """The loss of `count` blocks, each of `width` consecutive rows. `f_scale` is one number, or one for each block."""
 
-    rho: Callable[[np.ndarray], Any] | None
+    loss: Any
+    f_scale: Any
+    count: int
+    width: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """The losses of all soft rows.
+
+    Attributes:
+        parts: Each rho, with the blocks on which it acts. All other blocks cost their squares.
+        scales: One for each block.
+        blocks: The block of each row, in rising order. None if each row is a block.
+    """
+
+    parts: tuple[tuple[Rho, slice], ...]
     scales: np.ndarray
+    blocks: np.ndarray | None = None
 
     @classmethod
     def of(cls, loss: Any, f_scale: Any, used: np.ndarray) -> "Loss":
-        """The caller's loss, for the residuals that are marked as `used`."""
-        if not callable(loss):
-            validation.check_choice("loss", loss, tuple(_NAMED))
-        scales = validation.per_row(f_scale, "f_scale", len(used))
-        validation.refuse_where(~((scales > 0) & (scales < np.inf)), scales, "f_scale", "give a positive size")
-        return cls(loss if callable(loss) else _NAMED[loss], scales[used])
+        """The caller's loss, or a list of groups that covers all rows, for the rows that are marked as `used`."""
+        is_grouped = isinstance(loss, list) and loss and all(isinstance(group, LossGroup) for group in loss)
+        if not is_grouped:
+            rho, scales = _checked(LossGroup(loss, f_scale, len(used)))
+            return cls(((rho, slice(None)),) if rho else (), scales[used])
+        rhos, scales_of_groups = zip(*map(_checked, loss), strict=True)
+        counts = [group.count for group in loss]
+        widths = np.repeat([group.width for group in loss], counts)
+        labels = np.repeat(np.arange(len(widths)), widths)[used]
+        is_first = np.diff(labels, prepend=-1) > 0
+        kept = labels[is_first]
+        ends = np.searchsorted(kept, np.cumsum([0, *counts]))
+        parts = tuple((rho, slice(*ends[k : k + 2])) for k, rho in enumerate(rhos) if rho and ends[k] < ends[k + 1])
+        return cls(parts, np.concatenate(scales_of_groups)[kept], None if is_first.all() else np.cumsum(is_first) - 1)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.parts
 
     def milder(self) -> "Loss":
         """A loss of the same scale that gives no row the weight 0."""
-        return Loss(_cauchy, self.scales)
+        return replace(self, parts=tuple((_cauchy, blocks) for _, blocks in self.parts))
 
     def costs(self, r: np.ndarray) -> np.ndarray:
-        return r**2 / 2 if self.rho is None else self.scales**2 * self._at(r)[0] / 2
+        """The cost of a block is divided evenly among its rows."""
+        if self.is_linear:
+            return r**2 / 2
+        costs = self.scales**2 * self._at(r)[0] / 2
+        return costs if self.blocks is None else (costs / self._widths)[self.blocks]
 
-    def weights(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The weights of iteratively reweighted least squares, and the share by which each row's curvature differs."""
-        if self.rho is None:
+    def weights(self, r: np.ndarray) -> tuple[np.ndarray, "Bends | None"]:
+        """The weights of iteratively reweighted least squares, and the share by which the curvature differs."""
+        if self.is_linear:
             return np.ones(len(r)), None
         _, slopes, bends = self._at(r)
-        return slopes, np.nan_to_num(2 * (r / self.scales) ** 2 * bends / slopes, posinf=0.0, neginf=0.0)
+        shares = np.divide(2 * bends, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
+        return self.spread(slopes), Bends(self, r / self.spread(self.scales), shares)
+
+    def psi(self, r: np.ndarray) -> np.ndarray:
+        """The gradient of the cost with respect to r."""
+        return self.weights(r)[0] * r
+
+    def psi_derivative(self, r: np.ndarray) -> sparse.csr_array:
+        """The Hessian of the cost with respect to r. It is block diagonal."""
+        weights, bends = self.weights(r)
+        plain = sparse.diags_array(weights, format="csr")
+        return plain if bends is None else sparse.csr_array(plain + plain @ bends.matrix())
+
+    def summed(self, of_rows: np.ndarray) -> np.ndarray:
+        """The sum over each block."""
+        return of_rows if self.blocks is None else np.bincount(self.blocks, of_rows, len(self.scales))
+
+    def spread(self, of_blocks: np.ndarray) -> np.ndarray:
+        """The value of each row's block."""
+        return of_blocks if self.blocks is None else of_blocks[self.blocks]
+
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        assert self.blocks is not None
+        return np.bincount(self.blocks)
 
     def _at(self, r: np.ndarray) -> np.ndarray:
-        assert self.rho is not None
-        values = np.asarray(self.rho((r / self.scales) ** 2), float)
-        if values.shape != (3, len(r)) or (values[1] < 0).any():
-            message = f"loss must return shape (3, {len(r)}): an increasing function, and its first two derivatives"
-            raise InputError(message, "loss")
+        z = self.summed((r / self.spread(self.scales)) ** 2)
+        values = np.zeros((3, len(z)))
+        values[0], values[1] = z, 1.0
+        for rho, blocks in self.parts:
+            part, shape = np.asarray(rho(z[blocks]), float), (3, len(z[blocks]))
+            if part.shape != shape or (part[1] < 0).any():
+                message = f"loss must return shape {shape}: an increasing function, and its first two derivatives"
+                raise InputError(message, "loss")
+            values[:, blocks] = part
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Bends:
+    """The Hessian of a block's cost is its weight times I + share u u'. This is the matrix of all the second terms."""
+
+    loss: Loss
+    u: np.ndarray
+    shares: np.ndarray
+
+    def __matmul__(self, v: np.ndarray) -> np.ndarray:
+        return self.u * self.loss.spread(self.shares * self.loss.summed(self.u * v))
+
+    def diagonal(self) -> np.ndarray:
+        return self.loss.spread(self.shares) * self.u**2
+
+    def matrix(self) -> sparse.csr_array:
+        m, count = len(self.u), len(self.shares)
+        U = sparse.csr_array((self.u, self.loss.spread(np.arange(count)), np.arange(m + 1)), (m, count))
+        return sparse.csr_array(U @ sparse.diags_array(self.shares) @ U.T)
+
+
+def _checked(group: LossGroup) -> tuple[Rho | None, np.ndarray]:
+    """Its rho, or None for plain squares, and the scale of each block."""
+    if not callable(group.loss):
+        validation.check_choice("loss", group.loss, tuple(_NAMED))
+    scales = validation.per_row(group.f_scale, "f_scale", group.count)
+    validation.refuse_where(~((scales > 0) & (scales < np.inf)), scales, "f_scale", "give a positive size")
+    return group.loss if callable(group.loss) else _NAMED[group.loss], scales
