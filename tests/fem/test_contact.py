@@ -136,3 +136,25 @@ def test_the_callback_stops_the_search():
     with pytest.warns(sq.AccuracyWarning, match="callback has stopped"):
         result = fem.solve(convection(50, 0.1), np.ones(50), constraints, callback=stop)
     assert result.u.max() <= 5 and result.error_estimate == np.inf
+
+
+@pytest.mark.parametrize("seed", [7, 13, 21])
+def test_limits_that_touch_without_a_force_do_not_make_the_search_cycle(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(3, 12)
+    root, skew = rng.integers(-3, 4, (2, n, n))
+    K, u = root @ root.T + np.eye(n) + skew - skew.T, rng.integers(-3, 4, n) * (rng.random(n) < 0.5)
+    z = 1.0 * (np.arange(n) == 0)
+    result = fem.solve(K, K @ u - z, fem.Constraints(n).limit("floor", range(n), lower=u))
+    assert abs(result.u - u).max() < 1e-15 and abs(result.reactions["floor"] - z).max() < 1e-15
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_contact_is_that_of_a_slightly_asymmetric_matrix_and_not_of_its_mean(held):
+    n = 200
+    K, u = convection(n, 2.0**-42), 1.0 + np.arange(n) % 2 + np.arange(n)
+    constraints = fem.Constraints(n).limit("floor", [n - 1], lower=u[-1])
+    if held:
+        constraints.prescribe("wall", [0], u[0])
+    result = fem.solve(K, K @ u - np.eye(n)[-1], constraints)
+    assert np.linalg.norm(result.u - u) <= 2e-16 * np.linalg.norm(u)

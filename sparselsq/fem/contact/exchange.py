@@ -5,6 +5,9 @@ step the limits that pull are released, and of the violated ones those enter tha
 neighbours, as in Remez's exchange. If all of them entered, a zone of contact would come out too large, and then shrink
 by one layer of nodes a step. Once a face returns, the steps follow Murty's rule, which cannot cycle
 (Opsearch 11, 1974).
+
+A limit that touches without a force may seem both to pull and to be violated, by the errors of the solves alone. So one
+that has been released enters again only if it is violated by more than these errors.
 """
 
 from collections.abc import Callable
@@ -32,6 +35,7 @@ def equilibrium(K: sparse.csr_array, first: Face, face_with: Callable[[np.ndarra
     face = first
     visited: set[int] = set()
     is_cycling = False
+    released = np.zeros(len(first.side), bool)
     for _ in range(MOST_PIVOTS):
         side = face.side.copy()
         is_cycling |= hash(side.tobytes()) in visited
@@ -43,7 +47,7 @@ def equilibrium(K: sparse.csr_array, first: Face, face_with: Callable[[np.ndarra
         else:
             case.goal.show(trial.u[:, None])
             leaving = trial.pulling()
-            entering, excess = trial.violations()
+            entering, excess = trial.violations(np.where(released, -trial.row_errors(), 0.0))
             wrong = np.flatnonzero(leaving | (entering != FREE))
             if not len(wrong):
                 return trial
@@ -51,6 +55,7 @@ def equilibrium(K: sparse.csr_array, first: Face, face_with: Callable[[np.ndarra
                 return trial.unfinished()
             changing = wrong[:1] if is_cycling else leaving | _peaks(K, face.rows.matrix, excess)
             side[changing] = entering[changing]
+        released |= (face.side != FREE) & (side == FREE)
         face = face_with(side)
     raise Failure("it has reached its cap on pivots")
 

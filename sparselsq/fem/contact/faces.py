@@ -56,15 +56,21 @@ class Trial:
         """Which limits have a reaction of the wrong sign."""
         return ~self.face.rows.held & (self.face.side * self.reactions > 0)
 
-    def violations(self, margin: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def row_errors(self) -> np.ndarray:
+        """How far the error of u can move each row. Refinement makes it as small in the scaled unknowns too."""
+        error, scales = self.outcome.error, self.face.linear.system.form.scaling.column_factors[:, 0]
+        errors = np.fmin(error * norm(self.u), max(error, self.case.goal.tolerance) * norm(self.u / scales) * scales)
+        return magnitudes(self.face.rows.matrix) @ errors
+
+    def violations(self, margin: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The side at which each free row is violated, and by how much for a unit of its coefficients.
 
-        With a `margin`, that is so for some u within this relative distance.
+        A row counts as violated once it is within its `margin` of a limit. A negative margin excuses a violation.
         """
         rows, u = self.face.rows, self.u
         sizes = magnitudes(rows.matrix)
         lengths = sizes @ np.ones(rows.size)
-        slack = _VIOLATED * (sizes @ abs(u)) - margin * norm(u) * lengths
+        slack = _VIOLATED * (sizes @ abs(u)) - margin
         values = cancelling_product(rows.matrix, widen(u))
         below, above = self.case.lower - values, values - rows.upper
         side = sides(at_lower=(below > slack) & (below >= above), at_upper=(above > slack) & (above > below))

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from ...certificates import verdicts
 from ...errors import ConvergenceError, InfeasibleError, InputError, SparseLsqError, UnboundedError
+from ...inequalities.program import LOWER
+from ...inequalities.program import sides as sides_of
 from ...problem.goal import Goal
 from ...problem.options import Options
 from ...solver.driver import Driver, Failure, Strategy
@@ -44,9 +46,11 @@ class Contact:
 
     @once
     def transposed(self) -> "Contact":
-        if (self.K != self.K.T).nnz:
-            return Contact(as_csr(self.K.T), self.rows, self.options)
-        return self
+        return self if self.is_exactly_symmetric() else Contact(as_csr(self.K.T), self.rows, self.options)
+
+    @once
+    def is_exactly_symmetric(self) -> bool:
+        return not (self.K != self.K.T).nnz
 
     def solve(self, F: np.ndarray, sides: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray, float]:
         """u and the reactions of all rows for each column, and the largest error. `sides` are the lower limits."""
@@ -108,7 +112,7 @@ def _without_limits(search: _Search) -> Found:
         trial = search.model.free.solve(search.case, goal.unwatched())
     except (InfeasibleError, UnboundedError, ConvergenceError) as error:  # a later row takes the limits into account
         raise Failure(str(error)) from None
-    if trial.violations(trial.outcome.error if goal.is_loose else 0.0)[0].any():
+    if trial.violations(trial.row_errors() if goal.is_loose else 0.0)[0].any():
         raise Failure("a limit touches")
     return trial.reported()
 
@@ -122,18 +126,30 @@ def _is_clearly_definite(search: _Search) -> bool:
 def _as_program(search: _Search) -> Found:
     model = search.model
     try:
-        return model.program.solve(model.K, search.case, model.is_convex())
+        found = model.program.solve(model.K, search.case, model.is_convex())
     except (InputError, UnboundedError, ConvergenceError) as error:
         search.error = error
         raise Failure(str(error)) from None
+    if model.is_exactly_symmetric() or search.case.goal.is_stopped:
+        return found
+    # The program has solved for the symmetric part of K. Its contact is nearly always that of K itself.
+    side = np.where(model.rows.held, LOWER, sides_of(at_lower=found.reactions > 0, at_upper=found.reactions < 0))
+    with suppress(Failure):  # the limits that press may not hold the body
+        return _exchanged(search, side.astype(np.int8))
+    return found
 
 
 def _by_exchange(search: _Search) -> Found:
+    return _exchanged(search, untouched(search.model.rows))
+
+
+def _exchanged(search: _Search, side: np.ndarray) -> Found:
+    """The equilibrium by principal pivoting, from the face with these sides."""
     model = search.model
-    assert model.free is not None
     face_with = partial(Face, model.K, model.rows, options=model.options)
     try:
-        return exchange.equilibrium(model.K, model.free, face_with, search.case).reported()
+        first = model.free if model.free is not None and np.array_equal(side, model.free.side) else face_with(side)
+        return exchange.equilibrium(model.K, first, face_with, search.case).reported()
     except (UnboundedError, ConvergenceError):
         raise Failure("the model cannot be solved on one of the faces") from None
 

@@ -1,7 +1,9 @@
 """Whether a K that is not symmetric and definite still has a single equilibrium under its limits.
 
 Two equilibria differ by reactions z at the limits, and by the motion w of the limits that these cause, with z'w <= 0.
-So there is only one if every force at the limits does positive work: the complementarity problem is then monotone.
+So there is only one if every force at the limits does positive work. Forces that do no work pass too, as those at
+dependent limits must. The complementarity problem is still monotone then, so its solutions form one convex set, as
+those of a semidefinite K do, and there is no second equilibrium to snap to.
 """
 
 import numpy as np
