@@ -4,9 +4,10 @@ Let K be the matrix of the conditions P x - B'y = c, B x = d, and M the matrix t
 numbers g, the solution z = inverse(M) g and its residual (I - K inverse(M)) g are samples of both operators. A sample
 is below PROBE_TOL times the 2-norm of its operator only once in 12,500 times (Dixon, SIAM J. Numer. Anal. 20, 1983).
 
-A step multiplies the error by I - inverse(M) K. That is the transpose of the second operator if K is symmetric, and
-otherwise has the same two factors, inverse(M) and M - K, in the other order. So refinement needs neither a last step
-that only confirms the one before, nor a solve for the effect of its rounding errors.
+A step multiplies the error by I - inverse(M) K, which is the transpose of the second operator if K is symmetric.
+Otherwise it can be far larger, as where a block with large factors drives a soft one. It is then sampled itself, with
+K g as a second column of the solve. So refinement needs neither a last step that only confirms the one before, nor a
+solve for the effect of its rounding errors.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from ..support.caching import cached_property
 from ..support.precision import DOUBLE_DOUBLE_ROUNDING, EPS, magnitudes, norm, product
 from ..support.probing import PROBE_TOL
 from .assessment import FORCE_TOL
-from .sensitivity import Inverse
+from .sensitivity import Inverse, Pair
 
 # A bound below this share of the tolerance is not worth another solve. Where every digit is wanted, it adds 3% to the
 # error of rounding x to doubles.
@@ -48,19 +49,29 @@ class Contraction:
 
     @classmethod
     def of(
-        cls, system: System, curvature: Sequence[sparse.csr_array], correct: Inverse, noise: float
+        cls, system: System, curvature: Sequence[sparse.csr_array], correct: Inverse, noise: float, symmetric: bool
     ) -> "Contraction | None":
         """None unless the steps surely converge, and would do so if `noise` were taken off the diagonal of P.
 
-        P is the sum of the `curvature` terms, of which all but the first are tiny.
+        P is the sum of the `curvature` terms, of which all but the first are tiny. It is `symmetric` if K equals its
+        plain transpose, at least to within rounding.
         """
         P = curvature[0]
         c, d = np.split(system.random_sides, [system.n])
-        x, y = correct(c, d)
+
+        def sides_of(x: np.ndarray, y: np.ndarray) -> Pair:
+            """Plain doubles suffice: their rounding errors are like those of the factor, and only add to them."""
+            return sum(product(term, x) for term in curvature) - system.transposed @ y, system.F @ x
+
+        if symmetric:
+            x, y = correct(c, d)
+            c_again, d_again = sides_of(x, y)
+        else:
+            forces, gaps = sides_of(c, d)
+            X, Y = correct(np.column_stack([c, forces]), np.column_stack([d, gaps]))
+            (x, c_again), (y, d_again) = X.T, Y.T
         size = np.hypot(norm(x), norm(y))
-        # Plain doubles suffice: their rounding errors are of the size of those of the factor, and only add to them.
-        forces = sum(product(term, x) for term in curvature)
-        missed = np.hypot(norm(c - forces + system.transposed @ y), norm(d - system.F @ x))
+        missed = np.hypot(norm(c - c_again), norm(d - d_again))
         rate = max(missed, EPS / 2 * size) / PROBE_TOL
         if not rate + noise * size / PROBE_TOL <= SLOW_RATIO:
             return None

@@ -60,12 +60,13 @@ class Corrections:
     rotates: bool = False
     contraction: Contraction | None = None
 
-    def confirmed(self, noise: float) -> "Corrections | None":
+    def confirmed(self, noise: float, symmetric: bool) -> "Corrections | None":
         """The same, if it converges both on P and with the `noise` taken off its diagonal. There are no soft rows.
 
         On a P that is singular but for its rounding errors, either may succeed by luck, but not both.
         """
-        if (contraction := Contraction.of(self.system, self.curvature, self.correct, noise)) is not None:
+        contraction = Contraction.of(self.system, self.curvature, self.correct, noise, symmetric)
+        if contraction is not None:
             return replace(self, contraction=contraction)
         lowering = as_csr(sparse.diags_array(np.full(self.system.n, -noise), format="csr"))
         lowered = replace(self, curvature=[*self.curvature, lowering])

@@ -16,7 +16,7 @@ from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.validation import ASYMMETRY
 from ..support.caching import once
-from ..support.precision import as_csr, with_data
+from ..support.precision import as_csr, cancelling_product, residual, with_data
 from .answer import Answer
 from .assessment import Outcome
 from .driver import Failure
@@ -27,6 +27,11 @@ from .quadratic.equality_qp import EqualityQP
 from .quadratic.inertia import Count, counted
 from .quadratic.stationary import SQUARE, TRANSPOSED, Stationary
 from .quadratic.strategies import HESSIAN_NOISE, Refined
+
+_ASYMMETRY_ADVICE = (
+    "K is so ill-conditioned that its slight asymmetry matters. If that is only rounding, give the mean of K and its "
+    "conjugate transpose."
+)
 
 
 class Summed(NamedTuple):
@@ -104,7 +109,8 @@ class SquareSystem:
     @once
     def _adjoint(self) -> EqualityQP:
         """The solver for the conjugate transpose of K, whose real form is the transpose of that of K."""
-        return self._solver if self._task.symmetric else EqualityQP(self._task.transposed(), TRANSPOSED)
+        task = self._task
+        return self._solver if task.symmetric and task.given is None else EqualityQP(task.transposed(), TRANSPOSED)
 
     def solve(
         self, F: np.ndarray, D: np.ndarray, goal: Goal, transpose: bool = False
@@ -141,6 +147,7 @@ class SquareSystem:
         worst, force_error = Outcome(), 0.0
         for k, answer in enumerate(answers):
             U[:, k] = answer.x[0]
+            answer = _with_asymmetry(solver, answer, F[:, k])
             Y[:, k], error = (
                 (answer.multipliers, 0.0) if goal.is_loose else _reactions(solver, answer, D[:, k], F[:, k])
             )
@@ -162,7 +169,9 @@ def _task(
         given = real_matrix(H) if form.paired else H
         mean, symmetric = symmetrised(given)
         if symmetric or not form.paired:
-            low = None if summed is None else _with_difference(form.matrix(summed.low), given, mean)
+            if summed is None:
+                return Stationary(form.system, options, mean, symmetric, like, given=None if mean is given else given)
+            low = _with_difference(form.matrix(summed.low), given, mean)
             return Stationary(form.system, options, mean, symmetric, like, low)
     H = H.astype(complex, copy=False)
     if summed is None:
@@ -180,10 +189,33 @@ def _with_difference(low: sparse.csr_array, given: sparse.csr_array, mean: spars
     return as_csr(low + (given - mean))
 
 
+def _given(solver: EqualityQP) -> sparse.csr_array | None:
+    assert isinstance(solver.task, Stationary)
+    return solver.task.given
+
+
+def _with_asymmetry(solver: EqualityQP, answer: Answer, f: np.ndarray) -> Answer:
+    """Any method but the first may have solved for the symmetric part of K. Two more steps show what that has cost.
+
+    One would not do: a skew matrix does no work on a soft motion, and reaches it only by way of the others.
+    """
+    if (given := _given(solver)) is None or not answer.given_up:
+        return answer
+    assert answer.multipliers is not None
+    system = solver.task.system
+    imbalance = cancelling_product(system.transposed, widen(answer.multipliers), residual(given, answer.x, widen(f)))
+    error = 0.0
+    for _ in range(2):
+        step = solver.inverse(imbalance, np.zeros(solver.reduced.exact))[0]
+        imbalance = residual(given, widen(step), widen(imbalance))[0]
+        error += system.error_of(step, answer.x[0])
+    return answer.plus("asymmetry of K", 2 * error, _ASYMMETRY_ADVICE)  # twice, for the steps that would follow
+
+
 def _reactions(solver: EqualityQP, answer: Answer, d: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, float]:
     """The multipliers, polished if they need it, and their relative error."""
-    task = solver.task
-    conditions = Conditions(task.system, widen(d), task.curvature, widen(f))
+    task, given = solver.task, _given(solver)
+    conditions = Conditions(task.system, widen(d), task.curvature if given is None else [given], widen(f))
     factored = partial(basis.of_quadratic, solver)
     forces, error = polishing.found(conditions, answer, task.options, factored, measures_x=False)
     return forces.multipliers[:, 0], error

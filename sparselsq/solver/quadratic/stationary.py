@@ -5,6 +5,7 @@ slender. The softest motion tells which. That of a free body strains no support,
 """
 
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,9 @@ class Stationary(Quadratic):
 
     `like` is the task of an earlier H under the same rows, which may have been scaled otherwise. It lends all that
     depends only on the rows and on the pattern of H. A complex H and `low` are as in `ReducedPoint`.
+
+    If H is only the symmetric part of a `given` matrix, the factors and the diagnoses are those of H. Refinement aims
+    at the given matrix on every factor on which it converges.
     """
 
     def __init__(
@@ -45,11 +49,13 @@ class Stationary(Quadratic):
         symmetric: bool,
         like: "Stationary | None" = None,
         low: sparse.csr_array | None = None,
+        given: sparse.csr_array | None = None,
     ) -> None:
         super().__init__(
             system, options, [H] if low is None else [H, low], HESSIAN_NOISE, semidefinite=True, may_be_definite=False
         )
         self.H = H
+        self.given = given
         self.symmetric = symmetric and H.dtype != complex  # that of the real form
         self.soft: SoftMotion | None = None
         if like is not None and like.system is system:
@@ -75,9 +81,20 @@ class Stationary(Quadratic):
     def point(self) -> ReducedPoint:
         return self._point
 
+    def as_given(self, refinement: Corrections) -> Corrections:
+        """The same steps, from the residuals of the given matrix."""
+        if self.given is None or refinement.curvature[0] is self.given:
+            return refinement
+        return replace(refinement, curvature=[self.given])
+
+    def factored(self, refinement: Corrections, backend: str = "builtin", takes_blocks: bool = False) -> Refined:
+        as_given = self.as_given(refinement)
+        return super().factored(as_given if as_given.converges else refinement, backend, takes_blocks)
+
     def transposed(self) -> "Stationary":
-        """The task of the table TRANSPOSED, for an unsymmetric H that has been factored."""
+        """The task of the table TRANSPOSED, once H has been factored."""
         task = copy(self)
+        task.given = None if self.given is None else as_csr(self.given.T)
         task.curvature = [as_csr(term.T.conj(copy=False)) for term in self.curvature]
         task.H = task.curvature[0]
         task._point = self._point.adjoint(task.curvature)
@@ -91,7 +108,8 @@ def _is_symmetric(task: Stationary) -> bool:
 
 def _without_shift(task: Stationary) -> Refined:
     point = task.point()
-    refinement = (point.by_static_pivoting(0.0) if task.symmetric else point.by_static_lu(0.0)).confirmed(task.noise)
+    unshifted = point.by_static_pivoting(0.0) if task.symmetric else point.by_static_lu(0.0)
+    refinement = task.as_given(unshifted).confirmed(task.noise, point.reduced.symmetric)
     if refinement is None:
         raise Failure("refinement does not converge, or the matrix is nearly singular")
     _examine(task, refinement)
@@ -146,7 +164,7 @@ def _by_unshifted_lu(task: Stationary) -> Refined:
 
 def _by_same_factor(task: Stationary) -> Refined:
     point = task.point()
-    refinement = point.refinement(point.inverse).confirmed(task.noise)
+    refinement = task.as_given(point.refinement(point.inverse)).confirmed(task.noise, point.reduced.symmetric)
     if refinement is None:
         raise Failure("refinement does not converge on the transposed factors")
     return task.factored(refinement, takes_blocks=True)
