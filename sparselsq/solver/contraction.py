@@ -1,13 +1,13 @@
-"""What one solve for random right-hand sides shows of refinement on a factor, where there are no soft rows.
+"""What a probe with random right-hand sides shows of refinement on a factor, where there are no soft rows.
 
 Let K be the matrix of the conditions P x - B'y = c, B x = d, and M the matrix that was factored. For normal random
 numbers g, the solution z = inverse(M) g and its residual (I - K inverse(M)) g are samples of both operators. A sample
 is below PROBE_TOL times the 2-norm of its operator only once in 12,500 times (Dixon, SIAM J. Numer. Anal. 20, 1983).
 
 A step multiplies the error by I - inverse(M) K, which is the transpose of the second operator if K is symmetric.
-Otherwise it can be far larger, as where a block with large factors drives a soft one. It is then sampled itself, with
-K g as a second column of the solve. So refinement needs neither a last step that only confirms the one before, nor a
-solve for the effect of its rounding errors.
+Otherwise it can be far larger, as where a block with large factors drives a soft one. It is then sampled itself, by a
+second solve, for K g. So refinement needs neither a last step that only confirms the one before, nor a solve for the
+effect of its rounding errors.
 """
 
 from collections.abc import Sequence
@@ -63,13 +63,8 @@ class Contraction:
             """Plain doubles suffice: their rounding errors are like those of the factor, and only add to them."""
             return sum(product(term, x) for term in curvature) - system.transposed @ y, system.F @ x
 
-        if symmetric:
-            x, y = correct(c, d)
-            c_again, d_again = sides_of(x, y)
-        else:
-            forces, gaps = sides_of(c, d)
-            X, Y = correct(np.column_stack([c, forces]), np.column_stack([d, gaps]))
-            (x, c_again), (y, d_again) = X.T, Y.T
+        x, y = correct(c, d)
+        c_again, d_again = sides_of(x, y) if symmetric else correct(*sides_of(c, d))
         size = np.hypot(norm(x), norm(y))
         missed = np.hypot(norm(c - c_again), norm(d - d_again))
         rate = max(missed, EPS / 2 * size) / PROBE_TOL
