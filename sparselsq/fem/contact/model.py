@@ -21,7 +21,7 @@ from ...support.precision import as_csr
 from ..rows import Rows
 from . import exchange, uniqueness
 from .case import Case, Found
-from .faces import Face, untouched
+from .faces import Face, Trial, untouched
 from .program import Program
 
 
@@ -134,22 +134,24 @@ def _as_program(search: _Search) -> Found:
         return found
     # The program has solved for the symmetric part of K. Its contact is nearly always that of K itself.
     side = np.where(model.rows.held, LOWER, sides_of(at_lower=found.reactions > 0, at_upper=found.reactions < 0))
-    with suppress(Failure):  # the limits that press may not hold the body
-        return _exchanged(search, side.astype(np.int8))
+    with suppress(Failure):  # the limits that press may not hold the body, or hold it only by rounding errors
+        trial = _exchanged(search, side.astype(np.int8))
+        if trial.face.linear.system.soft is None:
+            return trial.reported()
     return found
 
 
 def _by_exchange(search: _Search) -> Found:
-    return _exchanged(search, untouched(search.model.rows))
+    return _exchanged(search, untouched(search.model.rows)).reported()
 
 
-def _exchanged(search: _Search, side: np.ndarray) -> Found:
+def _exchanged(search: _Search, side: np.ndarray) -> Trial:
     """The equilibrium by principal pivoting, from the face with these sides."""
     model = search.model
     face_with = partial(Face, model.K, model.rows, options=model.options)
     try:
         first = model.free if model.free is not None and np.array_equal(side, model.free.side) else face_with(side)
-        return exchange.equilibrium(model.K, first, face_with, search.case).reported()
+        return exchange.equilibrium(model.K, first, face_with, search.case)
     except (UnboundedError, ConvergenceError):
         raise Failure("the model cannot be solved on one of the faces") from None
 
