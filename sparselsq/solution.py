@@ -6,8 +6,9 @@ from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .errors import MemoryLimitError
+from .errors import MemoryLimitError, SparseLsqError
 
 
 class _Count:
@@ -239,6 +240,31 @@ class NonlinearSolution(Solution):
     cost: float
     robust_weights: np.ndarray
     factor: Any
+    _scale: Callable[[int | None], float] | float | None = None  # as a function, it takes the degrees of freedom
+
+    def standard_errors(self) -> np.ndarray:
+        """The standard deviation of each unknown: the roots of the diagonal of `covariance`, at far less cost."""
+        return np.sqrt(self._covariance_scale() * self.factor.variances())
+
+    def covariance(self, columns: ArrayLike | None = None) -> np.ndarray:
+        """The dense covariance matrix of x, or of the unknowns in `columns`. It allows for a robust loss.
+
+        If no sigma, weights or cov were given, the noise is estimated from the residuals, which gives NaN if no
+        observation is spare.
+        """
+        return self._covariance_scale() * self.factor.covariance(columns)
+
+    def _covariance_scale(self) -> float:
+        if self._scale is None:
+            raise SparseLsqError(
+                "this fit was stored by sparselsq 0.2.0 or earlier, and does not know whether it had sigmas. "
+                "Fit again from its x, or use its factor"
+            )
+        return self._scale(self.dof) if callable(self._scale) else self._scale
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {"_scale": self._scale(state["dof"])} if callable(self._scale) else state
 
     def _facts(self) -> list[str]:
         return [*super()._facts(), f"{len(self.history):,} iterations"]

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import AccuracyWarning, RankWarning
+from ..factor.robust import covariance_scale
 from ..factor.state import Route, State
 from ..nonlinear.finish import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
@@ -39,7 +40,9 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     robust_weights = np.ones(len(point.values[0]))
     r = point.residuals / objective.sigma
     error = norm(found.errors)
-    robust_weights[objective.soft] = objective.loss.weights(r)[0]
+    weights, bends = objective.loss.weights(r)
+    robust_weights[objective.soft] = weights
+    has_sigmas = not (weighting.sigma is None and weighting.weights is None and weighting.cov is None)
     size = norm(point.x)
     if not (size > _DISTINCT * error or found.escaped):
         size += norm(x0)
@@ -66,6 +69,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         dependent_rows=objective.soft[last.dependent_rows[last.dependent_rows < len(r)]] if last else np.empty(0, int),
         cost=point.cost,
         robust_weights=robust_weights,
+        _scale=partial(covariance_scale, r, weights, bends, has_sigmas=has_sigmas),
         **_statistics(run.stepper.solvers, found, weighting),
         **limits,
     )
