@@ -260,7 +260,8 @@ class NonlinearSolution(Solution):
                 "this fit was stored by sparselsq 0.2.0 or earlier, and does not know whether it had sigmas. "
                 "Fit again from its x, or use its factor"
             )
-        return self._scale(self.dof) if callable(self._scale) else self._scale
+        dof: Any = self.dof
+        return self._scale(dof) if callable(self._scale) else self._scale
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
