@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import AccuracyWarning, RankWarning
 from ..factor.robust import covariance_scale
 from ..factor.state import Route, State
+from ..nonlinear.algebra.matrices import entries
 from ..nonlinear.finish import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
@@ -122,7 +123,7 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
         if model.nullity is not None:
             counts = {"rank": model.count_rank(), "dof": model.count_dof()}
     elif is_minimum:  # the rough factor has proved that the rank is full
-        counts = {"rank": n, "dof": int(np.count_nonzero(here.roots)) - n}
+        counts = {"rank": n, "dof": int(np.count_nonzero(here.roots) + np.count_nonzero(solver.held)) - n}
     own = _with_the_callers_rows(here, problem, weighting)
     start: Model | Route | None = model if own is problem else None
     if start is None and (own is problem or own.cov is not None):
@@ -136,7 +137,7 @@ def _with_the_callers_rows(here: Linearisation, problem: Problem, weighting: Pro
     correlated = objective.decorrelation is not None and objective.loss.is_linear
     if len(objective.soft) == weighting.A.shape[0] and not correlated:
         return problem
-    A = here.jacobians[0].copy()
+    A = entries(here.jacobians[0]).copy()
     B = problem.B[len(objective.exact) :]
     A.data[~np.isfinite(A.data)] = 0  # in ignored rows
     A.eliminate_zeros()

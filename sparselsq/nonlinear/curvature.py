@@ -7,8 +7,8 @@ equations are (I + C S) p = the Gauss-Newton step. Conjugate gradients solve the
 
 import numpy as np
 
-from ..support.precision import product
-from .linear import Refined, Rough
+from .algebra.matrices import product, transposed_product
+from .linear import Solver
 from .linearisation import Linearisation
 
 # Caps on conjugate gradients and on the power method. Each step costs a Jacobian. With fewer, Newton's step is rougher,
@@ -29,7 +29,7 @@ class Curvature:
     def __init__(self, here: Linearisation, r: np.ndarray, y: np.ndarray) -> None:
         S, forces = here.objective.decorrelation, here.roots * r
         self._here, self._forces, self._y = here, forces if S is None else forces @ S, y
-        self._gradient = self._forces @ here.correlated_rows - y @ here.B
+        self._gradient = transposed_product(here.correlated_rows, self._forces) - transposed_product(here.B, y)
         self._reach = np.sqrt(here.error)
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
@@ -37,12 +37,13 @@ class Curvature:
         if not (size := abs(v / here.sizes).max()):
             return v
         rows, B = objective.split(objective.jacobians_near(here.x + self._reach / size * v))
-        change = (self._forces @ rows - self._y @ B - self._gradient) * (size / self._reach)
-        return change if here.bends is None else change + (here.bends @ product(here.A, v)) @ here.A
+        gradient = transposed_product(rows, self._forces) - transposed_product(B, self._y)
+        change = (gradient - self._gradient) * (size / self._reach)
+        return change if here.bends is None else change + transposed_product(here.A, here.bends @ product(here.A, v))
 
 
 def newton(
-    solver: Rough | Refined, S: Curvature, gauss_newton: np.ndarray, normal: np.ndarray, tolerance: float
+    solver: Solver, S: Curvature, gauss_newton: np.ndarray, normal: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, float] | None:
     """The step p and p'S p, or None if the first direction curves downwards.
 
@@ -64,7 +65,7 @@ def newton(
     return (p, float(p @ Sp)) if np.isfinite(first) else None
 
 
-def downhill(solver: Rough | Refined, S: Curvature) -> np.ndarray | None:
+def downhill(solver: Solver, S: Curvature) -> np.ndarray | None:
     """A direction in which the Lagrangian curves downwards, if a few steps of the power method find one."""
     force = np.random.default_rng(0).standard_normal(len(solver.held)) * solver.here.column_norms
     for _ in range(_POWER_STEPS):

@@ -61,7 +61,7 @@ class Differences:
         self._best_steps: np.ndarray | None = None
         self.error, self.errors = float(_FORWARD), np.zeros(n)
 
-    def jacobian(self, x: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+    def jacobian(self, x: np.ndarray, values: np.ndarray) -> np.ndarray | sparse.csr_array:
         if self._best_steps is not None:
             steps, central = self._fitted(x, self._best_steps)
             entries = _extrapolated(*(self._second_order(x, values, h, central) for h in (steps, steps / 4)))
@@ -69,10 +69,7 @@ class Differences:
                 entries = np.where(failed, self._forward(x, values), entries)
         else:
             entries = self._forward(x, values)
-        J = with_data(self._pattern, entries)
-        if self._is_full:
-            (J := J.copy()).eliminate_zeros()
-        return J
+        return entries.reshape(self._pattern.shape) if self._is_full else with_data(self._pattern, entries)
 
     def sharpen(self, x: np.ndarray, values: np.ndarray) -> bool:
         """Choose for each column the step at which two successive estimates agree best. False if that was done."""

@@ -9,6 +9,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..problem import validation
 from ..support.precision import as_csr, product
+from .algebra.matrices import Jacobian
 from .differences import Bounds, Differences
 
 _SCHEMES = ("2-point", "3-point", "cs")  # SciPy's names for finite differences
@@ -41,16 +42,20 @@ class Function:
             raise InputError(message, self.name)
         return values - self.target if self.target.ndim else values
 
-    def jacobian(self, x: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+    def jacobian(self, x: np.ndarray, values: np.ndarray) -> Jacobian:
         """It keeps stored zeros, which tell where entries may come. It need not be finite."""
         if self.differences is not None:
             return self.differences.jacobian(x, values)
         J, name = self._jac(x.copy()), self.jacobian_name
+        if type(J) is np.ndarray and J.dtype == float and J.shape == self.shape:
+            return J.copy("F")
         if validation.is_operator(J):
             raise InputError(f"{name} returned an operator, but its entries are needed: return a matrix", name)
         return self._matrix(validation.stored(J, name, self.shape[1], "column" if self.shape[1] == 1 else "row"), name)
 
     def _vector(self, value: Any) -> np.ndarray:
+        if type(value) is np.ndarray and value.dtype == float and value.ndim == 1:
+            return value.copy()
         if value is None:
             raise InputError(f"{self.name} returned None; it must return a vector", self.name)
         values = validation.numbers(value, self.name)

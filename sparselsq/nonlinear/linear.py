@@ -24,7 +24,9 @@ from ..solver.plan import Plan
 from ..solver.routes.candidates import Primal
 from ..solver.routes.planner import Planner
 from ..solver.routes.router import Router
-from ..support.precision import EPS, as_csr, narrow, norm, product, scale, transposed_product, unit_rows, with_data
+from ..support.precision import EPS, as_csr, narrow, norm, scale, unit_rows, with_data
+from .algebra.dense import Dense
+from .algebra.matrices import entries, product, transposed_product
 from .linearisation import Linearisation
 
 # The least damping of a rough factor, relative to the columns. Errors in J could otherwise move x along a gauge. It is
@@ -54,11 +56,17 @@ class Solvers:
         self._plan: Plan | None = None
         self._last: Model | None = None
         self._rough: Rough | None = None
+        self._dense: Dense | None = None
 
     def at(
         self, here: Linearisation, diagonal: np.ndarray, held: np.ndarray, units: np.ndarray, refined: bool
-    ) -> "Rough | Refined":
+    ) -> "Solver":
         """`units` are the sizes of the columns. None of them is 0."""
+        if isinstance(here.A, np.ndarray) and not refined:
+            # What the refined solver would call full rank, with a margin, and what A'A still resolves.
+            clear = max(_LEAST_DAMPING**0.5, _RANK_MARGIN**2 * here.error)
+            self._dense = Dense(here, diagonal, held, units, _least_damping(here), clear, self._dense)
+            return self._dense if self._dense.is_factored else Refined(self, here, diagonal, held)
         plan = None if refined else self._planned(here)
         if plan is None:
             return Refined(self, here, diagonal, held)
@@ -67,7 +75,7 @@ class Solvers:
 
     def _planned(self, here: Linearisation) -> Plan | None:
         """That of A above B. None if the normal matrix is too costly, so that the planner must look for a route."""
-        parts = [here.correlated_rows, here.B]
+        parts = [entries(here.correlated_rows), here.B]
         if self._patterns and (self._plan is None or all(map(_lies_within, parts, self._patterns))):
             return self._plan
         ones = [with_data(part, np.ones(len(part.data))) for part in parts]
@@ -122,7 +130,7 @@ class Rough:
         units: np.ndarray,
         before: "Rough | None",
     ) -> None:
-        self._least = np.sqrt(max(_LEAST_DAMPING, _RANK_MARGIN * here.error))
+        self._least = _least_damping(here)
         self.here = here
         self.held = held
         self.diagonal = np.maximum(diagonal, self._least * units)
@@ -175,7 +183,7 @@ class Rough:
         if not self.held.any():
             return np.zeros(len(p))
         A, B = self.here.A, self.here.B
-        return ((self.here.r + product(A, p)) @ A + self.diagonal**2 * p - y @ B) * self.held
+        return (transposed_product(A, self.here.r + product(A, p)) + self.diagonal**2 * p - y @ B) * self.held
 
     def cofactor(self, v: np.ndarray) -> np.ndarray:
         """The step that the force v causes."""
@@ -189,12 +197,14 @@ class Rough:
     def _factor(self) -> None:
         here = self.here
         n = len(self.held)
-        M = _stacked([here.A, scale(here.B, self._weights), with_data(unit_rows(np.arange(n), n), self._unit_weights)])
+        M = _stacked(
+            [entries(here.A), scale(here.B, self._weights), with_data(unit_rows(np.arange(n), n), self._unit_weights)]
+        )
         self._inverse = self._plan.with_unit_rows().factor(M, "cholesky")
-        self._factored = here.A, self._unit_weights, here.B
+        self._factored = entries(here.A), self._unit_weights, here.B
 
     def _is_near(self, soft: sparse.csr_array, unit_weights: np.ndarray, exact: sparse.csr_array) -> bool:
-        pairs = (self.here.A, soft, _NEAR), (self.here.B, exact, _NEAR / MU)
+        pairs = (entries(self.here.A), soft, _NEAR), (self.here.B, exact, _NEAR / MU)
         if (abs(self._unit_weights - unit_weights) > unit_weights / 2).any():
             return False
         return all(_distance(new, old) <= share * norm(old.data) for new, old, share in pairs)
@@ -240,6 +250,13 @@ class Refined:
         return float(np.hypot(norm(product(self.here.A, p)), norm(self.diagonal * p)))
 
 
+Solver = Dense | Rough | Refined
+
+
+def _least_damping(here: Linearisation) -> float:
+    return math.sqrt(max(_LEAST_DAMPING, _RANK_MARGIN * here.error))
+
+
 def row_lengths(B: sparse.csr_array, units: np.ndarray) -> np.ndarray:
     """Those of B with its columns divided by the `units`. That of an empty row is infinite."""
     lengths = np.sqrt(product(with_data(B, (B.data / units[B.indices]) ** 2), np.ones(len(units))))
@@ -249,7 +266,7 @@ def row_lengths(B: sparse.csr_array, units: np.ndarray) -> np.ndarray:
 def problem_of(here: Linearisation, diagonal: np.ndarray, held: np.ndarray) -> Problem:
     n = len(held)
     damped = np.flatnonzero(diagonal)
-    A, B = _stacked([here.rows, unit_rows(damped, n)]), _stacked([here.B, unit_rows(np.flatnonzero(held), n)])
+    A, B = _stacked([entries(here.rows), unit_rows(damped, n)]), _stacked([here.B, unit_rows(np.flatnonzero(held), n)])
     for matrix in (A, B):
         matrix.sort_indices()
         matrix.eliminate_zeros()

@@ -1,10 +1,12 @@
 """The objective to first order about a point, and the rounding errors that blur it there."""
 
+from typing import Any
+
 import numpy as np
-from scipy import sparse
 
 from ..support.caching import cached_property
-from ..support.precision import EPS, as_csr, column_norms, magnitudes, product, scale, transposed_product
+from ..support.precision import EPS
+from .algebra.matrices import Jacobian, all_finite, column_norms, magnitudes, product, scale, transposed_product
 from .differences import least_sizes
 from .objective import Objective, Point
 
@@ -16,26 +18,34 @@ class Linearisation:
     cost is then |r + A p|^2 / 2.
     """
 
-    def __init__(self, objective: Objective, point: Point, jacobians: list[sparse.csr_array] | None = None) -> None:
+    def __init__(self, objective: Objective, point: Point, jacobians: list[Jacobian] | None = None) -> None:
         self.objective, self.point, self.x = objective, point, point.x
-        self.jacobians = objective.jacobians(point) if jacobians is None else jacobians
+        self.jacobians: list[Any] = objective.jacobians(point) if jacobians is None else jacobians
         self.correlated_rows, self.B = objective.split(self.jacobians)
-        self.robust_weights, self.bends = objective.loss.weights(point.residuals / objective.sigma)
-        self.roots = np.sqrt(self.robust_weights) / objective.sigma
-        self.r = self.roots * point.residuals
+        if objective.loss.is_linear:
+            self.robust_weights, self.roots = objective.plain_weights
+            self.bends = None
+        else:
+            self.robust_weights, self.bends = objective.loss.weights(objective.standardised(point.residuals))
+            self.roots = objective.standardised(np.sqrt(self.robust_weights))
+        self._is_unweighted = objective.loss.is_linear and objective.has_unit_sigmas
+        self.r = self.weighted(point.residuals)
+
+    def weighted(self, residuals: np.ndarray) -> np.ndarray:
+        """These values of the soft rows times the `roots`. It may be the same array."""
+        return residuals if self._is_unweighted else self.roots * residuals
 
     def under(self, objective: Objective) -> "Linearisation":
         """The same point with other weights, or another loss."""
         return Linearisation(objective, objective.point(self.x, self.point.values), self.jacobians)
 
     @cached_property
-    def rows(self) -> sparse.csr_array:
-        S = self.objective.decorrelation
-        return self.correlated_rows if S is None else as_csr(S @ self.correlated_rows)
+    def rows(self) -> Jacobian:
+        return self.objective.decorrelated(self.correlated_rows)
 
     @cached_property
-    def A(self) -> sparse.csr_array:
-        return scale(self.rows, self.roots)
+    def A(self) -> Jacobian:
+        return self.rows if self._is_unweighted else scale(self.rows, self.roots)
 
     @cached_property
     def column_norms(self) -> np.ndarray:
@@ -43,7 +53,7 @@ class Linearisation:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.column_norms).all() and np.isfinite(self.B.data).all())
+        return all_finite(self.column_norms) and all_finite(self.B.data)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -65,7 +75,7 @@ class Linearisation:
         )
 
     @cached_property
-    def _magnitudes(self) -> sparse.csr_array:
+    def _magnitudes(self) -> Jacobian:
         return magnitudes(self.rows)
 
     @cached_property

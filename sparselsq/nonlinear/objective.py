@@ -1,6 +1,9 @@
 """The cost and the constraints at any x: the caller's functions, with their weights and their loss."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +12,16 @@ from ..problem import equilibration
 from ..problem.correlation import Correlation
 from ..problem.problem import Problem
 from ..support.caching import cached_property
-from ..support.precision import as_csr, product, scale
+from ..support.precision import as_csr, scale
+from .algebra.matrices import FILLED, Jacobian, all_finite, entries, product, suits_dense_algebra
 from .differences import Bounds
 from .functions import Function, Linear
 from .losses import Loss
 
+_NO_GAPS = np.empty(0)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Point:
     """The functions at x.
 
@@ -34,15 +40,15 @@ class Point:
 
     @cached_property
     def cost(self) -> float:
-        return float(self.costs.sum())
+        return float(np.add.reduce(self.costs))
 
-    @property
+    @cached_property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.cost) and np.isfinite(self.residuals).all() and np.isfinite(self.gaps).all())
+        return math.isfinite(self.cost) and all_finite(self.residuals) and all_finite(self.gaps)
 
     @property
     def violation(self) -> float:
-        return float(abs(self.gaps).max(initial=0.0))
+        return float(abs(self.gaps).max()) if len(self.gaps) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,35 +86,83 @@ class Objective:
         rows = np.arange(len(self.functions[k].start))
         return rows if k or len(self.soft) == len(rows) else np.sort(np.append(self.soft, self.exact))
 
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool(np.count_nonzero(np.isfinite(self.bounds)))
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        """Whether there are exact rows."""
+        return len(self.exact) > 0 or len(self.functions) > 1
+
+    @cached_property
+    def has_unit_sigmas(self) -> bool:
+        return not np.count_nonzero(self.sigma != 1)
+
+    @cached_property
+    def plain_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Without a loss: the robust weights, which are all 1, and the roots of the rows' weights."""
+        return np.ones(len(self.sigma)), 1 / self.sigma
+
+    def decorrelated(self, J: Any) -> Jacobian:
+        if self.decorrelation is None:
+            return J
+        return self._whitener @ J if isinstance(J, np.ndarray) else as_csr(self.decorrelation @ J)
+
+    def standardised(self, residuals: np.ndarray) -> np.ndarray:
+        """The soft rows in units of their sigmas."""
+        return residuals if self.has_unit_sigmas else residuals / self.sigma
+
     def at(self, x: np.ndarray) -> Point:
         """The point of the box that is nearest to x."""
-        x = np.clip(x, *self.bounds)
+        x = self._inside(x)
         return self.point(x, [function.values(x) for function in self.functions])
 
     def point(self, x: np.ndarray, values: list[np.ndarray]) -> Point:
-        r = values[0][self.soft] if self.decorrelation is None else product(self.decorrelation, values[0])
-        return Point(
-            x, values, r, np.concatenate([values[0][self.exact], *values[1:]]), self.loss.costs(r / self.sigma)
-        )
+        r = values[0] if len(self.soft) == len(values[0]) else values[0][self.soft]
+        if self.decorrelation is not None:
+            r = product(self.decorrelation, r)
+        gaps = np.concatenate([values[0][self.exact], *values[1:]]) if self.is_constrained else _NO_GAPS
+        return Point(x, values, r, gaps, self.loss.costs(self.standardised(r)))
 
-    def jacobians(self, point: Point) -> list[sparse.csr_array]:
-        return [one.jacobian(point.x, values) for one, values in zip(self.functions, point.values, strict=True)]
+    def jacobians(self, point: Point) -> list[Jacobian]:
+        pairs = zip(self.functions, point.values, strict=True)
+        return [self._kept(one.jacobian(point.x, values)) for one, values in pairs]
 
-    def jacobians_near(self, x: np.ndarray) -> list[sparse.csr_array]:
+    def jacobians_near(self, x: np.ndarray) -> list[Jacobian]:
         """The Jacobians at the nearest point of the box. Only finite differences need the values there."""
-        x = np.clip(x, *self.bounds)
-        return [one.jacobian(x, one.values(x) if one.differences else x) for one in self.functions]
+        x = self._inside(x)
+        return [self._kept(one.jacobian(x, one.values(x) if one.differences else x)) for one in self.functions]
 
-    def split(self, jacobians: list[sparse.csr_array]) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def split(self, jacobians: list[Any]) -> tuple[Jacobian, sparse.csr_array]:
         """The derivatives of the soft rows, still correlated, and those of the exact rows."""
         J, exact = jacobians[0], [jacobians[0][self.exact]] if len(self.exact) else []
         exact += jacobians[1:]
-        B = sparse.vstack(exact, format="csr") if len(exact) > 1 else exact[0] if exact else self._no_rows
-        return J if len(self.soft) == J.shape[0] else J[self.soft], as_csr(B)
+        soft = J if len(self.soft) == J.shape[0] else J[self.soft]
+        if not exact:
+            return soft, _no_rows(J.shape[1])
+        return soft, as_csr(sparse.vstack(exact, format="csr") if len(exact) > 1 else exact[0])
 
     def reweighted(self, factors: np.ndarray) -> "Objective":
         return replace(self, sigma=self.sigma / factors)
 
     @cached_property
-    def _no_rows(self) -> sparse.csr_array:
-        return sparse.csr_array((0, len(self.bounds[0])))
+    def _whitener(self) -> Any:
+        """The decorrelation, as an array if it is well filled."""
+        S = self.decorrelation
+        assert S is not None
+        return S.toarray() if S.nnz >= FILLED * S.shape[0] ** 2 else S
+
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self.bounds[0]), self.bounds[1]) if self.is_bounded else x
+
+    def _kept(self, J: Jacobian) -> Jacobian:
+        """An array stays one if the dense solver can use it."""
+        if isinstance(J, np.ndarray) and (self.is_constrained or not suits_dense_algebra(J)):
+            return entries(J)
+        return J
+
+
+@lru_cache(maxsize=16)
+def _no_rows(n: int) -> sparse.csr_array:
+    return as_csr(sparse.csr_array((0, n)))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..support.precision import EPS, product
+from ..support.precision import EPS
+from .algebra.matrices import product
 from .functions import Function
 from .linearisation import Linearisation
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..support.caching import cached_property
-from ..support.precision import column_norms, norm, product, with_data
+from ..support.precision import norm
+from .algebra.matrices import column_norms, row_norms
 from .linearisation import Linearisation
 
 # A change of an unknown by its own size is damped like so many times the mean residual. With less, an unknown with a
@@ -55,8 +56,7 @@ def softening(here: Linearisation) -> np.ndarray | None:
     Stiff weights make a narrow valley, along which damped steps only crawl. A row may be heavy by its sigma or by its
     entries. Small entries do not make it light, since they may grow.
     """
-    rows = here.rows
-    lengths = np.sqrt(product(with_data(rows, rows.data**2), np.ones(rows.shape[1])))
+    lengths = row_norms(here.rows)
     if not (lengths.any() and np.isfinite(lengths).all()):
         return None
     sizes = np.log2(np.maximum(lengths, np.median(lengths[lengths > 0]))) - np.log2(here.objective.sigma)

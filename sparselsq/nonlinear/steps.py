@@ -10,9 +10,10 @@ from ..problem.limits import Limits
 from ..problem.options import Options
 from ..support.caching import cached_property
 from ..support.messages import withheld
-from ..support.precision import norm, product
+from ..support.precision import norm
+from .algebra.matrices import product
 from .curvature import Curvature, newton
-from .linear import Refined, Rough, Solvers, problem_of, sides
+from .linear import Rough, Solver, Solvers, problem_of, sides
 from .linearisation import Linearisation
 from .objective import Point
 from .scaling import MarquardtScaling
@@ -39,7 +40,7 @@ class Step:
         bend: p'S p for a Newton step.
     """
 
-    solver: Rough | Refined
+    solver: Solver
     scaling: MarquardtScaling
     damping: float
     p: np.ndarray
