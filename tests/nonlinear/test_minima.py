@@ -93,20 +93,21 @@ def test_the_history_the_progress_and_a_pickle():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).factor.covariance(), np.linalg.inv(J.T @ J), 1e-10)
 
 
-def test_functions_may_reuse_and_spoil_their_arrays():
-    values, J = np.empty(30), sparse.csr_array(np.ones((30, 3)))
+@pytest.mark.parametrize("kind", [sparse.csr_array, np.array])
+def test_functions_may_reuse_and_spoil_their_arrays(kind):
+    values, J = np.empty(30), kind(np.ones((30, 3)))
+    entries = J.data if sparse.issparse(J) else J.ravel()
 
     def fun(x):
         values[:], x[:] = decay(x), np.nan
         return values
 
     def jac(x):
-        J.data[:], x[:] = complex_step(decay)(x).ravel(), np.nan
+        entries[:], x[:] = complex_step(decay)(x).ravel(), np.nan
         return J
 
-    assert np.array_equal(
-        sq.solve_nonlinear(fun, [1, 1, 0], jac).x, sq.solve_nonlinear(decay, [1, 1, 0], complex_step(decay)).x
-    )
+    plain = sq.solve_nonlinear(decay, [1, 1, 0], lambda x: kind(complex_step(decay)(x)))
+    assert np.array_equal(sq.solve_nonlinear(fun, [1, 1, 0], jac).x, plain.x)
 
 
 def test_the_intel_graph(shared_data):
