@@ -1,5 +1,6 @@
 """The checks of the arguments of an eigenproblem."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import InputError
+from ...linalg.conjugate_gradients import ConjugateGradients
 from ...problem.options import Options
 from ...problem.system import System
 from ...solver.methods.reduced_point import ReducedPoint
-from ...support.precision import EPS, as_csr, magnitudes, scale
+from ...support.precision import EPS, as_csr, product, scale
 from ..matrices import rows_of
 from ..rows import Rows
 from .pencil import Pencil
@@ -18,6 +20,8 @@ from .pencil import Pencil
 # With a unit diagonal, M may have eigenvalues this far below zero. A singular M that was stored with half the digits
 # of a double has such, and they only make modes of an infinite frequency.
 _ROUNDED_MASS = 2 * np.sqrt(EPS)
+_REMOVED = 1e-7  # a normal random number starts below this once in twelve million times
+_MOST_STEPS = 100  # enough for a condition number of 70; trilinear bricks have 27
 _FOR_BUCKLING = "For a geometric stiffness, use fem.buckling"
 
 
@@ -50,13 +54,20 @@ def refuse_negative_mass(M: sparse.csr_array, pencil: Pencil) -> None:
 
 
 def _is_semidefinite(M: sparse.csr_array) -> bool:
-    """By Gershgorin's discs, or else by the signs of the pivots. The factor of a definite matrix is stable."""
+    """With a unit diagonal, the mass matrix of a mesh is well-conditioned, and conjugate gradients spare its factor.
+
+    As long as they meet no negative curvature, they cannot shrink the part of a residual that has a negative mass. So
+    they remove a random one only if M is definite. Otherwise the pivots decide: the factor of a definite M is stable.
+    """
     diagonal = M.diagonal()
     factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     M = scale(M, factors, factors)
-    if (magnitudes(M) @ np.ones(len(factors))).max() <= 2 + _ROUNDED_MASS:
+    probe = np.random.default_rng(35).standard_normal(len(diagonal)) * (diagonal > 0)
+    run = ConjugateGradients(partial(product, M), np.copy, probe[:, None])
+    while run.size[0] > _REMOVED and run.steps < _MOST_STEPS and not run.broken[0]:
+        run.step()
+    if run.size[0] <= _REMOVED:
         return True
-    if not diagonal.all():
-        M = as_csr(M + sparse.diags_array(1.0 * (diagonal == 0)))
+    M = as_csr(M + sparse.diags_array(1.0 * (diagonal == 0)))
     point = ReducedPoint(System.exact_only(sparse.csr_array((0, len(factors)))), Options(), M)
     return point.eigenvalues_below(-_ROUNDED_MASS) == 0

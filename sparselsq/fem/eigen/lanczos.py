@@ -21,7 +21,7 @@ _CAREFUL_RANGE = 30.0  # for a run that follows an inaccurate one; the shift the
 # The locked vectors are removed from the forces and again from the response, so their theta may be larger still. An
 # eigenvalue at infinity comes out as a rounding error of these, which this range keeps out.
 _LOCKED_RANGE = 1e9
-# After so many steps the Ritz values show where the eigenvalues are, and whether the shift suits them.
+# With so many steps to spare, the Ritz values show where the eigenvalues are, and whether the shift suits them.
 _SURVEY = 8
 # The error shrinks by about 1 + 2 sqrt(gap) in a step, where the gap is a share of the whole spectrum. At this gap ten
 # digits take 50 steps, which cost more than a factorization at a better shift.
@@ -51,8 +51,8 @@ class Request:
 
     @property
     def steps(self) -> int:
-        """A well separated eigenvalue takes 15 steps, and each further one about three more vectors."""
-        return (3 if self.patient else 1) * (25 + 3 * self.count // self.width)
+        """A well separated eigenvalue takes 15 steps and each further one three more vectors. This has a margin."""
+        return (3 if self.patient else 1) * (30 + 4 * self.count // self.width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,11 @@ def run(
         wanted = min(request.count, in_range)
         if is_last or 0 < wanted <= converged:
             break
-        if step >= _SURVEY and not request.patient and not (in_range and _is_separated(thetas, sizes, request)):
+        if (
+            step >= _SURVEY + request.count // request.width
+            and not request.patient
+            and not (in_range and _is_separated(thetas, sizes, request))
+        ):
             break
 
     found = max(converged, wanted) if request.patient else converged

@@ -12,7 +12,7 @@ from ...problem.options import Options
 from ...problem.real_form import RealForm
 from ...solver.rank.redundancy import dropped_rows
 from ...solver.square import symmetrised
-from ...support.precision import as_csr, magnitudes, residual, scale, unit_scale
+from ...support.precision import as_csr, magnitudes, product, residual, scale, unit_scale
 from .echelon import separated
 from .shifted import Frame, Inverse
 
@@ -98,7 +98,7 @@ class Pencil:
         return F / self._form.scaling.column_factors[:: self._copies]
 
     def mass(self, X: np.ndarray) -> np.ndarray:
-        return self.joined(self.M @ self.real(X))
+        return self.joined(product(self.M, self.real(X)))
 
     def weighted(self, X: np.ndarray) -> np.ndarray:
         """X times the matrix of the inner product."""

@@ -21,9 +21,11 @@ from .sturm import Sturm
 _RUNS = 60  # a cap, so that a hopeless search ends; it is raised by one for each few modes that are asked for
 # The most vectors that one run looks for. The work of keeping its basis orthogonal grows with their square.
 _BATCH = 64
-# The columns of a block. Four cost little more than one in a solve, and find the copies that symmetry commonly brings.
-_WIDTH = 4
+# The columns of a block. A solve for 2 to 8 of them takes three times as long as for one, and one for 16 little more.
+# In benchmarks/fem/eigenvalues.py a block repays that from _MANY vectors on.
+_WIDTH = 8
 _WIDEST = 32
+_MANY = 12
 # The relative residual of a vector for every digit. An eigenvalue's estimate is its square over the CLEARANCE.
 _RESIDUAL = 1e-10
 # An estimate above this repeats the run with care: on refined solves. It overstates an error by up to 1 / CLEARANCE.
@@ -77,7 +79,7 @@ def eigenpairs(pencil: Pencil, inverse: Inverse, count: int, goal: Goal, target:
     for _ in range(_RUNS + count // _WIDTH):
         found = len(search.pairs)
         if found < count:
-            if not search.extend(count - found, _WIDTH if count - found < _BATCH // 2 else 2 * _WIDTH):
+            if not search.extend(count - found, 1 if count - found < _MANY else _WIDTH):
                 raise TooFew(found) if search.is_beyond_all else Failure("no further eigenvalue can be found")
             continue
         verdict = sturm.verdict(search.pairs)
