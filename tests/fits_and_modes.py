@@ -3,10 +3,11 @@
 A fit is a linear problem in z, posed in the unknowns x of z = x + x³ / size². Its exact solution follows from the
 linear one. Half of the fits have no Jacobian. The modes are those of a hard Hessian with masses of very different
 sizes. It buckles under a geometric stiffness of such sizes and of both signs. A grid that is coupled to it has neither,
-so that it can be condensed exactly. Each eigenvalue is held to its own error estimate.
+so that it can be condensed exactly. Some modes are sought near a shift. Each eigenvalue is held to its own error estimate.
 """
 
 import warnings
+from fractions import Fraction
 from functools import partial
 from time import process_time
 
@@ -140,5 +141,9 @@ def _eigenproblem(door, rng, size):
 
     diagonal = np.zeros(K.shape[0])
     diagonal[own] = masses
-    call = partial(fem.modes, K, sparse.diags_array(diagonal), constraints, count, threads=1)
-    return details, call, oracle.lowest_eigenvalues(condensed, masses, rows, count) if count else None
+    exact, shift = oracle.lowest_eigenvalues(condensed, masses, rows, n - len(rows)), None
+    if count and rng.random() < 0.3:  # beside an eigenvalue, or on it
+        shift = rng.choice(exact) * (1 + rng.choice([0, 1e-9, 0.3]) * rng.standard_normal())
+        exact = sorted(exact, key=lambda value: abs(Fraction(value) - Fraction(shift)))
+    call = partial(fem.modes, K, sparse.diags_array(diagonal), constraints, count, shift=shift, threads=1)
+    return details + " with a shift" * (shift is not None), call, np.sort(exact[:count]) if count else None

@@ -4,7 +4,7 @@
 
 The peers get matrices that were reduced by hand, outside their time, and the tolerance at which their eigenvalues have
 about 14 digits. They factor once, and confirm nothing. The last ratio adds to the faster of them the factorization by
-which PARDISO would count the eigenvalues, on its kept analysis where it has one.
+which PARDISO would count the eigenvalues, on a kept analysis.
 """
 
 from functools import partial
@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 from skfem.helpers import dd, ddot, trace
 from skfem.models.poisson import laplace, mass
+from threadpoolctl import threadpool_limits
 
 from benchmarks.fem import pardiso
 from benchmarks.fem.cube import steel
@@ -38,12 +39,14 @@ def by_cholmod(A):
 
 def arpack_modes(factor, K, M, count, shift):
     inverse = LinearOperator(K.shape, factor(K - shift * M if shift else K), dtype=float)
-    return np.sort(eigsh(K, count, M, shift, OPinv=inverse, tol=TOLERANCE)[0])
+    with threadpool_limits({"libscipy_openblas": 1}):  # ARPACK's threads would fight with those of the solves
+        return np.sort(eigsh(K, count, M, shift, OPinv=inverse, tol=TOLERANCE)[0])
 
 
 def arpack_buckling(factor, K, M, count):
     inverse = LinearOperator(K.shape, factor(K), dtype=float)
-    return np.sort(1 / eigsh(M, count, K, Minv=inverse, which="LA", tol=TOLERANCE)[0])
+    with threadpool_limits({"libscipy_openblas": 1}):
+        return np.sort(1 / eigsh(M, count, K, Minv=inverse, which="LA", tol=TOLERANCE)[0])
 
 
 def compare(title, K, M, held, count, options, buckles=False, shift=0.0):

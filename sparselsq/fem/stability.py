@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.validation import Matrix
+from ..solver.assessment import warn_of_doubt
 from ..solver.driver import Failure
 from ..support.messages import listing
 from ..support.precision import as_csr
@@ -88,6 +89,11 @@ def buckling(
     except Failure:
         remedy = "Use fewer elements, or remove constraints that nearly repeat others"
         raise verdicts.unsolved("K + factor Kg is too ill-conditioned", remedy) from None
+    if pairs.are_zero.any():
+        warn_of_doubt(
+            "K is nearly singular, so the rounding of its entries could change the factors entirely. "
+            "Check that the body is held, or use fewer elements"
+        )
     pairs.assessment.reported("the factors", "", goal=goal)
     pairs.X[rows.dofs[rows.single]] = 0
     shapes = pairs.X / abs(pairs.X).max(axis=0)
@@ -109,12 +115,13 @@ def _unstable(K: sparse.csr_array, rows: Rows) -> InputError:
     sizes = abs(K.diagonal())
     sizes[sizes == 0] = sizes.max() or 1.0
     pencil = Pencil(K, as_csr(sparse.diags_array(sizes)), rows.matrix, has_mass=True)
-    inverse = start.first(pencil, None) or start.regular(pencil, None)
+    if (inverse := start.regular(pencil, None)) is None:
+        raise Failure("no shift gives a regular matrix")
     motion = abs(eigenpairs(pencil, start.lowest(pencil, inverse), 1, EVERY_DIGIT).X[:, 0]) * np.sqrt(sizes)
     dofs = np.flatnonzero(motion >= motion.max() / 2)
     return InputError(
         f"K must be positive definite, but a motion mainly of dofs {listing(dofs)} has a negative stiffness, so the "
-        "model is unstable without any load. Check the signs of K, or move a part of its prestress into Kg",
+        "model is unstable without any load. Check its supports and the signs of K, or move some prestress into Kg",
         "K",
         int(motion.argmax()),
     )

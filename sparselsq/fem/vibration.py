@@ -4,23 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..certificates import verdicts
 from ..errors import InputError
 from ..problem import validation
 from ..problem.goal import Goal
-from ..problem.options import Options
-from ..problem.real_form import RealForm
 from ..problem.validation import Matrix
 from ..solver.driver import Failure
-from ..solver.evidence import flat
-from ..solver.square import symmetrised
-from ..support.messages import listing
 from ..support.threaded import threaded
 from .constraints import Constraints
 from .eigen import start
-from .eigen.arguments import checked_count, equalities, refuse_negative_mass
+from .eigen.arguments import checked_count, equalities, refuse_mechanism, refuse_negative_mass
 from .eigen.pencil import Pencil
 from .eigen.search import TooFew, eigenpairs
 from .matrices import square
@@ -85,11 +79,12 @@ def modes(
     pencil = Pencil(K, M, rows.matrix, has_mass=True)
     refuse_negative_mass(M, pencil)
     target = None if shift is None else shift / pencil.unit
-    inverse = start.first(pencil, target)
+    inverse = start.regular(pencil, target)
     if inverse is None or inverse.is_soft():
-        _refuse_mechanism(K, M, rows.matrix, pencil)
+        refuse_mechanism(K, M, rows.matrix, pencil)
     try:
-        inverse = inverse or start.regular(pencil, target)
+        if inverse is None:
+            raise Failure("no shift gives a regular matrix")
         pairs = eigenpairs(pencil, start.lowest(pencil, inverse) if target is None else inverse, count, goal, target)
     except TooFew as few:
         message = f"count is {count}, but the model has only {few.found} modes: one for each free dof with mass"
@@ -106,12 +101,3 @@ def modes(
         residuals=pairs.residuals,
         eigenvalue_errors=pairs.errors,
     )
-
-
-def _refuse_mechanism(K: sparse.csr_array, M: sparse.csr_array, B: sparse.csr_array, pencil: Pencil) -> None:
-    """A motion with neither stiffness nor mass is a null vector of K + s M for every s."""
-    whole = K + np.sqrt(pencil.least * pencil.largest) * pencil.unit * M
-    form = RealForm.of(whole, B)
-    if (motion := flat.free_motion(K, B, form, symmetrised(form.matrix(whole)), Options(), M)) is not None:
-        message = f"a motion of dofs {listing(motion.support)} has neither stiffness nor mass. Constrain it"
-        raise verdicts.unbounded(motion, message)

@@ -43,12 +43,6 @@ def test_eulers_column_under_any_reference_load(load):
     check(fem.buckling(K, load * Kg, pinned(130), 3), K, (np.pi * np.arange(1, 4)) ** 2 / load, 1e-6)
 
 
-def test_a_very_slender_column():
-    K, Kg = column(4096)
-    result = fem.buckling(K, Kg, fem.Constraints(8194).prescribe("wall", [0, 1]), 2)
-    assert result.factors == pytest.approx(np.pi**2 / 4 * np.array([1, 9]), rel=1e-8)
-
-
 @pytest.mark.parametrize("tension", [0, 1, 1e3, 1e9, 1e20])
 def test_equal_columns_beside_one_in_tension(tension):
     K, Kg = column(32)
@@ -90,6 +84,13 @@ def test_too_few_factors(elements):
     check(fem.buckling(K, two, held, 2), K, dense(K, two, held), 1e-7)
     with pytest.raises(sq.InputError, match="only 2 positive"):
         fem.buckling(K, two, held, 3)
+
+
+def test_a_column_that_rounding_could_set_free():
+    K, Kg = column(8192)
+    with pytest.warns(sq.AccuracyWarning, match="K is nearly singular"):
+        result = fem.buckling(K, Kg, fem.Constraints(K.shape[0]).prescribe("wall", [0, 1]), 1)
+    assert result.factors == pytest.approx([np.pi**2 / 4], rel=1e-8)
 
 
 def test_tension_with_a_null_space_that_is_rounded():

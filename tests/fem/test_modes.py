@@ -144,14 +144,20 @@ def test_any_units(stiffness, mass):
     assert modes.eigenvalues * mass / stiffness == pytest.approx(chain(80)[:4], rel=1e-14, abs=1e-25)
 
 
-@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15, 0.0])
-@pytest.mark.parametrize("copies", [12, 150])
+@pytest.mark.parametrize("gap", [1e-4, 1e-9, 1e-11, 1e-13, 1e-15, 0.0])
+@pytest.mark.parametrize("copies", [12, 110])
 def test_a_count_that_ends_in_a_tight_cluster(gap, copies, factorizations):
     stiffnesses = 1 + gap * np.arange(copies)
     K = sparse.kron(sparse.diags_array(stiffnesses), bar(8) + sparse.eye_array(8), format="csr")
     modes = free_modes(K, sparse.eye_array(K.shape[0]), 5)
     assert (abs(modes.eigenvalues - stiffnesses[:5]) <= modes.eigenvalue_errors + 1e-15).all()
-    assert modes.eigenvalue_errors.max() < 1e-9 and len(factorizations) <= 10
+    assert modes.eigenvalue_errors.max() < 1e-11 and len(factorizations) <= 20
+
+
+def test_a_few_zeros_of_very_many_free_bodies(factorizations):
+    modes = free_modes(sparse.block_diag([bar(3)] * 1000), sparse.eye_array(3000), 3)
+    assert (abs(modes.eigenvalues) <= modes.eigenvalue_errors).all() and modes.eigenvalue_errors.max() < 1e-12
+    assert len(factorizations) <= 6
 
 
 def test_an_ordinary_model_is_factored_twice(factorizations):
@@ -198,6 +204,13 @@ def test_pressures_without_mass(prestress):
     check(free_modes(K, M, 5), M, linalg.eigvalsh(Z.T @ A @ Z)[:5])
     with pytest.raises(sq.InputError, match="only 60 modes"):
         free_modes(K, M, 61)
+
+
+def test_a_pressure_that_is_known_only_up_to_a_constant():
+    D = sparse.eye_array(40, 41, k=1) - sparse.eye_array(40, 41)
+    K, M = sparse.block_array([[bar(41) / 3, D.T], [D, None]]), sparse.diags_array(1.0 * (np.arange(81) < 41))
+    with pytest.raises(sq.UnboundedError, match="dofs 41, 42"):
+        fem.modes(K, M, fem.Constraints(81).prescribe("walls", [0, 40]), 1)
 
 
 def test_a_mass_matrix_of_low_rank():

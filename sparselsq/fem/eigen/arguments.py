@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ...certificates import checks, verdicts
 from ...errors import InputError
 from ...linalg.conjugate_gradients import ConjugateGradients
 from ...problem.options import Options
+from ...problem.real_form import RealForm
+from ...problem.scaling import Scaling
 from ...problem.system import System
+from ...solver.driver import Failure
+from ...solver.evidence import flat
 from ...solver.methods.reduced_point import ReducedPoint
+from ...solver.square import symmetrised
+from ...support.messages import listing
 from ...support.precision import EPS, as_csr, product, scale
 from ..matrices import rows_of
 from ..rows import Rows
@@ -51,6 +58,26 @@ def refuse_negative_mass(M: sparse.csr_array, pencil: Pencil) -> None:
         raise InputError(f"{message}. {_FOR_BUCKLING}", "M", (i, i))
     if not _is_semidefinite(pencil.M):
         raise InputError(f"M must be positive semidefinite, but some motion has a negative mass. {_FOR_BUCKLING}", "M")
+
+
+def refuse_mechanism(K: sparse.csr_array, M: sparse.csr_array, B: sparse.csr_array, pencil: Pencil) -> None:
+    """A motion with neither stiffness nor mass is a null vector of K + s M for every s."""
+    whole = K + np.sqrt(pencil.least * pencil.largest) * pencil.unit * M
+    form = RealForm.of(whole, B)
+    scaled = symmetrised(form.matrix(whole))
+    try:
+        sample = flat.FlatMotions(form.system, *scaled, Options()).sample()
+    except Failure:
+        return
+    if sample is None:
+        return
+    # Without its rounding errors at the masses, the sample often is the proof. Otherwise a slower search polishes it.
+    v, y = form.joined(form.scaling.unknowns(sample[0])), form.joined(form.scaling.multipliers(sample[1]))
+    v = v * (M.diagonal() == 0)
+    motion = checks.balanced_motion([K], B, Scaling.of_square(whole, B), v, y)
+    if (motion := motion or flat.free_motion(K, B, form, scaled, Options(), M)) is not None:
+        message = f"a motion of dofs {listing(motion.support)} has neither stiffness nor mass. Constrain it"
+        raise verdicts.unbounded(motion, message)
 
 
 def _is_semidefinite(M: sparse.csr_array) -> bool:

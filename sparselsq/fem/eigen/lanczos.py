@@ -15,6 +15,8 @@ from ...support.precision import EPS
 from .pencil import Pencil
 from .ritz import Pairs
 
+Respond = Callable[[np.ndarray], np.ndarray]
+
 # A Ritz vector has a rounding error of EPS times the largest theta over its own. So one run is trusted for this range.
 _RANGE = 1e5
 _CAREFUL_RANGE = 30.0  # for a run that follows an inaccurate one; the shift then comes close to each eigenvalue
@@ -76,7 +78,7 @@ class Run:
 
 def run(
     pencil: Pencil,
-    respond: Callable[[np.ndarray], np.ndarray],
+    respond: Respond,
     shift: float,
     locked: Pairs,
     request: Request,
@@ -114,21 +116,14 @@ def run(
         wanted = min(request.count, in_range)
         if is_last or 0 < wanted <= converged:
             break
-        if (
-            step >= _SURVEY + request.count // request.width
-            and not request.patient
-            and not (in_range and _is_separated(thetas, sizes, request))
-        ):
+        is_surveyed = step >= _SURVEY + request.count // request.width
+        if is_surveyed and not request.patient and not (in_range and _is_separated(thetas, sizes, request)):
             break
 
     found = max(converged, wanted) if request.patient else converged
     X = basis.combined(S[:, :found])
     if found:
-        # One more solve removes what the inner product cannot see, and what breaks the constraints.
-        X = respond(pencil.mass(X)) / thetas[:found]
-        if shift and not pencil.has_mass:  # this one removes the shapes of factors that are far below the shift
-            X = (X + shift * respond(pencil.mass(X))) / (1 + shift * thetas[:found])
-        X = basis.without_locked(X)
+        X = basis.without_locked(_purified(pencil, respond, shift, X, thetas[:found]))
     visible = int(np.count_nonzero(sizes > max(EPS * _RANGE * largest, of_locked / _LOCKED_RANGE)))
     ahead = 1 / thetas[found : min(visible, max(found + 1, request.count + 1))]
     doubt = float(residuals[found] * ahead[0] ** 2) if len(ahead) else 0.0
@@ -142,9 +137,16 @@ def _tolerances(thetas: np.ndarray, shift: float, request: Request) -> np.ndarra
     cannot be. From a near one, those that agree in all their digits need not be.
     """
     nearness = np.maximum(abs(shift * thetas + 1), request.zero * abs(thetas))  # |eigenvalue| / |eigenvalue - shift|
-    return np.where(
-        nearness * _RANGE < 1, 0, np.maximum(request.tolerance * np.minimum(nearness, 1), 8 * EPS * nearness)
-    )
+    tolerances = np.maximum(request.tolerance * np.minimum(nearness, 1), 8 * EPS * nearness)
+    return np.where(nearness * _RANGE < 1, 0, tolerances)
+
+
+def _purified(pencil: Pencil, respond: Respond, shift: float, X: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """One more solve removes what the inner product cannot see, and what breaks the constraints."""
+    X = respond(pencil.mass(X)) / thetas
+    if shift and not pencil.has_mass:  # this one removes the shapes of factors that are far nearer to zero
+        X = (X + shift * respond(pencil.mass(X))) / (1 + shift * thetas)
+    return X
 
 
 def _is_separated(thetas: np.ndarray, sizes: np.ndarray, request: Request) -> bool:
@@ -158,7 +160,7 @@ class _Basis:
 
     def __init__(self, pencil: Pencil, locked: Pairs, room: int) -> None:
         self._pencil = pencil
-        self._start = start = len(locked.values)
+        self._start = start = len(locked)
         needed = 2.0 * np.dtype(pencil.dtype).itemsize * pencil.n * (start + room)
         memory.require(needed, "The Lanczos basis", "Ask for fewer modes at a time.")
         self._V, self._WV = (np.empty((pencil.n, start + room), pencil.dtype, order="F") for _ in range(2))

@@ -78,6 +78,10 @@ class Pairs:
         """What the errors are relative to. The zero of a free body is known no better than its noise."""
         return np.maximum(abs(self.values), self.noise)
 
+    @property
+    def are_zero(self) -> np.ndarray:
+        return abs(self.values) <= self.noise
+
     def errors(self, gaps: np.ndarray | None = None) -> np.ndarray:
         """Those of the values, if all that were not found are so far from them. By default that is the CLEARANCE."""
         growth = 1 + (1 / CLEARANCE if gaps is None else np.fmax(self.distances / gaps, 1 / _NEIGHBOURHOOD))

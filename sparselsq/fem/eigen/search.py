@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...problem.goal import Goal
-from ...solver.assessment import MINOR_ERROR, TRUSTED_ERROR, Assessment
+from ...solver.assessment import MINOR_ERROR, NO_DIGIT, Assessment
 from ...solver.driver import Failure
 from ...support.precision import EPS
 from . import lanczos, ritz
@@ -34,16 +34,13 @@ _WORTH_CARE = MINOR_ERROR / CLEARANCE
 _STRIDE = 1e5
 # A shift stays at least this share of its old distance from the next Ritz value, which is known no better.
 _NEAREST = 1e-3
-_SHORTER_MOVES = (
-    1.0,
-    0.5,
-    0.1,
-    1e-2,
-    1e-3,
-    1e-4,
-)  # in turn, until the shift passes no eigenvalue that is still missing
+# These shares of a move are tried in turn, until the shift passes no eigenvalue that is still missing.
+_SHORTER_MOVES = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-4)
 # A vector whose mass is within so many rounding errors of zero has an infinite eigenvalue.
 _MASSLESS = 16.0
+# Such rounding errors make eigenvalues of about the least ratio over EPS, or less for a smooth vector. One that a count
+# shows below this multiple of that ratio is taken as genuine. It decides only which error a failed search raises.
+_GENUINE = 1e11
 
 _ILL_CONDITIONED = "K is too ill-conditioned. Use fewer elements, or constraints in place of very stiff springs."
 _UNCONFIRMED = f"The count of pivots could not confirm that no mode was missed. {_ILL_CONDITIONED}"
@@ -59,12 +56,16 @@ class TooFew(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """In the caller's units. The vectors X are orthonormal in M, and the largest entry of each is positive."""
+    """In the caller's units. The vectors X are orthonormal in M, and the largest entry of each is positive.
+
+    The values that `are_zero` could be made so by the rounding of the entries of K.
+    """
 
     values: np.ndarray
     errors: np.ndarray
     X: np.ndarray
     residuals: np.ndarray
+    are_zero: np.ndarray
     assessment: Assessment
 
 
@@ -73,31 +74,27 @@ def eigenpairs(pencil: Pencil, inverse: Inverse, count: int, goal: Goal, target:
 
     Raises TooFew, or Failure if they cannot be found.
     """
-    search = _Search(pencil, inverse, count, goal, target)
-    sturm = Sturm(pencil, count, target, pencil.counted(inverse), max(goal.rtol or TRUSTED_ERROR, MINOR_ERROR))
-    errors = None
+    search = _Search(pencil, inverse, goal, target)
+    sturm = Sturm(pencil, count, target, pencil.counted(inverse), goal.rtol or _WORTH_CARE, goal.rtol)
     for _ in range(_RUNS + count // _WIDTH):
         found = len(search.pairs)
         if found < count:
             if not search.extend(count - found, 1 if count - found < _MANY else _WIDTH):
                 raise TooFew(found) if search.is_beyond_all else Failure("no further eigenvalue can be found")
             continue
-        verdict = sturm.verdict(search.pairs)
-        errors = verdict.errors
         # What a run has missed is mostly further copies, and each needs a column of its own.
-        batch = min(verdict.missing, max(count, _WIDEST))
+        batch = min(sturm.verdict(search.pairs).missing, max(count, _WIDEST))
         if not batch or not search.extend(batch, min(batch, _WIDEST)):
             break
-    pairs = search.pairs
-    if len(pairs) < count:
+    if len(search.pairs) < count:
         raise Failure("the Lanczos method does not converge")
-    if errors is None or len(errors) != len(pairs):
-        errors = sturm.verdict(pairs).errors
-    return _for_the_caller(pencil, pairs, errors, sturm.wanted(pairs))
+    return _for_the_caller(pencil, search.pairs, sturm)
 
 
-def _for_the_caller(pencil: Pencil, pairs: Pairs, errors: np.ndarray, wanted: np.ndarray) -> Eigenpairs:
-    worst = float((errors / pairs.sizes)[wanted].max())
+def _for_the_caller(pencil: Pencil, pairs: Pairs, sturm: Sturm) -> Eigenpairs:
+    verdict, wanted = sturm.verdict(pairs), sturm.wanted(pairs)
+    errors = verdict.errors
+    worst = float((errors / verdict.sizes)[wanted].max())
     assessment = Assessment.of("the residuals", worst, _ILL_CONDITIONED if worst < np.inf else _UNCONFIRMED)
     if pencil.doubt:
         assessment = assessment.plus("constraints that may not be redundant", np.inf, pencil.doubt)
@@ -109,6 +106,7 @@ def _for_the_caller(pencil: Pencil, pairs: Pairs, errors: np.ndarray, wanted: np
         errors=errors[wanted] * pencil.unit,
         X=X * (abs(peaks) / peaks),
         residuals=pairs.residuals[wanted],
+        are_zero=pairs.are_zero[wanted],
         assessment=assessment,
     )
 
@@ -119,7 +117,7 @@ class _Search:
     Without a target, no eigenvalue between the first shift and the present one is ever missing.
     """
 
-    def __init__(self, pencil: Pencil, inverse: Inverse, count: int, goal: Goal, target: float | None) -> None:
+    def __init__(self, pencil: Pencil, inverse: Inverse, goal: Goal, target: float | None) -> None:
         self.pairs = Pairs.none(pencil)
         self._pencil = pencil
         self._inverse = inverse
@@ -134,13 +132,15 @@ class _Search:
         self._is_careful = False
         self._is_patient = False
         self._has_met_infinity = False
+        self._has_counted_more = False
         self._last: lanczos.Run | None = None
 
     @property
     def is_beyond_all(self) -> bool:
         """Whether the search has ended for lack of eigenvalues, and not for lack of accuracy."""
         is_complete = len(self.pairs) >= self._pencil.most
-        return is_complete or self._has_met_infinity or abs(self._inverse.shift) > self._pencil.largest
+        is_far = abs(self._inverse.shift) > self._pencil.largest and not self._has_counted_more
+        return is_complete or self._has_met_infinity or is_far
 
     def extend(self, count: int, width: int) -> bool:
         """One run for so many more pairs. False if a further run would be of no use."""
@@ -160,20 +160,30 @@ class _Search:
         self._last = run = lanczos.run(pencil, self._respond, self._inverse.shift, self.pairs, request, self._rng)
         if not len(run.values):
             return not self._is_patient
+        return self._lock(run, run.X[:, :room]) or not self._is_patient
+
+    def _lock(self, run: lanczos.Run, X: np.ndarray) -> bool:
+        """Refine the new vectors, and keep them unless a further run can do better. False if none is of any use."""
         is_near = self.pairs.are_near(run.values)
-        locked, X = self.pairs[~is_near], np.hstack([self.pairs.X[:, is_near], run.X[:, :room]])
-        pairs = ritz.refined(pencil, self._inverse, X, locked, self._tolerance, self._is_interior)
-        is_short = len(pairs) < X.shape[1]
-        if not self._is_careful and (is_short or (pairs.relative_errors > self._worth_care).any()):
+        locked, X = self.pairs[~is_near], np.hstack([self.pairs.X[:, is_near], X])
+        pairs = ritz.refined(self._pencil, self._inverse, X, locked, self._tolerance, self._is_interior)
+        is_poor = len(pairs) < X.shape[1] or (pairs.relative_errors > self._worth_care).any()
+        if is_poor and not self._is_careful:
             self._is_careful = True
             self._last = None
-        elif len(pairs) <= np.count_nonzero(is_near):  # the run has found nothing but rounding errors
-            self._last = replace(run, values=run.values[:0], ahead=run.values[:0])
-            return not self._is_patient
-        else:
-            is_infinite = _MASSLESS * pairs.mass_noise >= 1
-            self._has_met_infinity = bool(is_infinite.any())
-            self.pairs = locked.merged(pairs[~is_infinite])
+            return True
+        if len(pairs) <= np.count_nonzero(is_near):  # the run has found nothing but rounding errors
+            self._last = replace(run, values=np.empty(0), ahead=np.empty(0))
+            return False
+        ahead = run.values - self._inverse.shift
+        if (pairs.relative_errors > NO_DIGIT).any() and not self._is_patient and abs(ahead[0]) > abs(run.values[0]) / 2:
+            # Later vectors would inherit these errors, and a nearer shift makes smaller ones.
+            self._last = replace(run, values=np.empty(0), ahead=ahead)
+            return True
+        is_infinite = _MASSLESS * pairs.mass_noise >= 1
+        self._has_met_infinity = bool(is_infinite.any())
+        self._has_counted_more = False
+        self.pairs = locked.merged(pairs[~is_infinite])
         return True
 
     def _respond(self, F: np.ndarray) -> np.ndarray:
@@ -212,6 +222,7 @@ class _Search:
             if self._is_interior or pencil.counted(inverse) == self._base + passed:
                 self._inverse = inverse
                 return True
+            self._has_counted_more |= shift < _GENUINE * pencil.least
         return False
 
 

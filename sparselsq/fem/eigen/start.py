@@ -14,19 +14,15 @@ _FAR = (1e12, 1e6, 16.0)
 _CLOSE = 16.0  # the ratio of the bounds on the lowest eigenvalue at which a Lanczos run takes over from bisection
 
 
-def first(pencil: Pencil, target: float | None) -> Inverse | None:
-    """A little below the target or below zero, since either may be an eigenvalue."""
-    return pencil.inverse((target or 0.0) - _nudge(pencil, target))
-
-
-def regular(pencil: Pencil, target: float | None) -> Inverse:
-    """Further below it, where `first` has failed."""
-    step = _nudge(pencil, target)
-    while step < _RETREAT * (pencil.largest + abs(target or 0.0)):
-        step *= _RETREAT
-        if (inverse := pencil.inverse((target or 0.0) - step)) is not None:
+def regular(pencil: Pencil, target: float | None) -> Inverse | None:
+    """A little below the target or below zero, since either may be an eigenvalue. None if no shift will do."""
+    place = target or 0.0
+    step = NEAR_ZERO * (pencil.least + abs(place))
+    while step < _RETREAT**2 * (pencil.largest + abs(place)):
+        if (inverse := pencil.inverse(place - step)) is not None:
             return inverse
-    raise Failure("no shift gives a regular matrix")
+        step *= _RETREAT
+    return None
 
 
 def lowest(pencil: Pencil, inverse: Inverse) -> Inverse:
@@ -47,7 +43,3 @@ def lowest(pencil: Pencil, inverse: Inverse) -> Inverse:
         else:
             near = shift
     return far
-
-
-def _nudge(pencil: Pencil, target: float | None) -> float:
-    return NEAR_ZERO * (pencil.least + abs(target or 0.0))
