@@ -3,7 +3,8 @@
 A fit is a linear problem in z, posed in the unknowns x of z = x + x³ / size². Its exact solution follows from the
 linear one. Half of the fits have no Jacobian. The modes are those of a hard Hessian with masses of very different
 sizes. It buckles under a geometric stiffness of such sizes and of both signs. A grid that is coupled to it has neither,
-so that it can be condensed exactly. Some modes are sought near a shift. Each eigenvalue is held to its own error estimate.
+so that it can be condensed exactly. Some modes are sought near a shift.
+Each eigenvalue is held to its own error estimate.
 """
 
 import warnings

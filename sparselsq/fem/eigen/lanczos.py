@@ -98,7 +98,8 @@ def run(
     for step in range(1, request.steps + 1):
         block, known = basis.newest, basis.size
         T[:known, block], coupling = basis.extend(respond(basis.forces(block)))
-        is_last = step == request.steps or basis.size == known
+        # Beyond the dimension of the operator's range, new vectors are rounding errors that break the constraints.
+        is_last = step == request.steps or basis.size == known or len(locked) + known >= pencil.most
         if step % (1 + known // 100) and not is_last:  # the eigenvalues of a large T cost as much as a step
             continue
         thetas, S = np.linalg.eigh(T[:known, :known], "U")

@@ -138,8 +138,12 @@ def _assessed(
     distances = abs(values - inverse.shift)
     if is_interior:  # the terms of eigenvalues below the shift are negative, and may cancel the others
         energies += 2 * np.maximum(abs(inverse.shift), distances) * abs(_dots(steps, pencil.mass(steps)))
-    elif not pencil.has_mass:  # a full step would overshoot along the shapes of negative factors
-        steps /= 1 + np.fmax(0, -distances * _dots(steps, pencil.mass(steps)) / energies)
+    elif not pencil.has_mass:
+        # Parts in tension are stiffer at the eigenvalue than at the shift. A full step would overshoot there, and a
+        # gap in the constraints costs more energy.
+        stiffening = np.maximum(0, -distances * _dots(steps, pencil.mass(steps)))
+        steps /= 1 + np.fmax(0, stiffening / energies)
+        energies += stiffening
 
     mixing = abs(np.vstack([couplings - np.diag(couplings.diagonal()), to_locked]))
     within = _second_order(mixing, abs(np.append(values, locked.values)[:, None] - values)).sum(axis=0)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...problem.goal import Goal
-from ...solver.assessment import MINOR_ERROR, NO_DIGIT, Assessment
+from ...solver.assessment import MINOR_ERROR, TRUSTED_ERROR, Assessment
 from ...solver.driver import Failure
 from ...support.precision import EPS
 from . import lanczos, ritz
@@ -175,10 +175,13 @@ class _Search:
         if len(pairs) <= np.count_nonzero(is_near):  # the run has found nothing but rounding errors
             self._last = replace(run, values=np.empty(0), ahead=np.empty(0))
             return False
-        ahead = run.values - self._inverse.shift
-        if (pairs.relative_errors > NO_DIGIT).any() and not self._is_patient and abs(ahead[0]) > abs(run.values[0]) / 2:
+        ahead = pairs.values - self._inverse.shift
+        ahead = ahead[(pairs.relative_errors > TRUSTED_ERROR) & (abs(ahead) > abs(pairs.values) / 2)]
+        if len(ahead) and not self._is_patient:
             # Later vectors would inherit these errors, and a nearer shift makes smaller ones.
-            self._last = replace(run, values=np.empty(0), ahead=ahead)
+            self._last = replace(
+                run, values=np.empty(0), ahead=ahead[np.argsort(abs(ahead))], doubt=abs(ahead).min() / 4
+            )
             return True
         is_infinite = _MASSLESS * pairs.mass_noise >= 1
         self._has_met_infinity = bool(is_infinite.any())
