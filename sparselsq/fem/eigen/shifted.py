@@ -4,13 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from ...kernels.doubledouble import widen
-from ...problem.goal import EVERY_DIGIT
+from ...problem.goal import Goal
 from ...problem.options import Options
 from ...problem.scaling import Scaling
 from ...problem.system import System
 from ...solver.methods.reduced_point import ReducedPoint
 from ...solver.quadratic.stationary import SOFT
 from ...support.precision import as_csr, norm, residual
+
+_REFINED = Goal(tolerance=1e-12, rtol=1e-11)  # for a refined solve, which is below the residual of a Lanczos vector
 
 
 class Frame:
@@ -72,7 +74,7 @@ class Inverse:
 
     def refined_response(self, F: np.ndarray) -> np.ndarray:
         no_gap = np.zeros((2, self._system.exact, F.shape[1]))
-        answers = self._refinement.solve_block(no_gap, widen(self._factors * F), EVERY_DIGIT)
+        answers = self._refinement.solve_block(no_gap, widen(self._factors * F), _REFINED)
         return self._factors * answers.x[0]
 
     def is_soft(self) -> bool:
