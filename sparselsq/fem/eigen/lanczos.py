@@ -25,6 +25,7 @@ _CAREFUL_RANGE = 30.0  # for a run that follows an inaccurate one; the shift the
 _LOCKED_RANGE = 1e9
 # With so many steps to spare, the Ritz values show where the eigenvalues are, and whether the shift suits them.
 _SURVEY = 8
+_SPARE = 6  # pairs that are kept beyond those asked for, if they have converged: the copies that a cube can have
 # The error shrinks by about 1 + 2 sqrt(gap) in a step, where the gap is a share of the whole spectrum. At this gap ten
 # digits take 50 steps, which cost more than a factorization at a better shift.
 _LEAST_GAP = 0.05
@@ -121,7 +122,10 @@ def run(
         if is_surveyed and not request.patient and not (in_range and _is_separated(thetas, sizes, request)):
             break
 
-    found = max(converged, wanted) if request.patient else converged
+    # Each further pair costs a few solves, but may spare a run.
+    found = min(converged, request.count + max(request.width, _SPARE))
+    if request.patient:
+        found = max(found, wanted)
     X = basis.combined(S[:, :found])
     if found:
         X = basis.without_locked(_purified(pencil, respond, shift, X, thetas[:found]))

@@ -84,7 +84,8 @@ class Sturm:
             if is_hopeless and is_stuck:
                 break
             self._last_search = fence, len(pairs)
-            return Verdict(missing, unknown, pairs.sizes)
+            # Copies of the lowest eigenvalues may displace the last one, and draw the fence in. So they come first.
+            return Verdict(self._count if is_costly and not is_stuck else missing, unknown, pairs.sizes)
         return Verdict(0, unknown, pairs.sizes)
 
     def _outer_fence(
