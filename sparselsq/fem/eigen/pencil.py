@@ -51,8 +51,8 @@ class Pencil:
         sizes = as_csr(K + sparse.diags_array(lacking)) if lacking.any() else K
         self._form = form = RealForm.of(sizes.astype(np.result_type(K.dtype, M.dtype), copy=False), B)
         self.dtype = complex if form.paired else float
-        self.K = _hermitian(form.matrix(K), "K")
-        self.M = _hermitian(form.matrix(M), "M" if has_mass else "Kg") * self.unit
+        self.K, self._K_low = _hermitian(form.matrix(K), "K")
+        self.M, self._M_low = _hermitian(form.matrix(M) * self.unit, "M" if has_mass else "Kg")
         system = form.system
         self.doubt = ""
         if (redundancy := dropped_rows(system, Options())) is not None:
@@ -65,7 +65,7 @@ class Pencil:
         self._borrowed = np.repeat(borrowed, self._copies) * squares
         self._masses = np.repeat(masses, self._copies) * self.unit * squares
         self._has_few_rows = np.count_nonzero(np.diff(system.F.indptr) > 1) <= _FEW_ROWS
-        self._frame = self._prepared(Frame(self.K, self.M, system, None, shift=0.0))
+        self._frame = self._prepared(Frame(self.K, self._K_low, self.M, system, None, shift=0.0))
 
     def inverse(self, shift: float) -> Inverse | None:
         """That of K - shift M, or None if no factor is good enough to confirm its inertia."""
@@ -102,15 +102,18 @@ class Pencil:
 
     def weighted(self, X: np.ndarray) -> np.ndarray:
         """X times the matrix of the inner product."""
-        return self.mass(X) if self.has_mass else self.joined(self.exactly(self.K, X)[0])
+        return self.mass(X) if self.has_mass else self.joined(self.exact_stiffness(X)[0])
 
-    def exactly(self, matrix: sparse.csr_array, X: np.ndarray) -> np.ndarray:
-        """The product with K or M in real double-double, since its terms cancel in a smooth mode."""
-        X = widen(-self.real(X))
-        return residual(matrix, X, np.zeros_like(X), overwrite_b=True)
+    def exact_stiffness(self, X: np.ndarray) -> np.ndarray:
+        """K X in real double-double, since its terms cancel in a smooth mode."""
+        return _exact_product(self.K, self._K_low, self.real(X))
+
+    def exact_mass(self, X: np.ndarray) -> np.ndarray:
+        """M X, rounded once."""
+        return self.joined(_exact_product(self.M, self._M_low, self.real(X))[0])
 
     def terms(self, matrix: sparse.csr_array, X: np.ndarray) -> np.ndarray:
-        """The sums of the sizes of that product's terms."""
+        """The sums of the sizes of the terms in a product with K or M."""
         return abs(self.joined(magnitudes(matrix) @ abs(self.real(X))))
 
     def random(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -139,7 +142,7 @@ class Pencil:
     def _rescaled(self, shift: float, rows: sparse.csr_array, low: sparse.csr_array | None = None) -> Frame:
         sizes = as_csr(self.K + sparse.diags_array(self._borrowed + abs(shift) * self._masses))
         form = RealForm.of(sizes, rows)
-        return Frame(self.K, self.M, form.system, form.scaling, shift, low)
+        return Frame(self.K, self._K_low, self.M, form.system, form.scaling, shift, low)
 
 
 def _borrowed_stiffnesses(stiffnesses: np.ndarray, B: sparse.csr_array) -> np.ndarray:
@@ -167,10 +170,20 @@ def _reciprocal(sizes: np.ndarray) -> np.ndarray:
     return 1 / np.where(sizes > 0, sizes, np.inf)
 
 
-def _hermitian(scaled: sparse.csr_array, name: str) -> sparse.csr_array:
+def _exact_product(matrix: sparse.csr_array, low: sparse.csr_array | None, X: np.ndarray) -> np.ndarray:
+    wide = widen(-X)
+    return residual(matrix, wide, np.zeros_like(wide) if low is None else widen(product(low, X)), overwrite_b=True)
+
+
+def _hermitian(scaled: sparse.csr_array, name: str) -> tuple[sparse.csr_array, sparse.csr_array | None]:
+    """The symmetric part, and its rounding errors if it has any. They would move a low eigenvalue by its noise."""
     unit = unit_scale(abs(scaled.data).max(initial=0.0))
-    matrix, symmetric = symmetrised(scaled * unit)
+    given = as_csr(scaled * unit)
+    matrix, symmetric = symmetrised(given)
     if not symmetric:
         message = f"eigenvalues need a symmetric or Hermitian {name}. For others, use scipy.sparse.linalg.eigs"
         raise InputError(message, name)
-    return matrix * (1 / unit)
+    if matrix is given:
+        return matrix * (1 / unit), None
+    lost = given - matrix
+    return matrix * (1 / unit), as_csr((lost + lost.T) * (0.5 / unit))

@@ -104,7 +104,7 @@ def refined(
     best = Pairs.none(pencil)
     for _ in range(_STEPS):
         X = X - locked.X @ (locked.MX.conj().T @ X)
-        X = _orthonormal(X, pencil.joined(pencil.exactly(pencil.M, X)[0]))
+        X = _orthonormal(X, pencil.exact_mass(X))
         if X.shape[1] < max(len(best), 1):
             break
         pairs, steps, couplings = _assessed(pencil, inverse, X, locked, is_interior)
@@ -170,7 +170,7 @@ def _quotients(pencil: Pencil, inverse: Inverse, X: np.ndarray) -> tuple[np.ndar
 
     They are the quotients of the Lagrangian, on which a gap in the constraints has no effect to first order.
     """
-    elastic, MX = pencil.exactly(pencil.K, X), pencil.joined(pencil.exactly(pencil.M, X)[0])
+    elastic, MX = pencil.exact_stiffness(X), pencil.exact_mass(X)
     masses = _dots(X, MX)
     values = _dots(X, pencil.joined(elastic[0])) / masses
     forces, work = inverse.balanced(elastic, elastic[0] - pencil.real(MX * values), pencil.real(X))

@@ -18,12 +18,13 @@ _REFINED = Goal(tolerance=1e-12, rtol=1e-11)  # for a refined solve, which is be
 class Frame:
     """The pencil in a further `scaling`, if any, that suits shifts of about this size. They all share one analysis.
 
-    The `system` has the scaled rows, and `low` their rounding errors, unscaled.
+    The `system` has the scaled rows, and `low` their rounding errors, unscaled. `K_low` has those of K.
     """
 
     def __init__(
         self,
         K: sparse.csr_array,
+        K_low: sparse.csr_array | None,
         M: sparse.csr_array,
         system: System,
         scaling: Scaling | None,
@@ -36,19 +37,22 @@ class Frame:
         self.low = low
         if scaling is not None:
             K, M = scaling.symmetric(K), scaling.symmetric(M)
+            K_low = None if K_low is None else scaling.symmetric(K_low)
             self.factors = scaling.column_factors[:, 0]
             self.low = None if low is None else scaling.matrix(low)
         self._K = K
+        self._K_low = K_low
         self._M = M
         self._first: ReducedPoint | None = None
 
     def inverse(self, shift: float) -> "Inverse | None":
-        H, low = self._K, None
+        H, low = self._K, self._K_low
         if shift:
             # The sum rounds small masses away beside stiff springs. The count is confirmed for the matrix with them.
             inertial = self._M * shift
             H = as_csr(self._K - inertial)
-            low = as_csr(self._K - H - inertial)
+            lost = self._K - H - inertial
+            low = as_csr(lost if low is None else lost + low)
         point = ReducedPoint(self.system, Options(), H, like=self._first, low=low)
         negative = point.negative_eigenvalues()
         self._first = self._first or point
