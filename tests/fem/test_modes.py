@@ -239,6 +239,45 @@ def test_fewer_digits(rtol):
     assert (modes.eigenvalue_errors <= rtol * exact).all()
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_asymmetry_by_rounding_costs_no_digit(dtype):
+    # One triangle differs in its last bit, which leaves the symmetric part halfway between two doubles.
+    n, step = 2000, 2.0**-52
+    K = bar(n) + step * sparse.diags_array([np.full(n - 1, -1.0)], offsets=[1])
+    K += sparse.diags_array(np.r_[1.0, np.zeros(n - 2), 1.0])
+    modes = free_modes(K.astype(dtype), sparse.eye_array(n), 3)
+    angles = np.arange(1, 4) * np.pi / (n + 1)
+    expected = 4 * np.sin(angles / 2) ** 2 - step * np.cos(angles)
+    np.testing.assert_allclose(modes.eigenvalues, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("compliance", "mass"), [(1e-20, 1), (1e-12, 1e-12), (1e20, 1)])
+def test_a_mixed_form_in_any_units(sign, compliance, mass):
+    D = sparse.eye_array(20, 21, k=1) - sparse.eye_array(20, 21)
+    K = sign * sparse.block_array([[-compliance * sparse.eye_array(21), D.T], [D, None]])
+    modes = free_modes(K, sparse.diags_array(np.repeat([0.0, mass], [21, 20])), 3)
+    np.testing.assert_allclose(modes.eigenvalues * compliance * mass, np.sort(sign * chain(21)[1:])[:3], rtol=1e-13)
+
+
+@pytest.mark.parametrize("diagonal", [0, 1e-14])
+def test_a_negative_eigenvalue_far_beyond_the_ratios_of_the_diagonals(diagonal):
+    K = sparse.block_diag([bar(20) + sparse.eye_array(20), [[diagonal, 1.0], [1.0, diagonal]]])
+    modes = free_modes(K, sparse.diags_array(np.repeat([1, 1e-14], [20, 2])), 3)
+    np.testing.assert_allclose(modes.eigenvalues, [(diagonal - 1) / 1e-14, *(1 + chain(20)[:2])], rtol=1e-13)
+
+
+def test_a_shift_far_above_eigenvalues_of_both_signs_and_many_decades():
+    values = np.r_[-1e25, 10.0 ** np.arange(13, 23), 2e28, 1e32]
+    modes = free_modes(sparse.diags_array(values), sparse.eye_array(13), 9, shift=2e28)
+    np.testing.assert_allclose(modes.eigenvalues, values[3:12], rtol=1e-13)
+
+
+def test_very_many_masses_without_any_stiffness():
+    modes = free_modes(sparse.csr_array((600, 600)), sparse.eye_array(600), 3)
+    assert not modes.eigenvalues.any() and modes.eigenvalue_errors.max() < 1e-20
+
+
 def test_a_pickle_without_estimates():
     modes = free_modes(bar(3), np.eye(3), 2)
     assert (pickle.loads(pickle.dumps(modes)).eigenvalue_errors == modes.eigenvalue_errors).all()

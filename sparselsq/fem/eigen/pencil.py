@@ -42,7 +42,7 @@ class Pencil:
         stiffnesses = abs(K.diagonal())
         borrowed = _borrowed_stiffnesses(stiffnesses, B)
         masses = abs(M.diagonal()) if has_mass else _coupled_sizes(M, stiffnesses + borrowed)
-        ratios = (stiffnesses + borrowed)[masses > 0] / masses[masses > 0]
+        ratios = (stiffnesses + borrowed + _condensed_stiffnesses(K, stiffnesses))[masses > 0] / masses[masses > 0]
         ratios = ratios[ratios > 0] if ratios.any() else np.ones(1)
         self.unit = float(1 / unit_scale(ratios.min()))
         self.least, self.largest = float(ratios.min() / self.unit), float(ratios.max() / self.unit)
@@ -153,6 +153,13 @@ def _borrowed_stiffnesses(stiffnesses: np.ndarray, B: sparse.csr_array) -> np.nd
         weights = _row_maxima(scale(B, columns=_reciprocal(np.sqrt(stiffnesses))))
         borrowed = _row_maxima(as_csr(scale(B, _reciprocal(weights)).T)) ** 2
     return borrowed * (stiffnesses == 0)
+
+
+def _condensed_stiffnesses(K: sparse.csr_array, stiffnesses: np.ndarray) -> np.ndarray:
+    """For each zero on the diagonal of a mixed form, the largest entry that eliminating a neighbour would put there."""
+    if stiffnesses.all():
+        return np.zeros(len(stiffnesses))
+    return _row_maxima(scale(as_csr(abs(K)), 1.0 * (stiffnesses == 0), _reciprocal(np.sqrt(stiffnesses)))) ** 2
 
 
 def _coupled_sizes(M: sparse.csr_array, stiffnesses: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ...support.precision import EPS
-from .pencil import Pencil
+from .pencil import NEAR_ZERO, Pencil
 from .shifted import Inverse
 
 _STEPS = 8  # a cap; the refinement ends by itself at the first step that halves no error
@@ -149,15 +149,15 @@ def _assessed(
     within = _second_order(mixing, abs(np.append(values, locked.values)[:, None] - values)).sum(axis=0)
     rounding = 2 * EPS * (_dots(abs(X), abs(KX)) + abs(values) * _dots(abs(X), abs(MX)))
     mass_terms = pencil.terms(pencil.M, X)
-    # A vector that K does not touch at all is measured against the least ratio.
-    terms = pencil.terms(pencil.K, X) + (abs(values) + EPS * pencil.least) * mass_terms
+    # A vector that K does not touch at all is measured against the stiffness that the scaling lends it.
+    terms = pencil.terms(pencil.K, X) + (abs(values) + NEAR_ZERO * pencil.least) * mass_terms
     pairs = Pairs(
         values=values,
         X=X,
         MX=MX,
         distances=distances,
         energies=energies,
-        known_errors=within + rounding,
+        known_errors=2 * within + rounding,  # it interferes with the energy: (a + b)^2 <= 2 a^2 + 2 b^2
         noise=EPS * _dots(abs(X), terms),
         mass_noise=EPS * _dots(abs(X), mass_terms),
         residuals=_norms(pencil.forces(R)) / _norms(pencil.forces(terms)),

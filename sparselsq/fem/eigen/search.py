@@ -124,7 +124,7 @@ class _Search:
         self._home = inverse
         self._base = pencil.counted(inverse)
         self._is_interior = target is not None
-        self._zero = NEAR_ZERO * pencil.least if self._is_interior else abs(inverse.shift)
+        self._zero = NEAR_ZERO * pencil.least if self._is_interior else min(abs(inverse.shift), pencil.least)
         self._tolerance = goal.rtol / 10 if goal.rtol else MINOR_ERROR
         self._residual = max(_RESIDUAL, np.sqrt(self._tolerance * CLEARANCE) / 4) if goal.rtol else _RESIDUAL
         self._worth_care = goal.rtol / 2 if goal.rtol else _WORTH_CARE
@@ -139,8 +139,13 @@ class _Search:
     def is_beyond_all(self) -> bool:
         """Whether the search has ended for lack of eigenvalues, and not for lack of accuracy."""
         is_complete = len(self.pairs) >= self._pencil.most
-        is_far = abs(self._inverse.shift) > self._pencil.largest and not self._has_counted_more
+        is_far = self._outwards > self._pencil.largest and not self._has_counted_more
         return is_complete or self._has_met_infinity or is_far
+
+    @property
+    def _outwards(self) -> float:
+        """How far out the shift is. A search for the lowest eigenvalues only moves up."""
+        return abs(self._inverse.shift) if self._is_interior else self._inverse.shift
 
     def extend(self, count: int, width: int) -> bool:
         """One run for so many more pairs. False if a further run would be of no use."""
@@ -204,9 +209,9 @@ class _Search:
         if len(run.values) and not run.is_slow and len(run.values) < _BATCH:
             return True
         if len(run.ahead):
-            self._is_patient = not self._move(_approach(run))
+            self._is_patient = not self._move(_approach(run, self._inverse.shift, self._zero))
             return True
-        if abs(self._inverse.shift) > self._pencil.largest / EPS:
+        if self._outwards > self._pencil.largest / EPS:
             return False
         self._is_patient = not self._move(_STRIDE * run.reach * (-1 if self._is_interior else 1))
         if self._is_interior:
@@ -229,8 +234,11 @@ class _Search:
         return False
 
 
-def _approach(run: lanczos.Run) -> float:
-    """A move to about as far from the next eigenvalue as the wanted ones are from each other."""
+def _approach(run: lanczos.Run, shift: float, zero: float) -> float:
+    """A move to about as far from the next eigenvalue as the wanted ones are from each other.
+
+    If they span many decades, its own size sets a limit, since no run resolves a small eigenvalue from far away.
+    """
     first = float(run.ahead[0])
-    spread = np.ptp(run.ahead[run.ahead * first > 0])
+    spread = min(np.ptp(run.ahead[run.ahead * first > 0]), max(abs(shift + first), zero) / _NEAREST)
     return first * (1 - float(np.clip(max(spread / 2, run.doubt) / abs(first), _NEAREST, 0.5)))

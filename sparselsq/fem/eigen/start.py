@@ -8,9 +8,10 @@ from .shifted import Inverse
 
 # A shift that is too near to an eigenvalue for a regular factor is moved away by this factor. Only speed depends on it.
 _RETREAT = 1e3
-# These multiples of the largest ratio K_ii / M_ii are tried in turn as a shift below all eigenvalues. The first leaves
-# K four digits beside M, which a singular M needs.
-_FAR = (1e12, 1e6, 16.0)
+# These multiples of the largest ratio K_ii / M_ii are tried in turn as a shift below all eigenvalues. The ratios do not
+# bound those of an indefinite K, so the first is beyond any token mass. It has a factor if the motions without mass are
+# those of single dofs. The second leaves K four digits beside M, which any other singular M needs.
+_FAR = (1e60, 1e12, 1e6, 16.0)
 _CLOSE = 16.0  # the ratio of the bounds on the lowest eigenvalue at which a Lanczos run takes over from bisection
 
 
