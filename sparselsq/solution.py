@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .errors import MemoryLimitError, SparseLsqError
 
 
-class _Count:
+class _Deferred:
     """A field that may be given as a function, which is called when the field is first read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -24,7 +24,7 @@ class _Count:
             value = vars(instance)[self._name] = value()
         return value
 
-    def __set__(self, instance: Any, value: int | Callable[[], int] | None) -> None:
+    def __set__(self, instance: Any, value: Any) -> None:
         vars(instance)[self._name] = value
 
 
@@ -191,8 +191,8 @@ class Solution(Minimum):
     """
 
     residual: np.ndarray
-    rank: _Count = _Count()
-    dof: _Count = _Count()
+    rank: _Deferred = _Deferred()
+    dof: _Deferred = _Deferred()
     sum_of_squares: Any
     dependent_rows: np.ndarray
     weighted_residual: np.ndarray = None  # type: ignore[assignment]
@@ -239,7 +239,7 @@ class NonlinearSolution(Solution):
 
     cost: float
     robust_weights: np.ndarray
-    factor: Any
+    factor: Any = _Deferred()
     _scale: Callable[[int | None], float] | float | None = None  # as a function, it takes the degrees of freedom
 
     def standard_errors(self) -> np.ndarray:
@@ -264,7 +264,7 @@ class NonlinearSolution(Solution):
         return self._scale(dof) if callable(self._scale) else self._scale
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
+        state = super().__getstate__() | {"factor": self.factor}
         return state | {"_scale": self._scale(state["dof"])} if callable(self._scale) else state
 
     def _facts(self) -> list[str]:

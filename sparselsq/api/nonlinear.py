@@ -19,7 +19,7 @@ from ..problem import validation
 from ..problem.goal import Goal
 from ..problem.limits import Limits
 from ..problem.options import Callback, Options, Progress
-from ..problem.problem import validated
+from ..problem.problem import validated_weighting
 from ..problem.validation import Matrix
 from ..solution import NonlinearSolution
 from ..solver.assessment import warn_of_doubt
@@ -93,11 +93,11 @@ def solve_nonlinear(
     goal = Goal.asked(rtol, None, callback, (len(x0), 1), single=True)
     limits = Limits.of(None, bounds, len(x0))
     refuse_crossed(limits, 0)
-    x0 = np.clip(x0, limits.lower, limits.upper)
+    x0 = np.minimum(np.maximum(x0, limits.lower), limits.upper)
     box = (limits.lower, limits.upper)
     fun, jac = (_with_arguments(function, args, kwargs) for function in (fun, jac))
     residuals = Function(fun, jac, jac_sparsity, x0, box, ("fun", "jac", "jac_sparsity"))
-    weighting = validated(sparse.csr_array(residuals.shape), None, sigma, weights, cov, 0.0)
+    weighting = validated_weighting(residuals.shape, sigma, weights, cov)
     if weighting.is_complex:
         raise InputError("cov is complex, but solve_nonlinear takes real data only", "cov")
     objective = Objective.of([residuals, *constraints(equality, x0, box)], weighting, loss, f_scale, box)
@@ -135,7 +135,7 @@ def _with_arguments(function: Any, args: Any, kwargs: Any) -> Any:
         kwargs = {}
     if not isinstance(kwargs, Mapping):
         raise InputError("kwargs must be a dict", "kwargs")
-    return (lambda x: function(x, *args, **kwargs)) if callable(function) else function
+    return (lambda x: function(x, *args, **kwargs)) if callable(function) and (args or kwargs) else function
 
 
 def _refuse_conflicts(objective: Objective) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import AccuracyWarning, RankWarning
 from ..factor.robust import covariance_scale
 from ..factor.state import Route, State
+from ..nonlinear.algebra.dense import Dense
 from ..nonlinear.algebra.matrices import entries
 from ..nonlinear.finish import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
@@ -111,24 +112,34 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     here = found.step.here
     solver = found.step.solver
     n = len(found.step.p)
+    is_minimum = not found.escaped and bool(np.count_nonzero(np.isfinite(found.errors)))
+    full_rank = {"rank": n, "dof": int(np.count_nonzero(here.roots) + np.count_nonzero(solver.held)) - n}
+    if isinstance(solver, Dense) and solver.proves_full_rank and is_minimum:
+        return {**full_rank, "factor": partial(_factor_on_demand, solvers, here, solver.held, weighting)}
     model = solver.model if isinstance(solver, Refined) and solver.is_undamped else None
     problem = model.problem if model else problem_of(here, np.zeros(n), solver.held)
     counted = cache(lambda: model or solvers.model(here, problem))
     counts: dict[str, Any] = {"rank": lambda: counted().count_rank(), "dof": lambda: counted().count_dof()}
-    is_minimum = not found.escaped and bool(np.isfinite(found.errors).any())
     if isinstance(solver, Refined) and is_minimum:
         model = counted()
         if model.nullity != 0:
             warn_of_rank(model, "one of many")
         if model.nullity is not None:
             counts = {"rank": model.count_rank(), "dof": model.count_dof()}
-    elif is_minimum:  # the rough factor has proved that the rank is full
-        counts = {"rank": n, "dof": int(np.count_nonzero(here.roots) + np.count_nonzero(solver.held)) - n}
+    elif is_minimum and not isinstance(solver, Dense):  # the rough factor has proved that the rank is full
+        counts = full_rank
     own = _with_the_callers_rows(here, problem, weighting)
     start: Model | Route | None = model if own is problem else None
     if start is None and (own is problem or own.cov is not None):
         start = solvers.route(here, problem)
     return {**counts, "factor": Factor(State.around(own, solvers.options_at(here), start))}
+
+
+def _factor_on_demand(solvers: Solvers, here: Linearisation, held: np.ndarray, weighting: Problem) -> Factor:
+    """The sparse problem behind it takes as long to build as a small dense fit does. No function is called for it."""
+    with np.errstate(all="ignore"):
+        problem = _with_the_callers_rows(here, problem_of(here, np.zeros(len(held)), held), weighting)
+    return Factor(State.around(problem, solvers.options_at(here), None))
 
 
 def _with_the_callers_rows(here: Linearisation, problem: Problem, weighting: Problem) -> Problem:

@@ -73,7 +73,8 @@ class RowLayout:
 
 def refuse_crossed(limits: Limits, equalities: int) -> None:
     """Raise InfeasibleError if the limits of a row exclude every number. So many `equalities` come before G."""
-    crossed = checks.crossed_limits(*(np.pad(side, (equalities, 0)) for side in (limits.lower, limits.upper)))
+    zeros = np.zeros(equalities)
+    crossed = checks.crossed_limits(np.concatenate([zeros, limits.lower]), np.concatenate([zeros, limits.upper]))
     if crossed is None:
         return
     rows, p = crossed.support - equalities, limits.G.shape[0]

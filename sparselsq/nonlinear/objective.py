@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..problem import equilibration
 from ..problem.correlation import Correlation
 from ..problem.problem import Problem
 from ..support.caching import cached_property
-from ..support.precision import as_csr, scale
+from ..support.precision import as_csr, scale, without_entries
 from .algebra.matrices import FILLED, Jacobian, all_finite, entries, product, suits_dense_algebra
 from .differences import Bounds
 from .functions import Function, Linear
@@ -78,7 +77,7 @@ class Objective:
             sigma = np.ldexp(1.0, exponents)
             S = scale(correlation.whitener(1 / sigma, "Split them."), sigma, 1 / sigma)
         soft = (sigma > 0) & (sigma < np.inf)
-        rows = np.flatnonzero(soft), np.flatnonzero(sigma == 0)
+        rows = soft.nonzero()[0], (sigma == 0).nonzero()[0]
         return cls(functions, *rows, sigma[soft], S, Loss.of(loss, f_scale, soft), bounds)
 
     def used(self, k: int) -> np.ndarray:
@@ -140,7 +139,7 @@ class Objective:
         exact += jacobians[1:]
         soft = J if len(self.soft) == J.shape[0] else J[self.soft]
         if not exact:
-            return soft, _no_rows(J.shape[1])
+            return soft, self._no_rows
         return soft, as_csr(sparse.vstack(exact, format="csr") if len(exact) > 1 else exact[0])
 
     def reweighted(self, factors: np.ndarray) -> "Objective":
@@ -153,6 +152,10 @@ class Objective:
         assert S is not None
         return S.toarray() if S.nnz >= FILLED * S.shape[0] ** 2 else S
 
+    @cached_property
+    def _no_rows(self) -> sparse.csr_array:
+        return without_entries(0, len(self.bounds[0]))
+
     def _inside(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self.bounds[0]), self.bounds[1]) if self.is_bounded else x
 
@@ -161,8 +164,3 @@ class Objective:
         if isinstance(J, np.ndarray) and (self.is_constrained or not suits_dense_algebra(J)):
             return entries(J)
         return J
-
-
-@lru_cache(maxsize=16)
-def _no_rows(n: int) -> sparse.csr_array:
-    return as_csr(sparse.csr_array((0, n)))

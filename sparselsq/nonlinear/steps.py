@@ -1,5 +1,6 @@
 """The step from a linearisation: damped, within the bounds, and with the curvature if that is needed."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,7 @@ _DOMINANT = 100
 _KEPT_DAMPING = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Step:
     """A step p, from the point at which its `solver` was built.
 
@@ -38,6 +39,9 @@ class Step:
         forces: The multipliers of these bounds.
         plain: If this is a Newton step, the Gauss-Newton step from which it was found.
         bend: p'S p for a Newton step.
+        change: A p.
+        gaps: What the step leaves of them, to first order.
+        gain: The decrease of the cost in the Gauss-Newton model.
     """
 
     solver: Solver
@@ -50,17 +54,15 @@ class Step:
     plain: "Step | None" = None
     bend: float = 0.0
 
-    @property
-    def here(self) -> Linearisation:
-        return self.solver.here
+    def __post_init__(self) -> None:
+        here = self.here = self.solver.here
+        self.change = product(here.A, self.p)
+        self.gaps = here.point.gaps + product(here.B, self.p) if len(here.point.gaps) else here.point.gaps
+        self.gain = -float(self.change.dot(here.r) + self.change.dot(self.change) / 2)
 
     @property
     def scales(self) -> np.ndarray:
         return self.scaling.scales
-
-    @cached_property
-    def change(self) -> np.ndarray:
-        return product(self.here.A, self.p)
 
     @cached_property
     def restraint(self) -> float:
@@ -70,19 +72,11 @@ class Step:
     @property
     def is_held_back(self) -> bool:
         """Whether the damping, and not the model, decides its length."""
-        return self.restraint > np.hypot(norm(self.change), np.sqrt(abs(self.bend)))
+        return self.restraint > math.hypot(norm(self.change), math.sqrt(abs(self.bend)))
 
-    @cached_property
-    def gaps(self) -> np.ndarray:
-        return self.here.point.gaps + product(self.here.B, self.p)
-
-    @cached_property
-    def gain(self) -> float:
-        """The decrease of the cost in the Gauss-Newton model."""
-        return -float(self.change @ (self.here.r + self.change / 2))
-
-    def taken(self, correction: np.ndarray | float = 0.0) -> Point:
-        return self.here.objective.at(_held(self.here, self.here.x + (self.p + correction), self.side))
+    def taken(self, correction: np.ndarray | None = None) -> Point:
+        p = self.p if correction is None else self.p + correction
+        return self.here.objective.at(_held(self.here, self.here.x + p, self.side))
 
     def correction(self, reached: Point, last: np.ndarray) -> np.ndarray:
         """The second-order correction. It takes back what the linearisation has missed, `last` having been applied."""
@@ -134,6 +128,9 @@ class Stepper:
         self._scaling = MarquardtScaling.of(here, self._scaling, self.softening)
         self._least_damping *= self.curved
         damping, gaps = max(damping, self._least_damping), share * here.point.gaps
+        if not here.objective.is_bounded:
+            self._last = step = self._on_face(self._scaling, damping, gaps, self._side, refined)
+            return self._newton(step, gaps, tolerance) if self.curved else step
         lower, upper = (bound - here.x for bound in here.objective.bounds)
         kept = self._side * np.where(self._side < 0, lower == 0, upper == 0)
         side: np.ndarray | None = np.where(lower == upper, np.int8(-1), kept)
@@ -141,9 +138,11 @@ class Stepper:
             if side is None:
                 return None
             step = self._on_face(self._scaling, damping, gaps, side, refined)
+            if not (np.count_nonzero(side) or np.count_nonzero((step.p > upper) | (step.p < lower))):
+                break
             leaving = (side * step.forces > 0) & (lower < upper)
             entering = ((step.p > upper).astype(np.int8) - (step.p < lower)) * (side == 0)
-            if exchange == _EXCHANGES or not (leaving.any() or entering.any()):
+            if exchange == _EXCHANGES or not (np.count_nonzero(leaving) or np.count_nonzero(entering)):
                 break
             side = side * ~leaving + entering if exchange < _EXCHANGES - 1 else self._searched(step, gaps, lower, upper)
         self._side, self._last = step.side, step
@@ -156,15 +155,19 @@ class Stepper:
         self, scaling: MarquardtScaling, damping: float, gaps: np.ndarray, side: np.ndarray, refined: bool
     ) -> Step:
         here, residuals = scaling.here, scaling.here.point.residuals
-        if (moves := _held(here, here.x, side) - here.x).any():
+        held = side.astype(bool)
+        moves = _held(here, here.x, side) - here.x if np.count_nonzero(side) else None
+        if moves is not None and np.count_nonzero(moves):
             residuals, gaps = residuals + product(here.rows, moves), gaps + product(here.B, moves)
-        diagonal = np.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
-        solver = self.solvers.at(here, diagonal, side != 0, scaling.units, refined)
+        diagonal = math.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
+        solver = self.solvers.at(here, diagonal, held, scaling.units, refined)
         p, y = solver.solve(residuals, gaps)
         if isinstance(solver, Rough) and not solver.closes(gaps, p):
-            solver = self.solvers.at(here, diagonal, side != 0, scaling.units, refined=True)
+            solver = self.solvers.at(here, diagonal, held, scaling.units, refined=True)
             p, y = solver.solve(residuals, gaps)
-        return Step(solver, scaling, damping, p + moves, y, side, solver.forces(p + moves, y))
+        if moves is not None:
+            p = p + moves
+        return Step(solver, scaling, damping, p, y, side, solver.forces(p, y))
 
     def _searched(self, step: Step, gaps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
         """The sides of the bounds that hold, by the search of `solve`."""
@@ -203,4 +206,4 @@ class Stepper:
 
 def _held(here: Linearisation, x: np.ndarray, side: np.ndarray) -> np.ndarray:
     lower, upper = here.objective.bounds
-    return np.where(side < 0, lower, np.where(side > 0, upper, x)) if side.any() else x
+    return np.where(side < 0, lower, np.where(side > 0, upper, x)) if np.count_nonzero(side) else x

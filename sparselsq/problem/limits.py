@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..solution import Minimum
+from ..support.precision import without_entries
 from . import validation
 
 
@@ -21,7 +22,7 @@ class Limits:
 
     @classmethod
     def of(cls, inequality: Any, bounds: Any, n: int) -> "Limits":
-        G = sparse.csr_array((0, n))
+        G = without_entries(0, n)
         rows = (None, None)
         if inequality is not None:
             G, *rows = _parts(inequality, "inequality", "(G, lower, upper) or a LinearConstraint", ("A", "lb", "ub"))
@@ -33,13 +34,9 @@ class Limits:
             raise InputError(message, "bounds")
         columns = (None, None) if bounds is None else _parts(bounds, "bounds", "(lower, upper) or Bounds", ("lb", "ub"))
         p = G.shape[0]
-        lower = np.append(
-            _side(rows[0], -np.inf, "inequality's lower", p), _side(columns[0], -np.inf, "bounds' lower", n)
-        )
-        upper = np.append(
-            _side(rows[1], np.inf, "inequality's upper", p), _side(columns[1], np.inf, "bounds' upper", n)
-        )
-        return cls(G=G, lower=lower, upper=upper)
+        lower = _side(rows[0], -np.inf, "inequality's lower", p), _side(columns[0], -np.inf, "bounds' lower", n)
+        upper = _side(rows[1], np.inf, "inequality's upper", p), _side(columns[1], np.inf, "bounds' upper", n)
+        return cls(G=G, lower=np.concatenate(lower), upper=np.concatenate(upper))
 
     @property
     def any_finite(self) -> bool:
@@ -84,7 +81,9 @@ def _parts(value: Any, name: str, form: str, attributes: tuple[str, ...]) -> Any
 
 
 def _side(value: Any, default: float, name: str, count: int) -> np.ndarray:
+    if value is None:
+        return np.full(count, default)
     if isinstance(value, tuple | list):
         value = [default if entry is None else entry for entry in value]
-    values = validation.numbers(default if value is None else value, name)
+    values = validation.numbers(value, name)
     return validation.per_row(values.reshape(()) if values.size == 1 else values, name, count)

@@ -1,8 +1,6 @@
 """The caller's problem, validated: the matrices and the weighting, without right-hand sides."""
 
-from copy import copy
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError, MethodError
+from ..support.precision import without_entries
 from . import operators, validation
 from .real_unknowns import PairedRows, require_real, split
 
@@ -80,8 +79,18 @@ def validated(
     A: Any, B: Any, sigma: Any, weights: Any, cov: Any, damp: Any, name: str = "A", columns: int | None = None
 ) -> Problem:
     A = validation.matrix(A, name, columns)
-    m, n = A.shape
-    B = copy(_without_rows(n)) if B is None else validation.matrix(B, "B", n)
+    n = A.shape[1]
+    B = without_entries(0, n) if B is None else validation.matrix(B, "B", n)
+    return _weighted(A, B, sigma, weights, cov, damp)
+
+
+def validated_weighting(shape: tuple[int, int], sigma: Any, weights: Any, cov: Any) -> Problem:
+    """The weighting alone, in a problem whose A has this shape and no entries."""
+    return _weighted(without_entries(*shape), without_entries(0, shape[1]), sigma, weights, cov, 0.0)
+
+
+def _weighted(A: sparse.csr_array, B: sparse.csr_array, sigma: Any, weights: Any, cov: Any, damp: Any) -> Problem:
+    m = A.shape[0]
     given = [name for name, value in (("sigma", sigma), ("weights", weights), ("cov", cov)) if value is not None]
     if len(given) > 1:
         raise InputError(f"give only one of sigma, weights and cov, not {' and '.join(given)}", given[1])
@@ -112,12 +121,6 @@ def validated_with_operator(A: Any, B: Any, sigma: Any, weights: Any, cov: Any, 
         require_real(problem.B, "B")
         problem = replace(real_problem(problem), A=sparse.csr_array(operator.shape), B=problem.B)
     return replace(problem, operator=operator)
-
-
-@lru_cache(maxsize=16)
-def _without_rows(n: int) -> sparse.csr_array:
-    """Building it anew would take a tenth of a small solve."""
-    return sparse.csr_array((0, n))
 
 
 def _covariance(value: Any, m: int) -> sparse.csr_array:

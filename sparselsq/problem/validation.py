@@ -116,6 +116,8 @@ def is_operator(value: Any) -> bool:
 
 def numbers(value: Any, name: str) -> np.ndarray:
     """A dense copy in doubles, real or complex."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype == float):
+        return np.array(value, order="C")
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them, and give such rows sigma=inf", name)
     try:
@@ -177,11 +179,11 @@ def refuse_complex(function: str, **arrays: Any) -> None:
 def per_row(value: Any, name: str, rows: int, nan: bool = False) -> np.ndarray:
     """One real number for each row, from as many numbers or from a single one. Infinity passes, and NaN if allowed."""
     array = numbers(value, name)
-    if np.iscomplexobj(array):
+    if array.dtype.kind == "c":
         raise InputError(f"{name} must be real", name)
     if array.ndim and array.shape not in ((rows,), (rows, 1)):
         raise InputError(f"{name} has shape {array.shape}; give one number, or one for each of {rows} rows", name)
-    array = np.array(np.broadcast_to(array.ravel(), rows))
+    array = array.ravel() if array.ndim else np.full(rows, array)
     if not nan:
         refuse_where(np.isnan(array), array, name, "every entry must be a number")
     return array
@@ -242,7 +244,7 @@ def start(value: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
 
 def refuse_where(bad: np.ndarray, array: np.ndarray, name: str, rule: str) -> None:
     """Raise for the first entry of `array` that is marked `bad`."""
-    if bad.any():
+    if np.count_nonzero(bad):
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         raise _bad_entry(name, index, array[index], rule)
 

@@ -6,6 +6,7 @@ vectors have the real and the imaginary part of each number in turn.
 
 import math
 from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ DOUBLE_DOUBLE_ROUNDING = EPS**2 / 2  # two roundings of a low part, each at most
 # Beside data of size 1, a smaller number counts as zero. Double-double rounds to EPS^2, and the factor is a margin for
 # long sums. With less, an answer that is exactly 0 never converges. With more, a tiny answer is taken for 0.
 ZERO = 1e4 * EPS**2
+_KEPT_ROWS = 10_000  # beyond this, a solve is too long to notice the constructor of a matrix
 # Empty arrays, by which a kernel is told that an argument is absent.
 _NO_SQUARES = np.empty((2, 0))
 _NO_ADDEND = np.empty((2, 0, 1))
@@ -27,14 +29,14 @@ _NO_ADDEND = np.empty((2, 0, 1))
 
 def norm(x: np.ndarray) -> float:
     """The 2-norm, safe from overflow and underflow."""
-    return float(dnrm2(x)) if len(x) else 0.0
+    return dnrm2(x) if len(x) else 0.0
 
 
 def ratio(top: float, bottom: float) -> float:
     """top / bottom for sizes: 0 / 0 is 0, and whatever else is undefined is infinite."""
     if top == 0:
         return 0.0
-    return top / bottom if bottom > 0 and np.isfinite(top) and np.isfinite(bottom) else np.inf
+    return top / bottom if bottom > 0 and math.isfinite(top) and math.isfinite(bottom) else np.inf
 
 
 def residual(
@@ -116,6 +118,16 @@ def with_data(A: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     out = copy(A) if isinstance(A, sparse.csr_array) else sparse.csr_array(A)  # the constructor would check it again
     out.data = data
     return out
+
+
+def without_entries(m: int, n: int) -> sparse.csr_array:
+    """A matrix of zeros. SciPy's constructor would take a tenth of a small solve."""
+    return copy(_zeros(m, n)) if m <= _KEPT_ROWS else sparse.csr_array((m, n))
+
+
+@lru_cache(maxsize=32)
+def _zeros(m: int, n: int) -> sparse.csr_array:
+    return sparse.csr_array((m, n))
 
 
 def unit_rows(columns: np.ndarray, n: int) -> sparse.csr_array:

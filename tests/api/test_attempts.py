@@ -132,7 +132,7 @@ def test_no_property_factors_a_matrix(door, monkeypatch):
     watch(LayeredQR, "_factor")
     watch(PenalisedEquations, "_factor")
     list(outcomes(door))
-    assert factored and guilty <= {"_Count.__get__"}  # the rank of a solution is documented to be counted when read
+    assert factored and guilty <= {"_Deferred.__get__"}  # the rank of a solution is documented to be counted when read
 
 
 def test_attempts_by_one_method_can_be_told_apart():

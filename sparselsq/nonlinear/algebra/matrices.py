@@ -100,7 +100,7 @@ def suits_dense_algebra(J: np.ndarray) -> bool:
 
 def all_finite(values: np.ndarray) -> bool:
     """Counting takes a third of the time of `all` on a short array."""
-    return not values.size or bool(np.count_nonzero(np.isfinite(values)) == values.size)
+    return bool(not values.size or np.count_nonzero(np.isfinite(values)) == values.size)
 
 
 def draws(count: int) -> np.ndarray:
