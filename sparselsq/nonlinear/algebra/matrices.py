@@ -95,7 +95,7 @@ def entries(J: Jacobian) -> sparse.csr_array:
 def suits_dense_algebra(J: np.ndarray) -> bool:
     """The normal matrix of a wide array would be larger than the array itself."""
     m, n = J.shape
-    return m > 0 and (n <= _NARROW or (m >= n and np.count_nonzero(J) >= FILLED * J.size))
+    return m > 0 and (n <= _NARROW or (m >= n and bool(np.count_nonzero(J) >= FILLED * J.size)))
 
 
 def all_finite(values: np.ndarray) -> bool:
