@@ -8,28 +8,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import ConvergenceError, InputError
 from ..inequalities.outcome import refuse_crossed
-from ..nonlinear import failure, probe
-from ..nonlinear.functions import Function, Linear, constraints
-from ..nonlinear.iteration import minimum
-from ..nonlinear.objective import Objective
-from ..nonlinear.run import Run, Unfinished
+from ..nonlinear.differences import Bounds
+from ..nonlinear.functions import Function, Linear
+from ..nonlinear.losses import LossGroup
 from ..problem import validation
+from ..problem.complex_to_real import real_problem, unpaired
 from ..problem.goal import Goal
 from ..problem.limits import Limits
 from ..problem.options import Callback, Options, Progress
-from ..problem.problem import validated_weighting
+from ..problem.problem import Problem, validated_weighting
 from ..problem.validation import Matrix
 from ..solution import NonlinearSolution
-from ..solver.assessment import warn_of_doubt
 from ..support.threaded import threaded
-from .nonlinear_solution import solution
+from . import nonlinear_inequalities
+from .nonlinear_constraints import Inequality, constraints, inequalities
+from .nonlinear_fit import Fit
 from .solve import solve
-
-# A Jacobian whose rows are off by a smaller share may be a deliberate approximation, and gets a warning in place of an
-# error. This is a convention: such a Jacobian still has one right digit.
-_TOLERATED = 0.1
 
 
 @threaded
@@ -43,6 +39,7 @@ def solve_nonlinear(
     weights: ArrayLike | None = None,
     cov: Matrix | None = None,
     equality: Any = None,
+    inequality: Any = None,
     bounds: Any = None,
     loss: str | Callable[[np.ndarray], ArrayLike] = "linear",
     f_scale: ArrayLike = 1.0,
@@ -54,12 +51,13 @@ def solve_nonlinear(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> NonlinearSolution:
-    """Minimise the weighted sum of squares of fun(x), or a robust loss of it, under equalities and bounds.
+    """Minimise the weighted sum of squares of fun(x), or a robust loss of it, under constraints and bounds.
 
     The result is a local minimum, by default with all the digits that the residuals allow.
 
     Args:
         fun: Returns the vector of residuals, as in scipy.optimize.least_squares. NaN makes the step shorter.
+            They may be complex, and each part then has the row's sigma. x is real.
         x0: The start. It need not meet the constraints, and is moved into the bounds.
         jac: Returns the Jacobian, as any sparse or dense matrix. Without it, finite differences are taken.
         jac_sparsity: For finite differences: a matrix that has an entry wherever the Jacobian may have one.
@@ -67,6 +65,8 @@ def solve_nonlinear(
         weights: 1 / sigma**2.
         cov: The covariance matrix of the residuals. Give at most one of sigma, weights and cov.
         equality: (B, d) for B x = d; a NonlinearConstraint or LinearConstraint with equal limits; or a list of these.
+        inequality: (G, lower, upper) for lower <= G x <= upper, where G may also be a function of x; a
+            NonlinearConstraint or LinearConstraint; or a list of these.
         bounds: (lower, upper) on x, or scipy.optimize.Bounds. No function is called outside them.
         loss: "linear", "soft_l1", "huber", "cauchy", "arctan" or a function, as in SciPy; or "tukey".
         f_scale: The weighted residual at which the loss starts to act: one number, or one for each row.
@@ -97,26 +97,19 @@ def solve_nonlinear(
     box = (limits.lower, limits.upper)
     fun, jac = (_with_arguments(function, args, kwargs) for function in (fun, jac))
     residuals = Function(fun, jac, jac_sparsity, x0, box, ("fun", "jac", "jac_sparsity"))
-    weighting = validated_weighting(residuals.shape, sigma, weights, cov)
-    if weighting.is_complex:
-        raise InputError("cov is complex, but solve_nonlinear takes real data only", "cov")
-    objective = Objective.of([residuals, *constraints(equality, x0, box)], weighting, loss, f_scale, box)
-    start = failure.started(objective, x0)
-    # The caller's cap is on the nonlinear steps. The refinement within a step keeps its default.
-    run = Run(start, replace(options, max_iterations=Options.max_iterations), max_iterations, goal)
+    weighting = _weighting(residuals, sigma, weights, cov)
+    # The loss of a complex row acts on its modulus.
+    losses = [LossGroup(loss, f_scale, residuals.shape[0] // 2, width=2)] if residuals.is_complex else loss
+    equalities, limited = constraints(equality, x0, box), inequalities(inequality, x0, box)
+    fit = Fit([residuals, *equalities], x0, box, weighting, losses, f_scale, goal, options)
     try:
-        found = minimum(run, start)
-    except Unfinished as stop:
-        _refuse_conflicts(objective)
-        if (mismatch := probe.mismatch(stop.here)) is not None:
-            raise failure.wrong(stop.here, mismatch) from None
-        raise failure.unfinished(stop.here, stop.stalled, len(run.history)) from None
-    here = found.step.here
-    if not goal.is_stopped and (mismatch := probe.mismatch(here)) is not None:
-        if mismatch.share > _TOLERATED:
-            raise failure.wrong(here, mismatch)
-        warn_of_doubt(f"{mismatch}. So x is not quite the minimum, and its covariances are off. Correct it")
-    return solution(run, found, weighting, x0, bounds is not None)
+        found = nonlinear_inequalities.solve(fit, limited) if limited else fit.solve(reports_bounds=bounds is not None)
+    except ConvergenceError as error:
+        _refuse_conflicts(equalities, limited, box)
+        if residuals.is_complex:
+            error.residual = unpaired(error.residual)
+        raise
+    return _with_complex_rows(found) if residuals.is_complex else found
 
 
 def _start(x0: Any) -> np.ndarray:
@@ -138,12 +131,45 @@ def _with_arguments(function: Any, args: Any, kwargs: Any) -> Any:
     return (lambda x: function(x, *args, **kwargs)) if callable(function) and (args or kwargs) else function
 
 
-def _refuse_conflicts(objective: Objective) -> None:
-    """Raise the error of `solve` if no x meets the linear constraints and the bounds."""
-    n = len(objective.bounds[0])
-    functions = objective.functions[1:]
-    if any(isinstance(function, Linear) for function in functions):
-        # Empty rows stand for the nonlinear constraints, so that the others keep their numbers.
-        B = [one.B if isinstance(one, Linear) else sparse.csr_array(one.shape) for one in functions]
-        d = np.concatenate([one.target if isinstance(one, Linear) else np.zeros_like(one.target) for one in functions])
-        solve(sparse.eye_array(n), np.zeros(n), equality=(sparse.vstack(B), d), bounds=objective.bounds)
+def _weighting(residuals: Function, sigma: Any, weights: Any, cov: Any) -> Problem:
+    """A problem without entries, which has the checked weights of the real rows."""
+    m, n = residuals.shape
+    weighting = validated_weighting((m // 2 if residuals.is_complex else m, n), sigma, weights, cov)
+    if residuals.is_complex:
+        return replace(real_problem(weighting), A=sparse.csr_array((m, n)), B=weighting.B)
+    if weighting.is_complex:
+        raise InputError("cov is complex, but fun returns real residuals", "cov")
+    return weighting
+
+
+def _with_complex_rows(found: NonlinearSolution) -> NonlinearSolution:
+    vars(found).update(  # `replace` would read the rank
+        residual=unpaired(found.residual),
+        weighted_residual=unpaired(found.weighted_residual),
+        robust_weights=found.robust_weights[::2],
+        dependent_rows=np.unique(found.dependent_rows // 2),
+    )
+    return found
+
+
+def _refuse_conflicts(equalities: list[Function | Linear], limited: list[Inequality], box: Bounds) -> None:
+    """Raise the error of `solve` if no x meets the linear constraints and the bounds.
+
+    Empty rows stand for the nonlinear constraints, so that the others keep their numbers.
+    """
+    if not any(isinstance(one, Linear) for one in (*equalities, *(one.function for one in limited))):
+        return
+    n = len(box[0])
+
+    def rows(functions: list[Function | Linear]) -> sparse.csr_array:
+        parts = [one.B if isinstance(one, Linear) else sparse.csr_array(one.shape) for one in functions]
+        return sparse.vstack([sparse.csr_array((0, n)), *parts], format="csr")
+
+    def values(functions: list[Function | Linear], parts: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(functions, parts, strict=True)
+        return np.concatenate([[], *(part if isinstance(one, Linear) else np.zeros(len(part)) for one, part in pairs)])
+
+    equality = rows(equalities), values(equalities, [one.target for one in equalities])
+    G = [one.function for one in limited]
+    inequality = rows(G), values(G, [one.lower for one in limited]), values(G, [one.upper for one in limited])
+    solve(sparse.eye_array(n), np.zeros(n), equality=equality, inequality=inequality if limited else None, bounds=box)

@@ -71,7 +71,9 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         dependent_rows=objective.soft[last.dependent_rows[last.dependent_rows < len(r)]] if last else np.empty(0, int),
         cost=point.cost,
         robust_weights=robust_weights,
-        _scale=partial(covariance_scale, r, weights, bends, has_sigmas=has_sigmas),
+        _scale=partial(
+            covariance_scale, r, weights, None if bends is None else bends.diagonal(), has_sigmas=has_sigmas
+        ),
         **_statistics(run.stepper.solvers, found, weighting),
         **limits,
     )

@@ -26,18 +26,18 @@ def started(objective: Objective, x0: np.ndarray) -> Linearisation:
         rows = objective.used(k)
         if len(bad := rows[~np.isfinite(function.start[rows])]):
             row, remedy = int(bad[0]), "Choose another x0" + ", or ignore the row with sigma=inf" * (not k)
-            raise InputError(
-                f"row {row} of {function.name} is {function.start[row]} at x0. {remedy}", function.name, row
-            )
+            value, row = function.start[row], int(function.numbers(row))
+            raise InputError(f"row {row} of {function.name} is {value} at x0. {remedy}", function.name, row)
     here = Linearisation(objective, objective.point(x0, [function.start for function in objective.functions]))
     if here.is_finite and here.point.is_finite:
         return here
     for k, (function, J) in enumerate(zip(objective.functions, here.jacobians, strict=True)):
         if (entry := validation.first_not_finite(sparse.csr_array(J[objective.used(k)]))) is not None:
             row, column = int(objective.used(k)[entry[0]]), entry[1]
-            message = f"the derivative of {function.name} in row {row}, column {column} is {J[row, column]} at x0"
+            value, row = J[row, column], int(function.numbers(row))
+            message = f"the derivative of {function.name} in row {row}, column {column} is {value} at x0"
             raise InputError(f"{message}. Choose another x0", function.jacobian_name, (row, column))
-    row = int(objective.soft[abs(here.r).argmax()])
+    row = int(objective.functions[0].numbers(objective.soft[abs(here.r).argmax()]))
     raise InputError(f"the squares overflow at x0, most of all in row {row} of fun. Choose another x0", "x0", row)
 
 
@@ -45,17 +45,16 @@ def wrong(here: Linearisation, mismatch: Mismatch) -> SparseLsqError:
     function, error = mismatch.function, _at(here, WrongJacobian, f"{mismatch}. Correct it, or leave it out")
     assert isinstance(error, WrongJacobian)
     error.argument = function.jacobian_name if function.differences is None else function.pattern_name
-    error.index = mismatch.row, mismatch.column
+    error.index = int(function.numbers(mismatch.row)), mismatch.column
     return error
 
 
 def unfinished(here: Linearisation, stalled: bool, steps: int) -> SparseLsqError:
     what = f"stalled after {steps} steps" if stalled else f"did not converge in {steps} steps"
-    point, held = here.point, len(here.objective.exact)
+    point = here.point
     unmet = here.unmet(_UNMET)
     if len(unmet) and stalled:
-        places = {"equality": unmet[unmet >= held] - held, "fun (sigma = 0)": here.objective.exact[unmet[unmet < held]]}
-        rows = " and ".join(f"rows {listing(rows)} of {name}" for name, rows in places.items() if len(rows))
+        rows = _named(here.objective, unmet)
         remedy = (
             f"It misses {rows} by up to {point.violation:.3g}. Check that they can all hold, or start nearer to them"
         )
@@ -71,5 +70,20 @@ def _at(here: Linearisation, kind: type[ConvergenceError], message: str) -> Conv
     return kind(message, here.x, here.point.values[0], _worst(here))
 
 
+def _named(objective: Objective, gaps: np.ndarray) -> str:
+    """The caller's rows that have these places among the gaps. They are counted through each argument."""
+    fun, *constraints = objective.functions
+    names = ["fun (sigma = 0)"] * len(objective.exact)
+    numbers = list(fun.numbers(objective.exact))
+    for function in constraints:
+        name = function.name.removesuffix(".fun")
+        numbers += list(names.count(name) + function.numbers(np.arange(len(function.start))))
+        names += [name] * len(function.start)
+    rows = {name: [numbers[gap] for gap in gaps if names[gap] == name] for name in sorted(set(names))}
+    return " and ".join(f"rows {listing(own)} of {name}" for name, own in rows.items() if own)
+
+
 def _worst(here: Linearisation) -> np.ndarray:
-    return here.objective.soft[np.argsort(-abs(here.point.residuals / here.objective.sigma), kind="stable")[:_WORST]]
+    objective = here.objective
+    worst = np.argsort(-abs(here.point.residuals / objective.sigma), kind="stable")[:_WORST]
+    return np.array(list(dict.fromkeys(objective.functions[0].numbers(objective.soft[worst]))), int)

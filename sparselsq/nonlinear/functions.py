@@ -1,6 +1,7 @@
 """The caller's residuals and constraints as functions of x, with checks on all that they return."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..problem import validation
-from ..support.precision import as_csr, product
-from .algebra.matrices import Jacobian
+from ..problem.complex_to_real import pairs
+from ..support.precision import as_csr, product, with_data
+from .algebra.matrices import Jacobian, entries
 from .differences import Bounds, Differences
 
 _SCHEMES = ("2-point", "3-point", "cs")  # SciPy's names for finite differences
@@ -18,8 +20,11 @@ _SCHEMES = ("2-point", "3-point", "cs")  # SciPy's names for finite differences
 class Function:
     """A function that the caller wrote, less its `target`. `names` are those of it, its Jacobian and their pattern.
 
-    `start` is its value at x0.
+    `start` is its value at x0. If it `is_complex`, each of the caller's rows is two: the real and the imaginary part.
     """
+
+    is_complex = False
+    _numbers: np.ndarray | None = None
 
     def __init__(
         self, fun: Any, jac: Any, sparsity: Any, x0: np.ndarray, bounds: Bounds, names: tuple[str, str, str]
@@ -31,14 +36,24 @@ class Function:
             message = f"{self.jacobian_name} must be a function of x that returns a matrix, or None"
             raise InputError(message, self.jacobian_name)
         self._fun: Callable[[np.ndarray], Any] = fun
-        self._jac, self.target, self.start = jac, np.zeros(()), self._vector(fun(x0.copy()))
+        self._jac, self._bounds, self.target = jac, bounds, np.zeros(())
+        first = fun(x0.copy())
+        self.is_complex = self.name == "fun" and np.iscomplexobj(self._numbers_in(first))
+        self.start = self._vector(first)
         self.shape, self.has_pattern = (len(self.start), len(x0)), sparsity is not None and not callable(jac)
-        pattern = self._matrix(validation.matrix(sparsity, names[2], len(x0)), names[2]) if self.has_pattern else None
-        self.differences = None if callable(jac) else Differences(self.values, self.shape[0], pattern, bounds)
+        self._pattern = self._checked_pattern(sparsity) if self.has_pattern else None
+        self.differences = None if callable(jac) else Differences(self.values, self.shape[0], self._pattern, bounds)
+        if self.is_complex:
+            self._numbers = np.arange(len(self.start)) // 2
+
+    def numbers(self, rows: Any) -> Any:
+        """The caller's numbers of these rows, for a message."""
+        return rows if self._numbers is None else self._numbers[rows]
 
     def values(self, x: np.ndarray) -> np.ndarray:
         if len(values := self._vector(self._fun(x.copy()))) != self.shape[0]:
-            message = f"{self.name} returned {len(values)} values, but {self.shape[0]} at x0; keep their number fixed"
+            now, first = (count // (1 + self.is_complex) for count in (len(values), self.shape[0]))
+            message = f"{self.name} returned {now} values, but {first} at x0; keep their number fixed"
             raise InputError(message, self.name)
         return values - self.target if self.target.ndim else values
 
@@ -47,42 +62,96 @@ class Function:
         if self.differences is not None:
             return self.differences.jacobian(x, values)
         J, name = self._jac(x.copy()), self.jacobian_name
-        if type(J) is np.ndarray and J.dtype == float and J.shape == self.shape:
+        if type(J) is np.ndarray and J.dtype == float and J.shape == self.shape and not self.is_complex:
             return J.copy("F")
+        if self.is_complex and type(J) is np.ndarray and J.shape == (self.shape[0] // 2, self.shape[1]):
+            return np.asfortranarray(pairs(validation.numbers(J, name)))
         if validation.is_operator(J):
             raise InputError(f"{name} returned an operator, but its entries are needed: return a matrix", name)
         return self._matrix(validation.stored(J, name, self.shape[1], "column" if self.shape[1] == 1 else "row"), name)
 
-    def _vector(self, value: Any) -> np.ndarray:
-        if type(value) is np.ndarray and value.dtype == float and value.ndim == 1:
-            return value.copy()
+    def restarted(self, x: np.ndarray) -> "Function":
+        """The same function, for an iteration that starts at x."""
+        other = copy(self)
+        other.start = self.values(x)
+        return other
+
+    def extended(self, columns: sparse.sparray, x0: np.ndarray, bounds: Bounds) -> "Function":
+        """This function plus `columns` times further unknowns."""
+        n = self.shape[1]
+
+        def jacobian(x: np.ndarray) -> sparse.csr_array:
+            return sparse.hstack([entries(self.jacobian(x[:n], self.start)), columns], format="csr")
+
+        pattern = None
+        if self.differences is not None:
+            own = sparse.csr_array(np.ones(self.shape)) if self._pattern is None else self._pattern
+            pattern = sparse.hstack([own, columns], format="csr")
+        other = self._derived(lambda x: self.values(x[:n]) + columns @ x[n:], jacobian, pattern, x0, bounds)
+        other._numbers = self._numbers
+        return other
+
+    def held(self, rows: np.ndarray, values: np.ndarray, x0: np.ndarray) -> "Function":
+        """These rows, less these values."""
+
+        def jacobian(x: np.ndarray) -> sparse.csr_array:
+            return entries(self.jacobian(x, self.start))[rows]
+
+        pattern = None if self._pattern is None else self._pattern[rows]
+        other = self._derived(lambda x: self.values(x)[rows] - values, jacobian, pattern, x0, self._bounds)
+        other._numbers = rows
+        return other
+
+    def _derived(self, fun: Any, jac: Any, pattern: Any, x0: np.ndarray, bounds: Bounds) -> "Function":
+        """`jac` serves only if the caller has given this function's."""
+        names = self.name, self.jacobian_name, self.pattern_name
+        return Function(fun, jac if self.differences is None else None, pattern, x0, bounds, names)
+
+    def _numbers_in(self, value: Any) -> np.ndarray:
         if value is None:
             raise InputError(f"{self.name} returned None; it must return a vector", self.name)
-        values = validation.numbers(value, self.name)
+        return value if type(value) is np.ndarray and value.dtype == float else validation.numbers(value, self.name)
+
+    def _vector(self, value: Any) -> np.ndarray:
+        if type(value) is np.ndarray and value.dtype == float and value.ndim == 1 and not self.is_complex:
+            return value.copy()
+        values = self._numbers_in(value)
         self._refuse_complex(values, self.name)
         if sum(length > 1 for length in values.shape) > 1:
             raise InputError(f"{self.name} returned shape {values.shape}; flatten it with ravel", self.name)
-        return values.ravel()
+        return pairs(values.flatten()) if self.is_complex else values.flatten()
+
+    def _checked_pattern(self, sparsity: Any) -> sparse.csr_array:
+        pattern = validation.matrix(sparsity, self.pattern_name, self.shape[1])
+        return self._matrix(abs(pattern) * (1 + 1j) if self.is_complex else pattern, self.pattern_name)
 
     def _matrix(self, J: sparse.csr_array, name: str) -> sparse.csr_array:
+        """With complex rows, both parts of each entry are stored."""
         self._refuse_complex(J, name)
-        if J.shape != self.shape:
-            message = f"{name} has shape {J.shape}, but needs a row for each value of {self.name}: shape {self.shape}"
+        shape = self.shape[0] // (1 + self.is_complex), self.shape[1]
+        if J.shape != shape:
+            message = f"{name} has shape {J.shape}, but needs a row for each value of {self.name}: shape {shape}"
             raise InputError(message, name)
+        if self.is_complex:
+            parts = sparse.vstack([with_data(J, J.data.real.copy()), with_data(J, J.data.imag.copy())], format="csr")
+            J = parts[np.arange(self.shape[0]).reshape(2, -1).T.ravel()]
         return as_csr(J)
 
-    @staticmethod
-    def _refuse_complex(values: Any, name: str) -> None:
-        if values.dtype.kind == "c":
-            raise InputError(f"{name} is complex; give its real and imaginary parts as separate rows", name)
+    def _refuse_complex(self, values: Any, name: str) -> None:
+        if values.dtype.kind == "c" and not self.is_complex:
+            remedy = "give its real and imaginary parts as separate rows"
+            if self.name == "fun":
+                remedy = "fun was real at x0, so return complex numbers there too, or NaN outside its domain"
+            raise InputError(f"{name} is complex; {remedy}", name)
 
 
 class Linear:
     """B x - d."""
 
-    name, jacobian_name, differences = "equality", "B", None
+    jacobian_name, differences = "B", None
 
-    def __init__(self, B: sparse.csr_array, d: np.ndarray, x0: np.ndarray) -> None:
+    def __init__(self, B: sparse.csr_array, d: np.ndarray, x0: np.ndarray, name: str = "equality") -> None:
+        self.name = name
         validation.refuse_complex("solve_nonlinear", B=B, d=d)
         self.B, self.target = as_csr(B), d
         self.start = self.values(x0)
@@ -93,38 +162,14 @@ class Linear:
     def jacobian(self, x: np.ndarray, values: np.ndarray) -> sparse.csr_array:
         return self.B
 
+    def numbers(self, rows: Any) -> Any:
+        return rows
 
-def constraints(equality: Any, x0: np.ndarray, bounds: Bounds) -> list[Function | Linear]:
-    """The functions that `equality` holds at zero. It is (B, d), one of SciPy's constraints, or a list of these."""
-    if equality is None:
-        return []
-    if isinstance(equality, list | tuple) and (not equality or any(hasattr(one, "lb") for one in equality)):
-        return [function for one in equality for function in constraints(one, x0, bounds)]
-    if not hasattr(equality, "lb"):
-        B, d = validation.pair(equality, "equality", "(B, d), or a scipy.optimize.NonlinearConstraint")
-        B = validation.matrix(B, "B", len(x0))
-        return [Linear(B, validation.vector(d, "d", B.shape[0], "B"), x0)]
-    if hasattr(equality, "A"):
-        B = validation.matrix(equality.A, "B", len(x0))
-        return [Linear(B, _target(equality, B.shape[0]), x0)]
-    if not hasattr(equality, "fun"):
-        raise InputError("equality has limits but no function; give limits on x itself as bounds", "equality")
-    names = "equality.fun", "equality.jac", "equality.finite_diff_jac_sparsity"
-    function = Function(
-        equality.fun, equality.jac, getattr(equality, "finite_diff_jac_sparsity", None), x0, bounds, names
-    )
-    function.target = _target(equality, function.shape[0])
-    function.start = function.start - function.target
-    return [function]
+    def restarted(self, x: np.ndarray) -> "Linear":
+        return Linear(self.B, self.target, x, self.name)
 
+    def extended(self, columns: sparse.sparray, x0: np.ndarray, bounds: Bounds) -> "Linear":
+        return Linear(sparse.hstack([self.B, columns], format="csr"), self.target, x0, self.name)
 
-def _target(constraint: Any, rows: int) -> np.ndarray:
-    lower, upper = (validation.per_row(np.squeeze(side), "equality", rows) for side in (constraint.lb, constraint.ub))
-    if len(apart := np.flatnonzero((lower != upper) | np.isinf(lower))):
-        raise InputError(
-            f"row {apart[0]} of equality has the limits {lower[apart[0]]} and {upper[apart[0]]}; they must be one "
-            "finite number. For an inequality, add an unknown with these bounds, and make the function equal it",
-            "equality",
-            int(apart[0]),
-        )
-    return lower
+    def held(self, rows: np.ndarray, values: np.ndarray, x0: np.ndarray) -> "Linear":
+        return Linear(self.B[rows], self.target[rows] + values, x0, self.name)

@@ -21,6 +21,8 @@ _ASIDE = 1e-2
 
 def minimum(run: Run, start: Linearisation) -> Found:
     """Raises Unfinished. If the callback stops the iteration, nothing is known of the error."""
+    if run.goal.is_stopped and (step := run.stepper.step(start, 0.0, 0.0, 1.0)) is not None:  # by an earlier fit
+        return Found(start.point, step, np.full(len(start.x), np.inf))
     try:
         return _minimum(run, start)
     except Stopped as stop:

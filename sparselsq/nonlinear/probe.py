@@ -43,7 +43,7 @@ class Mismatch:
     share: float
 
     def __str__(self) -> str:
-        function, place = self.function, f"row {self.row}, column {self.column}"
+        function, place = self.function, f"row {self.function.numbers(self.row)}, column {self.column}"
         if function.differences is not None:
             return f"{function.pattern_name} has no entry in {place}, but {function.name} depends on that unknown"
         return (

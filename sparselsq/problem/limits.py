@@ -34,8 +34,8 @@ class Limits:
             raise InputError(message, "bounds")
         columns = (None, None) if bounds is None else _parts(bounds, "bounds", "(lower, upper) or Bounds", ("lb", "ub"))
         p = G.shape[0]
-        lower = _side(rows[0], -np.inf, "inequality's lower", p), _side(columns[0], -np.inf, "bounds' lower", n)
-        upper = _side(rows[1], np.inf, "inequality's upper", p), _side(columns[1], np.inf, "bounds' upper", n)
+        lower = one_side(rows[0], -np.inf, "inequality's lower", p), one_side(columns[0], -np.inf, "bounds' lower", n)
+        upper = one_side(rows[1], np.inf, "inequality's upper", p), one_side(columns[1], np.inf, "bounds' upper", n)
         return cls(G=G, lower=np.concatenate(lower), upper=np.concatenate(upper))
 
     @property
@@ -80,7 +80,8 @@ def _parts(value: Any, name: str, form: str, attributes: tuple[str, ...]) -> Any
     return value
 
 
-def _side(value: Any, default: float, name: str, count: int) -> np.ndarray:
+def one_side(value: Any, default: float, name: str, count: int) -> np.ndarray:
+    """The lower or the upper limits of so many rows. None stands for the `default`."""
     if value is None:
         return np.full(count, default)
     if isinstance(value, tuple | list):

@@ -128,7 +128,7 @@ def test_a_dense_jacobian_that_cannot_fit():
         ({"fun": lambda x: 1e200 * x}, "overflow"),
         ({"fun": lambda x: None}, "returned None"),
         ({"fun": lambda x: np.outer(x, x)}, "flatten"),
-        ({"fun": lambda x: x + 1j}, "complex"),
+        ({"fun": lambda x: np.emath.sqrt(x + 0.5) + 3}, "fun was real at x0"),
         ({"fun": lambda x: x[x > 0] - 3}, "keep their number"),
         ({"fun": np.ones(3)}, "must be a function"),
         ({"x0": [1, np.nan, 0]}, r"x0\[1\]"),
