@@ -20,16 +20,19 @@ Rho = Callable[[np.ndarray], Any]
 
 def _soft_l1(z: np.ndarray) -> Derivatives:
     root = np.sqrt(1 + z)
-    return 2 * z / (root + 1), 1 / root, -0.5 / root**3
+    slope = 1 / root
+    return 2 * z / (root + 1), slope, -0.5 * slope * slope * slope
 
 
 def _huber(z: np.ndarray) -> Derivatives:
     root = np.sqrt(np.maximum(z, 1))
-    return np.where(z > 1, 2 * root - 1, z), 1 / root, -0.5 * (z > 1) / root**3
+    slope, is_far = 1 / root, z > 1
+    return np.where(is_far, 2 * root - 1, z), slope, -0.5 * slope * slope * slope * is_far
 
 
 def _cauchy(z: np.ndarray) -> Derivatives:
-    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+    slope = 1 / (1 + z)
+    return np.log1p(z), slope, -slope * slope
 
 
 def _arctan(z: np.ndarray) -> Derivatives:
@@ -97,7 +100,7 @@ class Loss:
     def costs(self, r: np.ndarray) -> np.ndarray:
         """The cost of a block is divided evenly among its rows."""
         if self.is_linear:
-            return r**2 / 2
+            return 0.5 * r * r
         costs = self.scales**2 * self._at(r)[0] / 2
         return costs if self.blocks is None else (costs / self._widths)[self.blocks]
 
@@ -132,8 +135,10 @@ class Loss:
         assert self.blocks is not None
         return np.bincount(self.blocks)
 
-    def _at(self, r: np.ndarray) -> np.ndarray:
+    def _at(self, r: np.ndarray) -> Derivatives:
         z = self.summed((r / self.spread(self.scales)) ** 2)
+        if len(self.parts) == 1 and self.parts[0][1] == slice(None) and self.parts[0][0] in _NAMED.values():
+            return self.parts[0][0](z)
         values = np.zeros((3, len(z)))
         values[0], values[1] = z, 1.0
         for rho, blocks in self.parts:
@@ -142,7 +147,7 @@ class Loss:
                 message = f"loss must return shape {shape}: an increasing function, and its first two derivatives"
                 raise InputError(message, "loss")
             values[:, blocks] = part
-        return values
+        return values[0], values[1], values[2]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from ..support.caching import cached_property
 from ..support.precision import norm
-from .algebra.matrices import column_norms, row_norms
+from .algebra.matrices import all_finite, column_norms, row_norms
 from .linearisation import Linearisation
+from .objective import Objective
 
 # A change of an unknown by its own size is damped like so many times the mean residual. With less, an unknown with a
 # small column runs off to a plateau. With more, one that has far to go takes many steps.
@@ -19,7 +20,7 @@ _SOFTEN_BEYOND = 22
 _SOFTENED = _SOFTEN_BEYOND // 2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class MarquardtScaling:
     """The diagonal D of Levenberg and Marquardt's damping term |D p|^2, in Moré's form.
 
@@ -40,7 +41,7 @@ class MarquardtScaling:
         if before is not None and before.here is here:
             return before
         norms = here.column_norms if softening is None else column_norms(here.A, softening)
-        mean = norm(here.r if softening is None else softening * here.r) / np.sqrt(max(1, len(here.r)))
+        mean = norm(here.r if softening is None else softening * here.r) / max(1, len(here.r)) ** 0.5
         largest = norms if before is None else np.maximum(before.largest, norms)
         return cls(here, largest, _filled(norms, here.B), mean)
 
@@ -57,16 +58,22 @@ def softening(here: Linearisation) -> np.ndarray | None:
     entries. Small entries do not make it light, since they may grow.
     """
     lengths = row_norms(here.rows)
-    if not (lengths.any() and np.isfinite(lengths).all()):
+    if not (np.count_nonzero(lengths) and all_finite(lengths)) or _is_plainly_mild(lengths, here.objective):
         return None
     sizes = np.log2(np.maximum(lengths, np.median(lengths[lengths > 0]))) - np.log2(here.objective.sigma)
     sizes -= sizes.min()
     return 2.0 ** (sizes * (_SOFTENED / sizes.max() - 1)) if sizes.max() > _SOFTEN_BEYOND else None
 
 
+def _is_plainly_mild(lengths: np.ndarray, objective: Objective) -> bool:
+    """A bound that spares the median: if over half of the rows are this long, so is the median."""
+    spread = 1.0 if objective.has_unit_sigmas else objective.sigma.max() / objective.sigma.min()
+    return bool(2 * np.count_nonzero(lengths > lengths.max() * spread / 2**_SOFTEN_BEYOND) > len(lengths))
+
+
 def _filled(norms: np.ndarray, B: sparse.csr_array) -> np.ndarray:
     """The norms of the columns. An empty one takes its size from the constraints, or else from the other columns."""
-    if norms.all():
+    if np.count_nonzero(norms) == len(norms):
         return norms
     of_B = column_norms(B)
     both = (norms > 0) & (of_B > 0)
