@@ -118,11 +118,11 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
     full_rank = {"rank": n, "dof": int(np.count_nonzero(here.roots) + np.count_nonzero(solver.held)) - n}
     if isinstance(solver, Dense) and solver.proves_full_rank and is_minimum:
         return {**full_rank, "factor": partial(_factor_on_demand, solvers, here, solver.held, weighting)}
-    model = solver.model if isinstance(solver, Refined) and solver.is_undamped else None
+    model = solvers.model_behind(solver)
     problem = model.problem if model else problem_of(here, np.zeros(n), solver.held)
     counted = cache(lambda: model or solvers.model(here, problem))
     counts: dict[str, Any] = {"rank": lambda: counted().count_rank(), "dof": lambda: counted().count_dof()}
-    if isinstance(solver, Refined) and is_minimum:
+    if (model or isinstance(solver, Refined)) and is_minimum:
         model = counted()
         if model.nullity != 0:
             warn_of_rank(model, "one of many")

@@ -10,6 +10,7 @@ import numpy as np
 from .algebra.matrices import product, transposed_product
 from .linear import Solver
 from .linearisation import Linearisation
+from .losses import Bends
 
 # Caps on conjugate gradients and on the power method. Each step costs a Jacobian. With fewer, Newton's step is rougher,
 # and a saddle whose downward curvature does not dominate is missed.
@@ -24,9 +25,10 @@ _FLAT = 1e-9
 
 
 class Curvature:
-    """S, for the multipliers `y` of the exact rows and the weighted residuals `r`."""
+    """S, for the multipliers `y` of the exact rows and the weighted residuals `r`. N has the `included` bends."""
 
-    def __init__(self, here: Linearisation, r: np.ndarray, y: np.ndarray) -> None:
+    def __init__(self, here: Linearisation, r: np.ndarray, y: np.ndarray, included: Bends | None = None) -> None:
+        self._bends = here.bends if here.bends is None or included is None else here.bends - included
         S, forces = here.objective.decorrelation, here.roots * r
         self._here, self._forces, self._y = here, forces if S is None else forces @ S, y
         self._gradient = transposed_product(here.correlated_rows, self._forces) - transposed_product(here.B, y)
@@ -39,7 +41,7 @@ class Curvature:
         rows, B = objective.split(objective.jacobians_near(here.x + self._reach / size * v))
         gradient = transposed_product(rows, self._forces) - transposed_product(B, self._y)
         change = (gradient - self._gradient) * (size / self._reach)
-        return change if here.bends is None else change + transposed_product(here.A, here.bends @ product(here.A, v))
+        return change if self._bends is None else change + transposed_product(here.A, self._bends @ product(here.A, v))
 
 
 def newton(

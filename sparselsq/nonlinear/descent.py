@@ -161,7 +161,7 @@ class Damping:
     def tighten(self, failed: Step) -> None:
         """A damping below the curvature along the step would hardly shorten it, so it rises at least that far."""
         length = np.float64(norm(failed.scales * failed.p))
-        curvature = (norm(failed.change) / length) ** 2 + max(0.0, failed.bend) / length**2
+        curvature = (failed.effect / length) ** 2 + max(0.0, failed.bend) / length**2
         growth = 2 if len(failed.y) else self._growth  # the share shortens such a step too
         self.value = max(curvature / 2, growth * (failed.restraint / length) ** 2, EPS**4)
         self.share, self._growth = self.share / self._growth if len(failed.y) else 1.0, 2 * self._growth
@@ -223,7 +223,7 @@ def _needs_curvature(trial: Trial, merit: Merit) -> bool:
     step, point, here = trial.step, trial.point, trial.step.here
     if step.plain is not None:
         return trial.quality > _POOR
-    share, length = ratio(trial.promise, merit.size(here.point)), float(np.hypot(norm(step.change), step.restraint))
+    share, length = ratio(trial.promise, merit.size(here.point)), float(np.hypot(step.effect, step.restraint))
     if not (point.is_finite and (share < _FLAT or len(step.y))):
         return False
     missed = (point.costs - here.point.costs).sum() + step.gain - step.y @ (point.gaps - step.gaps)

@@ -88,7 +88,7 @@ def _blur(step: Step, noise: tuple[np.ndarray, np.ndarray], with_jacobian: bool)
     The second part is left out for stiff weights, whose rounded residuals would stand for enormous forces.
     """
     solver, here, rng = step.solver, step.here, np.random.default_rng(0)
-    blur = solver.solve(*(sizes * rng.standard_normal(len(sizes)) for sizes in noise))[0]
+    blur = step.response(*(sizes * rng.standard_normal(len(sizes)) for sizes in noise))
     if with_jacobian:
         errors = here.gradient_errors(here.r + step.change, step.y)
         blur = np.hypot(blur, solver.cofactor(errors * rng.standard_normal(len(errors))))

@@ -24,7 +24,10 @@ def minimum(run: Run, start: Linearisation) -> Found:
     if run.goal.is_stopped and (step := run.stepper.step(start, 0.0, 0.0, 1.0)) is not None:  # by an earlier fit
         return Found(start.point, step, np.full(len(start.x), np.inf))
     try:
-        return _minimum(run, start)
+        found = _minimum(run, start)
+        if found.escaped or run.goal.is_stopped or run.stepper.solvers.confirms_gauge(found.step.solver):
+            return found
+        return _minimum(run, found.step.here)
     except Stopped as stop:
         return Found(stop.point, stop.step, np.full(len(start.x), np.inf))
 
@@ -75,7 +78,7 @@ def _beside_a_saddle(run: Run, found: Found) -> Linearisation | None:
         len(here.objective.exact) or any(isinstance(one, Function) for one in here.objective.functions[1:])
     ):
         return None
-    if (v := downhill(step.solver, Curvature(here, here.r, step.y))) is None:
+    if (v := downhill(step.solver, Curvature(here, here.r, step.y, step.bends))) is None:
         return None
     point = here.objective.at(here.x + _ASIDE * v / abs(v / here.sizes).max())
     run.stepper.curved = False

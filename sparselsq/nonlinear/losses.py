@@ -161,6 +161,15 @@ class Bends:
     def __matmul__(self, v: np.ndarray) -> np.ndarray:
         return self.u * self.loss.spread(self.shares * self.loss.summed(self.u * v))
 
+    def __sub__(self, other: "Bends") -> "Bends":
+        """Both must belong to the same point."""
+        return replace(self, shares=self.shares - other.shares)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """|u|^2 for each block. Along u, the curvature is the weight times 1 + share |u|^2."""
+        return self.loss.summed(self.u**2)
+
     def diagonal(self) -> np.ndarray:
         return self.loss.spread(self.shares) * self.u**2
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.precision import EPS, norm
-from .linear import row_lengths
+from .algebra.rough import row_lengths
 from .linearisation import Linearisation
 from .objective import Point
 from .steps import Step

@@ -13,9 +13,12 @@ from ..support.caching import cached_property
 from ..support.messages import withheld
 from ..support.precision import norm
 from .algebra.matrices import product
+from .algebra.reweighting import ATTEMPTS, Duals, best_share, outcome
+from .algebra.rough import Rough
 from .curvature import Curvature, newton
-from .linear import Rough, Solver, Solvers, problem_of, sides
+from .linear import Solver, Solvers, problem_of, sides
 from .linearisation import Linearisation
+from .losses import Bends
 from .objective import Point
 from .scaling import MarquardtScaling
 
@@ -39,9 +42,14 @@ class Step:
         forces: The multipliers of these bounds.
         plain: If this is a Newton step, the Gauss-Newton step from which it was found.
         bend: p'S p for a Newton step.
+        bends: The part of the loss's curvature that the solver includes.
         change: A p.
+        pulls: The change that the solver expects in the gradient of the cost with respect to r.
         gaps: What the step leaves of them, to first order.
-        gain: The decrease of the cost in the Gauss-Newton model.
+        effect: The length of the change, as the solver weighs it.
+        gain: The decrease of the cost in the Gauss-Newton model. With `bends`, that model has the loss itself, so
+            that the quality of the step judges only the functions.
+        overshot: None, unless the loss takes away most of the gain that the `bends` predict. Then the blocks to blame.
     """
 
     solver: Solver
@@ -58,7 +66,14 @@ class Step:
         here = self.here = self.solver.here
         self.change = product(here.A, self.p)
         self.gaps = here.point.gaps + product(here.B, self.p) if len(here.point.gaps) else here.point.gaps
-        self.gain = -float(self.change.dot(here.r) + self.change.dot(self.change) / 2)
+        self.bends = self.solver.bends if isinstance(self.solver, Rough) else None
+        self.pulls = self.change if self.bends is None else self.change + self.bends @ self.change
+        energy = float(self.change.dot(self.pulls))
+        self.effect = norm(self.change) if self.bends is None else math.sqrt(max(energy, 0.0))
+        self.gain = -float(self.change.dot(here.r) + energy / 2)
+        self.overshot: np.ndarray | None = None
+        if self.bends is not None and self.plain is None:
+            self.gain, self.overshot = outcome(here, self.p, self.change, self.pulls, self.restraint)
 
     @property
     def scales(self) -> np.ndarray:
@@ -72,17 +87,29 @@ class Step:
     @property
     def is_held_back(self) -> bool:
         """Whether the damping, and not the model, decides its length."""
-        return self.restraint > math.hypot(norm(self.change), math.sqrt(abs(self.bend)))
+        return self.restraint > math.hypot(self.effect, math.sqrt(abs(self.bend)))
 
     def taken(self, correction: np.ndarray | None = None) -> Point:
         p = self.p if correction is None else self.p + correction
         return self.here.objective.at(_held(self.here, self.here.x + p, self.side))
 
+    def towards(self, other: "Step") -> "Step":
+        """The best step between this one and another on the same face, if the functions are linear."""
+        t = best_share(self.here, self.p, other.p - self.p, self.solver.diagonal)
+        p, y, forces = ((1 - t) * getattr(self, name) + t * getattr(other, name) for name in ("p", "y", "forces"))
+        between = replace(self, p=p, y=y, forces=forces)
+        between.gain = outcome(self.here, p, between.change, between.pulls, between.restraint)[0]
+        return between if between.gain > self.gain else self
+
+    def response(self, changes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """The move that takes back these changes of the residuals and the gaps."""
+        return self.solver.solve(_felt(self.solver, changes), gaps)[0]
+
     def correction(self, reached: Point, last: np.ndarray) -> np.ndarray:
         """The second-order correction. It takes back what the linearisation has missed, `last` having been applied."""
         here, p = self.here, self.p + last
         missed = reached.residuals - here.point.residuals - product(here.rows, p)
-        return self.solver.solve(missed, reached.gaps - here.point.gaps - product(here.B, p))[0]
+        return self.response(missed, reached.gaps - here.point.gaps - product(here.B, p))
 
 
 class Stepper:
@@ -104,6 +131,7 @@ class Stepper:
         self._scaling: MarquardtScaling | None = None
         self._last: Step | None = None
         self._least_damping = 0.0
+        self._duals = Duals()
 
     def back_at(self, step: Step) -> Linearisation:
         """Forget the points after the start of this step."""
@@ -154,17 +182,39 @@ class Stepper:
     def _on_face(
         self, scaling: MarquardtScaling, damping: float, gaps: np.ndarray, side: np.ndarray, refined: bool
     ) -> Step:
-        here, residuals = scaling.here, scaling.here.point.residuals
-        held = side.astype(bool)
+        """The last attempt has the plain weights, under which no concave loss falls short of its model."""
+        here, bolder = scaling.here, None
+        for attempt in range(ATTEMPTS + 1):
+            bends = self._duals.bends(here) if attempt < ATTEMPTS else None
+            step = self._solved(scaling, damping, gaps, side, refined, bends)
+            if step.overshot is None:
+                break
+            self._duals.forget(here, step.overshot)
+            bolder = step
+        if bolder is not None and not self.curved:
+            step = step.towards(bolder)
+        if here.bends is not None and isinstance(step.solver, Rough):
+            self._duals.follow(here, step.pulls)
+        return step
+
+    def _solved(
+        self,
+        scaling: MarquardtScaling,
+        damping: float,
+        gaps: np.ndarray,
+        side: np.ndarray,
+        refined: bool,
+        bends: Bends | None,
+    ) -> Step:
+        here, residuals, left = scaling.here, scaling.here.point.residuals, gaps
+        diagonal = math.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
+        solver = self.solvers.at(here, diagonal, side.astype(bool), scaling.units, refined, bends)
         moves = _held(here, here.x, side) - here.x if np.count_nonzero(side) else None
         if moves is not None and np.count_nonzero(moves):
-            residuals, gaps = residuals + product(here.rows, moves), gaps + product(here.B, moves)
-        diagonal = math.sqrt(damping) * scaling.scales if damping else np.zeros(len(side))
-        solver = self.solvers.at(here, diagonal, held, scaling.units, refined)
-        p, y = solver.solve(residuals, gaps)
-        if isinstance(solver, Rough) and not solver.closes(gaps, p):
-            solver = self.solvers.at(here, diagonal, held, scaling.units, refined=True)
-            p, y = solver.solve(residuals, gaps)
+            residuals, left = residuals + _felt(solver, product(here.rows, moves)), gaps + product(here.B, moves)
+        p, y = solver.solve(residuals, left)
+        if isinstance(solver, Rough) and not solver.closes(left, p):
+            return self._solved(scaling, damping, gaps, side, True, None)
         if moves is not None:
             p = p + moves
         return Step(solver, scaling, damping, p, y, side, solver.forces(p, y))
@@ -184,7 +234,7 @@ class Stepper:
 
     def _newton(self, step: Step, gaps: np.ndarray, tolerance: float) -> Step:
         """Newton's step on the same face, or the given one if the curvature is negative."""
-        solver, here, change, y = step.solver, step.here, step.change, step.y
+        solver, here, change, y = step.solver, step.here, step.pulls, step.y
         if self.softening is not None:  # stiff rows act as constraints, and their forces show only under softer weights
             here = here.under(here.objective.reweighted(self.softening))
             solver = self.solvers.at(here, solver.diagonal, solver.held, step.scaling.units, False)
@@ -193,15 +243,23 @@ class Stepper:
         # The residuals after the step are nearer to those at the minimum, unless the step claims to remove them all.
         r = here.r + change if self.softening is not None or 2 * norm(change) < norm(here.r) else here.r
         normal = solver.solve(np.zeros(len(r)), gaps)[0] if gaps.any() else np.zeros(len(step.p))
-        if (found := newton(solver, Curvature(here, r, y), step.p, normal, tolerance)) is None:
+        if (found := newton(solver, Curvature(here, r, y, step.bends), step.p, normal, tolerance)) is None:
             self._least_damping /= _DOMINANT
             return step
         bent = replace(step, p=found[0], bend=found[1], plain=step)
-        dominant = bent.bend > _DOMINANT * norm(bent.change) ** 2
+        dominant = bent.bend > _DOMINANT * bent.effect**2
         self._least_damping = (
             _KEPT_DAMPING * bent.bend / norm(step.scales * bent.p) ** 2 if dominant else self._least_damping / _DOMINANT
         )
         return bent
+
+
+def _felt(solver: Solver, changes: np.ndarray) -> np.ndarray:
+    """Changes of the residuals, less what the curvature of the loss in the solver's matrix makes of no account."""
+    if not isinstance(solver, Rough) or solver.bends is None:
+        return changes
+    sigma = solver.here.objective.sigma
+    return changes + sigma * (solver.bends @ (changes / sigma))
 
 
 def _held(here: Linearisation, x: np.ndarray, side: np.ndarray) -> np.ndarray:
