@@ -20,7 +20,7 @@ from .errors import (
 from .support import forking as _forking  # noqa: F401 - its hooks must be in place before the first lazy import
 
 if TYPE_CHECKING:
-    from . import dense, fem, gallery, geodesy, io
+    from . import dense, fem, gallery, geodesy, graph, io
     from .api.factor import Factor
     from .api.nonlinear import solve_nonlinear
     from .api.norm_constrained import solve_norm_constrained
@@ -75,6 +75,7 @@ __all__ = [
     "fem",
     "gallery",
     "geodesy",
+    "graph",
     "io",
     "solve",
     "solve_blocked",

@@ -17,7 +17,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 # From the top down. A unit may import only from the rows below its own.
 LAYERS = [
-    "__main__", "cli", "geodesy fem", "io gallery dense", "blocked api", "nonlinear", "factor inequalities",
+    "__main__", "cli", "geodesy fem graph", "io gallery dense", "blocked api", "nonlinear", "factor inequalities",
     "solver proof", "inputs", "certificates", "problem", "linalg", "support", "kernels", "selection", "solution",
     "errors",
 ]  # fmt: skip

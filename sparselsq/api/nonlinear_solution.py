@@ -45,9 +45,9 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     weights, bends = objective.loss.weights(r)
     robust_weights[objective.soft] = weights
     has_sigmas = not (weighting.sigma is None and weighting.weights is None and weighting.cov is None)
-    size = norm(point.x)
+    size = objective.fun.size(point.x)
     if not (size > _DISTINCT * error or found.escaped):
-        size += norm(x0)
+        size += objective.fun.size(x0)
     limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": step.forces} if bounded else {}
     assessment = Assessment.of("last step, and noise of the residuals", ratio(error, size))
     outcome = Outcome(
@@ -62,7 +62,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         _ADVICE,
         _no_minimum(found.escaped) if found.escaped else None,
         run.goal,
-        x=point.x,
+        x=objective.fun.shown(point.x),
         residual=point.values[0],
         weighted_residual=_weighted_residual(found, robust_weights),
         multipliers=step.y[len(objective.exact) :],

@@ -67,7 +67,7 @@ def unfinished(here: Linearisation, stalled: bool, steps: int) -> SparseLsqError
 
 
 def _at(here: Linearisation, kind: type[ConvergenceError], message: str) -> ConvergenceError:
-    return kind(message, here.x, here.point.values[0], _worst(here))
+    return kind(message, here.objective.fun.shown(here.x), here.point.values[0], _worst(here))
 
 
 def _named(objective: Objective, gaps: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..problem import validation
 from ..problem.complex_to_real import pairs
-from ..support.precision import as_csr, product, with_data
+from ..support.precision import as_csr, norm, product, with_data
 from .algebra.matrices import Jacobian, entries
 from .differences import Bounds, Differences
 
@@ -69,6 +69,22 @@ class Function:
         if validation.is_operator(J):
             raise InputError(f"{name} returned an operator, but its entries are needed: return a matrix", name)
         return self._matrix(validation.stored(J, name, self.shape[1], "column" if self.shape[1] == 1 else "row"), name)
+
+    def centred(self, x: np.ndarray) -> tuple["Function", np.ndarray]:
+        """On a manifold, x has coordinates in a chart. This is the function in the chart about x, and x in that one."""
+        return self, x
+
+    def shown(self, x: np.ndarray) -> np.ndarray:
+        """x on its way to the caller, who may need to know its chart."""
+        return x
+
+    def extents(self, x: np.ndarray) -> np.ndarray:
+        """For each unknown, the size against which a loose goal measures its error."""
+        return x
+
+    def size(self, x: np.ndarray) -> float:
+        """What the error estimate is relative to."""
+        return norm(x)
 
     def restarted(self, x: np.ndarray) -> "Function":
         """The same function, for an iteration that starts at x."""

@@ -67,7 +67,7 @@ def _prepared(run: Run, here: Linearisation) -> Linearisation:
         here = stop.step.here.under(objective)
     run.stepper.restart(factors)
     if factors is not None and _sharpened(here):
-        return Linearisation(objective, here.point)
+        return Linearisation(here.objective, here.point)
     return here
 
 

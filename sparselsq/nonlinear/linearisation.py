@@ -37,6 +37,7 @@ class Linearisation:
 
     def under(self, objective: Objective) -> "Linearisation":
         """The same point with other weights, or another loss."""
+        objective = objective.of_function(self.objective.fun)
         return Linearisation(objective, objective.point(self.x, self.point.values), self.jacobians)
 
     @cached_property

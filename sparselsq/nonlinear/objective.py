@@ -1,6 +1,7 @@
 """The cost and the constraints at any x: the caller's functions, with their weights and their loss."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -116,6 +117,22 @@ class Objective:
         """The point of the box that is nearest to x."""
         x = self._inside(x)
         return self.point(x, [function.values(x) for function in self.functions])
+
+    @property
+    def fun(self) -> Function:
+        assert isinstance(self.functions[0], Function)
+        return self.functions[0]
+
+    def centred(self, point: Point) -> tuple["Objective", Point]:
+        """Both in the chart about the point. So a point must be used with the objective that it came from."""
+        fun, x = self.fun.centred(point.x)
+        return (self, point) if fun is self.fun else (self.of_function(fun), replace(point, x=x))
+
+    def of_function(self, fun: Function) -> "Objective":
+        """The same for its first function in another chart."""
+        other = copy(self)
+        vars(other)["functions"] = [fun, *self.functions[1:]]
+        return other
 
     def point(self, x: np.ndarray, values: list[np.ndarray]) -> Point:
         r = values[0] if len(self.soft) == len(values[0]) else values[0][self.soft]

@@ -45,7 +45,7 @@ class Run:
         """The linearisation at the point to which the step has led, or None if its Jacobian is not finite."""
         if len(self.history) >= self._cap:
             raise Unfinished(best, stalled=False)
-        if not (there := Linearisation(step.here.objective, point)).is_finite:
+        if not (there := Linearisation(*step.here.objective.centred(point))).is_finite:
             return None
         self.record(step, point)
         if self.goal.is_stopped:
@@ -56,7 +56,7 @@ class Run:
         """Whether a loose goal would tolerate this share of the step as an error, in the scaled unknowns too."""
         if not self.goal.is_loose or (step.damping and step.is_held_back):
             return False
-        x = step.here.x
+        x = step.here.objective.fun.extents(step.here.x)
         return all(
             share * norm(units * step.p) <= self.goal.tolerance * norm(units * x) for units in (1.0, step.scales)
         )
@@ -71,7 +71,7 @@ class Run:
     def record(self, step: Step, point: Point) -> None:
         self.history.append(
             Iteration(
-                correction=ratio(norm(point.x - step.here.x), norm(point.x)),
+                correction=ratio(norm(point.x - step.here.x), step.here.objective.fun.size(point.x)),
                 constraint_residual=point.violation,
                 accelerated=step.plain is not None,
                 cost=point.cost,
@@ -79,4 +79,4 @@ class Run:
             )
         )
         self._options.report(f"iteration {len(self.history)}: cost {point.cost:.10g}")
-        self.goal.show(point.x[:, None])
+        self.goal.show(step.here.objective.fun.shown(point.x)[:, None])

@@ -1,0 +1,132 @@
+"""The result of `graph.solve`, by variables and by groups. It holds none of the caller's functions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..solution import NonlinearSolution
+from .model import Model
+from .residuals import Residuals
+from .variables import Chosen, Variables
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """One array of variables. `columns` are those of the layout, and `axes` turn its steps into those at the values."""
+
+    name: str
+    values: np.ndarray
+    columns: np.ndarray
+    fixed: np.ndarray
+    axes: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """One group."""
+
+    name: str
+    residuals: np.ndarray
+    robust_weights: np.ndarray
+
+
+class Iterate:
+    """The variables at one point of the iteration, as a callback and a ConvergenceError have them."""
+
+    def __init__(self, model: Model) -> None:
+        chart, x = model.shown
+        self._variables = {}
+        for layout, centre in chart.items():
+            values = layout.values(centre, x)
+            axes = layout.manifold.carried(centre.stored, values)
+            shaped = values[:, 0] if layout.is_scalar else values
+            self._variables[layout.key] = _Solved(layout.name, shaped, layout.columns, layout.fixed, axes)
+
+    def values(self, variables: Variables | Chosen | str) -> np.ndarray:
+        """The variables in the shape of their start. Give all of them, a selection, or their name."""
+        solved, rows, is_single = self._selected(variables)
+        return solved.values[rows][0] if is_single else solved.values[rows]
+
+    def _selected(self, variables: Any) -> tuple[_Solved, np.ndarray, bool]:
+        if isinstance(variables, Chosen):
+            return _found(self._variables, variables.variables, "variables"), variables.rows, variables.is_single
+        solved = _found(self._variables, variables, "variables")
+        return solved, np.arange(len(solved.values)), False
+
+
+class Fit(Iterate):
+    """A minimum of a model.
+
+    Attributes:
+        cost: Half of the sum of the squared weighted residuals, or of their losses.
+        error_estimate: The estimated 2-norm of the error of all unknowns, over that of their extents. The extent of
+            a coordinate is its spread among its variables, and that of an angle is a radian.
+        history: An Iteration for each step.
+    """
+
+    def __init__(self, model: Model, solution: NonlinearSolution) -> None:
+        super().__init__(model)
+        model.chart, x = model.shown
+        assert np.array_equal(x, solution.x)
+        self.cost, self.error_estimate, self.history = solution.cost, solution.error_estimate, solution.history
+        self._solution, stored = solution, model.stored(x)
+        self._groups = {key: _Fitted(name, np.empty(0), np.empty(0)) for key, name in model.empty.items()}
+        for group, rows in zip(model.groups, model.rows, strict=True):
+            weights = solution.robust_weights[rows].reshape(group.count, group.width)
+            is_soft = ((group.sigma > 0) & (group.sigma < np.inf)).reshape(weights.shape)
+            of_blocks = weights[np.arange(group.count), is_soft.argmax(axis=1)]
+            self._groups[group.key] = _Fitted(group.name, group.residuals(group.arrays(stored)).copy(), of_blocks)
+
+    @property
+    def dof(self) -> int | None:
+        """The degrees of freedom: the residuals and the bounds that hold, less the unknowns that they determine."""
+        return self._solution.dof
+
+    @property
+    def variance_factor(self) -> float | None:
+        """The weighted sum of squares over `dof`. It is near 1 if the sigmas are right."""
+        return self._solution.variance_factor
+
+    def covariances(self, variables: Variables | Chosen | str) -> np.ndarray:
+        """The covariance matrix of a step of each variable, with the shape (variables, components, components).
+
+        It is zero for a component that is fixed or at its bound, and the variance is infinite for one that no residual
+        uses. Under a free gauge these are blocks of the covariance of least norm. They allow for a robust loss, and
+        if no group has sigma or cov, the noise is estimated from the residuals.
+        """
+        solved, rows, is_single = self._selected(variables)
+        columns, size = solved.columns[rows], solved.columns.shape[1]
+        blocks, is_free = np.zeros((len(rows), size, size)), columns >= 0
+        if (wanted := is_free.any(axis=1)).any():
+            groups = np.where(is_free, columns, columns.max(axis=1)[:, None])[wanted]
+            blocks[wanted] = self._solution._covariance_scale() * self._solution.factor.covariance_blocks(groups)
+            blocks[~(is_free[:, :, None] & is_free[:, None])] = 0.0
+        if solved.axes is not None:
+            blocks = solved.axes[rows] @ blocks @ solved.axes[rows].mT
+        unused, components = np.nonzero(~is_free & ~solved.fixed[rows])
+        blocks[unused, components, components] = np.inf
+        return blocks[0] if is_single else blocks
+
+    def residuals(self, group: Residuals | str) -> np.ndarray:
+        """What the function of a group returns at the minimum."""
+        return _found(self._groups, group, "group").residuals.copy()
+
+    def robust_weights(self, group: Residuals | str) -> np.ndarray:
+        """The factor by which the loss has multiplied the weight of each block. An outlier's is near 0."""
+        return _found(self._groups, group, "group").robust_weights.copy()
+
+    def __repr__(self) -> str:
+        variables = ", ".join(f"{one.name} ({len(one.values):,})" for one in self._variables.values())
+        groups = ", ".join(f"{one.name} ({len(one.residuals):,})" for one in self._groups.values())
+        facts = f"cost {self.cost:.6g}, {len(self.history):,} iterations, error estimate {self.error_estimate:.0e}"
+        return f"<Fit of {variables} to {groups}: {facts}>"
+
+
+def _found(known: dict[Any, Any], wanted: Any, argument: str) -> Any:
+    for key, one in known.items():
+        if one.name == wanted if isinstance(wanted, str) else key == getattr(wanted, "_key", None):
+            return one
+    names = ", ".join(repr(one.name) for one in known.values())
+    raise InputError(f"{wanted!r} is not among those of this fit, which are {names}", argument)

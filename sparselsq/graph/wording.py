@@ -1,0 +1,68 @@
+"""The errors and warnings of `solve_nonlinear`, with names in place of rows and columns that the caller never sees."""
+
+import re
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ..support.messages import listing
+from .model import Model
+
+Complaint = TypeVar("Complaint", bound=Exception)
+
+_POSITIONS = re.compile(r"\b(row|column|unknown)s? (\d+(?:, \d+)*)( and [\d,]+ more)?( of fun\b| of A\b)?")
+_TERMS = {"at x0": "at the start", "another x0": "another start", " of x can": " of the variables can"}
+
+
+def reworded(complaint: Complaint, model: Model) -> Complaint:
+    """Its `rows` and `columns` become dictionaries, from the names of groups or variables to their rows."""
+
+    def named(match: re.Match) -> str:
+        positions, is_row = [int(word) for word in match[2].split(", ")], match[1] == "row"
+        complete = getattr(complaint, "rows" if is_row else "columns", [])
+        more = match[3] or ""
+        if more and list(complete[: len(positions)]) == positions:
+            positions, more = complete, ""
+        return (_rows(model, positions) if is_row else _unknowns(model, positions)) + more
+
+    message = _POSITIONS.sub(named, str(complaint))
+    for term, replacement in _TERMS.items():
+        message = message.replace(term, replacement)
+    complaint.args = (message,)
+    for attribute, by_name in (("rows", _blocks), ("columns", _variables)):
+        if hasattr(complaint, attribute):
+            setattr(complaint, attribute, by_name(model, getattr(complaint, attribute)))
+    return complaint
+
+
+def _blocks(model: Model, rows: Sequence[int]) -> dict[str, list[int]]:
+    blocks = {
+        group.name: list(
+            dict.fromkeys((row - span.start) // group.width for row in rows if span.start <= row < span.stop)
+        )
+        for group, span in zip(model.groups, model.rows, strict=True)
+    }
+    return {name: some for name, some in blocks.items() if some}
+
+
+def _variables(model: Model, columns: Sequence[int]) -> dict[str, list[int]]:
+    rows = {layout.name: np.flatnonzero(np.isin(layout.columns, columns).any(axis=1)) for layout in model.layouts}
+    return {name: some.tolist() for name, some in rows.items() if len(some)}
+
+
+def _rows(model: Model, rows: Sequence[int]) -> str:
+    for group, span in zip(model.groups, model.rows, strict=True):
+        if len(rows) == 1 and span.start <= rows[0] < span.stop and group.width > 1:
+            block, residual = divmod(rows[0] - span.start, group.width)
+            return f"row {block} of {group.name!r} (residual {residual})"
+    parts = _blocks(model, rows).items()
+    return " and ".join(f"row{'s' * (len(some) > 1)} {listing(some)} of {name!r}" for name, some in parts)
+
+
+def _unknowns(model: Model, columns: Sequence[int]) -> str:
+    for layout in model.layouts:
+        if len(columns) == 1 and layout.span.start <= columns[0] < layout.span.stop and not layout.is_scalar:
+            row, component = np.argwhere(layout.columns == columns[0])[0]
+            return f"{layout.name}[{row}] (component {component})"
+    return " and ".join(f"{name}[{listing(some)}]" for name, some in _variables(model, columns).items())
