@@ -6,9 +6,8 @@ A pose is x, y and a heading. Each edge measures one pose in the frame of anothe
 import numpy as np
 from matplotlib.patches import Ellipse
 from picture import canvas
-from scipy import sparse
 
-import sparselsq as sq
+from sparselsq import graph
 
 count, lap, sigma = 120, 40, np.array([0.04, 0.04, 0.02])
 turns = 2 * np.pi * np.arange(count) / lap
@@ -17,27 +16,23 @@ sightings = np.arange(0, count - lap, 8)
 i, j = np.append(np.arange(count - 1), sightings), np.append(np.arange(1, count), sightings + lap)
 
 
-def edges(x):
-    poses = x.reshape(-1, 3)
-    offsets = (poses[j, :2] - poses[i, :2]) @ [1, 1j] * np.exp(-1j * poses[i, 2])
-    return np.column_stack([offsets.real, offsets.imag, poses[j, 2] - poses[i, 2]])
+def between(a, b, measured):
+    """The pose b as seen from a, less what was measured. Each array has a row for each edge."""
+    offsets = (b - a)[:, :2] @ [1, 1j] * np.exp(-1j * a[:, 2])
+    errors = np.column_stack([offsets.real, offsets.imag, b[:, 2] - a[:, 2]]) - measured
+    errors[:, 2] = np.angle(np.exp(1j * errors[:, 2]))
+    return errors
 
 
-measured = edges(truth) + sigma * np.random.default_rng(1).standard_normal((len(i), 3))
+measured = between(truth[i], truth[j], 0) + sigma * np.random.default_rng(1).standard_normal((len(i), 3))
 headings = np.cumsum(np.append(truth[0, 2], measured[: count - 1, 2]))
 places = np.cumsum(np.append(truth[0, :2] @ [1, 1j], measured[: count - 1, :2] @ [1, 1j] * np.exp(1j * headings[:-1])))
 odometry = np.column_stack([places.real, places.imag, headings])
 
-poses = sparse.eye_array(count, format="csr")
-fit = sq.solve_nonlinear(
-    lambda x: (edges(x) - measured).ravel(),
-    odometry.ravel(),
-    jac_sparsity=sparse.kron(poses[i] + poses[j], np.ones((3, 3))),
-    sigma=np.tile(sigma, len(i)),
-    equality=(sparse.eye_array(3, 3 * count), truth[0]),
-)
-path = fit.x.reshape(-1, 3)
-covariances = fit.factor.covariance_blocks(np.arange(3 * count).reshape(-1, 3)[1:, :2])
+poses = graph.Variables(odometry, manifold="se2", fixed=[0])
+edges = graph.Residuals(between, [poses[i], poses[j]], args=(measured,), sigma=sigma)
+fit = graph.solve([edges])
+path, covariances = fit.values(poses), fit.covariances(poses)[1:, :2, :2]
 
 errors = (path - truth)[1:, :2]
 inside = np.einsum("ka,kab,kb->k", errors, np.linalg.inv(covariances), errors) < 5.99  # the 95% point of chi-square
