@@ -62,4 +62,4 @@ with canvas(f"A bundle, with 95% ellipsoids {magnified} times their size", (6.4,
     axes.plot(*view @ (ground[control] - corner).T, "k^", label="control points")
     axes.set_aspect("equal")
     axes.set_axis_off()
-    axes.legend(loc="upper left")
+    axes.figure.legend(loc="outside lower center", ncols=2)

@@ -15,7 +15,7 @@ def doubles() -> AbstractContextManager:
     """In this block, and on this thread, JAX computes in 64 bits, if the caller has imported it."""
     if (jax := sys.modules.get("jax")) is None:
         return nullcontext()
-    return (getattr(jax, "enable_x64", None) or import_module("jax.experimental").enable_x64)(True)
+    return (jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")).enable_x64(True)
 
 
 def is_jax(value: Any) -> bool:
