@@ -14,6 +14,8 @@ from .model import Model
 # In the error estimate, an extent is at least this share of its coordinate. The rounding of the coordinates alone then
 # leaves almost 10 digits, and cannot bring the warning that is due below 8.
 _LEAST_EXTENT = 1e-6
+# A spread below this share is that of equal values, which finite differences have left with errors of up to 1e-10.
+_NO_SPREAD = 1e-10
 
 
 class _Blocks(Differences):
@@ -67,4 +69,4 @@ class Charted(Function):
     def size(self, x: np.ndarray) -> float:
         """A coordinate that has no spread, as that of a lone variable, is measured against itself."""
         extents = self.extents(x)
-        return norm(np.where(extents > 0, np.maximum(extents, _LEAST_EXTENT * abs(x)), x))
+        return norm(np.where(extents > _NO_SPREAD * abs(x), np.maximum(extents, _LEAST_EXTENT * abs(x)), x))

@@ -20,8 +20,9 @@ Stored = dict[Layout, np.ndarray]
 class Group:
     """`count` blocks of `width` rows. It has a layout for each argument of its function, and starts with one call."""
 
-    def __init__(self, residuals: Residuals, name: str, layouts: list[Layout]) -> None:
+    def __init__(self, residuals: Residuals, number: int, name: str, layouts: list[Layout]) -> None:
         self.key, self.name, self.layouts = residuals._key, name, layouts
+        self.label = name if name == f"group {number}" else f"group {number} ({name})"
         self.has_sigmas = residuals._sigma is not None or residuals._cov is not None
         length = residuals._count or 1
         self._rows = [np.broadcast_to(one.rows, length) for one in residuals._selections]
@@ -58,9 +59,7 @@ class Group:
         with autodiff.doubles():
             values = self._numbers(self._fun(*arrays), "fun")
         if values.shape != self.shape:
-            message = (
-                f"fun of {self.name!r} returned shape {values.shape}, but {self.shape} at the start; keep it fixed"
-            )
+            message = f"fun of {self.label} returned shape {values.shape}, but {self.shape} at the start; keep it fixed"
             raise InputError(message, "fun")
         return values
 
@@ -96,7 +95,7 @@ class Group:
         if len(self.layouts) == 1 and not (isinstance(parts, list | tuple) and len(parts) == 1):
             parts = [parts]
         if not isinstance(parts, list | tuple) or len(parts) != len(self.layouts):
-            message = f"jac of {self.name!r} must return a list of {len(self.layouts)} arrays, one for each selection"
+            message = f"jac of {self.label} must return a list of {len(self.layouts)} arrays, one for each selection"
             raise InputError(message, "jac")
         for k, (layout, slot) in enumerate(zip(self.layouts, self.pattern.slots, strict=True)):
             part, block, flat = self._derivative(k, parts[k]), blocks[:, :, slot], layout.manifold.flat
@@ -136,8 +135,8 @@ class Group:
         if type(value) is np.ndarray and value.dtype == float:
             return value
         if value is None:
-            raise InputError(f"{source} of {self.name!r} returned None; it must return a row for each block", source)
-        return real(value, f"the result of {source} of {self.name!r}")
+            raise InputError(f"{source} of {self.label} returned None; it must return a row for each block", source)
+        return real(value, f"the result of {source} of {self.label}")
 
     def _derivative(self, k: int, value: Any) -> np.ndarray:
         """What jac has returned for argument k, with three axes. Those that fun or the argument lack may be missing."""
@@ -157,13 +156,13 @@ class Group:
             or part.shape[2] not in sizes
         ):
             wanted = " or ".join(str((self.count, self.width, size)) for size in sizes)
-            message = f"jac of {self.name!r} returned shape {given.shape} for selection {k}, but that needs {wanted}"
+            message = f"jac of {self.label} returned shape {given.shape} for selection {k}, but that needs {wanted}"
             raise InputError(message, "jac", k)
         return part
 
     def _wrong_shape(self, values: np.ndarray, count: int | None) -> InputError:
         wanted = "(blocks,) or (blocks, residuals)" if count is None else f"({count},) or ({count}, residuals)"
-        message = f"fun of {self.name!r} returned shape {values.shape}, but needs a row for each block: {wanted}"
+        message = f"fun of {self.label} returned shape {values.shape}, but needs a row for each block: {wanted}"
         if values.ndim == 2 and values.shape[1] == count:
             message += ". Join its columns with np.column_stack"
         elif count is not None and values.ndim and len(values) < count:
@@ -176,7 +175,7 @@ class Group:
             pairs = zip(self.layouts, self._rows, strict=True)
             variables = ", ".join(f"{layout.name}[{rows[row % len(rows)]}]" for layout, rows in pairs)
             raise InputError(
-                f"row {row} of {self.name!r} is {values[row]} at the start, where it takes {variables}. "
+                f"row {row} of {self.label} is {values[row]} at the start, where it takes {variables}. "
                 "Check its data, choose another start, or ignore it with sigma=inf",
                 "fun",
                 row,
@@ -188,5 +187,5 @@ class Group:
         try:
             yield
         except InputError as error:
-            error.args = (f"in {self.name!r}, {error}",)
+            error.args = (f"in {self.label}, {error}",)
             raise

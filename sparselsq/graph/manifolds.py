@@ -117,15 +117,14 @@ class Pose(Rotation):
         self.size, self.tangent, self.flat, self.lengths = 7, 6, 3, 3
 
     def swerve(self, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
-        shift, turn = steps[:, :3], steps[:, 3:]
+        shift, turn, axis = steps.T[:3], steps.T[3:], base.T[3:6]
         if not (shift.any() and turn.any()):
             return None
-        twice = 2 * np.cross(base[:, 3:6], turn)
-        turn = turn + base[:, 6:] * twice + np.cross(base[:, 3:6], twice)  # in the axes of the world
-        angle = np.maximum(_lengths(turn), EPS)[:, None]
-        across = np.cross(turn, shift)
-        first, second = 2 * (np.sin(angle / 2) / angle) ** 2, (angle - np.sin(angle)) / angle**3
-        return first * across + second * np.cross(turn, across)
+        angle, twice = np.maximum(_lengths(steps[:, 3:]), EPS), 2 * _cross(axis, turn)
+        turn = turn + base[:, 6] * twice + _cross(axis, twice)  # in the axes of the world
+        across = _cross(turn, shift)
+        first, second = 2 * (np.sin(angle / 2) / angle) ** 2, (angle - np.sin(angle)) / (angle * angle**2)
+        return (first * across + second * _cross(turn, across)).T
 
 
 class Sphere(Manifold):
@@ -238,3 +237,9 @@ def _normalised(rows: np.ndarray, what: str) -> np.ndarray:
 
 def _lengths(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ka,ka->k", rows, rows))
+
+
+def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of vectors that are columns, for which NumPy's loops are long."""
+    (x, y, z), (a, b, c) = first, second
+    return np.array([y * c - z * b, z * a - x * c, x * b - y * a])

@@ -38,8 +38,8 @@ class Model:
         names = _names(residuals, [None if name == "<lambda>" else name for name in defaults], "group")
         self.empty = {one._key: name for one, name in zip(residuals, names, strict=True) if one._count == 0}
         self.groups = [
-            Group(one, name, [by_key[chosen.variables._key] for chosen in one._selections])
-            for one, name in zip(residuals, names, strict=True)
+            Group(one, k, name, [by_key[chosen.variables._key] for chosen in one._selections])
+            for k, (one, name) in enumerate(zip(residuals, names, strict=True))
             if one._count != 0
         ]
         self.rows = _spans([group.count * group.width for group in self.groups])

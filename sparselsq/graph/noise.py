@@ -21,6 +21,8 @@ def independent(
     if cov is None:
         sigma = np.ones(()) if sigma is None else sigma
         validation.refuse_where(~(np.atleast_1d(sigma) >= 0), np.atleast_1d(sigma), "sigma", "give 0 or more")
+        if width == 1 and sigma.shape in ((shape[0],), (shape[0], 1)):
+            return sigma.ravel(), None
         return broadcast(sigma, shape, "sigma").ravel(), None
     count = shape[0]
     if cov.shape not in ((width, width), (1, width, width), (count, width, width)):

@@ -55,14 +55,14 @@ def _rows(model: Model, rows: Sequence[int]) -> str:
     for group, span in zip(model.groups, model.rows, strict=True):
         if len(rows) == 1 and span.start <= rows[0] < span.stop and group.width > 1:
             block, residual = divmod(rows[0] - span.start, group.width)
-            return f"row {block} of {group.name!r} (residual {residual})"
-    parts = _blocks(model, rows).items()
-    return " and ".join(f"row{'s' * (len(some) > 1)} {listing(some)} of {name!r}" for name, some in parts)
+            return f"residual {residual} in row {block} of {group.label}"
+    parts, labels = _blocks(model, rows).items(), {group.name: group.label for group in model.groups}
+    return " and ".join(f"row{'s' * (len(some) > 1)} {listing(some)} of {labels[name]}" for name, some in parts)
 
 
 def _unknowns(model: Model, columns: Sequence[int]) -> str:
     for layout in model.layouts:
         if len(columns) == 1 and layout.span.start <= columns[0] < layout.span.stop and not layout.is_scalar:
             row, component = np.argwhere(layout.columns == columns[0])[0]
-            return f"{layout.name}[{row}] (component {component})"
+            return f"component {component} of {layout.name}[{row}]"
     return " and ".join(f"{name}[{listing(some)}]" for name, some in _variables(model, columns).items())

@@ -43,24 +43,27 @@ def solved(fun=gaps, **options):
         (lambda: graph.Residuals(gaps, [POINTS, np.ones(4)]), "data in args"),
         (lambda: graph.solve([]), "one or more"),
         (lambda: graph.solve([graph.Residuals(np.sin, [POINTS[0]])]), "nothing to solve for"),
-        (lambda: solved(lambda a, b: gaps(a, b).ravel()), r"'gaps' returned shape \(6,\).*\(3, residuals\)"),
-        (lambda: solved(lambda a, b: gaps(a, b).T), "'gaps'.*column_stack"),
-        (lambda: solved(lambda a, b: gaps(a, b)[:, : 1 + (b[0, 0] == 2)]), r"'gaps'.*\(3, 2\) at the start"),
-        (lambda: solved(lambda a, b: None), "'gaps' returned None"),
-        (lambda: solved(lambda a, b: a * 1j), "'gaps' is complex"),
-        (lambda: solved(lambda a, b: np.log(4 - a)), r"row 2 of 'gaps'.*points\[2\], points\[3\]"),
-        (lambda: solved(sigma=[1, 2, 3]), "'gaps', sigma.*give a column"),
-        (lambda: solved(sigma=[1, -2]), r"'gaps', sigma\[1\]"),
+        (lambda: solved(lambda a, b: gaps(a, b).ravel()), r"gaps. returned shape \(6,\).*\(3, residuals\)"),
+        (lambda: solved(lambda a, b: gaps(a, b).T), "gaps..*column_stack"),
+        (lambda: solved(lambda a, b: gaps(a, b)[:, : 1 + (b[0, 0] == 2)]), r"gaps..*\(3, 2\) at the start"),
+        (lambda: solved(lambda a, b: None), "gaps. returned None"),
+        (lambda: solved(lambda a, b: a * 1j), "gaps. is complex"),
+        (lambda: solved(lambda a, b: np.log(4 - a)), r"row 2 of group . .gaps..*points\[2\], points\[3\]"),
+        (lambda: solved(sigma=[1, 2, 3]), "gaps., sigma.*give a column"),
+        (lambda: solved(sigma=[1, -2]), r"gaps., sigma\[1\]"),
         (lambda: solved(sigma=1, cov=np.eye(2)), "not both"),
-        (lambda: solved(cov=np.eye(3)), "'gaps', cov has shape"),
+        (lambda: solved(cov=np.eye(3)), "gaps., cov has shape"),
         (lambda: solved(cov=[[1, 0], [0.5, 1]]), "symmetric"),
         (lambda: solved(cov=[np.eye(2), [[1, 2], [2, 1]], np.eye(2)]), "positive definite.*row 1"),
-        (lambda: solved(loss="hubert"), "'gaps', .*loss"),
-        (lambda: solved(loss="huber", f_scale=0), "'gaps', f_scale"),
+        (lambda: solved(loss="hubert"), "gaps., .*loss"),
+        (lambda: solved(loss="huber", f_scale=0), "gaps., f_scale"),
         (lambda: solved(jac=lambda a, b: np.eye(2)), "list of 2 arrays"),
         (lambda: solved(jac=lambda a, b: [np.eye(2), np.eye(3)]), r"selection 1.*\(3, 2, 2\)"),
-        (lambda: solved(jac=lambda a, b: [-np.eye(2), np.diag([1, np.nan])]), r"row 0 of 'gaps'.*points\[1\]"),
-        (lambda: solved(jac=lambda a, b: [-np.eye(2), np.diag([1, 2])]), r"jac is wrong in row \d of 'gaps'.*points\["),
+        (lambda: solved(jac=lambda a, b: [-np.eye(2), np.diag([1, np.nan])]), r"row 0 of group . .gaps..*points\[1\]"),
+        (
+            lambda: solved(jac=lambda a, b: [-np.eye(2), np.diag([1, 2])]),
+            r"jac is wrong in residual 1 in row \d of group . .gaps..*points\[",
+        ),
         (lambda: solved().values(graph.Variables([1])), "which are 'points'"),
     ],
 )
@@ -71,18 +74,18 @@ def test_bad_input(call, message):
 
 def test_a_wrong_jac_is_found_beside_a_group_that_has_none():
     wrong = graph.Residuals(gaps, [POINTS[:3], POINTS[1:]], jac=lambda a, b: [-np.eye(2), np.diag([1, 2])])
-    with pytest.raises(sq.InputError, match=r"jac is wrong in row \d of 'gaps'"):
+    with pytest.raises(sq.InputError, match=r"jac is wrong in residual 1 in row \d of group . .gaps."):
         graph.solve([graph.Residuals(np.arctan, [POINTS]), wrong])
 
 
 def test_a_row_that_depends_on_other_rows_is_found():
-    with pytest.raises(sq.InputError, match=r"row \d of 'gaps'.*other rows"):
+    with pytest.raises(sq.InputError, match=r"row \d of group . .gaps..*other rows"):
         solved(lambda a, b: np.hstack([b - a - 1, b - b.mean(axis=0)]))
 
 
 def test_an_unfinished_iteration_gives_its_best_point():
     group = graph.Residuals(lambda a: np.exp(a) - 2, [POINTS[1:]], name="growth")
-    with pytest.raises(sq.ConvergenceError, match="rows 2, 1, 0 of 'growth'") as caught:
+    with pytest.raises(sq.ConvergenceError, match=r"rows 2, 1, 0 of group 0 .growth.") as caught:
         graph.solve([group], max_iterations=2)
     error = pickle.loads(pickle.dumps(caught.value))
     assert error.rows == {"growth": [2, 1, 0]} and (error.x.values(POINTS)[1:] < np.arange(2, 8).reshape(3, 2)).all()

@@ -53,5 +53,5 @@ def test_it_runs_in_doubles_and_leaves_the_setting_alone(fun, jac, tolerance):
 
 
 def test_a_function_that_jax_cannot_follow_is_refused_if_jax_was_asked_for():
-    with pytest.raises(sq.InputError, match="'with_numpy', JAX cannot differentiate"):
+    with pytest.raises(sq.InputError, match=r"with_numpy., JAX cannot differentiate"):
         solved(with_numpy, "jax")
