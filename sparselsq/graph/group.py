@@ -23,6 +23,7 @@ class Group:
     def __init__(self, residuals: Residuals, number: int, name: str, layouts: list[Layout]) -> None:
         self.key, self.name, self.layouts = residuals._key, name, layouts
         self.label = name if name == f"group {number}" else f"group {number} ({name})"
+        self.has_jac = callable(residuals._jac)
         self.has_sigmas = residuals._sigma is not None or residuals._cov is not None
         length = residuals._count or 1
         self._rows = [np.broadcast_to(one.rows, length) for one in residuals._selections]

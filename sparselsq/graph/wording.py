@@ -12,6 +12,10 @@ from .model import Model
 Complaint = TypeVar("Complaint", bound=Exception)
 
 _POSITIONS = re.compile(r"\b(row|column|unknown)s? (\d+(?:, \d+)*)( and [\d,]+ more)?( of fun\b| of A\b)?")
+# What the check of derivatives says if some groups have differences, and if none has.
+_MISMATCH = re.compile(
+    r"(?:the model has no entry|jac is wrong) in (row (\d+), column \d+)(, but fun [a-z ]+|:.* give \S*\w)"
+)
 _TERMS = {"at x0": "at the start", "another x0": "another start", " of x can": " of the variables can"}
 
 
@@ -26,7 +30,13 @@ def reworded(complaint: Complaint, model: Model) -> Complaint:
             positions, more = complete, ""
         return (_rows(model, positions) if is_row else _unknowns(model, positions)) + more
 
-    message = _POSITIONS.sub(named, str(complaint))
+    def blamed(match: re.Match) -> str:
+        group = next(one for one, span in zip(model.groups, model.rows, strict=True) if int(match[2]) < span.stop)
+        if not group.has_jac:
+            return f"in {match[1]}, fun depends on other rows of its arrays, or on earlier calls, or is not smooth"
+        return f"jac is wrong in {match[1]}" + (match[3] if match[3][0] == ":" else ", as differences of fun show")
+
+    message = _POSITIONS.sub(named, _MISMATCH.sub(blamed, str(complaint)))
     for term, replacement in _TERMS.items():
         message = message.replace(term, replacement)
     complaint.args = (message,)
