@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..inequalities.outcome import refuse_crossed
 from ..nonlinear.differences import Bounds
 from ..nonlinear.functions import Function, Linear
 from ..nonlinear.losses import LossGroup
+from ..nonlinear.run import capped
 from ..problem import validation
 from ..problem.complex_to_real import real_problem, unpaired
 from ..problem.goal import Goal
@@ -48,6 +50,7 @@ def solve_nonlinear(
     rtol: float | None = None,
     callback: Callback | None = None,
     max_iterations: int = 500,
+    max_evaluations: int | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> NonlinearSolution:
@@ -75,6 +78,7 @@ def solve_nonlinear(
         rtol: The relative error of x, in the 2-norm, that suffices. None means every digit.
         callback: Called with a copy of x after each step. It may raise StopIteration to take x as it is.
         max_iterations: The cap on the steps.
+        max_evaluations: The cap on the calls of fun, with those for differences and checks. None means no cap.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with a line of text after each step.
 
@@ -96,6 +100,7 @@ def solve_nonlinear(
     x0 = np.minimum(np.maximum(x0, limits.lower), limits.upper)
     box = (limits.lower, limits.upper)
     fun, jac = (_with_arguments(function, args, kwargs) for function in (fun, jac))
+    fun = _capped(fun, max_evaluations)
     residuals = Function(fun, jac, jac_sparsity, x0, box, ("fun", "jac", "jac_sparsity"))
     weighting = _weighting(residuals, sigma, weights, cov)
     # The loss of a complex row acts on its modulus.
@@ -129,6 +134,14 @@ def _with_arguments(function: Any, args: Any, kwargs: Any) -> Any:
     if not isinstance(kwargs, Mapping):
         raise InputError("kwargs must be a dict", "kwargs")
     return (lambda x: function(x, *args, **kwargs)) if callable(function) and (args or kwargs) else function
+
+
+def _capped(fun: Any, cap: Any) -> Any:
+    if cap is not None and (not isinstance(cap, Integral) or isinstance(cap, bool) or cap < 1):
+        raise InputError(
+            f"max_evaluations must be a whole number of 1 or more, or None, not {cap!r}", "max_evaluations"
+        )
+    return capped(fun, int(cap)) if cap is not None and callable(fun) else fun
 
 
 def _weighting(residuals: Function, sigma: Any, weights: Any, cov: Any) -> Problem:

@@ -7,10 +7,12 @@ import numpy as np
 
 from ..nonlinear import failure, probe
 from ..nonlinear.differences import Bounds
+from ..nonlinear.ending.found import Found, Source
+from ..nonlinear.ending.uncertainty import of_a_rough_jacobian
 from ..nonlinear.functions import Function, Linear
 from ..nonlinear.iteration import minimum
 from ..nonlinear.objective import Objective
-from ..nonlinear.run import Run, Unfinished
+from ..nonlinear.run import Exhausted, Run, Unfinished
 from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
@@ -41,18 +43,35 @@ class Fit:
 
     def solve(self, reports_bounds: bool) -> NonlinearSolution:
         objective = Objective.of(self.functions, self.weighting, self.loss, self.f_scale, self.box)
-        start = failure.started(objective, self.x0)
         of_steps = replace(self.options, max_iterations=Options.max_iterations)  # the refinement within a step
-        run = Run(start, of_steps, self.options.max_iterations, self.goal)
+        run = None
         try:
-            found = minimum(run, start)
-        except Unfinished as stop:
-            if (mismatch := probe.mismatch(stop.here)) is not None:
-                raise failure.wrong(stop.here, mismatch) from None
-            raise failure.unfinished(stop.here, stop.stalled, len(run.history)) from None
-        here = found.step.here
-        if not self.goal.is_stopped and (mismatch := probe.mismatch(here)) is not None:
-            if mismatch.share > _TOLERATED:
-                raise failure.wrong(here, mismatch)
-            warn_of_doubt(f"{mismatch}. So x is not quite the minimum, and its covariances are off. Correct it")
+            run = Run(failure.started(objective, self.x0), of_steps, self.options.max_iterations, self.goal)
+            found = _checked_minimum(run)
+        except Exhausted as stop:
+            best = run.best if run else (objective, objective.point(self.x0, [one.start for one in self.functions]))
+            raise failure.out_of_evaluations(best, stop) from None
         return solution(run, found, self.weighting, self.x0, reports_bounds)
+
+
+def _checked_minimum(run: Run) -> Found:
+    """The minimum, with the caller's Jacobians checked there. Raises the error that says why there is none."""
+    try:
+        found = minimum(run, run.start)
+    except Unfinished as stop:
+        if (mismatch := probe.mismatch(stop.here)) is not None:
+            raise failure.wrong(run.best, mismatch) from None
+        if stop.stalled:
+            raise failure.stalled(run.best, stop.here, len(run.history)) from None
+        raise failure.out_of_steps(run.best, len(run.history)) from None
+    if run.goal.is_stopped:
+        return found
+    if (mismatch := probe.mismatch(found.step.here)) is not None and mismatch.share > _TOLERATED:
+        raise failure.wrong(run.best, mismatch)
+    if 2 * len(found.escaped) > len(found.point.x):  # too little is left to be of use
+        raise failure.no_minimum(run.best, found.escaped)
+    if mismatch is not None or found.step.here.is_unchecked:
+        found = found.plus(Source.JACOBIAN, of_a_rough_jacobian(found.step))
+    if mismatch is not None:
+        warn_of_doubt(f"{mismatch}. So x is not quite the minimum, and its covariances are off. Correct it")
+    return found

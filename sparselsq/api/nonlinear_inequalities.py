@@ -12,7 +12,9 @@ from scipy import sparse
 
 from ..errors import ConvergenceError
 from ..inequalities.program import FREE, UPPER, sides
+from ..nonlinear import failure
 from ..nonlinear.functions import Function, Linear
+from ..nonlinear.run import Exhausted
 from ..solution import NonlinearSolution
 from ..support.messages import warn, withheld
 from .nonlinear_constraints import Inequality
@@ -28,8 +30,11 @@ def solve(fit: Fit, inequalities: list[Inequality]) -> NonlinearSolution:
     # A row that is violated when it is free, and pulls when it is held, is active to within the error, and stays held.
     stays = lower == upper
     while True:
-        with withheld(Warning) as warnings:
-            found = _on_face(fit, inequalities, x, side, np.where(side == UPPER, upper, lower))
+        try:
+            with withheld(Warning) as warnings:
+                found = _on_face(fit, inequalities, x, side, np.where(side == UPPER, upper, lower))
+        except Exhausted as stop:
+            raise failure.out_of_evaluations_at(x, found.residual, stop) from None
         x, history = found.x, history + found.history
         of_equalities, of_active = np.split(found.multipliers, [len(found.multipliers) - np.count_nonzero(side)])
         z = np.zeros(len(side))

@@ -12,7 +12,7 @@ from ..factor.robust import covariance_scale
 from ..factor.state import Route, State
 from ..nonlinear.algebra.dense import Dense
 from ..nonlinear.algebra.matrices import entries
-from ..nonlinear.finish import Found
+from ..nonlinear.ending.found import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
 from ..nonlinear.run import Run
@@ -26,7 +26,6 @@ from .factor import Factor
 
 # An x below so many times its error has fewer than two digits, and may well be 0. Its error is measured against x0.
 _DISTINCT = 100
-_ADVICE = "The residuals are too noisy for it, or the data determine it too weakly. Give jac, or drop an unknown."
 
 
 class NoMinimumWarning(RankWarning, AccuracyWarning):
@@ -49,7 +48,10 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     if not (size > _DISTINCT * error or found.escaped):
         size += objective.fun.size(x0)
     limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": step.forces} if bounded else {}
-    assessment = Assessment.of("last step, and noise of the residuals", ratio(error, size))
+    assessment = Assessment()
+    for source, errors in found.terms.items():
+        name, advice = source.value
+        assessment = assessment.plus(name, ratio(norm(errors), size), advice)
     outcome = Outcome(
         assessment=assessment.itemised(_errors_of_unknowns(found), 0.0),
         method=last.method if last else "cholesky",
@@ -59,9 +61,8 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     )
     return outcome.result(
         NonlinearSolution,
-        _ADVICE,
-        _no_minimum(found.escaped) if found.escaped else None,
-        run.goal,
+        instead=_no_minimum(found.escaped) if found.escaped else None,
+        goal=run.goal,
         x=objective.fun.shown(point.x),
         residual=point.values[0],
         weighted_residual=_weighted_residual(found, robust_weights),
@@ -80,10 +81,8 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
 
 
 def _errors_of_unknowns(found: Found) -> np.ndarray:
-    """The errors are one random sample, so each is raised to their norm in the scaled unknowns."""
+    """The errors are a few random samples, so each is raised to their norm in the scaled unknowns."""
     scales = found.step.scales
-    if found.escaped:
-        return np.full(len(scales), np.inf)
     with np.errstate(all="ignore"):
         return np.fmax(found.errors, norm(scales * found.errors) / scales)
 
@@ -103,7 +102,7 @@ def _weighted_residual(found: Found, robust_weights: np.ndarray) -> np.ndarray:
 
 def _no_minimum(escaped: Collection[int]) -> NoMinimumWarning:
     message = (
-        f"the cost has settled, but no minimum was found: unknowns {listing(escaped)} run off to where they "
+        f"the cost has settled, but has no minimum: unknowns {listing(escaped)} run off to where they "
         "have no effect. x is where the iteration ended. To get every digit, give them bounds or more observations"
     )
     return NoMinimumWarning(message, escaped)

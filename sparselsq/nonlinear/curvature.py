@@ -12,13 +12,13 @@ from .linear import Solver
 from .linearisation import Linearisation
 from .losses import Bends
 
-# Caps on conjugate gradients and on the power method. Each step costs a Jacobian. With fewer, Newton's step is rougher,
-# and a saddle whose downward curvature does not dominate is missed.
+# Caps on conjugate gradients and on the Lanczos method. Each step costs a Jacobian. With fewer, Newton's step is
+# rougher, and a saddle whose downward curvature is small beside the upward ones is missed.
 _MOST_STEPS = 200
-_POWER_STEPS = 3
-# N + S curves downwards along v if v'S v < -v'N v. The extra 1% keeps the error of the differences from making a saddle
-# of a flat direction; a weaker saddle passes for a minimum.
-_DOWNWARDS = 1.01
+_LANCZOS_STEPS = 12
+# Lanczos ends once the least curvature exceeds the residual of its vector by this factor. With less, a direction that
+# the start has little of is missed. More costs Jacobians.
+_CONVERGED = 30
 # The least curvature along a direction, relative to that of N, at which the step may follow it. The step grows as the
 # inverse of the curvature, so a lower value follows noise. A higher one ends the iteration early in a flat valley.
 _FLAT = 1e-9
@@ -67,12 +67,26 @@ def newton(
     return (p, float(p @ Sp)) if np.isfinite(first) else None
 
 
-def downhill(solver: Solver, S: Curvature) -> np.ndarray | None:
-    """A direction in which the Lagrangian curves downwards, if a few steps of the power method find one."""
-    force = np.random.default_rng(0).standard_normal(len(solver.held)) * solver.here.column_norms
-    for _ in range(_POWER_STEPS):
-        if not (length := solver.length(v := solver.cofactor(force))) > 0:
+def least_curvature(solver: Solver, S: Curvature, force: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least eigenvalue of I + C S and its vector, by the Lanczos method in the inner product of N.
+
+    It starts from the step that the force causes. Each vector v is kept with its force N v, since N is not at hand.
+    """
+    vectors, forces, bent = [], [], []
+    least, direction, last_share = 1.0, np.zeros(len(force)), 0.0
+    for count in range(min(_LANCZOS_STEPS, len(force))):
+        length = solver.length(v := solver.cofactor(force))
+        if not 0 < length < np.inf or (count and _CONVERGED * length * last_share < abs(least)):
             break
-        if v @ (force := S(v / length)) / length < -_DOWNWARDS:
-            return v
-    return None
+        if not np.isfinite(Sv := S(v / length)).all():
+            break
+        vectors.append(v / length)
+        forces.append(force / length)
+        bent.append(Sv)
+        V = np.array(vectors)
+        projected = V @ np.transpose(bent)
+        values, shares = np.linalg.eigh((projected + projected.T) / 2)
+        least, direction, last_share = 1 + float(values[0]), shares[:, 0] @ V, abs(shares[-1, 0])
+        force = Sv - projected[:, -1] @ np.array(forces)
+        force = force - (V @ force) @ np.array(forces)
+    return least, direction

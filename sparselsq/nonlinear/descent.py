@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.precision import EPS, norm, ratio
-from .drift import Drift
+from .ending.drift import Drift
 from .linearisation import Linearisation
 from .merit import Merit
 from .objective import Point
@@ -77,9 +77,9 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
             run.stepper.curved = _needs_curvature(trial, run.merit)
             downhill = trial.quality > _ACCEPTED
             wanted = trial.is_sound and (downhill or (watchdog.allows(trial) and not run.stepper.curved))
-            if wanted and (there := run.move(step, trial.point, watchdog.best(here))) is not None:
+            if wanted and (there := run.move(step, trial.point)) is not None:
                 if not watchdog.is_watching:
-                    drift.check(step)
+                    drift.check(step, run.travel(step))
                 here = there
                 damping.relax(trial, watchdog.is_watching)
                 if watchdog.follows(trial):

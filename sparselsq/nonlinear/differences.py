@@ -91,6 +91,16 @@ class Differences:
         self.error = float(np.clip(np.median(np.nan_to_num(errors, posinf=0.0)), 2 * EPS, 1.0))
         return True
 
+    @property
+    def is_sharp(self) -> bool:
+        return self._best_steps is not None
+
+    def blunt(self) -> bool:
+        """Return to forward differences. False if they are in use."""
+        was_sharp, self._best_steps = self.is_sharp, None
+        self.error, self.errors = float(_FORWARD), np.zeros(len(self.errors))
+        return was_sharp
+
     def _disagreement(self, new: np.ndarray, old: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each column, relative to the new estimate. Zeros agree over any step that is far too long or short."""
         change = with_data(self._pattern, np.where(np.isfinite(values)[self._rows], new - old, 0.0))

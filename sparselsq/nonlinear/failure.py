@@ -7,13 +7,17 @@ from ..errors import ConvergenceError, InputError, SparseLsqError
 from ..problem import validation
 from ..support.messages import listing
 from .linearisation import Linearisation
-from .objective import Objective
+from .objective import Objective, Point
 from .probe import Mismatch
+from .run import Exhausted
+
+Visit = tuple[Objective, Point]  # a point, and the objective that has evaluated it
 
 _WORST = 8  # residuals that an error lists
 # The message blames a constraint that is missed by this share of its terms, about the error of forward differences.
 # It decides only the wording: with less, rows that hold are blamed, and with more, the advice is to check fun instead.
 _UNMET = 1e-8
+_MORE_EVALUATIONS = "Raise max_evaluations, give jac or a looser rtol, or start nearer to the minimum"
 
 
 class WrongJacobian(ConvergenceError, InputError):
@@ -41,33 +45,55 @@ def started(objective: Objective, x0: np.ndarray) -> Linearisation:
     raise InputError(f"the squares overflow at x0, most of all in row {row} of fun. Choose another x0", "x0", row)
 
 
-def wrong(here: Linearisation, mismatch: Mismatch) -> SparseLsqError:
-    function, error = mismatch.function, _at(here, WrongJacobian, f"{mismatch}. Correct it, or leave it out")
+def wrong(best: Visit, mismatch: Mismatch) -> SparseLsqError:
+    function, error = mismatch.function, _at(best, WrongJacobian, f"{mismatch}. Correct it, or leave it out")
     assert isinstance(error, WrongJacobian)
     error.argument = function.jacobian_name if function.differences is None else function.pattern_name
     error.index = int(function.numbers(mismatch.row)), mismatch.column
     return error
 
 
-def unfinished(here: Linearisation, stalled: bool, steps: int) -> SparseLsqError:
-    what = f"stalled after {steps} steps" if stalled else f"did not converge in {steps} steps"
-    point = here.point
-    unmet = here.unmet(_UNMET)
-    if len(unmet) and stalled:
-        rows = _named(here.objective, unmet)
-        remedy = (
-            f"It misses {rows} by up to {point.violation:.3g}. Check that they can all hold, or start nearer to them"
-        )
-    elif stalled:
-        remedy = "Check that fun is smooth there, and has a minimum; or start nearer to it"
-    else:
-        remedy = "Raise max_iterations, or start nearer to the minimum"
-    message = f"the iteration {what}, at a cost of {point.cost:.6g}, with the worst residuals in rows"
-    return _at(here, ConvergenceError, f"{message} {listing(_worst(here)) or 'none'}. {remedy}")
+def stalled(best: Visit, here: Linearisation, steps: int) -> SparseLsqError:
+    """The iteration has stalled `here`."""
+    remedy = "Check that fun is smooth there, and has a minimum; or start nearer to it"
+    if len(unmet := here.unmet(_UNMET)):
+        missed = f"It misses {_named(here.objective, unmet)} by up to {here.point.violation:.3g}"
+        remedy = f"{missed}. Check that they can all hold, or start nearer to them"
+    return _unfinished(best, f"stalled after {steps} steps", remedy)
 
 
-def _at(here: Linearisation, kind: type[ConvergenceError], message: str) -> ConvergenceError:
-    return kind(message, here.objective.fun.shown(here.x), here.point.values[0], _worst(here))
+def out_of_steps(best: Visit, steps: int) -> SparseLsqError:
+    remedy = "Raise max_iterations, or start nearer to the minimum"
+    return _unfinished(best, f"did not converge in {steps} steps", remedy)
+
+
+def out_of_evaluations(best: Visit, stop: Exhausted) -> SparseLsqError:
+    return _unfinished(best, f"did not converge in {stop} evaluations of fun", _MORE_EVALUATIONS)
+
+
+def out_of_evaluations_at(x: np.ndarray, residual: np.ndarray, stop: Exhausted) -> ConvergenceError:
+    """The same between two minimisations."""
+    return ConvergenceError(
+        f"the iteration did not converge in {stop} evaluations of fun. {_MORE_EVALUATIONS}", x, residual
+    )
+
+
+def no_minimum(best: Visit, escaped: tuple[int, ...]) -> SparseLsqError:
+    message = (
+        f"the cost has no minimum along the path from x0: it has fallen to {best[1].cost:.6g}, while unknowns "
+        f"{listing(escaped)} run off to infinity. Give them bounds, choose a simpler model, or start elsewhere"
+    )
+    return _at(best, ConvergenceError, message)
+
+
+def _unfinished(best: Visit, what: str, remedy: str) -> SparseLsqError:
+    message = f"the iteration {what}, at a cost of {best[1].cost:.6g}, with the worst residuals in rows"
+    return _at(best, ConvergenceError, f"{message} {listing(_worst(best)) or 'none'}. {remedy}")
+
+
+def _at(best: Visit, kind: type[ConvergenceError], message: str) -> ConvergenceError:
+    objective, point = best
+    return kind(message, objective.fun.shown(point.x), point.values[0], _worst(best))
 
 
 def _named(objective: Objective, gaps: np.ndarray) -> str:
@@ -83,7 +109,7 @@ def _named(objective: Objective, gaps: np.ndarray) -> str:
     return " and ".join(f"rows {listing(own)} of {name}" for name, own in rows.items() if own)
 
 
-def _worst(here: Linearisation) -> np.ndarray:
-    objective = here.objective
-    worst = np.argsort(-abs(here.point.residuals / objective.sigma), kind="stable")[:_WORST]
+def _worst(best: Visit) -> np.ndarray:
+    objective, point = best
+    worst = np.argsort(-abs(point.residuals / objective.sigma), kind="stable")[:_WORST]
     return np.array(list(dict.fromkeys(objective.functions[0].numbers(objective.soft[worst]))), int)

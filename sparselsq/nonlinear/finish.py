@@ -1,15 +1,15 @@
 """The last digits. Near the minimum, changes of the merit are rounding errors while x has only half its digits.
 
 So these steps are not damped and not judged. They go on for as long as they shrink, and end at the length that the
-rounding errors of the functions would cause. That length is the error estimate.
+errors of the functions would cause, or at one that a loose goal tolerates.
 """
-
-from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from ..support.precision import EPS, norm, ratio
+from . import probe
+from .ending.found import Found, Source, total
+from .ending.uncertainty import Uncertainty
 from .linear import Refined
 from .linearisation import Linearisation
 from .objective import Point
@@ -28,69 +28,130 @@ _PATIENCE = 3
 # The best rate that may be assumed in forecasting that the next step would be negligible. So the last step is at most
 # 100 times the noise. With less, one lucky step could end the iteration. With more, it takes a step that gains nothing.
 _LEAST_RATE = 0.01
-# By this factor the rounding errors may exceed their estimate, which cannot see cancellation inside the caller's
-# function. With less, a true minimum is refused. With more, a point that is no minimum can pass.
+# By this factor the errors of the functions may exceed their estimate, which is made at one point and from few values.
+# With less, a true minimum is refused. With more, a point that is no minimum can pass.
 _SLACK = 1e4
-# Up to this rate, all further steps sum to no more than the last, which is then the error that a loose goal is given.
-_HALVING = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Found:
-    """The minimum, the last step to it, and the error of each unknown. If some have `escaped`, it is no minimum."""
-
-    point: Point
-    step: Step
-    errors: np.ndarray
-    escaped: tuple[int, ...] = ()
+# Successive steps whose cosine exceeds this belong to a slow convergence. Those that noise causes point anywhere.
+_ALIGNED = 0.9
+# The steps to come sum to rate / (1 - rate) times the last. The rate may still be rising, so that gets a margin.
+_TAIL_MARGIN = 2.0
+# A Newton step that is so many times longer than Gauss-Newton's shows a Hessian that may be singular.
+_STRETCHED = 10
 
 
 def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | None:
     """The minimum, or None if the steps do not lead to one. Unless `from_afar`, the merit must have nothing to gain."""
-    here, stepper, merit, refined = start, run.stepper, run.merit, False
-    blur, scales, excesses, best, idle = None, None, [], np.inf, 0
+    stepper, merit = run.stepper, run.merit
+    here, steps, refined, uncertainty = start, Contraction(None if from_afar else run.latest), False, None
+    is_measured = not (from_afar or run.goal.is_loose)
+    if is_measured:
+        _measure_noise(run, here)
     while (step := stepper.step(here, 0.0, 1.0, _NEWTON_TOLERANCE, refined)) is not None:
-        if not (merit.promise(step) <= _SLACK * merit.resolution(start) or from_afar or run.is_short(step)):
-            break
-        if not (point := step.taken()).is_finite:
+        is_near = from_afar or merit.promise(step) <= _SLACK * merit.resolution(start) or run.is_short(step)
+        if not (is_near and (point := step.taken()).is_finite):
             break
         refined = isinstance(step.solver, Refined)
-        near, scales = here if from_afar or refined else start, step.scales if scales is None else scales
-        blur = _blur(step, merit.noise(near), stepper.softening is None) if refined or blur is None else blur
-        excesses.append(excess := max(ratio(norm(units * step.p), norm(units * blur)) for units in (1.0, scales)))
-        rate = min(1.0, max((ratio(new, old) for old, new in pairwise(excesses[-3:])), default=1.0))
-        idle, best = (idle + 1) * (excess > _SHRINKING * best), min(best, excess)
-        ended = excess * max(rate, _LEAST_RATE) <= 1 or idle == (_PATIENCE if refined else 1)
-        ended &= not (step.damping and step.is_held_back)
-        suffices = rate <= _HALVING and run.is_short(step) and norm(blur) <= norm(step.p)
-        knows_rank = isinstance(step.solver, Refined) or (not idle and step.solver.proves_full_rank)
-        if suffices and knows_rank and not ended:
-            run.record(step, point)
-            return Found(point, step, np.hypot(blur, step.p))
-        if ended and knows_rank:
-            run.record(step, point)
-            worse = merit.gain(start.point, point) < -_SLACK * merit.resolution(near)
-            unmet = (abs(point.gaps) > _SLACK * merit.noise(near)[1]).any()
-            unsettled = excess * rate > _SLACK and norm(point.x) > _SLACK * EPS * norm(merit.first_sizes)  # or x is 0
-            return None if worse or unmet or unsettled else Found(point, step, np.hypot(blur, rate * step.p))
-        stepper.curved |= len(excesses) > 1 and excess > max(1, _SLOW * excesses[-2])
-        if ended:
-            refined, best, idle = True, np.inf, 0
-        if (there := run.move(step, point, start)) is None:
+        if uncertainty is None or refined or from_afar:
+            uncertainty = _uncertainty(run, step)
+        steps.add(step, uncertainty.blur)
+
+        is_at_noise = steps.excess * max(steps.rate, _LEAST_RATE) <= 1
+        is_idle = steps.idle >= (_PATIENCE if refined or from_afar else 1)
+        has_ended = (is_at_noise or is_idle) and not (step.damping and step.is_held_back)
+        suffices = run.is_short(step, max(1.0, steps.tail)) and steps.rate < _SHRINKING and _is_as_foreseen(step, point)
+        if (has_ended or suffices) and step.knows_rank:
+            if not (suffices or is_measured) and _measure_noise(run, here):
+                uncertainty = _uncertainty(run, step)
+            rest = abs(step.p) * (steps.tail if has_ended else max(1.0, steps.tail))
+            terms = {Source.STEP: rest, **uncertainty.terms(rest)}
+            if has_ended or run.tolerates(here, total(terms) / 2):
+                if not (suffices or _is_credible(run, start, step, point, rest, uncertainty.blur)):
+                    return None
+                run.record(step, point)
+                return Found(point, step, terms, steps.are_regular)
+        if (has_ended or suffices) and not step.knows_rank:
+            if run.goal.is_loose and here.can_sharpen:  # the errors of forward differences may be all that hides it
+                break
+            refined = True
+            steps.begin_anew()
+        elif not stepper.curved and steps.need_curvature(from_afar):
+            stepper.curved = True
+            steps.begin_anew()
+        if (there := run.move(step, point)) is None:
             break
         here = there
     return None
 
 
-def _blur(step: Step, noise: tuple[np.ndarray, np.ndarray], with_jacobian: bool) -> np.ndarray:
-    """The size of the step that the errors of the functions and of their Jacobians would cause.
+class Contraction:
+    """How the steps shrink. `before` is the one that led to the first of them.
 
-    The second part is left out for stiff weights, whose rounded residuals would stand for enormous forces.
+    Attributes:
+        excess: The length of the last step over that which noise would cause.
+        rate: The larger of the last two ratios of a step to the one before, up to 1.
+        tail: What further steps would add, as a multiple of the last.
+        idle: How many steps in a row have not been the shortest so far.
+        are_regular: Whether there has been no sign of a singular Hessian.
     """
-    solver, here, rng = step.solver, step.here, np.random.default_rng(0)
-    blur = step.response(*(sizes * rng.standard_normal(len(sizes)) for sizes in noise))
-    if with_jacobian:
-        errors = here.gradient_errors(here.r + step.change, step.y)
-        blur = np.hypot(blur, solver.cofactor(errors * rng.standard_normal(len(errors))))
-    shortened = 1.0 if step.plain is None else ratio(*(norm(step.scales * one.p) for one in (step, step.plain)))
-    return (shortened or 1.0) * abs(blur) + EPS * abs(here.x)
+
+    def __init__(self, before: Step | None) -> None:
+        self._last = None if before is None or before.restraint > _SLOW * before.effect else before
+        self._ratios: list[float] = []
+        self._scales: np.ndarray | None = None
+        self.excess, self.rate, self.tail, self.are_regular = np.inf, 1.0, 1.0, True
+        self._count = 0
+        self.begin_anew()
+
+    def begin_anew(self) -> None:
+        self._least, self.idle = np.inf, 0
+
+    def add(self, step: Step, blur: np.ndarray) -> None:
+        """Lengths are taken both in the caller's unknowns and in the scaled ones, and the worse result counts."""
+        scales = self._scales = step.scales if self._scales is None else self._scales
+        scaled = scales * step.p
+        length, scaled_length = norm(step.p), norm(scaled)
+        self.excess = max(ratio(length, norm(blur)), ratio(scaled_length, norm(scales * blur)))
+        if self._last is not None:
+            before = scales * self._last.p
+            self._ratios.append(max(ratio(length, norm(self._last.p)), ratio(scaled_length, norm(before))))
+            self.tail = self.rate = min(1.0, max(self._ratios[-2:]))
+            if self.rate < 1 / 2 or scaled.dot(before) > _ALIGNED * scaled_length * norm(before):
+                self.tail = _TAIL_MARGIN * self.rate / (1 - min(self.rate, _SHRINKING))
+                self.are_regular &= self.rate < 1 / 2 or self.excess <= 1
+        if step.plain is not None:
+            self.are_regular &= scaled_length <= _STRETCHED * norm(scales * step.plain.p)
+        self.idle = 0 if self.excess <= _SHRINKING * self._least else self.idle + 1
+        self._last, self._least, self._count = step, min(self._least, self.excess), self._count + 1
+
+    def need_curvature(self, from_afar: bool) -> bool:
+        """Whether Newton's steps would be faster. They are not while a step removes most of the residuals."""
+        step = self._last
+        if step is None or self._count < 2 or self.excess <= 1 or 2 * norm(step.change) > norm(step.here.r):
+            return False
+        return self._count > 2 and min(self._ratios[-2:]) > _SLOW if from_afar else self._ratios[-1] > _SLOW
+
+
+def _uncertainty(run: Run, step: Step) -> Uncertainty:
+    return Uncertainty(step, run.merit.noise(step.here), is_stiff=run.stepper.softening is not None)
+
+
+def _measure_noise(run: Run, here: Linearisation) -> bool:
+    """True if it is larger than was thought."""
+    return run.merit.allow_for(probe.noise(here, 1e-12 * here.sizes), here)
+
+
+def _is_as_foreseen(step: Step, point: Point) -> bool:
+    """Whether the residuals have changed as the step's model said, so that neither noise nor a kink has misled it."""
+    here = step.here
+    missed = here.weighted(point.residuals - here.point.residuals) - step.change
+    return norm(missed) < norm(step.change) / 2
+
+
+def _is_credible(run: Run, start: Linearisation, step: Step, point: Point, rest: np.ndarray, blur: np.ndarray) -> bool:
+    """Whether steps that have ceased to shrink have ended on a minimum."""
+    merit, here = run.merit, step.here
+    is_worse = merit.gain(start.point, point) < -_SLACK * merit.resolution(here)
+    is_unmet = len(point.gaps) and (abs(point.gaps) > _SLACK * merit.noise(here)[1]).any()
+    is_zero = norm(point.x) <= _SLACK * EPS * norm(merit.first_sizes)
+    is_unsettled = any(norm(units * rest) > _SLACK * norm(units * blur) for units in (1.0, step.scales))
+    return not (is_worse or is_unmet or (is_unsettled and not is_zero))

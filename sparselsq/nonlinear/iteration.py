@@ -1,56 +1,94 @@
-"""The whole minimisation: a milder problem first if one is needed, the descent, the finish, and the remedies."""
+"""The whole minimisation: a milder problem if one is needed, the descent, the finish, and a look at the result."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ..support.precision import EPS, norm
 from . import probe
-from .curvature import Curvature, downhill
 from .descent import descend
-from .drift import Escaped
-from .finish import Found, finish
-from .functions import Function
+from .ending import drift
+from .ending.drift import Escaped
+from .ending.found import Found, Source, total
+from .ending.kink import on_a_kink
+from .ending.saddle import Shape, shape
+from .ending.uncertainty import Uncertainty
+from .finish import finish
+from .linear import Refined
 from .linearisation import Linearisation
 from .run import Run, Stopped, Unfinished
 from .scaling import softening
+from .steps import Step
 
-# The step off a saddle, relative to the unknowns. The merit changes by its square, so after a much shorter one the
-# descent sees no gain. A much longer one leaves the region in which the curvature was measured.
-_ASIDE = 1e-2
+# After a stall, the error is taken as so many times the step that could not be taken. Gauss-Newton's step falls short
+# by the order of the root where the residuals vanish with their slope.
+_STALL_MARGIN = 5
+# A rough Jacobian stalls where its step would change the residuals by up to its own relative error. Beyond this share,
+# it has no right digit.
+_ROUGHEST = 0.5
+_MET = 1e-10  # the share of its terms to which each constraint must hold after a stall
 
 
 def minimum(run: Run, start: Linearisation) -> Found:
-    """Raises Unfinished. If the callback stops the iteration, nothing is known of the error."""
+    """A local minimum that is no worse than a feasible start. Raises Unfinished.
+
+    Nothing is known of the error if the callback has stopped the iteration, or if unknowns have escaped.
+    """
     if run.goal.is_stopped and (step := run.stepper.step(start, 0.0, 0.0, 1.0)) is not None:  # by an earlier fit
-        return Found(start.point, step, np.full(len(start.x), np.inf))
+        return Found.unassessed(start.point, step)
     try:
-        found = _minimum(run, start)
-        if found.escaped or run.goal.is_stopped or run.stepper.solvers.confirms_gauge(found.step.solver):
-            return found
-        return _minimum(run, found.step.here)
+        found = _local_minimum(run, _prepared(run, start))
+        if run.is_worse_than_start(found.step, found.point):  # a milder problem or a constraint has led over a ridge
+            run.is_cautious = True
+            run.stepper.restart(run.stepper.softening)
+            found = _local_minimum(run, start)
     except Stopped as stop:
-        return Found(stop.point, stop.step, np.full(len(start.x), np.inf))
+        return _as_it_is(run, stop)
+    if run.is_worse_than_start(found.step, found.point):
+        raise Unfinished(start, stalled=True)
+    return found
 
 
-def _minimum(run: Run, start: Linearisation) -> Found:
-    here = _prepared(run, start)
-    if run.stepper.softening is not None and (found := finish(run, here, from_afar=True)):
+def _local_minimum(run: Run, here: Linearisation) -> Found:
+    try:
+        while True:
+            found = _stationary_point(run, here)
+            if run.goal.is_stopped:
+                return found
+            step = found.step
+            is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
+            drift.check_ending(step, run.travel(step), np.inf if is_singular or not found.is_regular else found.errors)
+            is_smooth_and_mild = run.stepper.softening is None and Source.KINK not in found.terms
+            around = shape(run, step, found.is_regular) if is_smooth_and_mild else Shape()
+            lower = _off_the_saddle(run, step, around)
+            if lower is None and run.stepper.solvers.confirms_gauge(step.solver):
+                return _with_flatness(found, around)
+            here = lower or step.here
+    except Escaped as stop:
+        return Found.unassessed(stop.step.here.point, stop.step, tuple(stop.columns.tolist()))
+
+
+def _stationary_point(run: Run, here: Linearisation) -> Found:
+    """A point without a slope, or the end of a stall if that is as good as one."""
+    if run.stepper.softening is not None and (found := _from_afar(run, here)):
         return found
+    is_undamped = False
     while True:
         try:
-            here = descend(run, here)
-            if _sharpened(here):
+            here = descend(run, here, damped=not is_undamped)
+            if not run.may_hurry and _sharpened(here):
                 here = descend(run, Linearisation(here.objective, here.point), damped=False)
-        except Escaped as stop:
-            return Found(stop.step.here.point, stop.step, abs(stop.moved), tuple(stop.columns.tolist()))
-        if found := finish(run, here):
-            if run.goal.is_stopped or (aside := _beside_a_saddle(run, found)) is None:
-                return found
-            here = aside
-        elif run.may_hurry:
+            found = finish(run, here)
+        except Unfinished:
+            if run.latest is not None:
+                drift.check_ending(run.latest, run.travel(run.latest))
+            raise
+        if found and not (here.can_sharpen and not run.tolerates(here, found.errors / 2)):
+            return found
+        if is_undamped := run.may_hurry:
             run.may_hurry = False
         elif not _remedied(run, here):
-            raise Unfinished(here, stalled=True)
+            return _after_a_stall(run, here)
 
 
 def _prepared(run: Run, here: Linearisation) -> Linearisation:
@@ -62,27 +100,105 @@ def _prepared(run: Run, here: Linearisation) -> Linearisation:
     if mild is here:
         return here
     try:
-        here = descend(run, mild).under(objective)
+        mild = descend(run, mild)
+        while factors is not None and (
+            lower := _lower_nearby(run, mild)
+        ):  # a saddle cannot be seen under stiff weights
+            mild = descend(run, lower)
     except Escaped as stop:
-        here = stop.step.here.under(objective)
+        mild = stop.step.here
+    here = mild.under(objective)
     run.stepper.restart(factors)
     if factors is not None and _sharpened(here):
         return Linearisation(here.objective, here.point)
     return here
 
 
-def _beside_a_saddle(run: Run, found: Found) -> Linearisation | None:
-    """A symmetric start can lead to a maximum along a curved constraint. Then this is a point just off it."""
-    step, here = found.step, found.step.here
-    if run.stepper.softening is not None or not (
-        len(here.objective.exact) or any(isinstance(one, Function) for one in here.objective.functions[1:])
-    ):
-        return None
-    if (v := downhill(step.solver, Curvature(here, here.r, step.y, step.bends))) is None:
-        return None
-    point = here.objective.at(here.x + _ASIDE * v / abs(v / here.sizes).max())
+def _remedied(run: Run, here: Linearisation) -> bool:
+    """After a stall, change what may have caused it. False if nothing is left to try."""
+    stepper = run.stepper
+    if probe.mismatch(here) is not None:
+        raise Unfinished(here, stalled=True)
+    if not stepper.refined:
+        stepper.refined = stepper.curved = True
+        return True
+    stepper.curved = False
+    step = stepper.step(here, 0.0, 1.0, 0.0)
+    return step is not None and run.merit.allow_for(probe.noise(here, step.p), here)
+
+
+def _after_a_stall(run: Run, here: Linearisation) -> Found:
+    """The merit shows no gain, but the steps do not vanish. Each cause of that is tried in turn."""
+    if (step := run.stepper.step(here, 0.0, 1.0, 0.0)) is None:
+        raise Unfinished(here, stalled=True)
+    drift.check_ending(step, run.travel(step))
+    if (lower := _off_the_saddle(run, step, shape(run, step, is_regular=False))) is not None:
+        return _stationary_point(run, lower)
+    if found := _from_afar(run, here):  # the merit is blind in a valley that is too narrow
+        return found
+    if not len(here.unmet(_MET)):
+        here, found = on_a_kink(run, _blunted(here))
+    if found := found or _as_far_as_it_got(run, here):
+        return found
+    raise Unfinished(here, stalled=True)
+
+
+def _from_afar(run: Run, here: Linearisation) -> Found | None:
     run.stepper.curved = False
-    return run.move(step, point, here) if point.is_finite else None
+    found = finish(run, here, from_afar=True)
+    run.stepper.curved = False
+    return found
+
+
+def _as_far_as_it_got(run: Run, here: Linearisation) -> Found | None:
+    """The end of a stall, if the step that remains is small beside a standard error or beside the way so far."""
+    if len(here.unmet(_MET)) or (step := run.stepper.step(here, 0.0, 1.0, 0.0)) is None:
+        return None
+    share = _ROUGHEST if here.is_unchecked else 1 / np.sqrt(max(len(here.r), 1 / _ROUGHEST**2))
+    is_within_scatter = norm(step.change) <= share * norm(here.r)
+    has_vanished = here.point.cost <= EPS * run.start.point.cost and _STALL_MARGIN * norm(step.p) < norm(
+        run.travel(step)
+    )
+    if not (is_within_scatter or has_vanished):
+        return None
+    terms = {Source.STEP: _STALL_MARGIN * abs(step.p)}
+    noise = Uncertainty(step, run.merit.noise(here), run.stepper.softening is not None).terms(total(terms))
+    return Found(here.point, replace(step, p=np.zeros(len(step.p))), {**terms, **noise})
+
+
+def _lower_nearby(run: Run, here: Linearisation) -> Linearisation | None:
+    step = run.stepper.step(here, 0.0, 1.0, 1.0)
+    return None if step is None else _off_the_saddle(run, step, shape(run, step, is_regular=True))
+
+
+def _off_the_saddle(run: Run, step: Step, around: Shape) -> Linearisation | None:
+    if around.lower is None:
+        return None
+    run.stepper.restart(run.stepper.softening)
+    there = run.move(step, around.lower)
+    run.latest = None  # this move says nothing of the rate
+    return there and _blunted(there)
+
+
+def _with_flatness(found: Found, around: Shape) -> Found:
+    """The other terms hold for the curvature of the step's model. A lower one magnifies them."""
+    if around.width is not None:
+        return found.plus(Source.FLATNESS, around.width)
+    if around.curvature < 1:
+        return found.plus(Source.FLATNESS, (1 / around.curvature - 1) * found.errors)
+    return found
+
+
+def _as_it_is(run: Run, stop: Stopped) -> Found:
+    """The point at which the callback has stopped, or the best one if that is worse than the start."""
+    objective, point = run.as_given(stop.step.here.objective, stop.point)
+    if run.is_worse_than_start(stop.step, stop.point):
+        objective, point = run.best
+    step: Step | None = stop.step
+    if point is not stop.point:
+        run.stepper.restart(None)
+        step = run.step_of_no_length(Linearisation(objective, point), point.x)
+    return Found.unassessed(point, step or stop.step)
 
 
 def _sharpened(here: Linearisation) -> bool:
@@ -91,14 +207,8 @@ def _sharpened(here: Linearisation) -> bool:
     return sum(one.differences.sharpen(here.x, values) for one, values in pairs if one.differences) > 0
 
 
-def _remedied(run: Run, here: Linearisation) -> bool:
-    """After a stall, change what may have caused it. False if nothing is left to try."""
-    stepper = run.stepper
-    if probe.mismatch(here) is not None:
-        return False
-    if not stepper.refined:
-        stepper.refined = stepper.curved = True
-        return True
-    stepper.curved = False
-    step = stepper.step(here, 0.0, 1.0, 0.0)
-    return step is not None and run.merit.allow_for(probe.noise(here, step.p), here)
+def _blunted(here: Linearisation) -> Linearisation:
+    """Return to forward differences. The long steps of the others suit only the smooth place where they were chosen."""
+    if sum(one.differences.blunt() for one in here.objective.functions if one.differences):
+        return Linearisation(here.objective, here.point)
+    return here

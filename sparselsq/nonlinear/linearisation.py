@@ -56,6 +56,16 @@ class Linearisation:
     def is_finite(self) -> bool:
         return all_finite(self.column_norms) and all_finite(self.B.data)
 
+    @property
+    def can_sharpen(self) -> bool:
+        """Whether any Jacobian is still made of forward differences."""
+        return any(one.differences and not one.differences.is_sharp for one in self.objective.functions)
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the caller has allowed a rough Jacobian."""
+        return not all(getattr(one, "is_checked", True) for one in self.objective.functions)
+
     @cached_property
     def sizes(self) -> np.ndarray:
         """The size of each unknown, against which a change is small or large."""

@@ -16,7 +16,7 @@ from .algebra.matrices import product
 from .algebra.reweighting import ATTEMPTS, Duals, best_share, outcome
 from .algebra.rough import Rough
 from .curvature import Curvature, newton
-from .linear import Solver, Solvers, problem_of, sides
+from .linear import Refined, Solver, Solvers, problem_of, sides
 from .linearisation import Linearisation
 from .losses import Bends
 from .objective import Point
@@ -83,6 +83,11 @@ class Step:
     def restraint(self) -> float:
         """The root of the damping term."""
         return norm(self.solver.diagonal * self.p)
+
+    @property
+    def knows_rank(self) -> bool:
+        """Whether the solver can be trusted in all directions, so that the iteration may end with this step."""
+        return isinstance(self.solver, Refined) or self.solver.proves_full_rank
 
     @property
     def is_held_back(self) -> bool:

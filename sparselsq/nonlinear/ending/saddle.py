@@ -1,0 +1,145 @@
+"""Second-order conditions: whether a point without a slope is a saddle, a flat minimum, or a proper one.
+
+Gauss-Newton is repelled by a saddle, and ends on one only if a symmetry of the start has hidden the way down. So a
+minimum is examined only on a sign of that. The Lanczos method then finds the direction of least curvature, and values
+of the cost along it decide.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...support.precision import norm, ratio
+from ..algebra.matrices import draws, product
+from ..algebra.rough import Rough
+from ..curvature import Curvature, least_curvature
+from ..linear import Refined, Solver
+from ..objective import Point
+from ..run import Run
+from ..steps import Step
+
+# Probes move the scaled unknowns by this share of the residuals' norm. The cost then changes by 1e-4 of itself, far
+# above its rounding. A longer move measures more than the curvature.
+_PROBE = 1e-2
+# A random direction has a part of the downward one, so a curvature of this share of Gauss-Newton's is a sign. With
+# less, ordinary fits pay for the examination. With more, weak saddles are missed.
+_SUSPICIOUS = 0.1
+_UNMOVED = 1e-9  # relative to the longest way of a scaled unknown: above rounding, and below any real move
+# It lets the solver reach the null space. It is the root of a rough factor's least damping, relative to the columns.
+_DAMPING = 1e-6
+# Differences of Jacobians have 6 to 8 digits, so a curvature below this share of Gauss-Newton's may be 0.
+_FLAT = 1e-4
+# A search along a line changes its length by this factor, so many times at most: by ten decades either way, since an
+# unknown without a slope has no known scale. A larger factor overstates the width of a flat minimum by more.
+_STRIDE = 4
+_RUNGS = 17
+_NULL_DIRECTIONS = 4  # random ones for a saddle of higher order, down which at least every second one leads
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What the examination has found.
+
+    Attributes:
+        lower: A point beside the saddle, if it is one.
+        curvature: The least, as a share of Gauss-Newton's. Errors of a step grow as its inverse.
+        width: If the minimum is flat, the move within which the cost shows no change.
+    """
+
+    lower: Point | None = None
+    curvature: float = 1.0
+    width: np.ndarray | None = None
+
+
+def shape(run: Run, step: Step, is_regular: bool) -> Shape:
+    """At the start of this step. If all looks ordinary, it costs one solve and two evaluations."""
+    here = step.here
+    if here.point.cost <= run.merit.resolution(here):  # no cost is below zero
+        return Shape()
+    is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
+    solver = _damped(run, step) if is_singular else step.solver
+    has_rested = _has_rested(run, step)
+    if is_regular and not (has_rested or _curves_down(run, step, solver)):
+        return Shape()
+    if isinstance(solver, Rough) and len(solver.pinned):
+        solver = _damped(run, step)
+    S = Curvature(here, here.r + step.change, step.y, step.bends if solver is step.solver else None)
+    curvature, v = least_curvature(solver, S, _force(step, 0))
+    found = Shape(curvature=min(1.0, curvature)) if curvature > _FLAT else _along(run, step, v)
+    if found.lower is None and np.count_nonzero((here.column_norms == 0) & ~solver.held):
+        for k in range(_NULL_DIRECTIONS):
+            beside = _along(run, step, solver.cofactor(_force(step, k)))
+            if beside.lower is not None:
+                return beside
+            if beside.width is None:
+                break
+    return found
+
+
+def _damped(run: Run, step: Step) -> Solver:
+    units = step.scaling.units
+    return run.stepper.solvers.at(step.here, _DAMPING * units, step.solver.held, units, False)
+
+
+def _force(step: Step, k: int) -> np.ndarray:
+    n = len(step.p)
+    return step.scaling.units * draws((k + 1) * n)[k * n :]
+
+
+def _has_rested(run: Run, step: Step) -> bool:
+    """Whether a free unknown is where it started, as the plainest symmetry leaves it."""
+    ways = abs(step.scaling.units * run.travel(step))
+    return bool(np.count_nonzero((ways <= _UNMOVED * ways.max()) & ~step.solver.held))
+
+
+def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
+    """Whether a second difference shows downward curvature, along a random direction that the steps have not taken."""
+    here, v = step.here, solver.cofactor(_force(step, 0))
+    if len(v) > 1 and not (run.stepper.curved or len(step.y) or np.count_nonzero(solver.held)):
+        way = run.travel(step)
+        taken = product(here.A, way)
+        v = v - way * (taken.dot(product(here.A, v)) / (taken.dot(taken) or 1.0))
+    if not (length := norm(step.scales * v)) > 0:
+        return False
+    v = v * (_PROBE * norm(here.r) / length)
+    ahead, behind, middle = here.objective.at(here.x + v), here.objective.at(here.x - v), here.point
+    bend = (here.r + step.change).dot(here.weighted(ahead.residuals + behind.residuals - 2 * middle.residuals))
+    if len(step.y):
+        bend -= step.y.dot(ahead.gaps + behind.gaps - 2 * middle.gaps)
+    return not bend > -_SUSPICIOUS * solver.length(v) ** 2 - run.merit.resolution(here)
+
+
+def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
+    """Search both ways along v for the lowest point, or else for the shortest move that raises the Lagrangian."""
+    v = v * ratio(_PROBE * norm(step.here.r), norm(step.scales * v))
+    lowest: tuple[float, Point] | None = None
+    width, stride = None, 0.0
+    for _ in range(_RUNGS if np.isfinite(v).all() and v.any() else 0):
+        sides = [_rise(run, step, move) for move in (v, -v)]
+        rise, point = min(sides, key=lambda side: side[0])
+        if rise < (lowest[0] if lowest else 0.0):
+            lowest, stride = (rise, point), _STRIDE
+        elif lowest:
+            break
+        else:
+            has_risen = rise > 0 or (stride < 1 and max(side[0] for side in sides) > 0)
+            width = abs(v) if has_risen else width
+            stride = stride or (1 / _STRIDE if has_risen else _STRIDE)
+            if has_risen == (stride > 1):
+                break
+        v = v * stride
+    return Shape(lower=lowest[1]) if lowest else Shape(width=width)
+
+
+def _rise(run: Run, step: Step, move: np.ndarray) -> tuple[float, Point]:
+    """The change of the Lagrangian, or 0 if noise or the remaining slope could explain it."""
+    here = step.here
+    point = here.objective.at(here.x + move)
+    if not point.is_finite:
+        return np.inf, point
+    rise = float((point.costs - here.point.costs).sum() - step.y @ (point.gaps - here.point.gaps))
+    moved = point.x - here.x
+    slope = here.r @ product(here.A, moved) - step.y @ product(here.B, moved)
+    rounding = here.rounding(abs(moved))
+    noise = run.merit.resolution(here) + abs(here.r) @ here.weighted(rounding[0]) + abs(step.y) @ rounding[1]
+    return (rise if abs(rise) > noise + 2 * abs(slope) else 0.0), point

@@ -1,0 +1,84 @@
+"""How far the errors of the functions and of their Jacobians move the minimum, from random samples of these errors."""
+
+import math
+
+import numpy as np
+
+from ...support.precision import EPS, norm, ratio
+from ..algebra.matrices import draws, product
+from ..merit import Noise
+from ..steps import Step
+from .found import Errors, Source
+
+# If one direction dominates, a single sample is ten times smaller than the true error in 6% of all fits. The root mean
+# square of three, with this margin, is so in 0.04%. Each sample costs a solve.
+_SAMPLES = 3
+_MARGIN = 2.0
+# A term whose first sample is below this share of the other errors gets no further ones. It would have to be a hundred
+# times too small to matter.
+_NEGLIGIBLE = 0.01
+# A slope of the cost is measured over a move that changes the residuals by this share of their norm. Its relative
+# error is the square of that, or the noise over it. Six slopes are under a third of the true size in 0.5% of all fits.
+_SLOPE_REACH = 1e-4
+_SLOPES = 6
+_SLOPE_MARGIN = 3.0
+
+
+class Uncertainty:
+    """The steps that the `noise` of the functions, and the errors of the Jacobians, would cause in place of this one."""
+
+    def __init__(self, step: Step, noise: Noise, is_stiff: bool) -> None:
+        self._step, self._noise = step, noise
+        here = step.here
+        # Under stiff weights, the rounded residuals would stand for enormous forces.
+        self._forces = np.zeros(len(step.p)) if is_stiff else here.gradient_errors(here.r + step.change, step.y)
+        # Curvature shortens or lengthens them as it does the step itself.
+        self._factor = 1.0
+        if step.plain is not None:
+            self._factor = ratio(norm(step.scales * step.p), norm(step.scales * step.plain.p)) or 1.0
+        self._first = {source: self._sample(source, 0) for source in (Source.NOISE, Source.JACOBIAN)}
+        self.blur: np.ndarray = np.hypot(*self._first.values()) + EPS * abs(step.here.x)
+
+    def terms(self, others: np.ndarray) -> Errors:
+        """The two terms, as well known as they need to be beside these `others`."""
+        terms, least = dict(self._first), _NEGLIGIBLE * (norm(others) + norm(self.blur))
+        for source, first in self._first.items():
+            if norm(first) > least:
+                samples = [first, *(self._sample(source, k) for k in range(1, _SAMPLES))]
+                terms[source] = _MARGIN / math.sqrt(_SAMPLES) * np.hypot.reduce(samples)
+        terms[Source.NOISE] = terms[Source.NOISE] + EPS * abs(self._step.here.x)
+        return terms
+
+    def _sample(self, source: Source, k: int) -> np.ndarray:
+        solver, (residuals, gaps) = self._step.solver, self._noise
+        if source is Source.NOISE:
+            return self._factor * abs(self._step.response(with_signs(residuals, k), with_signs(gaps, k)))
+        return self._factor * abs(solver.cofactor(with_signs(self._forces, k)))
+
+
+def with_signs(sizes: np.ndarray, k: int) -> np.ndarray:
+    """These sizes with the k-th of a fixed sequence of random signs."""
+    return np.copysign(sizes, draws((k + 1) * len(sizes))[k * len(sizes) :])
+
+
+def scatter(step: Step, count: int) -> list[np.ndarray]:
+    """Samples of the move that errors of size 1 in the weighted residuals would cause."""
+    here = step.here
+    errors, no_gaps = np.where(here.roots > 0, 1 / here.roots, 0.0), np.zeros(len(step.y))
+    return [step.response(with_signs(errors, k), no_gaps) for k in range(count)]
+
+
+def of_a_rough_jacobian(step: Step) -> np.ndarray:
+    """The error of each unknown if the Jacobian cannot be trusted, from differences of the cost itself.
+
+    The distance from the minimum is C g, with the true gradient g. The moves of `scatter` have the covariance C. So the
+    mean square of the slopes along them is g'C g, which with the diagonal of C bounds each entry of C g.
+    """
+    here, moves, slopes = step.here, scatter(step, _SLOPES), []
+    for v in moves:
+        t = ratio(_SLOPE_REACH * norm(here.r), norm(product(here.A, v)))
+        if 0 < t < np.inf:
+            ahead, behind = (here.objective.at(here.x + sign * t * v) for sign in (1, -1))
+            rise = (ahead.costs - behind.costs).sum() - step.y @ (ahead.gaps - behind.gaps)
+            slopes.append(rise / (2 * t))
+    return _SLOPE_MARGIN * norm(np.array(slopes)) * np.hypot.reduce(moves) / _SLOPES
