@@ -59,6 +59,9 @@ _SETTLED = 1e-7
 # The descent ends after so many steps in a row that only the least damping of a rough factor holds back. With fewer, a
 # refined factor is paid for needlessly. With more, the steps crawl for longer.
 _CRAWL = 5
+# It also ends after so many poor steps in a row on forward differences. Their error then rules the steps, as it does
+# where a slope vanishes. With fewer, better differences are paid for far from the minimum.
+_POOR_STEPS = 8
 
 
 def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation:
@@ -83,12 +86,14 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
                 here = there
                 damping.relax(trial, watchdog.is_watching)
                 if watchdog.follows(trial):
+                    run.was_refused = trial.quality < _POOR
                     if trial.quality > _GOOD and run.is_nearly_done(step):
                         break
                     continue
         failed = watchdog.recall() or step
         here = run.stepper.back_at(failed)
         damping.tighten(failed)
+        run.was_refused = True
     return watchdog.best(here)
 
 
@@ -138,18 +143,20 @@ class Damping:
 
     def __init__(self, value: float) -> None:
         self.value, self.share, self._growth, self._crawled = value, 1.0, 2.0, 0
-        self._fall = _FASTEST_FALL
+        self._fall, self._poor = _FASTEST_FALL, 0
         self._is_blocked = False  # whether the bounds have forbidden a larger share at this point
 
     @property
     def is_exhausted(self) -> bool:
-        return self._crawled >= _CRAWL or self.share < EPS or not self.value < _MOST_DAMPING
+        crawls = self._crawled >= _CRAWL or self._poor >= _POOR_STEPS
+        return crawls or self.share < EPS or not self.value < _MOST_DAMPING
 
     def relax(self, trial: Trial, boldly: bool) -> None:
         """After a step that was taken. Nielsen's rule serves, unless the model was nearly exact."""
         step, quality = trial.step, trial.quality
         self._is_blocked = False
         self._crawled = (self._crawled + 1) * (step.solver.is_undamped and step.is_held_back)
+        self._poor = (self._poor + 1) * (_ACCEPTED < quality < _POOR and step.here.can_sharpen)
         self.share, self._growth = min(1.0, self.share * (8 if quality > _GOOD else 2)), 2.0
         if quality > _GOOD:
             missed = min(abs(1 - quality), 1 - _GOOD)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.precision import EPS, norm, ratio
 from . import probe
+from .algebra.matrices import transposed_product
 from .ending.found import Found, Source, total
 from .ending.uncertainty import Uncertainty
 from .linear import Refined
@@ -37,6 +38,8 @@ _ALIGNED = 0.9
 _TAIL_MARGIN = 2.0
 # A Newton step that is so many times longer than Gauss-Newton's shows a Hessian that may be singular.
 _STRETCHED = 10
+# The scaled gradient at a minimum is below this share of the residuals. It is far above the errors of differences.
+_LEVEL = 1e-5
 
 
 def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | None:
@@ -65,7 +68,9 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
             rest = abs(step.p) * (steps.tail if has_ended else max(1.0, steps.tail))
             terms = {Source.STEP: rest, **uncertainty.terms(rest)}
             if has_ended or run.tolerates(here, total(terms) / 2):
-                if not (suffices or _is_credible(run, start, step, point, rest, uncertainty.blur)):
+                if _has_a_slope(step) or not (
+                    suffices or _is_credible(run, start, step, point, rest, uncertainty.blur)
+                ):
                     return None
                 run.record(step, point)
                 return Found(point, step, terms, steps.are_regular)
@@ -145,6 +150,14 @@ def _is_as_foreseen(step: Step, point: Point) -> bool:
     here = step.here
     missed = here.weighted(point.residuals - here.point.residuals) - step.change
     return norm(missed) < norm(step.change) / 2
+
+
+def _has_a_slope(step: Step) -> bool:
+    """Across a kink the curvature seems infinite, so that Newton's step vanishes although the gradient does not."""
+    if (plain := step.plain) is None or _STRETCHED * norm(step.scales * step.p) >= norm(step.scales * plain.p):
+        return False
+    gradient = transposed_product(step.here.A, plain.pulls) + plain.solver.diagonal**2 * plain.p
+    return norm(gradient * ~plain.solver.held / step.scales) > _LEVEL * norm(step.here.r)
 
 
 def _is_credible(run: Run, start: Linearisation, step: Step, point: Point, rest: np.ndarray, blur: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from .descent import descend
 from .ending import drift
 from .ending.drift import Escaped
 from .ending.found import Found, Source, total
-from .ending.kink import on_a_kink
+from .ending.kink import is_at_a_kink, on_a_kink
 from .ending.saddle import Shape, shape
 from .ending.uncertainty import Uncertainty
 from .finish import finish
@@ -72,10 +72,14 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
     """A point without a slope, or the end of a stall if that is as good as one."""
     if run.stepper.softening is not None and (found := _from_afar(run, here)):
         return found
-    is_undamped = False
+    is_resumed = has_failed = False
     while True:
         try:
-            here = descend(run, here, damped=not is_undamped)
+            here = descend(run, here, damped=not is_resumed)
+            if has_failed or run.was_refused or run.stepper.curved:
+                here, found = _along_kinks(run, here)
+                if found:
+                    return found
             if not run.may_hurry and _sharpened(here):
                 here = descend(run, Linearisation(here.objective, here.point), damped=False)
             found = finish(run, here)
@@ -85,10 +89,24 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
             raise
         if found and not (here.can_sharpen and not run.tolerates(here, found.errors / 2)):
             return found
-        if is_undamped := run.may_hurry:
-            run.may_hurry = False
-        elif not _remedied(run, here):
+        is_resumed, has_failed, run.may_hurry = run.may_hurry, not run.may_hurry, False
+        if has_failed and not _remedied(run, here):
             return _after_a_stall(run, here)
+
+
+def _along_kinks(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
+    """The minimum if it lies on a kink. Otherwise a point from which the smooth iteration can go on."""
+    while run.stepper.softening is None and is_at_a_kink(run, here) and not len(here.unmet(_MET)):
+        run.stepper.curved, steps = False, len(run.history)
+        here, found = on_a_kink(run, _blunted(here))
+        if found and is_at_a_kink(run, here):
+            return here, found
+        if len(run.history) == steps:  # the smooth iteration would take an average of the sides for the truth
+            if found := _as_far_as_it_got(run, here):
+                return here, found
+            raise Unfinished(here, stalled=True)
+        here = descend(run, here)
+    return here, None
 
 
 def _prepared(run: Run, here: Linearisation) -> Linearisation:
@@ -136,9 +154,7 @@ def _after_a_stall(run: Run, here: Linearisation) -> Found:
         return _stationary_point(run, lower)
     if found := _from_afar(run, here):  # the merit is blind in a valley that is too narrow
         return found
-    if not len(here.unmet(_MET)):
-        here, found = on_a_kink(run, _blunted(here))
-    if found := found or _as_far_as_it_got(run, here):
+    if found := _as_far_as_it_got(run, here):
         return found
     raise Unfinished(here, stalled=True)
 

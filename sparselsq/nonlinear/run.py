@@ -68,6 +68,7 @@ class Run:
     Attributes:
         best: The best point so far, with the objective that has evaluated it. That has the caller's weights and loss.
         latest: The last step that was taken.
+        was_refused: Whether the last step that the descent tried has failed, or nearly so.
         may_hurry: Whether the descent may end while the merit still has something to gain.
         is_cautious: Whether no step may lead to a point that is worse than the start.
     """
@@ -79,7 +80,7 @@ class Run:
         self.best: tuple[Objective, Point] = start.objective, start.point
         self._origin = start.x  # in the latest chart
         self.latest: Step | None = None
-        self.may_hurry, self.is_cautious = goal.is_loose, False
+        self.may_hurry, self.is_cautious, self.was_refused = goal.is_loose, False, False
         gaps = abs(start.point.gaps)
         is_feasible = not len(gaps) or (gaps <= _FEASIBLE * self.merit.noise(start)[1]).all()
         self._ceiling = start.point.cost if is_feasible else np.inf
@@ -93,7 +94,7 @@ class Run:
             return None
         self._consider(step.here.objective, point)
         there = Linearisation(*step.here.objective.centred(point))
-        if not (there.is_finite or (there := _from_inside(step, there)).is_finite):
+        if not (there.is_finite or (there := _from_inside(step, there, self._origin)).is_finite):
             return None
         if there.point is not point:
             self._origin = self._origin + (there.x - point.x)
@@ -179,13 +180,13 @@ class Run:
             self.best = objective, point
 
 
-def _from_inside(step: Step, there: Linearisation) -> Linearisation:
+def _from_inside(step: Step, there: Linearisation, origin: np.ndarray) -> Linearisation:
     """A slope may be infinite on a bound, as that of a root is. If it presses on the bound, one just inside will do."""
-    objective, x, before = there.objective, there.x, step.here.x
+    objective, x = there.objective, there.x
     steep = (step.side != 0) & ~np.isfinite(there.column_norms)
     if not steep.any():
         return there
-    inside = np.nextafter(x + EPS**2 * (before - x), np.where(step.side < 0, np.inf, -np.inf))
+    inside = np.nextafter(x + EPS**2 * (origin - x + step.here.x - x), np.where(step.side < 0, np.inf, -np.inf))
     near = Linearisation(objective, there.point, objective.jacobians_near(np.where(steep, inside, x)))
     presses = step.side * transposed_product(near.A, near.r) <= 0
     return near if presses[steep].all() else there

@@ -22,7 +22,8 @@ _FADING = 0.99  # the most that it may keep of its size at the window's start
 _FEW = 0.1  # the largest share of the unknowns that may end the descent by their escape
 _MET = 1e-10  # the share of its terms to which each constraint must hold
 _FURTHER = (1, 30)  # the multiples of their way so far by which the unknowns are moved on, as a test
-_DETERMINED = 0.1  # an unknown whose error is below this share of its way has arrived
+_LEVEL = 1e-7  # the share of their cost by which the rows that this changes may rise
+_DETERMINED = 1e-7  # an unknown whose error is below this share of its way has arrived
 
 
 class Escaped(Exception):
@@ -79,4 +80,4 @@ def _still_falls(step: Step, move: np.ndarray) -> bool:
     far = here.objective.at(here.x + move)
     r = here.weighted(far.residuals)
     is_as_feasible = (abs(far.gaps) <= abs(here.point.gaps) + here.rounding(abs(far.x))[1]).all()
-    return bool(far.is_finite and is_as_feasible and (r - here.r) @ r <= _SETTLED * norm(r) ** 2)
+    return bool(far.is_finite and is_as_feasible and (r - here.r) @ r <= _LEVEL * norm(r[r != here.r]) ** 2)

@@ -7,11 +7,12 @@ in the norm of Gauss-Newton's matrix, gives the step along the kink. The sides a
 import numpy as np
 from scipy.optimize import nnls
 
-from ...support.precision import norm, ratio
+from ...support.precision import norm
 from ..algebra.matrices import product, transposed_product
 from ..linearisation import Linearisation
 from ..objective import Point
 from ..run import Run
+from ..scaling import MarquardtScaling
 from ..steps import Step
 from .found import Found, Source, total
 from .uncertainty import Uncertainty, scatter, with_signs
@@ -19,6 +20,10 @@ from .uncertainty import Uncertainty, scatter, with_signs
 # The radii, as changes of the scaled unknowns over the norm of the residuals. A longer first one spans many kinks, and
 # the last is near the rounding of the residuals.
 _RADII = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+# The test for a kink moves so far, in the same terms, and then further by this factor. A shorter move may not reach a
+# kink that forward differences have stalled at. With a longer one, curvature hides a weak kink.
+_TEST = 1e-4
+_FURTHER = 10
 # k kinks that meet need k + 1 sides, and some samples repeat a side or straddle a kink. Each costs a Jacobian.
 _MOST_SAMPLES = 16
 _MOST_STEPS = 40  # for each radius. A step at least halves the distance from a kink, so that 7 reach the next radius
@@ -30,6 +35,25 @@ _WORST_MISS = 1e-2
 _SUFFICIENT = 0.1  # Armijo's share of the slope
 _STRIDE = 3  # the factor by which a step is lengthened while it gains
 _MARGIN = 5  # on the radius, in standard deviations: the sides' gradients belong to points that far apart
+
+
+def is_at_a_kink(run: Run, here: Linearisation) -> bool:
+    """Whether a second difference of the cost grows as its length. It grows as the square where fun is smooth.
+
+    Noise does not grow at all. Two evaluations settle it on a smooth function, unless that is strongly curved.
+    """
+    v = _random_move(here, _TEST, 0)
+    lower, upper = here.objective.bounds
+    v = v * (_FURTHER * abs(v) < np.minimum(here.x - lower, upper - here.x))
+
+    def bend(move: np.ndarray) -> float:
+        ahead, behind = here.objective.at(here.x + move), here.objective.at(here.x - move)
+        return float(here.r @ here.weighted(ahead.residuals + behind.residuals - 2 * here.point.residuals))
+
+    near = bend(v)
+    if not near > _FURTHER * (_TEST * norm(here.r)) ** 2 + run.merit.resolution(here):
+        return False
+    return bool(_FURTHER / 2 < bend(_FURTHER * v) / near < _FURTHER**1.5)
 
 
 def on_a_kink(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
@@ -58,70 +82,75 @@ def _errors(step: Step, radius: float) -> np.ndarray:
 def _settle(run: Run, here: Linearisation, radius: float) -> tuple[Linearisation, Step | None]:
     """Step until the gradients within the radius balance. The step is then one of no length, from one of the sides."""
     for _ in range(_MOST_STEPS):
-        if (plain := run.stepper.step(here, 0.0, 1.0, 0.0)) is None:
-            break
-        sides = Sides(run, plain, radius)
+        sides = Sides(run, here, radius)
         if (point := sides.lower_point()) is None:
-            return here, sides.balanced
-        if (there := run.move(plain, point)) is None:
+            return here, run.step_of_no_length(sides.first.here, here.x) if sides.do_balance else None
+        if (there := run.move(sides.first, point)) is None:
             break
         here = there
     return here, None
 
 
 class Sides:
-    """The gradients around the start of a step. Each is kept as the step that it would cause."""
+    """The gradients around a point, each kept as the step that it would cause.
 
-    def __init__(self, run: Run, plain: Step, radius: float) -> None:
-        self._run, self._plain, self._radius = run, plain, radius
-        self._reach = radius * norm(plain.here.r)
+    The step from the `first` side gives the norm, since differences at the point itself may straddle the kink.
+    """
+
+    first: Step
+
+    def __init__(self, run: Run, here: Linearisation, radius: float) -> None:
+        self._run, self._here, self._radius = run, here, radius
+        self._reach = radius * norm(here.r)
         self._steps: list[np.ndarray] = []
-        self.balanced: Step | None = None
+        self.do_balance = False
 
     def lower_point(self) -> Point | None:
         """None if the gradients balance, or if the samples have run out."""
-        plain, p = self._plain, self._plain.p
+        ahead: np.ndarray | float = 0.0
         for k in range(_MOST_SAMPLES):
-            if (side := self._sample(p, k)) is None:
+            if not self._sample(ahead + _random_move(self._here, _ASIDE * self._radius, k)):
                 continue
             p = self._shortest()
-            if plain.solver.length(p) <= self._reach:
-                self.balanced = self._run.step_of_no_length(side, plain.here.x)
+            self.do_balance = self.first.solver.length(p) <= self._reach
+            if self.do_balance:
                 return None
-            if (point := self._searched(p)) is not None:
+            t = self._reach / norm(self.first.scales * p)
+            if (point := self._searched(p, min(t, 1.0))) is not None:
                 return point
+            ahead = t * p
         return None
 
-    def _sample(self, p: np.ndarray, k: int) -> Linearisation | None:
-        """Add the gradient of the side towards which p leads. None if the Jacobian there does not fit the values."""
-        plain, here = self._plain, self._plain.here
-        aside = with_signs(np.linspace(0.5, 1, len(p)), k) / plain.scales * ~plain.solver.held
-        move = sum(share * self._to_reach(v) * v for share, v in ((1.0, p), (_ASIDE, aside)))
+    def _sample(self, move: np.ndarray) -> bool:
+        """Add the gradient of the side to which this move leads. False if the Jacobian there does not fit the values."""
+        here = self._here
         side = Linearisation(here.objective, here.objective.at(here.x + move))
         further = here.objective.at(side.x + move)
-        change = product(side.A, further.x - side.x)
-        miss = norm(side.weighted(further.residuals - side.point.residuals) - change)
+        miss = norm(side.weighted(further.residuals - side.point.residuals) - product(side.A, further.x - side.x))
         noise = norm(here.weighted(self._run.merit.noise(here)[0]))
         if not miss <= min(_CURVED * self._radius * self._reach + 4 * noise, _WORST_MISS * self._reach):
-            return None
+            return False
+        if not self._steps:
+            if (first := self._run.stepper.step(side, 0.0, 1.0, 0.0)) is None:
+                return False
+            self.first = first
         gradient = transposed_product(side.A, side.r + product(side.A, here.x - side.x))
-        self._steps.append(-plain.solver.cofactor(gradient - transposed_product(side.B, plain.y)))
-        return side
+        self._steps.append(-self.first.solver.cofactor(gradient - transposed_product(side.B, self.first.y)))
+        return True
 
     def _shortest(self) -> np.ndarray:
         """The shortest convex combination of the steps, by Lawson and Hanson's least distance programming."""
-        steps, plain = np.array(self._steps), self._plain
-        images = np.array([np.append(product(plain.here.A, p), plain.solver.diagonal * p) for p in steps]).T
+        steps, solver = np.array(self._steps), self.first.solver
+        images = np.array([np.append(product(solver.here.A, p), solver.diagonal * p) for p in steps]).T
         size = abs(images).max() or 1.0
         shares = nnls(np.vstack([images / size, np.ones(len(steps))]), np.append(np.zeros(len(images)), 1.0))[0]
         return shares @ steps / shares.sum()
 
-    def _searched(self, p: np.ndarray) -> Point | None:
-        """The lowest of ever longer moves along p, or None if even one within the radius fails to gain."""
-        plain, here, merit = self._plain, self._plain.here, self._run.merit
-        closing = plain.solver.solve(np.zeros(len(here.r)), here.point.gaps)[0] if len(plain.y) else 0.0
-        t, best = min(1.0, self._to_reach(p)), None
-        least = _SUFFICIENT * t * plain.solver.length(p) ** 2 - merit.resolution(here)
+    def _searched(self, p: np.ndarray, t: float) -> Point | None:
+        """The lowest of ever longer moves along p, or None if even the first, t p, fails to gain."""
+        first, here, merit = self.first, self._here, self._run.merit
+        closing = first.response(np.zeros(len(here.r)), here.point.gaps) if len(first.y) else 0.0
+        best, least = None, _SUFFICIENT * t * first.solver.length(p) ** 2 - merit.resolution(here)
         while (gain := merit.gain(here.point, point := here.objective.at(here.x + t * p + closing))) > least:
             best, least = point, gain - merit.resolution(here)
             if t == 1:
@@ -129,6 +158,11 @@ class Sides:
             t = min(1.0, _STRIDE * t)
         return best
 
-    def _to_reach(self, v: np.ndarray) -> float:
-        """The multiple of v that is as long as the radius, or 0 if there is none."""
-        return ratio(self._reach, norm(self._plain.scales * v)) if v.any() else 0.0
+
+def _random_move(here: Linearisation, radius: float, k: int) -> np.ndarray:
+    """The k-th of a fixed sequence, of about this radius. Unknowns on their bounds stay there."""
+    n, (lower, upper) = len(here.x), here.objective.bounds
+    sizes = (
+        np.linspace(0.7, 1.3, n) * (radius * norm(here.r) / np.sqrt(n)) / MarquardtScaling.of(here, None, None).scales
+    )
+    return with_signs(sizes, k) * ((lower < here.x) & (here.x < upper))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...support.precision import EPS, norm, ratio
 from ..algebra.matrices import draws, product
+from ..curvature import Curvature, newton
 from ..merit import Noise
 from ..steps import Step
 from .found import Errors, Source
@@ -17,8 +18,9 @@ _MARGIN = 2.0
 # A term whose first sample is below this share of the other errors gets no further ones. It would have to be a hundred
 # times too small to matter.
 _NEGLIGIBLE = 0.01
+_NEWTON_TOLERANCE = 1e-3  # as for the steps
 # A slope of the cost is measured over a move that changes the residuals by this share of their norm. Its relative
-# error is the square of that, or the noise over it. Six slopes are under a third of the true size in 0.5% of all fits.
+# error is the square of that, or the noise over it. Six slopes are three times too small once in 200 fits.
 _SLOPE_REACH = 1e-4
 _SLOPES = 6
 _SLOPE_MARGIN = 3.0
@@ -50,10 +52,16 @@ class Uncertainty:
         return terms
 
     def _sample(self, source: Source, k: int) -> np.ndarray:
-        solver, (residuals, gaps) = self._step.solver, self._noise
+        step, (residuals, gaps) = self._step, self._noise
         if source is Source.NOISE:
-            return self._factor * abs(self._step.response(with_signs(residuals, k), with_signs(gaps, k)))
-        return self._factor * abs(solver.cofactor(with_signs(self._forces, k)))
+            move = step.response(with_signs(residuals, k), with_signs(gaps, k))
+        else:
+            move = step.solver.cofactor(with_signs(self._forces, k))
+        if step.damping and step.plain is not None:  # the curvature dominates, and differs from the step's direction
+            S = Curvature(step.here, step.here.r, step.y, step.bends)
+            if (bent := newton(step.solver, S, move, np.zeros(len(move)), _NEWTON_TOLERANCE)) is not None:
+                return abs(bent[0])
+        return self._factor * abs(move)
 
 
 def with_signs(sizes: np.ndarray, k: int) -> np.ndarray:
