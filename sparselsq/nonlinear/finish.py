@@ -79,7 +79,7 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
                 break
             refined = True
             steps.begin_anew()
-        elif not stepper.curved and steps.need_curvature(from_afar):
+        elif not stepper.curved and steps.are_slow(from_afar) and _leaves_residuals(run, step):
             stepper.curved = True
             steps.begin_anew()
         if (there := run.move(step, point)) is None:
@@ -128,12 +128,15 @@ class Contraction:
         self.idle = 0 if self.excess <= _SHRINKING * self._least else self.idle + 1
         self._last, self._least, self._count = step, min(self._least, self.excess), self._count + 1
 
-    def need_curvature(self, from_afar: bool) -> bool:
-        """Whether Newton's steps would be faster. They are not while a step removes most of the residuals."""
-        step = self._last
-        if step is None or self._count < 2 or self.excess <= 1 or 2 * norm(step.change) > norm(step.here.r):
-            return False
-        return self._count > 2 and min(self._ratios[-2:]) > _SLOW if from_afar else self._ratios[-1] > _SLOW
+    def are_slow(self, from_afar: bool) -> bool:
+        """From afar, one slow step may only mean that the fast convergence has not begun."""
+        count = 2 if from_afar else 1
+        return self._count > count and self.excess > 1 and min(self._ratios[-count:]) > _SLOW
+
+
+def _leaves_residuals(run: Run, step: Step) -> bool:
+    """If not, Newton's steps are no faster. Stiff rows hide what the others leave."""
+    return run.stepper.softening is not None or 2 * norm(step.change) <= norm(step.here.r)
 
 
 def _uncertainty(run: Run, step: Step) -> Uncertainty:

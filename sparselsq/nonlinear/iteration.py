@@ -168,7 +168,9 @@ def _from_afar(run: Run, here: Linearisation) -> Found | None:
 
 def _as_far_as_it_got(run: Run, here: Linearisation) -> Found | None:
     """The end of a stall, if the step that remains is small beside a standard error or beside the way so far."""
-    if len(here.unmet(_MET)) or (step := run.stepper.step(here, 0.0, 1.0, 0.0)) is None:
+    if run.stepper.softening is not None or len(here.unmet(_MET)):
+        return None
+    if (step := run.stepper.step(here, 0.0, 1.0, 0.0)) is None:
         return None
     share = _ROUGHEST if here.is_unchecked else 1 / np.sqrt(max(len(here.r), 1 / _ROUGHEST**2))
     is_within_scatter = norm(step.change) <= share * norm(here.r)
@@ -178,7 +180,7 @@ def _as_far_as_it_got(run: Run, here: Linearisation) -> Found | None:
     if not (is_within_scatter or has_vanished):
         return None
     terms = {Source.STEP: _STALL_MARGIN * abs(step.p)}
-    noise = Uncertainty(step, run.merit.noise(here), run.stepper.softening is not None).terms(total(terms))
+    noise = Uncertainty(step, run.merit.noise(here), is_stiff=False).terms(total(terms))
     return Found(here.point, replace(step, p=np.zeros(len(step.p))), {**terms, **noise})
 
 

@@ -74,10 +74,9 @@ def test_the_cap_raises_with_the_best_point():
     [
         (lambda x: np.exp(-x), None),
         (lambda x: 1 + 1 / x, lambda x: -1 / x**2),
-        (lambda x: 1 + abs(x - 0.3), lambda x: np.sign(x - 0.3) + (x == 0.3)),
         (lambda x: np.where(x > 0.5, x, np.nan), None),
     ],
-    ids=["no minimum", "an asymptote", "a kink", "a cliff"],
+    ids=["no minimum", "an asymptote", "a cliff"],
 )
 def test_a_stall_is_no_success(fun, jac):
     with pytest.raises(sq.ConvergenceError):

@@ -122,7 +122,7 @@ class Sides:
         return None
 
     def _sample(self, move: np.ndarray) -> bool:
-        """Add the gradient of the side to which this move leads. False if the Jacobian there does not fit the values."""
+        """Add the gradient of the side to which this move leads. False if its Jacobian does not fit the values."""
         here = self._here
         side = Linearisation(here.objective, here.objective.at(here.x + move))
         further = here.objective.at(side.x + move)

@@ -19,8 +19,8 @@ _MARGIN = 2.0
 # times too small to matter.
 _NEGLIGIBLE = 0.01
 _NEWTON_TOLERANCE = 1e-3  # as for the steps
-# A slope of the cost is measured over a move that changes the residuals by this share of their norm. Its relative
-# error is the square of that, or the noise over it. Six slopes are three times too small once in 200 fits.
+# A slope of the cost is measured over a move that changes the residuals by this share of their norm. Its
+# relative error is the square of that, or the noise over it. Six slopes are 3 times too small once in 200 fits.
 _SLOPE_REACH = 1e-4
 _SLOPES = 6
 _SLOPE_MARGIN = 3.0
