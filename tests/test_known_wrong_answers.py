@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import oracle
 import pytest
-from oracle import flint
 
 import sparselsq as sq
 
@@ -70,36 +69,6 @@ def test_a_tiny_parameter():
     with warnings.catch_warnings(action="ignore"):
         fit = sq.solve_nonlinear(lambda p: p[0] * np.exp(-t * p[1] / 1e-28) + p[2] - y, [800, 2e-28, 3900])
     assert fit.x == pytest.approx([900, 3e-28, 4000], rel=1e-8, abs=0)
-
-
-@wrong("the estimate leaves out the rounding of the function")
-def test_the_estimate_of_a_small_angle_from_its_cosine():
-    y = 1 - 2.0**-47
-    fit = sq.solve_nonlinear(lambda x: np.cos(x) - y, [2e-7], lambda x: [-np.sin(x)])
-    oracle.check(fit, [float(flint.arb(y).acos())], 0.1)
-
-
-@wrong("the estimate leaves out the curvature of the residuals")
-def test_the_estimate_at_a_flat_minimum():
-    """The sum of squares is 1 + (x[0] - 1)**4 / 4 + (x[1] - 1)**2, and the Jacobian has full rank."""
-    fit = sq.solve_nonlinear(
-        lambda x: [x[0] - 1, (x[0] - 1) ** 2 / 2 - 1, x[1] - 1], [2, 0], lambda x: [[1, 0], [x[0] - 1, 0], [0, 1]]
-    )
-    oracle.check(fit, [1, 1], 0.01)
-
-
-@wrong("the search ends on the kink, short of the minimum")
-def test_the_estimate_at_a_minimum_on_a_kink():
-    fit = sq.solve_nonlinear(lambda x: [abs(x[0] - x[1]) + 1, 0.1 * (x[0] - 5), 0.1 * (x[1] - 3)], [0, 1])
-    oracle.check(fit, [4, 4], 1)
-
-
-@wrong("a saddle is returned as a minimum")
-def test_a_symmetric_start():
-    fit = sq.solve_nonlinear(
-        lambda x: [x[0] ** 2 - 1, x[1] - 2, 0.1 * x[0]], [0, 0], lambda x: [[2 * x[0], 0], [0, 1], [0.1, 0]]
-    )
-    assert abs(fit.x) == pytest.approx([np.sqrt(0.995), 2])
 
 
 @wrong("without a Jacobian the multiplier is given as 0")

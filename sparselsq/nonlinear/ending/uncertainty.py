@@ -27,7 +27,7 @@ _SLOPE_MARGIN = 3.0
 
 
 class Uncertainty:
-    """The steps that the `noise` of the functions, and the errors of the Jacobians, would cause in place of this one."""
+    """The steps that the `noise` of the functions, and the errors of the Jacobians, would cause."""
 
     def __init__(self, step: Step, noise: Noise, is_stiff: bool) -> None:
         self._step, self._noise = step, noise
