@@ -36,7 +36,8 @@ def solve_nonlinear(
     x0: ArrayLike,
     jac: Callable[..., Matrix] | str | None = None,
     *,
-    jac_sparsity: Matrix | None = None,
+    jac_sparsity: Matrix | str | None = None,
+    check_jac: bool = True,
     sigma: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     cov: Matrix | None = None,
@@ -63,7 +64,9 @@ def solve_nonlinear(
             They may be complex, and each part then has the row's sigma. x is real.
         x0: The start. It need not meet the constraints, and is moved into the bounds.
         jac: Returns the Jacobian, as any sparse or dense matrix. Without it, finite differences are taken.
-        jac_sparsity: For finite differences: a matrix that has an entry wherever the Jacobian may have one.
+        jac_sparsity: For finite differences: a matrix that has an entry wherever the Jacobian may have one, or "auto"
+            to have that pattern found.
+        check_jac: Whether Jacobians and patterns are compared with differences. False accepts a rough jac.
         sigma: Standard deviations of the residuals. 0 makes a row exact, and infinity ignores it.
         weights: 1 / sigma**2.
         cov: The covariance matrix of the residuals. Give at most one of sigma, weights and cov.
@@ -106,6 +109,10 @@ def solve_nonlinear(
     # The loss of a complex row acts on its modulus.
     losses = [LossGroup(loss, f_scale, residuals.shape[0] // 2, width=2)] if residuals.is_complex else loss
     equalities, limited = constraints(equality, x0, box), inequalities(inequality, x0, box)
+    if not isinstance(check_jac, bool | np.bool_):
+        raise InputError(f"check_jac must be True or False, not {check_jac!r}", "check_jac")
+    for function in (residuals, *equalities, *(one.function for one in limited)):
+        function.is_checked = bool(check_jac)
     fit = Fit([residuals, *equalities], x0, box, weighting, losses, f_scale, goal, options)
     try:
         found = nonlinear_inequalities.solve(fit, limited) if limited else fit.solve(reports_bounds=bounds is not None)

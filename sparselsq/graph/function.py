@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..nonlinear.derivatives.columns import Grouped
 from ..nonlinear.differences import Bounds, Differences
 from ..nonlinear.functions import Function
 from ..support.precision import norm
@@ -18,14 +19,13 @@ _LEAST_EXTENT = 1e-6
 _NO_SPREAD = 1e-10
 
 
-class _Blocks(Differences):
-    def __init__(self, model: Model, bounds: Bounds) -> None:
-        super().__init__(model.values, model.pattern.shape[0], model.pattern, bounds)
+class _Blocks(Grouped):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.values, model.pattern)
         self._model = model
 
-    def _quotients(self, x: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        moved = np.clip(x + steps, *self._bounds)
-        return self._model.changes(x, moved, values) / np.where(moved == x, np.inf, moved - x)[self._pattern.indices]
+    def changes(self, x: np.ndarray, moved: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._model.changes(x, moved, values)
 
 
 class Charted(Function):
@@ -35,7 +35,7 @@ class Charted(Function):
         self._model, self._chart = model, model.chart
         super().__init__(model.values, model.jacobian, None, x0, bounds, ("fun", "jac", "the model"))
         if not all(group.has_derivatives for group in model.groups):
-            self.differences, self.has_pattern = _Blocks(model, bounds), True
+            self.differences, self.has_pattern = Differences(_Blocks(model), bounds), True
 
     @property
     def differences(self) -> Any:

@@ -32,7 +32,7 @@ class Curvature:
         S, forces = here.objective.decorrelation, here.roots * r
         self._here, self._forces, self._y = here, forces if S is None else forces @ S, y
         self._gradient = transposed_product(here.correlated_rows, self._forces) - transposed_product(here.B, y)
-        self._reach = np.sqrt(here.error)
+        self._reach = here.reach
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         here, objective = self._here, self._here.objective

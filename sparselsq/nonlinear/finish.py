@@ -145,7 +145,7 @@ def _uncertainty(run: Run, step: Step) -> Uncertainty:
 
 def _measure_noise(run: Run, here: Linearisation) -> bool:
     """True if it is larger than was thought."""
-    return run.merit.allow_for(probe.noise(here, 1e-12 * here.sizes), here)
+    return run.merit.allow_for(probe.noise(here), here)
 
 
 def _is_as_foreseen(step: Step, point: Point) -> bool:

@@ -12,9 +12,13 @@ from ..problem import validation
 from ..problem.complex_to_real import pairs
 from ..support.precision import as_csr, norm, product, with_data
 from .algebra.matrices import Jacobian, entries
+from .derivatives.columns import Full, Grouped, require_memory
+from .derivatives.noise import Meter
+from .derivatives.sparsity import Exploring
 from .differences import Bounds, Differences
 
 _SCHEMES = ("2-point", "3-point", "cs")  # SciPy's names for finite differences
+_AUTO = "auto"
 
 
 class Function:
@@ -24,6 +28,7 @@ class Function:
     """
 
     is_complex = False
+    is_checked = True
     _numbers: np.ndarray | None = None
 
     def __init__(
@@ -41,10 +46,18 @@ class Function:
         self.is_complex = self.name == "fun" and np.iscomplexobj(self._numbers_in(first))
         self.start = self._vector(first)
         self.shape, self.has_pattern = (len(self.start), len(x0)), sparsity is not None and not callable(jac)
-        self._pattern = self._checked_pattern(sparsity) if self.has_pattern else None
-        self.differences = None if callable(jac) else Differences(self.values, self.shape[0], self._pattern, bounds)
+        self._pattern: Any = self._checked_pattern(sparsity) if self.has_pattern else None
+        self.differences = None if callable(jac) else self._new_differences()
+        self._meter = Meter(self.shape[0], bounds) if callable(jac) else None
         if self.is_complex:
             self._numbers = np.arange(len(self.start)) // 2
+
+    @property
+    def meter(self) -> Meter:
+        """It has the noise of the values."""
+        meter = self._meter if self.differences is None else self.differences.meter
+        assert meter is not None
+        return meter
 
     def numbers(self, rows: Any) -> Any:
         """The caller's numbers of these rows, for a message."""
@@ -99,8 +112,8 @@ class Function:
         def jacobian(x: np.ndarray) -> sparse.csr_array:
             return sparse.hstack([entries(self.jacobian(x[:n], self.start)), columns], format="csr")
 
-        pattern = None
-        if self.differences is not None:
+        pattern = self._pattern
+        if self.differences is not None and pattern is not _AUTO:
             own = sparse.csr_array(np.ones(self.shape)) if self._pattern is None else self._pattern
             pattern = sparse.hstack([own, columns], format="csr")
         other = self._derived(lambda x: self.values(x[:n]) + columns @ x[n:], jacobian, pattern, x0, bounds)
@@ -113,7 +126,7 @@ class Function:
         def jacobian(x: np.ndarray) -> sparse.csr_array:
             return entries(self.jacobian(x, self.start))[rows]
 
-        pattern = None if self._pattern is None else self._pattern[rows]
+        pattern = self._pattern if self._pattern is None or self._pattern is _AUTO else self._pattern[rows]
         other = self._derived(lambda x: self.values(x)[rows] - values, jacobian, pattern, x0, self._bounds)
         other._numbers = rows
         return other
@@ -121,7 +134,18 @@ class Function:
     def _derived(self, fun: Any, jac: Any, pattern: Any, x0: np.ndarray, bounds: Bounds) -> "Function":
         """`jac` serves only if the caller has given this function's."""
         names = self.name, self.jacobian_name, self.pattern_name
-        return Function(fun, jac if self.differences is None else None, pattern, x0, bounds, names)
+        other = Function(fun, jac if self.differences is None else None, pattern, x0, bounds, names)
+        other.is_checked = self.is_checked
+        return other
+
+    def _new_differences(self) -> Differences:
+        m, n = self.shape
+        if self._pattern is _AUTO:
+            return Exploring(self.values, m, self._bounds)
+        if self._pattern is not None:
+            return Differences(Grouped(self.values, self._pattern), self._bounds)
+        require_memory(m * n, f"A dense Jacobian of {m:,} x {n:,} by finite differences")
+        return Differences(Full(self.values, m, n), self._bounds)
 
     def _numbers_in(self, value: Any) -> np.ndarray:
         if value is None:
@@ -137,7 +161,11 @@ class Function:
             raise InputError(f"{self.name} returned shape {values.shape}; flatten it with ravel", self.name)
         return pairs(values.flatten()) if self.is_complex else values.flatten()
 
-    def _checked_pattern(self, sparsity: Any) -> sparse.csr_array:
+    def _checked_pattern(self, sparsity: Any) -> sparse.csr_array | str:
+        if isinstance(sparsity, str):
+            if sparsity != _AUTO:
+                raise InputError(f"{self.pattern_name} must be a matrix or 'auto', not {sparsity!r}", self.pattern_name)
+            return _AUTO
         pattern = validation.matrix(sparsity, self.pattern_name, self.shape[1])
         return self._matrix(abs(pattern) * (1 + 1j) if self.is_complex else pattern, self.pattern_name)
 
@@ -164,7 +192,7 @@ class Function:
 class Linear:
     """B x - d."""
 
-    jacobian_name, differences = "B", None
+    jacobian_name, differences, is_checked = "B", None, True
 
     def __init__(self, B: sparse.csr_array, d: np.ndarray, x0: np.ndarray, name: str = "equality") -> None:
         self.name = name

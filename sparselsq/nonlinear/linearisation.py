@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..support.caching import cached_property
-from ..support.precision import EPS
+from ..support.precision import EPS, norm
 from .algebra.matrices import Jacobian, all_finite, column_norms, magnitudes, product, scale, transposed_product
-from .differences import least_sizes
 from .objective import Objective, Point
+
+# A size spans at least so many doubles, so that a hundredth of it is still a move that keeps two digits.
+_LEAST_SPACINGS = 1e4
+_ROUNDINGS = 100  # a gap within so many of its rounding errors is no miss
 
 
 class Linearisation:
@@ -64,18 +67,31 @@ class Linearisation:
     @property
     def is_unchecked(self) -> bool:
         """Whether the caller has allowed a rough Jacobian."""
-        return not all(getattr(one, "is_checked", True) for one in self.objective.functions)
+        return not all(one.is_checked for one in self.objective.functions)
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The size of each unknown, against which a change is small or large."""
-        terms = self.roots**2 * (abs(self.point.residuals) + product(self._magnitudes, abs(self.x)))
-        return np.maximum(abs(self.x), least_sizes(transposed_product(self._magnitudes, terms), self.column_norms))
+        """For each unknown, a length against which a change is small or large. Its offset plays no part.
+
+        It is the way that the unknown has come, or else the move that would change its rows by a typical residual.
+        That move counts for no more than it did at the start, since a column may vanish at the minimum.
+        """
+        typical = norm(self.r) / max(1, len(self.r)) ** 0.5
+        moves = typical * transposed_product(self._magnitudes, self.roots) / self.column_norms**2
+        if not (origin := self.objective.origin):
+            origin += [self.x, np.where(moves > 0, moves, 1.0)]
+        sizes = np.maximum(abs(self.x - origin[0]), np.fmin(moves, origin[1]))
+        return np.maximum(np.where(sizes > 0, sizes, origin[1]), _LEAST_SPACINGS * np.spacing(abs(self.x)))
+
+    @cached_property
+    def reach(self) -> float:
+        """The best step for a difference of Jacobians, relative to the `sizes`. The spacing of doubles blurs it too."""
+        return float(np.sqrt(max(self.error, (np.spacing(abs(self.x)) / self.sizes).max())))
 
     def unmet(self, share: float) -> np.ndarray:
         """The exact rows that are missed by more than this share of their terms, the worst first."""
         gaps = abs(self.point.gaps)
-        rows = np.flatnonzero(gaps > share * product(magnitudes(self.B), self.sizes))
+        rows = np.flatnonzero(gaps > product(magnitudes(self.B), share * self.sizes + _ROUNDINGS * EPS * abs(self.x)))
         return rows[np.argsort(-gaps[rows], kind="stable")]
 
     def rounding(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,10 +112,17 @@ class Linearisation:
 
     def gradient_errors(self, r: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What the errors of the Jacobians add to A'r - B'y, for each unknown."""
-        errors, held = EPS * np.hypot(column_norms(self.A, r), column_norms(self.B, y)), len(self.objective.exact)
-        forces = np.split(y, np.cumsum([held, *map(len, self.point.values[1:])]))
-        forces[0] = np.append(forces[0], self.roots * r)
-        for function, force in zip(self.objective.functions, forces, strict=False):
-            if function.differences and len(force):
-                errors = np.hypot(errors, function.differences.errors * np.sqrt(np.mean(force**2)))
+        objective, errors = self.objective, EPS * column_norms(self.A, r)
+        forces, held = [self.weighted(r)], len(objective.exact)
+        if len(y):
+            errors = np.hypot(errors, EPS * column_norms(self.B, y))
+            forces += np.split(y[held:], np.cumsum([len(values) for values in self.point.values[1:]]))
+        if objective.decorrelation is not None:
+            forces[0] = transposed_product(objective.decorrelation, forces[0])
+        if len(r) < len(self.point.values[0]):
+            soft, forces[0] = forces[0], np.zeros(len(self.point.values[0]))
+            forces[0][objective.soft], forces[0][objective.exact] = soft, -y[:held]
+        for function, force in zip(objective.functions, forces, strict=False):
+            if function.differences:
+                errors = np.hypot(errors, function.differences.gradient_errors(force))
         return errors

@@ -27,7 +27,8 @@ _NOISIER = 4
 class Merit:
     def __init__(self, start: Linearisation) -> None:
         self._penalties = np.zeros(len(start.point.gaps))
-        self.first_sizes, self._first = start.sizes, start.rounding(start.sizes)
+        self.first_sizes = np.maximum(abs(start.x), start.sizes)
+        self._first = start.rounding(self.first_sizes)
         self._measured: Noise = np.zeros(len(start.r)), np.zeros(len(self._penalties))
         self._known: tuple[Linearisation, Noise] | None = None
 

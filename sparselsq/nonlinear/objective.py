@@ -2,7 +2,7 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,8 @@ class Objective:
     """The first of the `functions` gives the residuals, and the others are constraints.
 
     `soft` and `exact` are the residuals with a finite sigma above 0, and with sigma = 0. The soft ones are independent,
-    with these `sigma`, once the `decorrelation` has been applied.
+    with these `sigma`, once the `decorrelation` has been applied. The first linearisation leaves its x and its
+    sizes in `origin`.
     """
 
     functions: list[Function | Linear]
@@ -66,6 +67,7 @@ class Objective:
     decorrelation: sparse.csr_array | None
     loss: Loss
     bounds: Bounds
+    origin: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -79,6 +81,9 @@ class Objective:
             S = scale(correlation.whitener(1 / sigma, "Split them."), sigma, 1 / sigma)
         soft = (sigma > 0) & (sigma < np.inf)
         rows = soft.nonzero()[0], (sigma == 0).nonzero()[0]
+        if isinstance(fun := functions[0], Function) and np.count_nonzero(sigma != 1):
+            typical = np.median(sigma[soft]) if soft.any() else 1.0  # it also serves the exact rows
+            fun.meter.weights = typical / np.where(sigma == 0, typical, sigma)
         return cls(functions, *rows, sigma[soft], S, Loss.of(loss, f_scale, soft), bounds)
 
     def used(self, k: int) -> np.ndarray:

@@ -1,34 +1,31 @@
-"""Experiments on the caller's functions: whether a Jacobian belongs to its function, and how noisy the values are."""
+"""Experiments on the caller's functions: how noisy the values are, and whether a Jacobian belongs to its function.
+
+Both come from one short line through x, along which all unknowns move. A row whose slope there contradicts the Jacobian
+is only a suspect. It is accused once differences of a single entry contradict it too, from both sides.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from ..support.precision import EPS
-from .algebra.matrices import product
+from ..support.precision import EPS, with_data
+from .algebra.matrices import magnitudes, product
+from .derivatives import forward
+from .derivatives.columns import Full, Grouped, Site
+from .derivatives.noise import REACH, Line
+from .derivatives.strides import columns_of, strides
 from .functions import Function
 from .linearisation import Linearisation
 
-# Relative to the unknowns, in the order in which they are tried. The first is near EPS^(1/3) = 6e-6, the best step of a
-# second-order formula. The shorter ones serve functions that vary quickly, and the longer ones coarse functions.
-_STEPS = (1e-6, 1e-8, 1e-10, 1e-4, 1e-12, 1e-2)
-# The size that is assumed for an unknown near 0. With less, a step is lost beside the constants that a function may
-# hide. With more, the steps are too long for an unknown that is truly small.
-_LEAST_SIZE = 1e-3
 # A row is wrong if it disagrees by the share _AGREEMENT of its terms, plus _MARGIN times the error of the differences.
 # Lower values accuse a right Jacobian, and higher ones overlook a wrong one.
 _AGREEMENT = 1e-4
 _MARGIN = 10
-# A short step clears a row if it agrees within its own error, and that is below this share of the terms. With less, the
-# right Jacobian of a sharply curved function is accused. With more, a fault hides in the error.
-_SHARP = 3e-3
-# Seven points give three differences of fourth order. Fewer make the estimate of the noise erratic; each more costs an
-# evaluation.
-_NOISE_POINTS = 7
-# The longest relative span of these points. The fourth differences of a smooth function are then (1e-4 / 6)^4 = 8e-20
-# of its size, which is below rounding, so that only noise is left.
-_NOISE_REACH = 1e-4
+# The terms of a row count as at least this share of those of a typical one. Otherwise any approximation would be
+# wholly wrong in a row where the true entries pass through zero.
+_LEAST_TERMS = 0.1
+# So many suspects are tried, the worst first. Rows on a kink are cleared, and with fewer they could hide a true fault.
+_SUSPECTS = 6
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Mismatch:
 
     def __str__(self) -> str:
         function, place = self.function, f"row {self.function.numbers(self.row)}, column {self.column}"
-        if function.differences is not None:
+        if function.differences is not None and not self.given:
             return f"{function.pattern_name} has no entry in {place}, but {function.name} depends on that unknown"
         return (
             f"{function.jacobian_name} is wrong in {place}: it gives {self.given:.6g}, but differences of "
@@ -53,80 +50,137 @@ class Mismatch:
 
 
 def mismatch(here: Linearisation) -> Mismatch | None:
-    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs two evaluations."""
+    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs only the `noise`."""
     for k, function in enumerate(here.objective.functions):
-        suspect = isinstance(function, Function) and (function.differences is None or function.has_pattern)
-        if suspect and (found := _Comparison(here, k).worst()):
+        is_given = isinstance(function, Function) and (function.differences is None or function.has_pattern)
+        if is_given and function.is_checked and (found := _Comparison(here, k).worst()):
             return found
     return None
 
 
-def noise(here: Linearisation, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The noise in the residuals and the gaps, from differences of high order along p (Moré and Wild, 2011)."""
-    length = abs(p / np.maximum(here.sizes, _LEAST_SIZE)).max() or 1.0
-    sizes = np.zeros(len(here.r) + len(here.point.gaps))
-    for reach in np.geomspace(_NOISE_REACH, min(length, _NOISE_REACH), 4):  # the shortest that moves a row counts
-        v = _inward(here, p * reach / length)
-        points = [here.objective.at(here.x + t * v) for t in np.linspace(0, 1, _NOISE_POINTS)]
-        values = np.array([np.append(point.residuals, point.gaps) for point in points])
-        found = np.sqrt((np.diff(values, 4, axis=0) ** 2).mean(axis=0) / 70)  # 70 sums the squared coefficients
-        moves = 2 * np.count_nonzero(np.diff(values, axis=0), axis=0) >= _NOISE_POINTS - 1
-        sizes = np.where(np.isfinite(found) & (moves | (reach == _NOISE_REACH)), found, sizes)
-    return sizes[: len(here.r)], sizes[len(here.r) :]
+def noise(here: Linearisation, p: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The noise in the residuals and the gaps. It costs six evaluations or more, unless it is known near x.
+
+    A step p that has failed is searched too: a function that is smooth on a short line may jump on a longer one.
+    """
+    objective, sizes = here.objective, []
+    for k, function in enumerate(objective.functions):
+        if isinstance(function, Function):
+            if not function.meter.serves(here.x):
+                _line(here, k)
+            if p is not None:
+                function.meter.include(_site(here, k), p / REACH)
+        sizes.append(function.meter.noise if isinstance(function, Function) else np.zeros(len(function.start)))
+    residuals = sizes[0] if len(objective.soft) == len(sizes[0]) else sizes[0][objective.soft]
+    if (S := objective.decorrelation) is not None:
+        residuals = np.sqrt(product(with_data(S, S.data**2), residuals**2))
+    return residuals, np.concatenate([sizes[0][objective.exact], *sizes[1:]])
+
+
+def safe_moves(here: Linearisation, p: np.ndarray) -> np.ndarray:
+    """The `strides` of the residuals in the direction of a step that has failed."""
+    function, J = here.objective.fun, here.jacobians[0]
+    if (columns := function.differences.columns if function.differences else columns_of(function.values, J)) is None:
+        return np.full(len(p), np.inf)
+    if isinstance(columns, Grouped) and J.nnz != columns.pattern.nnz:  # the pattern has grown since
+        columns = Grouped(function.values, J)
+    return strides(function.meter.site(columns, here.x, here.point.values[0]), J, p)
+
+
+def _site(here: Linearisation, k: int) -> Site:
+    function = here.objective.functions[k]
+    assert isinstance(function, Function)
+    return function.meter.site(Full(function.values, *function.shape), here.x, here.point.values[k])
+
+
+def _line(here: Linearisation, k: int) -> Line:
+    function = here.objective.functions[k]
+    assert isinstance(function, Function)
+    if function.meter.line is not None and function.meter.line.x is here.x:
+        return function.meter.line
+    steps = function.differences.steps if function.differences else forward.GUESS * here.sizes
+    return function.meter.measure(_site(here, k), steps, here.jacobians[k])
 
 
 class _Comparison:
-    """One function's Jacobian beside differences along a random direction, and then along ever fewer of its columns."""
+    """One function's Jacobian beside its slopes along a line."""
 
     def __init__(self, here: Linearisation, k: int) -> None:
         function = here.objective.functions[k]
         assert isinstance(function, Function)
-        self._here, self._function, self._rows = here, function, here.objective.used(k)
-        self._values, J = here.point.values[k][self._rows], here.jacobians[k]
-        self._J: sparse.csr_array = J if len(self._rows) == J.shape[0] else J[self._rows]
-        self._magnitudes = abs(self._J)
-        self._rounding = EPS * (abs(self._values) + product(self._magnitudes, abs(here.x)))
+        self._function, self._J = function, here.jacobians[k]
+        self._line, self._site = _line(here, k), _site(here, k)
 
     def worst(self) -> Mismatch | None:
-        here, rng = self._here, np.random.default_rng(0)
-        v = np.maximum(here.sizes, _LEAST_SIZE) * rng.uniform(0.5, 1, len(here.x)) * rng.choice([-1, 1], len(here.x))
-        faults, terms = self._faults(v := _inward(here, _STEPS[-1] * v) / _STEPS[-1])
-        if not faults.any():
+        line, weights, differences = self._line, self._site.weights, self._function.differences
+        faults, terms = abs(line.slopes - product(self._J, line.v)), product(magnitudes(self._J), abs(line.v))
+        noise = np.maximum(self._function.meter.noise, EPS * self._site.magnitudes)
+        allowed = _MARGIN * line.slope_errors(noise) + _AGREEMENT * terms
+        if differences is not None:
+            allowed += _MARGIN * differences.product_errors(line.v)
+        if not len(rows := ((faults > allowed) & (weights > 0)).nonzero()[0]):
             return None
-        shares = abs(faults) / np.maximum(terms, abs(faults) + EPS**8)
-        row, columns = int(shares.argmax()), np.flatnonzero(v)
+        # A row that has not moved shows no noise, and may be as coarse as any other.
+        coarsest = (weights * noise).max() / weights[rows]
+        rows = rows[(line.slopes[rows] != 0) | (REACH * faults[rows] > _MARGIN * coarsest)]
+        typical = _LEAST_TERMS * np.median((weights * terms)[weights > 0]) / weights[rows]
+        shares = faults[rows] / np.maximum(np.maximum(terms[rows], typical), faults[rows])
+        for place in np.argsort(-shares, kind="stable")[:_SUSPECTS]:
+            row = int(rows[place])
+            if found := self._missing_entry(row) or self._wrong_entry(row):
+                return Mismatch(self._function, row, *found, float(shares[place]))
+        return None
+
+    def _wrong_entry(self, row: int) -> tuple[int, float, float] | None:
+        """The column, the given entry and the measured one. On a kink, any entry between its two slopes is right."""
+        column = self._culprit(row, self._line.v.nonzero()[0])
+        x, meter = self._site.x, self._function.meter
+        unit, differences = 1.0 * (np.arange(len(x)) == column), self._function.differences
+        given, own_error = (
+            float(product(self._J, unit)[row]),
+            differences.product_errors(unit)[row] if differences else 0,
+        )
+
+        def evaluate(unknown: np.ndarray) -> np.ndarray:
+            return self._function.values(np.concatenate([x[:column], unknown, x[column + 1 :]]))[[row]]
+
+        bounds = None if meter.bounds is None else (meter.bounds[0][[column]], meter.bounds[1][[column]])
+        site, wanted = (
+            Site(Full(evaluate, 1, 1), bounds, np.ones(1), x[[column]], self._site.values[[row]]),
+            np.ones(1, bool),
+        )
+        sides = []
+        for step in (REACH, -REACH) * self._line.v[column].reshape(1):
+            found = forward.searched(site, forward.Quotients.of(site, np.array([step])), wanted, ~wanted)
+            slope, error = found.entries.item(), abs(found.errors.item()) + own_error
+            error += (meter.noise[row] + abs(slope) * site.spacing.item()) / abs(found.steps.item())
+            if np.isfinite(error):
+                sides.append((slope, _MARGIN * error + _AGREEMENT * max(abs(slope), abs(given))))
+        if not sides or min(s - error for s, error in sides) <= given <= max(s + error for s, error in sides):
+            return None
+        return column, given, min(sides, key=lambda side: side[1])[0]
+
+    def _missing_entry(self, row: int) -> tuple[int, float, float] | None:
+        """Only the unknowns outside the row's pattern move, so that any change beyond its noise is evidence."""
+        differences = self._function.differences
+        if differences is None or not isinstance(columns := differences.columns, Grouped):
+            return None
+        outside, pattern = self._line.v != 0, columns.pattern
+        outside[pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]] = False
+        if not outside.any():
+            return None
+        column = self._culprit(row, outside.nonzero()[0])
+        if not abs(fault := self._fault(row, np.array([column]))) > _MARGIN * self._function.meter.noise[row]:
+            return None
+        return column, 0.0, fault / (REACH * self._line.v[column])
+
+    def _culprit(self, row: int, columns: np.ndarray) -> int:
         while len(columns) > 1:
-            halves = np.array_split(columns, 2)
-            columns = max(halves, key=lambda half: abs(self._faults(v * np.isin(np.arange(len(v)), half))[0][row]))
-        column = int(columns[0])
-        if not (fault := self._faults(v * (np.arange(len(v)) == column))[0][row]):
-            return None
-        given = float(self._J[row, column])
-        return Mismatch(self._function, int(self._rows[row]), column, given, given + fault / v[column], shares[row])
+            columns = max(np.array_split(columns, 2), key=lambda half: abs(self._fault(row, half)))
+        return int(columns[0])
 
-    def _faults(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What J v lacks in each row, or 0 if differences cannot contradict it; and the sizes of its terms."""
-        expected, terms = product(self._J, v), product(self._magnitudes, abs(v))
-        faults, errors = np.zeros(len(terms)), np.full(len(terms), np.inf)
-        agreed, flat = np.zeros(len(terms), bool), np.ones(len(terms), bool)
-        for h in _STEPS:
-            near, far = (self._quotient(t * v) / t for t in (h / 2, h))
-            fault, rounding, bend = 2 * near - far - expected, 4 * self._rounding / h, abs(near - far)
-            agreed |= abs(fault) + rounding <= _AGREEMENT * terms + _MARGIN * (terms == 0) * rounding
-            agreed |= (h < _STEPS[0]) & (bend + rounding < _SHARP * terms) & (abs(fault) <= 2 * (bend + rounding))
-            # A step says nothing if the function is far from straight along it, or too coarse to move.
-            error, flat = np.where(_MARGIN * bend < abs(near), bend + rounding, np.inf), flat & (near == 0)
-            faults, errors = np.where(error < errors, fault, faults), np.fmin(errors, error)
-            if agreed.all():
-                break
-        faults, errors = np.where(flat, -expected, faults), np.where(flat, 4 * self._rounding / _STEPS[0], errors)
-        return np.where(~agreed & (abs(faults) > _MARGIN * errors + _AGREEMENT * terms), faults, 0.0), terms
-
-    def _quotient(self, v: np.ndarray) -> np.ndarray:
-        return self._function.values(self._here.x + v)[self._rows] - self._values
-
-
-def _inward(here: Linearisation, v: np.ndarray) -> np.ndarray:
-    """v with each entry that would leave the bounds reversed, or else dropped."""
-    (lower, upper), x = here.objective.bounds, here.x
-    return np.select([(lower <= x + v) & (x + v <= upper), (lower <= x - v) & (x - v <= upper)], [v, -v])
+    def _fault(self, row: int, columns: np.ndarray) -> float:
+        """What the Jacobian misses of the row's change if only these unknowns move, to the end of the line."""
+        site, move = self._site, np.zeros(len(self._site.x))
+        move[columns] = REACH * self._line.v[columns]
+        return float(self._function.values(site.moved(move))[row] - site.values[row] - product(self._J, move)[row])

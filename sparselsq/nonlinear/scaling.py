@@ -1,19 +1,23 @@
 """The scales by which the unknowns are damped, and the softening of stiff weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ..support.caching import cached_property
 from ..support.precision import norm
+from . import probe
 from .algebra.matrices import all_finite, column_norms, row_norms
 from .linearisation import Linearisation
 from .objective import Objective
 
-# A change of an unknown by its own size is damped like so many times the mean residual. With less, an unknown with a
+# A change of an unknown by its stride is damped like so many times the mean residual. With less, an unknown with a
 # small column runs off to a plateau. With more, one that has far to go takes many steps.
 _CAUTION = 10.0
+# The strides are sought again once a step fails that is so many times longer, in some unknown, than any for which they
+# were. Each search costs as much as a few Jacobians by differences.
+_RETRIED = 4.0
 # These are log2 of the ratio of the heaviest row to the lightest. The normal matrix squares the ratio, so at 2^22 it
 # keeps only 52 - 44 = 8 bits of the light rows. Softened to 2^11, it keeps 30.
 _SOFTEN_BEYOND = 22
@@ -25,14 +29,18 @@ class MarquardtScaling:
     """The diagonal D of Levenberg and Marquardt's damping term |D p|^2, in Moré's form.
 
     An unknown is damped by the `largest` size that its column has had. A column that is small from the start would let
-    its unknown run to where it has no effect at all, so the `scales` also resist large relative changes. `units` are
-    the present sizes of the columns. Neither has a zero.
+    its unknown run to where it has no effect at all, so the `scales` also resist moves beyond the `strides` that were
+    found safe at some `origins`. `units` are the present sizes of the columns. Neither they nor the scales have a zero.
+    Moves up to those `tried` need no new search.
     """
 
     here: Linearisation
     largest: np.ndarray
     units: np.ndarray
     mean_residual: float
+    strides: np.ndarray | None = None
+    origins: np.ndarray | None = None
+    tried: np.ndarray | float = 0.0
 
     @classmethod
     def of(
@@ -42,13 +50,28 @@ class MarquardtScaling:
             return before
         norms = here.column_norms if softening is None else column_norms(here.A, softening)
         mean = norm(here.r if softening is None else softening * here.r) / max(1, len(here.r)) ** 0.5
-        largest = norms if before is None else np.maximum(before.largest, norms)
-        return cls(here, largest, _filled(norms, here.B), mean)
+        units = _filled(norms, here.B)
+        known = norms if units is norms else np.where(column_norms(here.B) > 0, units, norms)
+        if before is None:
+            return cls(here, known, units, mean)
+        return cls(here, np.maximum(before.largest, known), units, mean, before.strides, before.origins, before.tried)
 
     @cached_property
     def scales(self) -> np.ndarray:
-        least = _CAUTION * self.mean_residual / self.here.sizes
-        return np.maximum(np.where(self.largest > 0, self.largest, self.units), least)
+        scales = np.where(self.largest > 0, self.largest, self.units)
+        if self.strides is None:
+            return scales
+        # An unknown that has come a long way without harm may go as far again.
+        return np.maximum(scales, _CAUTION * self.mean_residual / (self.strides + abs(self.here.x - self.origins)))
+
+    def cautioned(self, p: np.ndarray) -> "MarquardtScaling":
+        """With the strides of the unknowns that the failed step p has moved too far."""
+        if not np.count_nonzero(abs(p) > self.tried):
+            return self
+        x, found = self.here.x, probe.safe_moves(self.here, p)
+        if self.strides is not None and self.origins is not None:
+            x, found = np.where(found < np.inf, x, self.origins), np.where(found < np.inf, found, self.strides)
+        return replace(self, strides=found, origins=x, tried=np.maximum(self.tried, _RETRIED * abs(p)))
 
 
 def softening(here: Linearisation) -> np.ndarray | None:

@@ -139,8 +139,8 @@ class Stepper:
         self._duals = Duals()
 
     def back_at(self, step: Step) -> Linearisation:
-        """Forget the points after the start of this step."""
-        self._scaling = step.scaling
+        """Forget the points after the start of this step, which has failed."""
+        self._scaling = step.scaling.cautioned(step.p)
         return step.here
 
     def step(

@@ -1,0 +1,115 @@
+"""The pattern of a Jacobian, from the rows that change when sets of unknowns move.
+
+It is the binary splitting of group testing. Each row keeps the blocks of unknowns on which it may depend. The blocks
+are halved and dealt at random into sets, and a row that stays still while a set moves drops all blocks of that set.
+With k entries in the longest row, that takes about 3 k log2(n) evaluations.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...support.precision import EPS, as_csr
+from ..differences import Differences
+from .columns import Bounds, Evaluate, Grouped, Site, members, require_memory
+from .noise import scattered
+
+# The move of each unknown, relative to itself or to 1. It need only show, and stay in the function's domain.
+_MOVE = 1e-3
+_SHORTENINGS = 12  # by the same factor, while the function is not finite
+# A cap on the rounds among single unknowns. Each leaves under 40% of the false entries, which cost only time.
+_LAST_ROUNDS = 8
+_MARGIN = 10  # by which a row must miss its forecast, over the error of that, before its pattern is sought again
+
+
+class Exploring(Differences):
+    """Differences that find their own pattern, and test it with one more evaluation for each Jacobian.
+
+    The first search is made off x0, where no entry vanishes by accident. Entries that come later fail the test.
+    """
+
+    def __init__(self, evaluate: Evaluate, m: int, bounds: Bounds) -> None:
+        super().__init__(Grouped(evaluate, sparse.csr_array((m, len(bounds[0])))), bounds)
+        self._rng = np.random.default_rng(0)
+        self._slack = np.zeros(m)  # what each row has missed its forecast by, when no entry was to blame
+
+    def jacobian(self, x: np.ndarray, values: np.ndarray) -> Any:
+        site, was_sharp = self.meter.site(self.columns, x, values), self.is_sharp
+        if self._tested_at is None:
+            self._widen(*self._aside(site), site.weights > 0)
+        J = super().jacobian(x, values)
+        moved = site.moved(site.inward(scattered(self.steps)))
+        misses = abs(self.columns.evaluate(moved) - values - J @ (moved - x))
+        errors = self.columns.product(abs(self._tested.errors), abs(moved - x)) + self.meter.noise + self._slack
+        errors += EPS * (site.magnitudes + abs(J) @ abs(x))
+        if not (rows := (misses > _MARGIN * errors) & (site.weights > 0)).any():
+            return J
+        if not self._widen(site, moved, rows):
+            self._slack = np.where(rows, misses, self._slack)
+            return J
+        J = super().jacobian(x, values)
+        return super().jacobian(x, values) if was_sharp and self.sharpen(x, values) else J
+
+    def _aside(self, site: Site) -> tuple[Site, np.ndarray]:
+        """A point near x, and one twice as far, at both of which the function is finite if that can be had."""
+        x, is_used = site.x, site.weights > 0
+        moves = np.copysign(_MOVE * np.maximum(abs(x), 1.0), x) * self._rng.uniform(0.5, 1, len(x))
+        for _ in range(_SHORTENINGS):
+            near, far = (site.moved(multiple * site.inward(moves, 2.0)) for multiple in (1, 2))
+            values = self.columns.evaluate(near)
+            if np.isfinite(values + self.columns.evaluate(far))[is_used].all():
+                break
+            moves = _MOVE * moves
+        return self.meter.site(self.columns, near, values), far
+
+    def _widen(self, site: Site, moved: np.ndarray, rows: np.ndarray) -> bool:
+        """Add the entries of these rows that show on the way to `moved`. False if all were known."""
+        assert isinstance(self.columns, Grouped)
+        known = self.columns.pattern
+        pattern = as_csr(known + dependences(site, moved, rows.nonzero()[0], self._rng))
+        if pattern.nnz == known.nnz:
+            return False
+        self.columns, self._tested_at, self._sharp = Grouped(self.columns.evaluate, pattern), None, None
+        return True
+
+
+def dependences(site: Site, moved: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> sparse.csr_array:
+    """A pattern with all entries of these rows that show when unknowns go from x to `moved`, and hardly any others."""
+    n = len(moved)
+    blocks = np.zeros(len(rows), int)
+    for shift in reversed(range((n - 1).bit_length())):
+        rows, blocks = np.repeat(rows, 2), (2 * blocks[:, None] + np.arange(2)).ravel()
+        require_memory(len(rows), "The pattern that jac_sparsity='auto' has found")
+        exists = blocks <= (n - 1) >> shift
+        rows, blocks = _sifted(site, moved, rows[exists], blocks[exists], shift, rng)
+    for _ in range(_LAST_ROUNDS):
+        before = len(rows)
+        if 2 * np.bincount(rows, minlength=1).max() > n:  # a Jacobian takes about n evaluations anyway
+            break
+        rows, blocks = _sifted(site, moved, rows, blocks, 0, rng)
+        if len(rows) == before:
+            break
+    return sparse.csr_array((np.ones(len(rows)), (rows, blocks)), (len(site.values), n))
+
+
+def _sifted(
+    site: Site, moved: np.ndarray, rows: np.ndarray, blocks: np.ndarray, shift: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a row and a block of 2^shift unknowns that survive one round.
+
+    There are as many sets as the longest row has blocks, or twice that in the last rounds. So a false block shares its
+    set with a true one in under half of the cases, and the false ones do not multiply as the blocks are halved.
+    """
+    if not len(rows):
+        return rows, blocks
+    of_unknowns = np.arange(len(moved)) >> shift
+    total = of_unknowns[-1] + 1
+    count = min(total, np.bincount(rows).max() * (1 if shift else 2))
+    sets, survives = rng.permutation(total) % count, np.zeros(len(rows), bool)
+    for unknowns, pairs in zip(members(sets[of_unknowns], count), members(sets[blocks], count), strict=True):
+        if len(pairs):
+            trial = site.x.copy()
+            trial[unknowns] = moved[unknowns]
+            survives[pairs] = (site.columns.evaluate(trial) != site.values)[rows[pairs]]
+    return rows[survives], blocks[survives]
