@@ -4,10 +4,7 @@ Every test is a strict xfail, so whoever mends a fault is told to move its test 
 failed assertion is expected: any other error or warning is news.
 """
 
-import warnings
-
 import numpy as np
-import oracle
 import pytest
 
 import sparselsq as sq

@@ -61,7 +61,7 @@ class Differences:
         site = self.meter.site(self.columns, x, values)
         if (unseen := self._tested.is_still).any():  # the last chance of a step that is too short to show anything
             self._test(site, unseen, self.steps, far=~self._was_seen)
-        self._central(site, central.first_steps(self._tested), np.zeros(len(x), bool))
+        self._central(site, central.first_steps(site, self._tested), np.zeros(len(x), bool))
         return True
 
     def blunt(self) -> bool:

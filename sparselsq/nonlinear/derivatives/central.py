@@ -11,7 +11,7 @@ import numpy as np
 
 from ...support.precision import EPS
 from .columns import Site
-from .forward import LEAST_SPACINGS, RESOLVED, Quotients
+from .forward import LEAST_SPACINGS, RESOLVED, Quotients, nearby
 
 # The points, in steps. The noise of the derivative is _GAIN times that of the values over the step, and the noise of
 # the last two coefficients is about four times as much: these are the norms of the formulas' weights.
@@ -25,6 +25,7 @@ _MOST_FACTOR = 100.0
 _MOST_TRIALS = 6
 # A relative error that needs no better step. A straight column would otherwise get ever longer ones.
 _ENOUGH = 1e-13
+_AMPLE = 1e-5  # the same, where only the standard errors would gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Estimate:
         sizes: The norms of the columns of `entries`.
         noise: Those of the error that the noise causes.
         truncation: Those of the error of the formula.
+        is_long: The columns that need no longer step.
     """
 
     steps: np.ndarray
@@ -48,6 +50,7 @@ class Estimate:
     sizes: np.ndarray
     noise: np.ndarray
     truncation: np.ndarray
+    is_long: np.ndarray
 
     @classmethod
     def of(cls, site: Site, steps: np.ndarray, one_sided: np.ndarray, noise: np.ndarray) -> "Estimate":
@@ -61,7 +64,7 @@ class Estimate:
             steps = steps * (abs(steps) >= LEAST_SPACINGS * site.spacing)
         planned, unit = np.where(is_central, _BOTH_SIDES, _ONE_SIDE), steps + (steps == 0)
         terms, taken = map(list, zip(*(site.slopes(node * steps) for node in planned), strict=True))
-        nodes, moves = np.where(steps == 0, planned, np.array(taken) / unit), terms[-1] != 0
+        nodes, moves = np.where(steps == 0, planned, np.array(taken) / unit), abs(terms[-1])
         for order in (1, 2, 3):  # Newton's divided differences, in place
             for k in range(3, order - 1, -1):
                 terms[k] -= terms[k - 1]
@@ -70,14 +73,18 @@ class Estimate:
         for k in (2, 1, 0):
             entries = terms[k] - spread(nodes[k]) * entries
         gain = np.where(is_central, *_GAIN) / abs(unit)
-        random = moves * site.columns.of_rows(noise) * spread(gain) + EPS * abs(entries)
+        random = (moves > 0) * site.columns.of_rows(noise) * spread(gain) + EPS * moves
+        values = site.norms((moves > 0) * site.columns.of_rows(site.magnitudes))
         sizes, blur = site.norms(entries), site.norms(random)
         second, third, fourth = (site.norms(term) for term in terms[1:])
         fifth = _next_term(sizes, second, *(np.maximum(size - 8 * blur, 0.0) for size in (third, fourth)))
         truncation = abs(nodes.prod(axis=0)) * fifth
         shape = abs(terms[2]) + abs(terms[3])
         systematic = shape * spread(np.fmin(truncation / (third + fourth), 1.0))
-        return cls(steps, one_sided, entries, np.copysign(random + systematic, terms[3]), sizes, blur, truncation)
+        errors, slopes = np.copysign(random + systematic, terms[3]), np.maximum(sizes, second)
+        # Once the step changes the values by more than their size, its noise moves the minimum less than theirs does.
+        is_long = blur <= np.where(slopes * abs(steps) > values, _AMPLE, _ENOUGH) * slopes
+        return cls(steps, one_sided, entries, errors, sizes, blur, truncation, is_long)
 
     @property
     def total(self) -> np.ndarray:
@@ -91,14 +98,14 @@ class Estimate:
         factors = np.where(self.truncation > 0, factors, 2 * _WORTH)
         total = self.total
         is_worth = _WORTH * (self.noise / factors + self.truncation * factors**4) < total
-        factors = np.where(is_worth & (total > _ENOUGH * self.sizes), factors, 1.0)
+        factors = np.where(is_worth & (total > _ENOUGH * self.sizes) & ~(self.is_long & (factors > 1)), factors, 1.0)
         # Without a digit, the forecast says nothing.
         return np.where((total == np.inf) | (self.truncation > self.sizes / _WORTH + 8 * self.noise), 1 / 16, factors)
 
     def with_quotients(self, site: Site, columns: np.ndarray, tested: Quotients) -> "Estimate":
         """With forward differences in the columns for which no room was found."""
         sizes, noise = site.norms(tested.entries), site.norms(tested.errors)
-        new = Estimate(tested.steps, columns, tested.entries, tested.errors, sizes, noise, np.zeros(len(sizes)))
+        new = Estimate(tested.steps, columns, tested.entries, tested.errors, sizes, noise, np.zeros(len(sizes)), columns)
         return self.updated(site, columns, new)
 
     def updated(self, site: Site, columns: np.ndarray, new: "Estimate") -> "Estimate":
@@ -110,17 +117,18 @@ class Estimate:
             np.where(columns, new.sizes, self.sizes),
             np.where(columns, new.noise, self.noise),
             np.where(columns, new.truncation, self.truncation),
+            np.where(columns, new.is_long, self.is_long),
         )
 
 
-def first_steps(tested: Quotients) -> np.ndarray:
+def first_steps(site: Site, tested: Quotients) -> np.ndarray:
     """From the forward steps and their relative errors.
 
     If a function varies over the length L with the relative noise e, its best forward step is L e^(1/2), with an error
     of 2 e^(1/2). The best step here is L e^(1/5). No column counts as better than one in double precision.
     """
     shares = np.where(tested.shares < RESOLVED, np.maximum(tested.shares, np.sqrt(EPS)), RESOLVED)
-    return tested.steps * (shares / 2) ** -0.6
+    return tested.steps * np.fmin((shares / 2) ** -0.6, np.maximum(nearby(site) / abs(tested.steps), 4.0))
 
 
 def improved(site: Site, best: Estimate, noise: np.ndarray) -> Estimate:

@@ -160,12 +160,13 @@ def _shortened(site: Site, best: Quotients, active: np.ndarray) -> Quotients:
 def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray) -> Quotients:
     """Ever longer steps, until one is good or the curvature shows."""
     start = last = best
-    near = _NEAR * np.maximum(abs(site.x), 1.0)
+    near = nearby(site)
     longest = np.where(far, _FAR * near, near)
     for _ in range(_MOST_TRIALS):
         before = abs(last.steps)
         lengths = before * np.where(last.is_still, np.where(before < near / _UP, _UP**2, _LEAP), _UP)
-        lengths = np.where(last.shares < 2 * RESOLVED, lengths, np.minimum(lengths, longest))
+        is_dawning = (last.shares > _POOR) & (last.shares < 2 * RESOLVED)
+        lengths = np.where(is_dawning, lengths, np.minimum(lengths, longest))
         if not (active := active & (lengths > 2 * before)).any():
             break
         try:
@@ -184,6 +185,11 @@ def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray
         opposite = site.slopes(site.inward(-best.steps * woken))[0]
         best = best.updated(site, woken & (site.norms(opposite - best.entries) > best.sizes / 2), start)
     return best
+
+
+def nearby(site: Site) -> np.ndarray:
+    """The steps that may be taken without a reason."""
+    return _NEAR * np.maximum(abs(site.x), 1.0)
 
 
 def _is_settled(site: Site, trial: Quotients) -> np.ndarray:
