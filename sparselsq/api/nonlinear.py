@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -103,7 +102,7 @@ def solve_nonlinear(
     x0 = np.minimum(np.maximum(x0, limits.lower), limits.upper)
     box = (limits.lower, limits.upper)
     fun, jac = (_with_arguments(function, args, kwargs) for function in (fun, jac))
-    fun = _capped(fun, max_evaluations)
+    fun = capped(fun, max_evaluations)
     residuals = Function(fun, jac, jac_sparsity, x0, box, ("fun", "jac", "jac_sparsity"))
     weighting = _weighting(residuals, sigma, weights, cov)
     # The loss of a complex row acts on its modulus.
@@ -141,14 +140,6 @@ def _with_arguments(function: Any, args: Any, kwargs: Any) -> Any:
     if not isinstance(kwargs, Mapping):
         raise InputError("kwargs must be a dict", "kwargs")
     return (lambda x: function(x, *args, **kwargs)) if callable(function) and (args or kwargs) else function
-
-
-def _capped(fun: Any, cap: Any) -> Any:
-    if cap is not None and (not isinstance(cap, Integral) or isinstance(cap, bool) or cap < 1):
-        raise InputError(
-            f"max_evaluations must be a whole number of 1 or more, or None, not {cap!r}", "max_evaluations"
-        )
-    return capped(fun, int(cap)) if cap is not None and callable(fun) else fun
 
 
 def _weighting(residuals: Function, sigma: Any, weights: Any, cov: Any) -> Problem:

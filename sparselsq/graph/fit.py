@@ -25,11 +25,12 @@ class _Solved:
 
 @dataclass(frozen=True, eq=False)
 class _Fitted:
-    """One group."""
+    """One group. Its `values` are the residuals after the `decorrelation`, if there is one."""
 
     name: str
-    residuals: np.ndarray
+    values: np.ndarray
     robust_weights: np.ndarray
+    decorrelation: np.ndarray | None = None
 
 
 class Iterate:
@@ -68,16 +69,16 @@ class Fit(Iterate):
 
     def __init__(self, model: Model, solution: NonlinearSolution) -> None:
         super().__init__(model)
-        model.chart, x = model.shown
-        assert np.array_equal(x, solution.x)
+        assert np.array_equal(model.shown[1], solution.x)
         self.cost, self.error_estimate, self.history = solution.cost, solution.error_estimate, solution.history
-        self._solution, stored = solution, model.stored(x)
+        self._solution = solution
         self._groups = {key: _Fitted(name, np.empty(0), np.empty(0)) for key, name in model.empty.items()}
         for group, rows in zip(model.groups, model.rows, strict=True):
             weights = solution.robust_weights[rows].reshape(group.count, group.width)
             is_soft = ((group.sigma > 0) & (group.sigma < np.inf)).reshape(weights.shape)
             of_blocks = weights[np.arange(group.count), is_soft.argmax(axis=1)]
-            self._groups[group.key] = _Fitted(group.name, group.residuals(group.arrays(stored)).copy(), of_blocks)
+            values = solution.residual[rows].reshape(group.shape)
+            self._groups[group.key] = _Fitted(group.name, values, of_blocks, group.decorrelation)
 
     @property
     def dof(self) -> int | None:
@@ -111,7 +112,10 @@ class Fit(Iterate):
 
     def residuals(self, group: Residuals | str) -> np.ndarray:
         """What the function of a group returns at the minimum."""
-        return _found(self._groups, group, "group").residuals.copy()
+        fitted = _found(self._groups, group, "group")
+        if fitted.decorrelation is None:
+            return fitted.values.copy()
+        return np.linalg.solve(fitted.decorrelation, fitted.values[:, :, None])[:, :, 0]
 
     def robust_weights(self, group: Residuals | str) -> np.ndarray:
         """The factor by which the loss has multiplied the weight of each block. An outlier's is near 0."""
@@ -119,7 +123,7 @@ class Fit(Iterate):
 
     def __repr__(self) -> str:
         variables = ", ".join(f"{one.name} ({len(one.values):,})" for one in self._variables.values())
-        groups = ", ".join(f"{one.name} ({len(one.residuals):,})" for one in self._groups.values())
+        groups = ", ".join(f"{one.name} ({len(one.values):,})" for one in self._groups.values())
         facts = f"cost {self.cost:.6g}, {len(self.history):,} iterations, error estimate {self.error_estimate:.0e}"
         return f"<Fit of {variables} to {groups}: {facts}>"
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..nonlinear.losses import Loss, LossGroup
+from ..nonlinear.run import capped
 from . import autodiff, noise
 from .layout import Layout
 from .pattern import Pattern
@@ -20,7 +21,7 @@ Stored = dict[Layout, np.ndarray]
 class Group:
     """`count` blocks of `width` rows. It has a layout for each argument of its function, and starts with one call."""
 
-    def __init__(self, residuals: Residuals, number: int, name: str, layouts: list[Layout]) -> None:
+    def __init__(self, residuals: Residuals, number: int, name: str, layouts: list[Layout], cap: int | None) -> None:
         self.key, self.name, self.layouts = residuals._key, name, layouts
         self.label = name if name == f"group {number}" else f"group {number} ({name})"
         self.has_jac = callable(residuals._jac)
@@ -32,17 +33,17 @@ class Group:
         self._jac: Callable[..., Any] | None = None
         self._is_by_stored = False
         first = self._prepare(residuals, arrays)
+        self._fun = capped(self._fun, cap, spent=1)
         self.shape = first.shape
         if first.ndim not in (1, 2) or not first.size or len(first) != (residuals._count or len(first)):
             raise self._wrong_shape(first, residuals._count)
         self.count, self.width = len(first), first[0].size
         with self._named():
-            self.sigma, self._decorrelation = noise.independent(
-                residuals._sigma, residuals._cov, self.shape, self.width
-            )
+            self.sigma, self.decorrelation = noise.independent(residuals._sigma, residuals._cov, self.shape, self.width)
             self.loss = LossGroup(residuals._loss, residuals._f_scale, self.count, self.width)
             Loss.of([self.loss], 1.0, np.ones(first.size, bool))
         self._refuse_not_finite(first)
+        self.start = self._decorrelated(first).flatten()
         columns = [layout.columns[rows] for layout, rows in zip(layouts, self._rows, strict=True)]
         self.pattern = Pattern([np.broadcast_to(one, (self.count, one.shape[1])) for one in columns], self.width)
         self._is_free: np.ndarray = self.pattern.columns.max(axis=0) >= 0
@@ -55,23 +56,14 @@ class Group:
         """The arguments of its functions."""
         return [self._gathered(k, stored[layout]) for k, layout in enumerate(self.layouts)]
 
-    def residuals(self, arrays: list[np.ndarray]) -> np.ndarray:
-        """As the function returns them. It may change the arrays."""
+    def values(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """A row for each block, without correlation. The function may change the arrays."""
         with autodiff.doubles():
             values = self._numbers(self._fun(*arrays), "fun")
         if values.shape != self.shape:
             message = f"fun of {self.label} returned shape {values.shape}, but {self.shape} at the start; keep it fixed"
             raise InputError(message, "fun")
-        return values
-
-    def values(self, arrays: list[np.ndarray]) -> np.ndarray:
-        """A row for each block, without correlation."""
-        values = self.residuals(arrays).reshape(self.count, self.width)
-        if self._decorrelation is None:
-            return values
-        if len(self._decorrelation) == 1:
-            return np.einsum("ab,kb->ka", self._decorrelation[0], values)
-        return np.einsum("kab,kb->ka", self._decorrelation, values)
+        return self._decorrelated(values)
 
     def changes(
         self, stored: Stored, moved: Callable[[Layout, int], np.ndarray | None], values: np.ndarray
@@ -105,7 +97,7 @@ class Group:
             else:
                 block[:, :, :flat] = part[:, :, :flat]
                 block[:, :, flat:] = part[:, :, flat:] @ of_stored(layout)[self._rows[k]]
-        return blocks if self._decorrelation is None else self._decorrelation @ blocks
+        return blocks if self.decorrelation is None else self.decorrelation @ blocks
 
     def _prepare(self, residuals: Residuals, arrays: list[np.ndarray]) -> np.ndarray:
         """Choose the source of derivatives, and return the residuals at the start."""
@@ -128,6 +120,14 @@ class Group:
                     raise
         with autodiff.doubles():
             return self._numbers(self._fun(*arrays), "fun")
+
+    def _decorrelated(self, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(self.count, self.width)
+        if self.decorrelation is None:
+            return values
+        if len(self.decorrelation) == 1:
+            return np.einsum("ab,kb->ka", self.decorrelation[0], values)
+        return np.einsum("kab,kb->ka", self.decorrelation, values)
 
     def _gathered(self, k: int, stored: np.ndarray) -> np.ndarray:
         return np.take(stored[:, 0] if self.layouts[k].is_scalar else stored, self._rows[k], axis=0)

@@ -27,7 +27,7 @@ class Model:
         empty: The keys and names of the groups that have no block. Their functions are never called.
     """
 
-    def __init__(self, residuals: list[Residuals]) -> None:
+    def __init__(self, residuals: list[Residuals], max_evaluations: int | None) -> None:
         by_key = _layouts(residuals)
         self.layouts = list(by_key.values())
         self.chart: Chart = {layout: layout.start for layout in self.layouts}
@@ -38,7 +38,7 @@ class Model:
         names = _names(residuals, [None if name == "<lambda>" else name for name in defaults], "group")
         self.empty = {one._key: name for one, name in zip(residuals, names, strict=True) if one._count == 0}
         self.groups = [
-            Group(one, k, name, [by_key[chosen.variables._key] for chosen in one._selections])
+            Group(one, k, name, [by_key[chosen.variables._key] for chosen in one._selections], max_evaluations)
             for k, (one, name) in enumerate(zip(residuals, names, strict=True))
             if one._count != 0
         ]

@@ -24,9 +24,11 @@ from .wording import reworded
 def solve(
     groups: Sequence[Residuals] | Residuals,
     *,
+    check_jac: bool = True,
     rtol: float | None = None,
     callback: Callable[[Iterate], object] | None = None,
     max_iterations: int = 500,
+    max_evaluations: int | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
@@ -34,11 +36,13 @@ def solve(
 
     Args:
         groups: The Residuals.
+        check_jac: Whether derivatives are compared with differences. False accepts a rough jac.
         rtol: The error that suffices, in the 2-norm, relative to the spread of each coordinate among its variables and
             to a radian for each angle. None means every digit.
         callback: Called after each step with an object that has `values(variables)`. It may raise StopIteration to
             take them as they are.
         max_iterations: The cap on the steps.
+        max_evaluations: The cap on the calls of each group's fun, with those for differences. None means no cap.
         threads: How many threads to use. None means the cores that this process may use.
         progress: Called with a line of text after each step.
 
@@ -53,22 +57,24 @@ def solve(
     options = Options(max_iterations=max_iterations, on_conflict="lstsq", threads=threads, progress=progress)
     if not (callback is None or callable(callback)):
         raise InputError("callback must be a function that takes the present values", "callback")
-    with np.errstate(all="ignore"):
-        model = Model(_listed(groups))
+    if not isinstance(check_jac, bool | np.bool_):
+        raise InputError(f"check_jac must be True or False, not {check_jac!r}", "check_jac")
+    model = Model(_listed(groups), max_evaluations)
     x0 = model.unknowns(model.chart)
     watcher = None if callback is None else lambda _: callback(Iterate(model))
     goal = Goal.asked(rtol, None, watcher, (len(x0), 1), single=True)
     complaints: list[Any] = []
     try:
         with withheld(RankWarning, AccuracyWarning) as complaints:
-            solution = _minimum(model, x0, goal, options)
+            solution = _minimum(model, x0, goal, options, bool(check_jac))
     except ConvergenceError as error:
         if isinstance(error.x, np.ndarray) and error.x is model.shown[1]:
             error.x, error.residual = Iterate(model), None
             reworded(error, model)
         raise
     except InputError as error:
-        if error.argument in ("jac", "x0") and isinstance(error.index, tuple) | (error.argument == "x0"):
+        is_of_the_start = error.argument == "x0" or (error.argument == "jac" and isinstance(error.index, tuple))
+        if is_of_the_start:
             reworded(error, model)
         raise
     finally:
@@ -86,11 +92,12 @@ def _listed(groups: Any) -> list[Residuals]:
     return list(listed)
 
 
-def _minimum(model: Model, x0: np.ndarray, goal: Goal, options: Options) -> NonlinearSolution:
+def _minimum(model: Model, x0: np.ndarray, goal: Goal, options: Options, check_jac: bool) -> NonlinearSolution:
     lower, upper = np.hstack([layout.bounds for layout in model.layouts])
     has_sigmas = any(group.has_sigmas for group in model.groups)
     sigma = np.concatenate([group.sigma for group in model.groups]) if has_sigmas else None
     weighting = validated_weighting(model.pattern.shape, sigma, None, None)
     function, losses = Charted(model, x0, (lower, upper)), [group.loss for group in model.groups]
+    function.is_checked = check_jac or not any(group.has_jac for group in model.groups)
     fit = nonlinear_fit.Fit([function], x0, (lower, upper), weighting, losses, 1.0, goal, options)
     return fit.solve(reports_bounds=False)

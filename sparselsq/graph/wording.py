@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..errors import InputError
 from ..support.messages import listing
+from .group import Group
 from .model import Model
 
 Complaint = TypeVar("Complaint", bound=Exception)
@@ -16,7 +18,13 @@ _POSITIONS = re.compile(r"\b(row|column|unknown)s? (\d+(?:, \d+)*)( and [\d,]+ m
 _MISMATCH = re.compile(
     r"(?:the model has no entry|jac is wrong) in (row (\d+), column \d+)(, but fun [a-z ]+|:.* give \S*\w)"
 )
-_TERMS = {"at x0": "at the start", "another x0": "another start", " of x can": " of the variables can"}
+_TERMS = {
+    "at x0": "at the start",
+    "from x0": "from the start",
+    "another x0": "another start",
+    "So x is": "So the result is",
+    " of x can": " of the variables can",
+}
 
 
 def reworded(complaint: Complaint, model: Model) -> Complaint:
@@ -31,7 +39,7 @@ def reworded(complaint: Complaint, model: Model) -> Complaint:
         return (_rows(model, positions) if is_row else _unknowns(model, positions)) + more
 
     def blamed(match: re.Match) -> str:
-        group = next(one for one, span in zip(model.groups, model.rows, strict=True) if int(match[2]) < span.stop)
+        group = _place(model, int(match[2]))[0]
         if not group.has_jac:
             return f"in {match[1]}, fun depends on other rows of its arrays, or on earlier calls, or is not smooth"
         return f"jac is wrong in {match[1]}" + (match[3] if match[3][0] == ":" else ", as differences of fun show")
@@ -41,9 +49,18 @@ def reworded(complaint: Complaint, model: Model) -> Complaint:
         message = message.replace(term, replacement)
     complaint.args = (message,)
     for attribute, by_name in (("rows", _blocks), ("columns", _variables)):
-        if hasattr(complaint, attribute):
+        if isinstance(getattr(complaint, attribute, None), list):
             setattr(complaint, attribute, by_name(model, getattr(complaint, attribute)))
+    if isinstance(complaint, InputError) and complaint.index is not None:
+        group, row = _place(model, int(np.ravel(complaint.index)[0]))
+        complaint.index = row // group.width
+        complaint.argument = "jac" if group.has_jac and complaint.argument != "x0" else "fun"
     return complaint
+
+
+def _place(model: Model, row: int) -> tuple[Group, int]:
+    """The group of a row, and its place among the residuals of that group."""
+    return next((one, row - span.start) for one, span in zip(model.groups, model.rows, strict=True) if row < span.stop)
 
 
 def _blocks(model: Model, rows: Sequence[int]) -> dict[str, list[int]]:
@@ -62,10 +79,9 @@ def _variables(model: Model, columns: Sequence[int]) -> dict[str, list[int]]:
 
 
 def _rows(model: Model, rows: Sequence[int]) -> str:
-    for group, span in zip(model.groups, model.rows, strict=True):
-        if len(rows) == 1 and span.start <= rows[0] < span.stop and group.width > 1:
-            block, residual = divmod(rows[0] - span.start, group.width)
-            return f"residual {residual} in row {block} of {group.label}"
+    group, row = _place(model, rows[0])
+    if len(rows) == 1 and group.width > 1:
+        return f"residual {row % group.width} in row {row // group.width} of {group.label}"
     parts, labels = _blocks(model, rows).items(), {group.name: group.label for group in model.groups}
     return " and ".join(f"row{'s' * (len(some) > 1)} {listing(some)} of {labels[name]}" for name, some in parts)
 

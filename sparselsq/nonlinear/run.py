@@ -1,12 +1,13 @@
 """What the stages of one minimisation share: the source of steps, their judge, their record, and the best point."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..problem.goal import Goal
 from ..problem.options import Options
 from ..solution import Iteration
@@ -48,16 +49,21 @@ class Stopped(Exception):
         self.point = point
 
 
-def capped(fun: Callable[[np.ndarray], Any], cap: int) -> Callable[[np.ndarray], Any]:
-    """The same function, which raises Exhausted in place of any call beyond the cap."""
-    left = cap
+def capped(fun: Any, cap: Any, spent: int = 0) -> Any:
+    """The same function, which raises Exhausted in place of any call beyond the caller's `max_evaluations`."""
+    if cap is not None and (not isinstance(cap, Integral) or isinstance(cap, bool) or cap < 1):
+        message = f"max_evaluations must be a whole number of 1 or more, or None, not {cap!r}"
+        raise InputError(message, "max_evaluations")
+    if cap is None or not callable(fun):
+        return fun
+    left = int(cap) - spent
 
-    def counted(x: np.ndarray) -> Any:
+    def counted(*arrays: Any) -> Any:
         nonlocal left
         if not left:
             raise Exhausted(cap)
         left -= 1
-        return fun(x)
+        return fun(*arrays)
 
     return counted
 

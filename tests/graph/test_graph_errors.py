@@ -91,6 +91,20 @@ def test_an_unfinished_iteration_gives_its_best_point():
     assert error.rows == {"growth": [2, 1, 0]} and (error.x.values(POINTS)[1:] < np.arange(2, 8).reshape(3, 2)).all()
 
 
+@pytest.mark.parametrize("cap", [1, 3, 20])
+def test_the_cap_on_evaluations_holds(cap):
+    calls = []
+    group = graph.Residuals(lambda a: calls.append(1) or np.exp(a) - 2, [POINTS])
+    with pytest.raises(sq.ConvergenceError, match=f"{cap} evaluations.*of group 0") as caught:
+        graph.solve([group], max_evaluations=cap)
+    assert len(calls) == cap and caught.value.x.values(POINTS).shape == (4, 2)
+
+
+def test_a_rough_jac_may_be_accepted():
+    rough = graph.Residuals(gaps, [POINTS[:3], POINTS[1:]], jac=lambda a, b: [-1.2 * np.eye(2), 1.2 * np.eye(2)])
+    assert graph.solve([rough], check_jac=False).values(POINTS[3]) == pytest.approx([3, 4])
+
+
 def test_a_group_may_be_empty():
     empty = graph.Residuals(lambda a: 1 / 0, [POINTS[[]]])
     fit = graph.solve([empty, graph.Residuals(gaps, [POINTS[:3], POINTS[1:]])])

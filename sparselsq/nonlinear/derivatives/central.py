@@ -105,7 +105,9 @@ class Estimate:
     def with_quotients(self, site: Site, columns: np.ndarray, tested: Quotients) -> "Estimate":
         """With forward differences in the columns for which no room was found."""
         sizes, noise = site.norms(tested.entries), site.norms(tested.errors)
-        new = Estimate(tested.steps, columns, tested.entries, tested.errors, sizes, noise, np.zeros(len(sizes)), columns)
+        new = Estimate(
+            tested.steps, columns, tested.entries, tested.errors, sizes, noise, np.zeros(len(sizes)), columns
+        )
         return self.updated(site, columns, new)
 
     def updated(self, site: Site, columns: np.ndarray, new: "Estimate") -> "Estimate":
