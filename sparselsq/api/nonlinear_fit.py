@@ -66,11 +66,13 @@ def _checked_minimum(run: Run) -> Found:
         raise failure.out_of_steps(run.best, len(run.history)) from None
     if run.goal.is_stopped:
         return found
-    if (mismatch := probe.mismatch(found.step.here)) is not None and mismatch.share > _TOLERATED:
+    # On a kink, differences would straddle it, and the Jacobians of its sides have been tested already.
+    mismatch = None if Source.KINK in found.terms else probe.mismatch(found.step.here)
+    if mismatch is not None and mismatch.share > _TOLERATED:
         raise failure.wrong(run.best, mismatch)
     if 2 * len(found.escaped) > len(found.point.x):  # too little is left to be of use
         raise failure.no_minimum(run.best, found.escaped)
-    if mismatch is not None or found.step.here.is_unchecked:
+    if mismatch is not None or (found.step.here.is_unchecked and Source.KINK not in found.terms):
         found = found.plus(Source.JACOBIAN, of_a_rough_jacobian(found.step))
     if mismatch is not None:
         warn_of_doubt(f"{mismatch}. So x is not quite the minimum, and its covariances are off. Correct it")

@@ -16,6 +16,7 @@ from ..nonlinear.ending.found import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
 from ..nonlinear.run import Run
+from ..nonlinear.steps import Step
 from ..problem.problem import Problem
 from ..solution import NonlinearSolution
 from ..solver.assessment import Assessment, Outcome
@@ -24,8 +25,8 @@ from ..support.messages import listing
 from ..support.precision import norm, ratio
 from .factor import Factor
 
-# An x below so many times its error has fewer than two digits, and may well be 0. Its error is measured against x0.
-_DISTINCT = 100
+# An x below so many times its error may well be 0. Its error is then measured against x0.
+_DISTINCT = 2
 
 
 class NoMinimumWarning(RankWarning, AccuracyWarning):
@@ -47,7 +48,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     size = objective.fun.size(point.x)
     if not (size > _DISTINCT * error or found.escaped):
         size += objective.fun.size(x0)
-    limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": step.forces} if bounded else {}
+    limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": _forces(step)} if bounded else {}
     assessment = Assessment()
     for source, errors in found.terms.items():
         name, advice = source.value
@@ -78,6 +79,14 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         **_statistics(run.stepper.solvers, found, weighting),
         **limits,
     )
+
+
+def _forces(step: Step) -> np.ndarray:
+    """Differences stay within the bounds, so they cannot tell the force on an unknown between equal ones."""
+    objective = step.here.objective
+    if any(one.differences for one in objective.functions):
+        return np.where(objective.bounds[0] == objective.bounds[1], np.nan, step.forces)
+    return step.forces
 
 
 def _errors_of_unknowns(found: Found) -> np.ndarray:

@@ -17,8 +17,10 @@ from .losses import Bends
 _MOST_STEPS = 200
 _LANCZOS_STEPS = 12
 # Lanczos ends once the least curvature exceeds the residual of its vector by this factor. With less, a direction that
-# the start has little of is missed. More costs Jacobians.
+# the start has little of is missed. More costs Jacobians. Any vector has a small residual if the start is near it, so
+# a few steps are always taken.
 _CONVERGED = 30
+_LEAST_LANCZOS_STEPS = 3
 # The least curvature along a direction, relative to that of N, at which the step may follow it. The step grows as the
 # inverse of the curvature, so a lower value follows noise. A higher one ends the iteration early in a flat valley.
 _FLAT = 1e-9
@@ -76,7 +78,8 @@ def least_curvature(solver: Solver, S: Curvature, force: np.ndarray) -> tuple[fl
     least, direction, last_share = 1.0, np.zeros(len(force)), 0.0
     for count in range(min(_LANCZOS_STEPS, len(force))):
         length = solver.length(v := solver.cofactor(force))
-        if not 0 < length < np.inf or (count and _CONVERGED * length * last_share < abs(least)):
+        has_converged = count >= _LEAST_LANCZOS_STEPS and _CONVERGED * length * last_share < abs(least)
+        if has_converged or least < -1 or not 0 < length < np.inf:
             break
         if not np.isfinite(Sv := S(v / length)).all():
             break

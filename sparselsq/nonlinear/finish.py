@@ -14,7 +14,7 @@ from .ending.uncertainty import Uncertainty
 from .linear import Refined
 from .linearisation import Linearisation
 from .objective import Point
-from .run import Run
+from .run import STRETCHED, Run
 from .steps import Step
 
 # For Newton's equations, so that a step gains up to three digits. A lower value costs Jacobians within each step, and a
@@ -36,8 +36,6 @@ _SLACK = 1e4
 _ALIGNED = 0.9
 # The steps to come sum to rate / (1 - rate) times the last. The rate may still be rising, so that gets a margin.
 _TAIL_MARGIN = 2.0
-# A Newton step that is so many times longer than Gauss-Newton's shows a Hessian that may be singular.
-_STRETCHED = 10
 # The scaled gradient at a minimum is below this share of the residuals. It is far above the errors of differences.
 _LEVEL = 1e-5
 
@@ -96,7 +94,7 @@ class Contraction:
         rate: The larger of the last two ratios of a step to the one before, up to 1.
         tail: What further steps would add, as a multiple of the last.
         idle: How many steps in a row have not been the shortest so far.
-        are_regular: Whether there has been no sign of a singular Hessian.
+        are_regular: Whether they have converged fast, as they do unless the Hessian is singular.
     """
 
     def __init__(self, before: Step | None) -> None:
@@ -123,8 +121,6 @@ class Contraction:
             if self.rate < 1 / 2 or scaled.dot(before) > _ALIGNED * scaled_length * norm(before):
                 self.tail = _TAIL_MARGIN * self.rate / (1 - min(self.rate, _SHRINKING))
                 self.are_regular &= self.rate < 1 / 2 or self.excess <= 1
-        if step.plain is not None:
-            self.are_regular &= scaled_length <= _STRETCHED * norm(scales * step.plain.p)
         self.idle = 0 if self.excess <= _SHRINKING * self._least else self.idle + 1
         self._last, self._least, self._count = step, min(self._least, self.excess), self._count + 1
 
@@ -157,7 +153,7 @@ def _is_as_foreseen(step: Step, point: Point) -> bool:
 
 def _has_a_slope(step: Step) -> bool:
     """Across a kink the curvature seems infinite, so that Newton's step vanishes although the gradient does not."""
-    if (plain := step.plain) is None or _STRETCHED * norm(step.scales * step.p) >= norm(step.scales * plain.p):
+    if (plain := step.plain) is None or STRETCHED * norm(step.scales * step.p) >= norm(step.scales * plain.p):
         return False
     gradient = transposed_product(step.here.A, plain.pulls) + plain.solver.diagonal**2 * plain.p
     return norm(gradient * ~plain.solver.held / step.scales) > _LEVEL * norm(step.here.r)

@@ -26,6 +26,7 @@ _STALL_MARGIN = 5
 # A rough Jacobian stalls where its step would change the residuals by up to its own relative error. Beyond this share,
 # it has no right digit.
 _ROUGHEST = 0.5
+_REACH = 10  # an unjudged step is not tried if it is so many times longer than x and the way to it
 _MET = 1e-10  # the share of its terms to which each constraint must hold after a stall
 
 
@@ -61,8 +62,11 @@ def _local_minimum(run: Run, here: Linearisation) -> Found:
             is_smooth_and_mild = run.stepper.softening is None and Source.KINK not in found.terms
             around = shape(run, step, found.is_regular) if is_smooth_and_mild else Shape()
             lower = _off_the_saddle(run, step, around)
-            if lower is None and run.stepper.solvers.confirms_gauge(step.solver):
-                return _with_flatness(found, around)
+            found = _with_flatness(found, around)
+            if run.goal.is_loose and Source.FLATNESS in found.terms and not run.tolerates(step.here, found.errors / 2):
+                run.goal, run.may_hurry = run.goal.tightened(), False  # short steps have proved nothing
+            elif lower is None and run.stepper.solvers.confirms_gauge(step.solver):
+                return found
             here = lower or step.here
     except Escaped as stop:
         return Found.unassessed(stop.step.here.point, stop.step, tuple(stop.columns.tolist()))
@@ -152,7 +156,8 @@ def _after_a_stall(run: Run, here: Linearisation) -> Found:
     drift.check_ending(step, run.travel(step))
     if (lower := _off_the_saddle(run, step, shape(run, step, is_regular=False))) is not None:
         return _stationary_point(run, lower)
-    if found := _from_afar(run, here):  # the merit is blind in a valley that is too narrow
+    is_within_reach = norm(step.p) <= _REACH * (norm(here.x) + norm(run.travel(step)))
+    if is_within_reach and (found := _from_afar(run, here)):  # the merit is blind in a valley that is too narrow
         return found
     if found := _as_far_as_it_got(run, here):
         return found

@@ -22,6 +22,8 @@ from .steps import Step, Stepper
 _OF_A_DEVIATION = 0.1
 # A start meets the constraints if it misses them by less than so many times their rounding, as a computed one does.
 _FEASIBLE = 1e3
+# A Newton step that differs in length from Gauss-Newton's by this factor shows a Hessian that may be singular.
+STRETCHED = 10
 
 
 class Unfinished(Exception):
@@ -75,6 +77,7 @@ class Run:
         best: The best point so far, with the objective that has evaluated it. That has the caller's weights and loss.
         latest: The last step that was taken.
         was_refused: Whether the last step that the descent tried has failed, or nearly so.
+        was_stretched: Whether a Newton step has been far longer than Gauss-Newton's, as near a flat minimum.
         may_hurry: Whether the descent may end while the merit still has something to gain.
         is_cautious: Whether no step may lead to a point that is worse than the start.
     """
@@ -86,7 +89,8 @@ class Run:
         self.best: tuple[Objective, Point] = start.objective, start.point
         self._origin = start.x  # in the latest chart
         self.latest: Step | None = None
-        self.may_hurry, self.is_cautious, self.was_refused = goal.is_loose, False, False
+        self.was_refused = self.was_stretched = self.is_cautious = False
+        self.may_hurry = goal.is_loose
         gaps = abs(start.point.gaps)
         is_feasible = not len(gaps) or (gaps <= _FEASIBLE * self.merit.noise(start)[1]).all()
         self._ceiling = start.point.cost if is_feasible else np.inf
@@ -111,6 +115,8 @@ class Run:
 
     def record(self, step: Step, point: Point) -> None:
         self.latest, fun = step, step.here.objective.fun
+        if step.plain is not None:
+            self.was_stretched |= norm(step.scales * step.p) > STRETCHED * norm(step.scales * step.plain.p)
         self.history.append(
             Iteration(
                 correction=ratio(norm(point.x - step.here.x), fun.size(point.x)),

@@ -162,7 +162,5 @@ class Sides:
 def _random_move(here: Linearisation, radius: float, k: int) -> np.ndarray:
     """The k-th of a fixed sequence, of about this radius. Unknowns on their bounds stay there."""
     n, (lower, upper) = len(here.x), here.objective.bounds
-    sizes = (
-        np.linspace(0.7, 1.3, n) * (radius * norm(here.r) / np.sqrt(n)) / MarquardtScaling.of(here, None, None).scales
-    )
-    return with_signs(sizes, k) * ((lower < here.x) & (here.x < upper))
+    sizes = radius * norm(here.r) / np.sqrt(n) / MarquardtScaling.of(here, None, None).scales
+    return with_signs(sizes, k, vary=True) * ((lower < here.x) & (here.x < upper))

@@ -5,30 +5,35 @@ minimum is examined only on a sign of that. The Lanczos method then finds the di
 of the cost along it decide.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...support.precision import norm, ratio
-from ..algebra.matrices import draws, product
+from ..algebra.matrices import product, transposed_product
 from ..algebra.rough import Rough
 from ..curvature import Curvature, least_curvature
 from ..linear import Refined, Solver
 from ..objective import Point
 from ..run import Run
 from ..steps import Step
+from .uncertainty import scatter, with_signs
 
 # Probes move the scaled unknowns by this share of the residuals' norm. The cost then changes by 1e-4 of itself, far
 # above its rounding. A longer move measures more than the curvature.
 _PROBE = 1e-2
 # A random direction has a part of the downward one, so a curvature of this share of Gauss-Newton's is a sign. With
-# less, ordinary fits pay for the examination. With more, weak saddles are missed.
-_SUSPICIOUS = 0.1
+# less, ordinary fits pay for the examination. With more, weak saddles are missed. Beyond _FEW unknowns that part is too
+# small to show, unless the curvature is strong.
+_SUSPICIOUS = 0.03
+_STRONG = 0.5
+_FEW = 50
+_MANY_STEPS = 30  # beside so many, the Jacobians of an examination cost little
 _UNMOVED = 1e-9  # relative to the longest way of a scaled unknown: above rounding, and below any real move
 # It lets the solver reach the null space. It is the root of a rough factor's least damping, relative to the columns.
 _DAMPING = 1e-6
-# Differences of Jacobians have 6 to 8 digits, so a curvature below this share of Gauss-Newton's may be 0.
-_FLAT = 1e-4
+# Differences of Jacobians have half of their digits. A curvature within this factor of that error may be 0.
+_FLAT = 1e3
 # A search along a line changes its length by this factor, so many times at most: by ten decades either way, since an
 # unknown without a slope has no known scale. A larger factor overstates the width of a flat minimum by more.
 _STRIDE = 4
@@ -52,20 +57,25 @@ class Shape:
 
 
 def shape(run: Run, step: Step, is_regular: bool) -> Shape:
-    """At the start of this step. If all looks ordinary, it costs one solve and two evaluations."""
+    """At the start of this step. If all looks ordinary, it costs two solves and two evaluations at most."""
     here = step.here
     if here.point.cost <= run.merit.resolution(here):  # no cost is below zero
         return Shape()
     is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
     solver = _damped(run, step) if is_singular else step.solver
-    has_rested = _has_rested(run, step)
-    if is_regular and not (has_rested or _curves_down(run, step, solver)):
+    is_ordinary = is_regular and not run.was_stretched and len(run.history) < _MANY_STEPS
+    if is_ordinary and not (_has_rested(run, step) or _curves_down(run, step, solver)):
         return Shape()
     if isinstance(solver, Rough) and len(solver.pinned):
         solver = _damped(run, step)
     S = Curvature(here, here.r + step.change, step.y, step.bends if solver is step.solver else None)
-    curvature, v = least_curvature(solver, S, _force(step, 0))
-    found = Shape(curvature=min(1.0, curvature)) if curvature > _FLAT else _along(run, step, v)
+    forces = _force(step, 0), transposed_product(here.A, with_signs(np.ones(len(here.r)), 0))
+    start = sum(force / (solver.length(solver.cofactor(force)) or 1.0) for force in forces)
+    curvature, v = least_curvature(solver, S, np.asarray(start))
+    is_flat = curvature <= min(_FLAT * np.sqrt(here.error), _SUSPICIOUS)
+    found = _along(run, step, v) if is_flat else Shape(curvature=min(1.0, curvature))
+    if found.lower is None and not is_regular and step.gain > run.merit.resolution(here):  # as beside an inflection
+        found = replace(found, lower=_along(run, step, step.p).lower)
     if found.lower is None and np.count_nonzero((here.column_norms == 0) & ~solver.held):
         for k in range(_NULL_DIRECTIONS):
             beside = _along(run, step, solver.cofactor(_force(step, k)))
@@ -82,8 +92,7 @@ def _damped(run: Run, step: Step) -> Solver:
 
 
 def _force(step: Step, k: int) -> np.ndarray:
-    n = len(step.p)
-    return step.scaling.units * draws((k + 1) * n)[k * n :]
+    return with_signs(step.scaling.units, k, vary=True)
 
 
 def _has_rested(run: Run, step: Step) -> bool:
@@ -93,20 +102,29 @@ def _has_rested(run: Run, step: Step) -> bool:
 
 
 def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
-    """Whether a second difference shows downward curvature, along a random direction that the steps have not taken."""
-    here, v = step.here, solver.cofactor(_force(step, 0))
-    if len(v) > 1 and not (run.stepper.curved or len(step.y) or np.count_nonzero(solver.held)):
+    """Whether the residuals curve downwards along random directions, less their parts along the way from the start.
+
+    The first direction favours the weakly determined ones, and the second weighs all alike.
+    """
+    here, n = step.here, len(step.p)
+    directions = [solver.cofactor(_force(step, 0)), *scatter(step, 2 < n <= _FEW)]
+    if 1 < n <= _FEW and not (run.stepper.curved or len(step.y) or np.count_nonzero(solver.held)):
         way = run.travel(step)
-        taken = product(here.A, way)
-        v = v - way * (taken.dot(product(here.A, v)) / (taken.dot(taken) or 1.0))
-    if not (length := norm(step.scales * v)) > 0:
-        return False
-    v = v * (_PROBE * norm(here.r) / length)
-    ahead, behind, middle = here.objective.at(here.x + v), here.objective.at(here.x - v), here.point
-    bend = (here.r + step.change).dot(here.weighted(ahead.residuals + behind.residuals - 2 * middle.residuals))
-    if len(step.y):
-        bend -= step.y.dot(ahead.gaps + behind.gaps - 2 * middle.gaps)
-    return not bend > -_SUSPICIOUS * solver.length(v) ** 2 - run.merit.resolution(here)
+        force = transposed_product(here.A, product(here.A, way))
+        directions = [v - way * (force.dot(v) / (force.dot(way) or 1.0)) for v in directions]
+    r, size = here.r + step.change, norm(here.r)
+    noise = run.merit.resolution(here) + here.error * _PROBE * size**2
+    for v in directions:
+        if not (length := norm(step.scales * v)) > 0:
+            continue
+        point = here.objective.at(here.x + v * (_PROBE * size / length))
+        moved = point.x - here.x
+        bend = r.dot(here.weighted(point.residuals - here.point.residuals) - product(here.A, moved))
+        if len(step.y):
+            bend -= step.y.dot(point.gaps - here.point.gaps - product(here.B, moved))
+        if not 2 * bend > -(_SUSPICIOUS if n <= _FEW else _STRONG) * solver.length(moved) ** 2 - noise:
+            return True
+    return False
 
 
 def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
@@ -123,7 +141,7 @@ def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
             break
         else:
             has_risen = rise > 0 or (stride < 1 and max(side[0] for side in sides) > 0)
-            width = abs(v) if has_risen else width
+            width = 2 * abs(v) if has_risen else width
             stride = stride or (1 / _STRIDE if has_risen else _STRIDE)
             if has_risen == (stride > 1):
                 break

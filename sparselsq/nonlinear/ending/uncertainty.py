@@ -64,9 +64,10 @@ class Uncertainty:
         return self._factor * abs(move)
 
 
-def with_signs(sizes: np.ndarray, k: int) -> np.ndarray:
-    """These sizes with the k-th of a fixed sequence of random signs."""
-    return np.copysign(sizes, draws((k + 1) * len(sizes))[k * len(sizes) :])
+def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
+    """These sizes with the k-th of a fixed sequence of random signs. If they `vary` too, they have no symmetry."""
+    random = draws((k + 1) * len(sizes))[k * len(sizes) :]
+    return np.copysign(sizes * (0.6 + 100 * random % 0.8) if vary else sizes, random)
 
 
 def scatter(step: Step, count: int) -> list[np.ndarray]:
