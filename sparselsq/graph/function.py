@@ -33,7 +33,8 @@ class Charted(Function):
 
     def __init__(self, model: Model, x0: np.ndarray, bounds: Bounds) -> None:
         self._model, self._chart = model, model.chart
-        super().__init__(model.values, model.jacobian, None, x0, bounds, ("fun", "jac", "the model"))
+        start = np.concatenate([group.start for group in model.groups])
+        super().__init__(lambda _: start, model.jacobian, None, x0, bounds, ("fun", "jac", "the model"))
         if not all(group.has_derivatives for group in model.groups):
             self.differences, self.has_pattern = Differences(_Blocks(model), bounds), True
 
