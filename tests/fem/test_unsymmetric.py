@@ -155,6 +155,22 @@ def test_a_free_pressure_is_named_without_the_velocities(viscosity):
     assert list(caught.value.columns) == [12, 13, 14, 15]
 
 
+def test_the_free_pressure_of_an_assembled_flow_is_shown_by_a_constant():
+    skfem = pytest.importorskip("skfem")
+    from skfem.models import poisson
+    from skfem.models.general import divergence
+
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 13)] * 2)
+    velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()))
+    convection = skfem.BilinearForm(lambda u, v, _: 50 * (u.grad[:, 0] * v).sum(axis=0)).assemble(velocity)
+    B = divergence.assemble(velocity, velocity.with_element(skfem.ElementTriP1()))
+    K = sparse.block_array([[poisson.vector_laplace.assemble(velocity) + convection, -B.T], [-B, None]])
+    with pytest.raises(sq.UnboundedError, match="pressure") as caught:
+        fem.solve(K, np.ones(K.shape[0]), fem.Constraints(K.shape[0]).prescribe("walls", velocity.get_dofs().all()))
+    of_velocity, pressure = np.split(caught.value.certificate, [velocity.N])
+    assert not of_velocity.any() and pressure == pytest.approx(pressure[0], rel=1e-12)
+
+
 def test_a_mechanism_may_strain_a_support():
     K = np.array([[2.0, 1, 0], [1, 1, 2], [0, 3, 6]])
     with pytest.raises(sq.UnboundedError, match="along dofs 1, 2"):

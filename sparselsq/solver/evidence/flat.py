@@ -107,8 +107,13 @@ def free_motion(
     if found is not None:
         v, y = form.joined(form.scaling.unknowns(found[0])), form.joined(form.scaling.multipliers(found[1]))
         likely = form.numbers(support(found[0], ROUGH_VECTOR))
-        # Reactions are tried last, since only an indefinite or unsymmetric K has any.
-        for reactions in (np.zeros_like(y), y) if y.any() else (y,):
+        if M is None and (certificate := _free_multipliers(K, B, v, y, likely)) is not None:
+            return certificate
+        # Only an indefinite or unsymmetric K has reactions, so slight ones are first taken for rounding errors.
+        choices = [np.zeros_like(y), y] if y.any() else [y]
+        if abs(found[1]).max(initial=0.0) > ROUGH_VECTOR * abs(found[0]).max():
+            choices.reverse()
+        for reactions in choices:
             places = np.append(likely, len(v) + form.numbers(support(found[1] * reactions.any(), ROUGH_VECTOR)))
             if (certificate := certified(check, bordered, np.append(v, reactions), options, places)) is not None:
                 return certificate
@@ -117,3 +122,16 @@ def free_motion(
         # If the left and right null vectors are orthogonal, a shift does not make the matrix regular.
         return null_vector(bordered, options, check)
     return certificate
+
+
+def _free_multipliers(
+    K: sparse.csr_array, B: sparse.csr_array, v: np.ndarray, y: np.ndarray, moved: np.ndarray
+) -> Certificate | None:
+    """The motion v, if the unknowns that it has `moved` have no stiffness among themselves, as a pressure has none.
+
+    An assembler leaves rounding errors where their coupling should be zero. Rows of such entries cannot cancel, so this
+    motion is checked in a norm.
+    """
+    if K[moved][:, moved].count_nonzero():
+        return None
+    return checks.balanced_motion([K], B, Scaling.of_square(K, B), v * (K.diagonal() == 0), y)
