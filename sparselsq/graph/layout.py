@@ -12,6 +12,10 @@ from .variables import Variables
 
 # Where the coordinates of a chart begin. They are then rounded about as a quaternion is, which at 0 they would not be.
 _ORIGIN = 1.0
+# A pose moves along a screw once it turns by twice this angle, and in a straight line below it. Measurements of noise
+# and curvature turn by less, and would otherwise see the rounding of large coordinates. The screw is then off the line
+# by a thousandth of the step, which the next step takes back.
+_STRAIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,10 @@ class Layout:
         stored[:, :flat] = coordinates[:, :flat]
         if steps[:, flat:].any():
             stored[:, flat:] = manifold.curved(centre.stored, steps[:, flat:])
-        if (swerve := manifold.swerve(centre.stored, steps)) is not None:
-            stored[:, : manifold.lengths] += self._swerves * swerve
+        shifts, turns = steps[:, : manifold.lengths], abs(steps[:, manifold.lengths :])
+        if shifts.any() and turns.max() > _STRAIGHT:
+            shares = np.clip(turns.max(axis=1, keepdims=True) / _STRAIGHT - 1, 0, 1) * self._swerves
+            stored[:, : manifold.lengths] += shares * manifold.swerve(centre.stored, steps)
         return stored
 
     def centred(self, centre: Centre, x: np.ndarray) -> Centre:

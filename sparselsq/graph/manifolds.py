@@ -42,12 +42,12 @@ class Manifold:
         """The stored numbers that are not flat, after these steps in the components that are not."""
         raise NotImplementedError
 
-    def swerve(self, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
-        """What a pose adds to its step in position by turning on the way, or None if this is no pose.
+    def swerve(self, base: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """What a pose adds to its step in position by turning on the way.
 
         Steps along such screws can turn a whole chain of poses without stretching it.
         """
-        return None
+        raise NotImplementedError
 
     def derivative(self, base: np.ndarray, steps: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """That of `curved` by the step, where it has `moved` to."""
@@ -116,10 +116,8 @@ class Pose(Rotation):
     def __init__(self) -> None:
         self.size, self.tangent, self.flat, self.lengths = 7, 6, 3, 3
 
-    def swerve(self, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+    def swerve(self, base: np.ndarray, steps: np.ndarray) -> np.ndarray:
         shift, turn, axis = steps.T[:3], steps.T[3:], base.T[3:6]
-        if not (shift.any() and turn.any()):
-            return None
         angle, twice = np.maximum(_lengths(steps[:, 3:]), EPS), 2 * _cross(axis, turn)
         turn = turn + base[:, 6] * twice + _cross(axis, twice)  # in the axes of the world
         across = _cross(turn, shift)
