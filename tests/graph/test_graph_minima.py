@@ -98,6 +98,12 @@ def test_points_cross_a_sphere(jac):
     assert fit.covariances(u) == pytest.approx(np.tile(np.eye(2), (4, 1, 1)), abs=1e-8)
 
 
+def test_a_start_at_the_far_pole_is_left():
+    u = graph.Variables([[-1, 0]], "sphere")
+    fit = graph.solve([graph.Residuals(lambda u: u - [1.2, 0], [u], jac=lambda u: np.eye(2))])
+    assert fit.values(u[0]) == pytest.approx([1, 0], abs=1e-12)
+
+
 def test_the_axes_of_a_sphere_are_the_documented_ones():
     target, sigma = np.array([2, -1, -2]) / 3, np.array([1.0, 2, 3])
     u = graph.Variables([[0, 0, 1]], "sphere")

@@ -70,8 +70,8 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
         solver = _damped(run, step)
     S = Curvature(here, here.r + step.change, step.y, step.bends if solver is step.solver else None)
     forces = _force(step, 0), transposed_product(here.A, with_signs(np.ones(len(here.r)), 0))
-    start = sum(force / (solver.length(solver.cofactor(force)) or 1.0) for force in forces)
-    curvature, v = least_curvature(solver, S, np.asarray(start))
+    first, second = (force / (solver.length(solver.cofactor(force)) or 1.0) for force in forces)
+    curvature, v = least_curvature(solver, S, first + second / 2)  # equal shares could cancel, as for one unknown
     is_flat = curvature <= min(_FLAT * np.sqrt(here.error), _SUSPICIOUS)
     found = _along(run, step, v) if is_flat else Shape(curvature=min(1.0, curvature))
     if found.lower is None and not is_regular and step.gain > run.merit.resolution(here):  # as beside an inflection
