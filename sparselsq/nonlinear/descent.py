@@ -4,6 +4,7 @@ Two devices keep it from crawling along curved valleys. Second-order corrections
 And a few steps may go uphill while these corrections show that Gauss-Newton still contracts.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,7 +98,7 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
     return watchdog.best(here)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Trial:
     """A step that was tried.
 
@@ -230,9 +231,13 @@ def _needs_curvature(trial: Trial, merit: Merit) -> bool:
     step, point, here = trial.step, trial.point, trial.step.here
     if step.plain is not None:
         return trial.quality > _POOR
-    share, length = ratio(trial.promise, merit.size(here.point)), float(np.hypot(step.effect, step.restraint))
+    share, length = ratio(trial.promise, merit.size(here.point)), math.hypot(step.effect, step.restraint)
     if not (point.is_finite and (share < _FLAT or len(step.y))):
         return False
-    missed = (point.costs - here.point.costs).sum() + step.gain - step.y @ (point.gaps - step.gaps)
-    bend = norm(here.roots * (point.residuals - here.point.residuals) - step.change)
-    return bool(2 * abs(missed) > _CURVED * length**2 and (bend <= _STRAIGHT * length or share < _SETTLED))
+    missed = np.add.reduce(point.costs - here.point.costs) + step.gain
+    if len(step.y):
+        missed -= step.y.dot(point.gaps - step.gaps)
+    if not 2 * abs(missed) > _CURVED * length**2:
+        return False
+    bend = norm(here.weighted(point.residuals - here.point.residuals) - step.change)
+    return bool(bend <= _STRAIGHT * length or share < _SETTLED)

@@ -38,13 +38,9 @@ class Point:
     gaps: np.ndarray
     costs: np.ndarray
 
-    @cached_property
-    def cost(self) -> float:
-        return float(np.add.reduce(self.costs))
-
-    @cached_property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.cost) and all_finite(self.residuals) and all_finite(self.gaps)
+    def __post_init__(self) -> None:
+        self.cost: float = float(np.add.reduce(self.costs))
+        self.is_finite = math.isfinite(self.cost) and all_finite(self.residuals) and all_finite(self.gaps)
 
     @property
     def violation(self) -> float:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.precision import EPS, with_data
+from ..support.precision import EPS, norm, with_data
 from .algebra.matrices import magnitudes, product
 from .derivatives import forward
 from .derivatives.columns import Full, Grouped, Site
-from .derivatives.noise import REACH, Line
+from .derivatives.noise import REACH, Line, scattered
 from .derivatives.strides import columns_of, strides
 from .functions import Function
 from .linearisation import Linearisation
@@ -50,10 +50,15 @@ class Mismatch:
 
 
 def mismatch(here: Linearisation) -> Mismatch | None:
-    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs only the `noise`."""
+    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs about one evaluation."""
     for k, function in enumerate(here.objective.functions):
         is_given = isinstance(function, Function) and (function.differences is None or function.has_pattern)
-        if is_given and function.is_checked and (found := _Comparison(here, k).worst()):
+        if (
+            is_given
+            and function.is_checked
+            and not _plainly_agrees(here, k)
+            and (found := _Comparison(here, k).worst())
+        ):
             return found
     return None
 
@@ -100,6 +105,22 @@ def _line(here: Linearisation, k: int) -> Line:
         return function.meter.line
     steps = function.differences.steps if function.differences else forward.GUESS * here.sizes
     return function.meter.measure(_site(here, k), steps, here.jacobians[k])
+
+
+def _plainly_agrees(here: Linearisation, k: int) -> bool:
+    """Whether one value, about where the line would end, clears every row. That spares the other five."""
+    function, J, x = here.objective.functions[k], here.jacobians[k], here.x
+    assert isinstance(function, Function)
+    site, move = _site(here, k), scattered(REACH * forward.GUESS * here.sizes)
+    moved, values, sizes = site.moved(site.inward(move)), site.values, magnitudes(J)
+    move = moved - x
+    # An unknown that hardly moves would go untested.
+    if np.count_nonzero(abs(move) < REACH * site.spacing):
+        return False
+    agreement, rounding = product(sizes, _AGREEMENT * abs(move)), EPS * abs(values) + product(sizes, EPS * abs(x))
+    faults = abs(function.values(moved) - values - product(J, move))
+    is_clear = faults <= agreement + _MARGIN * rounding
+    return bool(np.count_nonzero(is_clear) == len(values) and norm(rounding) <= norm(agreement))
 
 
 class _Comparison:

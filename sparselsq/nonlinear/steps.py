@@ -30,6 +30,7 @@ _EXCHANGES = 4
 # ratio along the step is at most 1000. More damping shortens Newton's step; less costs steps of conjugate gradients.
 _DOMINANT = 100
 _KEPT_DAMPING = 1e-3
+_TINY = 1e-280  # a smaller sum of squares may have lost terms to underflow
 
 
 @dataclass(eq=False)
@@ -69,7 +70,9 @@ class Step:
         self.bends = self.solver.bends if isinstance(self.solver, Rough) else None
         self.pulls = self.change if self.bends is None else self.change + self.bends @ self.change
         energy = float(self.change.dot(self.pulls))
-        self.effect = norm(self.change) if self.bends is None else math.sqrt(max(energy, 0.0))
+        self.effect = (
+            math.sqrt(max(energy, 0.0)) if self.bends is not None or _TINY < energy < math.inf else norm(self.change)
+        )
         self.gain = -float(self.change.dot(here.r) + energy / 2)
         self.overshot: np.ndarray | None = None
         if self.bends is not None and self.plain is None:
@@ -160,12 +163,14 @@ class Stepper:
             return last
         self._scaling = MarquardtScaling.of(here, self._scaling, self.softening)
         self._least_damping *= self.curved
-        damping, gaps = max(damping, self._least_damping), share * here.point.gaps
+        damping, gaps = max(damping, self._least_damping), here.point.gaps if share == 1 else share * here.point.gaps
         if not here.objective.is_bounded:
             self._last = step = self._on_face(self._scaling, damping, gaps, self._side, refined)
             return self._newton(step, gaps, tolerance) if self.curved else step
-        lower, upper = (bound - here.x for bound in here.objective.bounds)
-        kept = self._side * np.where(self._side < 0, lower == 0, upper == 0)
+        lower, upper = here.objective.bounds[0] - here.x, here.objective.bounds[1] - here.x
+        kept = self._side
+        if np.count_nonzero(kept):
+            kept = kept * np.where(kept < 0, lower == 0, upper == 0)
         side: np.ndarray | None = np.where(lower == upper, np.int8(-1), kept)
         for exchange in range(_EXCHANGES + 1):
             if side is None:
@@ -189,6 +194,8 @@ class Stepper:
     ) -> Step:
         """The last attempt has the plain weights, under which no concave loss falls short of its model."""
         here, bolder = scaling.here, None
+        if here.bends is None:
+            return self._solved(scaling, damping, gaps, side, refined, None)
         for attempt in range(ATTEMPTS + 1):
             bends = self._duals.bends(here) if attempt < ATTEMPTS else None
             step = self._solved(scaling, damping, gaps, side, refined, bends)
@@ -198,7 +205,7 @@ class Stepper:
             bolder = step
         if bolder is not None and not self.curved:
             step = step.towards(bolder)
-        if here.bends is not None and isinstance(step.solver, Rough):
+        if isinstance(step.solver, Rough):
             self._duals.follow(here, step.pulls)
         return step
 

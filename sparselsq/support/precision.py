@@ -5,7 +5,6 @@ vectors have the real and the imaginary part of each number in turn.
 """
 
 import math
-from copy import copy
 from functools import lru_cache
 from typing import Any
 
@@ -115,14 +114,14 @@ def scale_rows(A: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
 
 def with_data(A: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     """A matrix that shares the pattern of A."""
-    out = copy(A) if isinstance(A, sparse.csr_array) else sparse.csr_array(A)  # the constructor would check it again
+    out = _shallow_copy(A) if isinstance(A, sparse.csr_array) else sparse.csr_array(A)
     out.data = data
     return out
 
 
 def without_entries(m: int, n: int) -> sparse.csr_array:
     """A matrix of zeros. SciPy's constructor would take a tenth of a small solve."""
-    return copy(_zeros(m, n)) if m <= _KEPT_ROWS else sparse.csr_array((m, n))
+    return _shallow_copy(_zeros(m, n)) if m <= _KEPT_ROWS else sparse.csr_array((m, n))
 
 
 @lru_cache(maxsize=32)
@@ -161,6 +160,13 @@ def as_csr(A: Any) -> sparse.csr_array:
 def narrow(offsets: np.ndarray) -> np.ndarray:
     """Offsets in 32 bits where they suffice, since SciPy would widen a matrix's indices to match them."""
     return offsets.astype(np.int32) if offsets[-1] < 2**31 else offsets
+
+
+def _shallow_copy(A: sparse.csr_array) -> sparse.csr_array:
+    """The constructor would check the matrix again, and `copy.copy` takes the long way of a pickle."""
+    out = object.__new__(type(A))
+    vars(out).update(vars(A))
+    return out
 
 
 def _block(x: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Dense:
         self._holds = bool(np.count_nonzero(held))
         self._normal: np.ndarray = before._normal if before and before.here is here else here.A.T.dot(here.A)
         matrix = np.where(held | held[:, None], np.diag(units**2), self._normal) if self._holds else self._normal
-        self._R, failed = dpotrf(matrix)
+        self._R, failed = dpotrf(matrix.T)  # which has the order that LAPACK wants
         # The Frobenius norm of the inverse bounds the least singular value from below, within a factor of sqrt(n).
         weakest = 0.0 if failed else 1 / norm((dtrtri(self._R)[0].T * units).ravel())
         is_clear = clear < weakest < math.inf
@@ -51,8 +51,8 @@ class Dense:
         else:
             self.diagonal = diagonal if is_clear else np.maximum(diagonal, least * units)
             damped = matrix.copy()
-            damped.ravel()[:: len(held) + 1] += self.diagonal**2
-            self._R, failed = dpotrf(damped)
+            damped.ravel()[:: len(held) + 1] += self.diagonal * self.diagonal
+            self._R, failed = dpotrf(damped.T)
         self.is_factored = not failed
 
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
