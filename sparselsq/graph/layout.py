@@ -89,7 +89,7 @@ class Layout:
         """For each unknown, the standard deviation of its column among the variables; or 1, which is a radian."""
         extents, lengths = np.ones(self.free.shape), self.manifold.lengths
         if lengths and self._used.any():
-            extents[:, :lengths] = self.coordinates(x)[self._used, :lengths].std(axis=0)
+            extents[:, :lengths] = np.compress(self._used, self.coordinates(x).T[:lengths], axis=1).std(axis=1)
         return self.unknowns(extents)
 
     def values(self, centre: Centre, x: np.ndarray) -> np.ndarray:
