@@ -55,9 +55,9 @@ def check_ending(step: Step, travel: np.ndarray, errors: np.ndarray | float = np
 
     Other columns may have faded too, as that of a rate does with its amplitude. So ever fewer of them are tried.
     """
-    tried = 0
+    has_mattered, tried = step.scaling.largest * abs(travel) > _SETTLED * norm(step.here.r), 0
     for share in (_FADED, _FADED**2, _FADED**4):
-        suspects = _faded(step, travel, share) & (errors > _DETERMINED * abs(travel))
+        suspects = _faded(step, travel, share) & (errors > _DETERMINED * abs(travel)) & has_mattered
         if not (count := int(np.count_nonzero(suspects))) or len(step.here.unmet(_MET)):
             return
         if count != tried and all(_still_falls(step, k * travel * suspects) for k in _FURTHER):

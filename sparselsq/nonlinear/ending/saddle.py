@@ -29,7 +29,7 @@ _SUSPICIOUS = 0.03
 _STRONG = 0.5
 _FEW = 50
 _MANY_STEPS = 30  # beside so many, the Jacobians of an examination cost little
-_UNMOVED = 1e-9  # relative to the longest way of a scaled unknown: above rounding, and below any real move
+_UNMOVED = 1e-9  # of the longest way of a scaled unknown, or of the residuals: more than rounding, and no real move
 # It lets the solver reach the null space. It is the root of a rough factor's least damping, relative to the columns.
 _DAMPING = 1e-6
 # Differences of Jacobians have half of their digits. A curvature within this factor of that error may be 0.
@@ -38,6 +38,7 @@ _FLAT = 1e3
 # unknown without a slope has no known scale. A larger factor overstates the width of a flat minimum by more.
 _STRIDE = 4
 _RUNGS = 17
+_LEAP = 1e6  # the factor by which a move shrinks that more than doubles the cost
 _NULL_DIRECTIONS = 4  # random ones for a saddle of higher order, down which at least every second one leads
 
 
@@ -64,26 +65,34 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
     is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
     solver = _damped(run, step) if is_singular else step.solver
     is_ordinary = is_regular and not run.was_stretched and len(run.history) < _MANY_STEPS
-    if is_ordinary and not (_has_rested(run, step) or _curves_down(run, step, solver)):
+    rested = _rested(run, step)
+    if is_ordinary and not (np.count_nonzero(rested) or _curves_down(run, step, solver)):
         return Shape()
     if isinstance(solver, Rough) and len(solver.pinned):
         solver = _damped(run, step)
     S = Curvature(here, here.r + step.change, step.y, step.bends if solver is step.solver else None)
-    forces = _force(step, 0), transposed_product(here.A, with_signs(np.ones(len(here.r)), 0))
+    forces = _force(step), transposed_product(here.A, with_signs(np.ones(len(here.r)), 0))
     first, second = (force / (solver.length(solver.cofactor(force)) or 1.0) for force in forces)
     curvature, v = least_curvature(solver, S, first + second / 2)  # equal shares could cancel, as for one unknown
     is_flat = curvature <= min(_FLAT * np.sqrt(here.error), _SUSPICIOUS)
     found = _along(run, step, v) if is_flat else Shape(curvature=min(1.0, curvature))
     if found.lower is None and not is_regular and step.gain > run.merit.resolution(here):  # as beside an inflection
         found = replace(found, lower=_along(run, step, step.p).lower)
-    if found.lower is None and np.count_nonzero((here.column_norms == 0) & ~solver.held):
-        for k in range(_NULL_DIRECTIONS):
-            beside = _along(run, step, solver.cofactor(_force(step, k)))
-            if beside.lower is not None:
-                return beside
-            if beside.width is None:
-                break
+    is_degenerate = is_singular or not is_regular or step.plain is not None
+    if found.lower is None and is_degenerate and rested.any():
+        found = replace(found, lower=_of_higher_order(run, step, solver, rested))
     return found
+
+
+def _of_higher_order(run: Run, step: Step, solver: Solver, rested: np.ndarray) -> Point | None:
+    """A way down for unknowns that have neither slope nor curvature, as in a product of three zeros."""
+    force, place = _force(step) * rested, np.cumsum(rested) - 1
+    for k in range(min(_NULL_DIRECTIONS, np.count_nonzero(rested))):
+        flipped = (2 * place >> k) % 2 == 1  # none, then every second unknown, then every second pair
+        beside = _along(run, step, solver.cofactor(np.where(flipped, -force, force)))
+        if beside.lower is not None or beside.width is None:
+            return beside.lower
+    return None
 
 
 def _damped(run: Run, step: Step) -> Solver:
@@ -91,14 +100,17 @@ def _damped(run: Run, step: Step) -> Solver:
     return run.stepper.solvers.at(step.here, _DAMPING * units, step.solver.held, units, False)
 
 
-def _force(step: Step, k: int) -> np.ndarray:
-    return with_signs(step.scaling.units, k, vary=True)
+def _force(step: Step) -> np.ndarray:
+    return with_signs(step.scaling.units, 0, vary=True)
 
 
-def _has_rested(run: Run, step: Step) -> bool:
-    """Whether a free unknown is where it started, as the plainest symmetry leaves it."""
+def _rested(run: Run, step: Step) -> np.ndarray:
+    """The free unknowns that are where they started, as the plainest symmetry leaves them."""
     ways = abs(step.scaling.units * run.travel(step))
-    return bool(np.count_nonzero((ways <= _UNMOVED * ways.max()) & ~step.solver.held))
+    rested = (ways <= _UNMOVED * max(ways.max(), norm(step.here.r))) & ~step.solver.held
+    if isinstance(step.solver, Rough):
+        rested[step.solver.pinned] = step.here.column_norms[step.solver.pinned] == 0
+    return rested
 
 
 def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
@@ -107,7 +119,7 @@ def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
     The first direction favours the weakly determined ones, and the second weighs all alike.
     """
     here, n = step.here, len(step.p)
-    directions = [solver.cofactor(_force(step, 0)), *scatter(step, 2 < n <= _FEW)]
+    directions = [solver.cofactor(_force(step)), *scatter(step, 2 < n <= _FEW)]
     if 1 < n <= _FEW and not (run.stepper.curved or len(step.y) or np.count_nonzero(solver.held)):
         way = run.travel(step)
         force = transposed_product(here.A, product(here.A, way))
@@ -130,6 +142,10 @@ def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
 def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
     """Search both ways along v for the lowest point, or else for the shortest move that raises the Lagrangian."""
     v = v * ratio(_PROBE * norm(step.here.r), norm(step.scales * v))
+    for _ in range(_RUNGS if np.isfinite(v).all() else 0):  # the scale of a column that is only noise means nothing
+        if min(_rise(run, step, move)[0] for move in (v, -v)) < step.here.point.cost:
+            break
+        v = v / _LEAP
     lowest: tuple[float, Point] | None = None
     width, stride = None, 0.0
     for _ in range(_RUNGS if np.isfinite(v).all() and v.any() else 0):
