@@ -50,7 +50,7 @@ class Mismatch:
 
 
 def mismatch(here: Linearisation) -> Mismatch | None:
-    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs about one evaluation."""
+    """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs one evaluation."""
     for k, function in enumerate(here.objective.functions):
         is_given = isinstance(function, Function) and (function.differences is None or function.has_pattern)
         if (
