@@ -158,12 +158,15 @@ def _with_the_callers_rows(here: Linearisation, problem: Problem, weighting: Pro
     correlated = objective.decorrelation is not None and objective.loss.is_linear
     if len(objective.soft) == weighting.A.shape[0] and not correlated:
         return problem
-    A = entries(here.jacobians[0]).copy()
-    B = problem.B[len(objective.exact) :]
-    A.data[~np.isfinite(A.data)] = 0  # in ignored rows
-    A.eliminate_zeros()
+    J, B, operator = here.jacobians[0], problem.B[len(objective.exact) :], None
+    if problem.operator is None:
+        A = entries(J).copy()
+        A.data[~np.isfinite(A.data)] = 0  # in ignored rows
+        A.eliminate_zeros()
+    else:
+        A, operator = weighting.A, J.above_unit_rows(np.empty(0, int), problem.operator)
     if correlated:
-        return replace(weighting, A=A, B=B)
+        return replace(weighting, A=A, B=B, operator=operator)
     sigma = weighting.deviations().copy()
     sigma[objective.soft] = problem.deviations()
-    return Problem(A=A, B=B, sigma=sigma)
+    return Problem(A=A, B=B, sigma=sigma, operator=operator)

@@ -12,6 +12,7 @@ from ..problem import validation
 from ..problem.complex_to_real import pairs
 from ..support.precision import as_csr, norm, product, with_data
 from .algebra.matrices import Jacobian, entries
+from .algebra.operator import Applied
 from .derivatives.columns import Full, Grouped, require_memory
 from .derivatives.noise import Meter
 from .derivatives.sparsity import Exploring
@@ -80,7 +81,7 @@ class Function:
         if self.is_complex and type(J) is np.ndarray and J.shape == (self.shape[0] // 2, self.shape[1]):
             return np.asfortranarray(pairs(validation.numbers(J, name)))
         if validation.is_operator(J):
-            raise InputError(f"{name} returned an operator, but its entries are needed: return a matrix", name)
+            return Applied.of(J, name, self.shape, self.is_complex, self.is_checked)
         return self._matrix(validation.stored(J, name, self.shape[1], "column" if self.shape[1] == 1 else "row"), name)
 
     def centred(self, x: np.ndarray) -> tuple["Function", np.ndarray]:

@@ -1,18 +1,22 @@
 """The solvers of the linear problem of a step: min |r + A p|^2 + |diagonal p|^2, with gaps + B p = 0 and p[held] = 0.
 
-`Dense` and `Rough` are bare Cholesky factors, which serve the early steps. `Refined` is the whole of `solve`. All take
-residuals without their weights, and return p with the multipliers of the exact rows.
+`Dense` and `Rough` are bare Cholesky factors, and `Iterative` is conjugate gradients on an operator. They serve the
+early steps. `Refined` is the whole of `solve`. All take residuals without their weights, and return p with the
+multipliers of the exact rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..errors import ConvergenceError
 from ..kernels.doubledouble import widen
 from ..problem.assembly import Assembly
+from ..problem.goal import EVERY_DIGIT, Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..problem.system import System
@@ -23,10 +27,12 @@ from ..solver.rank.deflation import EarlierWork
 from ..solver.routes.candidates import Primal
 from ..solver.routes.planner import Planner
 from ..solver.routes.router import Router
-from ..support.precision import EPS, as_csr, norm, unit_rows, with_data
+from ..support.precision import EPS, as_csr, norm, unit_rows, with_data, without_entries
 from .algebra.dense import Dense
 from .algebra.gauge import LEAST_DAMPING, RANK_MARGIN, Gauge, least_damping, rank_tolerance
+from .algebra.iterative import Iterative
 from .algebra.matrices import entries, product
+from .algebra.operator import Applied
 from .algebra.rough import Rough, stacked
 from .linearisation import Linearisation
 from .losses import Bends
@@ -44,6 +50,7 @@ class Solvers:
         self._last: Model | None = None
         self._rough: Rough | None = None
         self._dense: Dense | None = None
+        self._iterative: Iterative | None = None
         self._gauge = Gauge()
         self._confirmed: tuple[Rough, Model] | None = None
 
@@ -62,6 +69,11 @@ class Solvers:
             clear = max(LEAST_DAMPING, RANK_MARGIN**2 * here.error)
             self._dense = Dense(here, diagonal, held, units, least_damping(here), clear, self._dense)
             return self._dense if self._dense.is_factored else Refined(self, here, diagonal, held)
+        if isinstance(here.A, Applied) and here.B.shape[0] and here.objective.is_bounded:
+            raise here.A.refusal()
+        if isinstance(here.A, Applied) and not (refined or here.B.shape[0]):
+            self._iterative = Iterative(here, diagonal, held, units, self._iterative)
+            return self._iterative
         plan = None if refined else self._planned(here)
         if plan is None:
             return Refined(self, here, diagonal, held)
@@ -92,6 +104,8 @@ class Solvers:
 
     def _planned(self, here: Linearisation) -> Plan | None:
         """That of A above B. None if the normal matrix is too costly, so that the planner must look for a route."""
+        if isinstance(here.correlated_rows, Applied):
+            return None
         parts = [entries(here.correlated_rows), here.B]
         if self._patterns and (self._plan is None or all(map(_lies_within, parts, self._patterns))):
             return self._plan
@@ -107,7 +121,8 @@ class Solvers:
 
     def options_at(self, here: Linearisation) -> Options:
         """Singular values within the error of finite differences count as zero."""
-        return replace(self.options, rank_tol=rank_tolerance(here)) if here.error > EPS else self.options
+        is_inexact = here.error > EPS and not isinstance(here.A, Applied)  # `solve` knows an operator's precision
+        return replace(self.options, rank_tol=rank_tolerance(here)) if is_inexact else self.options
 
     def route(
         self, here: Linearisation, problem: Problem, free: np.ndarray | None = None
@@ -136,6 +151,9 @@ class Solvers:
         self._rough = None
         if route is not None:
             return Model(problem, options, route)
+        if problem.operator is not None:
+            with _blaming_the_operator(here):
+                return Model(problem, options)
         self._last = self._last.renewed(problem, options) if self._last else Model(problem, options)
         return self._last
 
@@ -152,7 +170,10 @@ class Refined:
 
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         b, d = sides(self.model.problem, residuals, gaps)
-        self.last = self.model.solve(b[:, None], d[:, None], polish=False)
+        # Each digit costs an operator its products, and only multipliers need more digits than a step can gain.
+        goal = Goal(_COFACTOR_TOL) if self.model.problem.operator is not None and not len(gaps) else EVERY_DIGIT
+        with _blaming_the_operator(self.here):
+            self.last = self.model.solve(b[:, None], d[:, None], goal, polish=False)
         return self.last.x[:, 0] * ~self.held, self.last.multipliers[: len(gaps), 0]
 
     def forces(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -171,18 +192,45 @@ class Refined:
         return float(np.hypot(norm(product(self.here.A, p)), norm(self.diagonal * p)))
 
 
-Solver = Dense | Rough | Refined
+Solver = Dense | Rough | Iterative | Refined
+
+
+@contextmanager
+def _blaming_the_operator(here: Linearisation) -> Iterator[None]:
+    """The advice of `solve` names arguments that a nonlinear fit lacks."""
+    try:
+        yield
+    except ConvergenceError:
+        if not isinstance(here.A, Applied):
+            raise
+        raise ConvergenceError(
+            f"at a cost of {here.point.cost:.6g}, the operator that jac returned is too ill-conditioned for conjugate "
+            "gradients. Add rows to fun that regularise the unknowns, or return a matrix, which can be factored",
+            here.x,
+            here.point.values[0],
+        ) from None
 
 
 def problem_of(here: Linearisation, diagonal: np.ndarray, held: np.ndarray) -> Problem:
     n = len(held)
     damped = np.flatnonzero(diagonal)
-    A, B = stacked([entries(here.rows), unit_rows(damped, n)]), stacked([here.B, unit_rows(np.flatnonzero(held), n)])
-    for matrix in (A, B):
-        matrix.sort_indices()
-        matrix.eliminate_zeros()
-    sigma = here.objective.sigma / np.sqrt(here.robust_weights)
+    B, sigma = (
+        _tidied([here.B, unit_rows(np.flatnonzero(held), n)]),
+        here.objective.sigma / np.sqrt(here.robust_weights),
+    )
+    if isinstance(here.rows, Applied) and isinstance(here.A, Applied):
+        operator = here.rows.above_unit_rows(damped, here.A.tested)
+        sigma = np.append(sigma, operator.size / diagonal[damped])
+        return Problem(A=without_entries(*operator.shape), B=B, sigma=sigma, operator=operator)
+    A = _tidied([entries(here.rows), unit_rows(damped, n)])
     return Problem(A=A, B=B, sigma=np.append(sigma, 1 / diagonal[damped]))
+
+
+def _tidied(parts: list[sparse.csr_array]) -> sparse.csr_array:
+    matrix = stacked(parts)
+    matrix.sort_indices()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def sides(problem: Problem, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 from ..support.caching import cached_property
 from ..support.precision import EPS, norm
 from .algebra.matrices import Jacobian, all_finite, column_norms, magnitudes, product, scale, transposed_product
+from .algebra.operator import Applied
 from .objective import Objective, Point
 
 # A size spans at least so many doubles, so that a hundredth of it is still a move that keeps two digits.
@@ -108,11 +109,16 @@ class Linearisation:
     @cached_property
     def error(self) -> float:
         """The relative error of a typical column of the Jacobians."""
-        return max([EPS, *(one.differences.error for one in self.objective.functions if one.differences)])
+        return max([self._precision, *(one.differences.error for one in self.objective.functions if one.differences)])
+
+    @property
+    def _precision(self) -> float:
+        """That of a product with A."""
+        return self.A.error if isinstance(self.A, Applied) else EPS
 
     def gradient_errors(self, r: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What the errors of the Jacobians add to A'r - B'y, for each unknown."""
-        objective, errors = self.objective, EPS * column_norms(self.A, r)
+        objective, errors = self.objective, self._precision * column_norms(self.A, r)
         forces, held = [self.weighted(r)], len(objective.exact)
         if len(y):
             errors = np.hypot(errors, EPS * column_norms(self.B, y))

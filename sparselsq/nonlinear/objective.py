@@ -14,6 +14,7 @@ from ..problem.problem import Problem
 from ..support.caching import cached_property
 from ..support.precision import as_csr, scale, without_entries
 from .algebra.matrices import FILLED, Jacobian, all_finite, entries, product, suits_dense_algebra
+from .algebra.operator import Applied
 from .differences import Bounds
 from .functions import Function, Linear
 from .losses import Loss
@@ -108,6 +109,8 @@ class Objective:
     def decorrelated(self, J: Any) -> Jacobian:
         if self.decorrelation is None:
             return J
+        if isinstance(J, Applied):
+            return J.combined(self.decorrelation)
         return self._whitener @ J if isinstance(J, np.ndarray) else as_csr(self.decorrelation @ J)
 
     def standardised(self, residuals: np.ndarray) -> np.ndarray:
@@ -158,6 +161,7 @@ class Objective:
         soft = J if len(self.soft) == J.shape[0] else J[self.soft]
         if not exact:
             return soft, self._no_rows
+        exact = [entries(part) for part in exact]
         return soft, as_csr(sparse.vstack(exact, format="csr") if len(exact) > 1 else exact[0])
 
     def reweighted(self, factors: np.ndarray) -> "Objective":

@@ -16,7 +16,7 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 # The tolerance of the dot test, relative to a typical term. It is 84 times the epsilon of single precision, so that a
 # correct operator passes in that precision too.
-_MISMATCH = 1e-5
+MISMATCH = 1e-5
 _SUMMING = 100  # a mismatch of up to so many roundings may come from long sums, in the products or in the test
 _SINGLE_ROUNDING = 2.0**-24
 
@@ -118,13 +118,18 @@ def of_rows(A: Any) -> Operator:
             return of_rows(PairedRows(A))
         _refuse_real_data(operator)
         raise
-    if not (mismatch := _mismatch(y, image, back, x)) <= _MISMATCH:
+    if not (mismatch := mismatch_of(y, image, back, x)) <= MISMATCH:
         _refuse_real_data(operator)
         raise InputError(
             "A.rmatvec is not the (conjugate) transpose of A.matvec: y'(A x) differs from (A'y)'x. Check both, and "
             "that they are linear",
             "A",
         )
+    return calibrated(operator, mismatch, image, back)
+
+
+def calibrated(operator: Operator, mismatch: float, image: np.ndarray, back: np.ndarray) -> Operator:
+    """The operator with what a dot test has shown: its mismatch, and its two products with standard normal vectors."""
     rounding = _SINGLE_ROUNDING if _is_single(image) or _is_single(back) else EPS
     mismatch = mismatch if mismatch > _SUMMING * rounding else 0.0
     return replace(operator, size=_typical(image) or 1.0, precision=max(rounding, mismatch), mismatch=mismatch)
@@ -202,10 +207,10 @@ def _typical(v: np.ndarray) -> float:
 
 def _agree(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> bool:
     """Whether y'image equals back'x, for standard normal x and y."""
-    return _mismatch(y, image, back, x) <= _MISMATCH
+    return mismatch_of(y, image, back, x) <= MISMATCH
 
 
-def _mismatch(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> float:
+def mismatch_of(y: np.ndarray, image: np.ndarray, back: np.ndarray, x: np.ndarray) -> float:
     """The difference of y'image and back'x. It is about the relative error of the two products."""
     scale = _typical(image) * np.sqrt(len(y)) + _typical(back) * np.sqrt(len(x))
     return ratio(float(abs(np.vdot(y, image) - np.vdot(back, x))), float(scale))
