@@ -30,7 +30,7 @@ from ..solver.routes.router import Router
 from ..support.precision import EPS, as_csr, norm, unit_rows, with_data, without_entries
 from .algebra.dense import Dense
 from .algebra.gauge import LEAST_DAMPING, RANK_MARGIN, Gauge, least_damping, rank_tolerance
-from .algebra.iterative import Iterative
+from .algebra.iterative import FINEST, Iterative
 from .algebra.matrices import entries, product
 from .algebra.operator import Applied
 from .algebra.rough import Rough, stacked
@@ -171,7 +171,7 @@ class Refined:
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         b, d = sides(self.model.problem, residuals, gaps)
         # Each digit costs an operator its products, and only multipliers need more digits than a step can gain.
-        goal = Goal(_COFACTOR_TOL) if self.model.problem.operator is not None and not len(gaps) else EVERY_DIGIT
+        goal = Goal(FINEST) if self.model.problem.operator is not None and not len(gaps) else EVERY_DIGIT
         with _blaming_the_operator(self.here):
             self.last = self.model.solve(b[:, None], d[:, None], goal, polish=False)
         return self.last.x[:, 0] * ~self.held, self.last.multipliers[: len(gaps), 0]
@@ -185,7 +185,8 @@ class Refined:
         assembly = self.model.assembly
         force = np.ldexp(v, -assembly.column_exponents)
         size = np.frexp(abs(force).max())[1]
-        x = self.model.router.cofactor_product(widen(np.ldexp(force, -size)), _COFACTOR_TOL).x[0]
+        tolerance = _COFACTOR_TOL if self.model.problem.operator is None else FINEST
+        x = self.model.router.cofactor_product(widen(np.ldexp(force, -size)), tolerance).x[0]
         return assembly.unknowns(x, size - 2 * assembly.weight_exponent) * ~self.held
 
     def length(self, p: np.ndarray) -> float:

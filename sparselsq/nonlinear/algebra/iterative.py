@@ -15,10 +15,10 @@ from ..linearisation import Linearisation
 from .gauge import least_damping
 from .matrices import product, transposed_product
 
-# A step leaves this share of the gradient, or less once the gradient has fallen by more than its square. Steps then
-# converge superlinearly (Dembo, Eisenstat and Steihaug, 1982). A higher share costs steps, and a lower one products.
+# A step leaves the share of the gradient that is the square of its last fall (Eisenstat and Walker, 1996), between
+# these limits. So it is exact only where Gauss-Newton converges fast. Higher limits cost steps, and lower ones products.
 _ROUGHEST = 1e-2
-_FINEST = 1e-6  # no step of Gauss-Newton's gains more; Newton's method needs as much to take `cofactor` for linear
+FINEST = 1e-4  # a tenth of the tolerance of Newton's equations, which take `cofactor` for a linear map
 _NO_MULTIPLIERS = np.empty(0)
 
 
@@ -36,9 +36,9 @@ class Iterative:
         self.diagonal = np.maximum(diagonal, least)
         self.is_undamped = bool((diagonal <= 2 * least).all())
         self._scales = ~held / np.hypot(units, self.diagonal)  # Jacobi's preconditioner
-        gradient = norm(self._scales * transposed_product(here.A, here.r))
-        self._largest: float = max(gradient, before._largest if before else 0.0)
-        self._tolerance = min(max(math.sqrt(ratio(gradient, self._largest)), _FINEST), _ROUGHEST)
+        self._gradient: float = norm(self._scales * transposed_product(here.A, here.r))
+        fall = ratio(self._gradient, before._gradient) if before else 1.0
+        self._tolerance = min(max(fall * fall, FINEST), _ROUGHEST)
 
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradient = transposed_product(self.here.A, self.here.weighted(residuals))
@@ -52,7 +52,7 @@ class Iterative:
 
     def cofactor(self, v: np.ndarray) -> np.ndarray:
         """The step that the force v causes."""
-        return self._solved(v, _FINEST)
+        return self._solved(v, FINEST)
 
     def length(self, p: np.ndarray) -> float:
         """The norm in which `cofactor` is the identity."""
