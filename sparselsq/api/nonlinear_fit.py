@@ -1,6 +1,6 @@
 """One run of the nonlinear iteration, from checked functions to a result or an error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -43,10 +43,9 @@ class Fit:
 
     def solve(self, reports_bounds: bool) -> NonlinearSolution:
         objective = Objective.of(self.functions, self.weighting, self.loss, self.f_scale, self.box)
-        of_steps = replace(self.options, max_iterations=Options.max_iterations)  # the refinement within a step
         run = None
         try:
-            run = Run(failure.started(objective, self.x0), of_steps, self.options.max_iterations, self.goal)
+            run = Run(failure.started(objective, self.x0), self.options, self.options.max_iterations, self.goal)
             found = _checked_minimum(run)
         except Exhausted as stop:
             best = run.best if run else (objective, objective.point(self.x0, [one.start for one in self.functions]))

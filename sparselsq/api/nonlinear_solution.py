@@ -15,6 +15,7 @@ from ..nonlinear.algebra.matrices import entries
 from ..nonlinear.ending.found import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
+from ..nonlinear.objective import Objective
 from ..nonlinear.run import Run
 from ..nonlinear.steps import Step
 from ..problem.problem import Problem
@@ -39,11 +40,11 @@ class NoMinimumWarning(RankWarning, AccuracyWarning):
 def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded: bool) -> NonlinearSolution:
     point, step, objective = found.point, found.step, found.step.here.objective
     last = step.solver.last if isinstance(step.solver, Refined) else None
-    robust_weights = np.ones(len(point.values[0]))
     r = point.residuals / objective.sigma
-    error = norm(found.errors)
+    all_errors = found.errors
+    error = norm(all_errors)
     weights, bends = objective.loss.weights(r)
-    robust_weights[objective.soft] = weights
+    robust_weights = _of_all_rows(objective, weights, 1.0)
     has_sigmas = not (weighting.sigma is None and weighting.weights is None and weighting.cov is None)
     size = objective.fun.size(point.x)
     if not (size > _DISTINCT * error or found.escaped):
@@ -54,7 +55,7 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         name, advice = source.value
         assessment = assessment.plus(name, ratio(norm(errors), size), advice)
     outcome = Outcome(
-        assessment=assessment.itemised(_errors_of_unknowns(found), 0.0),
+        assessment=assessment.itemised(_errors_of_unknowns(all_errors, step.scales), 0.0),
         method=last.method if last else "cholesky",
         backend=last.backend if last else "builtin",
         history=tuple(run.history),
@@ -66,10 +67,10 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
         goal=run.goal,
         x=objective.fun.shown(point.x),
         residual=point.values[0],
-        weighted_residual=_weighted_residual(found, robust_weights),
+        weighted_residual=_weighted_residual(found, weights),
         multipliers=step.y[len(objective.exact) :],
         constraint_violation=point.violation,
-        sum_of_squares=float(robust_weights[objective.soft] @ r**2),
+        sum_of_squares=float(weights.dot(r * r)),
         dependent_rows=objective.soft[last.dependent_rows[last.dependent_rows < len(r)]] if last else np.empty(0, int),
         cost=point.cost,
         robust_weights=robust_weights,
@@ -89,24 +90,31 @@ def _forces(step: Step) -> np.ndarray:
     return step.forces
 
 
-def _errors_of_unknowns(found: Found) -> np.ndarray:
+def _errors_of_unknowns(errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The errors are a few random samples, so each is raised to their norm in the scaled unknowns."""
-    scales = found.step.scales
-    with np.errstate(all="ignore"):
-        return np.fmax(found.errors, norm(scales * found.errors) / scales)
+    return np.fmax(errors, norm(scales * errors) / scales)
 
 
-def _weighted_residual(found: Found, robust_weights: np.ndarray) -> np.ndarray:
+def _weighted_residual(found: Found, weights: np.ndarray) -> np.ndarray:
     """From the residuals after the last step to first order, which the rounding of x has not blurred."""
     step = found.step
     here, objective = step.here, step.here.objective
-    with np.errstate(all="ignore"):
-        residuals = np.where(here.roots > 0, (here.r + step.change) / here.roots, found.point.residuals)
-    soft = robust_weights[objective.soft] * residuals / objective.sigma / objective.sigma
-    weighted = np.zeros(len(robust_weights))
-    weighted[objective.soft] = soft if objective.decorrelation is None else soft @ objective.decorrelation
+    residuals = (here.r + step.change) / here.roots
+    if not objective.loss.is_linear:
+        residuals = weights * np.where(here.roots > 0, residuals, found.point.residuals)
+    soft = objective.standardised(objective.standardised(residuals))
+    weighted = _of_all_rows(objective, soft if objective.decorrelation is None else soft @ objective.decorrelation, 0.0)
     weighted[objective.exact] = -step.y[: len(objective.exact)]
     return weighted
+
+
+def _of_all_rows(objective: Objective, of_soft_rows: np.ndarray, of_others: float) -> np.ndarray:
+    """A new array."""
+    if (m := len(objective.fun.start)) == len(of_soft_rows):
+        return of_soft_rows.copy()
+    values = np.full(m, of_others)
+    values[objective.soft] = of_soft_rows
+    return values
 
 
 def _no_minimum(escaped: Collection[int]) -> NoMinimumWarning:

@@ -118,8 +118,8 @@ class Trial:
     @classmethod
     def of(cls, step: Step, merit: Merit) -> "Trial | None":
         """None if the promise is too small for the merit to show."""
-        if not (promise := merit.promise(step)) > (resolution := merit.resolution(step.here)):
-            return cls.of(step.plain, merit) if step.plain and promise < -resolution else None
+        if not merit.resolves(promise := merit.promise(step), step.here):
+            return cls.of(step.plain, merit) if step.plain and merit.resolves(-promise, step.here) else None
         start, point, correction, lengths = step.here.point, step.taken(), np.zeros(len(step.p)), list[float]()
         gain = merit.gain(start, point)
         while -np.inf < gain < _GOOD * promise and len(lengths) < _CORRECTIONS:

@@ -27,6 +27,7 @@ from ..solver.rank.deflation import EarlierWork
 from ..solver.routes.candidates import Primal
 from ..solver.routes.planner import Planner
 from ..solver.routes.router import Router
+from ..support.caching import cached_property
 from ..support.precision import EPS, as_csr, norm, unit_rows, with_data, without_entries
 from .algebra.dense import Dense
 from .algebra.gauge import LEAST_DAMPING, RANK_MARGIN, Gauge, least_damping, rank_tolerance
@@ -44,7 +45,7 @@ class Solvers:
     """Builds all kinds on one analysis. That is repeated only if a Jacobian leaves the pattern of those before it."""
 
     def __init__(self, options: Options) -> None:
-        self.options = options.inner()
+        self._given = options
         self._patterns: list[sparse.csr_array] = []
         self._plan: Plan | None = None
         self._last: Model | None = None
@@ -53,6 +54,11 @@ class Solvers:
         self._iterative: Iterative | None = None
         self._gauge = Gauge()
         self._confirmed: tuple[Rough, Model] | None = None
+
+    @cached_property
+    def options(self) -> Options:
+        """The caller's cap is on the nonlinear steps. The refinement within a step keeps its default."""
+        return replace(self._given.inner(), max_iterations=Options.max_iterations)
 
     def at(
         self,

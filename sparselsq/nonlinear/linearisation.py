@@ -34,6 +34,7 @@ class Linearisation:
             self.roots = objective.standardised(np.sqrt(self.robust_weights))
         self._is_unweighted = objective.loss.is_linear and objective.has_unit_sigmas
         self.r = self.weighted(point.residuals)
+        self.residual_norm = norm(self.r)
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         """These values of the soft rows times the `roots`. It may be the same array."""
@@ -58,7 +59,7 @@ class Linearisation:
 
     @property
     def is_finite(self) -> bool:
-        return all_finite(self.column_norms) and all_finite(self.B.data)
+        return all_finite(self.column_norms) and (not self.objective.is_constrained or all_finite(self.B.data))
 
     @property
     def can_sharpen(self) -> bool:
@@ -77,7 +78,7 @@ class Linearisation:
         It is the way that the unknown has come, or else the move that would change its rows by a typical residual.
         That move counts for no more than it did at the start, since a column may vanish at the minimum.
         """
-        typical = norm(self.r) / max(1, len(self.r)) ** 0.5
+        typical = self.residual_norm / max(1, len(self.r)) ** 0.5
         moves = typical * transposed_product(self._magnitudes, self.roots) / self.column_norms**2
         if not (origin := self.objective.origin):
             origin += [self.x, np.where(moves > 0, moves, 1.0)]
@@ -97,10 +98,10 @@ class Linearisation:
 
     def rounding(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rounding errors of the residuals and the gaps, if the unknowns have these sizes."""
-        return (
-            EPS * (abs(self.point.residuals) + product(self._magnitudes, sizes)),
-            EPS * (abs(self.point.gaps) + product(magnitudes(self.B), sizes)),
-        )
+        gaps = self.point.gaps
+        if len(gaps):
+            gaps = EPS * (abs(gaps) + product(magnitudes(self.B), sizes))
+        return EPS * (abs(self.point.residuals) + product(self._magnitudes, sizes)), gaps
 
     @cached_property
     def _magnitudes(self) -> Jacobian:

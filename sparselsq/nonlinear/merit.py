@@ -28,25 +28,30 @@ class Merit:
     def __init__(self, start: Linearisation) -> None:
         self._penalties = np.zeros(len(start.point.gaps))
         self.first_sizes = np.maximum(abs(start.x), start.sizes)
+        self._least_sizes = EPS * self.first_sizes
         self._first = start.rounding(self.first_sizes)
         self._measured: Noise = np.zeros(len(start.r)), np.zeros(len(self._penalties))
+        self._is_measured = False
         self._known: tuple[Linearisation, Noise] | None = None
 
     def promise(self, step: Step) -> float:
         """The gain that the step's model predicts. The penalties are first adapted to its multipliers."""
-        if len(gaps := abs(step.here.point.gaps)):
-            # Where the multipliers vanish, a gap weighs as much as the move that closes it would in the residuals.
-            needed = _ABOVE_MULTIPLIERS * abs(step.y) + gaps / row_lengths(step.here.B, step.scaling.units) ** 2
-            self._penalties = np.clip((self._penalties + needed) / 2, needed, _MOST_ABOVE * needed)
+        if not len(self._penalties):
+            return step.gain - step.bend / 2
+        gaps = abs(step.here.point.gaps)
+        # Where the multipliers vanish, a gap weighs as much as the move that closes it would in the residuals.
+        needed = _ABOVE_MULTIPLIERS * abs(step.y) + gaps / row_lengths(step.here.B, step.scaling.units) ** 2
+        self._penalties = np.clip((self._penalties + needed) / 2, needed, _MOST_ABOVE * needed)
         return step.gain - step.bend / 2 + float(self._penalties @ (gaps - abs(step.gaps)))
 
     def gain(self, old: Point, new: Point) -> float:
         if not new.is_finite:
             return -np.inf
-        return float((old.costs - new.costs).sum() + self._penalties @ (abs(old.gaps) - abs(new.gaps)))
+        gain = float(np.add.reduce(old.costs - new.costs))
+        return gain + float(self._penalties @ (abs(old.gaps) - abs(new.gaps))) if len(new.gaps) else gain
 
     def size(self, point: Point) -> float:
-        return point.cost + float(self._penalties @ abs(point.gaps))
+        return point.cost + float(self._penalties @ abs(point.gaps)) if len(point.gaps) else point.cost
 
     def noise(self, here: Linearisation) -> Noise:
         """It shrinks with x, but not below EPS times that at the start, so that an iteration towards 0 ends."""
@@ -60,13 +65,22 @@ class Merit:
 
     def resolution(self, here: Linearisation) -> float:
         residuals, gaps = self.noise(here)
-        errors = here.roots * residuals
-        rounding = norm(errors * here.r) + errors @ errors + EPS * norm(here.point.costs)
-        return _RESOLVED * float(rounding + self._penalties @ gaps)
+        errors = here.weighted(residuals)
+        rounding = norm(errors * here.r) + errors.dot(errors) + EPS * norm(here.point.costs)
+        return _RESOLVED * float(rounding + self._penalties.dot(gaps))
+
+    def resolves(self, change: float, here: Linearisation) -> bool:
+        """Whether it exceeds the `resolution`. Most do by far, which a bound shows without a pass over the Jacobian."""
+        if not (len(self._penalties) or self._is_measured):
+            length = here.residual_norm
+            errors = 2 * EPS * (length + float(here.column_norms.dot(abs(here.x) + self._least_sizes)))
+            if change > _RESOLVED * (errors * (length + errors) + EPS * abs(here.point.cost)):
+                return True
+        return change > self.resolution(here)
 
     def allow_for(self, measured: Noise, here: Linearisation) -> bool:
         """Adopt a measured noise. False if that changes little."""
-        before = self.noise(here)
+        before, self._is_measured = self.noise(here), True
         self._measured, self._known = _larger(self._measured, measured), None
         return any((new > _NOISIER * old).any() for new, old in zip(measured, before, strict=True))
 

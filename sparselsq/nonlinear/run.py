@@ -127,7 +127,8 @@ class Run:
             )
         )
         self._options.report(f"iteration {len(self.history)}: cost {point.cost:.10g}")
-        self.goal.show(fun.shown(point.x)[:, None])
+        if self.goal.is_watched:
+            self.goal.show(fun.shown(point.x)[:, None])
 
     def travel(self, step: Step) -> np.ndarray:
         """The way from the start to where this step begins."""
@@ -174,7 +175,7 @@ class Run:
         if len(step.y):  # a step that closes gaps may have no effect on the residuals
             effect = max(effect, math.sqrt(tolerance) * norm(step.scaling.units * step.p))
         if left <= _OF_A_DEVIATION * effect:
-            return share * effect <= tolerance * norm(self.start.r)
+            return share * effect <= tolerance * self.start.residual_norm
         return share * effect <= left * min(math.sqrt(tolerance), _OF_A_DEVIATION / math.sqrt(len(here.r)))
 
     def is_nearly_done(self, step: Step) -> bool:

@@ -49,7 +49,7 @@ class MarquardtScaling:
         if before is not None and before.here is here:
             return before
         norms = here.column_norms if softening is None else column_norms(here.A, softening)
-        mean = norm(here.r if softening is None else softening * here.r) / max(1, len(here.r)) ** 0.5
+        mean = (here.residual_norm if softening is None else norm(softening * here.r)) / max(1, len(here.r)) ** 0.5
         units = _filled(norms, here.B)
         known = norms if units is norms else np.where(column_norms(here.B) > 0, units, norms)
         if before is None:
@@ -58,7 +58,9 @@ class MarquardtScaling:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        scales = np.where(self.largest > 0, self.largest, self.units)
+        scales = self.largest
+        if np.count_nonzero(scales) < len(scales):
+            scales = np.where(scales > 0, scales, self.units)
         if self.strides is None:
             return scales
         # An unknown that has come a long way without harm may go as far again.

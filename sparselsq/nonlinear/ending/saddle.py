@@ -60,7 +60,7 @@ class Shape:
 def shape(run: Run, step: Step, is_regular: bool) -> Shape:
     """At the start of this step. If all looks ordinary, it costs two solves and two evaluations at most."""
     here = step.here
-    if here.point.cost <= run.merit.resolution(here):  # no cost is below zero
+    if not run.merit.resolves(here.point.cost, here):  # no cost is below zero
         return Shape()
     is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
     solver = _damped(run, step) if is_singular else step.solver
