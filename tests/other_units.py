@@ -11,18 +11,31 @@ import sparselsq as sq
 
 @dataclass
 class Units:
-    """The unknown that the solver sees is scale * (x + shift)."""
+    """The unknown that the solver sees is scale * (x + shift).
+
+    The function takes the shift off first, as with a time less its epoch, unless it `rounds` the shifted unknown again.
+    """
 
     scale: np.ndarray
     shift: np.ndarray
+    rounds: bool = False
+
+    def original(self, z):
+        return z / self.scale - self.shift if self.rounds else (z - self.scale * self.shift) / self.scale
 
     @classmethod
     def drawn(cls, x0, seed):
-        """Scales from 1e-30 to 1e30. Two of three unknowns are shifted by up to 1e7 of their size, or to start at 0."""
+        """Scales from 1e-30 to 1e30. Half of the unknowns are shifted far, and a sixth so that they start at 0.
+
+        The shifts reach 1e7 of their size. With every third seed the function rounds them, and they reach 1e4.
+        """
         rng, x0 = np.random.default_rng(seed), np.asarray(x0, float)
-        far = rng.choice([-1, 1], len(x0)) * 10 ** rng.uniform(0, 7, len(x0)) * np.where(x0, abs(x0), 1)
+        rounds = seed % 3 == 2
+        far = (
+            rng.choice([-1, 1], len(x0)) * 10 ** rng.uniform(0, 4 if rounds else 7, len(x0)) * np.where(x0, abs(x0), 1)
+        )
         shift = np.choose(rng.choice(3, len(x0), p=[1 / 3, 1 / 2, 1 / 6]), [0 * x0, far, -x0])
-        return cls(10 ** rng.uniform(-30, 30, len(x0)), shift)
+        return cls(10 ** rng.uniform(-30, 30, len(x0)), shift, rounds)
 
 
 @dataclass
@@ -38,13 +51,14 @@ class Outcome:
 
 def fitted(fun, x0, analytic, units=None):
     x0, calls = np.asarray(x0, float), []
-    scale, shift = (units.scale, units.shift) if units else (1.0, 0.0)
+    units = units or Units(1.0, 0.0)
+    scale, shift = units.scale, units.shift
 
     def seen(z):
         calls.append(1)
-        return fun(z / scale - shift)
+        return fun(units.original(z))
 
-    jac = (lambda z: complex_step(fun)(z / scale - shift) / scale) if analytic else None
+    jac = (lambda z: complex_step(fun)(units.original(z)) / scale) if analytic else None
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             fit = sq.solve_nonlinear(seen, scale * (x0 + shift), jac)
@@ -52,7 +66,7 @@ def fitted(fun, x0, analytic, units=None):
             return Outcome({type(error).__name__})
         complaints = {one.category.__name__ for one in caught}
         deviations = None if complaints else np.sqrt(fit.factor.variances()) / scale
-    return Outcome(complaints, fit.x / scale - shift, fit.cost, deviations, len(calls))
+    return Outcome(complaints, units.original(fit.x), fit.cost, deviations, len(calls))
 
 
 def difference(fun, plain, other, units):
@@ -66,6 +80,8 @@ def difference(fun, plain, other, units):
     if abs(np.sqrt(2 * other.cost) - np.sqrt(2 * plain.cost)) > 1e-7 * np.sqrt(plain.cost) + 10 * blur + 1e-13:
         return f"the cost is {other.cost:.6g}, not {plain.cost:.6g}"
     if plain.deviations is None:
+        return None
+    if (plain.deviations > 1e6 * np.maximum(abs(plain.x), 1)).any():  # the Jacobian is singular at the minimum
         return None
     # A millionth of a standard error, or else the move that the rounding of the unknowns calls for.
     allowed = plain.deviations * (1e-6 * np.sqrt(plain.cost) + 10 * blur + 1e-13) + spacing

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..support.precision import EPS
+from .algebra.matrices import all_finite
 from .derivatives import central, forward
 from .derivatives.columns import Bounds, Full, Grouped, Site
-from .derivatives.noise import Meter
+from .derivatives.noise import Meter, of_entries
 
 __all__ = ["Bounds", "Differences"]
 
@@ -20,6 +21,13 @@ __all__ = ["Bounds", "Differences"]
 # ones let a column lose more of its digits unnoticed.
 _CHANGED = 16.0
 _MOVED = 1e9
+# A column that the noise leaves with a larger relative error than _NOISY has its own noise measured, since that of the
+# function may all come from the rounding of one other unknown. Its line is the share _SHORT of its step.
+_NOISY = 1e-10
+_SHORT = 0.01
+# Within this share of its steps, the terms of higher order of an estimate hold. They are about 1e-6 of the column, and
+# change by 3e-3 of themselves over a step, so that keeping them adds an error of 3e-13.
+_SAME_PLACE = 1e-4
 
 
 class Differences:
@@ -35,6 +43,7 @@ class Differences:
         self._was_seen = np.zeros(columns.shape[1], bool)
         self._sharp: central.Estimate | None = None
         self._sharp_at: tuple[np.ndarray, np.ndarray]
+        self._noise: np.ndarray  # of the values, for each entry
 
     @property
     def is_sharp(self) -> bool:
@@ -50,9 +59,13 @@ class Differences:
         site = self.meter.site(self.columns, x, values)
         if self._sharp is None:
             return self.columns.matrix(self._forward(site))
-        if x is not self._sharp_at[0] or values is not self._sharp_at[1]:
-            self._central(site, self._sharp.steps, self._sharp.one_sided)
-        return self.columns.matrix(self._sharp.entries)
+        sharp, (origin, known_values) = self._sharp, self._sharp_at
+        if x is origin and values is known_values:
+            return self.columns.matrix(sharp.entries)
+        is_near = not np.count_nonzero(abs(x - origin) > _SAME_PLACE * abs(sharp.steps))
+        if is_near and all_finite(entries := central.repeated(site, sharp)):
+            return self.columns.matrix(entries)
+        return self.columns.matrix(self._central(site, sharp.steps, sharp.one_sided))
 
     def sharpen(self, x: np.ndarray, values: np.ndarray) -> bool:
         """Move to differences of fourth order. False if that was done."""
@@ -122,16 +135,25 @@ class Differences:
         self._was_seen, self._is_flat = self._was_seen | (tested.sizes > 0), tested.is_flat
         self._most_sizes, self._most_moves = _CHANGED * tested.sizes * ~self._is_flat, _MOVED * abs(tested.steps)
 
-    def _central(self, site: Site, steps: np.ndarray, one_sided: np.ndarray) -> None:
-        if not self.meter.serves(site.x):
+    def _central(self, site: Site, steps: np.ndarray, one_sided: np.ndarray) -> np.ndarray:
+        if is_new := not self.meter.serves(site.x):
             self.meter.measure(site, self.steps)
-        noise, original = np.maximum(self.meter.noise, EPS / 4 * site.magnitudes), site
-        site = site.weighted_by(noise)
-        best = central.improved(site, central.Estimate.of(site, steps, one_sided, noise), noise)
+        of_rows, original = np.maximum(self.meter.noise, EPS / 4 * site.magnitudes), site
+        site = site.weighted_by(of_rows)
+        if is_new or self._sharp is None:
+            self._noise = self.columns.of_rows(of_rows)
+        best = central.Estimate.of(site, steps, one_sided, self._noise)
+        if (is_new or self._sharp is None) and (noisy := best.noise > _NOISY * best.sizes).any():
+            least = self.columns.of_rows(EPS / 4 * site.magnitudes)
+            own = np.maximum(of_entries(site, _SHORT * best.steps * noisy), least)
+            self._noise = np.where(np.isfinite(own), own, self._noise)
+            best = best.updated(site, noisy, central.Estimate.of(site, best.steps * noisy, one_sided, self._noise))
+        best = central.improved(site, best, self._noise)
         if (failed := (best.total == np.inf) | ((best.steps == 0) & (self.steps != 0))).any():
             self._test(original, failed, self.steps, far=np.zeros(len(steps), bool))
             best = best.with_quotients(site, failed, self._tested)
         self._sharp, self._sharp_at, self.error = best, (site.x, site.values), _typical(best.total / best.sizes)
+        return best.entries
 
 
 def _typical(shares: np.ndarray) -> float:

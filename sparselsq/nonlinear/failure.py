@@ -46,7 +46,9 @@ def started(objective: Objective, x0: np.ndarray) -> Linearisation:
 
 
 def wrong(best: Visit, mismatch: Mismatch) -> SparseLsqError:
-    function, error = mismatch.function, _at(best, WrongJacobian, f"{mismatch}. Correct it, or leave it out")
+    function = mismatch.function
+    otherwise = "" if function.differences else ". If it is rough on purpose, give check_jac=False"
+    error = _at(best, WrongJacobian, f"{mismatch}. Correct it, or leave it out{otherwise}")
     assert isinstance(error, WrongJacobian)
     error.argument = function.jacobian_name if function.differences is None else function.pattern_name
     error.index = int(function.numbers(mismatch.row)), mismatch.column

@@ -136,7 +136,7 @@ def _leaves_residuals(run: Run, step: Step) -> bool:
 
 
 def _uncertainty(run: Run, step: Step) -> Uncertainty:
-    return Uncertainty(step, run.merit.noise(step.here), is_stiff=run.stepper.softening is not None)
+    return Uncertainty(step, run.merit, is_stiff=run.stepper.softening is not None)
 
 
 def _measure_noise(run: Run, here: Linearisation) -> bool:
@@ -164,6 +164,6 @@ def _is_credible(run: Run, start: Linearisation, step: Step, point: Point, rest:
     merit, here = run.merit, step.here
     is_worse = merit.gain(start.point, point) < -_SLACK * merit.resolution(here)
     is_unmet = len(point.gaps) and (abs(point.gaps) > _SLACK * merit.noise(here)[1]).any()
-    is_zero = norm(point.x) <= _SLACK * EPS * norm(merit.first_sizes)
+    is_zero = (abs(point.x) <= _SLACK * EPS * merit.first_sizes).all()
     is_unsettled = any(norm(units * rest) > _SLACK * norm(units * blur) for units in (1.0, step.scales))
     return not (is_worse or is_unmet or (is_unsettled and not is_zero))

@@ -185,7 +185,7 @@ def _as_far_as_it_got(run: Run, here: Linearisation) -> Found | None:
     if not (is_within_scatter or has_vanished):
         return None
     terms = {Source.STEP: _STALL_MARGIN * abs(step.p)}
-    noise = Uncertainty(step, run.merit.noise(here), is_stiff=False).terms(total(terms))
+    noise = Uncertainty(step, run.merit, is_stiff=False).terms(total(terms))
     return Found(here.point, replace(step, p=np.zeros(len(step.p))), {**terms, **noise})
 
 

@@ -39,6 +39,9 @@ from .linearisation import Linearisation
 from .losses import Bends
 
 _COFACTOR_TOL = 1e-8  # these solves serve estimates and corrections of a step, for which half of the digits do
+# If the rank is deficient, a step has the least norm. Where the columns differ by more than this factor, it is the norm
+# of the scaled unknowns, at the cost of a second factorization: any other would magnify rounding errors by the factor.
+_UNEVEN = 2.0**20
 
 
 class Solvers:
@@ -172,15 +175,23 @@ class Refined:
         self.held = held
         self.diagonal = diagonal
         self.is_undamped = not diagonal.any()
-        self.model = solvers.model(here, problem_of(here, diagonal, held))
+        self.model = self._stepping = solvers.model(here, problem_of(here, diagonal, held))
+        self._units: np.ndarray | float = 1.0
+        sizes = here.column_norms[here.column_norms > 0]
+        is_uneven = len(sizes) and sizes.max() > _UNEVEN * sizes.min()
+        if is_uneven and self.model.problem.operator is None and self.model.nullity != 0:
+            self._units = np.ldexp(1.0, -np.frexp(here.column_norms)[1])
+            problem, units = self.model.problem, sparse.diags_array(self._units)
+            scaled = Problem(A=as_csr(problem.A @ units), B=as_csr(problem.B @ units), sigma=problem.sigma)
+            self._stepping = Model(scaled, solvers.options_at(here))
 
     def solve(self, residuals: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         b, d = sides(self.model.problem, residuals, gaps)
         # Each digit costs an operator its products, and only multipliers need more digits than a step can gain.
         goal = Goal(FINEST) if self.model.problem.operator is not None and not len(gaps) else EVERY_DIGIT
         with _blaming_the_operator(self.here):
-            self.last = self.model.solve(b[:, None], d[:, None], goal, polish=False)
-        return self.last.x[:, 0] * ~self.held, self.last.multipliers[: len(gaps), 0]
+            self.last = self._stepping.solve(b[:, None], d[:, None], goal, polish=False)
+        return self.last.x[:, 0] * self._units * ~self.held, self.last.multipliers[: len(gaps), 0]
 
     def forces(self, p: np.ndarray, y: np.ndarray) -> np.ndarray:
         forces = np.zeros(len(p))
@@ -188,12 +199,12 @@ class Refined:
         return forces
 
     def cofactor(self, v: np.ndarray) -> np.ndarray:
-        assembly = self.model.assembly
-        force = np.ldexp(v, -assembly.column_exponents)
+        assembly = self._stepping.assembly
+        force = np.ldexp(v * self._units, -assembly.column_exponents)
         size = np.frexp(abs(force).max())[1]
         tolerance = _COFACTOR_TOL if self.model.problem.operator is None else FINEST
-        x = self.model.router.cofactor_product(widen(np.ldexp(force, -size)), tolerance).x[0]
-        return assembly.unknowns(x, size - 2 * assembly.weight_exponent) * ~self.held
+        x = self._stepping.router.cofactor_product(widen(np.ldexp(force, -size)), tolerance).x[0]
+        return assembly.unknowns(x, size - 2 * assembly.weight_exponent) * self._units * ~self.held
 
     def length(self, p: np.ndarray) -> float:
         return float(np.hypot(norm(product(self.here.A, p)), norm(self.diagonal * p)))

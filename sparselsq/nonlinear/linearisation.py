@@ -81,7 +81,7 @@ class Linearisation:
         typical = self.residual_norm / max(1, len(self.r)) ** 0.5
         moves = typical * transposed_product(self._magnitudes, self.roots) / self.column_norms**2
         if not (origin := self.objective.origin):
-            origin += [self.x, np.where(moves > 0, moves, 1.0)]
+            origin += [self.x, np.where(moves > 0, moves, np.minimum(abs(self.x) + (self.x == 0), 1.0))]
         sizes = np.maximum(abs(self.x - origin[0]), np.fmin(moves, origin[1]))
         return np.maximum(np.where(sizes > 0, sizes, origin[1]), _LEAST_SPACINGS * np.spacing(abs(self.x)))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..support.precision import EPS, norm
+from .algebra.matrices import with_signs
 from .algebra.rough import row_lengths
 from .linearisation import Linearisation
 from .objective import Point
@@ -22,6 +23,8 @@ _RESOLVED = 20
 # A measured noise is worth a new descent if it exceeds the assumed one by this factor. With less, the scatter of the
 # measurement restarts the descent again and again. With more, a noisy function is reported as a stall.
 _NOISIER = 4
+# What an unknown has beyond so many times its size is an offset, which the function is taken to subtract first.
+_OFFSET = 1e3
 
 
 class Merit:
@@ -54,14 +57,31 @@ class Merit:
         return point.cost + float(self._penalties @ abs(point.gaps)) if len(point.gaps) else point.cost
 
     def noise(self, here: Linearisation) -> Noise:
-        """It shrinks with x, but not below EPS times that at the start, so that an iteration towards 0 ends."""
+        """What blurs the values near x: their own noise, and the rounding of x."""
         if self._known is None or self._known[0] is not here:
-            noise = here.rounding(abs(here.x))
-            if any((now < EPS * first).any() for now, first in zip(noise, self._first, strict=True)):
-                least = map(np.minimum, here.rounding(self.first_sizes), self._first)
-                noise = _larger(noise, tuple(EPS * part for part in least))
-            self._known = here, _larger(noise, self._measured)
+            self._known = here, _larger(self._rounding(here, abs(here.x)), self._measured)
         return self._known[1]
+
+    def noise_sample(self, here: Linearisation, k: int) -> Noise:
+        """The k-th of three samples of the errors of the functions.
+
+        Measured ones keep their correlation, so that the rounding of an unknown with a large offset moves that unknown
+        alone. The rounding of the terms is added, since the errors of constants do not show on any line.
+        """
+        residuals, gaps = self.noise(here)
+        objective, measured = here.objective, np.zeros(())
+        if (samples := objective.fun.meter.samples) is not None:
+            measured = objective.soft_part(samples[k])
+            residuals = self._rounding(here, np.minimum(abs(here.x), _OFFSET * here.sizes))[0]
+        return with_signs(residuals, k) + measured, with_signs(gaps, k)
+
+    def _rounding(self, here: Linearisation, sizes: np.ndarray) -> Noise:
+        """It shrinks with x, but not below EPS times that at the start, so that an iteration towards 0 ends."""
+        noise = here.rounding(sizes)
+        if any(np.count_nonzero(now < EPS * first) for now, first in zip(noise, self._first, strict=True)):
+            least = map(np.minimum, here.rounding(self.first_sizes), self._first)
+            return _larger(noise, tuple(EPS * part for part in least))
+        return noise
 
     def resolution(self, here: Linearisation) -> float:
         residuals, gaps = self.noise(here)

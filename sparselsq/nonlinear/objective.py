@@ -138,10 +138,13 @@ class Objective:
         vars(other)["functions"] = [fun, *self.functions[1:]]
         return other
 
+    def soft_part(self, values: np.ndarray) -> np.ndarray:
+        """The soft rows of these values of the first function, without their correlation."""
+        r = values if len(self.soft) == len(values) else values[self.soft]
+        return r if self.decorrelation is None else product(self.decorrelation, r)
+
     def point(self, x: np.ndarray, values: list[np.ndarray]) -> Point:
-        r = values[0] if len(self.soft) == len(values[0]) else values[0][self.soft]
-        if self.decorrelation is not None:
-            r = product(self.decorrelation, r)
+        r = self.soft_part(values[0])
         gaps = np.concatenate([values[0][self.exact], *values[1:]]) if self.is_constrained else _NO_GAPS
         return Point(x, values, r, gaps, self.loss.costs(self.standardised(r)))
 

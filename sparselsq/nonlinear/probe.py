@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.precision import EPS, norm, with_data
-from .algebra.matrices import magnitudes, product
+from .algebra.matrices import column_norms, magnitudes, product
 from .derivatives import forward
 from .derivatives.columns import Full, Grouped, Site
 from .derivatives.noise import REACH, Line, scattered
 from .derivatives.strides import columns_of, strides
 from .functions import Function
 from .linearisation import Linearisation
+
+Entry = tuple[int, float, float]  # a column, the derivative that was given, and the one that was measured
 
 # A row is wrong if it disagrees by the share _AGREEMENT of its terms, plus _MARGIN times the error of the differences.
 # Lower values accuse a right Jacobian, and higher ones overlook a wrong one.
@@ -51,15 +53,14 @@ class Mismatch:
 
 def mismatch(here: Linearisation) -> Mismatch | None:
     """The worst entry of any Jacobian or pattern that the caller gave. If all is well, it costs one evaluation."""
+    if len(empty := (here.column_norms == 0).nonzero()[0]):
+        empty = empty[column_norms(here.B)[empty] == 0]
     for k, function in enumerate(here.objective.functions):
         is_given = isinstance(function, Function) and (function.differences is None or function.has_pattern)
-        if (
-            is_given
-            and function.is_checked
-            and not _plainly_agrees(here, k)
-            and (found := _Comparison(here, k).worst())
-        ):
-            return found
+        if is_given and function.is_checked and (len(empty) or not _plainly_agrees(here, k)):
+            comparison = _Comparison(here, k)
+            if found := comparison.worst() or comparison.in_empty_columns(empty):
+                return found
     return None
 
 
@@ -148,46 +149,61 @@ class _Comparison:
         shares = faults[rows] / np.maximum(np.maximum(terms[rows], typical), faults[rows])
         for place in np.argsort(-shares, kind="stable")[:_SUSPECTS]:
             row = int(rows[place])
-            if found := self._missing_entry(row) or self._wrong_entry(row):
+            if found := self._missing_entry(row) or self._suspect_entry(row):
                 return Mismatch(self._function, row, *found, float(shares[place]))
         return None
 
-    def _wrong_entry(self, row: int) -> tuple[int, float, float] | None:
-        """The column, the given entry and the measured one. On a kink, any entry between its two slopes is right."""
+    def in_empty_columns(self, columns: np.ndarray) -> Mismatch | None:
+        """The line says little of unknowns that seem to have no effect, since nothing tells how far to move them."""
+        x, weights = self._site.x, self._site.weights
+        for column in columns[:_SUSPECTS].tolist():
+            found = self._quotients(column, weights, forward.GUESS * (x[column] or 1.0))
+            row = int(abs(weights * found.entries[:, 0]).argmax())
+            if found.shares.item() < forward.RESOLVED and (entry := self._wrong_entry(row, column, found.steps.item())):
+                return Mismatch(self._function, row, *entry, 1.0)
+        return None
+
+    def _suspect_entry(self, row: int) -> Entry | None:
         column = self._culprit(row, self._line.v.nonzero()[0])
-        x, meter = self._site.x, self._function.meter
-        unit, differences = 1.0 * (np.arange(len(x)) == column), self._function.differences
-        given, own_error = (
-            float(product(self._J, unit)[row]),
-            differences.product_errors(unit)[row] if differences else 0,
-        )
+        return self._wrong_entry(row, column, REACH * self._line.v[column])
 
-        def evaluate(unknown: np.ndarray) -> np.ndarray:
-            return self._function.values(np.concatenate([x[:column], unknown, x[column + 1 :]]))[[row]]
-
-        bounds = None if meter.bounds is None else (meter.bounds[0][[column]], meter.bounds[1][[column]])
-        site, wanted = (
-            Site(Full(evaluate, 1, 1), bounds, np.ones(1), x[[column]], self._site.values[[row]]),
-            np.ones(1, bool),
-        )
+    def _wrong_entry(self, row: int, column: int, step: float) -> Entry | None:
+        """On a kink, any entry between the slopes of its two sides is right."""
+        site, differences = self._site, self._function.differences
+        unit, only_row = 1.0 * (np.arange(len(site.x)) == column), 1.0 * (np.arange(len(site.values)) == row)
+        given = float(product(self._J, unit)[row])
+        own_error = differences.product_errors(unit)[row] if differences else 0.0
         sides = []
-        for step in (REACH, -REACH) * self._line.v[column].reshape(1):
-            found = forward.searched(site, forward.Quotients.of(site, np.array([step])), wanted, ~wanted)
-            slope, error = found.entries.item(), abs(found.errors.item()) + own_error
-            error += (meter.noise[row] + abs(slope) * site.spacing.item()) / abs(found.steps.item())
-            if np.isfinite(error):
+        for found in (self._quotients(column, only_row, step), self._quotients(column, only_row, -step)):
+            slope = float(found.entries[row, 0])
+            blur = self._function.meter.noise[row] + abs(slope) * site.spacing[column]
+            if np.isfinite(error := abs(found.errors[row, 0]) + blur / abs(found.steps[0]) + own_error):
                 sides.append((slope, _MARGIN * error + _AGREEMENT * max(abs(slope), abs(given))))
         if not sides or min(s - error for s, error in sides) <= given <= max(s + error for s, error in sides):
             return None
         return column, given, min(sides, key=lambda side: side[1])[0]
 
-    def _missing_entry(self, row: int) -> tuple[int, float, float] | None:
+    def _quotients(self, column: int, weights: np.ndarray, step: float) -> forward.Quotients:
+        """Those of one column, with the best step near this one for the rows that have these weights."""
+        x, bounds = self._site.x, self._site.bounds
+
+        def evaluate(unknown: np.ndarray) -> np.ndarray:
+            return self._function.values(np.concatenate([x[:column], unknown, x[column + 1 :]]))
+
+        bounds = None if bounds is None else (bounds[0][[column]], bounds[1][[column]])
+        site, wanted = (
+            Site(Full(evaluate, len(weights), 1), bounds, weights, x[[column]], self._site.values),
+            np.ones(1, bool),
+        )
+        return forward.searched(site, forward.Quotients.of(site, np.array([step])), wanted, far=~wanted)
+
+    def _missing_entry(self, row: int) -> Entry | None:
         """Only the unknowns outside the row's pattern move, so that any change beyond its noise is evidence."""
         differences = self._function.differences
         if differences is None or not isinstance(columns := differences.columns, Grouped):
             return None
-        outside, pattern = self._line.v != 0, columns.pattern
-        outside[pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]] = False
+        outside = self._line.v != 0
+        outside[columns.in_row(row)] = False
         if not outside.any():
             return None
         column = self._culprit(row, outside.nonzero()[0])

@@ -25,6 +25,11 @@ _FEASIBLE = 1e3
 # A Newton step that differs in length from Gauss-Newton's by this factor shows a Hessian that may be singular.
 STRETCHED = 10
 
+# A damped step is refused if a column loses all but this share of its size: it has most likely landed on a plateau. The
+# column may also belong to a term that is to vanish, so that happens only a few times.
+_COLLAPSED = 1e-5
+_MOST_REFUSALS = 2
+
 
 class Unfinished(Exception):
     """The iteration has reached its cap on the steps, or else has `stalled`, at this point."""
@@ -86,6 +91,7 @@ class Run:
         self.start, self.goal = start, goal
         self.stepper, self.merit = Stepper(options, len(start.x)), Merit(start)
         self.history: list[Iteration] = []
+        self._refusals = 0
         self.best: tuple[Objective, Point] = start.objective, start.point
         self._origin = start.x  # in the latest chart
         self.latest: Step | None = None
@@ -105,6 +111,9 @@ class Run:
         self._consider(step.here.objective, point)
         there = Linearisation(*step.here.objective.centred(point))
         if not (there.is_finite or (there := _from_inside(step, there, self._origin)).is_finite):
+            return None
+        if self._refusals < _MOST_REFUSALS and _has_collapsed(step, there):
+            self._refusals += 1
             return None
         if there.point is not point:
             self._origin = self._origin + (there.x - point.x)
@@ -191,6 +200,11 @@ class Run:
         is_better = self.merit.gain(best, point) >= 0 if len(point.gaps) else point.cost <= best.cost
         if is_better and point.cost <= self._ceiling:
             self.best = objective, point
+
+
+def _has_collapsed(step: Step, there: Linearisation) -> bool:
+    is_lost = there.column_norms < _COLLAPSED * step.here.column_norms
+    return bool(step.damping and np.count_nonzero(is_lost) and not step.side.any())
 
 
 def _from_inside(step: Step, there: Linearisation, origin: np.ndarray) -> Linearisation:

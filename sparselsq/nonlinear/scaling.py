@@ -8,7 +8,7 @@ from scipy import sparse
 from ..support.caching import cached_property
 from ..support.precision import norm
 from . import probe
-from .algebra.matrices import all_finite, column_norms, row_norms
+from .algebra.matrices import all_finite, column_norms, entries, row_norms
 from .linearisation import Linearisation
 from .objective import Objective
 
@@ -85,9 +85,19 @@ def softening(here: Linearisation) -> np.ndarray | None:
     lengths = row_norms(here.rows)
     if not (np.count_nonzero(lengths) and all_finite(lengths)) or _is_plainly_mild(lengths, here.objective):
         return None
+    if not _has_a_gap(entries(here.rows)):
+        lengths = np.ones(len(lengths))
     sizes = np.log2(np.maximum(lengths, np.median(lengths[lengths > 0]))) - np.log2(here.objective.sigma)
     sizes -= sizes.min()
     return 2.0 ** (sizes * (_SOFTENED / sizes.max() - 1)) if sizes.max() > _SOFTEN_BEYOND else None
+
+
+def _has_a_gap(J: sparse.csr_array) -> bool:
+    """Whether some column has entries far above all its others. If not, rows are long only by the units of x."""
+    sizes, tops, rests = abs(J.data), np.zeros(J.shape[1]), np.zeros(J.shape[1])
+    np.maximum.at(tops, J.indices, sizes)
+    np.maximum.at(rests, J.indices, sizes * (sizes < tops[J.indices] / 2**_SOFTENED))
+    return bool(((rests > 0) & (rests < tops / 2 ** (_SOFTEN_BEYOND - 2))).any())
 
 
 def _is_plainly_mild(lengths: np.ndarray, objective: Objective) -> bool:

@@ -108,6 +108,12 @@ def draws(count: int) -> np.ndarray:
     return _first_draws()[:count] if count <= _KEPT_DRAWS else np.random.default_rng(0).standard_normal(count)
 
 
+def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
+    """These sizes with the k-th of a fixed sequence of random signs. If they `vary` too, they have no symmetry."""
+    random = draws((k + 1) * len(sizes))[k * len(sizes) :]
+    return np.copysign(sizes * (0.6 + 100 * random % 0.8) if vary else sizes, random)
+
+
 @cache
 def _first_draws() -> np.ndarray:
     sample = np.random.default_rng(0).standard_normal(_KEPT_DRAWS)

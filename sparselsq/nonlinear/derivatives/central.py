@@ -18,6 +18,7 @@ from .forward import LEAST_SPACINGS, RESOLVED, Quotients, nearby
 _BOTH_SIDES = np.array([0.4, -0.4, 1.0, -1.0])[:, None]
 _ONE_SIDE = np.array([0.25, 0.5, 0.75, 1.0])[:, None]
 _GAIN = 2.1, 22.0
+_MARGIN = 3.0  # on the forecast of the next coefficient, since those of a function with complex poles oscillate
 # A step is changed if that promises to divide its error by this. Less costs evaluations for a fraction of a digit.
 _WORTH = 10.0
 # The most that a step grows or shrinks at once, and a cap on the trials. The forecast is poor over a longer way.
@@ -35,8 +36,10 @@ class Estimate:
     Attributes:
         steps: Their signs count where the points lie on one side.
         one_sided: The columns whose domain ends on the other side.
+        is_central: Those whose points lie on both sides.
         entries: The derivatives.
-        errors: Theirs, with the signs of the last coefficient.
+        higher: What the last two points have added to them.
+        errors: Those of the derivatives, with the signs of the last coefficient.
         sizes: The norms of the columns of `entries`.
         noise: Those of the error that the noise causes.
         truncation: Those of the error of the formula.
@@ -45,7 +48,9 @@ class Estimate:
 
     steps: np.ndarray
     one_sided: np.ndarray
+    is_central: np.ndarray
     entries: np.ndarray
+    higher: np.ndarray
     errors: np.ndarray
     sizes: np.ndarray
     noise: np.ndarray
@@ -54,27 +59,17 @@ class Estimate:
 
     @classmethod
     def of(cls, site: Site, steps: np.ndarray, one_sided: np.ndarray, noise: np.ndarray) -> "Estimate":
-        """`noise` is that of each row. Columns whose step is 0 cost nothing."""
+        """`noise` is that of the values, for each entry. Columns whose step is 0 cost nothing."""
         spread = site.columns.of_columns
-        steps = np.copysign(np.maximum(abs(steps), LEAST_SPACINGS * site.spacing), steps) * (steps != 0)
-        is_central = ~one_sided
-        if site.bounds is not None:
-            is_central &= abs(steps) <= np.minimum(site.x - site.bounds[0], site.bounds[1] - site.x)
-            steps = site.inward(steps)
-            steps = steps * (abs(steps) >= LEAST_SPACINGS * site.spacing)
-        planned, unit = np.where(is_central, _BOTH_SIDES, _ONE_SIDE), steps + (steps == 0)
-        terms, taken = map(list, zip(*(site.slopes(node * steps) for node in planned), strict=True))
-        nodes, moves = np.where(steps == 0, planned, np.array(taken) / unit), abs(terms[-1])
-        for order in (1, 2, 3):  # Newton's divided differences, in place
-            for k in range(3, order - 1, -1):
-                terms[k] -= terms[k - 1]
-                terms[k] /= spread(nodes[k] - nodes[k - order])
-        entries = terms[3]
-        for k in (2, 1, 0):
-            entries = terms[k] - spread(nodes[k]) * entries
+        steps, is_central = _fitted(site, steps, one_sided)
+        unit = steps + (steps == 0)
+        terms, nodes = _slopes(site, steps, np.where(is_central, _BOTH_SIDES, _ONE_SIDE))
+        moves = abs(terms[3])
+        _divide(site, terms, nodes)
+        higher = spread(nodes[0] * nodes[1]) * (terms[2] - spread(nodes[2]) * terms[3])
+        entries = terms[0] - spread(nodes[0]) * terms[1] + higher
         gain = np.where(is_central, *_GAIN) / abs(unit)
-        random = (moves > 0) * site.columns.of_rows(noise) * spread(gain) + EPS * moves
-        values = site.norms((moves > 0) * site.columns.of_rows(site.magnitudes))
+        random = (moves > 0) * noise * spread(gain) + EPS * moves
         sizes, blur = site.norms(entries), site.norms(random)
         second, third, fourth = (site.norms(term) for term in terms[1:])
         fifth = _next_term(sizes, second, *(np.maximum(size - 8 * blur, 0.0) for size in (third, fourth)))
@@ -83,8 +78,8 @@ class Estimate:
         systematic = shape * spread(np.fmin(truncation / (third + fourth), 1.0))
         errors, slopes = np.copysign(random + systematic, terms[3]), np.maximum(sizes, second)
         # Once the step changes the values by more than their size, its noise moves the minimum less than theirs does.
-        is_long = blur <= np.where(slopes * abs(steps) > values, _AMPLE, _ENOUGH) * slopes
-        return cls(steps, one_sided, entries, errors, sizes, blur, truncation, is_long)
+        is_long = blur <= np.where(EPS * slopes * abs(steps) > 4 * site.rounding, _AMPLE, _ENOUGH) * slopes
+        return cls(steps, one_sided, is_central, entries, higher, errors, sizes, blur, truncation, is_long)
 
     @property
     def total(self) -> np.ndarray:
@@ -104,9 +99,19 @@ class Estimate:
 
     def with_quotients(self, site: Site, columns: np.ndarray, tested: Quotients) -> "Estimate":
         """With forward differences in the columns for which no room was found."""
-        sizes, noise = site.norms(tested.entries), site.norms(tested.errors)
+        entries, noise = tested.entries, site.norms(tested.errors)
+        unknown = np.full_like(entries, np.nan)  # so that they cannot be `repeated`
         new = Estimate(
-            tested.steps, columns, tested.entries, tested.errors, sizes, noise, np.zeros(len(sizes)), columns
+            tested.steps,
+            columns,
+            ~columns,
+            entries,
+            unknown,
+            tested.errors,
+            site.norms(entries),
+            noise,
+            0 * noise,
+            columns,
         )
         return self.updated(site, columns, new)
 
@@ -114,7 +119,9 @@ class Estimate:
         return Estimate(
             np.where(columns, new.steps, self.steps),
             np.where(columns, new.one_sided, self.one_sided),
+            np.where(columns, new.is_central, self.is_central),
             site.chosen(columns, new.entries, self.entries),
+            site.chosen(columns, new.higher, self.higher),
             site.chosen(columns, new.errors, self.errors),
             np.where(columns, new.sizes, self.sizes),
             np.where(columns, new.noise, self.noise),
@@ -137,7 +144,8 @@ def improved(site: Site, best: Estimate, noise: np.ndarray) -> Estimate:
     """With better steps, for as long as they promise to be worth their cost."""
     last, active, direction = best, best.steps != 0, np.zeros(len(best.steps))
     for _ in range(_MOST_TRIALS):
-        factors = last.advice()
+        if not np.count_nonzero((factors := last.advice()) != 1):
+            break
         turn = np.sign(factors - 1)
         if not (active := active & (turn != 0) & (turn != -direction) & (last.steps != 0)).any():
             break
@@ -156,9 +164,47 @@ def improved(site: Site, best: Estimate, noise: np.ndarray) -> Estimate:
     return best
 
 
+def repeated(site: Site, known: Estimate) -> np.ndarray:
+    """The derivatives near the point of a `known` estimate, from two points and its terms of higher order.
+
+    They are NaN if its points no longer find room.
+    """
+    steps, is_central = _fitted(site, known.steps, known.one_sided)
+    if np.count_nonzero((steps != known.steps) | (is_central != known.is_central)):
+        return np.full_like(known.entries, np.nan)
+    terms, nodes = _slopes(site, steps, np.where(is_central, _BOTH_SIDES[:2], _ONE_SIDE[:2]))
+    return terms[0] - site.columns.of_columns(nodes[0] / (nodes[1] - nodes[0])) * (terms[1] - terms[0]) + known.higher
+
+
+def _fitted(site: Site, steps: np.ndarray, one_sided: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Steps that doubles and the bounds allow, or else 0; and whether their points can lie on both sides."""
+    least = LEAST_SPACINGS * site.spacing
+    steps = np.maximum(abs(steps), least) * np.sign(steps)
+    if site.bounds is None:
+        return steps, ~one_sided
+    has_room = abs(steps) <= np.minimum(site.x - site.bounds[0], site.bounds[1] - site.x)
+    steps = site.inward(steps)
+    return steps * (abs(steps) >= least), has_room & ~one_sided
+
+
+def _slopes(site: Site, steps: np.ndarray, planned: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The quotients at the planned points, and these points as doubles have taken them. Both are in steps."""
+    terms, taken = zip(*[site.slopes(part) for part in planned * steps], strict=True)
+    return list(terms), np.where(steps == 0, planned, np.array(taken) / steps)
+
+
+def _divide(site: Site, terms: list[np.ndarray], nodes: np.ndarray) -> None:
+    """Turn the quotients into the coefficients of Newton's form."""
+    for order in (1, 2, 3):
+        distances = nodes[order:] - nodes[:-order]
+        for k in range(3, order - 1, -1):
+            terms[k] -= terms[k - 1]
+            terms[k] /= site.columns.of_columns(distances[k - order])
+
+
 def _next_term(first: np.ndarray, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
     """The size of the fifth term of a series. Every other term may vanish, and a straight part may swell the first."""
     overall = np.sqrt(np.maximum(third, fourth) / np.maximum(first, second))
     latest = np.minimum(fourth / third, np.sqrt(fourth / second))
     rate = np.fmin(np.fmax(overall, latest), 1.0)
-    return rate * np.maximum(rate * third, fourth)
+    return _MARGIN * rate * np.maximum(rate * third, fourth)

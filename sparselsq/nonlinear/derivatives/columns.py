@@ -11,7 +11,7 @@ from scipy import sparse
 from ...kernels.ordering import colouring
 from ...support import memory
 from ...support.caching import cached_property
-from ...support.precision import as_csr, column_norms, product, transposed_product, with_data
+from ...support.precision import EPS, as_csr, column_norms, product, transposed_product, with_data
 
 Bounds = tuple[np.ndarray, np.ndarray]
 Evaluate = Callable[[np.ndarray], np.ndarray]
@@ -53,6 +53,10 @@ class Full:
         """Those of the columns, with each row times its factor."""
         return np.sqrt(np.square(factors).dot(np.square(entries)))
 
+    def row_sizes(self, v: np.ndarray) -> np.ndarray:
+        """For each column, the norm of v over its rows."""
+        return np.sqrt(v.dot(v))
+
     def product(self, entries: np.ndarray, v: np.ndarray) -> np.ndarray:
         return entries.dot(v)
 
@@ -90,6 +94,9 @@ class Grouped:
     def norms(self, entries: np.ndarray, factors: np.ndarray) -> np.ndarray:
         return column_norms(self.matrix(entries), factors)
 
+    def row_sizes(self, v: np.ndarray) -> np.ndarray:
+        return self.norms(self._ones, v)
+
     def product(self, entries: np.ndarray, v: np.ndarray) -> np.ndarray:
         return product(self.matrix(entries), v)
 
@@ -98,6 +105,13 @@ class Grouped:
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
         return with_data(self.pattern, entries)
+
+    def in_row(self, row: int) -> np.ndarray:
+        return self.pattern.indices[self.pattern.indptr[row] : self.pattern.indptr[row + 1]]
+
+    @cached_property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.pattern.indices))
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -131,6 +145,11 @@ class Site:
     def magnitudes(self) -> np.ndarray:
         """Those of the values, and 0 in the rows that are ignored."""
         return np.where(self.weights > 0, abs(self.values), 0.0)
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """For each column, the norm of the rounding errors of the values in its rows."""
+        return EPS / 4 * self.columns.row_sizes(self.weights * self.magnitudes)
 
     def weighted_by(self, noise: np.ndarray) -> "Site":
         """With each row weighted by its noise, so that neither its unit nor a stiff weight lets it hide the others.

@@ -41,7 +41,9 @@ _FAR = 1e40
 LEAST_SPACINGS = 8  # of doubles in a step, so that the points of a formula differ
 _MOST_TRIALS = 24  # of a scan, which then spans 1e57
 # A disagreement within this factor of the rounding of the terms is rounding, so that no shorter step can be better.
-_ROUNDING = 30
+_ROUNDING = 100
+# A good step changes the values by about 1e-8 of their terms. One that changes them by this share is suspect.
+_VAST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,11 @@ class Quotients:
         errors -= entries
         sizes, gaps = site.norms(entries), site.norms(errors)
         # The function may round x + step again, which two quotients over a few spacings of doubles need not show.
-        shares = np.fmin(gaps / sizes + site.spacing / (4 * abs(steps)), np.inf)
+        # And rows that have not moved show no error, although their rounding may hide all of their slope.
+        lengths = abs(steps)
+        shares = np.fmin(
+            gaps / sizes + site.spacing / 4 / lengths + np.square(site.rounding / (sizes * lengths)), np.inf
+        )
         return cls(steps, entries, errors, sizes, gaps, np.where(sizes < np.inf, shares, np.inf))
 
     @property
@@ -112,13 +118,15 @@ def first(site: Site) -> Quotients:
     # Among many unknowns some are small by chance, and one of them would have its whole group evaluated again.
     guess, other = (absolute, relative) if isinstance(site.columns, Grouped) else (relative, absolute)
     best = Quotients.of(site, guess)
-    if not (wanted := ~_is_settled(site, best)).any():
+    # An unknown that is all but 0 may be so by chance, and then moves only some of its rows.
+    wanted = ~_is_settled(site, best) | (abs(guess) < GUESS * _SETTLED)
+    if not np.count_nonzero(wanted):
         return best
     if (differs := wanted & (guess != other)).any():
         trial = Quotients.of(site, other * differs)
-        is_shorter = abs(other) < abs(guess)
-        is_better = np.where(is_shorter, _is_better_below(site, trial, best), _is_better(trial, best))
-        is_better &= is_shorter | (_is_rounding(site, best) & ~_is_vast(site, trial))
+        gains = _is_better(trial, best) & _is_rounding(site, best) & ~_is_vast(site, trial)
+        is_better = np.where(abs(other) < abs(guess), _is_better_below(site, trial, best), gains)
+        is_better = (is_better & ~_is_blind(site, differs, trial, best)) | _is_blind(site, differs, best, trial)
         best = best.updated(site, differs & is_better, trial)
     return searched(site, best, wanted, far=is_zero | best.is_still.all())
 
@@ -134,9 +142,12 @@ def searched(site: Site, best: Quotients, wanted: np.ndarray, far: np.ndarray) -
         trial = Quotients.of(site, -best.steps * outside)
         best = best.updated(site, outside & trial.is_finite, trial)
     start = best
-    best = _shortened(site, best, wanted & ~_is_settled(site, best) & ~_is_rounding(site, best))
+    best = _shortened(site, best, wanted & ~_is_rounding(site, best))
     unmoved = wanted & (best.steps == start.steps) & best.is_finite
     best = _lengthened(site, best, unmoved & (best.shares > _SETTLED), far)
+    best = _shortened(
+        site, best, unmoved & _is_faint(site, start) & _is_vast(site, best)
+    )  # a leap may have gone too far
     for factor in (_CLOSER, 1 / _CLOSER):
         if (poor := wanted & (best.shares > _POOR) & (best.shares < RESOLVED)).any():
             trial = Quotients.of(site, factor * best.steps * poor)
@@ -152,6 +163,7 @@ def _shortened(site: Site, best: Quotients, active: np.ndarray) -> Quotients:
             break
         lengths = np.maximum(abs(trial.steps) / _DOWN, LEAST_SPACINGS * site.spacing)
         trial = Quotients.of(site, np.copysign(lengths, trial.steps) * active)
+        active = active & ~_is_blind(site, active, trial, best)
         best = best.updated(site, active & _is_better_below(site, trial, best), trial)
         active = active & ~_is_settled(site, trial) & ~_is_rounding(site, trial)
     return best
@@ -164,7 +176,7 @@ def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray
     longest = np.where(far, _FAR * near, near)
     for _ in range(_MOST_TRIALS):
         before = abs(last.steps)
-        lengths = before * np.where(last.is_still, np.where(before < near / _UP, _UP**2, _LEAP), _UP)
+        lengths = before * np.where(_is_faint(site, last), np.where(before < near / _UP, _UP**2, _LEAP), _UP)
         is_dawning = (last.shares > _POOR) & (last.shares < 2 * RESOLVED)
         lengths = np.where(is_dawning, lengths, np.minimum(lengths, longest))
         if not (active := active & (lengths > 2 * before)).any():
@@ -176,14 +188,12 @@ def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray
                 raise
             break
         best = best.updated(site, is_better := _is_better(trial, best), trial)
-        is_curved = (trial.gaps > 8 * last.gaps) & ~last.is_still
+        is_curved = (trial.gaps > 8 * last.gaps) & ~_is_faint(site, last) & ~_is_rounding(site, trial)
         active = active & trial.is_finite & (abs(trial.steps) > 2 * before) & (best.shares > _SETTLED)
         active &= is_better | ((best.shares > RESOLVED) & ~is_curved)
         last = trial
-    if (woken := start.is_still & ~best.is_still).any():
-        # A function that is too coarse for short steps moves on both sides. One that is flat up to a kink does not.
-        opposite = site.slopes(site.inward(-best.steps * woken))[0]
-        best = best.updated(site, woken & (site.norms(opposite - best.entries) > best.sizes / 2), start)
+    if (woken := _is_faint(site, start) & (best.steps != start.steps)).any():
+        best = best.updated(site, woken & ~_is_two_sided(site, woken, best), start)
     return best
 
 
@@ -192,22 +202,43 @@ def nearby(site: Site) -> np.ndarray:
     return _NEAR * np.maximum(abs(site.x), 1.0)
 
 
+def _is_blind(site: Site, columns: np.ndarray, short: Quotients, long: Quotients) -> np.ndarray:
+    """Whether the short step is lost in the rounding of rows that the long one moves."""
+    unseen = site.norms(long.entries * (short.entries == 0))
+    columns = columns & (abs(short.steps) < abs(long.steps)) & (long.shares < _CERTAIN) & (unseen > _POOR * long.sizes)
+    return _is_two_sided(site, columns, long) if columns.any() else columns
+
+
+def _is_two_sided(site: Site, columns: np.ndarray, trial: Quotients) -> np.ndarray:
+    """A function that is too coarse for shorter steps moves on both sides. One that is flat up to a kink does not."""
+    opposite = site.slopes(site.inward(-trial.steps * columns))[0]
+    return columns & ~(
+        site.norms(opposite - trial.entries) > trial.sizes * np.minimum(10 * trial.shares + _CERTAIN, 0.5)
+    )
+
+
 def _is_settled(site: Site, trial: Quotients) -> np.ndarray:
     return (trial.shares <= _SETTLED) & ~_is_vast(site, trial)
 
 
+def _is_faint(site: Site, trial: Quotients) -> np.ndarray:
+    """Whether a step changes the values by no more than their rounding, if at all."""
+    return trial.sizes * abs(trial.steps) <= site.rounding
+
+
 def _is_vast(site: Site, trial: Quotients) -> np.ndarray:
-    """Whether a step dwarfs the values, and is long for x too. It may have reached an asymptote, which is straight."""
-    lengths = abs(trial.steps)
-    if not (is_long := lengths > _UP * GUESS * abs(site.x)).any():
-        return is_long
-    return is_long & (trial.sizes * lengths > (norm(site.weights * site.magnitudes) or np.inf))
+    """Whether a step is long both for the values and for x. It may have reached an asymptote, which is straight."""
+    is_long = abs(trial.steps) > _UP * GUESS * abs(site.x)
+    return is_long & _changes_much(site, trial) if np.count_nonzero(is_long) else is_long
+
+
+def _changes_much(site: Site, trial: Quotients) -> np.ndarray:
+    return trial.sizes * abs(trial.steps) > _VAST * (norm(site.weights * site.magnitudes) or np.inf)
 
 
 def _is_rounding(site: Site, trial: Quotients) -> np.ndarray:
     """Whether the error is no more than the rounding of the values and of the unknown itself would cause."""
-    values = site.norms((trial.entries != 0) * site.columns.of_rows(site.magnitudes))
-    rounding = _ROUNDING * EPS * values + trial.sizes * site.spacing / 4
+    rounding = _ROUNDING * site.rounding + trial.sizes * site.spacing / 4
     return trial.is_still | (trial.is_finite & (trial.gaps * abs(trial.steps) <= rounding) & ~_is_vast(site, trial))
 
 
@@ -218,6 +249,8 @@ def _is_better(trial: Quotients, best: Quotients) -> np.ndarray:
 def _is_better_below(site: Site, trial: Quotients, best: Quotients) -> np.ndarray:
     """A shorter step also wins if it contradicts the longer one, or if neither sees a slope and it errs less."""
     distance = site.norms(trial.entries - best.entries) / trial.sizes
-    contradicts = (trial.shares < _CERTAIN) & (distance > 10 * trial.shares + 10 * np.minimum(best.shares, _CERTAIN))
+    is_credible = trial.shares < np.where(_changes_much(site, best), RESOLVED / 2, _CERTAIN)
+    contradicts = is_credible & (distance > 5 * trial.shares + 10 * np.minimum(best.shares, _CERTAIN))
     errs_less = (best.shares > RESOLVED) & ~trial.is_still & (trial.gaps < best.gaps / 2)
-    return _is_better(trial, best) | contradicts | errs_less | (trial.is_finite & ~best.is_finite)
+    serves = (trial.shares <= _SETTLED) & _is_vast(site, best)
+    return _is_better(trial, best) | serves | contradicts | errs_less | (trial.is_finite & ~best.is_finite)

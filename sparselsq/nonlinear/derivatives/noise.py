@@ -32,7 +32,10 @@ _LEAST_SPACINGS = 3  # of doubles in v, so that any rounding of x inside the fun
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A function on the line from x along v. `terms` are its coefficients of degree 1, 2 and 3, for each row."""
+    """A function on the line from x along v. `terms` are its coefficients of degree 1 to 6, for each row.
+
+    The last three are samples of the noise, with any correlation between the rows. `noise` is their root mean square.
+    """
 
     x: np.ndarray
     v: np.ndarray
@@ -41,16 +44,13 @@ class Line:
 
     @classmethod
     def of(cls, site: Site, v: np.ndarray) -> "Line":
-        x = site.x
-        grid = np.spacing(abs(x) + REACH * abs(v))
-        v = site.inward(np.copysign(np.maximum(abs(v), _LEAST_SPACINGS * grid), v), REACH)
-        v = np.trunc(v / grid) * grid
+        v = _on_the_grid(site, v)
         changes = np.array([site.columns.evaluate(point) for point in site.moved(_NODES[1:, None] * v)])
         changes -= site.values
         if not site.weights.all():
             changes[:, site.weights == 0] = 0.0
         terms = _POLYNOMIALS.dot(changes)
-        return cls(x, v, terms[:3], np.sqrt(np.square(terms[3:]).sum(axis=0) / 3))
+        return cls(site.x, v, terms, _rest(terms))
 
     @property
     def slopes(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class Line:
 
 
 class Meter:
-    """What is known of a function's `noise`, for each of its m rows, and the `line` on which that was measured.
+    """What is known of a function's `noise`, for each of its m rows: three `samples`, from this `line`.
 
     The rows count by their `weights` wherever one step must serve them all.
     """
@@ -72,6 +72,7 @@ class Meter:
         self.bounds = bounds if np.count_nonzero(np.isfinite(bounds)) else None
         self.weights, self.noise = np.ones(m), np.zeros(m)
         self.line: Line | None = None
+        self.samples: np.ndarray | None = None
 
     def site(self, columns: Full | Grouped, x: np.ndarray, values: np.ndarray) -> Site:
         return Site(columns, self.bounds, self.weights, x, values)
@@ -85,15 +86,27 @@ class Meter:
         """On a line on which each unknown starts with about its step. J tells which rows ought to move."""
         v = scattered(steps)
         self.line = _suited(site, v, None if J is None else product(J, v))
-        self.noise = self.line.noise
+        self.noise, self.samples = self.line.noise, self.line.terms[3:]
         return self.line
 
     def include(self, site: Site, v: np.ndarray) -> None:
         """Add what shows on the line along v, unless that may be the function's curvature."""
         line = Line.of(site, v)
         _, cubic, noise = _sizes(site, line)
-        if cubic <= _CURVED * noise and norm(site.weights * line.terms[1]) <= _CLEAR * noise:
+        if (
+            self.samples is not None
+            and cubic <= _CURVED * noise
+            and norm(site.weights * line.terms[1]) <= _CLEAR * noise
+        ):
+            self.samples = np.where(line.noise > self.noise, line.terms[3:], self.samples)
             self.noise = np.maximum(self.noise, line.noise)
+
+
+def of_entries(site: Site, steps: np.ndarray) -> np.ndarray:
+    """The noise in each row as each unknown moves alone, over lines of these lengths. It is NaN where none shows."""
+    v = _on_the_grid(site, steps / REACH) * (steps != 0)
+    changes = np.array([site.columns.changes(site.x, site.moved(node * v), site.values) for node in _NODES[1:]])
+    return np.where(np.diff(changes, axis=0).all(axis=0), _rest(np.tensordot(_POLYNOMIALS, changes, 1)), np.nan)
 
 
 def scattered(steps: np.ndarray) -> np.ndarray:
@@ -120,8 +133,20 @@ def _suited(site: Site, v: np.ndarray, expected: np.ndarray | None) -> Line:
         if (trial.v == line.v).all() or (advice > 1 and _is_too_long(site, trial, line)):
             break
         line, factor = trial, factor * advice
-    is_finite = np.isfinite(line.noise)
-    return line if is_finite.all() else Line(line.x, line.v, line.terms, np.where(is_finite, line.noise, 0.0))
+    if not (is_finite := np.isfinite(line.noise)).all():
+        line.terms[3:, ~is_finite], line.noise[~is_finite] = 0.0, 0.0
+    return line
+
+
+def _on_the_grid(site: Site, v: np.ndarray) -> np.ndarray:
+    """About v, such that all points of its line are doubles within the bounds."""
+    grid = np.spacing(abs(site.x) + REACH * abs(v))
+    v = site.inward(np.copysign(np.maximum(abs(v), _LEAST_SPACINGS * grid), v), REACH)
+    return np.trunc(v / grid) * grid
+
+
+def _rest(terms: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(terms[3:]).sum(axis=0) / 3)
 
 
 def _advice(site: Site, line: Line, expected: np.ndarray | None) -> float:

@@ -21,6 +21,7 @@ _SHORTENINGS = 12  # by the same factor, while the function is not finite
 # A cap on the rounds among single unknowns. Each leaves under 40% of the false entries, which cost only time.
 _LAST_ROUNDS = 8
 _MARGIN = 10  # by which a row must miss its forecast, over the error of that, before its pattern is sought again
+_SUSPECTS = 6  # such rows are tried by one evaluation each, which spares the search if noise or kinks are the cause
 
 
 class Exploring(Differences):
@@ -45,7 +46,8 @@ class Exploring(Differences):
         errors += EPS * (site.magnitudes + abs(J) @ abs(x))
         if not (rows := (misses > _MARGIN * errors) & (site.weights > 0)).any():
             return J
-        if not self._widen(site, moved, rows):
+        worst = np.argsort(np.where(rows, errors / misses, np.inf))[: min(_SUSPECTS, np.count_nonzero(rows))]
+        if not (any(self._has_more(site, moved, row) for row in worst) and self._widen(site, moved, rows)):
             self._slack = np.where(rows, misses, self._slack)
             return J
         J = super().jacobian(x, values)
@@ -62,6 +64,13 @@ class Exploring(Differences):
                 break
             moves = _MOVE * moves
         return self.meter.site(self.columns, near, values), far
+
+    def _has_more(self, site: Site, moved: np.ndarray, row: int) -> bool:
+        """Whether the row changes if only the unknowns outside its pattern move."""
+        assert isinstance(self.columns, Grouped)
+        trial, inside = moved.copy(), self.columns.in_row(row)
+        trial[inside] = site.x[inside]
+        return bool(self.columns.evaluate(trial)[row] != site.values[row])
 
     def _widen(self, site: Site, moved: np.ndarray, rows: np.ndarray) -> bool:
         """Add the entries of these rows that show on the way to `moved`. False if all were known."""

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...support.precision import norm
-from ..algebra.matrices import product, transposed_product
+from ..algebra.matrices import product, transposed_product, with_signs
 from ..linearisation import Linearisation
 from ..objective import Point
 from ..run import Run
 from ..scaling import MarquardtScaling
 from ..steps import Step
 from .found import Found, Source, total
-from .uncertainty import Uncertainty, scatter, with_signs
+from .uncertainty import Uncertainty, scatter
 
 # The radii, as changes of the scaled unknowns over the norm of the residuals. A longer first one spans many kinks, and
 # the last is near the rounding of the residuals.
@@ -70,7 +70,7 @@ def on_a_kink(run: Run, here: Linearisation) -> tuple[Linearisation, Found | Non
         return here, None
     point, step, radius = settled
     terms = {Source.KINK: _errors(step, radius)}
-    noise = Uncertainty(step, run.merit.noise(here), False).terms(total(terms))
+    noise = Uncertainty(step, run.merit, False).terms(total(terms))
     return here, Found(point, step, {**terms, **noise})
 
 

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...support.precision import norm, ratio
-from ..algebra.matrices import product, transposed_product
+from ..algebra.matrices import product, transposed_product, with_signs
 from ..algebra.rough import Rough
 from ..curvature import Curvature, least_curvature
 from ..linear import Refined, Solver
 from ..objective import Point
 from ..run import Run
 from ..steps import Step
-from .uncertainty import scatter, with_signs
+from .uncertainty import scatter
 
 # Probes move the scaled unknowns by this share of the residuals' norm. The cost then changes by 1e-4 of itself, far
 # above its rounding. A longer move measures more than the curvature.

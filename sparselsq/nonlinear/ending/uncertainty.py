@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ...support.precision import EPS, norm, ratio
-from ..algebra.matrices import draws, product
+from ..algebra.matrices import product, with_signs
 from ..curvature import Curvature, newton
-from ..merit import Noise
+from ..merit import Merit
 from ..steps import Step
 from .found import Errors, Source
 
@@ -27,10 +27,10 @@ _SLOPE_MARGIN = 3.0
 
 
 class Uncertainty:
-    """The steps that the `noise` of the functions, and the errors of the Jacobians, would cause."""
+    """The steps that the noise of the functions, and the errors of the Jacobians, would cause."""
 
-    def __init__(self, step: Step, noise: Noise, is_stiff: bool) -> None:
-        self._step, self._noise = step, noise
+    def __init__(self, step: Step, merit: Merit, is_stiff: bool) -> None:
+        self._step, self._merit = step, merit
         here = step.here
         # Under stiff weights, the rounded residuals would stand for enormous forces.
         self._forces = np.zeros(len(step.p)) if is_stiff else here.gradient_errors(here.r + step.change, step.y)
@@ -52,9 +52,9 @@ class Uncertainty:
         return terms
 
     def _sample(self, source: Source, k: int) -> np.ndarray:
-        step, (residuals, gaps) = self._step, self._noise
+        step = self._step
         if source is Source.NOISE:
-            move = step.response(with_signs(residuals, k), with_signs(gaps, k))
+            move = step.response(*self._merit.noise_sample(step.here, k))
         else:
             move = step.solver.cofactor(with_signs(self._forces, k))
         if step.damping and step.plain is not None:  # the curvature dominates, and differs from the step's direction
@@ -62,12 +62,6 @@ class Uncertainty:
             if (bent := newton(step.solver, S, move, np.zeros(len(move)), _NEWTON_TOLERANCE)) is not None:
                 return abs(bent[0])
         return self._factor * abs(move)
-
-
-def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
-    """These sizes with the k-th of a fixed sequence of random signs. If they `vary` too, they have no symmetry."""
-    random = draws((k + 1) * len(sizes))[k * len(sizes) :]
-    return np.copysign(sizes * (0.6 + 100 * random % 0.8) if vary else sizes, random)
 
 
 def scatter(step: Step, count: int) -> list[np.ndarray]:
