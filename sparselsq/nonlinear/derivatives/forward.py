@@ -122,7 +122,7 @@ def first(site: Site) -> Quotients:
     wanted = ~_is_settled(site, best) | (abs(guess) < GUESS * _SETTLED)
     if not np.count_nonzero(wanted):
         return best
-    if (differs := wanted & (guess != other)).any():
+    if (differs := wanted & (abs(absolute) > _CLOSER * abs(relative))).any():
         trial = Quotients.of(site, other * differs)
         gains = _is_better(trial, best) & _is_rounding(site, best) & ~_is_vast(site, trial)
         is_better = np.where(abs(other) < abs(guess), _is_better_below(site, trial, best), gains)
@@ -156,16 +156,17 @@ def searched(site: Site, best: Quotients, wanted: np.ndarray, far: np.ndarray) -
 
 
 def _shortened(site: Site, best: Quotients, active: np.ndarray) -> Quotients:
-    """Ever shorter steps, until one is good, or the function's rounding or that of x is reached."""
+    """Ever shorter steps, until one is good, or the function's noise or the spacing of x is reached."""
     trial = best
     for _ in range(_MOST_TRIALS):
         if not (active := active & (abs(trial.steps) > 2 * LEAST_SPACINGS * site.spacing)).any():
             break
-        lengths = np.maximum(abs(trial.steps) / _DOWN, LEAST_SPACINGS * site.spacing)
+        last, lengths = trial, np.maximum(abs(trial.steps) / _DOWN, LEAST_SPACINGS * site.spacing)
         trial = Quotients.of(site, np.copysign(lengths, trial.steps) * active)
         active = active & ~_is_blind(site, active, trial, best)
         best = best.updated(site, active & _is_better_below(site, trial, best), trial)
-        active = active & ~_is_settled(site, trial) & ~_is_rounding(site, trial)
+        is_noise = (trial.shares > _CLOSER * last.shares) & ~_changes_much(site, last)
+        active = active & ~(is_noise | _is_settled(site, trial) | _is_rounding(site, trial))
     return best
 
 
@@ -190,7 +191,7 @@ def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray
         best = best.updated(site, is_better := _is_better(trial, best), trial)
         is_curved = (trial.gaps > 8 * last.gaps) & ~_is_faint(site, last) & ~_is_rounding(site, trial)
         active = active & trial.is_finite & (abs(trial.steps) > 2 * before) & (best.shares > _SETTLED)
-        active &= is_better | ((best.shares > RESOLVED) & ~is_curved)
+        active &= (is_better & (best.shares > _CLOSER * _SETTLED)) | ((best.shares > RESOLVED) & ~is_curved)
         last = trial
     if (woken := _is_faint(site, start) & (best.steps != start.steps)).any():
         best = best.updated(site, woken & ~_is_two_sided(site, woken, best), start)
