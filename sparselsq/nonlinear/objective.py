@@ -141,7 +141,7 @@ class Objective:
     def soft_part(self, values: np.ndarray) -> np.ndarray:
         """The soft rows of these values of the first function, without their correlation."""
         r = values if len(self.soft) == len(values) else values[self.soft]
-        return r if self.decorrelation is None else product(self.decorrelation, r)
+        return r if self.decorrelation is None else product(self._whitener, r)
 
     def point(self, x: np.ndarray, values: list[np.ndarray]) -> Point:
         r = self.soft_part(values[0])

@@ -13,7 +13,8 @@ from ...support import precision
 # forms a normal matrix some 30 times faster than sparse code, so both are on the safe side. Only speed depends on them.
 _NARROW = 64
 FILLED = 0.2
-_KEPT_DRAWS = 4096  # for more, starting a generator costs less than a third of the draws themselves
+# Samples of these lengths are kept once they have been drawn, in under 5 MB. Drawing takes a seventh of a simple fit.
+_KEPT_DRAWS = 2**13, 2**16, 2**19
 
 
 class Implicit(Protocol):
@@ -105,7 +106,10 @@ def all_finite(values: np.ndarray) -> bool:
 
 def draws(count: int) -> np.ndarray:
     """The first numbers of one fixed sample of the standard normal distribution. They must not be written to."""
-    return _first_draws()[:count] if count <= _KEPT_DRAWS else np.random.default_rng(0).standard_normal(count)
+    for kept in _KEPT_DRAWS:
+        if count <= kept:
+            return _first_draws(kept)[:count]
+    return np.random.default_rng(0).standard_normal(count)
 
 
 def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
@@ -115,7 +119,7 @@ def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
 
 
 @cache
-def _first_draws() -> np.ndarray:
-    sample = np.random.default_rng(0).standard_normal(_KEPT_DRAWS)
+def _first_draws(count: int) -> np.ndarray:
+    sample = np.random.default_rng(0).standard_normal(count)
     sample.flags.writeable = False
     return sample
