@@ -138,7 +138,7 @@ class Solvers:
     ) -> Callable[[Assembly, Options], Router] | None:
         """The route for a `problem_of` the linearisation, or for its correlated rows, with the analysis at hand.
 
-        `free` is a guess at the free columns.
+        `free` is a guess at the free columns, without which a rough factor has found the others independent.
         """
         if (plan := self._planned(here)) is None:
             return None
@@ -149,7 +149,9 @@ class Solvers:
             system = assembly.system
             dense = np.append(soft[assembly.soft_rows], exact)
             own = Plan(system=system, options=options, dense=dense, analysis=plan.analysis, whitened=True)
-            start = None if free is None else EarlierWork(own, free, first_factorization(own.reduced(free)))
+            start = (
+                None if free is None else EarlierWork(own, free, first_factorization(own.reduced(free)), is_clear=True)
+            )
             return Router(system, options, known=Primal(system, options, own, start))
 
         return route

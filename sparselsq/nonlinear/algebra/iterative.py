@@ -16,7 +16,7 @@ from .gauge import least_damping
 from .matrices import product, transposed_product
 
 # A step leaves the share of the gradient that is the square of its last fall (Eisenstat and Walker, 1996), between
-# these limits. So it is exact only where Gauss-Newton converges fast. Higher limits cost steps, and lower ones products.
+# these limits. So it is exact only where the steps converge fast. Higher limits cost steps, and lower ones products.
 _ROUGHEST = 1e-2
 FINEST = 1e-4  # a tenth of the tolerance of Newton's equations, which take `cofactor` for a linear map
 _NO_MULTIPLIERS = np.empty(0)

@@ -38,11 +38,15 @@ _DROPPED_ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class EarlierWork:
-    """Work to reuse from an earlier problem: a plan, and perhaps a factorization with `free_columns` fixed at zero."""
+    """Work to reuse from an earlier problem: a plan, and perhaps a factorization with `free_columns` fixed at zero.
+
+    If it `is_clear`, the other columns are known to be independent far beyond `rank_tol`, so no QR factor need show it.
+    """
 
     plan: Plan
     free_columns: np.ndarray | None = None
     first: DeferredCorrection | None = None
+    is_clear: bool = False
 
     @classmethod
     def begun(cls, plan: Plan) -> "EarlierWork":
@@ -64,8 +68,15 @@ class DeflatedSolver:
 
     accepted_error = np.inf  # the methods have taken over from each other as far as that helps
 
-    def __init__(self, plan: Plan, free: np.ndarray | None = None, first: DeferredCorrection | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        free: np.ndarray | None = None,
+        first: DeferredCorrection | None = None,
+        is_clear: bool = False,
+    ) -> None:
         self.plan = plan
+        self._is_clear = is_clear
         self._test = RankTest(plan.system.F, plan.options.rank_tol)
         if free is None or not np.isin(self._test.empty, free).all():
             free, first = _begun(plan, self._test.empty)
@@ -200,7 +211,7 @@ class DeflatedSolver:
         test, plan, empty, guess = self._test, self.plan, self._test.empty, self._free
         if not plan.system.n:
             return Rank(free_columns=empty)
-        if not test.is_given:
+        if self._is_clear or not test.is_given:
             if self._shows_full_rank():
                 return Rank(free_columns=empty)
             plan.options.report("finding the rank")

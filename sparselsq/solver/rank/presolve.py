@@ -138,7 +138,7 @@ def _reduced(system: System, options: Options, start: EarlierWork) -> tuple[Defl
     deflated = None
     check_first = system.F.nnz >= _PRECHECK_ENTRIES and Redundancy.is_cheap(system, system.F.nnz)
     if start.first is not None or not system.exact or not check_first:
-        deflated = DeflatedSolver(start.plan, start.free_columns, start.first)
+        deflated = DeflatedSolver(start.plan, start.free_columns, start.first, start.is_clear)
         if not system.exact or (deflated.proves_independence and options.rank_tol is None):
             return deflated, None
     if (redundancy := dropped_rows(system, options)) is None:
