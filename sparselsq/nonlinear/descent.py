@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.precision import EPS, norm, ratio
+from .algebra.reweighting import left_out
 from .ending.drift import Drift
 from .linearisation import Linearisation
 from .merit import Merit
@@ -235,6 +236,8 @@ def _needs_curvature(trial: Trial, merit: Merit) -> bool:
     if not (point.is_finite and (share < _FLAT or len(step.y))):
         return False
     missed = np.add.reduce(point.costs - here.point.costs) + step.gain
+    if step.bends is not None and here.bends is not None:
+        missed += left_out(here.bends, step.change)
     if len(step.y):
         missed -= step.y.dot(point.gaps - step.gaps)
     if not 2 * abs(missed) > _CURVED * length**2:

@@ -49,11 +49,23 @@ class Duals:
         squares = summed(actual**2)
         sizes = np.sqrt(squares * np.maximum(squares, summed(expected**2)))
         agreement = np.divide(summed(expected * actual), sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        stiffness = np.clip(abs(1 + bends.shares * bends.squares), _LEAST_STIFFNESS, 1.0)
-        changes = np.clip(agreement, 0.0, 1.0) * (stiffness - 1)
+        changes = np.clip(agreement, 0.0, 1.0) * (_stiffness(bends) - 1)
         if not (is_bent := changes < 0).any():
             return None
         return replace(bends, shares=np.divide(changes, bends.squares, out=np.zeros(len(sizes)), where=is_bent))
+
+
+def _stiffness(bends: Bends) -> np.ndarray:
+    """For each block, the share of its weight that the matrix comes to have along its residual."""
+    return np.clip(abs(1 + bends.shares * bends.squares), _LEAST_STIFFNESS, 1.0)
+
+
+def left_out(bends: Bends, change: np.ndarray) -> float:
+    """The part of the cost's change that is due to a curvature which the matrix will never include."""
+    shares = bends.shares - np.divide(
+        _stiffness(bends) - 1, bends.squares, out=np.zeros(len(bends.shares)), where=bends.squares > 0
+    )
+    return float(shares @ bends.loss.summed(bends.u * change) ** 2) / 2
 
 
 def outcome(
