@@ -178,7 +178,7 @@ def examine(kind, seed):
     details += f" error {error:.0e}, estimate {fit.error_estimate:.0e}, {len(fit.history)} steps"
     rounding = ROUNDING * (abs(ending.offsets) + 3 * ending.units)
     if error > fit.error_estimate + ROUNDING or (errors > fit.x_errors + rounding).any():
-        return "wrong", details
+        return "vague" if "the rank is" in said else "wrong", details  # that warning promises no digit
     if of_z > max(10.0**-ending.core.digits, 100 * (ending.options["rtol"] or 0)):
         return "vague", details
     return "warned" if caught else "right", details

@@ -12,6 +12,7 @@ import numpy as np
 from ..support.precision import EPS, norm, ratio
 from .algebra.reweighting import left_out
 from .ending.drift import Drift
+from .ending.kink import is_at_a_kink
 from .linearisation import Linearisation
 from .merit import Merit
 from .objective import Point
@@ -64,12 +65,18 @@ _CRAWL = 5
 # It also ends after so many poor steps in a row on forward differences. Their error then rules the steps, as it does
 # where a slope vanishes. With fewer, better differences are paid for far from the minimum.
 _POOR_STEPS = 8
+# After so many, Gauss-Newton is taken to overshoot, and gets a damping that shortens its step. Nielsen's rule only
+# doubles one that may be negligible. With fewer, the steps in a curved valley become needlessly short.
+_OVERSHOOTS = 3
+# Steps may zigzag across a kink for ever, so it is tested for after each so many. The test costs two evaluations.
+_ZIGZAG = 25
 
 
-def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation:
-    """The best point that the merit can find from here."""
+def descend(run: Run, here: Linearisation, damped: bool = True, most_steps: float = math.inf) -> Linearisation:
+    """The best point that the merit can find from here, in about so many steps."""
     damping, watchdog, drift = Damping(_FIRST_DAMPING * damped), Watchdog(run.merit), Drift()
-    while not damping.is_exhausted:
+    last_step = len(run.history) + most_steps
+    while not damping.is_exhausted and len(run.history) < last_step:
         if (step := run.stepper.step(here, damping.value, damping.share, _NEWTON_TOLERANCE)) is None:
             damping.close_less()
             continue
@@ -90,6 +97,9 @@ def descend(run: Run, here: Linearisation, damped: bool = True) -> Linearisation
                 if watchdog.follows(trial):
                     run.was_refused = trial.quality < _POOR
                     if trial.quality > _GOOD and run.is_nearly_done(step):
+                        break
+                    if len(run.history) % _ZIGZAG == 0 and not watchdog.is_watching and is_at_a_kink(run, here):
+                        run.was_refused = True
                         break
                     continue
         failed = watchdog.recall() or step
@@ -145,12 +155,12 @@ class Damping:
 
     def __init__(self, value: float) -> None:
         self.value, self.share, self._growth, self._crawled = value, 1.0, 2.0, 0
-        self._fall, self._poor = _FASTEST_FALL, 0
+        self._fall, self._poor, self._is_misled = _FASTEST_FALL, 0, False
         self._is_blocked = False  # whether the bounds have forbidden a larger share at this point
 
     @property
     def is_exhausted(self) -> bool:
-        crawls = self._crawled >= _CRAWL or self._poor >= _POOR_STEPS
+        crawls = self._crawled >= _CRAWL or self._is_misled
         return crawls or self.share < EPS or not self.value < _MOST_DAMPING
 
     def relax(self, trial: Trial, boldly: bool) -> None:
@@ -158,7 +168,8 @@ class Damping:
         step, quality = trial.step, trial.quality
         self._is_blocked = False
         self._crawled = (self._crawled + 1) * (step.solver.is_undamped and step.is_held_back)
-        self._poor = (self._poor + 1) * (_ACCEPTED < quality < _POOR and step.here.can_sharpen)
+        self._poor = (self._poor + 1) * (_ACCEPTED < quality < _POOR)
+        self._is_misled = self._poor >= _POOR_STEPS and step.here.can_sharpen
         self.share, self._growth = min(1.0, self.share * (8 if quality > _GOOD else 2)), 2.0
         if quality > _GOOD:
             missed = min(abs(1 - quality), 1 - _GOOD)
@@ -166,6 +177,8 @@ class Damping:
             self._fall = max(self._fall**2, _FASTEST_FALL)
         elif quality > _ACCEPTED:
             self.value *= 1 / 3 if boldly else max(1 / 3, 1 - (2 * quality - 1) ** 3)
+        if self._poor >= _OVERSHOOTS:
+            self.value = max(self.value, (step.effect / norm(step.scales * step.p)) ** 2 / 2)
 
     def tighten(self, failed: Step) -> None:
         """A damping below the curvature along the step would hardly shorten it, so it rises at least that far."""

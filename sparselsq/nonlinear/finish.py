@@ -44,8 +44,7 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
     """The minimum, or None if the steps do not lead to one. Unless `from_afar`, the merit must have nothing to gain."""
     stepper, merit = run.stepper, run.merit
     here, steps, refined, uncertainty = start, Contraction(None if from_afar else run.latest), False, None
-    is_measured = not (from_afar or run.goal.is_loose)
-    if is_measured:
+    if not (from_afar or here.can_sharpen or here.error <= EPS):  # central differences have measured it
         _measure_noise(run, here)
     while (step := stepper.step(here, 0.0, 1.0, _NEWTON_TOLERANCE, refined)) is not None:
         is_near = from_afar or merit.promise(step) <= _SLACK * merit.resolution(start) or run.is_short(step)
@@ -56,28 +55,31 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
             uncertainty = _uncertainty(run, step)
         steps.add(step, uncertainty.blur)
 
-        is_at_noise = steps.excess * max(steps.rate, _LEAST_RATE) <= 1
+        is_at_noise = steps.excess * max(steps.rate, _LEAST_RATE) <= 1 and _are_met(run, step, point.gaps)
         is_idle = steps.idle >= (_PATIENCE if refined or from_afar else 1)
         has_ended = (is_at_noise or is_idle) and not (step.damping and step.is_held_back)
         suffices = run.is_short(step, max(1.0, steps.tail)) and steps.rate < _SHRINKING and _is_as_foreseen(step, point)
         if (has_ended or suffices) and step.knows_rank:
-            if not (suffices or is_measured) and _measure_noise(run, here):
+            if not (suffices and _shows_noise(step)) and _measure_noise(run, here):
                 uncertainty = _uncertainty(run, step)
-            rest = abs(step.p) * (steps.tail if has_ended else max(1.0, steps.tail))
+            rest = abs(step.p) * (max(1.0, steps.tail) if suffices else steps.tail)
             terms = {Source.STEP: rest, **uncertainty.terms(rest)}
             if has_ended or run.tolerates(here, total(terms) / 2):
-                if _has_a_slope(step) or not (
-                    suffices or _is_credible(run, start, step, point, rest, uncertainty.blur)
+                is_worse = not (from_afar and len(step.y)) and _is_worse(run, start, step, point)
+                if (
+                    _has_a_slope(step)
+                    or is_worse
+                    or not (suffices or _has_settled(run, step, point, rest, uncertainty))
                 ):
                     return None
                 run.record(step, point)
                 return Found(point, step, terms, steps.are_regular)
-        if (has_ended or suffices) and not step.knows_rank:
+        elif has_ended or suffices:
             if run.goal.is_loose and here.can_sharpen:  # the errors of forward differences may be all that hides it
                 break
             refined = True
             steps.begin_anew()
-        elif not stepper.curved and steps.are_slow(from_afar) and _leaves_residuals(run, step):
+        if not stepper.curved and steps.are_slow(from_afar) and _leaves_residuals(run, step):
             stepper.curved = True
             steps.begin_anew()
         if (there := run.move(step, point)) is None:
@@ -126,7 +128,7 @@ class Contraction:
 
     def are_slow(self, from_afar: bool) -> bool:
         """From afar, one slow step may only mean that the fast convergence has not begun."""
-        count = 2 if from_afar else 1
+        count = 2 if from_afar and self.rate < _SHRINKING else 1
         return self._count > count and self.excess > 1 and min(self._ratios[-count:]) > _SLOW
 
 
@@ -159,11 +161,26 @@ def _has_a_slope(step: Step) -> bool:
     return norm(gradient * ~plain.solver.held / step.scales) > _LEVEL * norm(step.here.r)
 
 
-def _is_credible(run: Run, start: Linearisation, step: Step, point: Point, rest: np.ndarray, blur: np.ndarray) -> bool:
-    """Whether steps that have ceased to shrink have ended on a minimum."""
-    merit, here = run.merit, step.here
-    is_worse = merit.gain(start.point, point) < -_SLACK * merit.resolution(here)
-    is_unmet = len(point.gaps) and (abs(point.gaps) > _SLACK * merit.noise(here)[1]).any()
-    is_zero = (abs(point.x) <= _SLACK * EPS * merit.first_sizes).all()
-    is_unsettled = any(norm(units * rest) > _SLACK * norm(units * blur) for units in (1.0, step.scales))
-    return not (is_worse or is_unmet or (is_unsettled and not is_zero))
+def _shows_noise(step: Step) -> bool:
+    """Any noise is part of the step, unless a coarse residual happens to be exactly zero."""
+    return np.count_nonzero(step.here.point.residuals) == len(step.here.r)
+
+
+def _are_met(run: Run, step: Step, gaps: np.ndarray) -> bool:
+    return not (len(gaps) and (abs(gaps) > _SLACK * run.merit.noise(step.here)[1]).any())
+
+
+def _is_worse(run: Run, start: Linearisation, step: Step, point: Point) -> bool:
+    """Whether the steps have led uphill. Far from the constraints, the penalties are too uncertain to tell."""
+    if point.cost <= start.point.cost:
+        return False
+    return run.merit.gain(start.point, point) < -_SLACK * run.merit.resolution(step.here)
+
+
+def _has_settled(run: Run, step: Step, point: Point, rest: np.ndarray, uncertainty: Uncertainty) -> bool:
+    """Whether the errors of the functions explain the gaps, and the `rest` of the steps that have ceased to shrink."""
+    is_noise = norm(step.p) <= norm(uncertainty.blur)  # such a step opens gaps of second order, which no other closes
+    if not (_are_met(run, step, point.gaps) or (is_noise and _are_met(run, step, step.gaps))):
+        return False
+    is_explained = all(norm(units * rest) <= _SLACK * norm(units * uncertainty.worst) for units in (1.0, step.scales))
+    return is_explained or bool((abs(point.x) <= _SLACK * EPS * run.merit.first_sizes).all())  # or x is 0

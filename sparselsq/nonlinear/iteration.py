@@ -14,7 +14,6 @@ from .ending.kink import is_at_a_kink, on_a_kink
 from .ending.saddle import Shape, shape
 from .ending.uncertainty import Uncertainty
 from .finish import finish
-from .linear import Refined
 from .linearisation import Linearisation
 from .run import Run, Stopped, Unfinished
 from .scaling import softening
@@ -26,6 +25,10 @@ _STALL_MARGIN = 5
 # A rough Jacobian stalls where its step would change the residuals by up to its own relative error. Beyond this share,
 # it has no right digit.
 _ROUGHEST = 0.5
+# Steps of the descent under constraints, after which it counts as crawling. With fewer, unjudged steps start from
+# further away, and are more often wasted. With more, the cap on the steps is nearer.
+_CRAWLING = 30
+_UNMOVED = 1e-6  # of the unknowns' sizes: a hundred times the error of forward differences
 _REACH = 10  # an unjudged step is not tried if it is so many times longer than x and the way to it
 _MET = 1e-10  # the share of its terms to which each constraint must hold after a stall
 
@@ -47,7 +50,7 @@ def minimum(run: Run, start: Linearisation) -> Found:
         return _as_it_is(run, stop)
     if run.is_worse_than_start(found.step, found.point):
         raise Unfinished(start, stalled=True)
-    return found
+    return found if run.stepper.softening is None else _less_what_cancels(run, found)
 
 
 def _local_minimum(run: Run, here: Linearisation) -> Found:
@@ -57,8 +60,8 @@ def _local_minimum(run: Run, here: Linearisation) -> Found:
             if run.goal.is_stopped:
                 return found
             step = found.step
-            is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
-            drift.check_ending(step, run.travel(step), np.inf if is_singular or not found.is_regular else found.errors)
+            is_in_doubt = step.may_be_singular or not found.is_regular
+            drift.check_ending(step, run.travel(step), np.inf if is_in_doubt else found.errors)
             is_smooth_and_mild = run.stepper.softening is None and Source.KINK not in found.terms
             around = shape(run, step, found.is_regular) if is_smooth_and_mild else Shape()
             lower = _off_the_saddle(run, step, around)
@@ -79,7 +82,11 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
     is_resumed = has_failed = False
     while True:
         try:
-            here = descend(run, here, damped=not is_resumed)
+            here, found = (descend(run, here, damped=False), None) if is_resumed else _descended(run, here)
+            if found and _sharpened(here):
+                found = _from_afar(run, Linearisation(here.objective, here.point))
+            if found:
+                return found
             if has_failed or run.was_refused or run.stepper.curved:
                 here, found = _along_kinks(run, here)
                 if found:
@@ -96,6 +103,18 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
         is_resumed, has_failed, run.may_hurry = run.may_hurry, not run.may_hurry, False
         if has_failed and not _remedied(run, here):
             return _after_a_stall(run, here)
+
+
+def _descended(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
+    """The descent. Nearly dependent constraints make it crawl where unjudged steps converge, so these get a chance."""
+    if not len(here.point.gaps):
+        return descend(run, here), None
+    before = len(run.history)
+    here = descend(run, here, most_steps=_CRAWLING)
+    if len(run.history) < before + _CRAWLING:
+        return here, None
+    found = _from_afar(run, here)
+    return (found.step.here, found) if found else (descend(run, here), None)
 
 
 def _along_kinks(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
@@ -122,7 +141,7 @@ def _prepared(run: Run, here: Linearisation) -> Linearisation:
     if mild is here:
         return here
     try:
-        mild = descend(run, mild)
+        mild = _descended(run, mild)[0]
         while factors is not None and (
             lower := _lower_nearby(run, mild)
         ):  # a saddle cannot be seen under stiff weights
@@ -210,6 +229,21 @@ def _with_flatness(found: Found, around: Shape) -> Found:
     if around.curvature < 1:
         return found.plus(Source.FLATNESS, (1 / around.curvature - 1) * found.errors)
     return found
+
+
+def _less_what_cancels(run: Run, found: Found) -> Found:
+    """Heavy rows that disagree have large forces, but the errors of their differences may cancel as these do.
+
+    They do if the far larger errors of forward differences leave x where it is.
+    """
+    here, errors = found.step.here, found.terms.get(Source.JACOBIAN)
+    if errors is None or here.error <= EPS or not (errors > _UNMOVED * here.sizes).any():
+        return found
+    run.stepper.curved = False
+    step = run.stepper.step(_blunted(here), 0.0, 1.0, 0.0)
+    if step is None or not (abs(step.p) <= _UNMOVED * here.sizes).all():
+        return found
+    return replace(found, terms={**found.terms, Source.JACOBIAN: abs(step.p) * (here.error / step.here.error) ** 0.5})
 
 
 def _as_it_is(run: Run, stop: Stopped) -> Found:

@@ -129,9 +129,12 @@ class Solvers:
         return self._plan
 
     def options_at(self, here: Linearisation) -> Options:
-        """Singular values within the error of finite differences count as zero."""
-        is_inexact = here.error > EPS and not isinstance(here.A, Applied)  # `solve` knows an operator's precision
-        return replace(self.options, rank_tol=rank_tolerance(here)) if is_inexact else self.options
+        """Singular values within the error of finite differences count as zero. Exact derivatives keep theirs."""
+        if here.error <= EPS or isinstance(here.A, Applied):  # `solve` knows an operator's precision
+            return self.options
+        holding = here.objective.functions[0 if len(here.objective.exact) else 1 :]
+        are_exact = not any(one.differences for one in holding)
+        return replace(self.options, rank_tol=rank_tolerance(here), has_exact_constraints=are_exact)
 
     def route(
         self, here: Linearisation, problem: Problem, free: np.ndarray | None = None

@@ -1,5 +1,6 @@
 """The objective to first order about a point, and the rounding errors that blur it there."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Linearisation:
         self._is_unweighted = objective.loss.is_linear and objective.has_unit_sigmas
         self.r = self.weighted(point.residuals)
         self.residual_norm = norm(self.r)
+        self.steep: Collection[int] = ()  # the unknowns whose slopes are infinite on their bounds, and come from inside
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         """These values of the soft rows times the `roots`. It may be the same array."""

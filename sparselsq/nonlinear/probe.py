@@ -59,7 +59,8 @@ def mismatch(here: Linearisation) -> Mismatch | None:
         is_given = isinstance(function, Function) and (function.differences is None or function.has_pattern)
         if is_given and function.is_checked and (len(empty) or not _plainly_agrees(here, k)):
             comparison = _Comparison(here, k)
-            if found := comparison.worst() or comparison.in_empty_columns(empty):
+            found = comparison.worst() or comparison.in_empty_columns(empty)
+            if found and found.column not in here.steep:
                 return found
     return None
 

@@ -215,5 +215,6 @@ def _from_inside(step: Step, there: Linearisation, origin: np.ndarray) -> Linear
         return there
     inside = np.nextafter(x + EPS**2 * (origin - x + step.here.x - x), np.where(step.side < 0, np.inf, -np.inf))
     near = Linearisation(objective, there.point, objective.jacobians_near(np.where(steep, inside, x)))
+    near.steep = np.flatnonzero(steep).tolist()
     presses = step.side * transposed_product(near.A, near.r) <= 0
     return near if presses[steep].all() else there

@@ -93,6 +93,11 @@ class Step:
         return isinstance(self.solver, Refined) or self.solver.proves_full_rank
 
     @property
+    def may_be_singular(self) -> bool:
+        """Whether the refined solver has found a null space, or a damping could hide one."""
+        return isinstance(self.solver, Refined) and (self.damping > 0 or self.solver.model.nullity != 0)
+
+    @property
     def is_held_back(self) -> bool:
         """Whether the damping, and not the model, decides its length."""
         return self.restraint > math.hypot(self.effect, math.sqrt(abs(self.bend)))

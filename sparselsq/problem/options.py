@@ -70,6 +70,7 @@ class Options:
     refine: bool = True
     max_iterations: int = 40
     rank_tol: float | None = None
+    has_exact_constraints: bool = False  # if so, `rank_tol` does not make any of them redundant
     dependence_tol: float | None = None
     minimum_norm: bool = True
     rtol: float | None = None  # what the factor is made for; each solve has its own in a Goal

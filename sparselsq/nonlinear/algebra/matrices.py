@@ -1,6 +1,6 @@
 """What the iteration asks of a Jacobian, which may be a dense array, a sparse matrix, or `Implicit`."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -112,10 +112,17 @@ def draws(count: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal(count)
 
 
-def with_signs(sizes: np.ndarray, k: int, vary: bool = False) -> np.ndarray:
-    """These sizes with the k-th of a fixed sequence of random signs. If they `vary` too, they have no symmetry."""
-    random = draws((k + 1) * len(sizes))[k * len(sizes) :]
-    return np.copysign(sizes * (0.6 + 100 * random % 0.8) if vary else sizes, random)
+def with_signs(sizes: np.ndarray, k: int) -> np.ndarray:
+    """These sizes with the k-th of a fixed sequence of random signs. They vary a little too, so that none cancel."""
+    return sizes * (_kept_factors if len(sizes) <= _KEPT_DRAWS else _factors)(len(sizes), k)
+
+
+def _factors(count: int, k: int) -> np.ndarray:
+    uniform = np.random.default_rng(k).uniform(-0.8, 0.8, count)
+    return uniform + np.copysign(0.6, uniform)
+
+
+_kept_factors = lru_cache(maxsize=64)(_factors)
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...support.precision import norm
+from .. import probe
 from ..algebra.matrices import product, transposed_product, with_signs
 from ..linearisation import Linearisation
 from ..objective import Point
@@ -40,7 +41,7 @@ _MARGIN = 5  # on the radius, in standard deviations: the sides' gradients belon
 def is_at_a_kink(run: Run, here: Linearisation) -> bool:
     """Whether a second difference of the cost grows as its length. It grows as the square where fun is smooth.
 
-    Noise does not grow at all. Two evaluations settle it on a smooth function, unless that is strongly curved.
+    It must also stand clear of the noise. Two evaluations settle it on most smooth functions.
     """
     v = _random_move(here, _TEST, 0)
     lower, upper = here.objective.bounds
@@ -53,7 +54,9 @@ def is_at_a_kink(run: Run, here: Linearisation) -> bool:
     near = bend(v)
     if not near > _FURTHER * (_TEST * norm(here.r)) ** 2 + run.merit.resolution(here):
         return False
-    return bool(_FURTHER / 2 < bend(_FURTHER * v) / near < _FURTHER**1.5)
+    if not _FURTHER / 2 < bend(_FURTHER * v) / near < _FURTHER**1.5:
+        return False
+    return near > _FURTHER * norm(here.r * here.weighted(probe.noise(here)[0]))
 
 
 def on_a_kink(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
@@ -163,4 +166,4 @@ def _random_move(here: Linearisation, radius: float, k: int) -> np.ndarray:
     """The k-th of a fixed sequence, of about this radius. Unknowns on their bounds stay there."""
     n, (lower, upper) = len(here.x), here.objective.bounds
     sizes = radius * norm(here.r) / np.sqrt(n) / MarquardtScaling.of(here, None, None).scales
-    return with_signs(sizes, k, vary=True) * ((lower < here.x) & (here.x < upper))
+    return with_signs(sizes, k) * ((lower < here.x) & (here.x < upper))

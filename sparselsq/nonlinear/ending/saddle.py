@@ -13,7 +13,7 @@ from ...support.precision import norm, ratio
 from ..algebra.matrices import product, transposed_product, with_signs
 from ..algebra.rough import Rough
 from ..curvature import Curvature, least_curvature
-from ..linear import Refined, Solver
+from ..linear import Solver
 from ..objective import Point
 from ..run import Run
 from ..steps import Step
@@ -39,7 +39,7 @@ _FLAT = 1e3
 _STRIDE = 4
 _RUNGS = 17
 _LEAP = 1e6  # the factor by which a move shrinks that more than doubles the cost
-_NULL_DIRECTIONS = 4  # random ones for a saddle of higher order, down which at least every second one leads
+_NULL_DIRECTIONS = 8  # random ones for a saddle of higher order, down which at least every second one leads
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +62,7 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
     here = step.here
     if not run.merit.resolves(here.point.cost, here):  # no cost is below zero
         return Shape()
-    is_singular = isinstance(step.solver, Refined) and step.solver.model.nullity != 0
-    solver = _damped(run, step) if is_singular else step.solver
+    solver = _damped(run, step) if step.may_be_singular else step.solver
     is_ordinary = is_regular and not run.was_stretched and len(run.history) < _MANY_STEPS
     rested = _rested(run, step)
     if is_ordinary and not (np.count_nonzero(rested) or _curves_down(run, step, solver)):
@@ -76,9 +75,11 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
     curvature, v = least_curvature(solver, S, first + second / 2)  # equal shares could cancel, as for one unknown
     is_flat = curvature <= min(_FLAT * np.sqrt(here.error), _SUSPICIOUS)
     found = _along(run, step, v) if is_flat else Shape(curvature=min(1.0, curvature))
+    if solver is not step.solver:  # a null space is flat, and has its own warning
+        found = Shape(lower=found.lower)
     if found.lower is None and not is_regular and step.gain > run.merit.resolution(here):  # as beside an inflection
         found = replace(found, lower=_along(run, step, step.p).lower)
-    is_degenerate = is_singular or not is_regular or step.plain is not None
+    is_degenerate = step.may_be_singular or not is_regular or step.plain is not None
     if found.lower is None and is_degenerate and rested.any():
         found = replace(found, lower=_of_higher_order(run, step, solver, rested))
     return found
@@ -86,10 +87,8 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
 
 def _of_higher_order(run: Run, step: Step, solver: Solver, rested: np.ndarray) -> Point | None:
     """A way down for unknowns that have neither slope nor curvature, as in a product of three zeros."""
-    force, place = _force(step) * rested, np.cumsum(rested) - 1
-    for k in range(min(_NULL_DIRECTIONS, np.count_nonzero(rested))):
-        flipped = (2 * place >> k) % 2 == 1  # none, then every second unknown, then every second pair
-        beside = _along(run, step, solver.cofactor(np.where(flipped, -force, force)))
+    for k in range(_NULL_DIRECTIONS if np.count_nonzero(rested) > 1 else 1):
+        beside = _along(run, step, solver.cofactor(with_signs(step.scaling.units * rested, k)))
         if beside.lower is not None or beside.width is None:
             return beside.lower
     return None
@@ -101,7 +100,7 @@ def _damped(run: Run, step: Step) -> Solver:
 
 
 def _force(step: Step) -> np.ndarray:
-    return with_signs(step.scaling.units, 0, vary=True)
+    return with_signs(step.scaling.units, 0)
 
 
 def _rested(run: Run, step: Step) -> np.ndarray:

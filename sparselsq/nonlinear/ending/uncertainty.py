@@ -7,6 +7,7 @@ import numpy as np
 from ...support.precision import EPS, norm, ratio
 from ..algebra.matrices import product, with_signs
 from ..curvature import Curvature, newton
+from ..linear import Refined
 from ..merit import Merit
 from ..steps import Step
 from .found import Errors, Source
@@ -27,19 +28,25 @@ _SLOPE_MARGIN = 3.0
 
 
 class Uncertainty:
-    """The steps that the noise of the functions, and the errors of the Jacobians, would cause."""
+    """The steps that the noise of the functions, and the errors of the Jacobians, would cause.
+
+    Attributes:
+        worst: The size of such a step in each unknown.
+        blur: The part of that which the steps are sure to feel. Heavy rows that disagree have large forces, but the
+            errors of their derivatives may cancel as the forces do.
+    """
 
     def __init__(self, step: Step, merit: Merit, is_stiff: bool) -> None:
         self._step, self._merit = step, merit
         here = step.here
-        # Under stiff weights, the rounded residuals would stand for enormous forces.
-        self._forces = np.zeros(len(step.p)) if is_stiff else here.gradient_errors(here.r + step.change, step.y)
-        # Curvature shortens or lengthens them as it does the step itself.
-        self._factor = 1.0
+        self._forces = here.gradient_errors(_stiff_residuals(step) if is_stiff else here.r + step.change, step.y)
+        self._stretch = 1.0  # a low curvature lengthens these steps as it does the step itself
         if step.plain is not None:
-            self._factor = ratio(norm(step.scales * step.p), norm(step.scales * step.plain.p)) or 1.0
+            self._stretch = max(1.0, ratio(norm(step.scales * step.p), norm(step.scales * step.plain.p)))
         self._first = {source: self._sample(source, 0) for source in (Source.NOISE, Source.JACOBIAN)}
-        self.blur: np.ndarray = np.hypot(*self._first.values()) + EPS * abs(step.here.x)
+        self._rounding = EPS * abs(here.x)
+        self.worst: np.ndarray = np.hypot(*self._first.values()) + self._rounding
+        self.blur: np.ndarray = self._first[Source.NOISE] + self._rounding if is_stiff else self.worst
 
     def terms(self, others: np.ndarray) -> Errors:
         """The two terms, as well known as they need to be beside these `others`."""
@@ -48,7 +55,7 @@ class Uncertainty:
             if norm(first) > least:
                 samples = [first, *(self._sample(source, k) for k in range(1, _SAMPLES))]
                 terms[source] = _MARGIN / math.sqrt(_SAMPLES) * np.hypot.reduce(samples)
-        terms[Source.NOISE] = terms[Source.NOISE] + EPS * abs(self._step.here.x)
+        terms[Source.NOISE] = terms[Source.NOISE] + self._rounding
         return terms
 
     def _sample(self, source: Source, k: int) -> np.ndarray:
@@ -61,7 +68,16 @@ class Uncertainty:
             S = Curvature(step.here, step.here.r, step.y, step.bends)
             if (bent := newton(step.solver, S, move, np.zeros(len(move)), _NEWTON_TOLERANCE)) is not None:
                 return abs(bent[0])
-        return self._factor * abs(move)
+        return self._stretch * abs(move)
+
+
+def _stiff_residuals(step: Step) -> np.ndarray:
+    """The weighted residuals after the step. Rounded, those of heavy rows would stand for enormous forces."""
+    here, solver = step.here, step.solver
+    if here.error <= EPS or not isinstance(solver, Refined):
+        return np.zeros(len(here.r))
+    solver.solve(here.point.residuals, here.point.gaps)
+    return np.where(here.roots > 0, solver.last.weighted_residual[: len(here.r), 0] / here.roots, 0.0)
 
 
 def scatter(step: Step, count: int) -> list[np.ndarray]:

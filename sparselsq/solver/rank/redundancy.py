@@ -89,6 +89,8 @@ class Redundancy:
     """
 
     def __init__(self, system: System, options: Options, paired: bool = False) -> None:
+        if options.has_exact_constraints:
+            options = replace(options, rank_tol=None)
         self._system = system
         self._options = options.auxiliary()
         self._rank_tol = options.rank_tol
