@@ -3,7 +3,6 @@
 python -m benchmarks.nonlinear.small_fits [--data FOLDER] [--only WORD]
 """
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -132,15 +131,17 @@ def ratios(fit, seconds=0.05):
     found = []
     for jac in (None, fit.jac) if fit.jac else (None,):
         jobs = partial(fit.scipy, jac), partial(fit.ours, jac, None), partial(fit.ours, jac, 1e-6)
-        times, (theirs, exact, _) = race(*jobs, repeats=1, clock=time.process_time)
-        if repeats := int(seconds / sum(times)) + (sum(times) < 10 * seconds):
-            times = np.minimum(times, race(*jobs, repeats=repeats, clock=time.process_time)[0])
+        times, (theirs, exact, _) = race(*jobs, repeats=1)
+        if sum(times) < 1:
+            repeats = 2 + int(seconds / sum(times))
+            times = np.minimum(times, race(*jobs, repeats=repeats)[0])
         found += [times[1] / times[0], times[2] / times[0]]
     return found, error(theirs, exact)
 
 
 def main():
     given = arguments(__doc__, data="", only="")
+    ratios(decay(20), 0.0)  # the first calls load code
     heading("Fit", "Size", "Every digit", "rtol=1e-6", "With jac: every digit", "rtol=1e-6", "SciPy's error")
     for fit in spread():
         size = f"{len(fit.fun(fit.x0)):,} × {len(fit.x0)}"

@@ -53,7 +53,6 @@ class Solvers:
         self._plan: Plan | None = None
         self._last: Model | None = None
         self._rough: Rough | None = None
-        self._dense: Dense | None = None
         self._iterative: Iterative | None = None
         self._gauge = Gauge()
         self._confirmed: tuple[Rough, Model] | None = None
@@ -76,8 +75,8 @@ class Solvers:
         if isinstance(here.A, np.ndarray) and not refined:
             # What the refined solver would call full rank, with a margin, and what A'A still resolves.
             clear = max(LEAST_DAMPING, RANK_MARGIN**2 * here.error)
-            self._dense = Dense(here, diagonal, held, units, least_damping(here), clear, self._dense)
-            return self._dense if self._dense.is_factored else Refined(self, here, diagonal, held)
+            dense = Dense(here, diagonal, held, units, least_damping(here), clear)
+            return dense if dense.is_factored else Refined(self, here, diagonal, held)
         if isinstance(here.A, Applied) and here.B.shape[0] and here.objective.is_bounded:
             raise here.A.refusal()
         if isinstance(here.A, Applied) and not (refined or here.B.shape[0]):

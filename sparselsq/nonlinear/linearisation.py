@@ -56,8 +56,14 @@ class Linearisation:
         return self.rows if self._is_unweighted else scale(self.rows, self.roots)
 
     @cached_property
+    def normal_matrix(self) -> np.ndarray:
+        """A'A, for a dense A."""
+        assert isinstance(self.A, np.ndarray)
+        return self.A.T.dot(self.A)
+
+    @cached_property
     def column_norms(self) -> np.ndarray:
-        return column_norms(self.A)
+        return np.sqrt(self.normal_matrix.diagonal()) if isinstance(self.A, np.ndarray) else column_norms(self.A)
 
     @property
     def is_finite(self) -> bool:

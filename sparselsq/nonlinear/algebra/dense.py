@@ -31,15 +31,15 @@ class Dense:
         units: np.ndarray,
         least: float,
         clear: float,
-        before: "Dense | None",
     ) -> None:
         assert isinstance(here.A, np.ndarray)
         self.here = here
         self.held = held
         self._A: np.ndarray = here.A
         self._holds = bool(np.count_nonzero(held))
-        self._normal: np.ndarray = before._normal if before and before.here is here else here.A.T.dot(here.A)
-        matrix = np.where(held | held[:, None], np.diag(units**2), self._normal) if self._holds else self._normal
+        matrix = here.normal_matrix
+        if self._holds:
+            matrix = np.where(held | held[:, None], np.diag(units**2), matrix)
         self._R, failed = dpotrf(matrix.T)  # which has the order that LAPACK wants
         # The Frobenius norm of the inverse bounds the least singular value from below, within a factor of sqrt(n).
         weakest = 0.0 if failed else 1 / norm((dtrtri(self._R)[0].T * units).ravel())

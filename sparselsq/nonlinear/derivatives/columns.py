@@ -181,7 +181,7 @@ class Site:
         moved = self.moved(steps)
         taken, entries = moved - self.x, self.columns.changes(self.x, moved, self.values)
         entries /= self.columns.of_columns(taken + (taken == 0))
-        if not self.weights.all():
+        if np.count_nonzero(self.weights) < len(self.weights):
             entries[~np.isfinite(entries) & self.columns.of_rows(self.weights == 0)] = 0.0
         if isinstance(self.columns, Grouped) and not taken.all():
             entries[self.columns.of_columns(taken == 0)] = 0.0
