@@ -114,12 +114,14 @@ def draws(count: int) -> np.ndarray:
 
 def with_signs(sizes: np.ndarray, k: int) -> np.ndarray:
     """These sizes with the k-th of a fixed sequence of random signs. They vary a little too, so that none cancel."""
-    return sizes * (_kept_factors if len(sizes) <= _KEPT_DRAWS else _factors)(len(sizes), k)
+    return sizes * (_kept_factors(len(sizes), k) if len(sizes) <= _KEPT_DRAWS[0] else _factors(len(sizes), k))
 
 
 def _factors(count: int, k: int) -> np.ndarray:
-    uniform = np.random.default_rng(k).uniform(-0.8, 0.8, count)
-    return uniform + np.copysign(0.6, uniform)
+    """Between 0.6 and 1.4 in size, with a mean square near 1."""
+    normal = draws((k + 1) * count)[k * count :]
+    digits = 100 * normal
+    return np.copysign(0.6 + 0.8 * (digits - np.floor(digits)), normal)
 
 
 _kept_factors = lru_cache(maxsize=64)(_factors)
