@@ -32,6 +32,8 @@ def reworded(complaint: Complaint, model: Model) -> Complaint:
 
     def named(match: re.Match) -> str:
         positions, is_row = [int(word) for word in match[2].split(", ")], match[1] == "row"
+        if max(positions) >= model.pattern.shape[0 if is_row else 1]:  # it is about a solve within a caller's function
+            return match[0]
         complete = getattr(complaint, "rows" if is_row else "columns", [])
         more = match[3] or ""
         if more and list(complete[: len(positions)]) == positions:

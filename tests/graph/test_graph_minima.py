@@ -164,6 +164,14 @@ def test_poses_and_their_covariances_are_those_of_gtsam(plane):
         assert fit.covariances(poses[k]) == pytest.approx(expected, rel=1e-6, abs=1e-10)
 
 
+def test_a_planned_scene_has_its_covariances_without_a_step():
+    """Its residuals are rounding errors, and so are some of its coordinates."""
+    helix = Helix(11, 5, noise=0)
+    near = helix.start + 0.01 * (np.arange(11) > 0)[:, None]
+    planned, fitted = (graph.solve(helix.model(start)[1]).covariances("poses") for start in (helix.start, near))
+    assert planned == pytest.approx(fitted, abs=1e-9)
+
+
 def test_a_free_gauge_has_the_covariance_of_least_norm():
     places, (i, j) = np.random.default_rng(0).uniform(0, 10, (6, 2)), np.triu_indices(6, 1)
     lengths = np.linalg.norm(places[i] - places[j], axis=1) + 0.01 * np.sin(np.arange(15))
