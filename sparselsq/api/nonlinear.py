@@ -62,7 +62,7 @@ def solve_nonlinear(
         fun: Returns the vector of residuals, as in scipy.optimize.least_squares. NaN makes the step shorter.
             They may be complex, and each part then has the row's sigma. x is real.
         x0: The start. It need not meet the constraints, and is moved into the bounds.
-        jac: Returns the Jacobian, as any sparse or dense matrix. Without it, finite differences are taken.
+        jac: Returns the Jacobian, as any sparse or dense matrix or as an operator. Without it, differences are taken.
         jac_sparsity: For finite differences: a matrix that has an entry wherever the Jacobian may have one, or "auto"
             to have that pattern found.
         check_jac: Whether Jacobians and patterns are compared with differences. False accepts a rough jac.

@@ -12,6 +12,7 @@ from ..factor.robust import covariance_scale
 from ..factor.state import Route, State
 from ..nonlinear.algebra.dense import Dense
 from ..nonlinear.algebra.matrices import entries
+from ..nonlinear.algebra.rough import Rough
 from ..nonlinear.ending.found import Found
 from ..nonlinear.linear import Refined, Solvers, problem_of
 from ..nonlinear.linearisation import Linearisation
@@ -144,7 +145,7 @@ def _statistics(solvers: Solvers, found: Found, weighting: Problem) -> dict[str,
             warn_of_rank(model, "one of many")
         if model.nullity is not None:
             counts = {"rank": model.count_rank(), "dof": model.count_dof()}
-    elif is_minimum and not isinstance(solver, Dense):  # the rough factor has proved that the rank is full
+    elif is_minimum and isinstance(solver, Rough) and not len(solver.pinned):  # it has proved that the rank is full
         counts = full_rank
     own = _with_the_callers_rows(here, problem, weighting)
     start: Model | Route | None = model if own is problem else None

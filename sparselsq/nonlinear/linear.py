@@ -70,8 +70,12 @@ class Solvers:
         units: np.ndarray,
         refined: bool,
         bends: Bends | None = None,
+        may_pin: bool = True,
     ) -> "Solver":
-        """`units` are the sizes of the columns. None of them is 0. Only a rough factor includes the `bends`."""
+        """`units` are the sizes of the columns. None of them is 0.
+
+        Only a rough factor includes the `bends`, and only it `may_pin` a free gauge.
+        """
         if isinstance(here.A, np.ndarray) and not refined:
             # What the refined solver would call full rank, with a margin, and what A'A still resolves.
             clear = max(LEAST_DAMPING, RANK_MARGIN**2 * here.error)
@@ -90,6 +94,8 @@ class Solvers:
             self._rough = Rough(plan, here, diagonal, held, units, least, pinned, bends, self._rough)
             return self._rough
 
+        if not may_pin:
+            return factored(diagonal, least_damping(here), np.empty(0, int))
         return self._gauge.solver(factored, here, diagonal, held, units)
 
     def confirms_gauge(self, solver: "Solver") -> bool:
@@ -151,9 +157,9 @@ class Solvers:
             system = assembly.system
             dense = np.append(soft[assembly.soft_rows], exact)
             own = Plan(system=system, options=options, dense=dense, analysis=plan.analysis, whitened=True)
-            start = (
-                None if free is None else EarlierWork(own, free, first_factorization(own.reduced(free)), is_clear=True)
-            )
+            start = None
+            if free is not None:
+                start = EarlierWork(own, free, first_factorization(own.reduced(free)), is_clear=True)
             return Router(system, options, known=Primal(system, options, own, start))
 
         return route

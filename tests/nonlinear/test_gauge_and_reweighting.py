@@ -68,6 +68,17 @@ def test_weak_direction_is_not_taken_for_a_gauge():
     assert fit.rank == 100 and np.allclose(fit.x, 3, rtol=1e-7)
 
 
+def test_saddle_among_pinned_unknowns_is_left():
+    def jac(x):
+        J = np.eye(79, 80, k=1) * np.exp(x)
+        J[0, :2] = x[1], x[0]
+        return sparse.csr_array(J)
+
+    with pytest.warns(sq.RankWarning):
+        fit = sq.solve_nonlinear(lambda x: np.append(x[0] * x[1] - 1, np.exp(x[2:]) - 2), np.zeros(80), jac)
+    assert fit.cost < 1e-28
+
+
 @pytest.mark.parametrize("width", [1, 2])
 @pytest.mark.parametrize("name", ["huber", "soft_l1", "cauchy"])
 @pytest.mark.parametrize("bounds", [None, (-1.5, 1.5)])

@@ -103,6 +103,15 @@ def test_wrong_adjoint_in_a_small_column():
         sq.solve_nonlinear(lambda x: fun(x / units), X0, jac)
 
 
+def test_rough_adjoint_is_accepted_and_counted():
+    def jac(x):
+        J = matrix(x)
+        return LinearOperator(J.shape, lambda v: J @ v, lambda y: y @ (J + 1e-4 * np.sign(K[::-1])))
+
+    fit = sq.solve_nonlinear(fun, X0, jac, check_jac=False, rtol=0.01)
+    assert error(fit, sq.solve_nonlinear(fun, X0, matrix)) <= fit.error_estimate
+
+
 def test_wrong_operator_is_named():
     with pytest.raises(sq.InputError, match="column 4"):
         sq.solve_nonlinear(fun, X0, lambda x: aslinearoperator(matrix(x) * np.where(np.arange(N) == 4, -2, 1)))

@@ -27,9 +27,8 @@ _DIMENSIONS = 8
 _AT_THE_DAMPING = 2 * LEAST_DAMPING  # a singular value of the damped matrix up to this may be the damping's alone
 _NONE = np.empty(0, int)
 
-Factoring = Callable[
-    [np.ndarray, float, np.ndarray], Rough
-]  # of the diagonal, the least damping and the pinned unknowns
+# It takes the diagonal, the least damping and the pinned unknowns.
+Factoring = Callable[[np.ndarray, float, np.ndarray], Rough]
 
 
 def least_damping(here: Linearisation) -> float:

@@ -96,7 +96,7 @@ def _of_higher_order(run: Run, step: Step, solver: Solver, rested: np.ndarray) -
 
 def _damped(run: Run, step: Step) -> Solver:
     units = step.scaling.units
-    return run.stepper.solvers.at(step.here, _DAMPING * units, step.solver.held, units, False)
+    return run.stepper.solvers.at(step.here, _DAMPING * units, step.solver.held, units, False, may_pin=False)
 
 
 def _force(step: Step) -> np.ndarray:
