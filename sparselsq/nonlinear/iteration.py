@@ -14,6 +14,7 @@ from .ending.kink import is_at_a_kink, on_a_kink
 from .ending.saddle import Shape, shape
 from .ending.uncertainty import Uncertainty
 from .finish import finish
+from .linear import Refined
 from .linearisation import Linearisation
 from .run import Run, Stopped, Unfinished
 from .scaling import softening
@@ -234,7 +235,8 @@ def _with_flatness(found: Found, around: Shape) -> Found:
 def _less_what_cancels(run: Run, found: Found) -> Found:
     """Heavy rows that disagree have large forces, but the errors of their differences may cancel as these do.
 
-    They do if the far larger errors of forward differences leave x where it is.
+    They do if the far larger errors of forward differences leave x where it is. That proves nothing if they have made
+    dependent heavy rows independent, which then hold x anywhere. The refined solver says so.
     """
     here, errors = found.step.here, found.terms.get(Source.JACOBIAN)
     if errors is None or here.error <= EPS or not (errors > _UNMOVED * here.sizes).any():
@@ -242,6 +244,8 @@ def _less_what_cancels(run: Run, found: Found) -> Found:
     run.stepper.curved = False
     step = run.stepper.step(_blunted(here), 0.0, 1.0, 0.0)
     if step is None or not (abs(step.p) <= _UNMOVED * here.sizes).all():
+        return found
+    if any(isinstance(one, Refined) and one.last.error == np.inf for one in (found.step.solver, step.solver)):
         return found
     return replace(found, terms={**found.terms, Source.JACOBIAN: abs(step.p) * (here.error / step.here.error) ** 0.5})
 

@@ -7,7 +7,7 @@ in the norm of Gauss-Newton's matrix, gives the step along the kink. The sides a
 import numpy as np
 from scipy.optimize import nnls
 
-from ...support.precision import norm
+from ...support.precision import norm, ratio
 from .. import probe
 from ..algebra.matrices import product, transposed_product, with_signs
 from ..linearisation import Linearisation
@@ -21,9 +21,9 @@ from .uncertainty import Uncertainty, scatter
 # The radii, as changes of the scaled unknowns over the norm of the residuals. A longer first one spans many kinks, and
 # the last is near the rounding of the residuals.
 _RADII = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
-# The test for a kink moves so far, in the same terms, and then further by this factor. A shorter move may not reach a
-# kink that forward differences have stalled at. With a longer one, curvature hides a weak kink.
-_TEST = 1e-4
+# The test for a kink moves so far, in the same terms, and compares that with moves that differ by this factor. A
+# shorter move may not reach a kink that the descent has stalled at. With a longer one, curvature hides a weak kink.
+_TEST = 1e-3
 _FURTHER = 10
 # k kinks that meet need k + 1 sides, and some samples repeat a side or straddle a kink. Each costs a Jacobian.
 _MOST_SAMPLES = 16
@@ -51,12 +51,13 @@ def is_at_a_kink(run: Run, here: Linearisation) -> bool:
         ahead, behind = here.objective.at(here.x + move), here.objective.at(here.x - move)
         return float(here.r @ here.weighted(ahead.residuals + behind.residuals - 2 * here.point.residuals))
 
-    near = bend(v)
-    if not near > _FURTHER * (_TEST * norm(here.r)) ** 2 + run.merit.resolution(here):
+    middle = bend(v)
+    if not middle > (_TEST * norm(here.r)) ** 2 + run.merit.resolution(here):
         return False
-    if not _FURTHER / 2 < bend(_FURTHER * v) / near < _FURTHER**1.5:
+    growths = ratio(middle, bend(v / _FURTHER)), bend(_FURTHER * v) / middle
+    if not any(_FURTHER / 2 < growth < _FURTHER**1.5 for growth in growths):
         return False
-    return near > _FURTHER * norm(here.r * here.weighted(probe.noise(here)[0]))
+    return middle > _FURTHER**2 * norm(here.r * here.weighted(probe.noise(here)[0]))
 
 
 def on_a_kink(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
