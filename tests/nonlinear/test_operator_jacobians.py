@@ -108,7 +108,8 @@ def test_rough_adjoint_is_accepted_and_counted():
         J = matrix(x)
         return LinearOperator(J.shape, lambda v: J @ v, lambda y: y @ (J + 1e-4 * np.sign(K[::-1])))
 
-    fit = sq.solve_nonlinear(fun, X0, jac, check_jac=False, rtol=0.01)
+    with pytest.warns(sq.AccuracyWarning, match="too rough"):
+        fit = sq.solve_nonlinear(fun, X0, jac, check_jac=False)
     assert error(fit, sq.solve_nonlinear(fun, X0, matrix)) <= fit.error_estimate
 
 
