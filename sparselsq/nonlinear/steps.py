@@ -11,7 +11,7 @@ from ..problem.limits import Limits
 from ..problem.options import Options
 from ..support.caching import cached_property
 from ..support.messages import withheld
-from ..support.precision import norm
+from ..support.precision import norm, ratio
 from .algebra.matrices import product
 from .algebra.reweighting import ATTEMPTS, Duals, best_share, outcome
 from .algebra.rough import Rough
@@ -264,10 +264,9 @@ class Stepper:
             self._least_damping /= _DOMINANT
             return step
         bent = replace(step, p=found[0], bend=found[1], plain=step)
-        dominant = bent.bend > _DOMINANT * bent.effect**2
-        self._least_damping = (
-            _KEPT_DAMPING * bent.bend / norm(step.scales * bent.p) ** 2 if dominant else self._least_damping / _DOMINANT
-        )
+        damping = _KEPT_DAMPING * ratio(bent.bend, np.square(norm(step.scales * bent.p)))
+        is_dominant = bent.bend > _DOMINANT * bent.effect * bent.effect and damping < math.inf
+        self._least_damping = float(damping) if is_dominant else self._least_damping / _DOMINANT
         return bent
 
 
