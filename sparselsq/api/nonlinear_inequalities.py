@@ -25,7 +25,10 @@ def solve(fit: Fit, inequalities: list[Inequality]) -> NonlinearSolution:
     n = len(fit.x0)
     lower = np.concatenate([one.lower for one in inequalities])
     upper = np.concatenate([one.upper for one in inequalities])
-    found = _with_slacks(fit, inequalities, lower, upper)
+    try:
+        found = _with_slacks(fit, inequalities, lower, upper)
+    except Exhausted as stop:
+        raise failure.out_of_evaluations_at(fit.x0, fit.functions[0].start, stop) from None
     x, side, history = found.x[:n], found.active_bounds[n:], found.history
     # A row that is violated when it is free, and pulls when it is held, is active to within the error, and stays held.
     stays = lower == upper

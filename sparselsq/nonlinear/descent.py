@@ -89,7 +89,7 @@ def descend(run: Run, here: Linearisation, damped: bool = True, most_steps: floa
             run.stepper.curved = _needs_curvature(trial, run.merit)
             downhill = trial.quality > _ACCEPTED
             wanted = trial.is_sound and (downhill or (watchdog.allows(trial) and not run.stepper.curved))
-            if wanted and (there := run.move(step, trial.point)) is not None:
+            if wanted and (there := run.move(step, trial.point, shuns_plateaus=True)) is not None:
                 if not watchdog.is_watching:
                     drift.check(step, run.travel(step))
                 here = there

@@ -65,12 +65,9 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
             rest = abs(step.p) * (max(1.0, steps.tail) if suffices else steps.tail)
             terms = {Source.STEP: rest, **uncertainty.terms(rest)}
             if has_ended or run.tolerates(here, total(terms) / 2):
+                has_settled = suffices or _has_settled(run, step, point, rest, uncertainty)
                 is_worse = not (from_afar and len(step.y)) and _is_worse(run, start, step, point)
-                if (
-                    _has_a_slope(step)
-                    or is_worse
-                    or not (suffices or _has_settled(run, step, point, rest, uncertainty))
-                ):
+                if is_worse or not has_settled or _has_a_slope(step):
                     return None
                 run.record(step, point)
                 return Found(point, step, terms, steps.are_regular)

@@ -102,7 +102,7 @@ class Run:
         self._ceiling = start.point.cost if is_feasible else np.inf
         self._options, self._cap = options, cap
 
-    def move(self, step: Step, point: Point) -> Linearisation | None:
+    def move(self, step: Step, point: Point, shuns_plateaus: bool = False) -> Linearisation | None:
         """The linearisation at the point to which the step has led, or None if that point cannot be used."""
         if len(self.history) >= self._cap:
             raise Unfinished(step.here, stalled=False)
@@ -112,7 +112,7 @@ class Run:
         there = Linearisation(*step.here.objective.centred(point))
         if not (there.is_finite or (there := _from_inside(step, there, self._origin)).is_finite):
             return None
-        if self._refusals < _MOST_REFUSALS and _has_collapsed(step, there):
+        if shuns_plateaus and self._refusals < _MOST_REFUSALS and _has_collapsed(step, there):
             self._refusals += 1
             return None
         if there.point is not point:
