@@ -128,7 +128,7 @@ def test_no_ending_is_worse_than_the_start(steps):
 
 def test_a_milder_loss_does_not_lead_away_from_a_better_start():
     """Cauchy's loss is drawn to the scattered majority, of which Tukey's then keeps fewer rows than at the start."""
-    y = np.append(np.zeros(6), 3 + 0.7 * np.arange(14))
+    y = np.append(np.zeros(6), 1.2 + 0.3 * np.arange(30))
     fit = sq.solve_nonlinear(lambda x: x - y, [0.1], loss="tukey")
     assert fit.x == pytest.approx(0, abs=1e-12)
 

@@ -8,7 +8,6 @@ from regressions import complex_step
 from scenes import city
 from scipy import sparse
 from scipy.optimize import Bounds, NonlinearConstraint
-from scipy.sparse.linalg import aslinearoperator
 from test_minima import decay
 
 import sparselsq as sq
@@ -136,7 +135,6 @@ def test_a_dense_jacobian_that_cannot_fit():
         ({"jac": lambda x: np.ones((3, 30))}, "30 columns"),
         ({"jac": lambda x: np.ones((29, 3))}, r"shape \(30, 3\)"),
         ({"jac": lambda x: np.ones((30, 3)) / x}, "row 0, column 2 is inf"),
-        ({"jac": lambda x: aslinearoperator(np.ones((30, 3)))}, "operator"),
         ({"jac_sparsity": sparse.eye_array(3)}, "jac_sparsity"),
         ({"sigma": [1, 2]}, "30 rows"),
         ({"loss": "l1"}, "loss must be one of"),

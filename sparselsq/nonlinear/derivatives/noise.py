@@ -84,7 +84,7 @@ class Meter:
 
     def measure(self, site: Site, steps: np.ndarray, J: Jacobian | None = None) -> Line:
         """On a line on which each unknown starts with about its step. J tells which rows ought to move."""
-        v = scattered(steps)
+        v = site.inward(scattered(steps), REACH)
         self.line = _suited(site, v, None if J is None else product(J, v))
         self.noise, self.samples = self.line.noise, self.line.terms[3:]
         return self.line
