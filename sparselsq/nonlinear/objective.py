@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..problem import equilibration
-from ..problem.correlation import Correlation
+from ..problem.correlation import Correlation, dense_whitener
 from ..problem.problem import Problem
 from ..support.caching import cached_property
 from ..support.precision import as_csr, scale, without_entries
@@ -73,9 +73,8 @@ class Objective:
         sigma, S = weighting.deviations(), None
         if weighting.cov is not None and weighting.is_correlated:
             exponents = np.frexp(sigma)[1]
-            correlation = Correlation.of(equilibration.scaled(weighting.cov, exponents, exponents))
             sigma = np.ldexp(1.0, exponents)
-            S = scale(correlation.whitener(1 / sigma, "Split them."), sigma, 1 / sigma)
+            S = scale(_whitener_of(equilibration.scaled(weighting.cov, exponents, exponents), sigma), sigma, 1 / sigma)
         soft = (sigma > 0) & (sigma < np.inf)
         rows = soft.nonzero()[0], (sigma == 0).nonzero()[0]
         if isinstance(fun := functions[0], Function) and np.count_nonzero(sigma != 1):
@@ -189,3 +188,10 @@ class Objective:
         if isinstance(J, np.ndarray) and (self.is_constrained or not suits_dense_algebra(J)):
             return entries(J)
         return J
+
+
+def _whitener_of(K: sparse.csr_array, sigma: np.ndarray) -> sparse.csr_array:
+    """The sparse factorization would take longer than the fit if K is well filled. It alone says why one fails."""
+    if K.nnz >= FILLED * K.shape[0] ** 2 and (S := dense_whitener(K.toarray(), 1 / sigma)) is not None:
+        return entries(S)
+    return Correlation.of(K).whitener(1 / sigma, "Split them.")

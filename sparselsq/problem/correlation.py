@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -114,6 +115,17 @@ class Correlation:
                 break
             previous = size
         return y
+
+
+def dense_whitener(K: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """`Correlation.whitener` for an array, or None if that is not clearly positive definite."""
+    order = np.argsort(weights, kind="stable")
+    is_sorted = not np.count_nonzero(np.diff(order) < 0)
+    R, failed = dpotrf((K if is_sorted else K[order][:, order]).T)
+    if failed or not R.diagonal().min() ** 2 > 2 * _SINGULAR_PIVOT:
+        return None
+    S, places = dtrtri(R, overwrite_c=True)[0].T, np.argsort(order)
+    return S if is_sorted else S[places][:, places]
 
 
 def _products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:

@@ -158,6 +158,8 @@ def vector(value: Any, name: str, rows: int, owner: str, ignored: np.ndarray | N
 
 def symmetric(M: sparse.csr_array, name: str) -> sparse.csr_array:
     """M made exactly symmetric, if only rounding has left it asymmetric. Its diagonal must not be negative."""
+    if 2 * M.nnz > M.shape[0] ** 2 and np.array_equal(dense := M.toarray(), dense.conj().T):  # quicker if it is full
+        return M
     skew = (M - M.conj().T).tocoo()
     roots = np.sqrt(M.diagonal().real)
     if not skew.nnz:

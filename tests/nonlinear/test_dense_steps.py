@@ -12,6 +12,7 @@ from test_minima import decay
 import sparselsq as sq
 from sparselsq.nonlinear import linear
 from sparselsq.nonlinear.algebra import matrices
+from sparselsq.problem.correlation import Correlation, dense_whitener
 
 ROWS = np.arange(30)
 OPTIONS = {
@@ -61,6 +62,14 @@ def test_the_estimate_holds_on_both_sides_of_what_the_normal_matrix_resolves(con
     fit = sq.solve_nonlinear(lambda x: A @ x - b, np.zeros(4), lambda x: A, rtol=1e-3)
     assert fit.rank == 4
     assert np.linalg.norm(fit.x - sq.solve(A, b).x) / 2 <= 10 * fit.error_estimate
+
+
+def test_a_full_cov_is_whitened_as_a_sparse_one_is():
+    K, weights = 0.8 ** abs(ROWS[:, None] - ROWS), 1.0 + ROWS % 4
+    expected = Correlation.of(sparse.csr_array(K)).whitener(weights).toarray()
+    assert dense_whitener(K, weights) == pytest.approx(expected, abs=1e-13)
+    with pytest.raises(sq.InputError, match="not positive definite"):
+        sq.solve_nonlinear(decay, [1, 1, 0], cov=np.ones((30, 30)))
 
 
 def test_a_deficient_rank_is_not_taken_for_a_full_one():
