@@ -3,11 +3,13 @@
 Both hold a number for each entry of the Jacobian in one array, which only they know how to lay out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
 
+from ...errors import SparseLsqError
 from ...kernels.ordering import colouring
 from ...support import memory
 from ...support.caching import cached_property
@@ -25,6 +27,17 @@ _FEW_ENTRIES = 10**5  # these always fit, and asking for the free memory takes l
 def require_memory(entries: int, what: str) -> None:
     if entries > _FEW_ENTRIES:
         memory.require(float(_ENTRY_BYTES) * entries, what, "Give jac, or its pattern as jac_sparsity.")
+
+
+@contextmanager
+def suppress_domain_errors() -> Iterator[None]:
+    """For a trial far from x, where an error is the function's way to say that its domain has ended."""
+    try:
+        yield
+    except SparseLsqError:
+        raise
+    except (ArithmeticError, LookupError, ValueError):
+        pass
 
 
 class Full:
@@ -51,7 +64,7 @@ class Full:
 
     def norms(self, entries: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Those of the columns, with each row times its factor."""
-        return np.sqrt(np.square(factors).dot(np.square(entries)))
+        return np.sqrt((factors * factors).dot(entries * entries))
 
     def row_sizes(self, v: np.ndarray) -> np.ndarray:
         """For each column, the norm of v over its rows."""
@@ -135,6 +148,7 @@ class Site:
         self, columns: Full | Grouped, bounds: Bounds | None, weights: np.ndarray, x: np.ndarray, values: np.ndarray
     ) -> None:
         self.columns, self.bounds, self.weights, self.x, self.values = columns, bounds, weights, x, values
+        self.ignores_rows = np.count_nonzero(weights) < len(weights)
 
     @cached_property
     def spacing(self) -> np.ndarray:
@@ -144,7 +158,7 @@ class Site:
     @cached_property
     def magnitudes(self) -> np.ndarray:
         """Those of the values, and 0 in the rows that are ignored."""
-        return np.where(self.weights > 0, abs(self.values), 0.0)
+        return np.where(self.weights > 0, abs(self.values), 0.0) if self.ignores_rows else abs(self.values)
 
     @cached_property
     def rounding(self) -> np.ndarray:
@@ -181,7 +195,7 @@ class Site:
         moved = self.moved(steps)
         taken, entries = moved - self.x, self.columns.changes(self.x, moved, self.values)
         entries /= self.columns.of_columns(taken + (taken == 0))
-        if np.count_nonzero(self.weights) < len(self.weights):
+        if self.ignores_rows:
             entries[~np.isfinite(entries) & self.columns.of_rows(self.weights == 0)] = 0.0
         if isinstance(self.columns, Grouped) and not taken.all():
             entries[self.columns.of_columns(taken == 0)] = 0.0

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import SparseLsqError
 from ...support.precision import EPS, norm
-from .columns import Grouped, Site
+from .columns import Grouped, Site, suppress_domain_errors
 
 # The first guess, relative to the unknown or to 1. It is the best step for a function that varies on that scale.
 GUESS = 2 * np.sqrt(EPS)
@@ -182,11 +181,10 @@ def _lengthened(site: Site, best: Quotients, active: np.ndarray, far: np.ndarray
         lengths = np.where(is_dawning, lengths, np.minimum(lengths, longest))
         if not (active := active & (lengths > 2 * before)).any():
             break
-        try:
+        trial = last
+        with suppress_domain_errors():
             trial = Quotients.of(site, np.copysign(lengths, last.steps) * active)
-        except (ArithmeticError, LookupError, ValueError) as error:  # the function's way to say that it ends here
-            if isinstance(error, SparseLsqError):
-                raise
+        if trial is last:
             break
         best = best.updated(site, is_better := _is_better(trial, best), trial)
         is_curved = (trial.gaps > 8 * last.gaps) & ~_is_faint(site, last) & ~_is_rounding(site, trial)

@@ -47,7 +47,7 @@ class Line:
         v = _on_the_grid(site, v)
         changes = np.array([site.columns.evaluate(point) for point in site.moved(_NODES[1:, None] * v)])
         changes -= site.values
-        if not site.weights.all():
+        if site.ignores_rows:
             changes[:, site.weights == 0] = 0.0
         terms = _POLYNOMIALS.dot(changes)
         return cls(site.x, v, terms, _rest(terms))

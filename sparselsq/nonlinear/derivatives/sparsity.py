@@ -12,11 +12,12 @@ from scipy import sparse
 
 from ...support.precision import EPS, as_csr
 from ..differences import Differences
-from .columns import Bounds, Evaluate, Grouped, Site, members, require_memory
+from .columns import Bounds, Evaluate, Grouped, Site, members, require_memory, suppress_domain_errors
 from .noise import scattered
 
 # The move of each unknown, relative to itself or to 1. It need only show, and stay in the function's domain.
 _MOVE = 1e-3
+_FAR_MOVES = 1e7, 1e17, 1e27, 1e37  # each shows an unknown whose unit is up to 1e13 times as large
 _SHORTENINGS = 12  # by the same factor, while the function is not finite
 # A cap on the rounds among single unknowns. Each leaves under 40% of the false entries, which cost only time.
 _LAST_ROUNDS = 8
@@ -39,19 +40,38 @@ class Exploring(Differences):
         site, was_sharp = self.meter.site(self.columns, x, values), self.is_sharp
         if self._tested_at is None:
             self._widen(*self._aside(site), site.weights > 0)
+            self._reach_out(site)
         J = super().jacobian(x, values)
-        moved = site.moved(site.inward(scattered(self.steps)))
-        misses = abs(self.columns.evaluate(moved) - values - J @ (moved - x))
+        while self._is_outgrown(site, J):
+            J = super().jacobian(x, values)
+        return super().jacobian(x, values) if was_sharp and self.sharpen(x, values) else J
+
+    def _is_outgrown(self, site: Site, J: sparse.csr_array) -> bool:
+        """Whether rows miss their forecast along a random move because of entries, which have then been added."""
+        x, moved = site.x, site.moved(site.inward(scattered(self.steps)))
+        misses = abs(self.columns.evaluate(moved) - site.values - J @ (moved - x))
         errors = self.columns.product(abs(self._tested.errors), abs(moved - x)) + self.meter.noise + self._slack
         errors += EPS * (site.magnitudes + abs(J) @ abs(x))
         if not (rows := (misses > _MARGIN * errors) & (site.weights > 0)).any():
-            return J
+            return False
         worst = np.argsort(np.where(rows, errors / misses, np.inf))[: min(_SUSPECTS, np.count_nonzero(rows))]
-        if not (any(self._has_more(site, moved, row) for row in worst) and self._widen(site, moved, rows)):
-            self._slack = np.where(rows, misses, self._slack)
-            return J
-        J = super().jacobian(x, values)
-        return super().jacobian(x, values) if was_sharp and self.sharpen(x, values) else J
+        if any(self._has_more(site, moved, row) for row in worst) and self._widen(site, moved, rows):
+            return True
+        self._slack = np.where(rows, misses, self._slack)
+        return False
+
+    def _reach_out(self, site: Site) -> None:
+        """Longer moves for the unknowns at 0 that have shown no effect, since nothing tells their units."""
+        for length in _FAR_MOVES:
+            assert isinstance(self.columns, Grouped)
+            is_unseen = (site.x == 0) & (np.bincount(self.columns.pattern.indices, minlength=len(site.x)) == 0)
+            if not is_unseen.any():
+                return
+            moved = site.moved(site.inward(length * is_unseen))
+            with suppress_domain_errors():
+                values = self.columns.evaluate(moved)
+                if (rows := (values != site.values) & np.isfinite(values) & (site.weights > 0)).any():
+                    self._widen(site, moved, rows)
 
     def _aside(self, site: Site) -> tuple[Site, np.ndarray]:
         """A point near x, and one twice as far, at both of which the function is finite if that can be had."""
