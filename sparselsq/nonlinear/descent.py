@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.precision import EPS, norm, ratio
+from . import probe
 from .algebra.reweighting import left_out
 from .ending.drift import Drift
 from .ending.kink import is_at_a_kink
@@ -62,6 +63,9 @@ _SETTLED = 1e-7
 # The descent ends after so many steps in a row that only the least damping of a rough factor holds back. With fewer, a
 # refined factor is paid for needlessly. With more, the steps crawl for longer.
 _CRAWL = 5
+# A step that fails although it promised less than this share of the merit may have failed by noise, which is then
+# measured. With more, that is done far from the minimum, where the noise differs. With less, steps are wasted on noise.
+_SLIGHT = 1e-4
 # It also ends after so many poor steps in a row on forward differences. Their error then rules the steps, as it does
 # where a slope vanishes. With fewer, better differences are paid for far from the minimum.
 _POOR_STEPS = 8
@@ -102,6 +106,8 @@ def descend(run: Run, here: Linearisation, damped: bool = True, most_steps: floa
                         run.was_refused = True
                         break
                     continue
+            if trial.promise < _SLIGHT * run.merit.size(here.point):
+                run.merit.allow_for(probe.noise(here), here)
         failed = watchdog.recall() or step
         here = run.stepper.back_at(failed)
         damping.tighten(failed)

@@ -127,6 +127,8 @@ class Linearisation:
 
     def gradient_errors(self, r: np.ndarray, y: np.ndarray) -> np.ndarray:
         """What the errors of the Jacobians add to A'r - B'y, for each unknown."""
+        size = max(norm(r), norm(y)) or 1.0  # the squares of products of residuals and entries could overflow
+        r, y = r / size, y / size
         objective, errors = self.objective, self._precision * column_norms(self.A, r)
         forces, held = [self.weighted(r)], len(objective.exact)
         if len(y):
@@ -140,4 +142,4 @@ class Linearisation:
         for function, force in zip(objective.functions, forces, strict=False):
             if function.differences:
                 errors = np.hypot(errors, function.differences.gradient_errors(force))
-        return errors
+        return size * errors

@@ -84,11 +84,11 @@ def noise(here: Linearisation, p: np.ndarray | None = None) -> tuple[np.ndarray,
     return residuals, np.concatenate([sizes[0][objective.exact], *sizes[1:]])
 
 
-def safe_moves(here: Linearisation, p: np.ndarray) -> np.ndarray:
+def safe_moves(here: Linearisation, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `strides` of the residuals in the direction of a step that has failed."""
     function, J = here.objective.fun, here.jacobians[0]
     if (columns := function.differences.columns if function.differences else columns_of(function.values, J)) is None:
-        return np.full(len(p), np.inf)
+        return np.full(len(p), np.inf), np.zeros(len(p), bool)
     if isinstance(columns, Grouped) and J.nnz != columns.pattern.nnz:  # the pattern has grown since
         columns = Grouped(function.values, J)
     return strides(function.meter.site(columns, here.x, here.point.values[0]), J, p)

@@ -18,6 +18,9 @@ _CAUTION = 10.0
 # The strides are sought again once a step fails that is so many times longer, in some unknown, than any for which they
 # were. Each search costs as much as a few Jacobians by differences.
 _RETRIED = 4.0
+_RUINOUS = (
+    100.0  # the growth of the residuals, or of a column, beyond which a few failed steps no longer mend the scales
+)
 # These are log2 of the ratio of the heaviest row to the lightest. The normal matrix squares the ratio, so at 2^22 it
 # keeps only 52 - 44 = 8 bits of the light rows. Softened to 2^11, it keeps 30.
 _SOFTEN_BEYOND = 22
@@ -70,10 +73,27 @@ class MarquardtScaling:
         """With the strides of the unknowns that the failed step p has moved too far."""
         if not np.count_nonzero(abs(p) > self.tried):
             return self
-        x, found = self.here.x, probe.safe_moves(self.here, p)
+        x, (found, is_straight) = self.here.x, probe.safe_moves(self.here, p)
+        largest = self._largest_nearby(np.copysign(np.minimum(abs(p), found), p), is_straight)
         if self.strides is not None and self.origins is not None:
             x, found = np.where(found < np.inf, x, self.origins), np.where(found < np.inf, found, self.strides)
-        return replace(self, strides=found, origins=x, tried=np.maximum(self.tried, _RETRIED * abs(p)))
+        tried = np.maximum(self.tried, _RETRIED * abs(p))
+        return replace(self, largest=largest, strides=found, origins=x, tried=tried)
+
+    def _largest_nearby(self, moves: np.ndarray, is_straight: np.ndarray) -> np.ndarray:
+        """A factor has no stride, and its column is tiny while the term that it multiplies happens to vanish.
+
+        Then moves that are safe one by one are ruinous together. Its true size shows once the other unknowns have moved.
+        """
+        here, objective = self.here, self.here.objective
+        if not 0 < np.count_nonzero(is_straight) < len(moves):
+            return self.largest
+        if not objective.at(here.x + moves).cost > _RUINOUS**2 * here.point.cost:
+            return self.largest
+        if not (point := objective.at(here.x + moves * ~is_straight)).is_finite:
+            return self.largest
+        growth = Linearisation(objective, point).column_norms / here.column_norms
+        return np.where(is_straight & (growth > _RUINOUS) & (growth < np.inf), growth, 1.0) * self.largest
 
 
 def softening(here: Linearisation) -> np.ndarray | None:

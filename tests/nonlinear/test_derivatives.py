@@ -124,6 +124,19 @@ def test_a_start_on_the_minimum_with_unknowns_that_are_zero_but_for_rounding():
     assert fits[0].standard_errors() == pytest.approx(fits[1].standard_errors(), rel=1e-8)
 
 
+@pytest.mark.parametrize("analytic", [False, True])
+@pytest.mark.parametrize("error", [2e-16, 1e-10])
+def test_a_factor_whose_term_all_but_vanishes_at_the_start(analytic, error):
+    fun = PROBLEMS["Beale"][0]
+    assert sq.solve_nonlinear(fun, [1, 1 + error], complex_step(fun) if analytic else None).x == pytest.approx([3, 0.5])
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+def test_the_unit_of_the_residuals_plays_no_part(unit):
+    fits = [sq.solve_nonlinear(lambda x, size: size * decay(x), [1, 1, 0], args=(size,)) for size in (1, unit)]
+    assert fits[1].x == pytest.approx(fits[0].x, rel=1e-12)
+
+
 def test_a_hinge_in_tiny_units():
     def fun(x, unit):
         return x[0] + x[1] * np.maximum(x[2] / unit - T, 0) - Y
@@ -252,6 +265,20 @@ def test_a_pattern_whose_entries_vanish_at_the_start_or_come_later(origin):
     assert (
         abs(fit.x - sq.solve_nonlinear(fun, x0, jac_sparsity=pattern, bounds=bounds).x).max() < 1e-10 + 1e-15 * origin
     )
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_groups_of_columns_in_mixed_units(start):
+    n, rng = 100, np.random.default_rng(1)
+    units = other_units.Units(10 ** rng.uniform(-20, 20, n), rng.integers(2, size=n) * 10 ** rng.uniform(0, 7, n))
+
+    def fun(x):
+        return np.append(np.tanh(x) - np.tanh(1 + np.sin(np.arange(n)) / 2), x[1:] * x[:-1] - 1)
+
+    exact = sq.solve_nonlinear(fun, np.ones(n), complex_step(fun))
+    fit = sq.solve_nonlinear(lambda z: fun(units.original(z)), units.scale * (units.shift + start), jac_sparsity="auto")
+    assert units.original(fit.x) == pytest.approx(exact.x, rel=1e-7)
+    assert fit.standard_errors() / units.scale == pytest.approx(exact.standard_errors(), rel=1e-6)
 
 
 def test_a_full_pattern_is_found_too():

@@ -91,8 +91,8 @@ class Quotients:
 
     @property
     def is_flat(self) -> np.ndarray:
-        """The columns whose quotients are all error, as at the bottom of a parabola."""
-        return (self.gaps > self.sizes) & (self.gaps < np.inf)
+        """The columns whose quotients have no digit, as at the bottom of a parabola or in pure noise."""
+        return (self.gaps > self.sizes / 2) & (self.gaps < np.inf)
 
     def with_steps(self, steps: np.ndarray) -> "Quotients":
         return replace(self, steps=steps)

@@ -27,6 +27,8 @@ _CLEAR = 1e4
 _CURVED = 10.0
 _MOST_FACTOR = 1e3  # by which it grows at once; it shrinks by the root of this
 _MOST_TRIALS = 6
+# The noise is taken to be the same within so many forward steps: in doubles, 1% of the way on which a function varies.
+_SAME_NOISE = 3e5
 _LEAST_SPACINGS = 3  # of doubles in v, so that any rounding of x inside the function shows
 
 
@@ -73,6 +75,7 @@ class Meter:
         self.weights, self.noise = np.ones(m), np.zeros(m)
         self.line: Line | None = None
         self.samples: np.ndarray | None = None
+        self._radius = np.zeros(())
 
     def site(self, columns: Full | Grouped, x: np.ndarray, values: np.ndarray) -> Site:
         return Site(columns, self.bounds, self.weights, x, values)
@@ -80,12 +83,13 @@ class Meter:
     def serves(self, x: np.ndarray) -> bool:
         """Whether x is so near to the line that the noise is the same there."""
         line = self.line
-        return line is not None and bool(((abs(x - line.x) <= _CLEAR * REACH * abs(line.v)) | (line.v == 0)).all())
+        return line is not None and not np.count_nonzero(abs(x - line.x) > self._radius)
 
     def measure(self, site: Site, steps: np.ndarray, J: Jacobian | None = None) -> Line:
         """On a line on which each unknown starts with about its step. J tells which rows ought to move."""
         v = site.inward(scattered(steps), REACH)
         self.line = _suited(site, v, None if J is None else product(J, v))
+        self._radius = _SAME_NOISE * np.maximum(abs(steps), abs(self.line.v))
         self.noise, self.samples = self.line.noise, self.line.terms[3:]
         return self.line
 

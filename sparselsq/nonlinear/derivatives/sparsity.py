@@ -34,7 +34,6 @@ class Exploring(Differences):
     def __init__(self, evaluate: Evaluate, m: int, bounds: Bounds) -> None:
         super().__init__(Grouped(evaluate, sparse.csr_array((m, len(bounds[0])))), bounds)
         self._rng = np.random.default_rng(0)
-        self._slack = np.zeros(m)  # what each row has missed its forecast by, when no entry was to blame
 
     def jacobian(self, x: np.ndarray, values: np.ndarray) -> Any:
         site, was_sharp = self.meter.site(self.columns, x, values), self.is_sharp
@@ -50,15 +49,12 @@ class Exploring(Differences):
         """Whether rows miss their forecast along a random move because of entries, which have then been added."""
         x, moved = site.x, site.moved(site.inward(scattered(self.steps)))
         misses = abs(self.columns.evaluate(moved) - site.values - J @ (moved - x))
-        errors = self.columns.product(abs(self._tested.errors), abs(moved - x)) + self.meter.noise + self._slack
+        errors = self.columns.product(abs(self._tested.errors), abs(moved - x)) + self.meter.noise
         errors += EPS * (site.magnitudes + abs(J) @ abs(x))
         if not (rows := (misses > _MARGIN * errors) & (site.weights > 0)).any():
             return False
         worst = np.argsort(np.where(rows, errors / misses, np.inf))[: min(_SUSPECTS, np.count_nonzero(rows))]
-        if any(self._has_more(site, moved, row) for row in worst) and self._widen(site, moved, rows):
-            return True
-        self._slack = np.where(rows, misses, self._slack)
-        return False
+        return any(self._has_more(site, moved, row) for row in worst) and self._widen(site, moved, rows)
 
     def _reach_out(self, site: Site) -> None:
         """Longer moves for the unknowns at 0 that have shown no effect, since nothing tells their units."""
