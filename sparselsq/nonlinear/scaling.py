@@ -83,7 +83,7 @@ class MarquardtScaling:
     def _largest_nearby(self, moves: np.ndarray, is_straight: np.ndarray) -> np.ndarray:
         """A factor has no stride, and its column is tiny while the term that it multiplies happens to vanish.
 
-        Then moves that are safe one by one are ruinous together. Its true size shows once the other unknowns have moved.
+        Then moves that are safe one by one are ruinous together. Its true size shows once the others have moved.
         """
         here, objective = self.here, self.here.objective
         if not 0 < np.count_nonzero(is_straight) < len(moves):
