@@ -32,6 +32,7 @@ _LEAST_RATE = 0.01
 # By this factor the errors of the functions may exceed their estimate, which is made at one point and from few values.
 # With less, a true minimum is refused. With more, a point that is no minimum can pass.
 _SLACK = 1e4
+_SCATTER = 10  # the factor by which a step that noise has caused may exceed one sample of such steps
 # Successive steps whose cosine exceeds this belong to a slow convergence. Those that noise causes point anywhere.
 _ALIGNED = 0.9
 # The steps to come sum to rate / (1 - rate) times the last. The rate may still be rising, so that gets a margin.
@@ -176,7 +177,8 @@ def _is_worse(run: Run, start: Linearisation, step: Step, point: Point) -> bool:
 
 def _has_settled(run: Run, step: Step, point: Point, rest: np.ndarray, uncertainty: Uncertainty) -> bool:
     """Whether the errors of the functions explain the gaps, and the `rest` of the steps that have ceased to shrink."""
-    is_noise = norm(step.p) <= norm(uncertainty.blur)  # such a step opens gaps of second order, which no other closes
+    # A step that noise has caused opens gaps of second order, which no other step would close.
+    is_noise = norm(step.p) <= _SCATTER * norm(uncertainty.blur)
     if not (_are_met(run, step, point.gaps) or (is_noise and _are_met(run, step, step.gaps))):
         return False
     is_explained = all(norm(units * rest) <= _SLACK * norm(units * uncertainty.worst) for units in (1.0, step.scales))

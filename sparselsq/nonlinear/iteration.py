@@ -57,7 +57,12 @@ def minimum(run: Run, start: Linearisation) -> Found:
 def _local_minimum(run: Run, here: Linearisation) -> Found:
     try:
         while True:
-            found = _stationary_point(run, here)
+            try:
+                found = _stationary_point(run, here)
+            except Unfinished:  # a cap is no surprise if there is no minimum
+                if run.latest is not None:
+                    drift.check_ending(run.latest, run.travel(run.latest))
+                raise
             if run.goal.is_stopped:
                 return found
             step = found.step
@@ -80,30 +85,29 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
     """A point without a slope, or the end of a stall if that is as good as one."""
     if run.stepper.softening is not None and (found := _from_afar(run, here)):
         return found
-    is_resumed = has_failed = False
-    while True:
-        try:
-            here, found = (descend(run, here, damped=False), None) if is_resumed else _descended(run, here)
-            if found and _sharpened(here):
-                found = _from_afar(run, Linearisation(here.objective, here.point))
+    here, found = _descended(run, here)
+    if found and _sharpened(here):
+        found = _from_afar(run, Linearisation(here.objective, here.point))
+    has_stalled = False
+    while not found:
+        if has_stalled or run.was_refused or run.stepper.curved:
+            here, found = _along_kinks(run, here)
             if found:
-                return found
-            if has_failed or run.was_refused or run.stepper.curved:
-                here, found = _along_kinks(run, here)
-                if found:
-                    return found
-            if not run.may_hurry and _sharpened(here):
-                here = descend(run, Linearisation(here.objective, here.point), damped=False)
-            found = finish(run, here)
-        except Unfinished:
-            if run.latest is not None:
-                drift.check_ending(run.latest, run.travel(run.latest))
-            raise
-        if found and not (here.can_sharpen and not run.tolerates(here, found.errors / 2)):
-            return found
-        is_resumed, has_failed, run.may_hurry = run.may_hurry, not run.may_hurry, False
-        if has_failed and not _remedied(run, here):
+                break
+        if not run.may_hurry and _sharpened(here):
+            here = descend(run, Linearisation(here.objective, here.point), damped=False)
+        if (found := finish(run, here)) and not _needs_better_differences(run, here, found):
+            break
+        has_stalled, run.may_hurry = not run.may_hurry, False
+        if has_stalled and not _remedied(run, here):
             return _after_a_stall(run, here)
+        here, found = descend(run, here, damped=has_stalled), None
+    return found
+
+
+def _needs_better_differences(run: Run, here: Linearisation, found: Found) -> bool:
+    """The tolerance is half of rtol. The errors of forward differences are sampled, and may take a quarter."""
+    return here.can_sharpen and not run.tolerates(here, found.errors / 2 + 1.5 * found.terms[Source.JACOBIAN])
 
 
 def _descended(run: Run, here: Linearisation) -> tuple[Linearisation, Found | None]:
@@ -143,9 +147,8 @@ def _prepared(run: Run, here: Linearisation) -> Linearisation:
         return here
     try:
         mild = _descended(run, mild)[0]
-        while factors is not None and (
-            lower := _lower_nearby(run, mild)
-        ):  # a saddle cannot be seen under stiff weights
+        # A saddle cannot be seen under stiff weights, so it is left here.
+        while factors is not None and (lower := _lower_nearby(run, mild)):
             mild = descend(run, lower)
     except Escaped as stop:
         mild = stop.step.here
@@ -199,9 +202,8 @@ def _as_far_as_it_got(run: Run, here: Linearisation) -> Found | None:
         return None
     share = _ROUGHEST if here.is_unchecked else 1 / np.sqrt(max(len(here.r), 1 / _ROUGHEST**2))
     is_within_scatter = norm(step.change) <= share * norm(here.r)
-    has_vanished = here.point.cost <= EPS * run.start.point.cost and _STALL_MARGIN * norm(step.p) < norm(
-        run.travel(step)
-    )
+    is_small = _STALL_MARGIN * norm(step.p) < norm(run.travel(step))
+    has_vanished = is_small and here.point.cost <= EPS * run.start.point.cost
     if not (is_within_scatter or has_vanished):
         return None
     terms = {Source.STEP: _STALL_MARGIN * abs(step.p)}
