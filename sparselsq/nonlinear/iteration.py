@@ -98,6 +98,8 @@ def _stationary_point(run: Run, here: Linearisation) -> Found:
             here = descend(run, Linearisation(here.objective, here.point), damped=False)
         if (found := finish(run, here)) and not _needs_better_differences(run, here, found):
             break
+        if found:  # its last step was as short as rough differences made it, and says nothing of the rate
+            run.latest = None
         has_stalled, run.may_hurry = not run.may_hurry, False
         if has_stalled and not _remedied(run, here):
             return _after_a_stall(run, here)
