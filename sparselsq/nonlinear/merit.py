@@ -36,6 +36,7 @@ class Merit:
         self._measured: Noise = np.zeros(len(start.r)), np.zeros(len(self._penalties))
         self._is_measured = False
         self._known: tuple[Linearisation, Noise] | None = None
+        self._terms: tuple[Linearisation, np.ndarray] | None = None
 
     def promise(self, step: Step) -> float:
         """The gain that the step's model predicts. The penalties are first adapted to its multipliers."""
@@ -68,12 +69,18 @@ class Merit:
         Measured ones keep their correlation, so that the rounding of an unknown with a large offset moves that unknown
         alone. The rounding of the terms is added, since the errors of constants do not show on any line.
         """
-        residuals, gaps = self.noise(here)
-        objective, measured = here.objective, np.zeros(())
+        objective, residuals = here.objective, with_signs(self._of_terms(here), k)
         if (samples := objective.fun.meter.samples) is not None:
-            measured = objective.soft_part(samples[k])
-            residuals = self._rounding(here, np.minimum(abs(here.x), _OFFSET * here.sizes))[0]
-        return with_signs(residuals, k) + measured, with_signs(gaps, k)
+            residuals = residuals + objective.soft_part(samples[k])
+        return residuals, with_signs(self.noise(here)[1], k)
+
+    def _of_terms(self, here: Linearisation) -> np.ndarray:
+        """The rounding errors of the residuals, if the function takes the offsets off first."""
+        if self._terms is None or self._terms[0] is not here:
+            sizes, limits = abs(here.x), _OFFSET * here.sizes
+            is_plain = not (self._is_measured or np.count_nonzero(sizes > limits))
+            self._terms = here, (self.noise(here) if is_plain else self._rounding(here, np.minimum(sizes, limits)))[0]
+        return self._terms[1]
 
     def _rounding(self, here: Linearisation, sizes: np.ndarray) -> Noise:
         """It shrinks with x, but not below EPS times that at the start, so that an iteration towards 0 ends."""
@@ -100,7 +107,8 @@ class Merit:
 
     def allow_for(self, measured: Noise, here: Linearisation) -> bool:
         """Adopt a measured noise. False if that changes little."""
-        before, self._is_measured = self.noise(here), True
+        before = np.maximum(self._of_terms(here), self._measured[0]), self.noise(here)[1]
+        self._is_measured = True
         self._measured, self._known = _larger(self._measured, measured), None
         return any((new > _NOISIER * old).any() for new, old in zip(measured, before, strict=True))
 
