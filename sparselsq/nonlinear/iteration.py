@@ -231,7 +231,7 @@ def _with_flatness(found: Found, around: Shape) -> Found:
     """The other terms hold for the curvature of the step's model. A lower one magnifies them."""
     if around.width is not None:
         return found.plus(Source.FLATNESS, around.width)
-    if around.curvature < 1:
+    if 0 < around.curvature < 1:
         return found.plus(Source.FLATNESS, (1 / around.curvature - 1) * found.errors)
     return found
 

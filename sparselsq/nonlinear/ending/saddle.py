@@ -75,6 +75,8 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
     curvature, v = least_curvature(solver, S, first + second / 2)  # equal shares could cancel, as for one unknown
     is_flat = curvature <= min(_FLAT * np.sqrt(here.error), _SUSPICIOUS)
     found = _along(run, step, v) if is_flat else Shape(curvature=min(1.0, curvature))
+    if found.curvature > _SUSPICIOUS:  # only the errors of the Jacobians have made it seem flat
+        found = replace(found, width=None)
     if solver is not step.solver:  # a null space is flat, and has its own warning
         found = Shape(lower=found.lower)
     if found.lower is None and not is_regular and step.gain > run.merit.resolution(here):  # as beside an inflection
@@ -146,7 +148,7 @@ def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
             break
         v = v / _LEAP
     lowest: tuple[float, Point] | None = None
-    width, stride = None, 0.0
+    width, curvature, stride = None, 0.0, 0.0
     for _ in range(_RUNGS if np.isfinite(v).all() and v.any() else 0):
         sides = [_rise(run, step, move) for move in (v, -v)]
         rise, point = min(sides, key=lambda side: side[0])
@@ -156,12 +158,13 @@ def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
             break
         else:
             has_risen = rise > 0 or (stride < 1 and max(side[0] for side in sides) > 0)
-            width = 2 * abs(v) if has_risen else width
+            if has_risen:
+                width, curvature = 2 * abs(v), ratio(sum(side[0] for side in sides), step.solver.length(v) ** 2)
             stride = stride or (1 / _STRIDE if has_risen else _STRIDE)
             if has_risen == (stride > 1):
                 break
         v = v * stride
-    return Shape(lower=lowest[1]) if lowest else Shape(width=width)
+    return Shape(lower=lowest[1]) if lowest else Shape(curvature=min(1.0, curvature), width=width)
 
 
 def _rise(run: Run, step: Step, move: np.ndarray) -> tuple[float, Point]:
