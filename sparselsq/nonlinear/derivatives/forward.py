@@ -76,9 +76,8 @@ class Quotients:
         # The function may round x + step again, which two quotients over a few spacings of doubles need not show.
         # And rows that have not moved show no error, although their rounding may hide all of their slope.
         lengths = abs(steps)
-        shares = np.fmin(
-            gaps / sizes + site.spacing / 4 / lengths + np.square(site.rounding / (sizes * lengths)), np.inf
-        )
+        unseen = site.spacing / 4 / lengths + np.square(site.rounding / (sizes * lengths))
+        shares = np.fmin(gaps / sizes + unseen, np.inf)
         return cls(steps, entries, errors, sizes, gaps, np.where(sizes < np.inf, shares, np.inf))
 
     @property
@@ -144,9 +143,8 @@ def searched(site: Site, best: Quotients, wanted: np.ndarray, far: np.ndarray) -
     best = _shortened(site, best, wanted & ~_is_rounding(site, best))
     unmoved = wanted & (best.steps == start.steps) & best.is_finite
     best = _lengthened(site, best, unmoved & (best.shares > _SETTLED), far)
-    best = _shortened(
-        site, best, unmoved & _is_faint(site, start) & _is_vast(site, best)
-    )  # a leap may have gone too far
+    has_leapt_too_far = unmoved & _is_faint(site, start) & _is_vast(site, best)
+    best = _shortened(site, best, has_leapt_too_far)
     for factor in (_CLOSER, 1 / _CLOSER):
         if (poor := wanted & (best.shares > _POOR) & (best.shares < RESOLVED)).any():
             trial = Quotients.of(site, factor * best.steps * poor)
@@ -211,9 +209,8 @@ def _is_blind(site: Site, columns: np.ndarray, short: Quotients, long: Quotients
 def _is_two_sided(site: Site, columns: np.ndarray, trial: Quotients) -> np.ndarray:
     """A function that is too coarse for shorter steps moves on both sides. One that is flat up to a kink does not."""
     opposite = site.slopes(site.inward(-trial.steps * columns))[0]
-    return columns & ~(
-        site.norms(opposite - trial.entries) > trial.sizes * np.minimum(10 * trial.shares + _CERTAIN, 0.5)
-    )
+    allowed = trial.sizes * np.minimum(10 * trial.shares + _CERTAIN, 0.5)
+    return columns & ~(site.norms(opposite - trial.entries) > allowed)
 
 
 def _is_settled(site: Site, trial: Quotients) -> np.ndarray:
