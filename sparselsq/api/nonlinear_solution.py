@@ -21,14 +21,16 @@ from ..nonlinear.run import Run
 from ..nonlinear.steps import Step
 from ..problem.problem import Problem
 from ..solution import NonlinearSolution
-from ..solver.assessment import Assessment, Outcome
+from ..solver.assessment import NO_DIGIT, TRUSTED_ERROR, Assessment, Outcome
 from ..solver.model import Model, warn_of_rank
 from ..support.messages import listing
 from ..support.precision import norm, ratio
 from .factor import Factor
 
-# An x below so many times its error may well be 0. Its error is then measured against x0.
+# An x below so many times its error may well be 0, and its error is then measured against x0. The second factor holds
+# if x has shrunk to below half the digits of x0, as it does on a slow way to 0. It covers all x without a sure digit.
 _DISTINCT = 2
+_DISTINCT_IF_SHRUNK = 2 / NO_DIGIT
 
 
 class NoMinimumWarning(RankWarning, AccuracyWarning):
@@ -48,8 +50,10 @@ def solution(run: Run, found: Found, weighting: Problem, x0: np.ndarray, bounded
     robust_weights = _of_all_rows(objective, weights, 1.0)
     has_sigmas = not (weighting.sigma is None and weighting.weights is None and weighting.cov is None)
     size = objective.fun.size(point.x)
-    if not (size > _DISTINCT * error or found.escaped):
-        size += objective.fun.size(x0)
+    if not (size > _DISTINCT_IF_SHRUNK * error or found.escaped):
+        first_size = objective.fun.size(x0)
+        if not size > max(_DISTINCT * error, TRUSTED_ERROR * first_size):
+            size += first_size
     limits: dict[str, Any] = {"active_bounds": step.side, "bound_multipliers": _forces(step)} if bounded else {}
     assessment = Assessment()
     for source, errors in found.terms.items():

@@ -49,7 +49,7 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
         _measure_noise(run, here)
     while (step := stepper.step(here, 0.0, 1.0, _NEWTON_TOLERANCE, refined)) is not None:
         is_near = from_afar or merit.promise(step) <= _SLACK * merit.resolution(start) or run.is_short(step)
-        if not (is_near and (point := step.taken()).is_finite):
+        if not (is_near and (point := step.taken()).is_finite) or (not from_afar and _has_leapt(run, step, point)):
             break
         refined = isinstance(step.solver, Refined)
         if uncertainty is None or refined or from_afar:
@@ -149,6 +149,14 @@ def _is_as_foreseen(step: Step, point: Point) -> bool:
     here = step.here
     missed = here.weighted(point.residuals - here.point.residuals) - step.change
     return norm(missed) < norm(step.change) / 2
+
+
+def _has_leapt(run: Run, step: Step, point: Point) -> bool:
+    """A column that is only the error of a zero gives a step of any length, of which the model expects nothing."""
+    change = abs(point.cost - step.here.point.cost)
+    if len(step.y) or not change > _LEVEL * point.cost + _SCATTER * abs(step.gain):
+        return False
+    return change > _SLACK * run.merit.resolution(step.here)
 
 
 def _has_a_slope(step: Step) -> bool:

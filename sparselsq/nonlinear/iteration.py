@@ -171,7 +171,14 @@ def _remedied(run: Run, here: Linearisation) -> bool:
         return True
     stepper.curved = False
     step = stepper.step(here, 0.0, 1.0, 0.0)
-    return step is not None and run.merit.allow_for(probe.noise(here, step.p), here)
+    if step is None:
+        return False
+    return run.merit.allow_for(probe.noise(here, step.p if _is_within_reach(run, step) else None), here)
+
+
+def _is_within_reach(run: Run, step: Step) -> bool:
+    """A far longer step comes from a column that vanishes. Along it, any function looks like noise."""
+    return norm(step.p) <= _REACH * (norm(step.here.x) + norm(run.travel(step)))
 
 
 def _after_a_stall(run: Run, here: Linearisation) -> Found:
@@ -181,8 +188,7 @@ def _after_a_stall(run: Run, here: Linearisation) -> Found:
     drift.check_ending(step, run.travel(step))
     if (lower := _off_the_saddle(run, step, shape(run, step, is_regular=False))) is not None:
         return _stationary_point(run, lower)
-    is_within_reach = norm(step.p) <= _REACH * (norm(here.x) + norm(run.travel(step)))
-    if is_within_reach and (found := _from_afar(run, here)):  # the merit is blind in a valley that is too narrow
+    if _is_within_reach(run, step) and (found := _from_afar(run, here)):  # the merit is blind in a narrow valley
         return found
     if found := _as_far_as_it_got(run, here):
         return found

@@ -105,7 +105,9 @@ def _line(here: Linearisation, k: int) -> Line:
     assert isinstance(function, Function)
     if function.meter.line is not None and function.meter.line.x is here.x:
         return function.meter.line
-    steps = function.differences.steps if function.differences else forward.GUESS * here.sizes
+    # Heavy residuals can make the size of a light unknown so large that the line's own rounding would pass for noise.
+    sizes = np.minimum(here.sizes, max(abs(here.x).max(), abs(here.objective.origin[0]).max()) or np.inf)
+    steps = function.differences.steps if function.differences else forward.GUESS * sizes
     return function.meter.measure(_site(here, k), steps, here.jacobians[k])
 
 

@@ -81,6 +81,12 @@ def test_a_start_without_a_slope(fun, x0, least):
     assert sq.solve_nonlinear(fun, x0).sum_of_squares == pytest.approx(least, abs=1e-15)
 
 
+def test_a_frequency_of_zero_is_left_for_the_nearest_minimum():
+    t = np.linspace(0, 3, 40)
+    fit = sq.solve_nonlinear(lambda x: x[0] * np.cos(x[1] * t) - 2 * np.cos(0.7 * t), [1, 0])
+    assert abs(fit.x) == pytest.approx([2, 0.7])
+
+
 @pytest.mark.filterwarnings("ignore::sparselsq.RankWarning")
 @pytest.mark.parametrize(("root", "x0"), [(2, 3), (2, 0), (2e-12, 3e-12)])
 def test_a_squared_residual(root, x0):

@@ -38,7 +38,7 @@ _FLAT = 1e3
 # unknown without a slope has no known scale. A larger factor overstates the width of a flat minimum by more.
 _STRIDE = 4
 _RUNGS = 17
-_LEAP = 1e6  # the factor by which a move shrinks that more than doubles the cost
+_LEAP = 1e3  # the factor by which a first move shrinks that changes the residuals far more than a probe should
 _NULL_DIRECTIONS = 8  # random ones for a saddle of higher order, down which at least every second one leads
 
 
@@ -143,8 +143,8 @@ def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
 def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
     """Search both ways along v for the lowest point, or else for the shortest move that raises the Lagrangian."""
     v = v * ratio(_PROBE * norm(step.here.r), norm(step.scales * v))
-    for _ in range(_RUNGS if np.isfinite(v).all() else 0):  # the scale of a column that is only noise means nothing
-        if min(_rise(run, step, move)[0] for move in (v, -v)) < step.here.point.cost:
+    for _ in range(2 * _RUNGS if np.isfinite(v).all() else 0):  # the scale of a column that is only noise means nothing
+        if any(_is_slight(step, move) for move in (v, -v)):
             break
         v = v / _LEAP
     lowest: tuple[float, Point] | None = None
@@ -164,7 +164,27 @@ def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
             if has_risen == (stride > 1):
                 break
         v = v * stride
-    return Shape(lower=lowest[1]) if lowest else Shape(curvature=min(1.0, curvature), width=width)
+    return Shape(lower=_trimmed(step, lowest[1])) if lowest else Shape(curvature=min(1.0, curvature), width=width)
+
+
+def _trimmed(step: Step, point: Point) -> Point:
+    """Unknowns with empty columns have been moved by no known scale. Each goes back, unless the gain depends on it."""
+    here = step.here
+    for column in np.flatnonzero(here.column_norms == 0)[: 0 if len(step.y) else _NULL_DIRECTIONS]:
+        x = point.x.copy()
+        x[column] = here.x[column]
+        if (back := here.objective.at(x)).cost <= (point.cost + here.point.cost) / 2:
+            point = back
+    return point
+
+
+def _is_slight(step: Step, move: np.ndarray) -> bool:
+    """Whether the move changes the residuals little. A longer one may gain by luck, as on the alias of a wave."""
+    here = step.here
+    point = here.objective.at(here.x + move)
+    change = norm(here.weighted(point.residuals - here.point.residuals))
+    is_blocked = (point.x == here.x).all() and (here.x + move != here.x).any()  # by a bound
+    return not is_blocked and change <= _STRIDE * _PROBE * norm(here.r)
 
 
 def _rise(run: Run, step: Step, move: np.ndarray) -> tuple[float, Point]:
