@@ -59,13 +59,13 @@ def newton(
     for count in range(_MOST_STEPS):
         if not length > tolerance * first:
             break
-        Sd, plain = S(d), solver.length(d) ** 2
+        Sd, plain = S(d), np.square(solver.length(d))
         if not _FLAT * plain < (bent := plain + d @ Sd) < np.inf:
             return (p, float(p @ Sp)) if count else None
-        alpha, before = length**2 / bent, length
+        alpha, before = length * length / bent, length
         p, Sp, z = p + alpha * d, Sp + alpha * Sd, z - alpha * (d + solver.cofactor(Sd))
         length = solver.length(z)
-        d = z + (length / before) ** 2 * d
+        d = z + np.square(length / before) * d
     return (p, float(p @ Sp)) if np.isfinite(first) else None
 
 

@@ -37,6 +37,8 @@ _SCATTER = 10  # the factor by which a step that noise has caused may exceed one
 _ALIGNED = 0.9
 # The steps to come sum to rate / (1 - rate) times the last. The rate may still be rising, so that gets a margin.
 _TAIL_MARGIN = 2.0
+# After slow convergence the last rate says little, as the differences at a multiple root fail before the noise does.
+_ERRATIC = 5.0
 # The scaled gradient at a minimum is below this share of the residuals. It is far above the errors of differences.
 _LEVEL = 1e-5
 
@@ -64,6 +66,7 @@ def finish(run: Run, start: Linearisation, from_afar: bool = False) -> Found | N
             if not (suffices and _shows_noise(step)) and _measure_noise(run, here):
                 uncertainty = _uncertainty(run, step)
             rest = abs(step.p) * (max(1.0, steps.tail) if suffices else steps.tail)
+            rest = rest if steps.are_regular else _ERRATIC * rest
             terms = {Source.STEP: rest, **uncertainty.terms(rest)}
             if has_ended or run.tolerates(here, total(terms) / 2):
                 has_settled = suffices or _has_settled(run, step, point, rest, uncertainty)

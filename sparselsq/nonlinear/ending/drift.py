@@ -80,4 +80,4 @@ def _still_falls(step: Step, move: np.ndarray) -> bool:
     far = here.objective.at(here.x + move)
     r = here.weighted(far.residuals)
     is_as_feasible = (abs(far.gaps) <= abs(here.point.gaps) + here.rounding(abs(far.x))[1]).all()
-    return bool(far.is_finite and is_as_feasible and (r - here.r) @ r <= _LEVEL * norm(r[r != here.r]) ** 2)
+    return bool(far.is_finite and is_as_feasible and (r - here.r) @ r <= _LEVEL * np.square(r[r != here.r]).sum())

@@ -135,7 +135,7 @@ def _curves_down(run: Run, step: Step, solver: Solver) -> bool:
         bend = r.dot(here.weighted(point.residuals - here.point.residuals) - product(here.A, moved))
         if len(step.y):
             bend -= step.y.dot(point.gaps - here.point.gaps - product(here.B, moved))
-        if not 2 * bend > -(_SUSPICIOUS if n <= _FEW else _STRONG) * solver.length(moved) ** 2 - noise:
+        if not 2 * bend > -(_SUSPICIOUS if n <= _FEW else _STRONG) * np.square(solver.length(moved)) - noise:
             return True
     return False
 
@@ -159,7 +159,7 @@ def _along(run: Run, step: Step, v: np.ndarray) -> Shape:
         else:
             has_risen = rise > 0 or (stride < 1 and max(side[0] for side in sides) > 0)
             if has_risen:
-                width, curvature = 2 * abs(v), ratio(sum(side[0] for side in sides), step.solver.length(v) ** 2)
+                width, curvature = 2 * abs(v), ratio(sum(side[0] for side in sides), np.square(step.solver.length(v)))
             stride = stride or (1 / _STRIDE if has_risen else _STRIDE)
             if has_risen == (stride > 1):
                 break

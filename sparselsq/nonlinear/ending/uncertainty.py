@@ -21,10 +21,11 @@ _MARGIN = 2.0
 _NEGLIGIBLE = 0.01
 _NEWTON_TOLERANCE = 1e-3  # as for the steps
 # A slope of the cost is measured over a move that changes the residuals by this share of their norm. Its
-# relative error is the square of that, or the noise over it. Six slopes are 3 times too small once in 200 fits.
+# relative error is the square of that, or the noise over it. The margin covers six unlucky samples, which
+# must give both the slope and the deviation.
 _SLOPE_REACH = 1e-4
 _SLOPES = 6
-_SLOPE_MARGIN = 3.0
+_SLOPE_MARGIN = 6.0
 
 
 class Uncertainty:
