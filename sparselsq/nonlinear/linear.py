@@ -211,6 +211,8 @@ class Refined:
     def cofactor(self, v: np.ndarray) -> np.ndarray:
         assembly = self._stepping.assembly
         force = np.ldexp(v * self._units, -assembly.column_exponents)
+        if not np.isfinite(force).all():  # a curvature has overflowed
+            return np.full(len(v), np.nan)
         size = np.frexp(abs(force).max())[1]
         tolerance = _COFACTOR_TOL if self.model.problem.operator is None else FINEST
         x = self._stepping.router.cofactor_product(widen(np.ldexp(force, -size)), tolerance).x[0]
