@@ -61,11 +61,11 @@ class Differences:
             return self.columns.matrix(self._forward(site))
         sharp, (origin, known_values) = self._sharp, self._sharp_at
         if x is origin and values is known_values:
-            return self.columns.matrix(sharp.entries)
+            return self._sharp_matrix(site, sharp.entries)
         is_near = not np.count_nonzero(abs(x - origin) > _SAME_PLACE * abs(sharp.steps))
         if is_near and all_finite(entries := central.repeated(site, sharp)):
-            return self.columns.matrix(entries)
-        return self.columns.matrix(self._central(site, sharp.steps, sharp.one_sided))
+            return self._sharp_matrix(site, entries)
+        return self._sharp_matrix(site, self._central(site, sharp.steps, sharp.one_sided))
 
     def sharpen(self, x: np.ndarray, values: np.ndarray) -> bool:
         """Move to differences of fourth order. False if that was done."""
@@ -112,6 +112,13 @@ class Differences:
         """The tested quotients. A column that is all error is zero, since a tiny one would ask for an enormous step."""
         entries = self._tested.entries
         return site.chosen(~self._is_flat, entries, 0.0) if np.count_nonzero(self._is_flat) else entries
+
+    def _sharp_matrix(self, site: Site, entries: np.ndarray) -> Any:
+        """Here too a column is zero, if neither kind of differences has found a digit of it."""
+        if self._sharp is not None and np.count_nonzero(unresolved := self._tested.shares >= forward.RESOLVED):
+            is_noise = unresolved & (self._sharp.total > forward.RESOLVED * self._sharp.sizes)
+            entries = site.chosen(~is_noise, entries, 0.0)
+        return self.columns.matrix(entries)
 
     def _test(
         self,

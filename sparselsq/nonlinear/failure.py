@@ -89,8 +89,10 @@ def no_minimum(best: Visit, escaped: tuple[int, ...]) -> SparseLsqError:
 
 
 def _unfinished(best: Visit, what: str, remedy: str) -> SparseLsqError:
-    message = f"the iteration {what}, at a cost of {best[1].cost:.6g}, with the worst residuals in rows"
-    return _at(best, ConvergenceError, f"{message} {listing(_worst(best)) or 'none'}. {remedy}")
+    message = f"the iteration {what}, at a cost of {best[1].cost:.6g}"
+    if len(worst := _worst(best)):
+        message += f", with the worst residuals in rows {listing(worst)}"
+    return _at(best, ConvergenceError, f"{message}. {remedy}")
 
 
 def _at(best: Visit, kind: type[ConvergenceError], message: str) -> ConvergenceError:

@@ -291,3 +291,19 @@ def test_a_full_pattern_is_found_too():
 def test_a_bad_choice_is_named(name, value):
     with pytest.raises(sq.InputError, match=name):
         sq.solve_nonlinear(decay, [1, 1, 0], **{name: value})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unknown_that_cancels_but_for_rounding_stays_where_it_is(seed):
+    """As does the height of a camera on a robot that turns only about the vertical."""
+    rng = np.random.default_rng(seed)
+    angles, y = rng.normal(size=20), rng.normal(0, 1e-3, 20)
+    ones = np.cos(angles) ** 2 + np.sin(angles) ** 2
+
+    def fun(x):
+        return (ones * x[1] + np.exp(x[0] * angles)) - x[1] - np.exp(0.3 * angles) - y
+
+    with pytest.warns(sq.RankWarning, match="do not determine columns 1"):
+        fit = sq.solve_nonlinear(fun, [0, 0.5])
+    alone = sq.solve_nonlinear(lambda x: fun([x[0], 0]), [0])
+    assert fit.x == pytest.approx([alone.x[0], 0.5], rel=1e-9)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...support.precision import norm, ratio
+from ...support.precision import EPS, norm, ratio
 from ..algebra.matrices import product, transposed_product, with_signs
 from ..algebra.rough import Rough
 from ..curvature import Curvature, least_curvature
@@ -39,6 +39,7 @@ _FLAT = 1e3
 _STRIDE = 4
 _RUNGS = 17
 _LEAP = 1e3  # the factor by which a first move shrinks that changes the residuals far more than a probe should
+_CANCELLED = 4  # roundings of a term that cancels. On the last rung they hide a gain of 2e-7 of the cost
 _NULL_DIRECTIONS = 8  # random ones for a saddle of higher order, down which at least every second one leads
 
 
@@ -198,4 +199,6 @@ def _rise(run: Run, step: Step, move: np.ndarray) -> tuple[float, Point]:
     slope = here.r @ product(here.A, moved) - step.y @ product(here.B, moved)
     rounding = here.rounding(abs(moved))
     noise = run.merit.resolution(here) + abs(here.r) @ here.weighted(rounding[0]) + abs(step.y) @ rounding[1]
+    # An unknown without a slope may cancel inside fun. Far out, the rounding of its terms would pass for a gain.
+    noise += _CANCELLED * EPS * here.residual_norm * norm(step.scaling.units * moved)
     return (rise if abs(rise) > noise + 2 * abs(slope) else 0.0), point
