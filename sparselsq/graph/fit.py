@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..factor.forms import RTOL
 from ..solution import NonlinearSolution
 from .model import Model
 from .residuals import Residuals
@@ -67,11 +68,11 @@ class Fit(Iterate):
         history: An Iteration for each step.
     """
 
-    def __init__(self, model: Model, solution: NonlinearSolution) -> None:
+    def __init__(self, model: Model, solution: NonlinearSolution, undetermined: list[int]) -> None:
         super().__init__(model)
         assert np.array_equal(model.shown[1], solution.x)
         self.cost, self.error_estimate, self.history = solution.cost, solution.error_estimate, solution.history
-        self._solution = solution
+        self._solution, self._undetermined = solution, np.array(undetermined, int)
         self._groups = {key: _Fitted(name, np.empty(0), np.empty(0)) for key, name in model.empty.items()}
         for group, rows in zip(model.groups, model.rows, strict=True):
             weights = solution.robust_weights[rows].reshape(group.count, group.width)
@@ -93,21 +94,27 @@ class Fit(Iterate):
     def covariances(self, variables: Variables | Chosen | str) -> np.ndarray:
         """The covariance matrix of a step of each variable, with the shape (variables, components, components).
 
-        It is zero for a component that is fixed or at its bound, and the variance is infinite for one that no residual
-        uses. Under a free gauge these are blocks of the covariance of least norm. They allow for a robust loss, and
-        if no group has sigma or cov, the noise is estimated from the residuals.
+        It is zero for a component that is fixed or at its bound. The variance is infinite for one that is open even if
+        all other variables are known, as the depth of a point that is seen once. Under a free gauge these are blocks
+        of the covariance of least norm. They allow for a robust loss, and if no group has sigma or cov, the noise is
+        estimated from the residuals.
         """
         solved, rows, is_single = self._selected(variables)
         columns, size = solved.columns[rows], solved.columns.shape[1]
         blocks, is_free = np.zeros((len(rows), size, size)), columns >= 0
+        is_open = np.isin(columns, self._undetermined)
         if (wanted := is_free.any(axis=1)).any():
             groups = np.where(is_free, columns, columns.max(axis=1)[:, None])[wanted]
-            blocks[wanted] = self._solution._covariance_scale() * self._solution.factor.covariance_blocks(groups)
+            blocks[wanted] = self._solution.factor.covariance_blocks(groups)
             blocks[~(is_free[:, :, None] & is_free[:, None])] = 0.0
+            doubted = is_open.any(axis=1)
+            is_open[doubted] &= _in_null_space(blocks[doubted])
+            blocks[is_free[:, :, None] & is_free[:, None]] *= self._solution._covariance_scale()
         if solved.axes is not None:
             blocks = solved.axes[rows] @ blocks @ solved.axes[rows].mT
-        unused, components = np.nonzero(~is_free & ~solved.fixed[rows])
-        blocks[unused, components, components] = np.inf
+            is_open = (np.square(solved.axes[rows]) * is_open[:, None]).sum(axis=2) > RTOL
+        which, components = np.nonzero(is_open | (~is_free & ~solved.fixed[rows]))
+        blocks[which, components, components] = np.inf
         return blocks[0] if is_single else blocks
 
     def residuals(self, group: Residuals | str) -> np.ndarray:
@@ -126,6 +133,18 @@ class Fit(Iterate):
         groups = ", ".join(f"{one.name} ({len(one.values):,})" for one in self._groups.values())
         facts = f"cost {self.cost:.6g}, {len(self.history):,} iterations, error estimate {self.error_estimate:.0e}"
         return f"<Fit of {variables} to {groups}: {facts}>"
+
+
+def _in_null_space(blocks: np.ndarray) -> np.ndarray:
+    """The components along which each block is singular, to the accuracy of a covariance.
+
+    The covariance of least norm is zero along a move that no residual sees. So a block is singular if its variable can
+    make such a move alone, and stays regular under a gauge, which moves the others too.
+    """
+    sigmas = np.sqrt(abs(blocks.diagonal(axis1=1, axis2=2)))
+    sigmas[sigmas == 0] = 1.0
+    values, vectors = np.linalg.eigh(np.nan_to_num(blocks / sigmas[:, :, None] / sigmas[:, None]))
+    return (np.square(vectors) * (values < RTOL)[:, None]).sum(axis=2) > RTOL
 
 
 def _found(known: dict[Any, Any], wanted: Any, argument: str) -> Any:

@@ -18,6 +18,22 @@ from .variables import real
 Stored = dict[Layout, np.ndarray]
 
 
+class _WithArgs:
+    """A caller's function of the arrays alone. It gets copies of the arrays in `args` that its first call changes."""
+
+    def __init__(self, function: Callable[..., Any], args: list[Any]) -> None:
+        self._function, self._args, self._is_new = function, args, True
+        self._copied = [k for k, arg in enumerate(args) if isinstance(arg, np.ndarray) and not arg.dtype.hasobject]
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        args = [arg.copy("K") if k in self._copied else arg for k, arg in enumerate(self._args)]
+        result = self._function(*arrays, *args)
+        if self._is_new:
+            self._copied = [k for k in self._copied if args[k].tobytes() != self._args[k].tobytes()]
+            self._is_new = False
+        return result
+
+
 class Group:
     """`count` blocks of `width` rows. It has a layout for each argument of its function, and starts with one call."""
 
@@ -102,9 +118,9 @@ class Group:
     def _prepare(self, residuals: Residuals, arrays: list[np.ndarray]) -> np.ndarray:
         """Choose the source of derivatives, and return the residuals at the start."""
         fun, jac, args = residuals._fun, residuals._jac, [autodiff.widened(arg) for arg in residuals._args]
-        self._fun = lambda *rows: fun(*rows, *args)
+        self._fun = _WithArgs(fun, args)
         if callable(jac):
-            self._jac = lambda *rows: jac(*rows, *args)
+            self._jac = _WithArgs(jac, args)
         if jac != "jax":
             with autodiff.doubles():
                 first = self._fun(*(array.copy() for array in arrays))
@@ -141,6 +157,9 @@ class Group:
 
     def _derivative(self, k: int, value: Any) -> np.ndarray:
         """What jac has returned for argument k, with three axes. Those that fun or the argument lack may be missing."""
+        if value is None:
+            message = f"jac of {self.label} returned None for selection {k}; give zeros if that one is fixed"
+            raise InputError(message, "jac", k)
         layout, given = self.layouts[k], self._numbers(value, "jac")
         manifold, part = layout.manifold, given
         sizes = [manifold.size] if manifold.name == "sphere" else sorted({manifold.tangent, manifold.size})

@@ -67,6 +67,8 @@ def solve(
     try:
         with withheld(RankWarning, AccuracyWarning) as complaints:
             solution = _minimum(model, x0, goal, options, bool(check_jac))
+        proved = [one for one in complaints if isinstance(one, RankWarning) and one.certificate is not None]
+        undetermined = [column for warning in proved for column in warning.columns]
     except ConvergenceError as error:
         if isinstance(error.x, np.ndarray) and error.x is model.shown[1]:
             error.x, error.residual = Iterate(model), None
@@ -80,7 +82,7 @@ def solve(
     finally:
         for warning in complaints:
             warn(reworded(warning, model))
-    return Fit(model, solution)
+    return Fit(model, solution, undetermined)
 
 
 def _listed(groups: Any) -> list[Residuals]:

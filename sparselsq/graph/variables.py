@@ -54,7 +54,12 @@ class Variables:
         """Rows by an array of indices, a slice or a mask; or a single row, which all blocks of residuals share."""
         if isinstance(indices, tuple):
             raise InputError("variables are selected by whole rows; take their columns inside fun", "indices")
-        rows = self._rows(indices, "indices" if self.name is None else f"indices of {self.name}")
+        try:
+            rows = self._rows(indices, "indices")
+        except InputError as error:
+            if self.name is not None:
+                error.args = (f"in a selection of {self.name}, {error}",)
+            raise
         return Chosen(self, rows, is_single=not isinstance(indices, slice) and np.ndim(indices) == 0)
 
     def __iter__(self) -> Any:
@@ -76,7 +81,11 @@ class Variables:
         if fixed is None or isinstance(fixed, bool | np.bool_):
             return mask | bool(fixed)
         if isinstance(fixed, slice) or real(fixed, "fixed").ndim < 2:
-            mask[self._rows(fixed, "fixed")] = True
+            rows = self._rows(fixed, "fixed")
+            if len(rows) == len(self) > 2 and rows.max() <= 1:
+                message = "fixed has a 0 or 1 for each variable, which as indices would fix only the first two"
+                raise InputError(f"{message}. For a mask, give booleans", "fixed")
+            mask[rows] = True
             return mask
         given = np.asarray(fixed)
         fits = len(given) in (1, len(self)) and given.shape[1:] in ((manifold.size,), (manifold.tangent,))

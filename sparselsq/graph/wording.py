@@ -17,6 +17,7 @@ _POSITIONS = re.compile(r"\b(row|column|unknown)s? (\d+(?:, \d+)*)( and [\d,]+ m
 # What the check of derivatives says if some groups have differences, and if none has.
 _MISMATCH = re.compile(
     r"(?:the model has no entry|jac is wrong) in (row (\d+), column \d+)(, but fun [a-z ]+|:.* give \S*\w)"
+    r"(\. Correct it, or leave it out.*)?"
 )
 _TERMS = {
     "at x0": "at the start",
@@ -43,8 +44,10 @@ def reworded(complaint: Complaint, model: Model) -> Complaint:
     def blamed(match: re.Match) -> str:
         group = _place(model, int(match[2]))[0]
         if not group.has_jac:
-            return f"in {match[1]}, fun depends on other rows of its arrays, or on earlier calls, or is not smooth"
-        return f"jac is wrong in {match[1]}" + (match[3] if match[3][0] == ":" else ", as differences of fun show")
+            fault = "fun depends on other rows of its arrays, or on earlier calls, or is not smooth"
+            return f"in {match[1]}, {fault}. Compute each row from the same row of the arrays alone"
+        evidence = match[3] if match[3][0] == ":" else ", as differences of fun show"
+        return f"jac is wrong in {match[1]}{evidence}{match[4] or ''}"
 
     message = _POSITIONS.sub(named, _MISMATCH.sub(blamed, str(complaint)))
     for term, replacement in _TERMS.items():

@@ -36,7 +36,9 @@ def solved(fun=gaps, **options):
         (lambda: graph.Variables(UPRIGHT, "se3", fixed=[np.arange(7) == 4]), "columns 3 to 6"),
         (lambda: graph.Variables(UPRIGHT, "se3", bounds=(-1, 1)), "columns 3 to 6"),
         (lambda: graph.Variables([1, 2], bounds=(1, 0)), "lower bound"),
-        (lambda: POINTS[[0, 4]], "indices of points.*from 0 to 3"),
+        (lambda: POINTS[[0, 4]], r"selection of points, indices\[1\] is 4.*from 0 to 3"),
+        (lambda: graph.Variables([1, 2, 3], fixed=[0, 0, 1]), "give booleans"),
+        (lambda: solved(jac=lambda a, b: [None, np.eye(2)]), "None for selection 0"),
         (lambda: POINTS[[0.5]], "integers"),
         (lambda: POINTS[:, 0], "whole rows"),
         (lambda: graph.Residuals(gaps, [POINTS[:3], POINTS[[0]]]), r"'gaps' have the lengths \[3, 1\]"),
@@ -79,7 +81,7 @@ def test_a_wrong_jac_is_found_beside_a_group_that_has_none():
 
 
 def test_a_row_that_depends_on_other_rows_is_found():
-    with pytest.raises(sq.InputError, match=r"row \d of group . .gaps..*other rows"):
+    with pytest.raises(sq.InputError, match=r"row \d of group . .gaps..*other rows.*arrays alone$"):
         solved(lambda a, b: np.hstack([b - a - 1, b - b.mean(axis=0)]))
 
 
@@ -115,3 +117,13 @@ def test_the_package_is_loaded_on_first_use():
     code = "import sys, sparselsq as sq; assert 'numpy' not in sys.modules and 'sparselsq.graph' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
     assert sq.graph is graph
+
+
+def test_a_function_may_change_its_args():
+    def centred(a, pixels):
+        pixels -= 10
+        return a - pixels
+
+    pixels = np.full((3, 2), 12.0)
+    fit = graph.solve([graph.Residuals(centred, [POINTS[1:]], args=(pixels,))])
+    assert fit.values(POINTS[1:]) == pytest.approx(2) and (pixels == 12).all()

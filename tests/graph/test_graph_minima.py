@@ -274,3 +274,20 @@ def test_inputs_stay_and_the_result_pickles_without_the_functions():
     assert other.covariances(poses) == pytest.approx(fit.covariances(poses))
     assert (other.residuals(edges) == fit.residuals("edges")).all()
     assert repr(other).startswith("<Fit of poses (12) to edges (19): cost ")
+
+
+@pytest.mark.parametrize("fixed", [[0, 1], None])
+def test_a_point_that_is_measured_once_has_an_infinite_variance(fixed):
+    places, i, j = np.array([[0, 0], [10, 0], [5, 4], [3, 3.0]]), [0, 0, 1, 2], [1, 2, 2, 3]
+    points, lengths = graph.Variables(places, fixed=fixed), np.hypot(*(places[i] - places[j]).T) + 0.01
+    group = graph.Residuals(lambda a, b: np.hypot(*(a - b).T) - lengths, [points[i], points[j]], sigma=0.01)
+    with pytest.warns(sq.RankWarning):
+        blocks = graph.solve([group]).covariances(points)
+    assert np.isfinite(blocks[:3]).all() and (blocks[3].diagonal() == np.inf).all()
+
+
+def test_gravity_leaves_only_the_heading_open():
+    attitude = graph.Variables([[0, 0, 0, 1]], "so3")
+    with pytest.warns(sq.RankWarning, match="component 2"):
+        fit = graph.solve([graph.Residuals(turned, [attitude], args=([0, 0, 1], [0, 0.6, 0.8]), sigma=0.01)])
+    assert fit.covariances(attitude[0]).diagonal() == pytest.approx([1e-4, 1e-4, np.inf])
