@@ -3,6 +3,9 @@
 The first gives each inequality a slack unknown with its limits as bounds, and so finds those that are active. The
 second starts at that minimum, with the active rows as equalities and no slacks. Its error estimate, its multipliers and
 its factor are therefore those of the caller's own unknowns.
+
+A curved row slows the first fit even while it is far from its limits. So a start inside them is first followed without
+the inequalities, and the slacks come in only if that path leaves them.
 """
 
 from dataclasses import replace
@@ -15,20 +18,32 @@ from ..inequalities.program import FREE, UPPER, sides
 from ..nonlinear import failure
 from ..nonlinear.functions import Function, Linear
 from ..nonlinear.run import Exhausted
+from ..problem.goal import Watcher
 from ..solution import NonlinearSolution
 from ..support.messages import warn, withheld
 from .nonlinear_constraints import Inequality
 from .nonlinear_fit import Fit
 
 
+class _Crossed(Exception):
+    """An iterate has reached a limit."""
+
+
 def solve(fit: Fit, inequalities: list[Inequality]) -> NonlinearSolution:
     n = len(fit.x0)
     lower = np.concatenate([one.lower for one in inequalities])
     upper = np.concatenate([one.upper for one in inequalities])
+    failed = None
+    try:
+        return _in_the_interior(fit, inequalities, lower, upper)
+    except _Crossed:
+        pass
+    except ConvergenceError as error:  # the limits may be where the domain of the residuals ends
+        failed = error
     try:
         found = _with_slacks(fit, inequalities, lower, upper)
     except Exhausted as stop:
-        raise failure.out_of_evaluations_at(fit.x0, fit.functions[0].start, stop) from None
+        raise failed or failure.out_of_evaluations_at(fit.x0, fit.functions[0].start, stop) from None
     x, side, history = found.x[:n], found.active_bounds[n:], found.history
     # A row that is violated when it is free, and pulls when it is held, is active to within the error, and stays held.
     stays = lower == upper
@@ -59,6 +74,34 @@ def solve(fit: Fit, inequalities: list[Inequality]) -> NonlinearSolution:
         active_inequalities=side,
         constraint_violation=violation,
         history=history,
+    )
+    return found
+
+
+def _in_the_interior(
+    fit: Fit, inequalities: list[Inequality], lower: np.ndarray, upper: np.ndarray
+) -> NonlinearSolution:
+    """The fit without the inequalities, if its whole path lies between their limits. Otherwise raises _Crossed."""
+
+    def require_inside(x: np.ndarray) -> None:
+        values = np.concatenate([one.function.values(x) for one in inequalities])
+        if not ((lower < values) & (values < upper)).all():
+            raise _Crossed
+
+    def watch(x: np.ndarray) -> None:
+        require_inside(x)
+        fit.goal.show(x[:, None])
+        if fit.goal.is_stopped:
+            raise StopIteration
+
+    require_inside(fit.x0)
+    with withheld(Warning) as warnings:
+        found = replace(fit, goal=replace(fit.goal, watcher=Watcher(watch, single=True))).solve(True)
+    require_inside(found.x)
+    for warning in warnings:
+        warn(warning)
+    vars(found).update(
+        inequality_multipliers=np.zeros(len(lower)), active_inequalities=np.full(len(lower), FREE, np.int8)
     )
     return found
 

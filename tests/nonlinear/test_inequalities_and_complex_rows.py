@@ -130,3 +130,18 @@ def test_errors_count_the_complex_rows():
     assert caught.value.index == 7
     with pytest.raises(sq.ConvergenceError, match="row 7, column 1"):
         sq.solve_nonlinear(impedance, [1, 1], lambda x: its_jacobian(x) + 5 * np.outer(np.eye(30)[7], [0, 1]))
+
+
+def test_a_curved_inequality_that_is_never_reached_changes_nothing():
+    t = np.linspace(1e4, 1e4 + 1, 20)
+
+    def fun(x):
+        return x[0] + x[1] * t - (t - 1e4) - np.sin(7 * t) / 100
+
+    def jac(x):
+        return np.column_stack([np.ones(20), t])
+
+    free = sq.solve_nonlinear(fun, [0, 0], jac)
+    fit = sq.solve_nonlinear(fun, [0, 0], jac, inequality=(lambda x: x[0] * x[1], None, 1e5))
+    assert (fit.x == free.x).all() and len(fit.history) == len(free.history)
+    assert list(fit.active_inequalities) == list(fit.inequality_multipliers) == [0]
