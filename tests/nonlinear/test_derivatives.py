@@ -281,6 +281,27 @@ def test_groups_of_columns_in_mixed_units(start):
     assert fit.standard_errors() / units.scale == pytest.approx(exact.standard_errors(), rel=1e-6)
 
 
+@pytest.mark.parametrize("shape", [lorentzian, lambda u: np.exp(-u * u)])
+def test_the_rough_column_of_a_frequency_hides_no_entry(shape):
+    centre, offsets = 9.192631770e9, np.linspace(-50, 50, 101)
+    y = shape((offsets - 3) / 5) + 0.1 + np.random.default_rng(0).normal(0, 0.02, 101)
+
+    def fun(x):
+        return x[0] * shape((centre + offsets - x[1]) / x[2]) + x[3] - y
+
+    full, found = (sq.solve_nonlinear(fun, [0, centre, 8, 0], jac_sparsity=pattern) for pattern in (None, "auto"))
+    assert (abs(found.x - full.x) < 1e-3 * full.standard_errors()).all()
+    assert found.standard_errors() == pytest.approx(full.standard_errors(), rel=1e-3)
+
+
+@pytest.mark.parametrize("power", [0.1, 0.5])
+def test_a_root_on_its_bound_is_no_noise(power):
+    t = np.linspace(0, 4, 30)
+    y = 3 - t + np.sin(9 * t) / 100
+    fit = sq.solve_nonlinear(lambda x: x[0] + x[1] ** power * t - y, [1, 1], bounds=(0, np.inf))
+    assert fit.x == pytest.approx([y.mean(), 0], abs=1e-11) and fit.error_estimate < 1e-10
+
+
 def test_a_full_pattern_is_found_too():
     assert sq.solve_nonlinear(decay, [0, 1, 0], jac_sparsity="auto").x == pytest.approx(
         sq.solve_nonlinear(decay, [1, 1, 0]).x

@@ -108,7 +108,7 @@ class Meter:
 
 def of_entries(site: Site, steps: np.ndarray) -> np.ndarray:
     """The noise in each row as each unknown moves alone, over lines of these lengths. It is NaN where none shows."""
-    v = _on_the_grid(site, steps / REACH) * (steps != 0)
+    v = _on_the_grid(site, steps / REACH)
     changes = np.array([site.columns.changes(site.x, site.moved(node * v), site.values) for node in _NODES[1:]])
     return np.where(np.diff(changes, axis=0).all(axis=0), _rest(np.tensordot(_POLYNOMIALS, changes, 1)), np.nan)
 
@@ -129,6 +129,8 @@ def _suited(site: Site, v: np.ndarray, expected: np.ndarray | None) -> Line:
     line, factor = Line.of(site, v), 1.0
     if not np.isfinite(line.noise).all():
         line = Line.of(site, v := -v)
+    if (calmer := _along_the_bounds(site, line, v)) is not None:
+        line, v, expected = calmer, calmer.v, None
     for _ in range(_MOST_TRIALS):
         advice = _advice(site, line, None if expected is None else factor * expected)
         if advice == 1 or (advice > 1 and factor < 1):
@@ -142,11 +144,28 @@ def _suited(site: Site, v: np.ndarray, expected: np.ndarray | None) -> Line:
     return line
 
 
+def _along_the_bounds(site: Site, line: Line, v: np.ndarray) -> Line | None:
+    """The line on which the unknowns on their bounds stay still, if the noise was all theirs.
+
+    A root is no cubic on any line from 0, and so looks like noise.
+    """
+    if site.bounds is None:
+        return None
+    is_inside = (site.bounds[0] < site.x) & (site.x < site.bounds[1])
+    if is_inside.all() or not is_inside.any():
+        return None
+    rise, _, noise = _sizes(site, line)
+    if rise > _CLEAR * noise:
+        return None
+    other = Line.of(site, v * is_inside)
+    return other if _CLEAR * _sizes(site, other)[2] < noise else None
+
+
 def _on_the_grid(site: Site, v: np.ndarray) -> np.ndarray:
-    """About v, such that all points of its line are doubles within the bounds."""
+    """About v, with its zeros, such that all points of its line are doubles within the bounds."""
     grid = np.spacing(abs(site.x) + REACH * abs(v))
-    v = site.inward(np.copysign(np.maximum(abs(v), _LEAST_SPACINGS * grid), v), REACH)
-    return np.trunc(v / grid) * grid
+    lengthened = site.inward(np.copysign(np.maximum(abs(v), _LEAST_SPACINGS * grid), v), REACH)
+    return np.trunc(lengthened / grid) * grid * (v != 0)
 
 
 def _rest(terms: np.ndarray) -> np.ndarray:

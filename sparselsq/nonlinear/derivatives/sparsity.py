@@ -22,11 +22,14 @@ _SHORTENINGS = 12  # by the same factor, while the function is not finite
 # A cap on the rounds among single unknowns. Each leaves under 40% of the false entries, which cost only time.
 _LAST_ROUNDS = 8
 _MARGIN = 10  # by which a row must miss its forecast, over the error of that, before its pattern is sought again
+# Over its step, a column with the relative error e changes the values by about e of themselves, and blurs them by e^2.
+# Up to this error, that is 1% of the 1e-8 by which the best steps change them.
+_ROUGH = 1e-5
 _SUSPECTS = 6  # such rows are tried by one evaluation each, which spares the search if noise or kinks are the cause
 
 
 class Exploring(Differences):
-    """Differences that find their own pattern, and test it with one more evaluation for each Jacobian.
+    """Differences that find their own pattern, and test it with one or two more evaluations for each Jacobian.
 
     The first search is made off x0, where no entry vanishes by accident. Entries that come later fail the test.
     """
@@ -46,11 +49,16 @@ class Exploring(Differences):
         return super().jacobian(x, values) if was_sharp and self.sharpen(x, values) else J
 
     def _is_outgrown(self, site: Site, J: sparse.csr_array) -> bool:
-        """Whether rows miss their forecast along a random move because of entries, which have then been added."""
-        x, moved = site.x, site.moved(site.inward(scattered(self.steps)))
+        """Whether entries were missing, which have then been added. Rough columns would hide those of the others."""
+        is_rough = (self._tested.shares > _ROUGH) & ~self._tested.is_still
+        return any(self._misses_entries(site, J, part) for part in (~is_rough, is_rough) if part.any())
+
+    def _misses_entries(self, site: Site, J: sparse.csr_array, columns: np.ndarray) -> bool:
+        """Whether rows miss their forecast along a random move of these columns, because of entries that are new."""
+        x, moved = site.x, site.moved(site.inward(scattered(self.steps) * columns))
         misses = abs(self.columns.evaluate(moved) - site.values - J @ (moved - x))
         errors = self.columns.product(abs(self._tested.errors), abs(moved - x)) + self.meter.noise
-        errors += EPS * (site.magnitudes + abs(J) @ abs(x))
+        errors += EPS * (site.magnitudes + abs(J) @ (abs(x) * columns))
         if not (rows := (misses > _MARGIN * errors) & (site.weights > 0)).any():
             return False
         worst = np.argsort(np.where(rows, errors / misses, np.inf))[: min(_SUSPECTS, np.count_nonzero(rows))]
