@@ -244,7 +244,7 @@ class NonlinearSolution(Solution):
 
     def standard_errors(self) -> np.ndarray:
         """The standard deviation of each unknown: the roots of the diagonal of `covariance`, at far less cost."""
-        return np.sqrt(self._covariance_scale() * self.factor.variances())
+        return np.sqrt(self._scaled(self.factor.variances()))
 
     def covariance(self, columns: ArrayLike | None = None) -> np.ndarray:
         """The dense covariance matrix of x, or of the unknowns in `columns`. It allows for a robust loss.
@@ -252,16 +252,17 @@ class NonlinearSolution(Solution):
         If no sigma, weights or cov were given, the noise is estimated from the residuals, which gives NaN if no
         observation is spare.
         """
-        return self._covariance_scale() * self.factor.covariance(columns)
+        return self._scaled(self.factor.covariance(columns))
 
-    def _covariance_scale(self) -> float:
+    def _scaled(self, cofactors: np.ndarray) -> np.ndarray:
+        """The covariances that belong to these entries of the factor's."""
         if self._scale is None:
             raise SparseLsqError(
                 "this fit was stored by sparselsq 0.2.0 or earlier, and does not know whether it had sigmas. "
                 "Fit again from its x, or use its factor"
             )
         dof: Any = self.dof
-        return self._scale(dof) if callable(self._scale) else self._scale
+        return self.factor._scaled(cofactors, self._scale(dof) if callable(self._scale) else self._scale)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__() | {"factor": self.factor}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..errors import InputError, SparseLsqError
-from ..factor import condition, covariances, determinant, leverages
+from ..factor import condition, covariances, determinant, leverages, robust
 from ..factor.forms import RTOL
 from ..factor.row_store import RowStore
 from ..factor.state import State
@@ -281,6 +281,10 @@ class Factor:
         if self._state.store.base.has_paired_rows:
             real_unknowns.require_real(constraints, "B")
         return Factor(self._state.with_equality(constraints))
+
+    def _scaled(self, cofactors: np.ndarray, scale: float) -> np.ndarray:
+        """For a nonlinear solution, which lies in too low a layer to warn."""
+        return robust.covariances(cofactors, scale)
 
     def _with_values(self, A: Any, sigma: Any, weights: Any, cov: Any, equality: Any) -> Problem:
         old = self._state.store.problem.as_given()

@@ -12,13 +12,22 @@ nothing to it. As the loss ceases to act, the scale then tends to 1, and without
 
 import numpy as np
 
+from ..solver.assessment import warn_of_doubt
+
+# The fit can make as many residuals vanish as it has unknowns, and each of these has psi' = 1 whatever the noise is.
+# If the other rows add less than this share to their sum, the standard errors may be three times too small.
+_LEAST_SLOPES = 0.5
+# Few spare rows have the same effect. The loss is to blame if it has halved the weights of this share of their number.
+_MOST_DISCOUNTED = 0.75
+
 
 def covariance_scale(
     r: np.ndarray, weights: np.ndarray, bends: np.ndarray | None, dof: int | None, has_sigmas: bool
 ) -> float:
     """psi' is w (1 + `bends`), which are None without a loss. `dof` leaves out the rows of weight zero.
 
-    The scale is NaN if it needs a spare observation and there is none, and infinite if the loss curves downwards.
+    The scale is NaN if it needs a spare observation and there is none, and infinite if too few residuals lie where
+    the loss curves upwards.
     """
     if has_sigmas and (bends is None or (weights == 1).all()):
         return 1.0
@@ -32,7 +41,20 @@ def covariance_scale(
     if has_sigmas:
         mean_square = squares @ (1 - weights) / spare + max(np.mean(weights**3 * (1 + 3 * bends)), 0.0)
     slopes = weights * (1 + bends)
-    if not slopes.mean() > 0:
+    fitted = len(r) - spare
+    is_too_narrow = np.count_nonzero(weights < 1 / 2) > _MOST_DISCOUNTED * spare
+    if not slopes.sum() > ((1 + _LEAST_SLOPES) * fitted if is_too_narrow else 0):
         return np.inf
     small_sample = 1 + (1 - spare / len(r)) * slopes.var() / slopes.mean() ** 2  # Huber's K
     return float(small_sample**2 * mean_square * weights.mean() / slopes.mean() ** 2)
+
+
+def covariances(cofactors: np.ndarray, scale: float) -> np.ndarray:
+    """Their product. An infinite scale is explained, and leaves the zeros of unknowns that are held."""
+    if scale != np.inf:
+        return scale * cofactors
+    warn_of_doubt(
+        "too few residuals lie within f_scale to tell the covariances, which are given as infinite. "
+        "Give sigma, or raise f_scale to the size of the noise"
+    )
+    return np.where(cofactors == 0, 0.0, np.copysign(np.inf, cofactors))

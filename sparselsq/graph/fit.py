@@ -109,7 +109,8 @@ class Fit(Iterate):
             blocks[~(is_free[:, :, None] & is_free[:, None])] = 0.0
             doubted = is_open.any(axis=1)
             is_open[doubted] &= _in_null_space(blocks[doubted])
-            blocks[is_free[:, :, None] & is_free[:, None]] *= self._solution._covariance_scale()
+            are_free = is_free[:, :, None] & is_free[:, None]
+            blocks[are_free] = self._solution._scaled(blocks[are_free])
         if solved.axes is not None:
             blocks = solved.axes[rows] @ blocks @ solved.axes[rows].mT
             is_open = (np.square(solved.axes[rows]) * is_open[:, None]).sum(axis=2) > RTOL

@@ -49,3 +49,18 @@ def test_intervals_cover_the_truth_among_outliers(loss, f_scale, sigma):
     fits = [line(y, loss=loss, f_scale=f_scale, sigma=sigma, rtol=1e-3) for y in samples]
     covered = np.mean([abs(fit.x) < 1.96 * fit.standard_errors() for fit in fits])
     assert abs(covered - 0.95) < 0.045  # three standard deviations of this share
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_scale_far_below_the_noise_gives_no_false_precision(loss):
+    fit = line(1e3 * np.random.default_rng(3).standard_normal(60), loss=loss)
+    for copy in (fit, pickle.loads(pickle.dumps(fit))):
+        with pytest.warns(sq.AccuracyWarning, match="raise f_scale"):
+            assert (copy.standard_errors() == np.inf).all()
+
+
+def test_few_spare_rows_are_not_blamed_on_the_loss():
+    rng = np.random.default_rng(4)
+    A, y = rng.standard_normal((48, 40)), rng.standard_normal(48)
+    fit = sq.solve_nonlinear(lambda x: A @ x - y, np.zeros(40), lambda x: A, sigma=1, loss="cauchy", f_scale=2)
+    assert fit.standard_errors() == pytest.approx(np.sqrt(np.linalg.inv(A.T @ A).diagonal()), rel=0.5)
