@@ -26,7 +26,7 @@ from .nonlinear_fit import Fit
 
 
 class _Crossed(Exception):
-    """An iterate has reached a limit."""
+    """An iterate has reached a limit, or may have stalled just short of one."""
 
 
 def solve(fit: Fit, inequalities: list[Inequality]) -> NonlinearSolution:
@@ -98,6 +98,8 @@ def _in_the_interior(
     with withheld(Warning) as warnings:
         found = replace(fit, goal=replace(fit.goal, watcher=Watcher(watch, single=True))).solve(True)
     require_inside(found.x)
+    if found.error_estimate == np.inf and not fit.goal.is_stopped:  # as on the edge of the residuals' domain
+        raise _Crossed
     for warning in warnings:
         warn(warning)
     vars(found).update(

@@ -145,3 +145,11 @@ def test_a_curved_inequality_that_is_never_reached_changes_nothing():
     fit = sq.solve_nonlinear(fun, [0, 0], jac, inequality=(lambda x: x[0] * x[1], None, 1e5))
     assert (fit.x == free.x).all() and len(fit.history) == len(free.history)
     assert list(fit.active_inequalities) == list(fit.inequality_multipliers) == [0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_limit_on_which_the_domain_ends_is_followed():
+    fit = sq.solve_nonlinear(
+        lambda x: np.append(x - [3, 4], np.sqrt(1 - x.sum())), [0, 0], inequality=([[1, 1]], None, 1)
+    )
+    assert fit.x == pytest.approx([0, 1], abs=1e-6)

@@ -13,7 +13,10 @@ from ..steps import Step
 class Source(Enum):
     """A source of error: its name in the assessment, and what the caller can do about it."""
 
-    STEP = "last step, and the rate of the steps", "The steps converged too slowly. Check that the Jacobian is right."
+    STEP = (
+        "last step, and the rate of the steps",
+        "The steps converged too slowly. Check that fun is smooth, and that any jac is right.",
+    )
     NOISE = "noise of fun", "The residuals are too noisy for it, or the data determine it too weakly."
     JACOBIAN = "errors of the Jacobian", "The derivatives are too rough for it. Give an exact jac, or drop an unknown."
     FLATNESS = "flatness of the minimum", "The cost is too flat at its minimum to show any more."
