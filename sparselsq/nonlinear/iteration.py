@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.precision import EPS, norm
+from ..support.precision import EPS, magnitudes, norm
 from . import probe
 from .descent import descend
 from .ending import drift
@@ -51,7 +51,17 @@ def minimum(run: Run, start: Linearisation) -> Found:
         return _as_it_is(run, stop)
     if run.is_worse_than_start(found.step, found.point):
         raise Unfinished(start, stalled=True)
+    if _misses_a_constraint(run, found):
+        raise Unfinished(found.step.here, stalled=True)
     return found if run.stepper.softening is None else _less_what_cancels(run, found)
+
+
+def _misses_a_constraint(run: Run, found: Found) -> bool:
+    """A result without a digit must still be feasible. Wild steps can make any gap look like noise."""
+    here, gaps = found.step.here, abs(found.point.gaps)
+    if run.goal.is_stopped or not len(gaps) or norm(found.errors) < norm(here.x) + norm(run.travel(found.step)):
+        return False
+    return bool((gaps > max(_UNMOVED, run.goal.tolerance) * (magnitudes(here.B) @ here.sizes)).any())
 
 
 def _local_minimum(run: Run, here: Linearisation) -> Found:

@@ -126,15 +126,11 @@ def _enclosures(claim: Claim, observations: Observations, to_the_last_bit: bool)
 
 def _in_real_numbers(claim: Claim) -> Claim:
     """Each complex number becomes a pair. Nothing is rounded."""
-
-    def paired(values: np.ndarray) -> np.ndarray:
-        return complex_to_real.pairs(values.T).T
-
     return replace(
         claim,
         problem=complex_to_real.real_problem(claim.problem),
-        b=paired(claim.b),
-        d=paired(claim.d),
-        x=paired(claim.x),
-        multipliers=None if claim.multipliers is None else paired(claim.multipliers),
+        b=complex_to_real.pairs(claim.b),
+        d=complex_to_real.pairs(claim.d),
+        x=complex_to_real.pairs(claim.x),
+        multipliers=None if claim.multipliers is None else complex_to_real.pairs(claim.multipliers),
     )

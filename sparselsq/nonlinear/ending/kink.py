@@ -51,7 +51,11 @@ def is_at_a_kink(run: Run, here: Linearisation) -> bool:
         ahead, behind = here.objective.at(here.x + move), here.objective.at(here.x - move)
         return float(here.r @ here.weighted(ahead.residuals + behind.residuals - 2 * here.point.residuals))
 
-    middle = bend(v)
+    middle, intended = bend(v), _TEST * norm(here.r) ** 2
+    if _FURTHER * intended < abs(middle) < np.inf:
+        # A vanishing column has made the move far too long, and from afar even a hyperbola looks like a kink.
+        v = v * (intended / abs(middle))
+        middle = bend(v)
     if not middle > (_TEST * norm(here.r)) ** 2 + run.merit.resolution(here):
         return False
     growths = ratio(middle, bend(v / _FURTHER)), bend(_FURTHER * v) / middle

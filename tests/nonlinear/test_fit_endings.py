@@ -172,3 +172,26 @@ def test_an_offset_does_not_end_a_loose_fit_early(rtol):
 
     exact = fit(0, None)
     assert (abs(fit(1.7e9, rtol).x - [0, 1.7e9] - exact.x) < 0.1 * exact.standard_errors()).all()
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("x0", [[0.5, 100], [3, 99], [1e-4, 100]])
+def test_a_vanishing_column_is_no_kink(x0, has_jac):
+    """Two circles that fall short of each other. The point between them has a singular Jacobian."""
+    centres = np.array([[0, 0], [0, 200.0]])
+
+    def jac(x):
+        return (x - centres) / np.hypot(*(x - centres).T)[:, None]
+
+    fit = sq.solve_nonlinear(lambda x: np.hypot(*(x - centres).T) - 99.99, x0, jac if has_jac else None)
+    assert fit.x == pytest.approx([0, 100], abs=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1, 1.2, 1.4])
+def test_a_constraint_that_cannot_hold_gives_no_result(rate):
+    t = np.linspace(0, 4, 30)
+    impossible = NonlinearConstraint(lambda x: x @ x, -1, -1)
+    with pytest.raises(sq.ConvergenceError, match="rows 0 of equality"):
+        sq.solve_nonlinear(
+            lambda x: x[0] * np.exp(-x[1] * t) + x[2] - 2.5 * np.exp(-1.3 * t) - 0.5, [1, rate, 0], equality=impossible
+        )
