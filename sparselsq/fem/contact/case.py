@@ -18,8 +18,12 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """u, the reactions of all rows, and the estimated error of u. Any warning has been given."""
+    """u, the reactions of all rows, and the estimated error of u. Any warning has been given.
+
+    A method that `has_read_one_triangle` of K has not seen what rounding has left of an asymmetry.
+    """
 
     u: np.ndarray
     reactions: np.ndarray
     error: float
+    has_read_one_triangle: bool = False

@@ -124,13 +124,13 @@ def _is_clearly_definite(search: _Search) -> bool:
 
 
 def _as_program(search: _Search) -> Found:
-    model = search.model
+    model, as_given = search.model, _is_clearly_definite(search)
     try:
-        found = model.program.solve(model.K, search.case, model.is_convex())
+        found = model.program.solve(model.K, search.case, model.is_convex(), as_given)
     except (InputError, UnboundedError, ConvergenceError) as error:
         search.error = error
         raise Failure(str(error)) from None
-    if model.is_exactly_symmetric() or search.case.goal.is_stopped:
+    if (as_given and not found.has_read_one_triangle) or model.is_exactly_symmetric() or search.case.goal.is_stopped:
         return found
     # The program has solved for the symmetric part of K. Its contact is nearly always that of K itself.
     side = np.where(model.rows.held, LOWER, sides_of(at_lower=found.reactions > 0, at_upper=found.reactions < 0))

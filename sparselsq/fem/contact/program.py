@@ -13,10 +13,12 @@ from ...problem.limits import Limits
 from ...problem.options import Options
 from ...solution import QuadraticSolution
 from ...support.messages import listing, warn, withheld
+from ...support.precision import as_csr
 from ..matrices import not_held
 from ..rows import Rows
 from .case import Case, Found
 
+_TRACE = 2.0**-110  # so much of the transpose makes the pattern symmetric, and is lost even in double-double
 _OTHER_KINDS = "one that is held without them and resists every force at them"
 
 
@@ -32,12 +34,17 @@ class Program:
         self._general = ~rows.held & ~self._bound
         self._last: QuadraticSolution | None = None
 
-    def solve(self, K: sparse.csr_array, case: Case, is_convex: bool) -> Found:
-        """Raises InputError unless K is symmetric and positive semidefinite. That is not checked if it `is_convex`."""
+    def solve(self, K: sparse.csr_array, case: Case, is_convex: bool, as_given: bool) -> Found:
+        """Raises InputError unless K is symmetric and positive semidefinite. That is not checked if it `is_convex`.
+
+        K is made exactly symmetric, unless it is to be taken `as_given`. The factors then read one triangle of it, and
+        refinement all, which converges if K is well conditioned.
+        """
         rows = self._rows
         try:
             with withheld(RankWarning) as doubts:
-                self._last = found = self._minimum(K, case, is_convex)
+                P = as_csr(K + _TRACE * K.T) if as_given else validation.symmetric(K, "P")
+                self._last = found = self._minimum(P, case, is_convex)
         except InfeasibleError as error:
             self._refuse_conflict(error.certificate, case.lower)
         except UnboundedError as error:
@@ -52,14 +59,14 @@ class Program:
             doubt.args = (f"u is not unique, since dofs {listing(doubt.columns)} can move without any force",)
             warn(doubt)
         reactions = self._of_rows(found.multipliers, found.inequality_multipliers, found.bound_multipliers)
-        return Found(u=found.x, reactions=reactions, error=found.error_estimate)
+        return Found(found.x, reactions, found.error_estimate, has_read_one_triangle=found.method == "multiprecision")
 
-    def _minimum(self, K: sparse.csr_array, case: Case, is_convex: bool) -> QuadraticSolution:
+    def _minimum(self, P: sparse.csr_array, case: Case, is_convex: bool) -> QuadraticSolution:
         rows, bound, general = self._rows, self._bound, self._general
         bounds = np.full((2, rows.size), [[-np.inf], [np.inf]])
         bounds[:, rows.dofs[bound]] = case.lower[bound], rows.upper[bound]
         limits = Limits.of((rows.matrix[general], case.lower[general], rows.upper[general]), tuple(bounds), rows.size)
-        data = validation.symmetric(K, "P"), -case.f, rows.matrix[rows.held], case.lower[rows.held]
+        data = P, -case.f, rows.matrix[rows.held], case.lower[rows.held]
         warm_start = self._last if case.goal.start is None else None
         return qp.minimum(data, limits, case.goal, self._options, warm_start, is_convex)
 
