@@ -112,6 +112,7 @@ STORED = {
     "cov/graph_under_stiff_weights": ("right", "warned"),
     "cov/near_rows_in_uneven_units_under_layered_weights": ("right", "right"),
     "cov/smaller_graph_under_stiff_weights": ("right", "warned"),
+    "cov/trace_of_a_light_row_below_the_rounding_of_a_heavy_one": ("right", "right"),
     "statistics/near_columns_with_every_scale_uneven": ("right", "right"),
     "statistics/wide_with_redundant_and_near_constraints": ("right", "right"),
     "statistics/polynomial_with_near_constraints_under_stiff_weights": ("right", "right"),

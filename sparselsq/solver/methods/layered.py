@@ -11,7 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...kernels.doubledouble import plus
+from ...kernels.doubledouble import plus, times, widen
 from ...kernels.extended import layered
 from ...problem.goal import Goal
 from ...problem.options import DEPENDENCE_TOL, STRICT_TOL
@@ -194,16 +194,21 @@ class Layered:
         """Wedin's e r / p^2, for an entry e that is real but passes for a rounding error in every run.
 
         The residual r of its row acts on a pivot p of the same layer, and on a heavier one as far as its weight allows.
+        The inverse of R stands for 1 / p. Its diagonal alone would miss that small pivots magnify one another.
         """
         system = self._plan.system
         w = system.root_weights[0]
-        r = abs(residual(system.F, x, g)[0, : system.soft])
-        worst = 0.0
+        r = residual(system.F, x, g)
+        if triangle.whitening is not None and system.whitener is not None:
+            r = triangle.whitening.times(r) * system.whitener.diagonal()  # whitening enlarges both r and e
+        r = abs(r[0, : system.soft])
+        forces = np.zeros(len(triangle.scales))
         for scale in np.unique(triangle.scales[(triangle.scales > 0) & (triangle.scales < np.inf)]):
             inside = w < scale
-            force = ((w[inside] / scale) ** 2 * r[inside]).max(initial=0.0)
-            worst = max(worst, ratio(force, triangle.pivots[triangle.scales == scale].min() ** 2))
-        return layered.ROUNDING * ratio(worst, abs(x[0]).max())
+            forces[triangle.scales == scale] = ((w[inside] / scale) ** 2 * r[inside]).max(initial=0.0)
+        entries = triangle.forward_substituted(widen(system.random_sides[: system.n]))
+        moved = triangle.back_substituted(times(widen(forces), entries))
+        return layered.ROUNDING * system.relative(moved[0], x[0])
 
 
 def _violation(iterate: Iterate, x: np.ndarray) -> float:
