@@ -11,12 +11,12 @@ from ..nonlinear.ending.found import Found, Source
 from ..nonlinear.ending.uncertainty import of_a_rough_jacobian
 from ..nonlinear.functions import Function, Linear
 from ..nonlinear.iteration import minimum
-from ..nonlinear.objective import Objective
+from ..nonlinear.objective import Objective, Point
 from ..nonlinear.run import Exhausted, Run, Unfinished
 from ..problem.goal import Goal
 from ..problem.options import Options
 from ..problem.problem import Problem
-from ..solution import NonlinearSolution
+from ..solution import Iteration, NonlinearSolution
 from ..solver.assessment import warn_of_doubt
 from .nonlinear_solution import solution
 
@@ -41,16 +41,25 @@ class Fit:
     goal: Goal
     options: Options
 
-    def solve(self, reports_bounds: bool) -> NonlinearSolution:
-        objective = Objective.of(self.functions, self.weighting, self.loss, self.f_scale, self.box)
-        run = None
+    def solve(self, reports_bounds: bool, history: list[Iteration] | None = None) -> NonlinearSolution:
+        """The steps are appended to the `history`, even if the fit is given up."""
+        objective, run = self._objective(), None
         try:
             run = Run(failure.started(objective, self.x0), self.options, self.options.max_iterations, self.goal)
             found = _checked_minimum(run)
         except Exhausted as stop:
-            best = run.best if run else (objective, objective.point(self.x0, [one.start for one in self.functions]))
+            best = run.best if run else (objective, self.start())
             raise failure.out_of_evaluations(best, stop) from None
+        finally:
+            if run and history is not None:
+                history += run.history
         return solution(run, found, self.weighting, self.x0, reports_bounds)
+
+    def start(self) -> Point:
+        return self._objective().point(self.x0, [one.start for one in self.functions])
+
+    def _objective(self) -> Objective:
+        return Objective.of(self.functions, self.weighting, self.loss, self.f_scale, self.box)
 
 
 def _checked_minimum(run: Run) -> Found:

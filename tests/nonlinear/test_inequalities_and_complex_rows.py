@@ -153,3 +153,54 @@ def test_a_limit_on_which_the_domain_ends_is_followed():
         lambda x: np.append(x - [3, 4], np.sqrt(1 - x.sum())), [0, 0], inequality=([[1, 1]], None, 1)
     )
     assert fit.x == pytest.approx([0, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [1e3, 1e3]])
+def test_a_curved_inequality_beside_an_active_one_does_not_slow_the_fit(x0):
+    t = 1.7e9 + np.linspace(0, 1000, 200)
+    y = 1e-3 * (t - 1.7e9) + np.sin(t) / 100
+    limits = (lambda x: [x[0] * x[1], x[1]], None, [1e5, 9e-4])
+    J = np.column_stack([np.ones(len(t)), t])
+    fit = sq.solve_nonlinear(lambda x: J @ x - y, x0, lambda x: J, sigma=0.01, inequality=limits, max_iterations=60)
+    assert fit.x == pytest.approx([np.mean(y - 9e-4 * t), 9e-4], rel=1e-12)
+    assert list(fit.active_inequalities) == [0, 1]
+
+
+def rosenbrock(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+@pytest.mark.parametrize(
+    ("fun", "rows", "x0", "bounds", "least"),
+    [
+        (rosenbrock, lambda x: [x[0] * x[1] - 1, x[0] + x[1] ** 2], [-2, 1], (None, [0.5, np.inf]), 306.5),
+        (lambda x: x * [0.1, 1], lambda x: [x[0] * x[1] - 25, x @ x - 25], [2, 2], ([2, 0], 50), 5),
+        (lambda x: x - [2, 1], lambda x: [2 - x[0] - x[1], x[1] - x[0] ** 2], [2, 2], None, 1),
+        (lambda x: x * [3, 1, 3], lambda x: x[0] * x[1] - 1, [1, 1, 1], ([-10, 1, -10], [10, 10, 1]), 6),
+    ],
+    ids=["15", "18", "22", "31"],
+)
+def test_problems_of_hock_and_schittkowski(fun, rows, x0, bounds, least):
+    fit = sq.solve_nonlinear(fun, x0, inequality=(rows, 0, None), bounds=bounds)
+    assert fit.sum_of_squares == pytest.approx(least, rel=1e-12) and fit.constraint_violation < 1e-13
+
+
+def test_a_curve_above_many_points_keeps_the_steps_of_all_its_fits():
+    t, seen = np.linspace(0, 4, 2000), []
+    y = 2.5 * np.exp(-1.3 * t) + 0.01 * np.random.default_rng(0).standard_normal(len(t))
+
+    def fun(x):
+        return x[0] * np.exp(-x[1] * t) + x[2] - y
+
+    fit = sq.solve_nonlinear(fun, [4, 0.5, 1], inequality=(fun, 0, None), callback=seen.append)
+    x, z = fit.x, fit.inequality_multipliers
+    J = np.column_stack([np.exp(-x[1] * t), -x[0] * t * np.exp(-x[1] * t), np.ones(len(t))])
+    assert fit.residual @ J == pytest.approx(z @ J, rel=1e-9) and fit.residual.min() > -1e-14
+    assert z.min() >= 0 and abs(z @ fit.residual) < 1e-12
+    assert fit.history[0].cost == pytest.approx(fun(seen[0]) @ fun(seen[0]) / 2) and len(seen) <= len(fit.history)
+
+
+def test_a_chain_whose_rows_are_reached_one_by_one():
+    b = np.append(100.0, np.arange(12.0))
+    fit = sq.solve_nonlinear(lambda x: x - b, np.arange(13.0), inequality=(np.diff, 0, None))
+    assert fit.x == pytest.approx(np.full(13, b.mean()), rel=1e-13)
