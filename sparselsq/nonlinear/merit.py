@@ -106,10 +106,14 @@ class Merit:
         return change > self.resolution(here)
 
     def allow_for(self, measured: Noise, here: Linearisation) -> bool:
-        """Adopt a measured noise. False if that changes little."""
+        """Adopt a measured noise. False if that changes little.
+
+        What the rounding explains is not kept. The rounding follows x, and may be far smaller at the minimum than here.
+        """
         before = np.maximum(self._of_terms(here), self._measured[0]), self.noise(here)[1]
+        residuals, gaps = (np.where(new > old, new, 0.0) for new, old in zip(measured, before, strict=True))
         self._is_measured = True
-        self._measured, self._known = _larger(self._measured, measured), None
+        self._measured, self._known = _larger(self._measured, (residuals, gaps)), None
         return any((new > _NOISIER * old).any() for new, old in zip(measured, before, strict=True))
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import fits_and_modes
 import hard_endings
 import numpy as np
 import oracle
@@ -195,3 +196,9 @@ def test_a_constraint_that_cannot_hold_gives_no_result(rate):
         sq.solve_nonlinear(
             lambda x: x[0] * np.exp(-x[1] * t) + x[2] - 2.5 * np.exp(-1.3 * t) - 0.5, [1, rate, 0], equality=impossible
         )
+
+
+def test_the_rounding_at_a_distant_point_does_not_blur_the_minimum():
+    """The path of this fit leads to 2e4 times its solution, where the gaps have 1e12 times their final noise."""
+    outcome = fits_and_modes.examine("solve_nonlinear", 7_000_169)[0]
+    assert outcome.verdict == "right", outcome.details
