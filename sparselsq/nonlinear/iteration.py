@@ -17,7 +17,6 @@ from .finish import finish
 from .linear import Refined
 from .linearisation import Linearisation
 from .run import Run, Stopped, Unfinished
-from .scaling import softening
 from .steps import Step
 
 # After a stall, the error is taken as so many times the step that could not be taken. Gauss-Newton's step falls short
@@ -151,7 +150,7 @@ def _along_kinks(run: Run, here: Linearisation) -> tuple[Linearisation, Found | 
 
 def _prepared(run: Run, here: Linearisation) -> Linearisation:
     """A better start for stiff weights, and for a loss that ignores most rows: the minimum of a milder problem."""
-    objective, factors = here.objective, softening(here)
+    objective, factors = here.objective, run.first_softening
     mild = here if factors is None else here.under(objective.reweighted(factors))
     if 2 * np.count_nonzero(mild.robust_weights) < len(mild.r):
         mild = mild.under(replace(mild.objective, loss=objective.loss.milder()))

@@ -28,9 +28,12 @@ _OFFSET = 1e3
 
 
 class Merit:
-    def __init__(self, start: Linearisation) -> None:
+    def __init__(self, start: Linearisation, softening: np.ndarray | None) -> None:
         self._penalties = np.zeros(len(start.point.gaps))
-        self.first_sizes = np.maximum(abs(start.x), start.sizes)
+        sizes = start.sizes
+        if softening is not None:  # heavy residuals swell the size of a light unknown by the ratio of the weights
+            sizes = np.minimum(sizes, start.under(start.objective.reweighted(softening)).sizes)
+        self.first_sizes = np.maximum(abs(start.x), sizes)
         self._least_sizes = EPS * self.first_sizes
         self._first = start.rounding(self.first_sizes)
         self._measured: Noise = np.zeros(len(start.r)), np.zeros(len(self._penalties))

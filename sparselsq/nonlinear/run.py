@@ -16,6 +16,7 @@ from .algebra.matrices import transposed_product
 from .linearisation import Linearisation
 from .merit import Merit
 from .objective import Objective, Point
+from .scaling import softening
 from .steps import Step, Stepper
 
 # A loose goal leaves at most this share of a standard error, whatever its tolerance. That adds 1% to a variance.
@@ -80,6 +81,7 @@ class Run:
 
     Attributes:
         best: The best point so far, with the objective that has evaluated it. That has the caller's weights and loss.
+        first_softening: The factors that make the weights mild at the start, or None if they are so.
         latest: The last step that was taken.
         was_refused: Whether the last step that the descent tried has failed, or nearly so.
         was_stretched: Whether a Newton step has been far longer than Gauss-Newton's, as near a flat minimum.
@@ -89,7 +91,8 @@ class Run:
 
     def __init__(self, start: Linearisation, options: Options, cap: int, goal: Goal) -> None:
         self.start, self.goal = start, goal
-        self.stepper, self.merit = Stepper(options, len(start.x)), Merit(start)
+        self.first_softening = softening(start)
+        self.stepper, self.merit = Stepper(options, len(start.x)), Merit(start, self.first_softening)
         self.history: list[Iteration] = []
         self._refusals = 0
         self.best: tuple[Objective, Point] = start.objective, start.point

@@ -202,3 +202,13 @@ def test_the_rounding_at_a_distant_point_does_not_blur_the_minimum():
     """The path of this fit leads to 2e4 times its solution, where the gaps have 1e12 times their final noise."""
     outcome = fits_and_modes.examine("solve_nonlinear", 7_000_169)[0]
     assert outcome.verdict == "right", outcome.details
+
+
+@pytest.mark.parametrize("sigma", [1e-30, 1e-50])
+def test_a_heavy_residual_at_the_start_is_no_noise_in_the_light_rows(sigma):
+    A = np.array([[1.0, 0, 0], [0, 1, 1], [0, 1, -1], [0, 1, 0]])
+    b = A @ [2, 10, 30] + [0, 1, 1, -2]  # what is added is orthogonal to the columns
+    fit = sq.solve_nonlinear(
+        lambda x: A @ (x + x**3) - b, [1.1, 2.2, 2.7], lambda x: A * (1 + 3 * x**2), sigma=[sigma, 1, 1, 1]
+    )
+    assert fit.x == pytest.approx([1, 2, 3], rel=1e-14) and fit.error_estimate < 1e-13
