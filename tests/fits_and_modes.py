@@ -142,7 +142,7 @@ def _eigenproblem(door, rng, size):
 
     diagonal = np.zeros(K.shape[0])
     diagonal[own] = masses
-    exact, shift = oracle.lowest_eigenvalues(condensed, masses, rows, n - len(rows)), None
+    exact, shift = oracle.lowest_eigenvalues(condensed, masses, rows, n - len(case.constraints[0])), None
     if count and rng.random() < 0.3:  # beside an eigenvalue, or on it
         shift = rng.choice(exact) * (1 + rng.choice([0, 1e-9, 0.3]) * rng.standard_normal())
         exact = sorted(exact, key=lambda value: abs(Fraction(value) - Fraction(shift)))

@@ -34,6 +34,13 @@ def test_a_known_minimum_is_reached_and_the_estimates_hold(kind, seed):
     assert verdict in ("right", "warned"), details
 
 
+def test_a_saddle_without_any_slope_is_left_in_any_units():
+    fit = sq.solve_nonlinear(
+        lambda x: [1 + (1e6 * x[0]) ** 2 / 4 - (1e-6 * x[1]) ** 2, 1e6 * x[0] * 1e-6 * x[1]], [0, 0]
+    )
+    assert abs(fit.x) * [1e6, 1e-6] == pytest.approx([0, 1], abs=1e-9)
+
+
 def test_the_estimate_of_a_small_angle_from_its_cosine():
     y = 1 - 2.0**-47
     with pytest.warns(sq.AccuracyWarning, match="noisy"):

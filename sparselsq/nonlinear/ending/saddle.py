@@ -89,9 +89,24 @@ def shape(run: Run, step: Step, is_regular: bool) -> Shape:
 
 
 def _of_higher_order(run: Run, step: Step, solver: Solver, rested: np.ndarray) -> Point | None:
-    """A way down for unknowns that have neither slope nor curvature, as in a product of three zeros."""
+    """A way down for unknowns that have neither slope nor curvature, as in a product of three zeros.
+
+    An empty column gives its unknown no scale, and one unknown could then hide the others in every direction. So a few
+    such unknowns are first moved alone, which shows their scales.
+    """
+    forces, empty = step.scaling.units * rested, np.flatnonzero(rested & (step.here.column_norms == 0))
+    if 1 < len(empty) <= _NULL_DIRECTIONS:
+        widths = np.full(len(empty), np.nan)
+        for k, column in enumerate(empty):
+            alone = _along(run, step, solver.cofactor(forces * (np.arange(len(forces)) == column)))
+            if alone.lower is not None:
+                return alone.lower
+            if alone.width is not None:
+                widths[k] = alone.width[column] * forces[column]
+        if (widths > 0).all():
+            forces[empty] *= widths / widths.max()
     for k in range(_NULL_DIRECTIONS if np.count_nonzero(rested) > 1 else 1):
-        beside = _along(run, step, solver.cofactor(with_signs(step.scaling.units * rested, k)))
+        beside = _along(run, step, solver.cofactor(with_signs(forces, k)))
         if beside.lower is not None or beside.width is None:
             return beside.lower
     return None
