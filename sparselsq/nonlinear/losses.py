@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import InputError
 from ..problem import validation
@@ -116,12 +115,6 @@ class Loss:
         """The gradient of the cost with respect to r."""
         return self.weights(r)[0] * r
 
-    def psi_derivative(self, r: np.ndarray) -> sparse.csr_array:
-        """The Hessian of the cost with respect to r. It is block diagonal."""
-        weights, bends = self.weights(r)
-        plain = sparse.diags_array(weights, format="csr")
-        return plain if bends is None else sparse.csr_array(plain + plain @ bends.matrix())
-
     def summed(self, of_rows: np.ndarray) -> np.ndarray:
         """The sum over each block."""
         return of_rows if self.blocks is None else np.bincount(self.blocks, of_rows, len(self.scales))
@@ -172,11 +165,6 @@ class Bends:
 
     def diagonal(self) -> np.ndarray:
         return self.loss.spread(self.shares) * self.u**2
-
-    def matrix(self) -> sparse.csr_array:
-        m, count = len(self.u), len(self.shares)
-        U = sparse.csr_array((self.u, self.loss.spread(np.arange(count)), np.arange(m + 1)), (m, count))
-        return sparse.csr_array(U @ sparse.diags_array(self.shares) @ U.T)
 
 
 def _checked(group: LossGroup) -> tuple[Rho | None, np.ndarray]:

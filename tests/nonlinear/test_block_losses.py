@@ -24,8 +24,8 @@ def test_cost_and_its_derivatives(unused):
     gradient = [(loss.costs(r + h) - loss.costs(r - h)).sum() / 2e-6 for h in steps]
     hessian = np.array([(loss.psi(r + h) - loss.psi(r - h)) / 2e-6 for h in steps])
     assert np.allclose(loss.psi(r), gradient, atol=1e-8)
-    assert np.allclose(loss.psi_derivative(r).toarray(), hessian, atol=1e-8)
     weights, bends = loss.weights(r)
+    assert np.allclose([weights * (unit + bends @ unit) for unit in np.eye(len(r))], hessian, atol=1e-8)
     assert np.allclose(weights * (r + bends @ r), hessian @ r, atol=1e-8)
     assert np.allclose(weights * (1 + bends.diagonal()), hessian.diagonal(), atol=1e-8)
 

@@ -99,7 +99,8 @@ def test_softened_rows_have_the_curvature():
     bends = loss.weights(rng.standard_normal(9))[1]
     bends = type(bends)(loss, bends.u, 0.9 * bends.shares)
     soft = softened(A, bends)
-    assert np.allclose((soft.T @ soft).toarray(), (A.T @ A + A.T @ bends.matrix() @ A).toarray())
+    bent = np.column_stack([column + bends @ column for column in A.toarray().T])
+    assert np.allclose((soft.T @ soft).toarray(), A.T @ bent)
     A.data[1] = 0
     A.eliminate_zeros()
     assert softened(A, bends) is None
