@@ -17,8 +17,7 @@ from ..problem.complex_to_real import real_if_possible
 from ..problem.options import Options
 from ..problem.real_form import RealForm
 from ..problem.scaling import Scaling
-from ..solver.driver import Failure
-from ..solver.evidence.flat import FlatMotions
+from ..solver.evidence import flat
 from ..solver.square import Summed, symmetrised
 from ..support import parallel
 from ..support.messages import listing
@@ -109,18 +108,14 @@ class AtFrequency(Linear):
         """The error for a motion that takes no force, if one is found. If `is_held`, only a resonance is one."""
         B = self._rows.matrix
         form = RealForm.of(self._K, B, sizes=self._sizes)
-        try:
-            found = FlatMotions(form.system, *symmetrised(form.matrix(self._K)), Options()).sample()
-        except Failure:
-            found = None
-        if found is None:
+        if (sample := flat.sampled(form, *symmetrised(form.matrix(self._K)), Options())) is None:
             return None
-        v, y = form.joined(form.scaling.unknowns(found[0])), form.joined(form.scaling.multipliers(found[1]))
+        v, y = sample.v, sample.y
         K, _, inertia = terms = self._stiffness.terms(self._frequency)
         certificate = checks.balanced_motion(terms, B, Scaling.of_square(self._sizes, B), v, y)
         if certificate is None:
             return None
-        dofs = form.numbers(support(found[0], ROUGH_VECTOR))
+        dofs = form.numbers(support(sample.scaled_v, ROUGH_VECTOR))
         if abs(np.vdot(v, inertia @ v)) > _CLEAR_INERTIA * abs(v) @ (magnitudes(K) @ abs(v)):
             message = (
                 f"{self._name} is a natural frequency to working precision. Its mode moves dofs {listing(dofs)} and is "

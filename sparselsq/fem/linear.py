@@ -70,7 +70,8 @@ class Linear:
     def _not_held(self) -> SparseLsqError:
         K, B = self._K, self._rows.matrix
         form = RealForm.of(K, B)
-        motion = flat.free_motion(K, B, form, symmetrised(form.matrix(K)), Options())
+        H, symmetric = symmetrised(form.matrix(K))
+        motion = flat.free_motion(K, B, form, flat.sampled(form, H, symmetric, Options()), symmetric, Options())
         if motion is None:
             return not_held(None)
         # The rounding of K lets a free pressure stir the velocities. Name the dofs that stand out, scaled or as given.

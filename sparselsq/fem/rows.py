@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..certificates import verdicts
+from ..certificates import checks, verdicts
 from ..certificates.checks import Certificate
 from ..errors import InfeasibleError, InputError
 from ..problem import validation
@@ -85,6 +85,11 @@ class Rows:
         names = self._describe(certificate.support)
         message = f"these constraints cannot all hold: {names}. Correct the values of one, or remove it"
         return verdicts.infeasible(certificate, message, certificate.support)
+
+    def checked_conflict(self, y: np.ndarray, lower: np.ndarray) -> InfeasibleError | None:
+        """The same if y proves to be one, under the `lower` limits of a load case."""
+        found = checks.farkas_vector(self.matrix, lower, np.where(self.held, lower, self.upper), y)
+        return None if found is None else self.conflict(found)
 
     def _check_free(self, name: str, free: FreeMotions) -> None:
         """Refuse inertia relief of a motion that an equality holds, as the two would strain the body between them.

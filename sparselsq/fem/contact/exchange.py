@@ -15,7 +15,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ...certificates import checks
 from ...errors import InfeasibleError
 from ...inequalities.program import FREE
 from ...inequalities.search import MOST_PIVOTS
@@ -76,9 +75,8 @@ def _slack_limits(face: Face, case: Case, of_face: np.ndarray) -> np.ndarray:
     rows = face.rows
     y = np.zeros(len(face.side))
     y[face.side != FREE] = of_face
-    found = checks.farkas_vector(rows.matrix, case.lower, np.where(rows.held, case.lower, rows.upper), y)
-    if found is not None:
-        raise rows.conflict(found) from None
+    if (error := rows.checked_conflict(y, case.lower)) is not None:
+        raise error from None
     slack = ~rows.held & (face.side * y > 0)
     if not slack.any():
         raise Failure("the limits that touch seem to contradict each other")

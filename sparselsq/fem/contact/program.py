@@ -87,8 +87,7 @@ class Program:
     def _refuse_conflict(self, certificate: np.ndarray, lower: np.ndarray) -> NoReturn:
         rows = self._rows
         y = self._of_rows(*np.split(certificate, np.cumsum([rows.held.sum(), self._general.sum()])))
-        found = checks.farkas_vector(rows.matrix, lower, np.where(rows.held, lower, rows.upper), y)
-        raise not_held(None) if found is None else rows.conflict(found) from None
+        raise rows.checked_conflict(y, lower) or not_held(None) from None
 
     def _of_rows(self, of_equalities: np.ndarray, of_general: np.ndarray, of_dofs: np.ndarray) -> np.ndarray:
         """The multipliers of the program, in the order of the model's rows."""

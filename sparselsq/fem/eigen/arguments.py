@@ -14,7 +14,6 @@ from ...problem.options import Options
 from ...problem.real_form import RealForm
 from ...problem.scaling import Scaling
 from ...problem.system import System
-from ...solver.driver import Failure
 from ...solver.evidence import flat
 from ...solver.methods.reduced_point import ReducedPoint
 from ...solver.square import symmetrised
@@ -64,18 +63,12 @@ def refuse_mechanism(K: sparse.csr_array, M: sparse.csr_array, B: sparse.csr_arr
     """A motion with neither stiffness nor mass is a null vector of K + s M for every s."""
     whole = K + np.sqrt(pencil.least * pencil.largest) * pencil.unit * M
     form = RealForm.of(whole, B)
-    scaled = symmetrised(form.matrix(whole))
-    try:
-        sample = flat.FlatMotions(form.system, *scaled, Options()).sample()
-    except Failure:
-        return
-    if sample is None:
+    H, symmetric = symmetrised(form.matrix(whole))
+    if (sample := flat.sampled(form, H, symmetric, Options())) is None:
         return
     # Without its rounding errors at the masses, the sample often is the proof. Otherwise a slower search polishes it.
-    v, y = form.joined(form.scaling.unknowns(sample[0])), form.joined(form.scaling.multipliers(sample[1]))
-    v = v * (M.diagonal() == 0)
-    motion = checks.balanced_motion([K], B, Scaling.of_square(whole, B), v, y)
-    if (motion := motion or flat.free_motion(K, B, form, scaled, Options(), M)) is not None:
+    motion = checks.balanced_motion([K], B, Scaling.of_square(whole, B), sample.v * (M.diagonal() == 0), sample.y)
+    if (motion := motion or flat.free_motion(K, B, form, sample, symmetric, Options(), M)) is not None:
         message = f"a motion of dofs {listing(motion.support)} has neither stiffness nor mass. Constrain it"
         raise verdicts.unbounded(motion, message)
 

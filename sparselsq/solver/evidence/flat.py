@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -85,40 +86,58 @@ def null_vector(M: sparse.csr_array, options: Options, check: Check | None = Non
     return certified(check or partial(checks.null_vector, M), M, start, options)
 
 
+class Sample(NamedTuple):
+    """A flat motion and its reactions, in the caller's variables and in those of the real form."""
+
+    v: np.ndarray
+    y: np.ndarray
+    scaled_v: np.ndarray
+    scaled_y: np.ndarray
+
+
+def sampled(form: RealForm, H: sparse.csr_array, symmetric: bool, options: Options) -> Sample | None:
+    """A random flat motion of a matrix in the real form. None if it has none, or cannot be factored."""
+    try:
+        found = FlatMotions(form.system, H, symmetric, options).sample()
+    except Failure:
+        return None
+    if found is None:
+        return None
+    v, y = found
+    return Sample(form.joined(form.scaling.unknowns(v)), form.joined(form.scaling.multipliers(y)), v, y)
+
+
 def free_motion(
     K: sparse.csr_array,
     B: sparse.csr_array,
     form: RealForm,
-    scaled: tuple[sparse.csr_array, bool],
+    sample: Sample | None,
+    symmetric: bool,
     options: Options,
     M: sparse.csr_array | None = None,
 ) -> Certificate | None:
     """A motion that the rows B allow and K does not resist, and that moves no mass M.
 
-    `scaled` is a matrix in the real form that has such motions as its null space, and whether it is symmetric.
+    The `sample` is from a matrix that has such motions as its null space, and which may be `symmetric`.
     """
     walls = sparse.vstack([K, B] if M is None else [K, B, M], format="csr")
     bordered = checks.bordered(K, B, M)
     check = partial(checks.free_motion, K, bordered)
-    try:
-        found = FlatMotions(form.system, *scaled, options).sample()
-    except Failure:
-        found = None
-    if found is not None:
-        v, y = form.joined(form.scaling.unknowns(found[0])), form.joined(form.scaling.multipliers(found[1]))
-        likely = form.numbers(support(found[0], ROUGH_VECTOR))
+    if sample is not None:
+        v, y = sample.v, sample.y
+        likely = form.numbers(support(sample.scaled_v, ROUGH_VECTOR))
         if M is None and (certificate := _free_multipliers(K, B, v, y, likely)) is not None:
             return certificate
         # Only an indefinite or unsymmetric K has reactions, so slight ones are first taken for rounding errors.
         choices = [np.zeros_like(y), y] if y.any() else [y]
-        if abs(found[1]).max(initial=0.0) > ROUGH_VECTOR * abs(found[0]).max():
+        if abs(sample.scaled_y).max(initial=0.0) > ROUGH_VECTOR * abs(sample.scaled_v).max():
             choices.reverse()
         for reactions in choices:
-            places = np.append(likely, len(v) + form.numbers(support(found[1] * reactions.any(), ROUGH_VECTOR)))
+            places = np.append(likely, len(v) + form.numbers(support(sample.scaled_y * reactions.any(), ROUGH_VECTOR)))
             if (certificate := certified(check, bordered, np.append(v, reactions), options, places)) is not None:
                 return certificate
     certificate = null_vector(walls, options)
-    if certificate is None and B.shape[0] and not scaled[1]:
+    if certificate is None and B.shape[0] and not symmetric:
         # If the left and right null vectors are orthogonal, a shift does not make the matrix regular.
         return null_vector(bordered, options, check)
     return certificate
